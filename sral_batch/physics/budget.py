@@ -1,0 +1,140 @@
+"""The Ku-band radar budget: equations 9 to 17 of EUM/RSP/TEN/23/1376566."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+# A number, or a numpy, xarray or dask array. No static type covers all four under ufuncs.
+Values: TypeAlias = Any
+Mode: TypeAlias = Literal["sar", "plrm"]
+MODES: tuple[Mode, ...] = ("sar", "plrm")
+
+# Section 3.
+SPEED_OF_LIGHT_M_S = 299_792_458.0
+WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 13.575e9
+BANDWIDTH_HZ = 320e6
+PRF_HZ = 80e6 / 4488
+EARTH_RADIUS_M = 6_371_000.0
+N_PULSES = 64
+N_BINS = 128
+# Equation 13 makes it N_bins, but the processor scales the range gain out of the waveforms.
+CAL1_PROCESSING_GAIN = 1.0
+# Equation 16: what the processor multiplies PLRM waveforms by.
+PLRM_GAIN = 84 * 2 * (190 / 256) ** 2 * (128 / 127) ** 2
+
+
+@dataclass(frozen=True)
+class Constants:
+    """What one calibration says of one side of one satellite's altimeter."""
+
+    l_ext_db: float
+    """10 log10 L_ext. Negative, and added."""
+    antenna_gain_db: float
+    """20 log10 G0: already two-way."""
+    att_cal1_db: float
+    """10 log10 ATT_CAL1."""
+    ptr_ref_sar_db: float
+    """10 log10 PTR_Ref_Power_SAR."""
+    ptr_ref_plrm_db: float
+    """10 log10 PTR_Ref_Power_PLRM."""
+    sar_azimuth_gain: float
+    """G_proc_Rx in SAR mode, linear."""
+
+
+def float64(values: Values) -> Values:
+    """Widen to float64 and keep the kind of array."""
+    return np.multiply(values, np.float64(1))
+
+
+def decibels(ratio: Values) -> Values:
+    return 10 * np.log10(float64(ratio))
+
+
+def satellite_speed_m_s(x_m_s: Values, y_m_s: Values, z_m_s: Values) -> Values:
+    """Equation 17. The satellite's speed, not the ground speed, which would shift SAR by 0.52 dB."""
+    return np.sqrt(float64(x_m_s) ** 2 + float64(y_m_s) ** 2 + float64(z_m_s) ** 2)
+
+
+def pulse_limited_radius2_m2(altitude_m: Values) -> Values:
+    """The squared radius of the pulse-limited footprint, which equations 11 and 12 share."""
+    altitude_m = float64(altitude_m)
+    return EARTH_RADIUS_M / (EARTH_RADIUS_M + altitude_m) * altitude_m * (SPEED_OF_LIGHT_M_S / BANDWIDTH_HZ)
+
+
+def plrm_cell_area_m2(altitude_m: Values) -> Values:
+    """Equation 11: A_s in PLRM."""
+    return np.pi * pulse_limited_radius2_m2(altitude_m)
+
+
+def sar_cell_area_m2(altitude_m: Values, speed_m_s: Values) -> Values:
+    """Equation 12: A_s in SAR. The root covers the first factor alone."""
+    along_track_m = WAVELENGTH_M * PRF_HZ / (2 * N_PULSES) * float64(altitude_m) / float64(speed_m_s)
+    return 2 * np.sqrt(pulse_limited_radius2_m2(altitude_m)) * along_track_m
+
+
+def range_term_db(altitude_m: Values) -> Values:
+    """40 log10 R, with the altitude for R (section 3)."""
+    return 4 * decibels(altitude_m)
+
+
+def geometry_terms_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> dict[str, Values]:
+    """The terms of equation 10 that follow the orbit. PLRM needs no speed."""
+    area_m2 = sar_cell_area_m2(altitude_m, speed_m_s) if mode == "sar" else plrm_cell_area_m2(altitude_m)
+    return {"range": range_term_db(altitude_m), "cell_area": -decibels(area_m2)}
+
+
+def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
+    """The terms of equation 10 that are the same for every record, each with its sign."""
+    sar = mode == "sar"
+    return {
+        "four_pi": 3 * decibels(4 * np.pi),
+        "wavelength": -2 * decibels(WAVELENGTH_M),
+        "l_ext": constants.l_ext_db,
+        "antenna_gain": -constants.antenna_gain_db,
+        "cal1_processing_gain": decibels(CAL1_PROCESSING_GAIN),
+        "att_cal1": -constants.att_cal1_db,
+        "rx_processing_gain": -decibels(constants.sar_azimuth_gain) if sar else 0.0,
+        "ptr_reference": -(constants.ptr_ref_sar_db if sar else constants.ptr_ref_plrm_db),
+    }
+
+
+def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Values:
+    return sum(geometry_terms_db(mode, altitude_m, speed_m_s).values())
+
+
+def constants_db(mode: Mode, constants: Constants) -> float:
+    return float(sum(constant_terms_db(mode, constants).values()))
+
+
+def budget_terms_db(
+    mode: Mode, constants: Constants, altitude_m: Values, speed_m_s: Values, agc_db: Values, sig0_cal_db: Values
+) -> dict[str, Values]:
+    """Equation 10 term by term; the terms add up to the scale factor.
+
+    Equations 14 and 15 are in dB already: -P_CAL1 is `sig0_cal` plus `ptr_reference`.
+    """
+    return {
+        **geometry_terms_db(mode, altitude_m, speed_m_s),
+        "agc": float64(agc_db),
+        "sig0_cal": float64(sig0_cal_db),
+        **constant_terms_db(mode, constants),
+    }
+
+
+def scale_factor_db(
+    mode: Mode, constants: Constants, altitude_m: Values, speed_m_s: Values, agc_db: Values, sig0_cal_db: Values
+) -> Values:
+    """Equation 10: 10 log10 scale_sigma0."""
+    return sum(budget_terms_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db).values())
+
+
+def sigma0_db(pu_db: Values, scale_db: Values, atmosphere_db: Values) -> Values:
+    """Equation 9, and with scale_RCS equation 18. The attenuation is two-way and positive."""
+    return float64(atmosphere_db) + float64(pu_db) + float64(scale_db)
+
+
+def offset_db(mode: Mode, source: Constants, target: Constants) -> float:
+    """What to add to a scale factor or sigma0 made with `source` to have it as `target` makes it."""
+    # Rounding drops the float noise of two long sums, so that 0.46 is 0.46 and no change is 0.
+    return round(constants_db(mode, target) - constants_db(mode, source), 10) + 0.0

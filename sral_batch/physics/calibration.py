@@ -1,0 +1,91 @@
+"""Named sets of constants, and the baselines that each belongs to."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sral_batch.errors import UsageError
+from sral_batch.physics.budget import Constants
+
+REFERENCE = "bc004"
+"""The calibration of the note's section 3. Residuals fall back on it, and time series are held against it."""
+DEFAULT_TARGET = "bc006.2"
+SIDES = ("A", "B")
+
+
+def version(text: str) -> tuple[int, ...]:
+    """'06.17' or '006.02' as numbers that sort."""
+    return tuple(int(part) for part in text.split("."))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    name: str
+    citation: str
+    from_baseline: str | None
+    """It applies from this marine baseline up to the next calibration's."""
+    before_ipf: str | None
+    """It applies to every product of an IPF-SR-1 version below this one."""
+    satellites: dict[str, dict[str, Constants]]
+    """By satellite, then by instrument side."""
+
+    def constants(self, satellite: str, side: str = "A") -> Constants | None:
+        return self.satellites.get(satellite, {}).get(side)
+
+
+@dataclass(frozen=True)
+class Calibrations:
+    by_name: dict[str, Calibration]
+
+    def get(self, name: str) -> Calibration:
+        if name not in self.by_name:
+            raise UsageError(f"unknown calibration {name!r}; known are {', '.join(self.by_name)}")
+        return self.by_name[name]
+
+    def require(self, name: str, satellite: str, side: str = "A") -> Constants:
+        constants = self.get(name).constants(satellite, side)
+        if constants is None:
+            raise UsageError(f"calibration {name} has no constants for {satellite}, side {side}")
+        return constants
+
+    def covering(self, satellite: str) -> list[Calibration]:
+        """Those with constants for a satellite, the reference first."""
+        found = [each for each in self.by_name.values() if satellite in each.satellites]
+        return sorted(found, key=lambda each: each.name != REFERENCE)
+
+    def for_baseline(self, baseline: tuple[int, ...]) -> str | None:
+        starts = {version(c.from_baseline): c.name for c in self.by_name.values() if c.from_baseline}
+        begun = [start for start in starts if start <= baseline]
+        return starts[max(begun)] if begun else None
+
+    def for_ipf(self, ipf: tuple[int, ...]) -> str | None:
+        ends = {version(c.before_ipf): c.name for c in self.by_name.values() if c.before_ipf}
+        ahead = [end for end in ends if ipf < end]
+        return ends[min(ahead)] if ahead else None
+
+    def digest(self, satellite: str | None = None) -> str:
+        """SHA-256 of all that can change a result, for one satellite or for all. Citations cannot."""
+        content = {
+            name: [
+                entry["from_baseline"],
+                entry["before_ipf"],
+                entry["satellites"].get(satellite) if satellite else entry["satellites"],
+            ]
+            for name, entry in self.to_json().items()
+        }
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: asdict(calibration) for name, calibration in self.by_name.items()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Calibrations":
+        def restore(entry: dict[str, Any]) -> Calibration:
+            satellites = {
+                satellite: {side: Constants(**values) for side, values in sides.items()}
+                for satellite, sides in entry["satellites"].items()
+            }
+            return Calibration(**{**entry, "satellites": satellites})
+
+        return cls({name: restore(entry) for name, entry in content.items()})
