@@ -1,0 +1,90 @@
+# sral-batch config, with every key at its default. Run it with: sral-batch run --config FILE
+# Relative paths start at this file's folder. Where a list is shown, one value will do.
+
+# --- Input and output ---
+# Folders of any depth, or single products. They are only read.
+archives: []
+# The folder for the results.
+out: results
+
+# --- Selection ---
+# Satellites, as S3A. Empty: all.
+satellite: []
+# Baseline collections, as 005 or G62. Empty: all.
+baseline: []
+# O (operational) or R (reprocessed). Empty: all.
+platform: []
+# NR, ST or NT. Empty: all.
+timeliness: []
+# marine (EUMETSAT's centres) or land (ESA's). Empty: all.
+line: []
+# L1B, L1A or L1B-S. Empty: all.
+level: []
+# Cycles and ranges, as 80 or 80-90, ends included. Empty: all.
+cycles: []
+# Leave out products that end before this UTC date or time.
+start: null
+# Leave out products that begin after this UTC time. A date includes its whole day.
+end: null
+
+# --- Audit ---
+# The largest residual that still matches.
+tolerance_db: 0.016
+# What the offsets lead to.
+target_calibration: bc006.2
+# A file of further constants, laid over the shipped ones.
+calibrations: null
+# The most records that the outliers table lists per product and mode.
+max_outliers: 100
+# Also write every record to a partitioned Parquet data set.
+records: false
+# Check each netCDF file against the MD5 in its manifest.
+verify_md5: false
+
+# --- Migration ---
+# Compare processings that cover the same stretch of track.
+compare: true
+# One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be named too.
+# By default the older collection, or else O.
+reference: null
+# The other side. Name both sides or neither.
+candidate: null
+# Shorter gaps in coverage are ignored, unless a whole product is missing.
+min_gap_s: 10.0
+# The smallest step that the changes table reports.
+min_step_db: 0.03
+
+# --- Radar cross section ---
+# Compute the radar cross section of every L1A pass over these: salar-de-uyuni, or {name: Lake, lat:
+# 1.5, lon: 33, radius_km: 20}.
+sites: []
+# Two-way attenuation added to the cross sections.
+atmosphere_db: 0.0
+# The constants for the cross sections.
+rcs_calibration: bc006.2
+
+# --- Report ---
+# The formats of the files in figures/: svg, pdf, png.
+figure_formats: [svg]
+
+# --- Limits per product ---
+# Refuse a file in a zip or tar that unpacks to more.
+max_unpacked_gb: 16.0
+# Refuse a product with more records a mode.
+max_records: 2000000
+# Give up on a product that takes longer to read.
+max_seconds: 900.0
+
+# --- Running ---
+# Exit with status 3 if a product needs attention.
+strict: false
+# Read the products that failed last time again.
+retry_unreadable: false
+# Where large zip and tar members are unpacked. By default the system's TMPDIR.
+scratch: null
+# The address of a dask.distributed scheduler to use.
+dask_scheduler: null
+# The account for --profile slurm.
+slurm_account: null
+# The partition for --profile slurm.
+slurm_partition: null

@@ -1,0 +1,1 @@
+"""Products on disk: names, discovery, containers and the netCDF readers. Nothing here writes to an archive."""

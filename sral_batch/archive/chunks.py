@@ -1,0 +1,201 @@
+"""The fast reader: a variable's chunks, found and inflated without the HDF5 library.
+
+Products store 20 records a chunk, and HDF5 spends far longer on each chunk than zlib does. Even h5py's
+`chunk_iter` costs as much as the inflating. So this module reads the chunk index itself, as the HDF5
+File Format Specification 3.0 gives it (IV.A.1.b, object header; IV.A.2.i, layout; III.A.1, B-tree).
+It knows the one layout that netCDF-4 writes for deflated variables, and declines all else.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import h5py
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from sral_batch.archive.spool import Bytes
+from sral_batch.errors import UnreadableProduct
+
+SHUFFLE, DEFLATE = 2, 1
+LAYOUT_MESSAGE, CONTINUATION_MESSAGE = 0x08, 0x10
+UNDEFINED_ADDRESS = 2**64 - 1
+NODE_HEADER = 24
+# ISA-L inflates faster than zlib, but takes longer to start.
+SMALL_CHUNK = 2048
+LARGEST_CHUNK = 64 << 20
+# One read serves chunks that lie within this many bytes of one another, up to the second size.
+NEAR, LARGEST_READ = 32 << 10, 4 << 20
+# zlib.decompress has no bound on its output, but cannot expand its input more than about 1,000 times.
+UNCHECKED_INPUT = 64 << 10
+
+
+class UnusualLayout(Exception):
+    """Not for this reader: the general one must decide."""
+
+
+class ChunkedArray:
+    """A deflated variable that is chunked along its first axis alone."""
+
+    def __init__(self, content: Bytes, dataset: h5py.Dataset, header_address: int) -> None:
+        self._content = content
+        self._name = dataset.name.lstrip("/")
+        self._dtype: np.dtype[Any] = dataset.dtype
+        self._shape: tuple[int, ...] = dataset.shape
+        properties = dataset.id.get_create_plist()
+        filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+        if filters not in ([DEFLATE], [SHUFFLE, DEFLATE]) or self._dtype.kind not in "iuf":
+            raise UnusualLayout("filters or type")
+        self.chunk_length, *across = properties.get_chunk()
+        self._chunk_bytes = self.chunk_length * math.prod(across) * self._dtype.itemsize
+        if not self._dtype.isnative or tuple(across) != self._shape[1:] or self._chunk_bytes > LARGEST_CHUNK:
+            raise UnusualLayout("byte order or chunk shape")
+        self._shuffled = SHUFFLE in filters and self._dtype.itemsize > 1
+        self._n_chunks = -(-self._shape[0] // self.chunk_length)
+        self._address, self._size = self._index(_tree_address(content, header_address))
+        self._fill = 0 if self._size.all() else dataset.fillvalue
+
+    def read(self, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
+        """The stored values of the given records, or of all."""
+        return self.unpack(self.fetch(records), records)
+
+    def fetch(self, records: NDArray[np.intp] | None) -> list[bytes]:
+        """The written chunks that hold these records, still deflated."""
+        wanted = self._chunks_of(records)
+        wanted = wanted[self._size[wanted] > 0]
+        if not wanted.size:
+            return []
+        order = np.argsort(self._address[wanted], kind="stable")
+        starts = self._address[wanted][order]
+        ends = starts + self._size[wanted][order]
+        apart = (starts[1:] - ends[:-1] > NEAR) | (np.diff(starts // LARGEST_READ) > 0)
+        packed: list[bytes] = []
+        for first, last in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)]):
+            base = int(starts[first])
+            run = self._content.read_at(base, int(ends[first:last].max()) - base)
+            bounds = zip((starts[first:last] - base).tolist(), (ends[first:last] - base).tolist(), strict=True)
+            packed += [run[start:end] for start, end in bounds]
+        return packed if (np.diff(order) > 0).all() else [packed[at] for at in np.argsort(order).tolist()]
+
+    def unpack(self, packed: list[bytes], records: NDArray[np.intp] | None) -> NDArray[Any]:
+        """Turn what `fetch` gave into values. This touches no file, so threads may share it."""
+        wanted = self._chunks_of(records)
+        written = self._size[wanted] > 0
+        # Flags and sig0_cal hardly change along a pass: a chunk that equals the last is not inflated again.
+        fresh = np.array([True, *map(bytes.__ne__, packed[1:], packed)][: len(packed)], bool)
+        distinct = packed if fresh.all() else [packed[at] for at in np.flatnonzero(fresh).tolist()]
+        octets = np.frombuffer(b"".join(self._inflate(distinct)), np.uint8)
+        if self._shuffled:
+            octets = _unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
+        chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
+        if len(distinct) < len(packed):
+            chunks = chunks[np.cumsum(fresh) - 1]
+        if not written.all():
+            chunks, present = np.full((len(wanted), *chunks.shape[1:]), self._fill, self._dtype), chunks
+            chunks[written] = present
+        if records is None:
+            return chunks.reshape(-1, *self._shape[1:])[: self._shape[0]]
+        return np.asarray(chunks[np.searchsorted(wanted, records // self.chunk_length), records % self.chunk_length])
+
+    def _chunks_of(self, records: NDArray[np.intp] | None) -> NDArray[np.intp]:
+        return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)
+
+    def _inflate(self, packed: list[bytes]) -> Iterator[bytes]:
+        """Each chunk is held to its Adler-32 checksum and to its length."""
+        size = self._chunk_bytes
+        step = max(1, UNCHECKED_INPUT // int(self._size.max(initial=1)))
+        try:
+            for first in range(0, len(packed), step):
+                batch = packed[first : first + step]
+                if size <= SMALL_CHUNK:
+                    inflated = list(map(zlib.decompress, batch))
+                else:
+                    inflated = [_inflate_large(chunk, size) for chunk in batch]
+                if set(map(len, inflated)) != {size}:
+                    raise zlib.error("it has the wrong length")
+                yield b"".join(inflated)
+        except (zlib.error, isal_zlib.error) as error:
+            raise UnreadableProduct(f"{self._name} has a damaged chunk ({error})") from None
+
+    def _index(self, root: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The address and size of every chunk. An unwritten one has size 0."""
+        address, size = np.zeros((2, self._n_chunks), np.int64)
+        if root == UNDEFINED_ADDRESS:
+            return address, size
+        leaves = self._leaves(root)
+        number, remainder = np.divmod(leaves["offset"][:, 0], self.chunk_length)
+        sound = (
+            (number >= 0) & (number < self._n_chunks) & (remainder == 0) & (leaves["skipped_filters"] == 0)
+            & (leaves["size"] > 0) & (leaves["size"] <= 2 * self._chunk_bytes + 64)
+            & (leaves["child"] > 0) & (leaves["child"] <= self._content.size - leaves["size"].astype(np.int64))
+        )  # fmt: skip
+        if not sound.all() or (np.diff(number) <= 0).any() or leaves["offset"][:, 1:].any():
+            raise UnusualLayout("chunk index")
+        address[number], size[number] = leaves["child"], leaves["size"]
+        return address, size
+
+    def _leaves(self, root: int) -> NDArray[Any]:
+        entry = np.dtype(
+            [("size", "<u4"), ("skipped_filters", "<u4"), ("offset", "<i8", len(self._shape) + 1), ("child", "<i8")]
+        )
+        nodes, level = [root], self._read(root, NODE_HEADER)[5]
+        while True:
+            bodies = []
+            for node in nodes:
+                header = self._read(node, NODE_HEADER)
+                if header[:6] != b"TREE\x01" + bytes([level]):
+                    raise UnusualLayout("B-tree node")
+                bodies.append(self._read(node + NODE_HEADER, int.from_bytes(header[6:8], "little") * entry.itemsize))
+            entries = np.frombuffer(b"".join(bodies), entry)
+            if not 0 < len(entries) <= self._n_chunks:
+                raise UnusualLayout("B-tree size")
+            if level == 0:
+                return entries
+            nodes, level = entries["child"].tolist(), level - 1
+
+    def _read(self, offset: int, count: int) -> bytes:
+        if not 0 <= offset <= self._content.size - count:
+            raise UnusualLayout("address past the end")
+        return self._content.read_at(offset, count)
+
+
+def _inflate_large(chunk: bytes, size: int) -> bytes:
+    inflater = isal_zlib.decompressobj()
+    content = inflater.decompress(chunk, size + 1)
+    return content if inflater.eof else b""
+
+
+def _unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
+    planes = octets.reshape(-1, width, chunk_bytes // width)
+    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
+    for byte in range(width):  # Several times faster than numpy's transposing copy.
+        values[:, :, byte] = planes[:, byte]
+    return values.reshape(-1)
+
+
+def _tree_address(content: Bytes, header_address: int) -> int:
+    """The root of the chunk index, from a version 2 object header. HDF5 has verified its checksum."""
+    prefix = content.read_at(header_address, 34)
+    if prefix[:5] != b"OHDR\x02":
+        raise UnusualLayout("object header")
+    flags = prefix[5]
+    at = 6 + (16 if flags & 0x20 else 0) + (4 if flags & 0x10 else 0)
+    width = 1 << (flags & 3)
+    blocks = [(header_address + at + width, int.from_bytes(prefix[at : at + width], "little"))]
+    message_header = 6 if flags & 4 else 4
+    for start, length in blocks:
+        block, at = content.read_at(start, length), 0
+        while at + message_header <= length:
+            kind, size = struct.unpack_from("<BH", block, at)
+            body = block[at + message_header : at + message_header + size]
+            at += message_header + size
+            if kind == LAYOUT_MESSAGE and body[:2] == b"\x03\x02":  # Version 3, chunked.
+                return int.from_bytes(body[3:11], "little")
+            if kind == CONTINUATION_MESSAGE:
+                address, total = struct.unpack("<QQ", body)
+                blocks.append((address + 4, total - 8))  # Between its signature and its checksum.
+    raise UnusualLayout("layout message")

@@ -1,0 +1,149 @@
+"""Walk archives and list the products in them, from names, sizes and times alone."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sral_batch.archive.containers import ACQUISITION_FILE, MEASUREMENT_FILES, could_be_measurement, is_measurement
+from sral_batch.archive.members import is_litter
+from sral_batch.archive.names import LENGTH, ProductName, folder_name, parse_name
+from sral_batch.archive.sources import NETCDF_SUFFIXES, PACKED_SUFFIXES, Source
+from sral_batch.errors import UsageError
+
+PRODUCT_SUFFIXES = ("", *PACKED_SUFFIXES, *NETCDF_SUFFIXES)
+# Files with these suffixes are never opened to see whether they are a renamed product.
+OTHER_SUFFIXES = (
+    ".xml", ".xsd", ".json", ".yaml", ".yml", ".txt", ".md", ".csv", ".log", ".md5", ".sha256", ".html",
+    ".pdf", ".png", ".jpg", ".svg", ".parquet", ".py", ".pyc", ".ipynb", ".sh",
+)  # fmt: skip
+
+
+class Found(NamedTuple):
+    name: ProductName
+    source: Source
+
+
+class Problem(NamedTuple):
+    """Something that may hide products, and that no product's row can report."""
+
+    path: str
+    message: str
+
+
+@dataclass
+class Listing:
+    found: list[Found] = field(default_factory=list)
+    unnamed: list[Source] = field(default_factory=list)
+    """Files whose content must tell whether they are products."""
+    problems: list[Problem] = field(default_factory=list)
+    roots: set[str] = field(default_factory=set)
+    """The real places that the archive takes up: itself, and the folders that it links to."""
+
+
+def list_archive(archive: str, excluded: Iterable[str] = ()) -> Listing:
+    """Everything below a folder, or one product. Links are followed, and each folder is entered once."""
+    try:
+        os.stat(archive)
+    except FileNotFoundError:
+        raise UsageError(f"the archive {archive} does not exist") from None
+    except OSError as error:
+        raise UsageError(f"the archive {archive} cannot be reached: {error.strerror}") from None
+    listing = Listing(roots={os.path.realpath(archive)})
+    if not os.path.isdir(archive):
+        parent = folder_name(os.path.basename(os.path.dirname(archive)))
+        if parent and could_be_measurement(os.path.basename(archive)):
+            listing.found.append(Found(parent, Source.of(archive)))
+        else:
+            _take_file(listing, archive)
+        return listing
+
+    entered: set[object] = {_identity(path) for path in excluded if os.path.isdir(path)}
+    # Links wait until the real folders are done, so that a product is listed under its own path.
+    folders, links = [archive], list[str]()
+    while folders or links:
+        folder = folders.pop() if folders else links.pop(0)
+        try:
+            inner = _enter(listing, folder, entered)
+        except OSError as error:
+            if folder == archive:
+                raise UsageError(f"the archive {archive} cannot be listed: {error.strerror}") from None
+            problem = f"the folder cannot be listed: {error.strerror}"
+            if name := folder_name(os.path.basename(folder)):
+                listing.found.append(Found(name, Source(folder, problem=problem)))
+            else:
+                listing.problems.append(Problem(folder, problem))
+            continue
+        for entry in inner:
+            if entry.is_symlink():
+                links.append(entry.path)
+                if not folder_name(entry.name):
+                    listing.roots.add(os.path.realpath(entry.path))
+            else:
+                folders.append(entry.path)
+    return listing
+
+
+def _identity(folder: str) -> tuple[int, int] | str:
+    status = os.stat(folder)
+    # Some network and object-store mounts have no inode numbers.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(folder)
+
+
+def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEntry[str]]:
+    """Take a folder's files, and return the folders in it."""
+    name = folder_name(os.path.basename(folder))
+    if name and not name.level:
+        listing.found.append(Found(name, Source(folder)))
+        return []
+    # One product folder may be linked under several names, and each name counts.
+    identity = (_identity(folder), name.product) if name else _identity(folder)
+    if identity in entered:
+        return []
+    entered.add(identity)
+    files, folders = list[os.DirEntry[str]](), list[os.DirEntry[str]]()
+    with os.scandir(folder) as entries:
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            if not is_litter(entry.name):
+                (folders if _is_folder(entry) else files).append(entry)
+    if name is None:
+        for entry in files:
+            _take_file(listing, entry.path)
+        return folders
+    nested = [entry for entry in folders if folder_name(entry.name)]
+    sources = _product_files(name, files)
+    if not sources and not nested:
+        sources = [Source(folder, problem="the folder holds no netCDF measurement file")]
+    listing.found += [Found(name, source) for source in sources]
+    return nested
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # A link that loops, or that leads where we may not look. Taken as a file, it is reported.
+        return False
+
+
+def _product_files(name: ProductName, files: list[os.DirEntry[str]]) -> list[Source]:
+    netcdf = [entry for entry in files if could_be_measurement(entry.name)]
+    netcdf = (
+        [entry for entry in netcdf if entry.name == MEASUREMENT_FILES[name.level or ""]]
+        or [entry for entry in netcdf if is_measurement(entry.name)]
+        or netcdf
+    )
+    packed = [entry for entry in files if entry.name.lower().endswith(PACKED_SUFFIXES)]
+    return [Source.of(entry.path) for entry in netcdf + packed]
+
+
+def _take_file(listing: Listing, path: str) -> None:
+    file = os.path.basename(path)
+    suffix = file[LENGTH:].lower().removeprefix(".sen3")
+    if suffix in PRODUCT_SUFFIXES and (name := parse_name(file[:LENGTH])):
+        listing.found.append(Found(name, Source.of(path) if name.level else Source(path)))
+    elif not file.lower().endswith(OTHER_SUFFIXES) and file.lower() != ACQUISITION_FILE:
+        source = Source.of(path)
+        if source.problem:
+            listing.problems.append(Problem(path, source.problem))
+        elif os.path.isfile(path):
+            listing.unnamed.append(source)

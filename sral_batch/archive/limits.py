@@ -1,0 +1,23 @@
+"""How much one product may cost. The defaults lie well above a half-orbit L1A, the largest real product."""
+
+from dataclasses import dataclass
+
+from sral_batch.errors import UnreadableProduct
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_unpacked_gb: float = 16.0
+    max_records: int = 2_000_000
+    max_seconds: float = 900.0
+    scratch: str | None = None
+
+    def check_size(self, member: str, size: int) -> None:
+        if size > self.max_unpacked_gb * 1e9:
+            raise UnreadableProduct(
+                f"{member} unpacks to {size / 1e9:.3g} GB, past the limit max_unpacked_gb = {self.max_unpacked_gb:g}"
+            )
+
+    def check_records(self, variable: str, length: int) -> None:
+        if length > self.max_records:
+            raise UnreadableProduct(f"{variable} has {length} records, past the limit max_records = {self.max_records}")

@@ -1,0 +1,93 @@
+"""xfdumanifest.xml: the size and MD5 of each file of a product."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+from xml.dom.minidom import Document, Element
+from xml.parsers.expat import ExpatError
+
+from defusedxml import DefusedXmlException, minidom
+
+from sral_batch.errors import UnreadableProduct
+
+NAME = "xfdumanifest.xml"
+MAX_SIZE = 16_000_000
+_EMPTY = b'<xfdu:XFDU xmlns:xfdu="urn:ccsds:schema:xfdu:1"><dataObjectSection/></xfdu:XFDU>'
+
+
+def md5(blocks: Iterable[bytes]) -> str:
+    digest = hashlib.md5(usedforsecurity=False)
+    for block in blocks:
+        digest.update(block)
+    return digest.hexdigest()
+
+
+def check_size(size: int) -> None:
+    if size > MAX_SIZE:
+        raise UnreadableProduct(f"the manifest has {size} bytes, past the limit of {MAX_SIZE}")
+
+
+def stated_md5(manifest: bytes, file: str) -> str | None:
+    stream = _streams(_parse(manifest)).get(file)
+    checksums = stream.getElementsByTagName("checksum") if stream else []
+    text = "".join(node.nodeValue or "" for checksum in checksums for node in checksum.childNodes)
+    return text.strip().lower() or None
+
+
+def restated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
+    """The manifest, or a bare new one, with exactly these files at these sizes and MD5s."""
+    document = _parse(manifest or _EMPTY)
+    streams = _streams(document)
+    for file, stream in streams.items():
+        entry = stream.parentNode
+        if file not in files and entry and entry.parentNode:
+            entry.parentNode.removeChild(entry)
+    for file, (size, digest) in files.items():
+        stream = streams.get(file) or _add_stream(document, file)
+        stream.setAttribute("size", str(size))
+        checksums = stream.getElementsByTagName("checksum")
+        checksum = checksums[0] if checksums else _add(document, stream, "checksum")
+        checksum.setAttribute("checksumName", "MD5")
+        _set_text(document, checksum, digest)
+    for total in document.getElementsByTagNameNS("*", "productSize"):
+        _set_text(document, total, str(sum(size for size, _ in files.values())))
+    return document.toxml(encoding="UTF-8")
+
+
+def _parse(manifest: bytes) -> Document:
+    try:
+        return minidom.parseString(manifest)  # type: ignore[arg-type]
+    except DefusedXmlException:
+        raise UnreadableProduct("the manifest declares XML entities, which are never expanded") from None
+    except (ExpatError, LookupError, ValueError) as error:
+        raise UnreadableProduct(f"the manifest is not valid XML ({error})") from None
+
+
+def _streams(document: Document) -> dict[str, Element]:
+    return {
+        PurePosixPath(location.getAttribute("href")).name: stream
+        for stream in document.getElementsByTagName("byteStream")
+        for location in stream.getElementsByTagName("fileLocation")
+    }
+
+
+def _add(document: Document, parent: Element, tag: str, **attributes: str) -> Element:
+    element = parent.appendChild(document.createElement(tag))
+    for name, value in attributes.items():
+        element.setAttribute(name, value)
+    return element
+
+
+def _add_stream(document: Document, file: str) -> Element:
+    sections = document.getElementsByTagName("dataObjectSection")
+    section = sections[0] if sections else _add(document, document.getElementsByTagName("*")[0], "dataObjectSection")
+    entry = _add(document, section, "dataObject", ID=f"{PurePosixPath(file).stem.capitalize()}Data")
+    stream = _add(document, entry, "byteStream", mimeType="application/x-netcdf")
+    _add(document, stream, "fileLocation", locatorType="URL", href=file)
+    return stream
+
+
+def _set_text(document: Document, element: Element, text: str) -> None:
+    for child in list(element.childNodes):
+        element.removeChild(child)
+    element.appendChild(document.createTextNode(text))

@@ -1,0 +1,184 @@
+"""A netCDF file's stored values, through the fast reader where it can and netCDF4 where it cannot."""
+
+import mmap
+import re
+import threading
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from sral_batch.archive.chunks import ChunkedArray, UnusualLayout
+from sral_batch.archive.members import HDF5_SIGNATURE
+from sral_batch.archive.spool import Bytes
+from sral_batch.errors import UnreadableProduct
+
+VARIABLE_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "units")
+GENERAL_READ_BYTES = 16 << 20
+# The netCDF library is not thread-safe, even across files.
+_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Variable:
+    attributes: dict[str, Any]
+    chunked: ChunkedArray | None
+    """None where the general reader serves it."""
+
+
+class NetcdfFile:
+    def __init__(self, content: Bytes, fast: bool = True) -> None:
+        self._content = content
+        self._resources = ExitStack()
+        self._variables: dict[str, Variable] = {}
+        self._stored: dict[str, tuple[Any, tuple[int, ...] | None]] = {}
+        self._hdf5: Any = None
+        if fast and content.read_at(0, 8) == HDF5_SIGNATURE:
+            try:
+                # Locking fails on some read-only and network file systems, and a reader needs none.
+                self._hdf5 = self._resources.enter_context(h5py.File(content.for_hdf5(), "r", locking=False))
+            except OSError as error:
+                if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
+                    cause = f"truncated: it has {sizes[1]} of its {sizes[2]} bytes"
+                else:
+                    cause = f"truncated or damaged ({error})"
+                raise UnreadableProduct(f"the netCDF file is {cause}") from None
+
+    def close(self) -> None:
+        with _LOCK:
+            self._resources.close()
+
+    def __contains__(self, name: str) -> bool:
+        return self.shape_if_present(name) is not None
+
+    def attributes(self, names: Iterable[str]) -> dict[str, str]:
+        held = self._general.__dict__ if self._hdf5 is None else self._hdf5.attrs
+        return {name: _text(held[name]) for name in names if name in held}
+
+    def shape_if_present(self, name: str) -> tuple[int, ...] | None:
+        """Known before anything is sized by it, so that limits can be checked."""
+        if name not in self._stored:
+            found = self._find(name)
+            self._stored[name] = (found, None if found is None else tuple(found.shape))
+        return self._stored[name][1]
+
+    def variable(self, name: str) -> Variable:
+        if name not in self._variables:
+            self._variables[name] = self._fast_variable(name) or self._general_variable(name)
+        return self._variables[name]
+
+    def read(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
+        """Stored values in native byte order. `records` are sorted positions along the first axis."""
+        chunked = self.variable(name).chunked
+        with _LOCK:
+            if chunked is None:
+                return self._general_read(name, records)
+            packed = chunked.fetch(records)
+        return chunked.unpack(packed, records)
+
+    def use_general_reader(self) -> None:
+        self._hdf5 = None
+        self._variables.clear()
+        self._stored.clear()
+
+    def _find(self, name: str) -> Any:
+        if self._hdf5 is None:
+            return self._general.variables.get(name)
+        if not self._hdf5.id.links.exists(name.encode()):
+            return None
+        dataset = self._hdf5[name]
+        # netCDF stores a dimension that has no variable as an empty data set of the same name.
+        label = dataset.attrs.get("NAME", b"") if name.startswith("time") else b""
+        return None if _text(label).startswith("This is a netCDF dimension but not") else dataset
+
+    def _fast_variable(self, name: str) -> Variable | None:
+        if self._hdf5 is None or name not in self:
+            return None
+        link = self._hdf5.id.links.get_info(name.encode())
+        if link.type != h5py.h5l.TYPE_HARD or not self._has_plain_addresses:
+            return None
+        dataset = self._stored[name][0]
+        try:
+            chunked = ChunkedArray(self._content, dataset, link.u)
+        except UnusualLayout:
+            return None
+        held = dataset.attrs
+        attributes = {key: _scalar(held[key]) for key in VARIABLE_ATTRIBUTES if key in held}
+        return Variable(attributes, chunked)
+
+    @cached_property
+    def _has_plain_addresses(self) -> bool:
+        return self._hdf5 is not None and self._hdf5.id.get_create_plist().get_sizes() == (8, 8)
+
+    def _general_variable(self, name: str) -> Variable:
+        variable = self._general[name]
+        held = variable.__dict__
+        attributes = {key: _scalar(held[key]) for key in VARIABLE_ATTRIBUTES if key in held}
+        return Variable(attributes, None)
+
+    def _general_read(self, name: str, records: NDArray[np.intp] | None) -> NDArray[Any]:
+        variable = self._general[name]
+        dtype = np.dtype(variable.dtype).newbyteorder("=")
+        if dtype.kind not in "iuf":
+            raise UnreadableProduct(f"{name} does not hold numbers")
+        wanted = np.arange(variable.shape[0]) if records is None else records
+        values = np.empty((len(wanted), *variable.shape[1:]), dtype)
+        # HDF5 holds a few kB for each chunk that one read touches, so long variables are read in parts.
+        step = max(1, min(100_000, GENERAL_READ_BYTES // max(values[:1].nbytes, 1)))
+        done = 0
+        try:
+            while done < len(wanted):
+                part = wanted[done : np.searchsorted(wanted, wanted[done] + step)]
+                values[done : done + len(part)] = variable[part[0] : part[-1] + 1][part - part[0]]
+                done += len(part)
+        except (RuntimeError, OSError) as error:
+            raise UnreadableProduct(f"{name} has a damaged chunk, or one that cannot be decoded ({error})") from None
+        self._mapping.madvise(mmap.MADV_DONTNEED)
+        return values
+
+    @cached_property
+    def _mapping(self) -> mmap.mmap:
+        def release() -> None:
+            with suppress(BufferError):  # netCDF4 keeps hold of an image that it failed to open.
+                mapping.close()
+
+        mapping = self._content.mapped()
+        self._resources.callback(release)
+        return mapping
+
+    @cached_property
+    def _general(self) -> Any:
+        import netCDF4  # A fifth of a second, which the usual product does not need.
+
+        # As a memory image it needs no lock and no usable path, and a read past its end fails.
+        try:
+            with _LOCK:
+                dataset = self._resources.enter_context(netCDF4.Dataset("product", memory=self._mapping))
+        except OSError as error:
+            raise UnreadableProduct(f"the netCDF file is truncated or damaged ({error.strerror})") from None
+        dataset.set_auto_maskandscale(False)
+        if dataset.data_model.startswith("NETCDF3"):
+            needed = sum(variable.size * variable.dtype.itemsize for variable in dataset.variables.values())
+            if needed > self._content.size:
+                raise UnreadableProduct("the netCDF file is truncated: its variables do not fit in it")
+        return dataset
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.reshape(-1)[0]
+    return _text(value) if isinstance(value, bytes | str | h5py.Empty) else value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return " ".join(map(_text, value.reshape(-1)))
+    if isinstance(value, h5py.Empty):
+        return ""
+    octets = value if isinstance(value, bytes) else str(value).encode("utf-8", "replace")
+    return octets.decode("utf-8", "replace").replace("\u200b", "").replace("\0", "").strip()

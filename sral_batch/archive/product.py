@@ -1,0 +1,182 @@
+"""An open Level-1 product: its header, and its Ku-band fields by mode."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sral_batch.archive import manifest, packing
+from sral_batch.archive.containers import MEASUREMENT_FILES, Measurement, is_measurement, open_measurement
+from sral_batch.archive.header import read_header
+from sral_batch.archive.limits import Limits
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.netcdf import NetcdfFile
+from sral_batch.archive.sources import Source
+from sral_batch.archive.spool import Bytes
+from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.physics.budget import MODES, Mode, satellite_speed_m_s
+
+Floats = NDArray[np.float64]
+
+LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
+MODE_TAGS = {"sar": "sar_ku", "plrm": "plrm"}
+BUDGET_STEMS = ("scale_factor_ku", "alt", "agc_ku", "sig0_cal_ku")
+VELOCITY_STEMS = ("x_vel", "y_vel", "z_vel")
+# The equation does without these, so a product that was cut down to it is still audited.
+CONTEXT_STEMS = ("time", "lat", "lon", "surf_type", "oper_instr")
+
+
+def variable_name(stem: str, level: str, mode: Mode) -> str:
+    return f"{stem}_{LEVEL_TAGS[level]}_echo_{MODE_TAGS[mode]}"
+
+
+def modes_of(level: str) -> tuple[Mode, ...]:
+    return ("sar",) if level == "L1A" else MODES
+
+
+@dataclass(frozen=True)
+class Records:
+    """What the radar budget needs of one mode. Fill is NaN."""
+
+    scale_factor_db: Floats
+    altitude_m: Floats
+    agc_db: Floats
+    sig0_cal_db: Floats
+    speed_m_s: Floats | None
+    side: Floats
+    """0 for side A, 1 for side B."""
+
+
+class Product:
+    def __init__(self, name: ProductName, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+        self.name = name
+        self.measurement = measurement
+        self.file = file
+        self.header = read_header(file)
+        self.satellite = self.header.satellite or name.satellite
+        """Where name and header disagree, the header rules the physics."""
+        self._limits = limits
+        self._lengths: dict[Mode, int] = {}
+        if name.level is None:
+            raise UnreadableProduct(f"it is of type {name.product_type}, not a Level-1 SRAL product")
+        self.level = name.level
+        self.modes = modes_of(self.level)
+        if not any(map(self.has_mode, self.modes)):
+            raise UnreadableProduct(self._what_it_is())
+
+    def variable(self, stem: str, mode: Mode) -> str:
+        return variable_name(stem, self.level, mode)
+
+    def has(self, stem: str, mode: Mode) -> bool:
+        return self.variable(stem, mode) in self.file
+
+    def has_mode(self, mode: Mode) -> bool:
+        return any(self.has(stem, mode) for stem in BUDGET_STEMS)
+
+    def length(self, mode: Mode) -> int:
+        if mode not in self._lengths:
+            self._lengths[mode] = self._measure(mode) if self.has_mode(mode) else 0
+        return self._lengths[mode]
+
+    def field(self, stem: str, mode: Mode, records: NDArray[np.intp] | None = None) -> Floats:
+        """Physical values of all records, or of those at sorted positions. An absent context field is NaN."""
+        name = self.variable(stem, mode)
+        count = self.length(mode) if records is None else len(records)
+        if count == 0 or (stem in CONTEXT_STEMS and name not in self.file):
+            return np.full(count, np.nan)
+        values = self.stored(stem, mode, records)
+        attributes = self.file.variable(name).attributes
+        if stem == "time" and "units" in attributes:
+            return packing.seconds_since_epoch(packing.unpack(values, attributes), attributes["units"])
+        return packing.unpack(values, attributes)
+
+    def stored(
+        self, stem: str, mode: Mode, records: NDArray[np.intp] | None = None, across: tuple[int, ...] = ()
+    ) -> NDArray[Any]:
+        self.require(stem, mode, across)
+        return self.file.read(self.variable(stem, mode), records)
+
+    def require(self, stem: str, mode: Mode, across: tuple[int, ...] = ()) -> None:
+        """Check that a variable is there, with one value, or one array of shape `across`, per record."""
+        name, expected = self.variable(stem, mode), (self.length(mode), *across)
+        if self.file.shape_if_present(name) is None:
+            raise UnreadableProduct(f"the variable {name} is missing")
+        if (shape := self.file.shape_if_present(name)) != expected:
+            raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
+        self.file.variable(name)
+
+    def records(self, mode: Mode) -> Records:
+        scale_factor, altitude, agc, sig0_cal = (self.field(stem, mode) for stem in BUDGET_STEMS)
+        speed = None
+        if mode == "sar":
+            speed = satellite_speed_m_s(*(self.field(stem, mode) for stem in VELOCITY_STEMS))
+        return Records(scale_factor, altitude, agc, sig0_cal, speed, self.side(mode))
+
+    def side(self, mode: Mode, records: NDArray[np.intp] | None = None) -> Floats:
+        """L1B-S has no flag for the side, and side A is the nominal one."""
+        side = self.field("oper_instr", mode, records)
+        return side if self.has("oper_instr", mode) else np.zeros_like(side)
+
+    def _measure(self, mode: Mode) -> int:
+        names = [self.variable(stem, mode) for stem in (*BUDGET_STEMS, *VELOCITY_STEMS, *CONTEXT_STEMS)]
+        if len({self.file.shape_if_present(name) for name in names} - {None}) > 1:
+            # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
+            self.file.use_general_reader()
+        name, shape = next((name, shape) for name in names if (shape := self.file.shape_if_present(name)) is not None)
+        if len(shape) != 1:
+            raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1")
+        self._limits.check_records(name, shape[0])
+        return shape[0]
+
+    def _what_it_is(self) -> str:
+        stated = self.header.name
+        if stated and stated.level != self.level:
+            kind = stated.level or f"Level-{stated.product_type[3]} ({stated.product_type.rstrip('_')})"
+            return f"the name says {self.level}, but the file is a {kind} product"
+        title = f" (its title is {self.header.title!r})" if self.header.title else ""
+        return f"it is no {self.level} measurement file: {self.variable(BUDGET_STEMS[0], 'sar')} is missing{title}"
+
+    def verify_md5(self) -> bool:
+        """Hold the measurement file to its manifest. False if there is no MD5 to hold it to."""
+        file = self.measurement.file if is_measurement(self.measurement.file) else MEASUREMENT_FILES[self.level]
+        stated = manifest.stated_md5(self.measurement.manifest, file) if self.measurement.manifest else None
+        if stated and (actual := manifest.md5(self.measurement.content.blocks())) != stated:
+            raise UnreadableProduct(f"the MD5 of {file} is {actual}, but the manifest says {stated[:32]}")
+        return stated is not None
+
+
+@contextmanager
+def failures_named(content: Bytes | None = None) -> Iterator[None]:
+    """Turn whatever a library raises on a broken file into UnreadableProduct."""
+    try:
+        yield
+    except Exception as error:
+        if content is not None and content.failure is not None and content.failure is not error:
+            raise content.failure from error
+        if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
+            raise
+        raise UnreadableProduct(f"reading it failed ({type(error).__name__}: {error})") from error
+
+
+@contextmanager
+def open_netcdf(
+    source: Source, product: str | None, limits: Limits, *, fast: bool = True, with_manifest: bool = False
+) -> Iterator[tuple[Measurement, NetcdfFile]]:
+    with (
+        failures_named(),
+        open_measurement(source, product, limits, with_manifest) as measurement,
+        failures_named(measurement.content),
+        closing(NetcdfFile(measurement.content, fast)) as file,
+    ):
+        yield measurement, file
+
+
+@contextmanager
+def open_product(
+    name: ProductName, source: Source, limits: Limits, *, fast: bool = True, with_manifest: bool = False
+) -> Iterator[Product]:
+    with open_netcdf(source, name.product, limits, fast=fast, with_manifest=with_manifest) as (measurement, file):
+        yield Product(name, measurement, file, limits)

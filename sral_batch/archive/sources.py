@@ -1,0 +1,82 @@
+"""One copy of a product on disk, and how its path is kept in a table."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from sral_batch.archive.names import folder_name
+from sral_batch.errors import UnreadableProduct
+
+Result = TypeVar("Result")
+
+PACKED_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
+NETCDF_SUFFIXES = (".nc", ".nc4")
+
+
+class Source(NamedTuple):
+    file: str
+    """The netCDF file, or the zip or tar that holds it."""
+    size: int = 0
+    mtime_ns: int = 0
+    problem: str = ""
+    """Why it cannot be read, where discovery already knows."""
+
+    @classmethod
+    def of(cls, file: str) -> "Source":
+        try:
+            status = os.stat(file)
+        except OSError as error:
+            return cls(file, problem=access_problem(file, error))
+        return cls(file, status.st_size, status.st_mtime_ns)
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> "Source":
+        return cls(path_from_text(row["file"]), row["file_size"], row["file_mtime_ns"])
+
+    @property
+    def path(self) -> str:
+        """What a person calls the product: its folder, or else the file."""
+        folder = os.path.dirname(self.file)
+        unpacked = self.file.lower().endswith(NETCDF_SUFFIXES) and folder_name(os.path.basename(folder))
+        return folder if unpacked else self.file
+
+    def has_changed(self) -> bool:
+        return not self.problem and Source.of(self.file) != self
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "path": printable(self.path),
+            "file": printable(self.file),
+            "file_size": self.size,
+            "file_mtime_ns": self.mtime_ns,
+        }
+
+
+def first_readable(copies: Iterable[Source], read: Callable[[Source], Result]) -> Result:
+    """What `read` makes of the first copy that it can read. If none, the error names every cause."""
+    causes = []
+    for source in copies:
+        try:
+            return read(source)
+        except UnreadableProduct as error:
+            causes.append(str(error))
+    raise UnreadableProduct("; another copy: ".join(causes))
+
+
+def access_problem(path: str, error: OSError) -> str:
+    if isinstance(error, FileNotFoundError) and os.path.islink(path):
+        return "it is a link to something that does not exist"
+    return f"it cannot be opened: {error.strerror or error}"
+
+
+def printable(text: str) -> str:
+    r"""Text that UTF-8 can hold: the undecodable bytes of a file name become \xNN."""
+    return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+
+
+def path_from_text(text: str) -> str:
+    """Undo `printable`."""
+    if "\\x" not in text or os.path.lexists(text):
+        return text
+    return re.sub(r"\\x([89a-f][0-9a-f])", lambda match: chr(0xDC00 + int(match[1], 16)), text)

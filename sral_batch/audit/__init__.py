@@ -1,0 +1,1 @@
+"""One product's residuals and verdict, statistics that merge, and a shard of products over dask."""

@@ -1,0 +1,50 @@
+"""The calibration that a product says it carries."""
+
+import re
+from typing import NamedTuple
+
+from sral_batch.archive.header import Header
+from sral_batch.archive.names import ProductName, collection_baselines
+from sral_batch.physics.calibration import Calibrations, version
+
+MARINE_BASELINE = re.compile(r"SR_*L1M\.([0-9]{3}\.[0-9]{2})")
+LAST_LAND_COLLECTION = 5
+"""The note covers marine baselines. What a later land collection carries is not known."""
+
+
+class Declaration(NamedTuple):
+    calibration: str | None
+    evidence: str
+
+
+def declare(name: ProductName, header: Header, calibrations: Calibrations) -> Declaration:
+    if header.mark:
+        return Declaration(header.mark, "the mark left by sral-batch correct")
+    if marine := MARINE_BASELINE.match(header.processing_baseline or ""):
+        evidence = f"processing_baseline {header.processing_baseline}"
+        return Declaration(calibrations.for_baseline(version(marine[1])), evidence)
+    if header.ipf_version and (early := calibrations.for_ipf(version(header.ipf_version))):
+        return Declaration(early, f"IPF version {header.ipf_version}")
+    baselines = collection_baselines(name.collection)
+    if baselines is None:
+        return Declaration(None, "neither header nor name gives a baseline")
+    first, last = map(calibrations.for_baseline, baselines)
+    if first != last:
+        return Declaration(None, f"collection {name.collection} holds both {first} and {last}")
+    if name.line == "land" and name.collection and name.collection.isdigit() and baselines[0][0] > LAST_LAND_COLLECTION:
+        return Declaration(None, f"land collection {name.collection} is not covered by the note")
+    ipf = f", with IPF version {header.ipf_version}" if header.ipf_version else ""
+    return Declaration(first, f"collection {name.collection} in the name{ipf}")
+
+
+def disagreement(name: ProductName, header: Header) -> str | None:
+    """Where the name and the header tell different stories."""
+    if header.satellite not in (None, name.satellite):
+        return f"the name says {name.satellite} but the header {header.satellite}, whose constants are used"
+    marine = MARINE_BASELINE.match(header.processing_baseline or "")
+    baselines = collection_baselines(name.collection)
+    if marine and baselines and not baselines[0] <= version(marine[1]) <= baselines[1]:
+        return f"the name says collection {name.collection} but the header baseline {marine[1]}, which rules"
+    if header.name and header.name != name:
+        return f"the name disagrees with the header, which says {header.name.product}"
+    return None

@@ -1,0 +1,1 @@
+"""The config, defined once, and the files that people write for it."""

@@ -1,0 +1,85 @@
+"""Read config files and options into a Config; write the starter file and the schema."""
+
+import json
+import os
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from sral_batch.config.documents import read_yaml, validate
+from sral_batch.config.model import Config
+from sral_batch.config.spelling import listed
+
+PATH_KEYS = ("archives", "out", "calibrations", "scratch")
+# The first key of each part of the starter file.
+HEADINGS = {
+    "archives": "Input and output",
+    "satellite": "Selection",
+    "tolerance_db": "Audit",
+    "compare": "Migration",
+    "sites": "Radar cross section",
+    "figure_formats": "Report",
+    "max_unpacked_gb": "Limits per product",
+    "strict": "Running",
+}
+
+
+def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = None) -> Config:
+    """Later files overrule earlier ones, and options overrule files.
+
+    A relative path in a file starts at that file's folder, so that a scheduled run finds the same
+    archive from any working directory. One in an option starts at the working directory.
+    """
+    values: dict[str, Any] = {"out": absolute(Config().out, Path.cwd())}
+    for file in map(Path.expanduser, files):
+        values |= _anchored(read_yaml(file), file.absolute().parent)
+    values |= _anchored(options or {}, Path.cwd())
+    return validate(Config, values, ", ".join(map(str, files)) or "config")
+
+
+def absolute(path: str | Path, base: Path) -> str:
+    joined = base / os.path.expanduser(path)
+    # Only the file system knows where `..` leads after a link. Other links keep the name they were given.
+    return str(joined.parent.resolve() / joined.name if ".." in joined.parent.parts else os.path.normpath(joined))
+
+
+def _anchored(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
+    def anchor(path: Any) -> Any:
+        return absolute(str(path), base) if isinstance(path, str | Path | int) and path != "" else path
+
+    # A key with no value is left at its default, but an unknown one must still be refused.
+    given = {key: value for key, value in values.items() if value is not None or key not in Config.model_fields}
+    for key in given.keys() & PATH_KEYS:
+        given[key] = list(map(anchor, listed(given[key]))) if key == "archives" else anchor(given[key])
+    return given
+
+
+def ordered_keys() -> list[str]:
+    keys = list(Config.model_fields)
+    inherited, own = keys[: keys.index("archives")], keys[keys.index("archives") :]
+    after_satellite = own.index("satellite") + 1
+    return own[:after_satellite] + inherited + own[after_satellite:]
+
+
+def default_text(key: str) -> str:
+    return json.dumps(Config.model_fields[key].default).replace('"', "")
+
+
+def starter_config() -> str:
+    lines = [
+        "# sral-batch config, with every key at its default. Run it with: sral-batch run --config FILE",
+        "# Relative paths start at this file's folder. Where a list is shown, one value will do.",
+    ]
+    for key in ordered_keys():
+        if key in HEADINGS:
+            lines += ["", f"# --- {HEADINGS[key]} ---"]
+        description = Config.model_fields[key].description or ""
+        lines += textwrap.wrap(description, 100, initial_indent="# ", subsequent_indent="# ")
+        lines.append(f"{key}: {default_text(key)}")
+    return "\n".join(lines) + "\n"
+
+
+def config_schema() -> str:
+    """The JSON schema of the config in its canonical spelling, as summary.json holds it."""
+    return json.dumps(Config.model_json_schema(), indent=2) + "\n"

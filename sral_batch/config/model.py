@@ -1,0 +1,178 @@
+"""Every config key, with its default and its meaning. The starter file and the schema come from here."""
+
+from dataclasses import asdict
+from datetime import datetime
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from sral_batch.archive.limits import Limits
+from sral_batch.archive.names import ProductName
+from sral_batch.audit.settings import DEFAULT_MAX_OUTLIERS, DEFAULT_TOLERANCE_DB, AuditSettings
+from sral_batch.config import spelling
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.documents import Strict
+from sral_batch.config.spelling import each
+from sral_batch.errors import UsageError
+from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
+from sral_batch.rcs.sites import built_in_site
+
+CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
+
+
+class Processing(Strict):
+    """Products by the way they were made. An empty list admits all."""
+
+    baseline: Annotated[list[str], BeforeValidator(each(spelling.collection))] = Field(
+        [], description="Baseline collections, as 005 or G62. Empty: all."
+    )
+    platform: Annotated[list[str], BeforeValidator(each(spelling.platform))] = Field(
+        [], description="O (operational) or R (reprocessed). Empty: all."
+    )
+    timeliness: Annotated[list[str], BeforeValidator(each(spelling.timeliness))] = Field(
+        [], description="NR, ST or NT. Empty: all."
+    )
+    line: Annotated[list[str], BeforeValidator(each(spelling.line))] = Field(
+        [], description="marine (EUMETSAT's centres) or land (ESA's). Empty: all."
+    )
+
+    def admits(self, name: ProductName) -> bool:
+        return (
+            (not self.baseline or name.collection in self.baseline)
+            and (not self.platform or name.platform in self.platform)
+            and (not self.timeliness or name.timeliness in self.timeliness)
+            and (not self.line or name.line in self.line)
+        )
+
+    @property
+    def label(self) -> str:
+        chosen = (self.line, self.baseline, self.platform, self.timeliness)
+        return " ".join("/".join(values) for values in chosen if values)
+
+
+class SiteEntry(Strict):
+    name: str = Field(min_length=1)
+    lat: float = Field(ge=-90, le=90)
+    lon: float = Field(ge=-180, le=360)
+    radius_km: float = Field(gt=0)
+
+
+def _sites(value: Any) -> list[Any]:
+    return [asdict(built_in_site(site)) if isinstance(site, str) else site for site in spelling.listed(value)]
+
+
+class Config(Processing):
+    """The config of a sral-batch run."""
+
+    archives: Annotated[list[str], BeforeValidator(spelling.listed)] = Field(
+        [], description="Folders of any depth, or single products. They are only read."
+    )
+    out: str = Field("results", min_length=1, description="The folder for the results.")
+
+    satellite: Annotated[list[str], BeforeValidator(each(spelling.satellite))] = Field(
+        [], description="Satellites, as S3A. Empty: all."
+    )
+    level: Annotated[list[str], BeforeValidator(each(spelling.level))] = Field(
+        [], description="L1B, L1A or L1B-S. Empty: all."
+    )
+    cycles: Annotated[list[str], BeforeValidator(each(spelling.cycle_range))] = Field(
+        [], description="Cycles and ranges, as 80 or 80-90, ends included. Empty: all."
+    )
+    start: Annotated[datetime | None, BeforeValidator(spelling.start_time)] = Field(
+        None, description="Leave out products that end before this UTC date or time."
+    )
+    end: Annotated[datetime | None, BeforeValidator(spelling.end_time)] = Field(
+        None, description="Leave out products that begin after this UTC time. A date includes its whole day."
+    )
+
+    tolerance_db: float = Field(DEFAULT_TOLERANCE_DB, gt=0, description="The largest residual that still matches.")
+    target_calibration: CalibrationName = Field(DEFAULT_TARGET, description="What the offsets lead to.")
+    calibrations: str | None = Field(None, description="A file of further constants, laid over the shipped ones.")
+    max_outliers: int = Field(
+        DEFAULT_MAX_OUTLIERS, ge=0, description="The most records that the outliers table lists per product and mode."
+    )
+    records: bool = Field(False, description="Also write every record to a partitioned Parquet data set.")
+    verify_md5: bool = Field(False, description="Check each netCDF file against the MD5 in its manifest.")
+
+    compare: bool = Field(True, description="Compare processings that cover the same stretch of track.")
+    reference: Processing | None = Field(
+        None,
+        description="One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be"
+        " named too. By default the older collection, or else O.",
+    )
+    candidate: Processing | None = Field(None, description="The other side. Name both sides or neither.")
+    min_gap_s: float = Field(
+        10.0, ge=0, description="Shorter gaps in coverage are ignored, unless a whole product is missing."
+    )
+    min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
+
+    sites: Annotated[list[SiteEntry], BeforeValidator(_sites)] = Field(
+        [],
+        description="Compute the radar cross section of every L1A pass over these: salar-de-uyuni, or"
+        " {name: Lake, lat: 1.5, lon: 33, radius_km: 20}.",
+    )
+    atmosphere_db: float = Field(0.0, ge=0, description="Two-way attenuation added to the cross sections.")
+    rcs_calibration: CalibrationName = Field(DEFAULT_TARGET, description="The constants for the cross sections.")
+    figure_formats: Annotated[
+        list[Literal["svg", "pdf", "png"]], BeforeValidator(each(lambda word: str(word).lower()))
+    ] = Field(["svg"], description="The formats of the files in figures/: svg, pdf, png.")
+
+    max_unpacked_gb: float = Field(
+        Limits.max_unpacked_gb, gt=0, description="Refuse a file in a zip or tar that unpacks to more."
+    )
+    max_records: int = Field(Limits.max_records, gt=0, description="Refuse a product with more records a mode.")
+    max_seconds: float = Field(
+        Limits.max_seconds, gt=0, le=1e6, description="Give up on a product that takes longer to read."
+    )
+
+    strict: bool = Field(False, description="Exit with status 3 if a product needs attention.")
+    retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
+    scratch: str | None = Field(
+        None, description="Where large zip and tar members are unpacked. By default the system's TMPDIR."
+    )
+    dask_scheduler: str | None = Field(None, description="The address of a dask.distributed scheduler to use.")
+    slurm_account: str | None = Field(None, description="The account for --profile slurm.")
+    slurm_partition: str | None = Field(None, description="The partition for --profile slurm.")
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        if self.start and self.end and self.end < self.start:
+            raise ValueError("end: lies before start")
+        if (self.reference is None) != (self.candidate is None):
+            raise ValueError("reference, candidate: name both sides or neither")
+        if len({site.name for site in self.sites}) < len(self.sites):
+            raise ValueError("sites: two have the same name")
+        return self
+
+    @cached_property
+    def _cycle_numbers(self) -> set[int]:
+        bounds = [map(int, text.split("-")) for text in self.cycles]
+        return {cycle for first, last in bounds for cycle in range(first, last + 1)}
+
+    def selects(self, name: ProductName) -> bool:
+        return (
+            self.admits(name)
+            and (not self.satellite or name.satellite in self.satellite)
+            and (not self.level or name.level in self.level)
+            and (not self.cycles or name.cycle in self._cycle_numbers)
+            and (self.start is None or name.stop >= self.start)
+            and (self.end is None or name.start <= self.end)
+        )
+
+    def audit_settings(self, calibrations: Calibrations | None = None) -> AuditSettings:
+        calibrations = calibrations or load_calibrations(self.calibrations)
+        for key in ("target_calibration", "rcs_calibration"):
+            try:
+                calibrations.get(getattr(self, key))
+            except UsageError as error:
+                raise UsageError(f"{key}: {error}") from None
+        limits = Limits(self.max_unpacked_gb, self.max_records, self.max_seconds, self.scratch)
+        return AuditSettings(
+            calibrations, self.tolerance_db, self.target_calibration, self.max_outliers, self.verify_md5, limits
+        )
+
+    def for_results(self) -> dict[str, Any]:
+        """The keys that can change a result. The others only say how to run."""
+        running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
+        return self.model_dump(mode="json", exclude=running)

@@ -1,0 +1,1 @@
+"""Spread products over processes with dask, and survive a reader that crashes or hangs."""

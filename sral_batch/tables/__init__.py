@@ -1,0 +1,1 @@
+"""The result tables: schemas, atomic writing, and aggregation over shards."""

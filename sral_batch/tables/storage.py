@@ -1,0 +1,164 @@
+"""Write and read tables as Parquet, with their schemas and format version."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sral_batch import atomic
+from sral_batch.errors import UsageError
+from sral_batch.tables.schemas import FORMAT_VERSION, OTHER_TABLES, TABLES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TYPES = {
+    "text": pa.string(),
+    "integer": pa.int64(),
+    "real": pa.float64(),
+    "flag": pa.bool_(),
+    "time": pa.timestamp("us", tz="UTC"),
+}
+VERSION_KEY = b"sral_batch_format_version"
+ROWS_HELD = 2_000
+ROW_GROUP = 130_000
+
+
+@cache
+def schema(name: str) -> pa.Schema:
+    table = (TABLES | OTHER_TABLES)[name]
+    fields = [
+        pa.field(key, TYPES[column.kind], metadata={"unit": column.unit, "description": column.description})
+        for key, column in table.columns.items()
+    ]
+    return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": f"A row per {table.row}"})
+
+
+def _array(values: Any, kind: pa.DataType) -> pa.Array:
+    """NaN and NaT become null."""
+    if pa.types.is_floating(kind):
+        values = np.asarray(values, np.float64)
+        return pa.array(values, kind, mask=np.isnan(values))
+    return pa.array(values, kind)
+
+
+def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
+    length = next(len(values) for values in columns.values() if isinstance(values, np.ndarray | list))
+    arrays = [
+        _array(values, field.type)
+        if isinstance(values := columns[field.name], np.ndarray | list)
+        else pa.repeat(_array([values], field.type)[0], length)
+        for field in layout
+    ]
+    return pa.Table.from_arrays(arrays, schema=layout)
+
+
+def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    return {key: [row.get(key) for row in rows] for key in layout.names}
+
+
+class TableWriter:
+    """Takes rows in any of four forms, and holds no more than a row group of them."""
+
+    def __init__(self, stream: IO[bytes], name: str) -> None:
+        self._schema = schema(name)
+        self._file = pq.ParquetWriter(stream, self._schema, compression="zstd")
+        self._rows: list[Mapping[str, Any]] = []
+        self._held: list[pa.Table] = []
+        self._n_held = 0
+
+    def add_row(self, row: Mapping[str, Any]) -> None:
+        """A column that the row lacks is null."""
+        self._rows.append(row)
+        if len(self._rows) >= ROWS_HELD:
+            self._take_rows()
+
+    def add_columns(self, columns: Mapping[str, Any]) -> None:
+        """A single value stands for every row."""
+        self.add_table(_from_columns(self._schema, columns))
+
+    def add_frame(self, frame: "pd.DataFrame") -> None:
+        if len(frame):
+            arrays = [pa.array(frame[field.name], from_pandas=True).cast(field.type) for field in self._schema]
+            self.add_table(pa.Table.from_arrays(arrays, schema=self._schema))
+
+    def add_table(self, table: pa.Table) -> None:
+        self._take_rows()
+        self._held.append(table)
+        self._n_held += len(table)
+        if self._n_held >= ROW_GROUP or len(self._held) > ROWS_HELD:
+            self._write_held()
+
+    def flush(self) -> None:
+        self._take_rows()
+        self._write_held()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _take_rows(self) -> None:
+        rows, self._rows = self._rows, []
+        if rows:
+            self.add_columns(_transposed(self._schema, rows))
+
+    def _write_held(self) -> None:
+        if self._n_held:
+            self._file.write_table(pa.concat_tables(self._held))
+        self._held, self._n_held = [], 0
+
+
+def table_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.parquet"
+
+
+@contextmanager
+def writing_file(path: Path, name: str) -> Iterator[TableWriter]:
+    with atomic.replacing(path) as draft, draft.open("wb") as stream, closing(TableWriter(stream, name)) as writer:
+        yield writer
+        writer.flush()
+
+
+def writing(folder: Path, name: str) -> AbstractContextManager[TableWriter]:
+    return writing_file(table_path(folder, name), name)
+
+
+def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+    with open_table(folder, name) as file:
+        return file.read(columns, use_threads=False)
+
+
+@contextmanager
+def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
+    path = table_path(folder, name)
+    with path.open("rb") as stream:
+        try:
+            file = pq.ParquetFile(stream)
+        except pa.ArrowInvalid as error:
+            raise UsageError(f"{path} is damaged: {error}") from None
+        stated = (file.schema_arrow.metadata or {}).get(VERSION_KEY, b"").decode()
+        if stated != str(FORMAT_VERSION):
+            raise UsageError(f"{path} has format version {stated or 'none'}; this sral-batch reads {FORMAT_VERSION}")
+        yield file
+
+
+def read_frame(folder: Path, name: str, columns: Sequence[str] | None = None) -> "pd.DataFrame":
+    return _to_frame(read_table(folder, name, columns))
+
+
+def frame_of_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":
+    """The frame that writing and reading these rows would give."""
+    return _to_frame(_from_columns(schema(name), _transposed(schema(name), rows)))
+
+
+def _to_frame(table: pa.Table) -> "pd.DataFrame":
+    """Integers and flags may be null, and keep their type."""
+    import pandas as pd
+
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
+    frame: pd.DataFrame = table.to_pandas(types_mapper=nullable.get)
+    return frame

@@ -1,0 +1,85 @@
+"""summary.json: a run in numbers, with what it needs to be reproduced."""
+
+import platform
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sral_batch import __version__
+from sral_batch.audit.settings import AuditSettings
+from sral_batch.audit.verdicts import NEEDS_ATTENTION, SEVERITY, Verdict
+from sral_batch.config.model import Config
+from sral_batch.fingerprint import code_digest
+from sral_batch.tables.schemas import FORMAT_VERSION
+from sral_batch.tables.storage import read_frame
+
+LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
+
+
+def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
+    """One row a product: that of the mode with the worse verdict."""
+    order = products["verdict"].map(SEVERITY).sort_values(ascending=False, kind="stable").index
+    return products.loc[order].drop_duplicates("product")
+
+
+def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows with None for null, as JSON and templates need them."""
+    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    return [{str(key): value for key, value in row.items()} for row in rows]
+
+
+def summarise(
+    products: pd.DataFrame, tables: Path, config: Config, settings: AuditSettings, roots: list[str]
+) -> dict[str, Any]:
+    """All but the marks on new findings, which are set when it is published."""
+    worst = worst_rows(products)
+    counts = worst["verdict"].value_counts()
+    problems = read_frame(tables, "problems")
+    offset_keys = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
+    # The header's satellite is the one whose constants gave the offset.
+    offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(offset_keys)
+    findings = products[products["verdict"].isin(NEEDS_ATTENTION)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "n_products": len(worst),
+        "n_compared": int(products["n_compared"].sum()),
+        "n_simulated": int(worst["simulated"].sum()),
+        "verdicts": {verdict.value: int(counts.get(verdict, 0)) for verdict in Verdict},
+        "inventory": {
+            str(status): int(n)
+            for status, n in read_frame(tables, "inventory", ["status"])["status"].value_counts().items()
+        },
+        "offsets": records_of(offsets.size().reset_index(name="n_products")),
+        "warnings": [*_mixtures(products), *_passed_over(problems)],
+        "findings": records_of(findings[["product", "mode", "verdict", "message"]]),
+        "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
+        | {name: version(name) for name in LIBRARIES},
+        "config": config.for_results(),
+        "archive_roots": roots,
+        "constants_hash": settings.calibrations.digest(),
+        "constants": settings.calibrations.to_json(),
+    }
+
+
+def _mixtures(products: pd.DataFrame) -> Iterator[str]:
+    for satellite, rows in products[~products["superseded"] & products["mode"].notna()].groupby("satellite"):
+        calibrations = sorted(rows["fitted_calibration"].dropna().unique())
+        collections = sorted((rows["line"] + " " + rows["collection"]).dropna().unique())
+        advice = "Section 4.4 of EUM/RSP/TEN/23/1376566 advises against mixing baselines"
+        if len(calibrations) > 1:
+            yield (
+                f"The selection mixes calibrations for {satellite!s}: {', '.join(calibrations)}."
+                f" {advice}: apply the offsets before you join them."
+            )
+        elif len(collections) > 1:
+            yield f"The selection holds several collections for {satellite!s}: {', '.join(collections)}. {advice}."
+
+
+def _passed_over(problems: pd.DataFrame, shown: int = 5) -> Iterator[str]:
+    for row in records_of(problems.head(shown)):
+        yield f"Passed over in {row['stage']}: {row['path']}: {row['message']}."
+    if len(problems) > shown:
+        yield f"{len(problems) - shown} more were passed over: see tables/problems.parquet."
