@@ -1,0 +1,1 @@
+"""From one baseline to another: pairs, coverage, steps, records and corrected copies."""

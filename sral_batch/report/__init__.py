@@ -1,0 +1,1 @@
+"""report.html and its figures, built from the tables alone."""

@@ -1,0 +1,155 @@
+"""One look for all figures. Each is a single panel, so that a narrow page can stack them."""
+
+import io
+import math
+import re
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers. Shapes and dashes repeat their message.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "D", "P", "X", "*")
+DASHES = ("-", "--", "-.", ":")
+BAND, INK = "#E6ECF0", "#333333"
+STYLE: Any = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sral-batch",
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # A dollar sign in a user's text is a dollar sign.
+    "timezone": "UTC",
+}
+
+
+@dataclass
+class Chart:
+    name: str
+    """The stem of its files."""
+    figure: Figure
+    description: str
+    caption: str = ""
+    wide: bool = False
+
+    def render(self, file_format: str) -> bytes:
+        buffer = io.BytesIO()
+        undated: dict[str, Any] = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+        self.figure.savefig(buffer, format=file_format, dpi=200, metadata=undated.get(file_format))
+        return buffer.getvalue()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The user's own matplotlibrc has no say."""
+    with mpl.rc_context():
+        mpl.rcdefaults()
+        mpl.rcParams.update(STYLE)
+        yield
+
+
+def slug(*parts: object) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", " ".join(map(str, parts)).lower()).strip("-")[:120]
+
+
+def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    """Fixed margins: a layout engine would draw everything twice."""
+    figure = Figure(figsize=(5.4, 3.6))
+    axes = figure.add_axes((0.15, 0.29, 0.82, 0.61))
+    axes.set_title(title, pad=8)
+    axes.set_xlabel(x_label)
+    axes.set_ylabel(y_label)
+    return figure, axes
+
+
+def legend(axes: Axes, marker_size: float = 5) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    columns = 3 if max(map(len, labels), default=0) <= 19 else 2
+    drawn = axes.figure.legend(
+        list(unique.values()), list(unique), loc="upper center", bbox_to_anchor=(0.53, 0.155), ncols=columns,
+        columnspacing=1.2, handletextpad=0.5, labelspacing=0.3,
+    )  # fmt: skip
+    for line in drawn.get_lines():
+        line.set_markersize(marker_size)
+
+
+def looks(keys: Iterable[Hashable]) -> dict[Any, dict[str, Any]]:
+    """A colour, marker and dash for each key, the same in every figure that is given the same keys."""
+    styles = zip(cycle(COLOURS), cycle(MARKERS), cycle(DASHES))
+    return {
+        key: dict(zip(("color", "marker", "linestyle"), next(styles), strict=True))
+        for key in sorted(set(keys), key=str)
+    }
+
+
+def residual_axis(axes: Axes, tolerance_db: float, least_db: float, greatest_db: float) -> None:
+    """Linear around the tolerance band and logarithmic beyond it, so that 18 dB does not flatten 0.01 dB."""
+    axes.axhspan(-tolerance_db, tolerance_db, color=BAND, zorder=0, label=f"±{tolerance_db:g} dB tolerance")
+    axes.axhline(0, color="white", linewidth=1, zorder=0.5)
+    linear = 1.25 * tolerance_db
+    if max(-least_db, greatest_db) <= linear:
+        axes.set_ylim(-linear, linear)
+        return
+    low, high = min(2 * least_db, -linear), max(2 * greatest_db, linear)
+    decades = np.log10(-low / linear) + np.log10(high / linear)
+    axes.set_yscale("symlog", linthresh=linear, linscale=max(decades / 2, 1))
+    axes.set_ylim(low, high)
+    near = 10 ** np.floor(np.log10(tolerance_db))
+    far = near * 10.0 ** np.arange(1, 13, 1 + decades // 6)
+    axes.yaxis.set_major_locator(FixedLocator([0, near, -near, *far, *-far]))
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("-", "\N{MINUS SIGN}")))
+    axes.set_ylabel(f"{axes.get_ylabel()}, log beyond the band")
+
+
+def days(times: "pd.Series[Any]") -> Any:
+    return dates.date2num(times.dt.tz_convert(None).to_numpy())
+
+
+def middle_days(rows: pd.DataFrame) -> Any:
+    return (days(rows["start"]) + days(rows["stop"])) / 2
+
+
+def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
+    margin = max(0.04 * (last_day - first_day), 3)
+    axes.set_xlim(first_day - margin, last_day + margin)
+    span = last_day - first_day + 2 * margin
+    locator: dates.DateLocator
+    if span > 1100:
+        locator, pattern = dates.YearLocator(math.ceil(span / 365 / 7)), "%Y"
+    elif span > 75:
+        months = next(step for step in (1, 2, 3, 6, 12) if span / 30 / step <= 6)
+        locator, pattern = dates.MonthLocator(range(1, 13, months)), "%Y-%m"
+    else:
+        locator, pattern = dates.DayLocator(interval=math.ceil(span / 4)), "%Y-%m-%d"
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.DateFormatter(pattern))
+
+
+def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
+    if len(steps):
+        where = axes.get_xaxis_transform()
+        axes.vlines(
+            days(steps["time"]), 0, 1, transform=where, color=INK, linestyle=":", linewidth=1, label="step found"
+        )
+        for day, size in zip(days(steps["time"]), steps["step_db"], strict=True) if len(steps) <= labelled else ():
+            axes.text(day, 0.99, f" {size:+.2f} dB", transform=where, va="top", fontsize=7.5, color=INK)

@@ -1,0 +1,212 @@
+"""Figures of the residual's distribution: histograms, single passes, latitude, surface and the map."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from sral_batch.audit.geography import CELL_DEG, N_BANDS, N_COLUMNS, SURFACES
+from sral_batch.audit.settings import DEFAULT_TOLERANCE_DB, NOTE_LIMIT_DB
+from sral_batch.audit.statistics import BIN_DB
+from sral_batch.physics.budget import MODES
+from sral_batch.report import canvas
+from sral_batch.report.canvas import Chart
+from sral_batch.report.sentences import counted
+from sral_batch.tables.pooling import pool
+
+SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
+MARKED_CELLS = 3000
+
+
+def _group(rows: pd.DataFrame) -> "pd.Series[Any]":
+    """Statistics of different satellites and calibrations are never pooled."""
+    return rows["satellite"] + " " + rows["calibration"]
+
+
+def _by_mode(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    rows = rows.assign(group=_group(rows))
+    return ((mode, of_mode) for mode in MODES if len(of_mode := rows[rows["mode"] == mode]))
+
+
+def group_looks(cycles: pd.DataFrame) -> dict[Any, dict[str, Any]]:
+    return canvas.looks(_group(cycles[cycles["n_compared"] > 0]))
+
+
+def histograms(table: pd.DataFrame, looks: dict[Any, dict[str, Any]]) -> Iterator[Chart]:
+    # Five stored bins make one drawn bin, with its edges between theirs.
+    edges = (np.arange(-200, 206, 5) - 2.5) * BIN_DB
+    for mode, rows in _by_mode(table):
+        figure, axes = canvas.panel(f"{mode.upper()}: distribution", "Residual (dB)", "Records per 0.0005 dB (%)")
+        outside = 0
+        for label, series in rows.groupby("group"):
+            counts, total = (
+                np.histogram(series["residual_db"], edges, weights=series["n_records"].to_numpy(np.int64))[0],
+                series["n_records"].sum(),
+            )
+            outside += int(total - counts.sum())
+            axes.stairs(
+                100 * counts / total,
+                edges,
+                color=looks[label]["color"],
+                linestyle=looks[label]["linestyle"],
+                linewidth=1.3,
+                label=label,
+            )
+        for limit, dash, label in (
+            (NOTE_LIMIT_DB, ":", "the note's 0.01 dB"),
+            (DEFAULT_TOLERANCE_DB, "-", "rounding bound"),
+        ):
+            axes.vlines(
+                [-limit, limit],
+                0,
+                1,
+                transform=axes.get_xaxis_transform(),
+                color="#777777",
+                linestyle=dash,
+                linewidth=1,
+                label=label,
+            )
+        axes.set(xlim=(edges[0], edges[-1]), xticks=[-0.02, -0.01, 0, 0.01, 0.02])
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1))
+        canvas.legend(axes)
+        caption = f"Outside the plot: {counted(outside, 'record')} of {rows['n_records'].sum():,}." if outside else ""
+        yield Chart(f"histogram-{mode}", figure, f"Histogram of the {mode.upper()} residual", caption)
+
+
+def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
+    examples = table.drop_duplicates("role").assign(typical=lambda rows: rows["role"] == "typical")
+    examples = examples.sort_values(["typical", "score"], ascending=False).drop_duplicates("product")
+    if len(examples) > 2:
+        examples = examples[examples["role"] != "worst consistent"]
+    for role, product in zip(examples["role"], examples["product"], strict=True):
+        rows = table[table["role"] == role]
+        title = "A typical pass" if role == "typical" else f"The worst pass: {role.removeprefix('worst ')}"
+        figure, axes = canvas.panel(title, "Record", "Residual (dB)")
+        for mode, colour, marker in zip(MODES, canvas.COLOURS, (".", "x"), strict=False):
+            series = rows[rows["mode"] == mode]
+            if len(series):
+                ends = series.melt("record", ["residual_min_db", "residual_max_db"]).drop_duplicates(
+                    ["record", "value"]
+                )
+                size = (2.5 if len(ends) > 50 else 8) * (1 if marker == "." else 0.8)
+                axes.plot(
+                    ends["record"].astype(float),
+                    ends["value"],
+                    marker,
+                    color=colour,
+                    markersize=size,
+                    markeredgewidth=0.6,
+                    label=mode.upper(),
+                )
+                past = ends[ends["value"].abs() > tolerance_db]
+                if len(past) <= 20:
+                    axes.plot(past["record"].astype(float), past["value"], marker, color=colour, markersize=8)
+        canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
+        axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
+        canvas.legend(axes, marker_size=6)
+        yield Chart(canvas.slug("pass", role), figure, f"{title}, SAR and PLRM", product)
+
+
+def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    return pool(rows, ["group", key], "n_within", "residual_mean_db", "residual_std_db")
+
+
+def by_latitude(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+    bands = (np.arange(N_BANDS) + 0.5) * CELL_DEG - 90
+    for mode, rows in _by_mode(profiles[profiles["n_within"] > 0]):
+        figure, axes = canvas.panel(f"{mode.upper()}: by latitude", "Latitude (degrees north)", "Mean residual (dB)")
+        for label, series in _pooled(rows, "lat").groupby("group"):
+            # Bands with no data break the line.
+            mean, std = (
+                series.set_index("lat")[column].reindex(bands) for column in ("residual_mean_db", "residual_std_db")
+            )
+            axes.vlines(bands, mean - std, mean + std, color=looks[label]["color"], alpha=0.3, linewidth=2)
+            axes.plot(bands, mean, **looks[label], linewidth=1, markersize=2 if len(series) > 15 else 4.5, label=label)
+        axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
+        canvas.residual_axis(axes, tolerance_db, 0, 0)
+        canvas.legend(axes)
+        yield Chart(f"latitude-{mode}", figure, f"Mean {mode.upper()} residual by latitude")
+
+
+def by_surface(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+    for mode, rows in _by_mode(profiles):
+        if not rows["n_within"].sum():
+            continue
+        figure, axes = canvas.panel(f"{mode.upper()}: by surface type", "", "Mean residual (dB)")
+        totals = rows.groupby("surface")[["n_within", "n_outliers"]].sum()
+        surfaces = [surface for surface in SURFACES if surface in totals.index]
+        groups = _pooled(rows, "surface").groupby("group")
+        for at, (label, series) in enumerate(groups):
+            place = series["surface"].map(surfaces.index) + (at - (len(groups) - 1) / 2) * 0.5 / len(groups)
+            look: dict[str, Any] = looks[label] | {"linestyle": "none", "markersize": 4.5}
+            axes.errorbar(
+                place, series["residual_mean_db"], series["residual_std_db"], linewidth=1, label=label, **look
+            )
+        share = 100 * totals["n_outliers"] / totals.sum(axis=1)
+        axes.set_xticks(
+            range(len(surfaces)),
+            [f"{SURFACE_LABELS[surface]}\n{share[surface]:.3g}% outliers" for surface in surfaces],
+            fontsize=8,
+        )
+        axes.set_xlim(-0.5, len(surfaces) - 0.5)
+        canvas.residual_axis(axes, tolerance_db, 0, 0)
+        canvas.legend(axes)
+        yield Chart(f"surface-{mode}", figure, f"Mean {mode.upper()} residual by surface type")
+
+
+def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
+    cells = cells.groupby(["lat", "lon"], as_index=False)[["n_products", "n_outliers"]].sum().astype(float)
+    if cells.empty:
+        return
+    figure = Figure(figsize=(9.6, 5.1))
+    axes = figure.add_axes((0.065, 0.13, 0.83, 0.78))
+    grid = np.full((N_BANDS, N_COLUMNS), np.nan)
+    covered = cells[cells["n_products"] > 0]
+    grid[((covered["lat"] + 90) // CELL_DEG).astype(int), ((covered["lon"] + 180) // CELL_DEG).astype(int)] = covered[
+        "n_products"
+    ]
+    blues = LinearSegmentedColormap.from_list("coverage", ["#A9D3EE", "#08437E"])
+    most = max(2.0, *covered["n_products"].nlargest(1))
+    image = axes.imshow(
+        grid, cmap=blues, origin="lower", extent=(-180, 180, -90, 90), interpolation="none", vmin=1, vmax=most
+    )
+    bar = figure.colorbar(image, figure.add_axes((0.91, 0.2, 0.015, 0.64)), label=f"Products per {CELL_DEG}° cell")
+    bar.ax.locator_params(axis="y", integer=True)
+    lines = json.loads(Path(__file__).with_name("coastlines.json").read_text())["lines"]
+    axes.plot(
+        *np.array([point for line in lines for point in (*line, (np.nan, np.nan))]).T, color="#444444", linewidth=0.5
+    )
+    if len(covered) < 40:  # A few cells are easy to overlook.
+        axes.plot(
+            covered["lon"],
+            covered["lat"],
+            "o",
+            color=canvas.COLOURS[0],
+            markerfacecolor="none",
+            markersize=11,
+            label="audited",
+        )
+    faulty = cells[cells["n_outliers"] > 0]
+    marked = faulty.nlargest(MARKED_CELLS, "n_outliers")
+    if len(marked):
+        size = 6 if len(marked) < 40 else 3
+        axes.plot(
+            marked["lon"], marked["lat"], "x", color=canvas.COLOURS[1], markersize=size, label="cell with outliers"
+        )
+    axes.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
+    axes.set(xlabel="Longitude (degrees east)", ylabel="Latitude (degrees north)")
+    axes.spines[:].set_visible(True)
+    axes.set_title("Coverage and outliers", pad=8)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+    capped = (
+        f" Of {len(faulty):,} cells with outliers, the {MARKED_CELLS:,} with the most are marked."
+        if len(faulty) > MARKED_CELLS
+        else ""
+    )
+    yield Chart("map", figure, "World map of coverage and outliers", f"Coastlines: Natural Earth.{capped}", wide=True)

@@ -1,0 +1,39 @@
+// Sorts and filters the findings. It reads and writes text only, never markup.
+(() => {
+  const table = document.getElementById("findings-table");
+  if (!table) return;
+  const body = table.tBodies[0];
+  const rows = [...body.rows];
+  const headings = [...table.tHead.rows[0].cells];
+  const filter = document.getElementById("filter");
+  const verdict = document.getElementById("verdict");
+  const verdictOf = (row) => row.querySelector("[data-label=Verdict]").textContent;
+
+  for (const name of new Set(rows.map(verdictOf))) verdict.add(new Option(name, name));
+
+  function show() {
+    const words = filter.value.toLowerCase().split(/\s+/);
+    for (const row of rows) {
+      const text = [...row.cells].map((cell) => cell.textContent).join(" ").toLowerCase();
+      const chosen = !verdict.value || verdictOf(row) === verdict.value;
+      row.hidden = !(chosen && words.every((word) => text.includes(word)));
+    }
+    document.getElementById("shown").value = `${rows.filter((row) => !row.hidden).length} of ${rows.length} shown`;
+  }
+
+  function sort(heading) {
+    const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    for (const other of headings) other.removeAttribute("aria-sort");
+    heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    const text = (row) => row.cells[heading.cellIndex].textContent;
+    const byText = (a, b) => sign * text(a).localeCompare(text(b));
+    // A row with no number goes last in either direction.
+    const byNumber = (a, b) => isNaN(text(a)) - isNaN(text(b)) || sign * (text(a) - text(b)) || 0;
+    body.append(...rows.sort(heading.classList.contains("number") ? byNumber : byText));
+  }
+
+  for (const heading of headings) heading.addEventListener("click", () => sort(heading));
+  filter.addEventListener("input", show);
+  verdict.addEventListener("change", show);
+  show();
+})();

@@ -1,0 +1,170 @@
+"""A simulated archive with a baseline switch, a reprocessing and known faults."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sral_batch import atomic
+from sral_batch.audit.verdicts import Verdict
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.errors import UsageError
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.rcs.sites import SALAR_DE_UYUNI
+from sral_batch.simulate import orbit
+from sral_batch.simulate.product import Specification, write_product
+
+TRUTH = "simulated.json"
+FORMAT_VERSION = 1
+BEGINNING = datetime(2025, 10, 1, tzinfo=UTC)
+SIG0_CAL_DB = {"S3A": 2.1, "S3B": 0.9}
+DRIFT_DB_PER_YEAR = {"S3A": 0.20, "S3B": 0.12}
+SIG0_CAL_STEP_DB = 0.10
+REPROCESSED_SIG0_CAL_DB = 0.07
+FEWEST_FOR_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Size:
+    satellites: tuple[str, ...] = ("S3A", "S3B")
+    cycles: int = 4
+    passes: int = 10
+    records: int = 600
+    faults: bool = True
+    zipped: bool = False
+
+
+def simulate(dest: Path, size: Size) -> dict[str, Any]:
+    """Write the archive, and return what was put into it, which `simulated.json` also holds."""
+    if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
+        raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
+    if dest.exists() and (not dest.is_dir() or any(dest.iterdir())):
+        raise UsageError(f"{dest} is not empty; simulated products must not mix with others")
+    calibrations = load_calibrations()
+    truth: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "simulated": True,
+        "size": asdict(size),
+        "complete": False,
+    }
+    atomic.write_json(dest / TRUTH, truth)
+    truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "missing_from_reprocessing": []}
+
+    specs: list[Specification] = []
+    for satellite in size.satellites:
+        operational = _operational(satellite, size, calibrations, truth)
+        reprocessed = [_reprocessed(spec, calibrations) for spec in operational if spec.baseline < "006.02"]
+        if size.faults and len(reprocessed) > 2:
+            truth["missing_from_reprocessing"].append(reprocessed.pop(-2).name)
+        mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
+        if size.faults and satellite == size.satellites[0]:
+            _spoil(operational, calibrations, truth)
+        specs += [*operational, *reprocessed, *mirrors]
+    for spec in specs:
+        path = write_product(spec, dest / spec.satellite / f"{spec.baseline[:3]}_{spec.platform}" / f"{spec.cycle:03}")
+        if truth["faults"].get(spec.name) == Verdict.UNREADABLE:
+            path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+        if size.zipped:
+            shutil.make_archive(str(path.parent), "zip", path.parent.parent, path.parent.name)
+            shutil.rmtree(path.parent)
+    truth |= {"n_products": len(specs), "complete": True}
+    atomic.write_json(dest / TRUTH, truth, 2)
+    return truth
+
+
+def _operational(satellite: str, size: Size, calibrations: Calibrations, truth: dict[str, Any]) -> list[Specification]:
+    """Half orbits spread over each cycle. sig0_cal steps after a third of them, and 006.02 begins at five eighths."""
+    first = orbit.cycle_at(satellite, BEGINNING) + 1
+    passes = [
+        (first + cycle, 1 + at * orbit.PASSES // size.passes)
+        for cycle in range(size.cycles)
+        for at in range(size.passes)
+    ]
+    stepping = len(passes) >= FEWEST_FOR_STEPS
+    step, switch = (len(passes) // 3, len(passes) * 5 // 8) if stepping else (len(passes), len(passes))
+    specs = []
+    for at, (cycle, number) in enumerate(passes):
+        # Sparse passes shift a little, so that their tracks do not all coincide.
+        number += at * 7 % (orbit.PASSES // size.passes)
+        start = orbit.pass_start(satellite, cycle, number)
+        sig0_cal = SIG0_CAL_DB[satellite] + DRIFT_DB_PER_YEAR[satellite] * (
+            (start - BEGINNING) / timedelta(days=365.25)
+        )
+        spec = Specification(
+            satellite,
+            cycle,
+            number,
+            start,
+            orbit.PASS.total_seconds(),
+            size.records,
+            calibrations.require("bc004", satellite),
+            sig0_cal,
+        )
+        if at >= step:
+            spec = replace(spec, sig0_cal_db=sig0_cal + SIG0_CAL_STEP_DB, characterisation=7)
+        specs.append(_on_006_02(spec, calibrations) if at >= switch else spec)
+    if stepping:
+        truth["steps"] += [
+            {"satellite": satellite, "quantity": "sig0_cal", "product_after": specs[step].name},
+            {"satellite": satellite, "quantity": "residual", "product_after": specs[switch].name},
+        ]
+    return specs
+
+
+def _on_006_02(spec: Specification, calibrations: Calibrations) -> Specification:
+    return replace(
+        spec, baseline="006.02", ipf_version="07.01", constants=calibrations.require("bc006.2", spec.satellite)
+    )
+
+
+def _reprocessed(spec: Specification, calibrations: Calibrations) -> Specification:
+    """The twin has one characterisation file throughout, and time tags a fifth of a record later."""
+    sig0_cal = spec.sig0_cal_db - (SIG0_CAL_STEP_DB if spec.characterisation == 7 else 0) + REPROCESSED_SIG0_CAL_DB
+    return replace(
+        _on_006_02(spec, calibrations),
+        platform="R",
+        start=spec.start + timedelta(seconds=0.2 * spec.duration_s / spec.n_records),
+        made_after=timedelta(days=200),
+        sig0_cal_db=sig0_cal,
+        characterisation=8,
+    )
+
+
+def _spoil(specs: list[Specification], calibrations: Calibrations, truth: dict[str, Any]) -> None:
+    """One fault of each verdict, as far as there are products that are not next to a step or another fault."""
+    count, satellite = specs[0].n_records, specs[0].satellite
+    faults: dict[Verdict, dict[str, Any]] = {
+        Verdict.OTHER_CALIBRATION: {"constants": calibrations.require("pre-bc004", satellite)},
+        Verdict.UNEXPLAINED: {"bias_db": 0.2},
+        Verdict.OUTLIERS: {"spikes_db": {count // 3: 0.35, count // 2: -0.8}},
+        Verdict.NOT_AUDITABLE: {"side": 1},
+        Verdict.UNREADABLE: {},
+    }
+    stepped = {step["product_after"] for step in truth["steps"]}
+    beside = {at + shift for at, spec in enumerate(specs) if spec.name in stepped for shift in (-2, -1, 0, 1)}
+    free = [at for at in range(len(specs)) if at not in beside]
+    spaced = free[2 :: max(3, len(free) // len(faults))]
+    for at, (verdict, change) in zip(spaced if len(spaced) >= len(faults) else free, faults.items(), strict=False):
+        specs[at] = replace(specs[at], **change)
+        truth["faults"][specs[at].name] = verdict.value
+
+
+def _mirror_passes(operational: list[Specification]) -> Iterator[Specification]:
+    """In each cycle, an L1A of 1.5 s over the Salar de Uyuni, off the orbit of the others."""
+    site, count = SALAR_DE_UYUNI, 118
+    place = {
+        "lat": site.lat + np.linspace(-0.045, 0.045, count),
+        "lon": site.lon % 360,
+        "alt": 808_000.0,
+        "surf_type": 3,
+    }
+    place |= {"agc_ku": 51.8}
+    first_of_cycle = {spec.cycle: spec for spec in reversed(operational)}
+    for cycle, spec in sorted(first_of_cycle.items()):
+        yield replace(
+            spec, level="L1A", duration_s=1.5, n_records=count, fixed=place, tone_amplitude=7 + np.sin(cycle) / 2
+        )

@@ -1,0 +1,158 @@
+"""Write one simulated product with the real names, variables, packing and chunking."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from sral_batch.archive import manifest
+from sral_batch.archive.containers import MEASUREMENT_FILES, file_blocks
+from sral_batch.archive.header import SIMULATED
+from sral_batch.archive.names import LEVELS
+from sral_batch.archive.packing import EPOCH
+from sral_batch.archive.product import VELOCITY_STEMS, modes_of, variable_name
+from sral_batch.physics import budget
+from sral_batch.physics.budget import Constants, Mode
+from sral_batch.simulate import orbit
+
+CHUNK = 20
+SPACING_S = {"sar": 0.0497, "plrm": 0.0509}
+_INT32: dict[str, Any] = {"datatype": "i4", "fill_value": 2147483647}
+_DB = _INT32, {"scale_factor": 0.01, "add_offset": 0.0, "units": "dB"}
+_BYTE: dict[str, Any] = {"datatype": "i1", "fill_value": 127}
+STORAGE: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "time": ({"datatype": "f8"}, {"units": "seconds since 2000-01-01 00:00", "calendar": "gregorian"}),
+    "lat": (_INT32, {"scale_factor": 1e-6, "add_offset": 0.0, "units": "degrees_north"}),
+    "lon": (_INT32, {"scale_factor": 1e-6, "add_offset": 0.0, "units": "degrees_east"}),
+    "alt": (_INT32, {"scale_factor": 1e-4, "add_offset": 700000.0, "units": "m"}),
+    **dict.fromkeys(VELOCITY_STEMS, ({"datatype": "f8", "fill_value": 1.8446744073709552e19}, {"units": "m/s"})),
+    **dict.fromkeys(("oper_instr", "loss_track", "surf_type"), (_BYTE, {})),
+    **dict.fromkeys(("agc_ku", "scale_factor_ku", "sig0_cal_ku"), _DB),
+}
+
+
+@dataclass(frozen=True)
+class Specification:
+    satellite: str
+    cycle: int
+    pass_number: int
+    start: datetime
+    duration_s: float
+    n_records: int
+    """In SAR mode, spread evenly over the duration."""
+    constants: Constants
+    sig0_cal_db: float
+    level: str = "L1B"
+    platform: str = "O"
+    baseline: str = "005.02"
+    ipf_version: str = "06.24"
+    characterisation: int = 6
+    made_after: timedelta = timedelta(days=26)
+    bias_db: float = 0.0
+    spikes_db: Mapping[int, float] = field(default_factory=dict)
+    """Errors in the SAR scale factor, by record."""
+    side: int = 0
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    """Values, by stem, that replace those of the orbit."""
+    tone_amplitude: float = 8.0
+    """Of an L1A's echoes, in counts."""
+
+    @property
+    def stop(self) -> datetime:
+        return self.start + timedelta(seconds=self.duration_s)
+
+    @property
+    def name(self) -> str:
+        (kind,) = (kind for kind, level in LEVELS.items() if level == self.level)
+        times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (self.start, self.stop, self.stop + self.made_after))
+        frame = f"_{self.pass_number:03}" if self.baseline >= "006.02" else "____"
+        instance = f"{round(self.duration_s):04}_{self.cycle:03}_{(self.pass_number + 1) // 2:03}_{frame}"
+        centre = "MR1" if self.platform == "R" else "MAR"
+        return f"{self.satellite}_{kind}_{times}_{instance}_{centre}_{self.platform}_NT_{self.baseline[:3]}"
+
+
+def write_product(spec: Specification, folder: Path) -> Path:
+    """Write `folder/NAME.SEN3`, and return its measurement file."""
+    path = folder / f"{spec.name}.SEN3" / MEASUREMENT_FILES[spec.level]
+    path.parent.mkdir(parents=True)
+    with netCDF4.Dataset(path, "w") as dataset:
+        dataset.setncatts(_header(spec))
+        for mode in modes_of(spec.level):
+            _write_mode(dataset, spec, mode)
+        if spec.level == "L1A":
+            _write_echoes(dataset, spec)
+    stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path)))}
+    (path.parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
+    return path
+
+
+def _header(spec: Specification) -> dict[str, str]:
+    file = f"{spec.satellite}_SR___CHDNAX_20160216T000000_20991231T235959_20220426T120000{'_' * 19}MPC_O_AL"
+    return {
+        "Conventions": "CF-1.6",
+        "title": "Simulated SRAL Level 1 Measurement",
+        SIMULATED: "This data is simulated. It was not measured by any satellite.",
+        "product_name": f"{spec.name}.SEN3",
+        "mission_name": f"Sentinel {spec.satellite[1:]}",
+        "source": f"IPF-SR-1 {spec.ipf_version}",
+        "processing_baseline": f"SR__L1M.{spec.baseline}.00",
+        "first_meas_time": f"{spec.start:%Y-%m-%dT%H:%M:%S.%fZ}",
+        "last_meas_time": f"{spec.stop:%Y-%m-%dT%H:%M:%S.%fZ}",
+        "xref_altimeter_characterisation": f"{file}_{spec.characterisation:03}.SEN3",
+        "history": "simulated by sral-batch",
+    }
+
+
+def _values(spec: Specification, mode: Mode) -> dict[str, Any]:
+    count = max(1, round(spec.n_records * SPACING_S["sar"] / SPACING_S[mode]))
+    time_s = (spec.start - EPOCH).total_seconds() + np.arange(count) * spec.duration_s / count
+    values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
+    values |= {"sig0_cal_ku": spec.sig0_cal_db + 0.003 * np.sin(np.radians(values["lat"]))} | dict(spec.fixed)
+    values = {stem: np.broadcast_to(each, count) for stem, each in values.items()}
+    speed = budget.satellite_speed_m_s(*(values[stem] for stem in VELOCITY_STEMS))
+    # From unrounded inputs, as in the processor, so that packing leaves the residuals that real products have.
+    scale = budget.scale_factor_db(mode, spec.constants, values["alt"], speed, values["agc_ku"], values["sig0_cal_ku"])
+    for record, error_db in spec.spikes_db.items() if mode == "sar" else ():
+        scale[record] += error_db
+    absent = ("oper_instr", "loss_track", *(VELOCITY_STEMS if mode == "plrm" else ())) if spec.level == "L1B-S" else ()
+    return {stem: each for stem, each in values.items() if stem not in absent} | {
+        "scale_factor_ku": scale + spec.bias_db
+    }
+
+
+def _write_mode(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> None:
+    values = _values(spec, mode)
+    axis = dataset.createDimension(variable_name("time", spec.level, mode), len(values["time"]))
+    for stem, each in values.items():
+        storage, attributes = STORAGE[stem]
+        variable = dataset.createVariable(
+            variable_name(stem, spec.level, mode), dimensions=(axis,), chunksizes=(min(CHUNK, len(axis)),),
+            zlib=True, complevel=4, shuffle=True, **storage,
+        )  # fmt: skip
+        variable.setncatts(attributes)
+        variable[:] = each
+
+
+def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
+    """A mirror's echo is a pure tone. Each pulse has a phase of its own, so that rounding averages out."""
+    axes = (
+        dataset.dimensions[variable_name("time", "L1A", "sar")],
+        dataset.createDimension("sar_ku_pulse_burst_ind", budget.N_PULSES),
+        dataset.createDimension("echo_sample_ind", budget.N_BINS),
+    )
+    pulse, sample = np.ogrid[: budget.N_PULSES, : budget.N_BINS]
+    phase = 2 * np.pi * (11 * sample / budget.N_BINS + 0.618034 * pulse)
+    for stem, wave in (("i_meas_ku", np.cos), ("q_meas_ku", np.sin)):
+        variable = dataset.createVariable(
+            variable_name(stem, "L1A", "sar"), dimensions=axes, zlib=True, complevel=4, shuffle=True,
+            chunksizes=(min(CHUNK, spec.n_records), budget.N_PULSES, budget.N_BINS), **_BYTE,
+        )  # fmt: skip
+        variable.units = "count"
+        burst = np.rint(spec.tone_amplitude * wave(phase)).clip(-128, 127).astype(np.int8)
+        for first in range(0, spec.n_records, 1000):
+            count = min(1000, spec.n_records - first)
+            variable[first : first + count] = np.broadcast_to(burst, (count, *burst.shape))
