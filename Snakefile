@@ -1,0 +1,29 @@
+from snakemake.utils import min_version
+
+from sral_batch.workflow.snakefile import JOB, prepare
+
+min_version("9.27")
+
+RUN = prepare(workflow)
+
+
+workdir: RUN.folder
+
+
+report: "workflow/report/workflow.rst"
+
+
+wildcard_constraints:
+    key=r"[\w-]+",
+
+
+rule all:
+    input:
+        RUN.target,
+
+
+include: "workflow/rules/audit.smk"
+include: "workflow/rules/migration.smk"
+include: "workflow/rules/rcs.smk"
+include: "workflow/rules/results.smk"
+include: "workflow/rules/correct.smk"

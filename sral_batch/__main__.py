@@ -1,0 +1,3 @@
+from sral_batch.cli import main
+
+main()

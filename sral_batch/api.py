@@ -1,0 +1,214 @@
+"""The public Python API, on the same code as the workflow. Import its names from `sral_batch`."""
+
+import os
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from sral_batch.archive import packing
+from sral_batch.archive import product as products
+from sral_batch.archive.catalogue import locate
+from sral_batch.archive.limits import Limits
+from sral_batch.archive.sources import Source, first_readable
+from sral_batch.audit.declared import declare
+from sral_batch.audit.geography import SURFACES
+from sral_batch.audit.settings import DEFAULT_TOLERANCE_DB
+from sral_batch.audit.shard import Entry, audit_entry
+from sral_batch.config import spelling
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.files import load_config
+from sral_batch.errors import UsageError
+from sral_batch.physics import budget, cross_section
+from sral_batch.physics.budget import MODES, Constants, Values
+from sral_batch.physics.calibration import DEFAULT_TARGET
+from sral_batch.tables.schemas import COLUMNS, TABLES
+from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
+from sral_batch.workflow import layout
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Mode: TypeAlias = Literal["sar", "plrm"]
+
+_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
+
+
+def open_product(path: PathLike, mode: Mode = "sar", *, chunks: int | None = None) -> xr.Dataset:
+    """One mode of a product (folder, zip, tar or netCDF file) as a CF Dataset along `time`.
+
+    It holds `scale_factor_db`, `altitude_m`, `speed_m_s` (SAR only), `agc_db`, `sig0_cal_db`, `side` and
+    `surface`, in float64 with NaN for fill. These few megabytes are read at once and the file is closed;
+    `chunks` wraps them in dask arrays of that many records. Raises UnreadableProduct for a broken file.
+    """
+    _check_mode(mode)
+    name, sources = locate(os.path.abspath(Path(path).expanduser()), Limits())
+
+    def read(source: Source) -> xr.Dataset:
+        with products.open_product(name, source, Limits()) as product:
+            if mode not in product.modes:
+                raise UsageError(f"an {product.level} product has no {mode} scale factor")
+            return _dataset(product, mode)
+
+    dataset = first_readable(sources, read)
+    return dataset if chunks is None else dataset.chunk(time=chunks)
+
+
+def _dataset(product: products.Product, mode: Mode) -> xr.Dataset:
+    def described(key: str, values: NDArray[Any]) -> tuple[str, NDArray[Any], dict[str, Any]]:
+        standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
+        return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
+
+    def flag(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> tuple[str, NDArray[Any], dict[str, Any]]:
+        flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
+        return "time", values, {"long_name": name} | flags
+
+    records, header = product.records(mode), product.header
+    fields = {key: values for key, values in vars(records).items() if key != "side" and values is not None}
+    time = packing.to_datetime64(product.field("time", mode))
+    about = {
+        "Conventions": "CF-1.8",
+        "product": product.name.product,
+        "satellite": product.satellite,
+        "mode": mode,
+        "processing_baseline": header.processing_baseline,
+        "ipf_version": header.ipf_version,
+        "declared_calibration": declare(product.name, header, load_calibrations()).calibration,
+        "comment": "simulated data" if header.simulated else None,
+    }
+    return xr.Dataset(
+        {key: described(key, values) for key, values in fields.items()}
+        | {"side": flag(records.side, "Instrument side", ("A", "B"))}
+        | {"surface": flag(product.field("surf_type", mode), "Surface type", SURFACES[:-1])},
+        {"time": ("time", time, {"standard_name": "time", "long_name": "Time (UTC)"})}
+        | {key: described(key, product.field(key, mode)) for key in ("lat", "lon")},
+        {key: value for key, value in about.items() if value is not None},
+    )
+
+
+def scale_factor_db(
+    altitude_m: Values,
+    agc_db: Values,
+    sig0_cal_db: Values,
+    speed_m_s: Values = None,
+    *,
+    satellite: str,
+    mode: Mode,
+    calibration: str,
+    side: str = "A",
+    calibrations: PathLike | None = None,
+) -> Values:
+    """The sigma0 scale factor of equation 10, in dB. SAR needs the satellite's speed.
+
+    Like all array functions here it takes numbers and numpy, xarray or dask arrays, computes in float64,
+    and leaves a lazy array lazy. `calibrations` names a file of further constants.
+    """
+    _check_mode(mode)
+    if mode == "sar" and speed_m_s is None:
+        raise UsageError("the SAR scale factor needs speed_m_s")
+    constants = _constants(calibration, satellite, side, calibrations)
+    values = budget.scale_factor_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db)
+    return _labelled(values, "scale_factor_db", "dB", f"Sigma0 scale factor under {calibration}")
+
+
+def sigma0_db(pu_db: Values, scale_factor_db: Values, atmosphere_db: Values = 0.0) -> Values:
+    """Equation 9: sigma0 from 10 log10 Pu, the scale factor and the two-way attenuation (positive)."""
+    return _labelled(
+        budget.sigma0_db(pu_db, scale_factor_db, atmosphere_db), "sigma0_db", "dB", "Backscatter coefficient"
+    )
+
+
+def offset_db(
+    *,
+    satellite: str,
+    mode: Mode,
+    source: str,
+    target: str = DEFAULT_TARGET,
+    side: str = "A",
+    calibrations: PathLike | None = None,
+) -> float:
+    """What to add to a scale factor or sigma0 made under calibration `source` to have it under `target`."""
+    _check_mode(mode)
+    return budget.offset_db(mode, *(_constants(name, satellite, side, calibrations) for name in (source, target)))
+
+
+def rcs_dbsqm(
+    pu_db: Values,
+    altitude_m: Values,
+    agc_db: Values,
+    sig0_cal_db: Values,
+    atmosphere_db: Values = 0.0,
+    *,
+    satellite: str,
+    calibration: str = DEFAULT_TARGET,
+    side: str = "A",
+    calibrations: PathLike | None = None,
+) -> Values:
+    """Equations 18 to 20: the radar cross section from the PLRM power 10 log10 Pu."""
+    constants = _constants(calibration, satellite, side, calibrations)
+    scale = cross_section.scale_rcs_dbsqm(constants, altitude_m, agc_db, sig0_cal_db)
+    return _labelled(budget.sigma0_db(pu_db, scale, atmosphere_db), "rcs_dbsqm", "dBsqm", "Radar cross section")
+
+
+def specular_rcs_dbsqm(range_m: Values, permittivity: Values, roughness_m: Values = 0.0) -> Values:
+    """Equations 22 to 27: a nearly smooth surface of complex relative permittivity eps' - j eps''."""
+    values = cross_section.specular_rcs_dbsqm(range_m, permittivity, roughness_m)
+    return _labelled(values, "specular_rcs_dbsqm", "dBsqm", "Radar cross section of a specular surface")
+
+
+def max_rcs_dbsqm(range_m: Values) -> Values:
+    """Equation 28: the cross section of a perfect mirror."""
+    return _labelled(
+        cross_section.max_rcs_dbsqm(range_m), "max_rcs_dbsqm", "dBsqm", "Radar cross section of a perfect mirror"
+    )
+
+
+def audit_product(
+    path: PathLike,
+    *,
+    tolerance_db: float = DEFAULT_TOLERANCE_DB,
+    target_calibration: str = DEFAULT_TARGET,
+    calibrations: PathLike | None = None,
+) -> pd.DataFrame:
+    """One product's rows of the products table. A broken product gives an `unreadable` row, as in a run."""
+    options = {"tolerance_db": tolerance_db, "target_calibration": target_calibration}
+    settings = load_config(
+        options=options | {"calibrations": calibrations and os.fspath(calibrations)}
+    ).audit_settings()
+    name, sources = locate(os.path.abspath(Path(path).expanduser()), settings.limits)
+    audits = audit_entry(settings, Entry(name.product, sources, False))
+    return frame_of_rows("products", [audit.row | {"superseded": False} for audit in audits])
+
+
+def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
+    """The named tables of a run, or all of them. `results` is the folder given as --out."""
+    folder = Path(results).expanduser() / layout.TABLES
+    if unknown := [name for name in names if name not in TABLES]:
+        raise UsageError(f"unknown table {unknown[0]!r}; known are {', '.join(TABLES)}")
+    if not table_path(folder, "products").is_file():
+        raise UsageError(f"{results} holds no results: make them with sral-batch run")
+    return {name: read_frame(folder, name) for name in names or TABLES}
+
+
+def _check_mode(mode: str) -> None:
+    if mode not in MODES:
+        raise UsageError(f"mode must be 'sar' or 'plrm', not {mode!r}")
+
+
+def _constants(calibration: str, satellite: str, side: str, file: PathLike | None) -> Constants:
+    try:
+        satellite = spelling.satellite(satellite)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    return load_calibrations(os.fspath(file) if file else None).require(
+        spelling.calibration(calibration), satellite, side.upper()
+    )
+
+
+def _labelled(values: Values, name: str, units: str, long_name: str) -> Values:
+    """xarray would hand the first input's name and unit on to the result."""
+    if isinstance(values, xr.DataArray):
+        values = values.rename(name)
+        values.attrs = {"units": units, "long_name": long_name}
+    return values

@@ -1,0 +1,31 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from sral_batch.config.model import Config
+
+ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE", help="A config file; options overrule it.")]
+Cores = Annotated[int | None, Option(min=1, metavar="N", help="Cores to use; on a cluster, per job. Default: all.")]
+DryRun = Annotated[bool, Option("--dry-run", "-n", help="Show what would run, and write nothing.")]
+Profile = Annotated[str, Option(metavar="NAME", help="local, slurm, or a Snakemake profile of your own.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this dask.distributed scheduler.")]
+Account = Annotated[str | None, Option(metavar="NAME", help="The account for --profile slurm.")]
+Partition = Annotated[str | None, Option(metavar="NAME", help="The partition for --profile slurm.")]
+Start = Annotated[str | None, Option(metavar="DATE", help="From this UTC date or time.")]
+End = Annotated[str | None, Option(metavar="DATE", help="Up to this UTC date or time, included.")]
+Calibrations = Annotated[str | None, Option(metavar="FILE", help="A file of further constants.")]
+Tolerance = Annotated[float | None, Option(metavar="DB", help="The largest residual that still matches.")]
+Target = Annotated[str | None, Option(metavar="NAME", help="The calibration that offsets lead to.")]
+
+
+def configured(file: Path | None, **options: Any) -> "Config":
+    """The config of a file, overruled by the options that were given."""
+    from sral_batch.config.files import load_config
+
+    return load_config(
+        [file] if file else [], {key: value for key, value in options.items() if value not in (None, [])}
+    )

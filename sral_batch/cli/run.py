@@ -1,0 +1,126 @@
+"""The commands that start Snakemake."""
+
+import csv
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from sral_batch import atomic
+from sral_batch.audit.verdicts import NEEDS_ATTENTION
+from sral_batch.cli import options
+from sral_batch.errors import RunError
+
+if TYPE_CHECKING:
+    from sral_batch.config.model import Config
+
+STRICT_STATUS = 3
+
+
+def run(
+    context: typer.Context,
+    archives: Annotated[list[str] | None, Argument(metavar="ARCHIVE...", help="Folders, or single products.")] = None,
+    out: Annotated[str | None, Option(metavar="DIR", help="The folder for the results. Default: results.")] = None,
+    config: options.ConfigFile = None,
+    cores: options.Cores = None,
+    dry_run: options.DryRun = False,
+    strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
+    retry_unreadable: Annotated[bool | None, Option(help="Read the products that failed again.")] = None,
+    records: Annotated[bool | None, Option(help="Also write every record to DIR/records.")] = None,
+    verify_md5: Annotated[bool | None, Option(help="Check each product against its manifest's MD5.")] = None,
+    compare: Annotated[bool | None, Option(help="Compare processings of the same track. Default: on.")] = None,
+    satellite: Annotated[list[str] | None, Option(metavar="S3A", help="Select by satellite.")] = None,
+    baseline: Annotated[list[str] | None, Option(metavar="005", help="Select by baseline collection.")] = None,
+    platform: Annotated[list[str] | None, Option(metavar="O|R", help="Select operational or reprocessed.")] = None,
+    timeliness: Annotated[list[str] | None, Option(metavar="NR|ST|NT", help="Select by timeliness.")] = None,
+    level: Annotated[list[str] | None, Option(metavar="L1B|L1A|L1B-S", help="Select by product type.")] = None,
+    line: Annotated[list[str] | None, Option(metavar="marine|land", help="Select by line of processing.")] = None,
+    cycles: Annotated[list[str] | None, Option(metavar="80-90", help="Select by cycle.")] = None,
+    start: options.Start = None,
+    end: options.End = None,
+    site: Annotated[list[str] | None, Option(metavar="NAME", help="Cross sections over a built-in site.")] = None,
+    tolerance_db: options.Tolerance = None,
+    target_calibration: options.Target = None,
+    calibrations: options.Calibrations = None,
+    profile: options.Profile = "local",
+    slurm_account: options.Account = None,
+    slurm_partition: options.Partition = None,
+    dask_scheduler: options.Scheduler = None,
+) -> None:
+    """Audit archives, and write tables and a report. Options after -- go to Snakemake.
+
+    A selection takes several values, repeated or separated by commas. With none, all is audited.
+    """
+    chosen = options.configured(
+        config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
+        verify_md5=verify_md5, compare=compare, satellite=satellite, baseline=baseline, platform=platform,
+        timeliness=timeliness, level=level, line=line, cycles=cycles, start=start, end=end, sites=site,
+        tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations,
+        slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
+    )  # fmt: skip
+    run_workflow(chosen, cores, profile, dry_run, context.obj)
+
+
+def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
+    from sral_batch.cli import terminal
+    from sral_batch.workflow import layout, publish
+    from sral_batch.workflow.launch import Launch, run_snakemake
+    from sral_batch.workflow.session import audit_session
+
+    launch = Launch.of(config, cores, profile, dry_run, extra)
+    with audit_session(config, launch.cores, launch.dry_run) as plan:
+        terminal.announce(plan)
+        with terminal.progress(plan, quiet=launch.echoes) as tick:
+            run_snakemake(plan, launch, tick)
+        if launch.dry_run:
+            return
+        if not publish.is_current(plan.out, plan.index.key):
+            if not extra:
+                raise RunError(f"Snakemake ended without publishing the results in {plan.out}")
+            print("The Snakemake options left the results as they were.")
+            return
+        summary = atomic.read_json(plan.out / layout.SUMMARY)
+    terminal.conclude(summary, plan.out)
+    if config.strict and any(summary["verdicts"][verdict] for verdict in NEEDS_ATTENTION):
+        raise typer.Exit(STRICT_STATUS)
+
+
+def correct(
+    context: typer.Context,
+    results: Annotated[str, Argument(metavar="DIR", help="The results of a run.")],
+    to: Annotated[str, Option(metavar="DEST", help="The folder for the copies, outside the archive.")],
+    config: options.ConfigFile = None,
+    cores: options.Cores = None,
+    dry_run: options.DryRun = False,
+    profile: options.Profile = "local",
+    slurm_account: options.Account = None,
+    slurm_partition: options.Partition = None,
+    dask_scheduler: options.Scheduler = None,
+) -> None:
+    """Write copies of a run's products with the offset added to the Ku scale factors.
+
+    The constants and the target are those of the run. Of a config file, only the keys on how to run count.
+    """
+    from sral_batch.cli import terminal
+    from sral_batch.config.files import absolute
+    from sral_batch.workflow import layout
+    from sral_batch.workflow.launch import Launch, run_snakemake
+    from sral_batch.workflow.session import correction_session
+
+    chosen = options.configured(
+        config, out=results, slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler
+    )
+    launch, dest = Launch.of(chosen, cores, profile, dry_run, context.obj), Path(absolute(to, Path.cwd()))
+    with correction_session(chosen, dest, launch.cores, launch.dry_run) as plan:
+        terminal.announce(plan)
+        with terminal.progress(plan, quiet=launch.echoes) as tick:
+            run_snakemake(plan, launch, tick)
+        if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():
+            return
+    with (dest / layout.CORRECTIONS).open(encoding="utf-8", newline="") as listing:
+        rows = list(csv.DictReader(listing))
+    terminal.list_uncorrected(rows)
+    counts = Counter(row["status"] for row in rows)
+    print(f"{counts['corrected']} corrected in {dest}, {counts['skipped']} skipped. List: {dest / layout.CORRECTIONS}")

@@ -1,0 +1,1 @@
+"""What the Snakemake rules rest on: the plan, the lock, the jobs and publishing. It imports without Snakemake."""

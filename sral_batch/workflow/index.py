@@ -1,0 +1,86 @@
+"""The list of a run's jobs, and what each may use."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sral_batch import atomic
+from sral_batch.workflow import layout
+
+FORMAT_VERSION = 1
+
+# A job's weight is the megabytes that it reads, and at least this much for each product.
+LEAST_WEIGHT_MB = 8
+WORTH_A_WORKER_MB = 200
+"""Less than this is read in the time that a worker takes to start."""
+PLENTY_A_WORKER_MB = 8000
+CLUSTER_THREADS = 8
+
+
+@dataclass
+class Job:
+    n_products: int
+    weight_mb: float
+    audits: list[str] = field(default_factory=list)
+    """The keys of the audits that it reads."""
+    pending: bool = True
+    threads: int = 1
+
+
+@dataclass
+class Index:
+    key: str
+    """Names the results, or the correction, after all that goes into them."""
+    n_products: int
+    jobs: dict[str, dict[str, Job]]
+    """By stage and key."""
+    correcting: bool = False
+    scheduler: str | None = None
+    scratch: str | None = None
+
+    def save(self, path: Path) -> None:
+        atomic.write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def load(cls, path: Path) -> "Index":
+        content: dict[str, Any] = atomic.read_json(path)
+        del content["format_version"]
+        jobs = {stage: {key: Job(**job) for key, job in by_key.items()} for stage, by_key in content["jobs"].items()}
+        content["jobs"] = jobs
+        return cls(**content)
+
+    def share_cores(self, cores: int) -> None:
+        """Give each job its threads, so that one shard and hundreds both fill the cores.
+
+        A large job takes many, since the last of several one-thread jobs would leave the other cores idle.
+        """
+        for by_key in self.jobs.values():
+            pending_mb = sum(job.weight_mb for job in by_key.values() if job.pending)
+            for job in by_key.values():
+                share = cores * job.weight_mb / max(pending_mb, job.weight_mb)
+                wanted = min(max(round(share), job.weight_mb / PLENTY_A_WORKER_MB), job.weight_mb / WORTH_A_WORKER_MB)
+                job.threads = 1 if self.scheduler else max(1, min(math.ceil(wanted), cores, job.n_products))
+
+    def outputs(self) -> list[str]:
+        return [str(layout.done_file(stage, key)) for stage, by_key in self.jobs.items() for key in by_key]
+
+    def inputs(self, stage: str, key: str) -> list[str]:
+        return [str(layout.done_file("audit", audit)) for audit in self.jobs[stage][key].audits]
+
+    def threads(self, stage: str, key: str) -> int:
+        return self.jobs[stage][key].threads
+
+    def memory_mb(self, stage: str, key: str, attempt: int) -> int:
+        if stage in layout.SHARD_STAGES:
+            return (500 + 500 * self.threads(stage, key)) * attempt
+        return (1000 + self.n_products * 3000 // 200_000) * attempt
+
+    def runtime_min(self, stage: str, key: str, attempt: int) -> int:
+        """Half an hour, in which a product may hang, and the time to read at 50 MB/s a thread."""
+        job = self.jobs.get(stage, {}).get(key)
+        return (30 + (math.ceil(job.weight_mb / job.threads / 50 / 60) if job else 0)) * attempt
+
+
+def weight_mb(sizes: list[int]) -> float:
+    return sum(max(size / 1e6, LEAST_WEIGHT_MB) for size in sizes)

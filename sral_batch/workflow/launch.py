@@ -1,0 +1,154 @@
+"""Start Snakemake on a plan, and watch it."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import IO
+
+from sral_batch import bundle
+from sral_batch.config.model import Config
+from sral_batch.errors import RunError, UsageError
+from sral_batch.workflow import layout
+from sral_batch.workflow.index import CLUSTER_THREADS
+from sral_batch.workflow.jobs import ERROR_PREFIX
+from sral_batch.workflow.plan import Plan
+from sral_batch.workflow.session import available_cores
+
+LOG = layout.LOGS / "snakemake.log"
+DRY_RUN_OPTIONS = {"-n", "--dry-run", "--dryrun", "-np", "-pn", "-nq"}
+OWN_OPTIONS = {"--config", "-C", "--configfile", "--configfiles", "--directory", "-d", "--snakefile", "-s"}
+
+
+@dataclass(frozen=True)
+class Launch:
+    cores: int
+    profile: str
+    dry_run: bool
+    slurm_account: str | None
+    slurm_partition: str | None
+    extra: Sequence[str]
+    """Passed on to Snakemake."""
+
+    @classmethod
+    def of(cls, config: Config, cores: int | None, profile: str, dry_run: bool, extra: Sequence[str]) -> "Launch":
+        """Raises UsageError where the options clash, or this machine lacks what the profile needs."""
+        given = {word.partition("=")[0] for word in extra}
+        if clashing := given & OWN_OPTIONS:
+            raise UsageError(f"{min(clashing)} cannot be passed on to Snakemake: use the options before the --")
+        if profile == "slurm" and find_spec("snakemake_executor_plugin_slurm") is None:
+            raise UsageError(
+                "--profile slurm needs Snakemake's SLURM plugin: install sral-batch with the extra [slurm]"
+            )
+        if profile == "slurm" and shutil.which("sbatch") is None:
+            raise UsageError("--profile slurm needs sbatch, which is not on the PATH")
+        cores = cores or (min(available_cores(), CLUSTER_THREADS) if profile == "slurm" else available_cores())
+        dry_run = dry_run or bool(given & DRY_RUN_OPTIONS)
+        return cls(cores, profile, dry_run, config.slurm_account, config.slurm_partition, extra)
+
+    @property
+    def echoes(self) -> bool:
+        """Whether Snakemake's own output is what the user asked for."""
+        return self.dry_run or bool(self.extra)
+
+    def options(self) -> list[str]:
+        options = ["--snakefile", str(bundle.SNAKEFILE), "--nocolor", "--profile", self._profile()]
+        if self.profile == "slurm":
+            options += self._slurm_options()
+        else:
+            options += ["--cores", str(self.cores)]
+        return options + (["--dry-run", "--quiet", "rules"] if self.dry_run else [])
+
+    def _profile(self) -> str:
+        if self.profile in ("local", "slurm"):
+            return str(bundle.PROFILES / self.profile)
+        path = Path(self.profile).expanduser()
+        return str(path.absolute()) if path.exists() else self.profile
+
+    def _slurm_options(self) -> list[str]:
+        site = {"slurm_account": self.slurm_account, "slurm_partition": self.slurm_partition}
+        # Quoted twice: Snakemake evaluates a resource's value as Python.
+        resources = [f"{key}={value!r}" for key, value in site.items() if value]
+        options = ["--default-resources", *resources] if resources else []
+        # Without accounting, sacct knows no job and Snakemake would wait for ever.
+        has_accounting = (
+            shutil.which("sacct") and not subprocess.run(["sacct", "-nX", "-S", "now"], capture_output=True).returncode
+        )
+        return options if has_accounting else [*options, "--slurm-status-command", "squeue"]
+
+
+def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
+    """Raises RunError, with the cause, if Snakemake fails. `tick` is called a few times a second."""
+    with ExitStack() as stack:
+        folder, index = plan.out, layout.INDEX
+        if launch.dry_run:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            folder, index = plan.out if plan.out.is_dir() else scratch, scratch / "index.json"
+            plan.index.save(index)
+        # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
+        command = [sys.executable, "-P", "-m", "snakemake", *launch.options(), "--config", f"index={index}"]
+        command += ["--ignore-incomplete", *launch.extra]
+        process = subprocess.Popen(
+            command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        )
+        output = _Output(None if launch.dry_run else plan.out / LOG, launch.echoes)
+        reader = threading.Thread(target=output.take, args=(process.stdout,), daemon=True)
+        reader.start()
+        try:
+            while reader.is_alive() and process.poll() is None:
+                reader.join(0.2)
+                tick()
+            process.wait()
+        except BaseException:
+            process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(60)
+            raise
+        reader.join(2)
+    if process.returncode:
+        raise output.error(plan.out, process.returncode)
+
+
+class _Output:
+    """Snakemake's words, kept in memory too, since a full disk takes no log."""
+
+    def __init__(self, log: Path | None, echo: bool) -> None:
+        self._log, self._echo = log, echo
+        self._last: deque[str] = deque(maxlen=25)
+        self._causes: dict[str, None] = {}
+
+    def take(self, stream: IO[bytes]) -> None:
+        with ExitStack() as stack:
+            log = None
+            with suppress(OSError):
+                if self._log:
+                    self._log.parent.mkdir(parents=True, exist_ok=True)
+                    log = stack.enter_context(self._log.open("wb", buffering=0))
+            for octets in stream:
+                line = octets.decode(errors="replace").rstrip()
+                self._last.append(line)
+                if line.startswith(ERROR_PREFIX):
+                    self._causes[line.removeprefix(ERROR_PREFIX)] = None
+                elif "No space left on device" in line or "Disk quota exceeded" in line:
+                    self._causes["the disk is full: no space is left for the results"] = None
+                with suppress(OSError):
+                    if self._echo:
+                        print(line, flush=True)
+                    if log:
+                        log.write(octets)
+
+    def error(self, out: Path, status: int) -> RunError | UsageError:
+        if status == 2 and self._last and "error:" in self._last[-1]:
+            return UsageError(self._last[-1])
+        if self._causes:
+            return RunError("\n".join(list(self._causes)[:5]))
+        ending = f"was ended by signal {-status}" if status < 0 else "failed"
+        return RunError("\n".join([*([] if self._echo else self._last), f"Snakemake {ending}. Its log is {out / LOG}"]))

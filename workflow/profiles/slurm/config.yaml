@@ -1,0 +1,10 @@
+# Threads, memory and run time come from the rules, which size them by the shard and raise them on a retry.
+# The account and partition come from --slurm-account and --slurm-partition.
+executor: slurm
+jobs: 100
+retries: 2
+keep-going: true
+scheduler: greedy
+# A shared file system may show a job's output late.
+latency-wait: 60
+slurm-init-seconds-before-status-checks: 10

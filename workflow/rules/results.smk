@@ -1,0 +1,45 @@
+rule aggregate_tables:
+    """Join exactly the shards of this run, and find the gaps in coverage and the steps."""
+    input:
+        shards=RUN.index.outputs(),
+    output:
+        RUN.output("tables"),
+    log:
+        RUN.log("tables"),
+    resources:
+        mem_mb=RUN.memory_mb("tables"),
+        runtime=RUN.runtime_min("tables"),
+    shell:
+        "{JOB} tables {wildcards.key} 1 2>&1 | tee {log}"
+
+
+rule draw_report:
+    """Draw the report and its figures from the tables."""
+    input:
+        tables=RUN.output("tables"),
+    output:
+        done=RUN.output("report"),
+        page=report(RUN.output("report", "report.html"), caption="../report/page.rst", category="Audit"),
+        cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
+    log:
+        RUN.log("report"),
+    resources:
+        mem_mb=RUN.memory_mb("report"),
+        runtime=RUN.runtime_min("report"),
+    shell:
+        "{JOB} report {wildcards.key} 1 2>&1 | tee {log}"
+
+
+# Snakemake deletes a job's outputs before it runs it, so the results themselves must not be outputs.
+rule publish_results:
+    """Put the new results in place of the earlier ones, and prune what is no longer needed."""
+    input:
+        tables=RUN.output("tables"),
+        report=RUN.output("report"),
+    output:
+        RUN.output("publish"),
+    log:
+        RUN.log("publish"),
+    localrule: True
+    shell:
+        "{JOB} publish {wildcards.key} 1 2>&1 | tee {log}"
