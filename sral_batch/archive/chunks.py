@@ -24,7 +24,7 @@ from sral_batch.errors import UnreadableProduct
 SHUFFLE, DEFLATE = 2, 1
 LAYOUT_MESSAGE, CONTINUATION_MESSAGE = 0x08, 0x10
 UNDEFINED_ADDRESS = 2**64 - 1
-NODE_HEADER = 24
+NODE_HEADER, NODE_ENTRIES = 24, 64
 # ISA-L inflates faster than zlib, but takes longer to start.
 SMALL_CHUNK = 2048
 LARGEST_CHUNK = 64 << 20
@@ -57,60 +57,64 @@ class ChunkedArray:
         self._shuffled = SHUFFLE in filters and self._dtype.itemsize > 1
         self._n_chunks = -(-self._shape[0] // self.chunk_length)
         self._address, self._size = self._index(_tree_address(content, header_address))
+        self._widest = int(self._size.max(initial=1))
         self._fill = 0 if self._size.all() else dataset.fillvalue
 
-    def read(self, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
-        """The stored values of the given records, or of all."""
-        return self.unpack(self.fetch(records), records)
+    def fetch(self, records: NDArray[np.intp] | None) -> NDArray[np.void]:
+        """The written chunks that hold these records (or all), still deflated.
 
-    def fetch(self, records: NDArray[np.intp] | None) -> list[bytes]:
-        """The written chunks that hold these records, still deflated."""
+        Each is padded to one width with the bytes that follow it, which zlib ignores. So numpy can cut
+        and compare them, where a Python loop would cost as much as the inflating.
+        """
         wanted = self._chunks_of(records)
-        wanted = wanted[self._size[wanted] > 0]
-        if not wanted.size:
-            return []
-        order = np.argsort(self._address[wanted], kind="stable")
-        starts = self._address[wanted][order]
-        ends = starts + self._size[wanted][order]
-        apart = (starts[1:] - ends[:-1] > NEAR) | (np.diff(starts // LARGEST_READ) > 0)
-        packed: list[bytes] = []
+        addresses = self._address[wanted[self._size[wanted] > 0]]
+        packed = np.empty(len(addresses), f"V{self._widest}")
+        if not len(packed):
+            return packed
+        order = np.argsort(addresses, kind="stable")
+        starts = addresses[order]
+        apart = (np.diff(starts) > NEAR + self._widest) | (np.diff(starts // LARGEST_READ) > 0)
         for first, last in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)]):
-            base = int(starts[first])
-            run = self._content.read_at(base, int(ends[first:last].max()) - base)
-            bounds = zip((starts[first:last] - base).tolist(), (ends[first:last] - base).tolist(), strict=True)
-            packed += [run[start:end] for start, end in bounds]
-        return packed if (np.diff(order) > 0).all() else [packed[at] for at in np.argsort(order).tolist()]
+            base, reach = int(starts[first]), int(starts[last - 1] - starts[first])
+            run = self._content.read_at(base, reach + self._widest).ljust(reach + self._widest, b"\0")
+            at_every_byte = np.ndarray((reach + 1,), packed.dtype, run, strides=(1,))
+            packed[order[first:last]] = at_every_byte[starts[first:last] - base]
+        return packed
 
-    def unpack(self, packed: list[bytes], records: NDArray[np.intp] | None) -> NDArray[Any]:
+    def unpack(self, packed: NDArray[np.void], records: NDArray[np.intp] | None) -> NDArray[Any]:
         """Turn what `fetch` gave into values. This touches no file, so threads may share it."""
         wanted = self._chunks_of(records)
         written = self._size[wanted] > 0
         # Flags and sig0_cal hardly change along a pass: a chunk that equals the last is not inflated again.
-        fresh = np.array([True, *map(bytes.__ne__, packed[1:], packed)][: len(packed)], bool)
-        distinct = packed if fresh.all() else [packed[at] for at in np.flatnonzero(fresh).tolist()]
+        fresh = np.ones(len(packed), bool)
+        if self._chunk_bytes <= SMALL_CHUNK:
+            fresh[1:] = packed[1:] != packed[:-1]
+        distinct = packed if fresh.all() else packed[fresh]
         octets = np.frombuffer(b"".join(self._inflate(distinct)), np.uint8)
         if self._shuffled:
             octets = _unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
         chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
         if len(distinct) < len(packed):
-            chunks = chunks[np.cumsum(fresh) - 1]
+            chunks = chunks.take(np.cumsum(fresh) - 1, axis=0)
         if not written.all():
             chunks, present = np.full((len(wanted), *chunks.shape[1:]), self._fill, self._dtype), chunks
             chunks[written] = present
+        values = chunks.reshape(-1, *self._shape[1:])
         if records is None:
-            return chunks.reshape(-1, *self._shape[1:])[: self._shape[0]]
-        return np.asarray(chunks[np.searchsorted(wanted, records // self.chunk_length), records % self.chunk_length])
+            return values[: self._shape[0]]
+        chunk, within = np.divmod(records, self.chunk_length)
+        return values.take(np.searchsorted(wanted, chunk) * self.chunk_length + within, axis=0)
 
     def _chunks_of(self, records: NDArray[np.intp] | None) -> NDArray[np.intp]:
         return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)
 
-    def _inflate(self, packed: list[bytes]) -> Iterator[bytes]:
+    def _inflate(self, packed: NDArray[np.void]) -> Iterator[bytes]:
         """Each chunk is held to its Adler-32 checksum and to its length."""
         size = self._chunk_bytes
-        step = max(1, UNCHECKED_INPUT // int(self._size.max(initial=1)))
+        step = max(1, UNCHECKED_INPUT // self._widest)
         try:
             for first in range(0, len(packed), step):
-                batch = packed[first : first + step]
+                batch = packed[first : first + step].tolist()
                 if size <= SMALL_CHUNK:
                     inflated = list(map(zlib.decompress, batch))
                 else:
@@ -142,25 +146,24 @@ class ChunkedArray:
         entry = np.dtype(
             [("size", "<u4"), ("skipped_filters", "<u4"), ("offset", "<i8", len(self._shape) + 1), ("child", "<i8")]
         )
-        nodes, level = [root], self._read(root, NODE_HEADER)[5]
+        nodes, level = [root], None
         while True:
             bodies = []
-            for node in nodes:
-                header = self._read(node, NODE_HEADER)
-                if header[:6] != b"TREE\x01" + bytes([level]):
+            for address in nodes:
+                if not 0 < address < self._content.size:
+                    raise UnusualLayout("B-tree address")
+                node = self._content.read_at(address, NODE_HEADER + NODE_ENTRIES * entry.itemsize)
+                level = node[5] if level is None and len(node) > 5 else level
+                end = NODE_HEADER + int.from_bytes(node[6:8], "little") * entry.itemsize
+                if end > len(node) or node[:5] != b"TREE\x01" or node[5] != level:
                     raise UnusualLayout("B-tree node")
-                bodies.append(self._read(node + NODE_HEADER, int.from_bytes(header[6:8], "little") * entry.itemsize))
+                bodies.append(node[NODE_HEADER:end])
             entries = np.frombuffer(b"".join(bodies), entry)
             if not 0 < len(entries) <= self._n_chunks:
                 raise UnusualLayout("B-tree size")
-            if level == 0:
+            if not level:
                 return entries
             nodes, level = entries["child"].tolist(), level - 1
-
-    def _read(self, offset: int, count: int) -> bytes:
-        if not 0 <= offset <= self._content.size - count:
-            raise UnusualLayout("address past the end")
-        return self._content.read_at(offset, count)
 
 
 def _inflate_large(chunk: bytes, size: int) -> bytes:

@@ -18,7 +18,7 @@ from sral_batch.archive.members import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import UnreadableProduct
 
-VARIABLE_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "units")
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 GENERAL_READ_BYTES = 16 << 20
 # The netCDF library is not thread-safe, even across files.
 _LOCK = threading.RLock()
@@ -91,7 +91,7 @@ class NetcdfFile:
             return self._general.variables.get(name)
         if not self._hdf5.id.links.exists(name.encode()):
             return None
-        dataset = self._hdf5[name]
+        dataset = h5py.Dataset(h5py.h5d.open(self._hdf5.id, name.encode()), readonly=True)
         # netCDF stores a dimension that has no variable as an empty data set of the same name.
         label = dataset.attrs.get("NAME", b"") if name.startswith("time") else b""
         return None if _text(label).startswith("This is a netCDF dimension but not") else dataset
@@ -107,9 +107,8 @@ class NetcdfFile:
             chunked = ChunkedArray(self._content, dataset, link.u)
         except UnusualLayout:
             return None
-        held = dataset.attrs
-        attributes = {key: _scalar(held[key]) for key in VARIABLE_ATTRIBUTES if key in held}
-        return Variable(attributes, chunked)
+        present = [key for key in _attributes_of(name) if h5py.h5a.exists(dataset.id, key.encode())]
+        return Variable({key: _scalar(_attribute(dataset, key)) for key in present}, chunked)
 
     @cached_property
     def _has_plain_addresses(self) -> bool:
@@ -118,7 +117,7 @@ class NetcdfFile:
     def _general_variable(self, name: str) -> Variable:
         variable = self._general[name]
         held = variable.__dict__
-        attributes = {key: _scalar(held[key]) for key in VARIABLE_ATTRIBUTES if key in held}
+        attributes = {key: _scalar(held[key]) for key in _attributes_of(name) if key in held}
         return Variable(attributes, None)
 
     def _general_read(self, name: str, records: NDArray[np.intp] | None) -> NDArray[Any]:
@@ -167,6 +166,21 @@ class NetcdfFile:
             if needed > self._content.size:
                 raise UnreadableProduct("the netCDF file is truncated: its variables do not fit in it")
         return dataset
+
+
+def _attributes_of(variable: str) -> tuple[str, ...]:
+    return (*PACKING_ATTRIBUTES, "units") if variable.startswith("time") else PACKING_ATTRIBUTES
+
+
+def _attribute(dataset: h5py.Dataset, key: str) -> Any:
+    """Numbers come through h5py's low-level API, in a third of the time."""
+    attribute = h5py.h5a.open(dataset.id, key.encode())
+    dtype, shape = attribute.dtype, attribute.shape
+    if dtype.kind not in "iuf" or shape is None:
+        return dataset.attrs[key]
+    value = np.empty(shape, dtype)
+    attribute.read(value)
+    return value
 
 
 def _scalar(value: Any) -> Any:

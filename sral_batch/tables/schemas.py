@@ -239,7 +239,8 @@ TABLES = {
     ),
     "changes": _table(
         "step in a time series",
-        "satellite product_type series mode quantity time step_db drift_doubt_db product_before product_after header_changes",
+        "satellite product_type series mode quantity time step_db drift_doubt_db"
+        " product_before product_after header_changes",
         quantity=_text("residual (under fixed_calibration) or sig0_cal"),
         time=_time("Start of the first product after the step"),
         step_db=_db("After minus before, less the drift in between"),

@@ -35,6 +35,8 @@ def run_shard(index: Index, stage: str, key: str, threads: int) -> Outcome:
     job_module, reader_module = SHARD_MODULES[stage]
     if index.scheduler is None:
         start_readers(threads, reader_module)
+        # pyarrow imports pandas, if it can, to see whether a list is a Series: a third of a small job's time.
+        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     from sral_batch.audit.settings import AuditSettings
     from sral_batch.execution.spread import Workers
 
