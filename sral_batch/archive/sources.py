@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from sral_batch.archive.names import folder_name
@@ -62,6 +63,12 @@ def first_readable(copies: Iterable[Source], read: Callable[[Source], Result]) -
         except UnreadableProduct as error:
             causes.append(str(error))
     raise UnreadableProduct("; another copy: ".join(causes))
+
+
+def lies_in_product(path: Path) -> bool:
+    """Whether writing to a path would change some product's NAME.SEN3 folder."""
+    real = path.resolve()
+    return any(folder.suffix and folder_name(folder.name) for folder in (real, *real.parents))
 
 
 def access_problem(path: str, error: OSError) -> str:

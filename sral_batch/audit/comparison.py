@@ -52,6 +52,16 @@ class Comparison:
         residual: Floats = self._implied_db - self.constants_db(calibration)
         return residual
 
+    def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
+        """Equation 10 for these records, also where the stored value is fill."""
+        records, values = self.records, np.full(len(positions), np.nan)
+        varying = self.geometry_db[positions] + records.agc_db[positions] + records.sig0_cal_db[positions]
+        for flag, side in enumerate(SIDES):
+            if constants := calibration.constants(self.satellite, side):
+                usable = (records.side[positions] == flag) & np.isfinite(varying)
+                np.copyto(values, varying + budget.constants_db(self.mode, constants), where=usable)
+        return values
+
     def fit(self, calibration: Calibration, tolerance_db: float, sides: list[str]) -> Fit:
         """How the records of these sides match a calibration."""
         matching, total_db, count = 0, 0.0, 0

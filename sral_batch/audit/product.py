@@ -115,23 +115,31 @@ def _summarise(product: Product, judgement: Judgement, settings: AuditSettings, 
         lon = product.field("lon", mode, positions)
         audit.outlier_cells = geography.cells(lat[positions], lon)
         worst = np.sort(np.argsort(-size[positions], kind="stable")[: settings.max_outliers])
-        audit.outliers = record_columns(product, judgement, positions[worst], lat[positions[worst]], lon[worst])
+        audit.outliers = record_columns(
+            product, judgement, settings, positions[worst], lat[positions[worst]], lon[worst]
+        )
     return audit
 
 
 def record_columns(
-    product: Product, judgement: Judgement, positions: NDArray[np.intp], lat: Floats, lon: Floats
+    product: Product,
+    judgement: Judgement,
+    settings: AuditSettings,
+    positions: NDArray[np.intp],
+    lat: Floats,
+    lon: Floats,
 ) -> dict[str, Any]:
     """Time, place, residual and inputs of the records at these positions."""
-    records, residual = judgement.comparison.records, judgement.residual_db[positions]
+    comparison, records = judgement.comparison, judgement.comparison.records
+    calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
     return {
         "record": positions,
-        "time": packing.to_datetime64(product.field("time", judgement.comparison.mode, positions)),
+        "time": packing.to_datetime64(product.field("time", comparison.mode, positions)),
         "lat": lat,
         "lon": lon,
         "scale_factor_db": records.scale_factor_db[positions],
-        "recomputed_db": records.scale_factor_db[positions] - residual,
-        "residual_db": residual,
+        "recomputed_db": comparison.recomputed_db(calibration, positions) if calibration else None,
+        "residual_db": judgement.residual_db[positions],
         "altitude_m": records.altitude_m[positions],
         "speed_m_s": None if records.speed_m_s is None else records.speed_m_s[positions],
         "agc_db": records.agc_db[positions],

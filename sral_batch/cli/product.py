@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from sral_batch import atomic
+from sral_batch.archive.sources import first_readable, lies_in_product
 from sral_batch.cli import options
 from sral_batch.errors import UnreadableProduct, UsageError
 
@@ -99,11 +100,8 @@ def rcs(
 
 
 def _check_target(target: Path, product: Path) -> None:
-    from sral_batch.archive.names import LENGTH, parse_name
-
     real = target.resolve()
-    in_product = any(parse_name(part.name[:LENGTH]) and part.name.upper().endswith(".SEN3") for part in real.parents)
-    if in_product or real.is_relative_to(product.resolve()):
+    if lies_in_product(real) or real.is_relative_to(product.resolve()):
         raise UsageError(f"{target} would be written into a product, and products are never changed")
     if real.is_dir():
         raise UsageError(f"{target} is a folder; name a file")
@@ -112,7 +110,6 @@ def _check_target(target: Path, product: Path) -> None:
 def _read(product: Path, config: "Config", function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
     """`function(name, source, settings, *arguments)` in a reader process, on the first readable copy."""
     from sral_batch.archive.catalogue import locate
-    from sral_batch.archive.sources import first_readable
     from sral_batch.execution.isolation import isolated
 
     settings = config.audit_settings()

@@ -25,7 +25,7 @@ def write_records(audited: Audited, settings: AuditSettings, root: Path) -> None
             mode, records = judgement.comparison.mode, judgement.comparison.records
             positions = np.arange(judgement.comparison.n_records)
             columns = record_columns(
-                product, judgement, positions, product.field("lat", mode), product.field("lon", mode)
+                product, judgement, settings, positions, product.field("lat", mode), product.field("lon", mode)
             )
             offset = np.full(len(positions), np.nan)
             if judgement.fitted and judgement.offset_db is not None:

@@ -40,14 +40,14 @@ class _Series:
     threshold_db: float
     fastest_drift_db_s: float
 
-    def slopes(self, at: int, first: int, last: int) -> list[float]:
-        """Over stretches on both sides of the gap after `at`, each about as long as the gap or longer."""
+    def slopes(self, at: int, first: int, last: int, span_s: float) -> list[float]:
+        """Over stretches on both sides of the gap after `at`, each about `span_s` long or longer."""
         time, value = self.time_s, self.value_db
-        gap = max(0.6 * (time[at + 1] - time[at]), 1.0)
+        least_s = max(0.6 * span_s, 1.0)
         slopes = []
         for here, direction in ((at, -1), (at + 1, 1)):
             for _ in range(SPANS):
-                goal = time[here] + direction * gap
+                goal = time[here] + direction * least_s
                 there = int(np.searchsorted(time, goal) if direction > 0 else np.searchsorted(time, goal, "right") - 1)
                 if not first <= there <= last:
                     break
@@ -71,7 +71,7 @@ class _Series:
         # Over a long gap, drift may hide a step that runs against it.
         for at in np.flatnonzero((np.abs(changes) > self.threshold_db / 2) | (gaps > DAY_S)).tolist():
             # These stretches may hold other steps, so it takes several to trust their median.
-            slope, doubt = self.drift(self.slopes(at, 0, len(changes)), SPANS)
+            slope, doubt = self.drift(self.slopes(at, 0, len(changes), gaps[at]), SPANS)
             if abs(changes[at] - slope * gaps[at]) > self.threshold_db + doubt * gaps[at]:
                 jumps.append(at)
         return jumps
@@ -79,14 +79,16 @@ class _Series:
     def step(self, at: int, first: int, last: int) -> tuple[float, float]:
         """Size and doubt of the jump between the levels first..at and at+1..last, from medians on each side."""
         time = self.time_s
-        slope, doubt = self.drift(self.slopes(at, first, last), 1)
         gap = float(time[at + 1] - time[at])
         # A median does not reach across a gap much longer than the step's own.
         reach = max(2 * gap, DAY_S)
-        first = max(first, at + 1 - WINDOW, int(np.searchsorted(time, time[at] - reach)))
-        last = min(last, at + WINDOW, int(np.searchsorted(time, time[at + 1] + reach, "right")) - 1)
-        level = self.value_db[first : last + 1] - slope * (time[first : last + 1] - time[at])
-        return float(np.median(level[at + 1 - first :]) - np.median(level[: at + 1 - first])), doubt * gap
+        before = slice(max(first, at + 1 - WINDOW, int(np.searchsorted(time, time[at] - reach))), at + 1)
+        after = slice(at + 1, min(last + 1, at + 1 + WINDOW, int(np.searchsorted(time, time[at + 1] + reach, "right"))))
+        # Between dense products a slope is mostly noise, which the distance of the medians would magnify.
+        apart = float(np.median(time[after]) - np.median(time[before]))
+        slope, doubt = self.drift(self.slopes(at, first, last, apart if gap < DAY_S else gap), 1)
+        old, new = (np.median(self.value_db[side] - slope * (time[side] - time[at])) for side in (before, after))
+        return float(new - old), doubt * gap
 
 
 def find_steps(time_s: Floats, value_db: Floats, min_step_db: float, fastest_drift_db_per_year: float) -> Steps:

@@ -8,6 +8,7 @@ from typing import Any
 
 from sral_batch import atomic
 from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import lies_in_product
 from sral_batch.config.documents import validate
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
@@ -35,6 +36,8 @@ def check_destination(out: Path, dest: Path) -> None:
     for root in load_summary(out)["archive_roots"]:
         if real.is_relative_to(root):
             raise UsageError(f"the destination {dest} lies inside the archive {root}, which is never written to")
+    if lies_in_product(real):
+        raise UsageError(f"the destination {dest} lies inside a product, which is never written to")
     own = (layout.WORK, layout.TABLES, layout.FIGURES, layout.RECORDS)
     if real == out.resolve() or any(real.is_relative_to(out.resolve() / part) for part in own):
         raise UsageError(f"the destination {dest} is taken by the results; choose a folder of its own")

@@ -6,10 +6,12 @@ Hundreds of these start in a run, so each stage imports only what it needs.
 import gc
 import os
 import sys
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from importlib import import_module
+from importlib.abc import MetaPathFinder
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +37,6 @@ def run_shard(index: Index, stage: str, key: str, threads: int) -> Outcome:
     job_module, reader_module = SHARD_MODULES[stage]
     if index.scheduler is None:
         start_readers(threads, reader_module)
-        # pyarrow imports pandas, if it can, to see whether a list is a Series: a third of a small job's time.
-        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     from sral_batch.audit.settings import AuditSettings
     from sral_batch.execution.spread import Workers
 
@@ -121,14 +121,27 @@ def run_job(stage: str, key: str, threads: int) -> None:
     atomic.write_json(folder / layout.DONE, asdict(outcome) | {"files": files})
 
 
+class _WithoutPandas(MetaPathFinder):
+    """pyarrow imports pandas, if it can, to see whether a list is a Series: a third of a small job's time."""
+
+    def find_spec(self, name: str, *_: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("shard jobs do without pandas", name=name)
+
+
 def main(stage: str, key: str, threads: str) -> None:
     os.environ.update(ENVIRONMENT)
     owner.end_with_owner()
     gc.set_threshold(50_000)  # Imports and table rows make many objects and no cycles.
+    if stage in SHARD_MODULES:
+        sys.meta_path.insert(0, _WithoutPandas())
     try:
         run_job(stage, key, int(threads))
     except (SralBatchError, OSError) as error:
         sys.exit(f"{ERROR_PREFIX}{describe(error)}")
+    except Exception as error:
+        traceback.print_exc()
+        sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {layout.log_file(stage, key).absolute()})")
 
 
 if __name__ == "__main__":

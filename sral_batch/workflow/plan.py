@@ -13,6 +13,7 @@ from typing import Any
 from sral_batch import atomic
 from sral_batch.archive.catalogue import Catalogue, Identities, catalogue
 from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import lies_in_product
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
@@ -162,7 +163,7 @@ def check_places(config: Config) -> None:
     own = [out / part for part in (layout.WORK, layout.TABLES, layout.FIGURES, layout.RECORDS)]
     for archive in config.archives:
         real = Path(os.path.realpath(archive))
-        if real == out or any(map(real.is_relative_to, own)):
+        if real == out or any(map(real.is_relative_to, own)) or (out.is_relative_to(real) and lies_in_product(out)):
             raise UsageError(f"out: the results in {config.out} would be written into the archive {archive}")
 
 

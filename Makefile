@@ -1,0 +1,51 @@
+# Each target makes the virtual environment that it needs, from the pinned versions in constraints.txt.
+PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo python3)
+VENV := .venv
+# The SLURM plugin calls scontrol at every start of Snakemake, so it stays out of the main environment.
+CLUSTER_VENV := .venv-cluster
+
+.PHONY: demo test test-browser test-cluster test-install lint generate bench bench-mission pins
+
+demo: $(VENV)/.ready
+	$(VENV)/bin/sral-batch demo --out demo
+
+test: $(VENV)/.ready
+	$(VENV)/bin/pytest -n auto --maxprocesses 4
+
+# Needs chromium on the PATH.
+test-browser: $(VENV)/.ready
+	$(VENV)/bin/pytest -m browser
+
+# Needs root, and Debian's slurm-wlm, munge and iproute2. It runs in namespaces of its own, with loopback alone.
+test-cluster: $(CLUSTER_VENV)/.ready
+	unshare --net --mount $(CLUSTER_VENV)/bin/pytest -m cluster
+
+test-install:
+	PYTHON=$(PYTHON) bash tools/check_install.sh
+
+lint: $(VENV)/.ready
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+# The default config, its schema, and the reference tables in docs/.
+generate: $(VENV)/.ready
+	$(VENV)/bin/python tools/generate.py
+
+bench: $(VENV)/.ready
+	$(VENV)/bin/python -m benchmarks cycle zips shards length rcs
+
+bench-mission: $(VENV)/.ready
+	$(VENV)/bin/python -m benchmarks mission
+
+pins:
+	$(PYTHON) -m venv --clear .venv-pins
+	.venv-pins/bin/pip install --quiet --editable '.[dev,slurm]'
+	.venv-pins/bin/pip freeze --exclude-editable > constraints.txt
+
+$(VENV)/.ready: EXTRAS := dev
+$(CLUSTER_VENV)/.ready: EXTRAS := dev,slurm
+$(VENV)/.ready $(CLUSTER_VENV)/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	touch $@

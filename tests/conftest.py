@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from running import sral
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def archive(tmp_path):
+    (tmp_path / "archive").mkdir()
+    return tmp_path / "archive"
+
+
+@pytest.fixture(scope="session")
+def real():
+    if not os.environ.get("SRAL_BATCH_REAL"):
+        pytest.skip("SRAL_BATCH_REAL does not name the folder of real products")
+    return Path(os.environ["SRAL_BATCH_REAL"]).absolute()
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The results of `sral-batch demo`. Tests only read them."""
+    folder = tmp_path_factory.mktemp("home")
+    (folder / "output.txt").write_text(sral("demo", cwd=folder))
+    return folder / "demo"

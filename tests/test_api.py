@@ -1,0 +1,89 @@
+import shutil
+import sys
+
+import dask
+import dask.array
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+import xarray as xr
+from pytest import approx
+
+import sral_batch
+
+import making
+from running import audit, call
+
+S3A_SAR = {"satellite": "S3A", "mode": "sar", "calibration": "bc004"}
+
+
+def test_a_product_opens_as_a_cf_dataset_that_can_be_saved(archive, tmp_path):
+    folder = making.product(archive)
+    making.edit(folder, "agc_ku_l1b_echo_sar_ku", 1, to=making.FILL)
+    dataset = sral_batch.open_product(making.packed(folder, folder.with_suffix(".zip")))
+    assert dataset["time"][20] == np.datetime64("2023-03-04T12:00:01")
+    np.testing.assert_array_equal(dataset["agc_db"][:2], [30, np.nan])
+    assert (dataset["lat"].standard_name, dataset["altitude_m"].units, dataset.declared_calibration) == (
+        "latitude",
+        "m",
+        "bc004",
+    )
+    dataset.to_netcdf(tmp_path / "saved.nc")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "saved.nc"), dataset)
+
+
+def test_array_functions_keep_dask_lazy_and_label_xarray(archive):
+    data = sral_batch.open_product(making.product(archive), chunks=50)
+
+    def refuse(*_, **__):
+        raise AssertionError("computed too early")
+
+    with dask.config.set(scheduler=refuse):
+        scale = sral_batch.scale_factor_db(data.altitude_m, data.agc_db, data.sig0_cal_db, data.speed_m_s, **S3A_SAR)
+        sigma0 = sral_batch.sigma0_db(10, scale, 0.2)
+        rcs = sral_batch.rcs_dbsqm(dask.array.full(3, 36.85), 808e3, 50, 3.98, 0.14, satellite="s3a")
+        limit = sral_batch.specular_rcs_dbsqm(dask.array.full(3, 808e3), 9)
+    assert (scale.units, sigma0.name, sigma0.chunks) == ("dB", "sigma0_db", ((50,) * 4,))
+    assert (sigma0 - data.scale_factor_db).values == approx(10.2, abs=0.0051)
+    assert rcs.compute() == approx(119.65, abs=0.005)
+    assert limit.compute() == approx(sral_batch.max_rcs_dbsqm(808e3) - 6.0206, abs=1e-4)
+
+
+def test_numbers_and_lists_will_do():
+    assert sral_batch.scale_factor_db([814_500], 30, 4, 7_530, **S3A_SAR) == approx([6.6456], abs=5e-5)
+    assert sral_batch.offset_db(satellite="S3B", mode="plrm", source="bc004") == 0.42
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({}, "needs speed_m_s"), ({"mode": "lrm"}, "mode must be"), ({"mode": "plrm", "side": "B"}, "no constants")],
+)
+def test_nothing_is_guessed(change, cause):
+    with pytest.raises(sral_batch.UsageError, match=cause):
+        sral_batch.scale_factor_db(814_500, 30, 4, **S3A_SAR | change)
+
+
+def test_one_product_is_audited_as_in_a_run(archive):
+    folder = making.product(archive, bias={"sar": 0.3})
+    pd.testing.assert_frame_equal(sral_batch.audit_product(folder), audit(archive)["products"], check_dtype=False)
+    making.netcdf_of(folder).write_text("")
+    assert sral_batch.audit_product(folder)["verdict"].tolist() == ["unreadable"]
+    with pytest.raises(sral_batch.UnreadableProduct, match="empty"):
+        sral_batch.open_product(folder)
+
+
+def test_tables_of_a_later_format_are_refused(demo, tmp_path):
+    shutil.copytree(demo / "tables", tmp_path / "tables")
+    table = pq.read_table(tmp_path / "tables/cycles.parquet")
+    pq.write_table(
+        table.replace_schema_metadata({"sral_batch_format_version": "2"}), tmp_path / "tables/cycles.parquet"
+    )
+    assert list(sral_batch.load_tables(tmp_path, "offsets")) == ["offsets"]
+    with pytest.raises(sral_batch.UsageError, match="format version 2"):
+        sral_batch.load_tables(tmp_path)
+
+
+def test_the_library_imports_without_snakemake():
+    script = "import sys, sral_batch.api, sral_batch.workflow.jobs; print('snakemake' in sys.modules)"
+    assert call([sys.executable, "-c", script]).strip() == "False"

@@ -1,0 +1,112 @@
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.files import load_config
+from sral_batch.config.model import Config
+from sral_batch.errors import UsageError
+
+from running import sral
+
+
+@pytest.fixture
+def load(tmp_path):
+    def from_text(text, encoding="utf-8", **options):
+        (tmp_path / "config.yaml").write_bytes(text.encode(encoding))
+        return load_config([tmp_path / "config.yaml"], options)
+
+    return from_text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_encodings_and_line_ends_do_not_matter(load, encoding, newline):
+    config = load(f"archives: /données{newline}satellite: S3A{newline}", encoding)
+    assert (config.archives, config.satellite) == (["/données"], ["S3A"])
+
+
+@pytest.mark.parametrize(
+    ("key", "spellings", "expected"),
+    [
+        ("satellite", ["s3a", "3A", "[S3A]", "Sentinel-3A", "[a, S3A]"], ["S3A"]),
+        ("satellite", ["S3A, S3B", "[3b, 3a]"], ["S3A", "S3B"]),
+        ("platform", ["R", "_R_", "reprocessed", "[r]"], ["R"]),
+        ("baseline", ["5", "005", "BC005", "'005'", "[bc5]"], ["005"]),
+        ("baseline", ["010", "10"], ["010"]),
+        ("baseline", ["g62"], ["G62"]),
+        ("baseline", ["", "[]", "null"], []),
+        ("timeliness", ["nt", "NTC", "_NT_"], ["NT"]),
+        ("cycles", ["010", "10", "[10-10]"], ["10-10"]),
+        ("cycles", ["80-90", "080 - 090"], ["80-90"]),
+        ("start", ["2023-03-09", "20230309", "2023/3/9", "2023-03-09T01:00+01:00"], datetime(2023, 3, 9, tzinfo=UTC)),
+        ("end", ["2023-03-09"], datetime(2023, 3, 9, 23, 59, 59, 999999, UTC)),
+        ("tolerance_db", ["0.02", "2e-2", "'0.02'"], 0.02),
+        ("records", ["true", "Yes", "on"], True),
+        ("target_calibration", ["BC006.2"], "bc006.2"),
+    ],
+)
+def test_values_as_people_type_them(load, key, spellings, expected):
+    assert [getattr(load(f"{key}: {text}"), key) for text in spellings] == [expected] * len(spellings)
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("satelite: S3A", "unknown key 'satelite' .did you mean 'satellite'"),
+        ("nonsense:", "unknown key 'nonsense'"),
+        ("baseline: 6.2", "baseline: '6.2' is ambiguous"),
+        ("start: 01/02/2024", "start: .* ambiguous"),
+        ("start: 2024-02-01\nend: 2024-01-01", "end: lies before start"),
+        ("cycles: 90-80", "cycles: .* backwards"),
+        ("platform: X", "platform: 'X'"),
+        ("tolerance_db: 0,016", "tolerance_db: .*0,016"),
+        ("tolerance_db: nan", "tolerance_db"),
+        ("out: [a, b]", "out: "),
+        ("reference: {baseline: 4}", "both sides"),
+        ("reference: {basline: 4}\ncandidate: {baseline: 5}", "reference: unknown key 'basline'"),
+        ("sites: atlantis", "sites: unknown site"),
+        ("cycles: 1\ncycles: 2", "'cycles' is given again on line 2"),
+        ("- a list", "key: value"),
+        ("a: [", "not valid YAML"),
+        ("target_calibration: bc9", "target_calibration: unknown calibration"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_refused_by_name(load, text, named):
+    with pytest.raises(UsageError, match=named):
+        load(text).audit_settings()
+
+
+def test_a_legacy_code_page_is_not_guessed(load):
+    with pytest.raises(UsageError, match=r"line 2.*UTF-8"):
+        load("out: x\narchives: données", "cp1252")
+
+
+def test_paths_start_at_the_file_or_for_options_at_the_working_directory(load, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/someone")
+    config = load("archives: [data, ~/more, 2023]\nout: old", out="new")
+    assert config.archives == [str(tmp_path / "data"), "/home/someone/more", str(tmp_path / "2023")]
+    assert config.out == str(Path.cwd() / "new")
+
+
+def test_init_writes_the_defaults_and_overwrites_nothing(tmp_path):
+    sral("init", cwd=tmp_path)
+    assert load_config([tmp_path / "sral-batch.yaml"]) == Config(out=str(tmp_path / "results"))
+    assert "exists" in sral("init", cwd=tmp_path, status=2)
+
+
+@pytest.mark.parametrize(
+    ("entry", "named"),
+    [
+        ("{citation: x, satellites: {S3C: {A: {l_ext_db: -98}}}}", "S3C.A: lacks antenna_gain_db"),
+        ("{citation: x, based_on: bc004, satellites: {S3A: {A: {l_ext_db: 98}}}}", "l_ext_db"),
+        ("{citation: x, based_on: mine, satellites: {S3A: {A: {}}}}", "circle"),
+        ("{citation: x, from_baseline: '6.2'}", "same from_baseline"),
+        ("{satellites: {}}", "citation"),
+    ],
+)
+def test_faulty_constants_are_refused_by_name(tmp_path, entry, named):
+    (tmp_path / "more.yaml").write_text(f"calibrations:\n  mine: {entry}")
+    with pytest.raises(UsageError, match=named):
+        load_calibrations(tmp_path / "more.yaml")
