@@ -122,12 +122,12 @@ def _on_006_02(spec: Specification, calibrations: Calibrations) -> Specification
 
 
 def _reprocessed(spec: Specification, calibrations: Calibrations) -> Specification:
-    """The twin has one characterisation file throughout, and time tags a fifth of a record later."""
+    """The twin has one characterisation file throughout, and slightly later time tags."""
     sig0_cal = spec.sig0_cal_db - (SIG0_CAL_STEP_DB if spec.characterisation == 7 else 0) + REPROCESSED_SIG0_CAL_DB
     return replace(
         _on_006_02(spec, calibrations),
         platform="R",
-        start=spec.start + timedelta(seconds=0.2 * spec.duration_s / spec.n_records),
+        start=spec.start + timedelta(milliseconds=10),
         made_after=timedelta(days=200),
         sig0_cal_db=sig0_cal,
         characterisation=8,

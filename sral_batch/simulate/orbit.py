@@ -61,6 +61,6 @@ def scene(satellite: str, time_s: Floats) -> dict[str, Any]:
         "alt": 805_000 + 17_000 * np.sin(lat) ** 2 - 8_000 * np.sin(lat),
         **dict(zip(("x_vel", "y_vel", "z_vel"), velocity, strict=True)),
         "surf_type": surface,
-        # The attenuator moves in steps of about a decibel.
-        "agc_ku": np.round(agc) * 1.003 + 0.33,
+        # The attenuator moves in steps of about a decibel, and hunts from second to second.
+        "agc_ku": np.round(agc + 0.7 * np.sin(2.4 * np.floor(elapsed_s))) * 1.003 + 0.33,
     }

@@ -75,7 +75,7 @@ class Specification:
         return f"{self.satellite}_{kind}_{times}_{instance}_{centre}_{self.platform}_NT_{self.baseline[:3]}"
 
 
-def write_product(spec: Specification, folder: Path) -> Path:
+def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -> Path:
     """Write `folder/NAME.SEN3`, and return its measurement file."""
     path = folder / f"{spec.name}.SEN3" / MEASUREMENT_FILES[spec.level]
     path.parent.mkdir(parents=True)
@@ -83,7 +83,7 @@ def write_product(spec: Specification, folder: Path) -> Path:
         dataset.setncatts(_header(spec))
         for mode in modes_of(spec.level):
             _write_mode(dataset, spec, mode)
-        if spec.level == "L1A":
+        if spec.level == "L1A" and with_echoes:
             _write_echoes(dataset, spec)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path)))}
     (path.parent / manifest.NAME).write_bytes(manifest.restated(None, stated))

@@ -1,0 +1,129 @@
+"""Simulated products of the real size and layout, and archives of links to them."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.simulate import orbit
+from sral_batch.simulate.product import CHUNK, Specification, write_product
+
+HALF_ORBIT_RECORDS = 61_000
+HALF_ORBIT_BURSTS = 235_000
+REAL_VARIABLES = 185
+CONSTANTS = {satellite: load_calibrations().require("bc004", satellite) for satellite in ("S3A", "S3B")}
+RANDOM = np.random.default_rng(0)
+
+
+def specification(index: int, records: int, satellite: str = "S3B", passes_a_cycle: int = 770) -> Specification:
+    cycle, number = 10 + index // passes_a_cycle, 1 + index % passes_a_cycle
+    start, duration = orbit.pass_start(satellite, cycle, number), orbit.PASS.total_seconds()
+    return Specification(satellite, cycle, number, start, duration, records, CONSTANTS[satellite], 1.0)
+
+
+def _add(dataset: netCDF4.Dataset, name: str, kind: Any, axes: tuple[str, ...], fill: Any = None) -> Any:
+    chunks = (CHUNK, *(len(dataset.dimensions[axis]) for axis in axes[1:]))
+    variable = dataset.createVariable(name, kind, axes, zlib=True, complevel=4, chunksizes=chunks, fill_value=fill)
+    variable.set_auto_maskandscale(False)
+    return variable
+
+
+def full_l1b(folder: Path, records: int = HALF_ORBIT_RECORDS) -> Path:
+    """As many variables as a real L1B, and noise for waveforms. Each mode's waveforms follow its other fields."""
+    path = folder / f"l1b-{records}.nc"
+    bare = write_product(specification(0, records), folder / f"bare-{records}")
+    with netCDF4.Dataset(bare) as source, netCDF4.Dataset(path, "w") as target:
+        source.set_auto_maskandscale(False)
+        target.setncatts(source.__dict__)
+        target.createDimension("echo_sample_ind", 128)
+        target.createDimension("time_l1b_echo_lrm", None)
+        for axis, dimension in source.dimensions.items():
+            target.createDimension(axis, len(dimension))
+            for name, old in source.variables.items():
+                if old.dimensions == (axis,):
+                    attributes = dict(old.__dict__)
+                    new = _add(target, name, old.dtype, (axis,), attributes.pop("_FillValue", None))
+                    new.setncatts(attributes)
+                    new[:] = old[:]
+            for number in range(48):
+                _add(target, f"other_{number}_{axis[5:]}", "i4", (axis,))[:] = RANDOM.integers(
+                    1, 2 + number, len(dimension)
+                )
+            waveforms = _add(target, f"i2q2_meas_ku_{axis[5:]}", "i4", (axis, "echo_sample_ind"))
+            waveforms[:] = RANDOM.integers(0, 1 << 24, waveforms.shape, np.int32)
+        for number in range(REAL_VARIABLES - len(target.variables)):
+            _add(target, f"other_{number}_l1b_echo_lrm", "i4", ("time_l1b_echo_lrm",))
+    return path
+
+
+def full_l1a(folder: Path) -> Path:
+    """Gaussian noise for I/Q, at the strength that makes a half orbit 2.5 GB."""
+    path = write_product(replace(specification(0, HALF_ORBIT_BURSTS), level="L1A"), folder, with_echoes=False)
+    noise = np.rint(RANDOM.normal(0, 7.5, (2003, 64, 128))).astype(np.int8)
+    with netCDF4.Dataset(path, "r+") as dataset:
+        axes = (
+            "time_l1a_echo_sar_ku",
+            dataset.createDimension("pulse", 64).name,
+            dataset.createDimension("sample", 128).name,
+        )
+        for part, samples in (("i", noise), ("q", noise[::-1])):
+            variable = _add(dataset, f"{part}_meas_ku_l1a_echo_sar_ku", "i1", axes, 127)
+            for first in range(0, HALF_ORBIT_BURSTS, 2000):
+                count = min(2000, HALF_ORBIT_BURSTS - first)
+                variable[first : first + count] = np.roll(samples, first, axis=0)[:count]
+    return path
+
+
+def _link(file: Path, folder: Path, name: str) -> None:
+    (folder / f"{name}.SEN3").mkdir(parents=True)
+    os.link(file, folder / f"{name}.SEN3" / "measurement.nc")
+
+
+def linked_archive(file: Path, folder: Path, count: int, passes_a_cycle: int = 770) -> Path:
+    for index in range(count):
+        _link(file, folder, specification(index, 1, passes_a_cycle=passes_a_cycle).name)
+    return folder
+
+
+def zipped(file: Path, path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.write(
+            file, f"{path.stem}.SEN3/{file.name if file.name.startswith('measurement') else 'measurement.nc'}"
+        )
+    return path
+
+
+def zipped_archive(file: Path, folder: Path, count: int) -> Path:
+    for index in range(count):
+        zipped(file, folder / f"{specification(index, 1).name}.zip")
+    return folder
+
+
+def mission(folder: Path, count: int) -> Path:
+    """Both satellites, with a tenth of the products reprocessed twins. One pass in 77 has a bias.
+
+    The products are links to one cycle of half orbits, thinned to 600 records.
+    """
+    for satellite in CONSTANTS:
+        tracks = [
+            write_product(replace(specification(at, 600, satellite), bias_db=0.2 * (at % 77 == 5)), folder / "tracks")
+            for at in range(orbit.PASSES)
+        ]
+        for spec in _mission_products(satellite, count // 2):
+            _link(tracks[spec.pass_number - 1], folder / "archive" / satellite / f"{spec.cycle:03}", spec.name)
+    return folder / "archive"
+
+
+def _mission_products(satellite: str, count: int) -> Iterator[Specification]:
+    for index in range(count - count // 10):
+        yield (spec := specification(index, 1, satellite))
+        if index < count // 10:
+            yield replace(spec, platform="R", made_after=timedelta(days=900))
