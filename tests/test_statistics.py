@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from sral_batch.audit.statistics import Histogram, Moments
-from sral_batch.tables.pooling import pool
+from sral_batch.tables.frames import pool
 
 
 def parts(values):

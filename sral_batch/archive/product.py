@@ -17,9 +17,7 @@ from sral_batch.archive.netcdf import NetcdfFile
 from sral_batch.archive.sources import Source
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
-from sral_batch.physics.budget import MODES, Mode, satellite_speed_m_s
-
-Floats = NDArray[np.float64]
+from sral_batch.physics.budget import MODES, Floats, Mode, satellite_speed_m_s
 
 LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
 MODE_TAGS = {"sar": "sar_ku", "plrm": "plrm"}

@@ -5,6 +5,7 @@ import mmap
 import os
 import tempfile
 from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -65,64 +66,72 @@ class Spool(Bytes):
 
     def __init__(self, blocks: Iterator[bytes], size: int, scratch: str | None) -> None:
         self.size = size
-        self._blocks = blocks
-        self._scratch = scratch
-        self._store: IO[bytes] = io.BytesIO()
-        self._on_disk = False
         self.filled = 0
+        self._coming = blocks
+        self._scratch = scratch
+        # Blocks are kept as they come. One growing buffer would cost a copy and fresh pages for each.
+        self._held: list[bytes] = []
+        self._starts: list[int] = []
+        self._file: IO[bytes] | None = None
         if size > IN_MEMORY:
             self._move_to_disk()
 
     def read_at(self, offset: int, count: int) -> bytes:
-        self._fill(offset + count)
-        self._store.seek(offset)
-        return self._store.read(count)
+        end = min(offset + count, self.size)
+        self._fill(end)
+        if self._file:
+            return os.pread(self._file.fileno(), count, offset)
+        touched = range(max(bisect_right(self._starts, offset) - 1, 0), bisect_left(self._starts, end))
+        return b"".join(self._held[at][max(offset - self._starts[at], 0) : end - self._starts[at]] for at in touched)
 
     def as_file(self) -> IO[bytes]:
-        self._move_to_disk()
+        file = self._file or self._move_to_disk()
         self._fill(self.size)
-        return self._store
+        return file
 
     def for_hdf5(self) -> io.RawIOBase:
         return _Cursor(self)
 
     def close(self) -> None:
-        self._store.close()
+        self._held.clear()
+        if self._file:
+            self._file.close()
 
     def _fill(self, end: int) -> None:
         if self.failure:
             raise self.failure
         try:
-            while self.filled < min(end, self.size):
-                block = next(self._blocks, None)
+            while self.filled < end:
+                block = next(self._coming, None)
                 if block is None:
                     raise UnreadableProduct("the packed netCDF file ends before its stated size")
-                self._append(block)
+                if self._file:
+                    self._write(self._file, block)
+                else:
+                    self._held.append(block)
+                    self._starts.append(self.filled)
+                self.filled += len(block)
         except Exception as error:
             self.failure = error
             raise
 
-    def _append(self, block: bytes) -> None:
+    def _write(self, file: IO[bytes], block: bytes) -> None:
         try:
-            self._store.seek(self.filled)
             rest = memoryview(block)
             while rest:
-                rest = rest[self._store.write(rest) :]
+                rest = rest[file.write(rest) :]
         except OSError as error:
             raise self._scratch_error(error) from error
-        self.filled += len(block)
 
-    def _move_to_disk(self) -> None:
-        if self._on_disk:
-            return
-        self._store.seek(0)
-        held = self._store.read()
+    def _move_to_disk(self) -> IO[bytes]:
         try:
-            self._store = tempfile.TemporaryFile(dir=self._scratch, buffering=0)  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(dir=self._scratch, buffering=0)  # noqa: SIM115
         except OSError as error:
             raise self._scratch_error(error) from error
-        self._on_disk, self.filled = True, 0
-        self._append(held)
+        for block in self._held:
+            self._write(self._file, block)
+        self._held.clear()
+        return self._file
 
     def _scratch_error(self, error: OSError) -> RunError:
         # No fault of the product, so it must not become an `unreadable` row.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.product import Floats, Records
+from sral_batch.archive.product import Records
 from sral_batch.physics import budget
-from sral_batch.physics.budget import Mode
+from sral_batch.physics.budget import Floats, Mode
 from sral_batch.physics.calibration import SIDES, Calibration
 
 

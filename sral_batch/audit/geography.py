@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.product import Floats
+from sral_batch.physics.budget import Floats
 
 CELL_DEG = 2
 N_BANDS, N_COLUMNS = 180 // CELL_DEG, 360 // CELL_DEG

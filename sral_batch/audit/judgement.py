@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sral_batch.archive.product import Floats, Product
+from sral_batch.archive.product import Product
 from sral_batch.audit.comparison import Comparison, Fit
 from sral_batch.audit.declared import Declaration, declare, disagreement
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.audit.verdicts import Verdict
+from sral_batch.physics.budget import Floats
 from sral_batch.physics.calibration import REFERENCE
 
 FIT_PERCENT = 90

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from sral_batch.archive import packing
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.product import Floats, Product, open_product
+from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import geography
 from sral_batch.audit.judgement import Judgement, judge
 from sral_batch.audit.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.audit.statistics import Histogram, Moments
 from sral_batch.audit.verdicts import Verdict
+from sral_batch.physics.budget import Floats
 
 
 @dataclass

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.product import Floats
 from sral_batch.audit.audited import Audited
 from sral_batch.audit.comparison import Comparison
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
+from sral_batch.physics.budget import Floats
 
 NOMINAL_SPACING_S = 0.05
 

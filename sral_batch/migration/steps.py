@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.product import Floats
+from sral_batch.physics.budget import Floats
 
 DAY_S = 86400.0
 YEAR_S = 365.25 * DAY_S

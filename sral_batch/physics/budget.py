@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 # A number, or a numpy, xarray or dask array. No static type covers all four under ufuncs.
 Values: TypeAlias = Any
+Floats: TypeAlias = NDArray[np.float64]
 Mode: TypeAlias = Literal["sar", "plrm"]
 MODES: tuple[Mode, ...] = ("sar", "plrm")
 

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from sral_batch.archive import packing
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.product import Floats, Product, open_product
+from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
+from sral_batch.physics.budget import Floats
 from sral_batch.physics.calibration import DEFAULT_TARGET, SIDES
 from sral_batch.rcs.sites import Box, Site
 

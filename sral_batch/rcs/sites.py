@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import EARTH_RADIUS_M
-
-Degrees = NDArray[np.float64]
+from sral_batch.physics.budget import EARTH_RADIUS_M, Floats
 
 
 @dataclass(frozen=True)
@@ -19,11 +17,11 @@ class Site:
     lon: float
     radius_km: float
 
-    def contains(self, lat: Degrees, lon: Degrees) -> NDArray[np.bool_]:
+    def contains(self, lat: Floats, lon: Floats) -> NDArray[np.bool_]:
         north, east = np.radians(lat - self.lat), np.radians(lon - self.lon)
         shrink = np.cos(np.radians(lat)) * np.cos(np.radians(self.lat))
         haversine = np.sin(north / 2) ** 2 + shrink * np.sin(east / 2) ** 2
-        distance_m: Degrees = 2 * EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(0, 1)))
+        distance_m: Floats = 2 * EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(0, 1)))
         return distance_m <= self.radius_km * 1000
 
 
@@ -50,7 +48,7 @@ class Box:
         if not (-180 <= self.west <= 360 and -180 <= self.east <= 360):
             raise UsageError("box: west and east must lie from -180 to 360")
 
-    def contains(self, lat: Degrees, lon: Degrees) -> NDArray[np.bool_]:
+    def contains(self, lat: Floats, lon: Floats) -> NDArray[np.bool_]:
         width = 360 if self.east - self.west >= 360 else (self.east - self.west) % 360
         return (lat >= self.south) & (lat <= self.north) & ((lon - self.west) % 360 <= width)
 

@@ -17,7 +17,7 @@ from sral_batch.physics.budget import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.sentences import counted
-from sral_batch.tables.pooling import pool
+from sral_batch.tables.frames import pool
 
 SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
 MARKED_CELLS = 3000

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from sral_batch.archive.packing import EPOCH
-from sral_batch.archive.product import Floats
-from sral_batch.physics.budget import EARTH_RADIUS_M
+from sral_batch.physics.budget import EARTH_RADIUS_M, Floats
 
 CYCLE = timedelta(days=27)
 PASSES = 770

@@ -13,7 +13,7 @@ from sral_batch.config.model import Config
 from sral_batch.migration.changes import changes_and_drift
 from sral_batch.migration.coverage import coverage_rows
 from sral_batch.migration.sides import choose_sides
-from sral_batch.tables.pooling import pool
+from sral_batch.tables.frames import pool
 from sral_batch.tables.schemas import DELTA_PARTS, PAIR_CYCLE_KEYS
 from sral_batch.tables.storage import open_table, read_frame, read_table, schema, writing
 

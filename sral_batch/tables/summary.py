@@ -10,25 +10,14 @@ import pandas as pd
 
 from sral_batch import __version__
 from sral_batch.audit.settings import AuditSettings
-from sral_batch.audit.verdicts import NEEDS_ATTENTION, SEVERITY, Verdict
+from sral_batch.audit.verdicts import NEEDS_ATTENTION, Verdict
 from sral_batch.config.model import Config
 from sral_batch.fingerprint import code_digest
+from sral_batch.tables.frames import records_of, worst_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.tables.storage import read_frame
 
 LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
-
-
-def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
-    """One row a product: that of the mode with the worse verdict."""
-    order = products["verdict"].map(SEVERITY).sort_values(ascending=False, kind="stable").index
-    return products.loc[order].drop_duplicates("product")
-
-
-def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """Rows with None for null, as JSON and templates need them."""
-    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
-    return [{str(key): value for key, value in row.items()} for row in rows]
 
 
 def summarise(

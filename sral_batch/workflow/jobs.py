@@ -17,7 +17,7 @@ from typing import Any
 
 from sral_batch import atomic
 from sral_batch.errors import RunError, SralBatchError, describe
-from sral_batch.execution.isolation import ENVIRONMENT, start_readers
+from sral_batch.execution.isolation import ENVIRONMENT, start_readers, stop_readers
 from sral_batch.execution.outcome import Outcome
 from sral_batch.workflow import layout, owner
 from sral_batch.workflow.index import Index
@@ -142,6 +142,9 @@ def main(stage: str, key: str, threads: str) -> None:
     except Exception as error:
         traceback.print_exc()
         sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {layout.log_file(stage, key).absolute()})")
+    stop_readers()
+    sys.stdout.flush()
+    os._exit(0)  # All is on disk, and taking the libraries down costs a fifth of a second.
 
 
 if __name__ == "__main__":

@@ -36,9 +36,14 @@ class Run:
 
     def target(self, _: Any) -> str:
         """Snakemake asks for it once it knows whether it will run jobs, or only draw or report them."""
+        executing = self.workflow.is_main_process and self.workflow.execution_settings and not self.workflow.dryrun
+        if executing and self.workflow.local_exec:
+            # The limit on jobs a second spares a cluster, and no option turns it off. Locally its timers
+            # multiply with every finished job until they take a core, and the last delays the exit.
+            self.workflow.scheduling_settings.max_jobs_per_timespan = None
         if self.index.correcting:
             return self.final("corrections")
-        if self.workflow.is_main_process and self.workflow.execution_settings and not self.workflow.dryrun:
+        if executing:
             publish.note_nothing_new(Path(), self.index.key)
         return self.final("publish")
 

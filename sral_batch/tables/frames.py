@@ -1,9 +1,24 @@
-"""Pool rows of means into means over their records."""
+"""What the summary and the report both do with loaded tables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from sral_batch.audit.verdicts import SEVERITY
+
+
+def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
+    """One row a product: that of the mode with the worse verdict."""
+    order = products["verdict"].map(SEVERITY).sort_values(ascending=False, kind="stable").index
+    return products.loc[order].drop_duplicates("product")
+
+
+def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows with None for null, as JSON and templates need them."""
+    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    return [{str(key): value for key, value in row.items()} for row in rows]
 
 
 def pool(
