@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,14 +23,13 @@ from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
-from sral_batch.physics.budget import MODES, Constants, Values
+from sral_batch.physics.budget import MODES, Constants, Mode, Values
 from sral_batch.physics.calibration import DEFAULT_TARGET
 from sral_batch.tables.schemas import COLUMNS, TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 from sral_batch.workflow import layout
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Mode: TypeAlias = Literal["sar", "plrm"]
 
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 

@@ -52,6 +52,13 @@ def l1a_inside(folder):
     product(folder.parent, level="l1a").rename(folder)
 
 
+def huge_chunks(folder):
+    with netCDF4.Dataset(netcdf_of(folder), "w") as dataset:
+        dataset.createDimension("t", None)
+        dataset.createVariable("time_l1b_echo_sar_ku", "f8", ("t",))[:5] = 0
+        dataset.createVariable("scale_factor_ku_l1b_echo_sar_ku", "i4", ("t",), zlib=True, chunksizes=(900_000_000,))
+
+
 def pipe(folder):
     (path := netcdf_of(folder)).unlink()
     os.mkfifo(path)
@@ -75,6 +82,7 @@ FAULTS = {
     "L1A product": l1a_inside,
     "agc_ku_l1b_echo_sar_ku is missing": without_agc,
     "alt_l1b_echo_plrm has a damaged chunk": damage_chunk,
+    "has chunks of 900000000 values": huge_chunks,
     "not a regular file": pipe,
     "a link to something that does not exist": dangling,
 }

@@ -103,7 +103,7 @@ class ChunkedArray:
         if records is None:
             return values[: self._shape[0]]
         chunk, within = np.divmod(records, self.chunk_length)
-        return values.take(np.searchsorted(wanted, chunk) * self.chunk_length + within, axis=0)
+        return np.asarray(values[np.searchsorted(wanted, chunk) * self.chunk_length + within])
 
     def _chunks_of(self, records: NDArray[np.intp] | None) -> NDArray[np.intp]:
         return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)

@@ -1,5 +1,6 @@
 """A netCDF file's stored values, through the fast reader where it can and netCDF4 where it cannot."""
 
+import math
 import mmap
 import re
 import threading
@@ -13,7 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.chunks import ChunkedArray, UnusualLayout
+from sral_batch.archive.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
 from sral_batch.archive.members import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import UnreadableProduct
@@ -125,6 +126,10 @@ class NetcdfFile:
         dtype = np.dtype(variable.dtype).newbyteorder("=")
         if dtype.kind not in "iuf":
             raise UnreadableProduct(f"{name} does not hold numbers")
+        chunks = variable.chunking()
+        # HDF5 holds a whole chunk in memory, however few records the file says there are.
+        if isinstance(chunks, list) and math.prod(chunks) > max(LARGEST_CHUNK // dtype.itemsize, variable.size):
+            raise UnreadableProduct(f"{name} has chunks of {math.prod(chunks)} values, far more than it holds")
         wanted = np.arange(variable.shape[0]) if records is None else records
         values = np.empty((len(wanted), *variable.shape[1:]), dtype)
         # HDF5 holds a few kB for each chunk that one read touches, so long variables are read in parts.

@@ -66,7 +66,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
     except (yaml.YAMLError, RecursionError) as error:
-        raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+        raise UsageError(f"{path} is not valid YAML: {cause}") from None
     if content is not None and not isinstance(content, dict):
         raise UsageError(f"{path} must hold lines of the form 'key: value'")
     return content or {}

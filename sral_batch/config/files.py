@@ -10,6 +10,7 @@ from typing import Any
 from sral_batch.config.documents import read_yaml, validate
 from sral_batch.config.model import Config
 from sral_batch.config.spelling import listed
+from sral_batch.errors import UsageError
 
 PATH_KEYS = ("archives", "out", "calibrations", "scratch")
 # The first key of each part of the starter file.
@@ -39,6 +40,10 @@ def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = 
 
 
 def absolute(path: str | Path, base: Path) -> str:
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        raise UsageError(f"the locale cannot spell the path {path}: set PYTHONUTF8=1") from None
     joined = base / os.path.expanduser(path)
     # Only the file system knows where `..` leads after a link. Other links keep the name they were given.
     return str(joined.parent.resolve() / joined.name if ".." in joined.parent.parts else os.path.normpath(joined))

@@ -60,7 +60,7 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[Row, pd.DataFrame]]:
     own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
     usable = products[own & ~products["superseded"] & (products["n_compared"] > 0)]
     keys = ["satellite", "product_type", "line", "mode", "fixed_calibration"]
-    for values, group in usable.groupby(keys, dropna=False):
+    for values, group in usable.fillna({"line": "?"}).groupby(keys):
         # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
         streams = [
             chain

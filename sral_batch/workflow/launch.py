@@ -110,7 +110,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         except BaseException:
             process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
             with suppress(subprocess.TimeoutExpired):
-                process.wait(60)
+                process.wait(1 if launch.profile == "local" else 60)  # Local jobs end with this process.
             raise
         reader.join(2)
     if process.returncode:

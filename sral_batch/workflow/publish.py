@@ -53,8 +53,9 @@ def publish(out: Path, index: Index) -> None:
         "n_records": n_records,
         "findings": findings,
     }
-    atomic.write_json(out / layout.PUBLISHED, note)
     _prune(out, index)
+    # Last, so that a run killed before this still finds its findings new when it is repeated.
+    atomic.write_json(out / layout.PUBLISHED, note)
 
 
 def is_current(out: Path, key: str) -> bool:

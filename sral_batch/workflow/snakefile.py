@@ -80,7 +80,9 @@ def _plan(workflow: Any, options: dict[str, Any]) -> Run:
     dest = options.pop("correct_to", None)
     # The files are read again, since Snakemake's YAML takes an unquoted 010 for 8.
     files = [Path(file) for file in workflow.config_settings.configfiles]
-    config = load_config(files or [bundle.DEFAULT_CONFIG], options if files else {"out": "results"} | options)
+    if not files and load_config([bundle.DEFAULT_CONFIG]).out == str(bundle.DEFAULT_CONFIG.with_name("results")):
+        options.setdefault("out", "results")  # Not beside the shipped config.
+    config = load_config(files or [bundle.DEFAULT_CONFIG], options)
     out = Path(config.out)
     if workflow.overwrite_workdir is not None and Path.cwd() != out.resolve():
         raise UsageError("--directory is not supported: the config key out says where the results go")

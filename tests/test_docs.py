@@ -1,0 +1,70 @@
+"""The manual's examples run, and its references match the code."""
+
+import contextlib
+import os
+import pkgutil
+import re
+import shutil
+import sys
+
+import pytest
+import typer.main
+
+import sral_batch
+from sral_batch.cli import app
+
+from running import ROOT, call
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A `sh` block needs the reader's own machine or data. A `bash` block, like every other, runs here.
+BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_examples_run_in_a_folder_that_holds_the_demo(page, demo, tmp_path, capsys):
+    shutil.copytree(demo, tmp_path / "demo")
+    environment = os.environ | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "yaml":
+            (tmp_path / code.splitlines()[0].removeprefix("# ")).write_text(code)
+        elif language == "bash":
+            call(["bash", "-euc", code], cwd=tmp_path, env=environment)
+        else:
+            with contextlib.chdir(tmp_path):
+                exec(code, names)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"# prints: (.*)", code)
+
+
+def test_generated_files_have_not_drifted():
+    assert call([sys.executable, ROOT / "tools/generate.py", "--check"]) == ""
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / (target or page.name)
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], f"{page.name}: {anchor}"
+
+
+def test_every_option_and_public_name_is_documented():
+    commands, api = ((ROOT / "docs" / name).read_text() for name in ("commands.md", "api.md"))
+    for name, command in typer.main.get_command(app).commands.items():
+        assert f"## {name}\n" in commands
+        options = [each.opts[0] for each in command.params if each.opts[0].startswith("--")]
+        assert [option for option in options if option not in commands] == []
+    assert [name for name in sral_batch.__all__ if f"`{name}" not in api] == []
+
+
+def test_every_equation_leads_to_code_that_exists():
+    rows = re.findall(r"^\| ([\d, to]+) \|.*\|(.*)\|$", (ROOT / "docs/method.md").read_text(), re.MULTILINE)
+    covered = set()
+    for numbers, code in rows:
+        ends = list(map(int, re.findall(r"\d+", numbers)))
+        covered |= set(range(ends[0], ends[-1] + 1))
+        for name in re.findall(r"`(\w+\.\w+)`", code):
+            assert pkgutil.resolve_name(f"sral_batch.physics.{name}") is not None
+    assert covered == set(range(1, 29))
