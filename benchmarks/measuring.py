@@ -46,7 +46,8 @@ def measure(label: str, *command: object, output: Path | None = None) -> Cost:
             with suppress(psutil.Error):
                 for each in [top := psutil.Process(process.pid), *top.children(recursive=True)]:
                     _note_peak(each, peaks)
-            time.sleep(0.15)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.3)
     if process.returncode:
         raise SystemExit(f"{label} failed with status {process.returncode}")
     cost = Cost(time.perf_counter() - started, _cpu_s() - used, peaks)

@@ -1,6 +1,7 @@
 """A real one-node SLURM, a real dask cluster and real file systems. Run by `make test-cluster`, as root."""
 
 import os
+import shlex
 import shutil
 import signal
 import socket
@@ -17,7 +18,7 @@ import sral_batch
 
 import making
 from making import product, snapshot
-from running import SNAKEMAKE, assert_same_tables, call, sral, start, trapped, wait_for
+from running import SNAKEMAKE, SRAL, assert_same_tables, call, sral, start, trapped, wait_for
 
 pytestmark = pytest.mark.cluster
 
@@ -139,7 +140,11 @@ def test_slurm_gives_the_local_tables_though_a_job_is_cancelled(slurm, archive, 
         assert process.wait(900) == 0, process.stdout.read()
     assert "COMPLETED 2000M 1:02:00" in output("squeue", "-h", "-t", "all", "-o", "%T %m %l")
     assert_same_tables(out, local)
-    assert "5 corrected" in sral("correct", out, "--to", tmp_path / "copies", *site)
+
+    # From within a job, as scrontab runs it.
+    command = shlex.join([*SRAL, "correct", str(out), "--to", str(tmp_path / "copies"), *site])
+    call(["sbatch", "--wait", "-p", "audits", "--mem=2G", "-o", tmp_path / "job.log", "--wrap", command], cwd=tmp_path)
+    assert "5 corrected" in (tmp_path / "job.log").read_text()
 
 
 def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):

@@ -28,6 +28,7 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     assert re.findall(r'<section id="(\w+)"', page) == sections
     assert "Simulated data." in page and "4 of 132 products need attention" in page
     assert "S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)" in page
+    assert "characterisation: 006 of 20220426 → 007 of 20220426" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert len(list((demo / "figures").glob("*.svg"))) == page.count("<img")
     with (demo / "cycles.csv").open() as file:

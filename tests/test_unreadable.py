@@ -37,6 +37,14 @@ def damage_chunk(folder):
         file.write(b"\xff\x00\xff")
 
 
+def misdirect_chunk(folder):
+    """Point one entry of the index at another chunk, which inflates without complaint."""
+    with h5py.File(netcdf_of(folder)) as file:
+        wrong, right = (file["agc_ku_l1b_echo_sar_ku"].id.get_chunk_info(at).byte_offset for at in (0, 5))
+    content = netcdf_of(folder).read_bytes()
+    netcdf_of(folder).write_bytes(content.replace(right.to_bytes(8, "little"), wrong.to_bytes(8, "little")))
+
+
 def level2(folder):
     with netCDF4.Dataset(netcdf_of(folder), "w") as dataset:
         dataset.product_name = f"{NAME.replace('SR_1_SRA', 'SR_2_WAT')}.SEN3"
@@ -83,6 +91,7 @@ FAULTS = {
     "agc_ku_l1b_echo_sar_ku is missing": without_agc,
     "alt_l1b_echo_plrm has a damaged chunk": damage_chunk,
     "has chunks of 900000000 values": huge_chunks,
+    "agc_ku_l1b_echo_sar_ku has a damaged chunk index": misdirect_chunk,
     "not a regular file": pipe,
     "a link to something that does not exist": dangling,
 }

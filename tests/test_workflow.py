@@ -88,6 +88,9 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
 
     sral(*command)
     assert findings() == [(old.stem, True)]
+    # As if it had been killed between publishing and telling the user.
+    (out / ".sral-batch" / "reported.json").unlink()
+    assert "1 new" in sral(*command)
     before = published(out)
     shutil.rmtree(out / ".snakemake")
     assert "Nothing to be done" in sral(*command, "--dry-run")

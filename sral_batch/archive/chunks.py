@@ -132,13 +132,22 @@ class ChunkedArray:
             return address, size
         leaves = self._leaves(root)
         number, remainder = np.divmod(leaves["offset"][:, 0], self.chunk_length)
+        stored, start = leaves["size"].astype(np.int64), leaves["child"]
+        undeflated = leaves["skipped_filters"] != 0
+        if undeflated.any() and (stored[undeflated] == self._chunk_bytes).all():
+            raise UnusualLayout("chunks that skipped a filter")
+        # The index has no checksum, and HDF5 would follow a damaged one to wrong numbers.
+        by_address = np.argsort(start, kind="stable")
         sound = (
-            (number >= 0) & (number < self._n_chunks) & (remainder == 0) & (leaves["skipped_filters"] == 0)
-            & (leaves["size"] > 0) & (leaves["size"] <= 2 * self._chunk_bytes + 64)
-            & (leaves["child"] > 0) & (leaves["child"] <= self._content.size - leaves["size"].astype(np.int64))
-        )  # fmt: skip
-        if not sound.all() or (np.diff(number) <= 0).any() or leaves["offset"][:, 1:].any():
-            raise UnusualLayout("chunk index")
+            ((number >= 0) & (number < self._n_chunks) & (remainder == 0) & ~undeflated).all()
+            and ((stored > 0) & (stored <= 2 * self._chunk_bytes + 64)).all()
+            and ((start > 0) & (start <= self._content.size - stored)).all()
+            and (np.diff(number) > 0).all()
+            and (np.diff(start[by_address]) >= stored[by_address][:-1]).all()
+            and not leaves["offset"][:, 1:].any()
+        )
+        if not sound:
+            raise UnreadableProduct(f"{self._name} has a damaged chunk index")
         address[number], size[number] = leaves["child"], leaves["size"]
         return address, size
 

@@ -156,7 +156,7 @@ def failures_named(content: Bytes | None = None) -> Iterator[None]:
             raise content.failure from error
         if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
             raise
-        raise UnreadableProduct(f"reading it failed ({type(error).__name__}: {error})") from error
+        raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
 
 
 @contextmanager

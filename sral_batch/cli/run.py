@@ -82,7 +82,7 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
             print("The Snakemake options left the results as they were.")
             return
         summary = atomic.read_json(plan.out / layout.SUMMARY)
-    terminal.conclude(summary, plan.out)
+        terminal.conclude(summary, plan.out)
     if config.strict and any(summary["verdicts"][verdict] for verdict in NEEDS_ATTENTION):
         raise typer.Exit(STRICT_STATUS)
 

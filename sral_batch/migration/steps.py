@@ -86,7 +86,8 @@ class _Series:
         after = slice(at + 1, min(last + 1, at + 1 + WINDOW, int(np.searchsorted(time, time[at + 1] + reach, "right"))))
         # Between dense products a slope is mostly noise, which the distance of the medians would magnify.
         apart = float(np.median(time[after]) - np.median(time[before]))
-        slope, doubt = self.drift(self.slopes(at, first, last, apart if gap < DAY_S else gap), 1)
+        slopes = self.slopes(at, first, last, apart if gap < DAY_S else gap)
+        slope, doubt = self.drift(slopes, 1)[0], self.drift(slopes, SPANS)[1]
         old, new = (np.median(self.value_db[side] - slope * (time[side] - time[at])) for side in (before, after))
         return float(new - old), doubt * gap
 

@@ -115,6 +115,8 @@ def residual_axis(axes: Axes, tolerance_db: float, least_db: float, greatest_db:
     axes.set_ylim(low, high)
     near = 10 ** np.floor(np.log10(tolerance_db))
     far = near * 10.0 ** np.arange(1, 13, 1 + decades // 6)
+    if decades < 2.5:  # One or two powers of ten are too few to read a value by.
+        far = np.concatenate([far / 2, far, 2 * far])
     axes.yaxis.set_major_locator(FixedLocator([0, near, -near, *far, *-far]))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}".replace("-", "\N{MINUS SIGN}")))

@@ -54,8 +54,8 @@ def _name(heading: str) -> Cell:
 
 SATELLITE, MODE, LEVEL = (Cell("Satellite"), Cell("Mode", str.upper), Cell("Type", lambda kind: LEVELS[kind], "whole"))
 SIDES = {
-    "reference_processing": Cell("Reference", style="whole"),
-    "candidate_processing": Cell("Candidate", style="whole"),
+    "reference_processing": Cell("Reference"),
+    "candidate_processing": Cell("Candidate"),
 }
 
 
@@ -128,7 +128,7 @@ def declared_and_fitted(products: pd.DataFrame) -> Listing:
 
 def _header_changes(text: str) -> str:
     """An auxiliary file is known by its creation date and version."""
-    text = re.sub(r"S3\w_SR___CHD\w{3}_\w{31}_(\d{8})T\w{34}_(\w{3})\.SEN3", r"\2 of \1", text)
+    text = re.sub(r"S3\w_SR___CHD\w{3}_\w{31}_(\d{8})T\w+_(\w{3})\.SEN3", r"\2 of \1", text)
     return text.replace("->", "→") or "nothing in the headers"
 
 

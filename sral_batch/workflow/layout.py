@@ -11,6 +11,8 @@ INDEX = WORK / "index.json"
 """The jobs of the current run. Cluster jobs read it and never list the archive."""
 IDENTITIES = WORK / "identities.json"
 PUBLISHED = WORK / "published.json"
+REPORTED = WORK / "reported.json"
+"""The findings of the last run that reached its end. Those of a killed run are still new to the user."""
 LOGS = WORK / "logs"
 
 REPORT = Path("report.html")

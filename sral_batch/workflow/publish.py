@@ -28,12 +28,13 @@ def publish(out: Path, index: Index) -> None:
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
     files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
     summary = atomic.read_json(tables / layout.SUMMARY)
+    known = set(atomic.read_json(out / layout.REPORTED, {}).get("findings", []))
     findings = [_identity(finding) for finding in summary["findings"]]
 
     with ExitStack() as drafts:
         # Entered first, the summary is renamed last.
         draft = drafts.enter_context(atomic.replacing(out / layout.SUMMARY))
-        draft.write_text(atomic.json_text(_marked(summary, set(earlier.get("findings", []))), 2))
+        draft.write_text(atomic.json_text(_marked(summary, known), 2))
         atomic.flush(draft)
         for name, source in files.items():
             draft = drafts.enter_context(atomic.replacing(out / name))
@@ -54,7 +55,6 @@ def publish(out: Path, index: Index) -> None:
         "findings": findings,
     }
     _prune(out, index)
-    # Last, so that a run killed before this still finds its findings new when it is repeated.
     atomic.write_json(out / layout.PUBLISHED, note)
 
 
@@ -71,9 +71,16 @@ def is_current(out: Path, key: str) -> bool:
 
 def note_nothing_new(out: Path, key: str) -> None:
     """A run that finds all as it was publishes nothing, but its findings are no longer new."""
-    if is_current(out, key) and (summary := atomic.read_json(out / layout.SUMMARY))["n_new_findings"]:
+    reported = atomic.read_json(out / layout.REPORTED, {}).get("key") == key
+    if reported and is_current(out, key) and (summary := atomic.read_json(out / layout.SUMMARY))["n_new_findings"]:
         findings = sorted((finding | {"new": False} for finding in summary["findings"]), key=_identity)
         atomic.write_json(out / layout.SUMMARY, summary | {"n_new_findings": 0, "findings": findings}, 2)
+
+
+def note_reported(out: Path, key: str) -> None:
+    if is_current(out, key):
+        findings = atomic.read_json(out / layout.PUBLISHED)["findings"]
+        atomic.write_json(out / layout.REPORTED, {"format_version": FORMAT_VERSION, "key": key, "findings": findings})
 
 
 def may_replace_records(out: Path) -> bool:

@@ -36,6 +36,7 @@ def audit_session(config: Config, cores: int, dry_run: bool) -> Iterator[Plan]:
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
         _commit(plan)
         yield plan
+        publish.note_reported(out, plan.index.key)
 
 
 @contextmanager
