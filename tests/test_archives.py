@@ -147,6 +147,14 @@ def test_of_a_zip_beside_its_folder_a_readable_one_counts(archive, tidy, broken)
     assert status == {str(copies[good]): "selected", str(copies[other]): "duplicate"}
 
 
+def test_copies_that_differ_are_not_taken_for_the_same_in_silence(archive):
+    shutil.copytree(product(archive / "a"), archive / "b" / f"{NAME}.SEN3")
+    assert audit(archive).summary["warnings"] == []
+    product(archive / "corrected", bias=0.46, header={"sral_batch_calibration": "bc006.2", "history": "x" * 5000})
+    (warning,) = audit(archive).summary["warnings"]
+    assert "differ in size" in warning and NAME in warning
+
+
 def test_a_tar_may_hold_several_products(archive, tmp_path):
     folders = [product(tmp_path / "staging"), product(tmp_path / "staging", 100, bias=0.3)]
     with tarfile.open(archive / "order.tar", "w") as tar:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from sral_batch import __version__
+from sral_batch.archive.sources import NETCDF_SUFFIXES
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.audit.verdicts import NEEDS_ATTENTION, Verdict
 from sral_batch.config.model import Config
@@ -27,6 +28,7 @@ def summarise(
     worst = worst_rows(products)
     counts = worst["verdict"].value_counts()
     problems = read_frame(tables, "problems")
+    inventory = read_frame(tables, "inventory", ["product", "status", "file", "file_size"])
     offset_keys = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
     # The header's satellite is the one whose constants gave the offset.
     offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(offset_keys)
@@ -37,12 +39,9 @@ def summarise(
         "n_compared": int(products["n_compared"].sum()),
         "n_simulated": int(worst["simulated"].sum()),
         "verdicts": {verdict.value: int(counts.get(verdict, 0)) for verdict in Verdict},
-        "inventory": {
-            str(status): int(n)
-            for status, n in read_frame(tables, "inventory", ["status"])["status"].value_counts().items()
-        },
+        "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
         "offsets": records_of(offsets.size().reset_index(name="n_products")),
-        "warnings": [*_mixtures(products), *_passed_over(problems)],
+        "warnings": [*_mixtures(products), *_unequal_copies(inventory), *_passed_over(problems)],
         "findings": records_of(findings[["product", "mode", "verdict", "message"]]),
         "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES},
@@ -65,6 +64,18 @@ def _mixtures(products: pd.DataFrame) -> Iterator[str]:
             )
         elif len(collections) > 1:
             yield f"The selection holds several collections for {satellite!s}: {', '.join(collections)}. {advice}."
+
+
+def _unequal_copies(inventory: pd.DataFrame) -> Iterator[str]:
+    """A corrected copy has its original's name, and the offset of one is wrong for the other."""
+    doubled = inventory[inventory["product"].isin(inventory["product"][inventory["status"] == "duplicate"])]
+    unpacked = doubled[doubled["file"].str.lower().str.endswith(NETCDF_SUFFIXES)]
+    sizes = unpacked.groupby("product")["file_size"].nunique()
+    if unequal := sizes.index[sizes > 1].tolist():
+        yield (
+            f"Copies of one name differ in size ({len(unequal):,} names, such as {unequal[0]})."
+            " Verdict and offset hold only for the copy that the inventory marks as selected."
+        )
 
 
 def _passed_over(problems: pd.DataFrame, shown: int = 5) -> Iterator[str]:
