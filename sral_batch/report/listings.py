@@ -142,6 +142,7 @@ def steps(changes: pd.DataFrame) -> Listing:
     }
     cells |= {
         "step_db": _db("Step"),
+        "drift_doubt_db": _number("Could be drift (dB)", ".3f"),
         "header_changes": Cell("What changed", _header_changes, "long"),
     }
     return _listing(changes, "changes", cells)
