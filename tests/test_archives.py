@@ -155,6 +155,23 @@ def test_copies_that_differ_are_not_taken_for_the_same_in_silence(archive):
     assert "differ in size" in warning and NAME in warning
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"mission_name": "Sentinel 3B"},
+        {"processing_baseline": "SR__L1M.004.01.00"},
+        {"product_name": f"{making.name(5000)}.SEN3"},
+    ],
+)
+def test_a_consistent_product_under_a_wrong_name_is_warned_of(archive, header):
+    product(archive, 100)
+    product(archive, header=header, bias={"sar": -0.25, "plrm": -0.249} if "mission_name" in header else 0)
+    run = audit(archive)
+    assert run.summary["verdicts"]["consistent"] == 2
+    (warning,) = run.summary["warnings"]
+    assert "disagree for 1 of" in warning and NAME in warning
+
+
 def test_a_tar_may_hold_several_products(archive, tmp_path):
     folders = [product(tmp_path / "staging"), product(tmp_path / "staging", 100, bias=0.3)]
     with tarfile.open(archive / "order.tar", "w") as tar:

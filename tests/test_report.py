@@ -35,6 +35,14 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
         assert sum(int(row["n_compared"]) for row in csv.DictReader(file)) > 100_000
 
 
+def test_the_constants_stand_under_their_own_headings(demo):
+    row = (demo / "report.html").read_text().split("<h3>Constants</h3>")[1].split('"Calibration">bc004<')[1]
+    shown = dict(re.findall(r'data-label="([^"]+)">([^<]+)', row.split("</tr>")[0]))
+    headings = ("L_ext", "G0²", "ATT_CAL1", "PTR ref. SAR", "PTR ref. PLRM")
+    assert tuple(float(shown[f"{heading} (dB)"]) for heading in headings) == making.NOTE["S3A"]
+    assert shown["Azimuth gain"] == "64"
+
+
 def test_with_nothing_readable_every_section_says_why(archive, tmp_path):
     (archive / f"{making.name()}.zip").touch()
     page = report_of(archive, tmp_path)
@@ -108,5 +116,6 @@ def test_in_chromium_it_sorts_and_filters_offline_and_without_errors(demo, width
 
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") == width
+        assert page.evaluate("[...document.querySelectorAll('.scroll')].every(e => e.scrollWidth <= e.clientWidth)")
         assert errors == []
         assert [url for url in requests if not url.startswith("data:")] == [(demo / "report.html").as_uri()]

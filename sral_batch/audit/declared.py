@@ -10,6 +10,8 @@ from sral_batch.physics.calibration import Calibrations, version
 MARINE_BASELINE = re.compile(r"SR_*L1M\.([0-9]{3}\.[0-9]{2})")
 LAST_LAND_COLLECTION = 5
 """The note covers marine baselines. What a later land collection carries is not known."""
+DISAGREEMENT = r"the name (?:says .+ but|disagrees with) the header"
+"""Finds each remark of `disagreement` in a product's message."""
 
 
 class Declaration(NamedTuple):

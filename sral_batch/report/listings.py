@@ -15,6 +15,13 @@ from sral_batch.tables.schemas import DELTA_PARTS
 
 CAP = 30
 FINDINGS_A_VERDICT = 200
+CONSTANT_LABELS = {
+    "l_ext_db": "L_ext",
+    "antenna_gain_db": "G0²",
+    "att_cal1_db": "ATT_CAL1",
+    "ptr_ref_sar_db": "PTR ref. SAR",
+    "ptr_ref_plrm_db": "PTR ref. PLRM",
+}
 
 
 @dataclass(frozen=True)
@@ -157,8 +164,8 @@ def drift(slopes: pd.DataFrame) -> Listing:
         "n_products": _number("Products"),
     }
     cells |= {
-        "drift_db_per_year": _number("Drift (dB a year)", "+z.3f"),
-        "drift_error_db_per_year": _number("Error (dB a year)", ".3f"),
+        "drift_db_per_year": _number("Drift (dB a year)", "+z.4f"),
+        "drift_error_db_per_year": _number("Error (dB a year)", ".4f"),
     }
     return _listing(slopes[slopes["drift_db_per_year"].notna()], "drift", cells)
 
@@ -181,6 +188,24 @@ def findings(products: pd.DataFrame) -> Listing:
     }
     cells |= {"message": Cell("Cause", lambda text: text[:600], "long"), "next": Cell("What to do", style="prose")}
     return _listing(shown.assign(next=shown["verdict"].map(NEXT_STEP)), "products", cells, len(shown), len(found))
+
+
+def constants(calibrations: dict[str, Any]) -> Listing:
+    """In full, since they are in no table."""
+
+    def every_digit(value: float) -> str:
+        return format(value, ".3f" if value == round(value, 3) else ".10g")
+
+    rows = [
+        {"name": name, "satellite": satellite, "side": side, "citation": calibration["citation"], **values}
+        for name, calibration in calibrations.items()
+        for satellite, sides in calibration["satellites"].items()
+        for side, values in sides.items()
+    ]
+    cells = {"name": Cell("Calibration", style="whole"), "satellite": SATELLITE, "side": Cell("Side")}
+    cells |= {key: Cell(f"{heading} (dB)", every_digit, "number") for key, heading in CONSTANT_LABELS.items()}
+    cells |= {"sar_azimuth_gain": _number("Azimuth gain", ".10g"), "citation": Cell("Citation", style="prose")}
+    return _listing(pd.DataFrame(rows), "", cells, len(rows))
 
 
 def problems(table: pd.DataFrame) -> Listing:

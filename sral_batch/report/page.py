@@ -79,6 +79,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         "drift": listings.drift(read_frame(tables, "drift")),
         "findings": listings.findings(products),
         "problems": listings.problems(read_frame(tables, "problems")),
+        "constants": listings.constants(summary["constants"]),
     }
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),

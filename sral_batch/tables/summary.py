@@ -10,6 +10,7 @@ import pandas as pd
 
 from sral_batch import __version__
 from sral_batch.archive.sources import NETCDF_SUFFIXES
+from sral_batch.audit.declared import DISAGREEMENT
 from sral_batch.audit.settings import AuditSettings
 from sral_batch.audit.verdicts import NEEDS_ATTENTION, Verdict
 from sral_batch.config.model import Config
@@ -41,7 +42,7 @@ def summarise(
         "verdicts": {verdict.value: int(counts.get(verdict, 0)) for verdict in Verdict},
         "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
         "offsets": records_of(offsets.size().reset_index(name="n_products")),
-        "warnings": [*_mixtures(products), *_unequal_copies(inventory), *_passed_over(problems)],
+        "warnings": [*_mixtures(products), *_misnamed(products), *_unequal_copies(inventory), *_passed_over(problems)],
         "findings": records_of(findings[["product", "mode", "verdict", "message"]]),
         "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES},
@@ -64,6 +65,16 @@ def _mixtures(products: pd.DataFrame) -> Iterator[str]:
             )
         elif len(collections) > 1:
             yield f"The selection holds several collections for {satellite!s}: {', '.join(collections)}. {advice}."
+
+
+def _misnamed(products: pd.DataFrame) -> Iterator[str]:
+    """Such a product may be consistent, and so among no findings."""
+    names = products["product"][products["message"].str.contains(DISAGREEMENT, na=False)].drop_duplicates()
+    if len(names):
+        yield (
+            f"Name and header disagree for {len(names):,} of the products, such as {names.iloc[0]}."
+            " Selection, cycles and pairs go by the name: see the message in tables/products.parquet."
+        )
 
 
 def _unequal_copies(inventory: pd.DataFrame) -> Iterator[str]:
