@@ -1,6 +1,6 @@
 from snakemake.utils import min_version
 
-from sral_batch.workflow.snakefile import JOB, prepare
+from sral_batch.pipeline.snakefile import JOB, prepare
 
 min_version("9.27")
 

@@ -14,7 +14,7 @@ KINDS = {
     "jobs tables": "tables",
     "jobs report": "report",
     "jobs publish": "publish",
-    "workflow.jobs": "shard job",
+    "pipeline.jobs": "shard job",
     "-m snakemake": "snakemake",
 }
 

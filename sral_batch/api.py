@@ -9,25 +9,25 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from sral_batch.archive import packing
-from sral_batch.archive import product as products
 from sral_batch.archive.catalogue import locate
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.sources import Source, first_readable
 from sral_batch.audit.declared import declare
 from sral_batch.audit.geography import SURFACES
-from sral_batch.audit.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.audit.shard import Entry, audit_entry
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
+from sral_batch.config.limits import Limits
+from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.budget import MODES, Constants, Mode, Values
 from sral_batch.physics.calibration import DEFAULT_TARGET
+from sral_batch.pipeline import layout
+from sral_batch.reading import decoding
+from sral_batch.reading import product as products
 from sral_batch.tables.schemas import COLUMNS, TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
-from sral_batch.workflow import layout
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -65,7 +65,7 @@ def _dataset(product: products.Product, mode: Mode) -> xr.Dataset:
 
     records, header = product.records(mode), product.header
     fields = {key: values for key, values in vars(records).items() if key != "side" and values is not None}
-    time = packing.to_datetime64(product.field("time", mode))
+    time = decoding.to_datetime64(product.field("time", mode))
     about = {
         "Conventions": "CF-1.8",
         "product": product.name.product,

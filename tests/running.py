@@ -12,8 +12,8 @@ import pandas as pd
 
 import sral_batch
 from sral_batch.config.files import load_config
-from sral_batch.workflow import jobs, layout
-from sral_batch.workflow.session import audit_session
+from sral_batch.pipeline import jobs, layout
+from sral_batch.pipeline.session import audit_session
 
 ROOT = Path(__file__).parents[1]
 SRAL = [sys.executable, "-m", "sral_batch"]

@@ -85,5 +85,5 @@ def test_tables_of_a_later_format_are_refused(demo, tmp_path):
 
 
 def test_the_library_imports_without_snakemake():
-    script = "import sys, sral_batch.api, sral_batch.workflow.jobs; print('snakemake' in sys.modules)"
+    script = "import sys, sral_batch.api, sral_batch.pipeline.jobs; print('snakemake' in sys.modules)"
     assert call([sys.executable, "-c", script]).strip() == "False"

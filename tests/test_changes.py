@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from sral_batch.migration.steps import drift_db_per_year, find_steps
+from sral_batch.conclusions.steps import drift_db_per_year, find_steps
 from sral_batch.simulate.archive import Size, simulate
 
 from making import product

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sral_batch.errors import RunError
-from sral_batch.workflow.correction import plan_correction
+from sral_batch.pipeline.correction import plan_correction
 
 import making
 from making import FILL, edit, netcdf_of, product, snapshot, stored

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from sral_batch.workflow import plan
-from sral_batch.workflow.index import Index, Job
+from sral_batch.pipeline import plan
+from sral_batch.pipeline.index import Index, Job
 
 import making
 from making import product

@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from sral_batch.errors import RunError
-from sral_batch.workflow.lock import locked
+from sral_batch.pipeline.lock import locked
 
 
 @pytest.fixture(params=["with locks", "without"])

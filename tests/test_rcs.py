@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from pytest import approx
 
-from sral_batch.rcs.sites import SALAR_DE_UYUNI, Box
+from sral_batch.config.sites import SALAR_DE_UYUNI, Box
 
 import making
 from making import product, tone

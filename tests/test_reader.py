@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sral_batch.archive import spool
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.names import parse_name
-from sral_batch.archive.netcdf import NetcdfFile
-from sral_batch.archive.product import open_product
 from sral_batch.archive.sources import Source
+from sral_batch.config.limits import Limits
 from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.reading.netcdf import NetcdfFile
+from sral_batch.reading.product import open_product
 
 import making
 

@@ -12,10 +12,10 @@ import xarray as xr
 from pytest import approx
 
 import sral_batch
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.names import parse_name
-from sral_batch.archive.product import BUDGET_STEMS, CONTEXT_STEMS, VELOCITY_STEMS, open_product
 from sral_batch.archive.sources import Source
+from sral_batch.config.limits import Limits
+from sral_batch.reading.product import BUDGET_STEMS, CONTEXT_STEMS, VELOCITY_STEMS, open_product
 
 import making
 from running import audit, sral

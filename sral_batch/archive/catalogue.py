@@ -8,9 +8,9 @@ from typing import Any
 
 from sral_batch.archive.containers import detect
 from sral_batch.archive.discovery import Found, Listing, Problem, list_archive
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import NETCDF_SUFFIXES, PACKED_SUFFIXES, Source, printable
+from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct, UsageError
 from sral_batch.execution.isolation import isolated
 from sral_batch.execution.spread import Workers
@@ -87,7 +87,7 @@ def _identity(limits: Limits, source: Source) -> dict[str, Any]:
     promising = source.file.lower().endswith(NETCDF_SUFFIXES + PACKED_SUFFIXES)
     try:
         promising |= detect(source.file) != "tar.gz"  # Any gzip file looks like one.
-        from sral_batch.archive.identify import identify  # It imports h5py, which a tidy archive's plan does not need.
+        from sral_batch.reading.identify import identify  # It imports h5py, which a tidy archive's plan does not need.
 
         return {"products": isolated(identify, (source, limits), limits.max_seconds), "problem": ""}
     except UnreadableProduct as error:

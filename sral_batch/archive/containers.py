@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 
 from sral_batch.archive import manifest
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.members import Format, Member, format_of, is_litter, members
 from sral_batch.archive.names import folder_name
 from sral_batch.archive.sources import NETCDF_SUFFIXES, PACKED_SUFFIXES, Source, access_problem
 from sral_batch.archive.spool import BLOCK, Bytes, FileBytes, Spool
+from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 
 MEASUREMENT_FILES = {"L1B": "measurement.nc", "L1A": "measurement_l1a.nc", "L1B-S": "measurement_l1bs.nc"}

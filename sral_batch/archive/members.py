@@ -11,8 +11,8 @@ from typing import IO, Any, Literal
 
 from isal import igzip, igzip_lib, isal_zlib
 
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.spool import BLOCK
+from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 
 Format = Literal["netcdf", "zip", "tar", "tar.gz"]

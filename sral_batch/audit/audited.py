@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source, printable
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.limits import Limits
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.isolation import isolated
+from sral_batch.reading.product import Product, open_product
 
 Result = TypeVar("Result")
 CHANGED = "it has changed since its audit: run the audit again"

@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from sral_batch.archive.header import Header
 from sral_batch.archive.names import ProductName, collection_baselines
 from sral_batch.physics.calibration import Calibrations, version
+from sral_batch.reading.header import Header
 
 MARINE_BASELINE = re.compile(r"SR_*L1M\.([0-9]{3}\.[0-9]{2})")
 LAST_LAND_COLLECTION = 5

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from sral_batch.archive import packing
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit.judgement import Judgement, judge
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget
 from sral_batch.physics.calibration import SIDES
+from sral_batch.reading import decoding
+from sral_batch.reading.product import Product, open_product
 
 FORMAT_VERSION = 1
 
@@ -69,7 +69,7 @@ def _budget(product: Product, judgement: Judgement, settings: AuditSettings, at:
     terms = budget.budget_terms_db(
         mode, constants, records.altitude_m[at], speed, records.agc_db[at], records.sig0_cal_db[at]
     )
-    (time,) = packing.to_datetime64(product.field("time", mode, np.array([at])))
+    (time,) = decoding.to_datetime64(product.field("time", mode, np.array([at])))
     recomputed, stored = float(sum(terms.values())), float(records.scale_factor_db[at])
     return {
         "time": None if np.isnat(time) else f"{time}Z",

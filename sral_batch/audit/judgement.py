@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sral_batch.archive.product import Product
 from sral_batch.audit.comparison import Comparison, Fit
 from sral_batch.audit.declared import Declaration, declare, disagreement
-from sral_batch.audit.settings import AuditSettings
-from sral_batch.audit.verdicts import Verdict
+from sral_batch.config.settings import AuditSettings
 from sral_batch.physics.budget import Floats
 from sral_batch.physics.calibration import REFERENCE
+from sral_batch.reading.product import Product
+from sral_batch.tables.verdicts import Verdict
 
 FIT_PERCENT = 90
 """A calibration fits when at least this share of the compared records match it."""

@@ -11,9 +11,9 @@ import numpy as np
 from sral_batch.audit import geography
 from sral_batch.audit.product import ModeAudit
 from sral_batch.audit.statistics import BIN_DB, Histogram, Moments
-from sral_batch.audit.verdicts import Verdict
 from sral_batch.physics.budget import Floats
 from sral_batch.tables.schemas import CYCLE_KEYS, QUANTILES
+from sral_batch.tables.verdicts import Verdict
 
 Columns = dict[str, Any]
 

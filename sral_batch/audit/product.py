@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive import packing
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import geography
 from sral_batch.audit.judgement import Judgement, judge
-from sral_batch.audit.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.audit.statistics import Histogram, Moments
-from sral_batch.audit.verdicts import Verdict
+from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.physics.budget import Floats
+from sral_batch.reading import decoding
+from sral_batch.reading.product import Product, open_product
+from sral_batch.tables.verdicts import Verdict
 
 
 @dataclass
@@ -135,7 +135,7 @@ def record_columns(
     calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
     return {
         "record": positions,
-        "time": packing.to_datetime64(product.field("time", comparison.mode, positions)),
+        "time": decoding.to_datetime64(product.field("time", comparison.mode, positions)),
         "lat": lat,
         "lon": lon,
         "scale_factor_db": records.scale_factor_db[positions],

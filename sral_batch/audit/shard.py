@@ -8,13 +8,13 @@ from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source, first_readable
 from sral_batch.audit.pooling import Pool
 from sral_batch.audit.product import ModeAudit, audit_source, unreadable
-from sral_batch.audit.settings import AuditSettings
-from sral_batch.audit.verdicts import Verdict
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.isolation import isolated
 from sral_batch.execution.outcome import Outcome
 from sral_batch.execution.spread import Workers
 from sral_batch.tables.storage import writing
+from sral_batch.tables.verdicts import Verdict
 
 
 class Entry(NamedTuple):

@@ -61,10 +61,10 @@ def rcs(
 ) -> None:
     """Compute the radar cross section of an L1A product, burst by burst."""
     from sral_batch.cli.explanation import print_cross_section
+    from sral_batch.config.sites import Box, Site, built_in_site
+    from sral_batch.pipeline.session import available_cores
     from sral_batch.rcs import bursts
-    from sral_batch.rcs.sites import Box, Site, built_in_site
     from sral_batch.tables.storage import writing_file
-    from sral_batch.workflow.session import available_cores
 
     chosen = options.configured(
         config, atmosphere_db=atmosphere_db, rcs_calibration=calibration, calibrations=calibrations

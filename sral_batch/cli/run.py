@@ -9,9 +9,9 @@ import typer
 from typer import Argument, Option
 
 from sral_batch import atomic
-from sral_batch.audit.verdicts import NEEDS_ATTENTION
 from sral_batch.cli import options
 from sral_batch.errors import RunError
+from sral_batch.tables.verdicts import NEEDS_ATTENTION
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
@@ -65,9 +65,9 @@ def run(
 
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
     from sral_batch.cli import terminal
-    from sral_batch.workflow import layout, publish
-    from sral_batch.workflow.launch import Launch, run_snakemake
-    from sral_batch.workflow.session import audit_session
+    from sral_batch.pipeline import layout, publish
+    from sral_batch.pipeline.launch import Launch, run_snakemake
+    from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run) as plan:
@@ -105,9 +105,9 @@ def correct(
     """
     from sral_batch.cli import terminal
     from sral_batch.config.files import absolute
-    from sral_batch.workflow import layout
-    from sral_batch.workflow.launch import Launch, run_snakemake
-    from sral_batch.workflow.session import correction_session
+    from sral_batch.pipeline import layout
+    from sral_batch.pipeline.launch import Launch, run_snakemake
+    from sral_batch.pipeline.session import correction_session
 
     chosen = options.configured(
         config, out=results, slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler

@@ -19,9 +19,9 @@ def demo(
     cores: options.Cores = None,
 ) -> None:
     """Simulate a small archive in DIR/archive, then audit it."""
-    from sral_batch.rcs.sites import SALAR_DE_UYUNI
+    from sral_batch.config.sites import SALAR_DE_UYUNI
+    from sral_batch.pipeline import layout
     from sral_batch.simulate import archive
-    from sral_batch.workflow import layout
 
     out = out.expanduser().absolute()
     folder = out / "archive"

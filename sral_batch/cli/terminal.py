@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from sral_batch.audit.verdicts import Verdict
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.plan import Plan
 from sral_batch.report.sentences import counted, offset_phrases
-from sral_batch.workflow import layout
-from sral_batch.workflow.plan import Plan
+from sral_batch.tables.verdicts import Verdict
 
 LOG_EVERY_S = 30
 SHOWN = 10

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sral_batch.audit.audited import Audited
 from sral_batch.audit.comparison import Comparison
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.physics.budget import Floats
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sral_batch.audit.audited import Audited, Failure, attempt
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
 from sral_batch.execution.outcome import Outcome
 from sral_batch.execution.spread import Workers
 from sral_batch.migration.difference import differences

@@ -9,7 +9,7 @@ import numpy as np
 from sral_batch.audit.audited import Audited, Failure, attempt
 from sral_batch.audit.judgement import judge
 from sral_batch.audit.product import record_columns
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
 from sral_batch.execution.outcome import Outcome
 from sral_batch.execution.spread import Workers
 from sral_batch.tables.shards import audited_in, write_problems

@@ -10,16 +10,16 @@ import numpy as np
 from dask.threaded import get
 from numpy.typing import NDArray
 
-from sral_batch.archive import packing
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.product import Product, open_product
 from sral_batch.archive.sources import Source
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
+from sral_batch.config.sites import Box, Site
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.budget import Floats
 from sral_batch.physics.calibration import DEFAULT_TARGET, SIDES
-from sral_batch.rcs.sites import Box, Site
+from sral_batch.reading import decoding
+from sral_batch.reading.product import Product, open_product
 
 IQ_STEMS = ("i_meas_ku", "q_meas_ku")
 IQ_SHAPE = (budget.N_PULSES, budget.N_BINS)
@@ -46,9 +46,9 @@ def select(product: Product, request: Request) -> NDArray[np.intp]:
         product.require("time", "sar")
         time = product.field("time", "sar")
         if request.start:
-            chosen &= time >= (request.start - packing.EPOCH).total_seconds()
+            chosen &= time >= (request.start - decoding.EPOCH).total_seconds()
         if request.end:
-            chosen &= time <= (request.end - packing.EPOCH).total_seconds()
+            chosen &= time <= (request.end - decoding.EPOCH).total_seconds()
     for region in (each for each in (request.box, request.site) if each):
         product.require("lat", "sar")
         product.require("lon", "sar")
@@ -99,7 +99,7 @@ def cross_sections(product: Product, settings: AuditSettings, request: Request, 
         "product": product.name.product,
         "satellite": product.satellite,
         "record": bursts,
-        "time": packing.to_datetime64(product.field("time", "sar", bursts)),
+        "time": decoding.to_datetime64(product.field("time", "sar", bursts)),
         "lat": product.field("lat", "sar", bursts),
         "lon": product.field("lon", "sar", bursts),
         "pu_db": power,

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch.audit.audited import Audited, Failure, attempt
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
+from sral_batch.config.sites import Site
 from sral_batch.execution.outcome import Outcome
 from sral_batch.execution.spread import Workers
 from sral_batch.rcs.bursts import Request, cross_sections, pass_means
-from sral_batch.rcs.sites import Site
 from sral_batch.tables.shards import audited_in, write_problems
 from sral_batch.tables.storage import writing
 

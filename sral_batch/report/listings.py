@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
-from sral_batch.audit.verdicts import NEXT_STEP, SEVERITY, Verdict
 from sral_batch.report.timelines import COMPARISON, PART_LABELS
 from sral_batch.tables.frames import pool, records_of, worst_rows
 from sral_batch.tables.schemas import DELTA_PARTS
+from sral_batch.tables.verdicts import NEXT_STEP, SEVERITY, Verdict
 
 CAP = 30
 FINDINGS_A_VERDICT = 200

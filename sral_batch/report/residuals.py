@@ -11,8 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from sral_batch.audit.geography import CELL_DEG, N_BANDS, N_COLUMNS, SURFACES
-from sral_batch.audit.settings import DEFAULT_TOLERANCE_DB, NOTE_LIMIT_DB
 from sral_batch.audit.statistics import BIN_DB
+from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, NOTE_LIMIT_DB
 from sral_batch.physics.budget import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart

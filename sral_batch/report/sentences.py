@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from sral_batch.audit.verdicts import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
 
 FAULTS = {
     Verdict.OUTLIERS: "with outlying records",

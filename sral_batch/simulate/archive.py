@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from sral_batch import atomic
-from sral_batch.audit.verdicts import Verdict
 from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.rcs.sites import SALAR_DE_UYUNI
 from sral_batch.simulate import orbit
 from sral_batch.simulate.product import Specification, write_product
+from sral_batch.tables.verdicts import Verdict
 
 TRUTH = "simulated.json"
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sral_batch.archive.packing import EPOCH
 from sral_batch.physics.budget import EARTH_RADIUS_M, Floats
+from sral_batch.reading.decoding import EPOCH
 
 CYCLE = timedelta(days=27)
 PASSES = 770

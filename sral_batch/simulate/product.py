@@ -11,12 +11,12 @@ import numpy as np
 
 from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, file_blocks
-from sral_batch.archive.header import SIMULATED
 from sral_batch.archive.names import LEVELS
-from sral_batch.archive.packing import EPOCH
-from sral_batch.archive.product import VELOCITY_STEMS, modes_of, variable_name
 from sral_batch.physics import budget
 from sral_batch.physics.budget import Constants, Mode
+from sral_batch.reading.decoding import EPOCH
+from sral_batch.reading.header import SIMULATED
+from sral_batch.reading.product import VELOCITY_STEMS, modes_of, variable_name
 from sral_batch.simulate import orbit
 
 CHUNK = 20

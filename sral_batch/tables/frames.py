@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.audit.verdicts import SEVERITY
+from sral_batch.tables.verdicts import SEVERITY
 
 
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:

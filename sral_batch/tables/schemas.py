@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from sral_batch.audit.verdicts import Verdict
+from sral_batch.tables.verdicts import Verdict
 
 FORMAT_VERSION = 1
 

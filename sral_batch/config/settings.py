@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from sral_batch.archive.limits import Limits
+from sral_batch.config.limits import Limits
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 
 DEFAULT_TOLERANCE_DB = 0.016

@@ -13,15 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sral_batch import __version__, atomic
-from sral_batch.archive import manifest, packing
+from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, companions, file_blocks
-from sral_batch.archive.header import MARK, MARK_ORIGIN
-from sral_batch.archive.product import Product, open_netcdf
 from sral_batch.archive.sources import Source
 from sral_batch.audit.audited import CHANGED, Audited
 from sral_batch.audit.judgement import Judgement, judge
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.reading import decoding
+from sral_batch.reading.header import MARK, MARK_ORIGIN
+from sral_batch.reading.product import Product, open_netcdf
 
 FORMAT_VERSION = 1
 LRM_SCALE_FACTOR = "scale_factor_ku_l1b_echo_lrm"
@@ -136,7 +137,7 @@ def _edit(product: Product, judgement: Judgement, settings: AuditSettings) -> Ed
     mode = judgement.comparison.mode
     variable = product.variable("scale_factor_ku", mode)
     stored, attributes = product.stored("scale_factor_ku", mode), product.file.variable(variable).attributes
-    present = ~packing.is_fill(stored, attributes)
+    present = ~decoding.is_fill(stored, attributes)
     changing = present & judgement.comparison.takes_offset(settings.calibrations.get(judgement.fitted or ""))
     step_db = float(attributes.get("scale_factor", 1))
     steps = (judgement.offset_db or 0.0) / step_db
@@ -147,7 +148,7 @@ def _edit(product: Product, judgement: Judgement, settings: AuditSettings) -> Ed
     edited[changing] = values
     if (
         not np.allclose(edited[changing], values, rtol=0, atol=1e-3)
-        or packing.is_fill(edited, attributes)[changing].any()
+        or decoding.is_fill(edited, attributes)[changing].any()
     ):
         raise UnreadableProduct(f"the corrected values do not fit the type of {variable}")
     return Edit(variable, edited, round(steps * step_db, 6) + 0.0, int(np.count_nonzero(present & ~changing)))

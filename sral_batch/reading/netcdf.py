@@ -14,10 +14,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
 from sral_batch.archive.members import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import UnreadableProduct
+from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
 
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 GENERAL_READ_BYTES = 16 << 20

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive import manifest, packing
+from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, Measurement, is_measurement, open_measurement
-from sral_batch.archive.header import read_header
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.netcdf import NetcdfFile
 from sral_batch.archive.sources import Source
 from sral_batch.archive.spool import Bytes
+from sral_batch.config.limits import Limits
 from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
 from sral_batch.physics.budget import MODES, Floats, Mode, satellite_speed_m_s
+from sral_batch.reading import decoding
+from sral_batch.reading.header import read_header
+from sral_batch.reading.netcdf import NetcdfFile
 
 LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
 MODE_TAGS = {"sar": "sar_ku", "plrm": "plrm"}
@@ -88,8 +89,8 @@ class Product:
         values = self.stored(stem, mode, records)
         attributes = self.file.variable(name).attributes
         if stem == "time" and "units" in attributes:
-            return packing.seconds_since_epoch(packing.unpack(values, attributes), attributes["units"])
-        return packing.unpack(values, attributes)
+            return decoding.seconds_since_epoch(decoding.unpack(values, attributes), attributes["units"])
+        return decoding.unpack(values, attributes)
 
     def stored(
         self, stem: str, mode: Mode, records: NDArray[np.intp] | None = None, across: tuple[int, ...] = ()

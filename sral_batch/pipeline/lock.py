@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from sral_batch.errors import RunError
-from sral_batch.workflow import layout
+from sral_batch.pipeline import layout
 
 HEARTBEAT_S = 10
 SILENCE_S = 120

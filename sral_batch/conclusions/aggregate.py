@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source, printable
+from sral_batch.conclusions.changes import changes_and_drift
 from sral_batch.config.model import Config
-from sral_batch.migration.changes import changes_and_drift
 from sral_batch.migration.coverage import coverage_rows
 from sral_batch.migration.sides import choose_sides
 from sral_batch.tables.frames import pool

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch.audit.audited import Audited, Failure, attempt, audited_products
-from sral_batch.audit.settings import AuditSettings
+from sral_batch.config.settings import AuditSettings
+from sral_batch.correction.corrected_copy import correct_product
 from sral_batch.execution.outcome import Outcome
 from sral_batch.execution.spread import Workers
-from sral_batch.migration.corrected_copy import correct_product
 from sral_batch.tables.spreadsheet import write_csv
 from sral_batch.tables.storage import read_table, schema, writing
 

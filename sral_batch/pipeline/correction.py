@@ -11,14 +11,14 @@ from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import lies_in_product
 from sral_batch.config.documents import validate
 from sral_batch.config.model import Config
+from sral_batch.correction.listing import why_not
 from sral_batch.errors import RunError, UsageError
-from sral_batch.migration.correct import why_not
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.index import Index, Job, weight_mb
+from sral_batch.pipeline.plan import Plan, shard_of
 from sral_batch.tables.shards import AUDITED_COLUMNS
 from sral_batch.tables.storage import read_table
-from sral_batch.workflow import layout
-from sral_batch.workflow.index import Index, Job, weight_mb
-from sral_batch.workflow.plan import Plan, shard_of
 
 EXTRA_BYTES = 200_000
 """For a copy's manifest and its rewritten chunks, on top of a fiftieth of its size."""

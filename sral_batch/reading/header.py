@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
-from sral_batch.archive.netcdf import NetcdfFile
+from sral_batch.reading.netcdf import NetcdfFile
 
 MARK = "sral_batch_calibration"
 """The attribute in which a corrected copy states its calibration."""

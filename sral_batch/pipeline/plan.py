@@ -14,19 +14,19 @@ from sral_batch import atomic
 from sral_batch.archive.catalogue import Catalogue, Identities, catalogue
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import lies_in_product
-from sral_batch.audit.settings import AuditSettings
 from sral_batch.config.model import Config
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.fingerprint import code_digest, fingerprint
 from sral_batch.migration.sides import choose_sides
 from sral_batch.migration.spans import overlapping, superseded
-from sral_batch.workflow import layout
-from sral_batch.workflow.index import Index, Job, weight_mb
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.index import Index, Job, weight_mb
 
 # The code that each stage's numbers depend on.
 _TABLE_CODE = ("tables/schemas.py", "tables/storage.py")
 STAGE_CODE = {
-    "audit": ("physics", "archive", "audit", *_TABLE_CODE),
+    "audit": ("physics", "archive", "reading", "audit", *_TABLE_CODE),
     "compare": ("migration/difference.py", "migration/pairs.py"),
     "records": ("migration/records.py",),
     "rcs": ("rcs",),

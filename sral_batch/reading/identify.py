@@ -1,13 +1,13 @@
 """Learn which products a file holds where its own name does not say."""
 
 from sral_batch.archive.containers import could_be_measurement, detect, owner
-from sral_batch.archive.header import read_header
-from sral_batch.archive.limits import Limits
 from sral_batch.archive.members import members
 from sral_batch.archive.names import LENGTH, parse_name
-from sral_batch.archive.product import failures_named, open_netcdf
 from sral_batch.archive.sources import Source
+from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
+from sral_batch.reading.header import read_header
+from sral_batch.reading.product import failures_named, open_netcdf
 
 
 def identify(source: Source, limits: Limits) -> list[str]:

@@ -12,8 +12,8 @@ from typing import Any
 
 from sral_batch import atomic
 from sral_batch.errors import RunError
-from sral_batch.workflow import layout
-from sral_batch.workflow.index import Index
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.index import Index
 
 FORMAT_VERSION = 1
 MAX_FINDINGS = 10_000

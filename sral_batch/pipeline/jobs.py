@@ -1,4 +1,4 @@
-"""What a rule runs, in the results folder: `python -m sral_batch.workflow.jobs STAGE KEY THREADS`.
+"""What a rule runs, in the results folder: `python -m sral_batch.pipeline.jobs STAGE KEY THREADS`.
 
 Hundreds of these start in a run, so each stage imports only what it needs.
 """
@@ -19,8 +19,8 @@ from sral_batch import atomic
 from sral_batch.errors import RunError, SralBatchError, describe
 from sral_batch.execution.isolation import ENVIRONMENT, start_readers, stop_readers
 from sral_batch.execution.outcome import Outcome
-from sral_batch.workflow import layout, owner
-from sral_batch.workflow.index import Index
+from sral_batch.pipeline import layout, owner
+from sral_batch.pipeline.index import Index
 
 ERROR_PREFIX = "sral-batch job failed: "
 # The module with each stage's `run`, and the one that its readers need.
@@ -29,7 +29,7 @@ SHARD_MODULES = {
     "compare": ("sral_batch.migration.pairs", "sral_batch.migration.difference"),
     "records": ("sral_batch.migration.records", "sral_batch.migration.records"),
     "rcs": ("sral_batch.rcs.passes", "sral_batch.rcs.passes"),
-    "correct": ("sral_batch.migration.correct", "sral_batch.migration.corrected_copy"),
+    "correct": ("sral_batch.correction.listing", "sral_batch.correction.corrected_copy"),
 }
 
 
@@ -37,7 +37,7 @@ def run_shard(index: Index, stage: str, key: str, threads: int) -> Outcome:
     job_module, reader_module = SHARD_MODULES[stage]
     if index.scheduler is None:
         start_readers(threads, reader_module)
-    from sral_batch.audit.settings import AuditSettings
+    from sral_batch.config.settings import AuditSettings
     from sral_batch.execution.spread import Workers
 
     def progress(done: int, total: int) -> None:
@@ -53,10 +53,10 @@ def run_shard(index: Index, stage: str, key: str, threads: int) -> Outcome:
 
 
 def make_tables(index: Index) -> None:
-    from sral_batch.audit.settings import AuditSettings
+    from sral_batch.conclusions.aggregate import aggregate
+    from sral_batch.conclusions.summary import summarise
     from sral_batch.config.model import Config
-    from sral_batch.tables.aggregate import aggregate
-    from sral_batch.tables.summary import summarise
+    from sral_batch.config.settings import AuditSettings
 
     manifest, folder = (
         atomic.read_json(layout.manifest_file("tables", index.key)),
@@ -79,14 +79,14 @@ def make_report(index: Index) -> None:
 
 
 def publish_results(index: Index) -> None:
-    from sral_batch.workflow.publish import publish
+    from sral_batch.pipeline.publish import publish
 
     publish(Path(), index)
 
 
 def list_corrections(index: Index) -> None:
-    from sral_batch.migration.correct import write_list
-    from sral_batch.workflow.publish import prune_stage
+    from sral_batch.correction.listing import write_list
+    from sral_batch.pipeline.publish import prune_stage
 
     manifest = atomic.read_json(layout.manifest_file("corrections", index.key))
     folders = [layout.job_folder("correct", key) for key in index.jobs["correct"]]

@@ -10,9 +10,9 @@ from sral_batch import atomic
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.fingerprint import code_digest
-from sral_batch.workflow import layout, owner, publish
-from sral_batch.workflow.lock import locked
-from sral_batch.workflow.plan import Plan, check_places, is_whole, make_plan
+from sral_batch.pipeline import layout, owner, publish
+from sral_batch.pipeline.lock import locked
+from sral_batch.pipeline.plan import Plan, check_places, is_whole, make_plan
 
 
 def available_cores() -> int:
@@ -41,7 +41,7 @@ def audit_session(config: Config, cores: int, dry_run: bool) -> Iterator[Plan]:
 
 @contextmanager
 def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) -> Iterator[Plan]:
-    from sral_batch.workflow import correction  # It needs pyarrow and netCDF4, which an audit's plan does not.
+    from sral_batch.pipeline import correction  # It needs pyarrow and netCDF4, which an audit's plan does not.
 
     out = Path(config.out)
     correction.check_destination(out, dest)

@@ -17,11 +17,11 @@ from typing import IO
 from sral_batch import bundle
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
-from sral_batch.workflow import layout
-from sral_batch.workflow.index import CLUSTER_THREADS
-from sral_batch.workflow.jobs import ERROR_PREFIX
-from sral_batch.workflow.plan import Plan
-from sral_batch.workflow.session import available_cores
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.index import CLUSTER_THREADS
+from sral_batch.pipeline.jobs import ERROR_PREFIX
+from sral_batch.pipeline.plan import Plan
+from sral_batch.pipeline.session import available_cores
 
 LOG = layout.LOGS / "snakemake.log"
 DRY_RUN_OPTIONS = {"-n", "--dry-run", "--dryrun", "-np", "-pn", "-nq"}

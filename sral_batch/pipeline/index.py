@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch import atomic
-from sral_batch.workflow import layout
+from sral_batch.pipeline import layout
 
 FORMAT_VERSION = 1
 

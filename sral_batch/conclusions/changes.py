@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sral_batch.conclusions.steps import drift_db_per_year, find_steps
 from sral_batch.migration.spans import Span, Timeline
-from sral_batch.migration.steps import drift_db_per_year, find_steps
 from sral_batch.physics.budget import Floats
 
 # Column, and the fastest drift in dB a year that a gap is granted unseen. Constants do not drift.

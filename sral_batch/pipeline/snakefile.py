@@ -13,10 +13,10 @@ from typing import Any
 
 from sral_batch import bundle
 from sral_batch.errors import SralBatchError, UsageError, describe
-from sral_batch.workflow import layout, owner, publish
-from sral_batch.workflow.index import CLUSTER_THREADS, Index
+from sral_batch.pipeline import layout, owner, publish
+from sral_batch.pipeline.index import CLUSTER_THREADS, Index
 
-JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.workflow.jobs"
+JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.pipeline.jobs"
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def prepare(workflow: Any) -> Run:
 
 def _plan(workflow: Any, options: dict[str, Any]) -> Run:
     from sral_batch.config.files import absolute, load_config
-    from sral_batch.workflow import session
+    from sral_batch.pipeline import session
 
     dest = options.pop("correct_to", None)
     # The files are read again, since Snakemake's YAML takes an unquoted 010 for 8.

@@ -11,13 +11,13 @@ import pandas as pd
 from sral_batch import __version__
 from sral_batch.archive.sources import NETCDF_SUFFIXES
 from sral_batch.audit.declared import DISAGREEMENT
-from sral_batch.audit.settings import AuditSettings
-from sral_batch.audit.verdicts import NEEDS_ATTENTION, Verdict
 from sral_batch.config.model import Config
+from sral_batch.config.settings import AuditSettings
 from sral_batch.fingerprint import code_digest
 from sral_batch.tables.frames import records_of, worst_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.tables.storage import read_frame
+from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
 
 LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
 

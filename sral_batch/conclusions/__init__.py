@@ -1,0 +1,1 @@
+"""What follows from whole tables: aggregation, trends, acceptance, findings and the summary."""
