@@ -4,7 +4,7 @@ VENV := .venv
 # The SLURM plugin calls scontrol at every start of Snakemake, so it stays out of the main environment.
 CLUSTER_VENV := .venv-cluster
 
-.PHONY: demo test test-browser test-cluster test-install lint generate bench bench-mission pins
+.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-mission pins
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/sral-batch demo --out demo
@@ -19,6 +19,14 @@ test-browser: $(VENV)/.ready
 # Needs root, and Debian's slurm-wlm, munge and iproute2. It runs in namespaces of its own, with loopback alone.
 test-cluster: $(CLUSTER_VENV)/.ready
 	unshare --net --mount $(CLUSTER_VENV)/bin/pytest -m cluster
+
+# Needs root and iproute2. Its servers and clients see loopback alone.
+test-remote: $(VENV)/.ready
+	unshare --net sh -c 'ip link set lo up && $(VENV)/bin/pytest -m remote'
+
+# Needs the git history: it installs each released format's commit.
+test-released: $(VENV)/.ready
+	$(VENV)/bin/pytest -m released
 
 test-install:
 	PYTHON=$(PYTHON) bash tools/check_install.sh
@@ -40,11 +48,11 @@ bench-mission: $(VENV)/.ready
 
 pins:
 	$(PYTHON) -m venv --clear .venv-pins
-	.venv-pins/bin/pip install --quiet --editable '.[dev,slurm]'
+	.venv-pins/bin/pip install --quiet --editable '.[dev,remote,slurm]'
 	.venv-pins/bin/pip freeze --exclude-editable > constraints.txt
 
-$(VENV)/.ready: EXTRAS := dev
-$(CLUSTER_VENV)/.ready: EXTRAS := dev,slurm
+$(VENV)/.ready: EXTRAS := dev,remote
+$(CLUSTER_VENV)/.ready: EXTRAS := dev,remote,slurm
 $(VENV)/.ready $(CLUSTER_VENV)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
