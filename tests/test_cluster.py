@@ -11,10 +11,13 @@ import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import distributed
 import psutil
 import pytest
 
 import sral_batch
+from sral_batch.errors import RunError
+from sral_batch.execution import spread
 
 import making
 from making import product, snapshot
@@ -22,6 +25,7 @@ from running import SNAKEMAKE, SRAL, assert_same_tables, call, sral, start, trap
 
 pytestmark = pytest.mark.cluster
 
+ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 SLURM_CONF = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
@@ -158,10 +162,9 @@ def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):
 
 def test_dask_gives_the_local_tables_though_a_worker_is_killed(archive, local, tmp_path):
     held, address, dask = held_product(archive), "tcp://127.0.0.1:8786", [sys.executable, "-m", "dask"]
-    on_loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    worker = (*dask, "worker", address, "--nthreads", 1, "--no-nanny", *on_loopback)
+    worker = (*dask, "worker", address, "--nthreads", 1, "--no-nanny", *ON_LOOPBACK)
     with (
-        daemon(*dask, "scheduler", "--port", 8786, *on_loopback),
+        daemon(*dask, "scheduler", "--port", 8786, *ON_LOOPBACK),
         daemon(*worker, env=trapped(tmp_path), cwd="/") as one,
         daemon(*worker, env=trapped(tmp_path), cwd="/") as other,
         start("run", archive, "--out", tmp_path / "dask", "--site", "uyuni", "--dask-scheduler", address) as process,
@@ -176,6 +179,40 @@ def test_dask_gives_the_local_tables_though_a_worker_is_killed(archive, local, t
             held.unlink()
         assert process.wait(900) == 0, process.stdout.read()
     assert_same_tables(tmp_path / "dask", local)
+
+
+@contextmanager
+def empty_dask_cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
+
+def test_an_adaptive_dask_cluster_is_made_to_start_its_first_worker(monkeypatch):
+    monkeypatch.setattr(spread, "WORKER_WAIT_SECONDS", 90)
+    with empty_dask_cluster() as cluster:
+        cluster.adapt(minimum=0, maximum=1)
+        assert list(spread.Workers(1, cluster.scheduler_address).map(abs, range(0, -150, -1))) == list(range(150))
+
+
+def test_a_dask_cluster_that_gets_no_worker_is_given_up(monkeypatch):
+    monkeypatch.setattr(spread, "WORKER_WAIT_SECONDS", 1)
+    with empty_dask_cluster() as cluster, pytest.raises(RunError, match="has no worker"):
+        list(spread.Workers(1, cluster.scheduler_address).map(abs, [1]))
+
+
+def test_a_dask_worker_that_joins_late_with_another_version_is_refused(tmp_path):
+    shutil.copytree(Path(sral_batch.__file__).parent, tmp_path / "sral_batch")
+    (tmp_path / "sral_batch/execution/spread.py").write_text("# Another version may lack any function of ours.")
+    with empty_dask_cluster() as cluster:
+        cluster.scale(1)
+        results = spread.Workers(1, cluster.scheduler_address).map(abs, range(spread.WAVE + 1))
+        assert [next(results) for _ in range(spread.WAVE)] == list(range(spread.WAVE))
+        cluster.scale(0)
+        wait_for(lambda: not cluster.scheduler.workers)
+        worker = (sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--no-nanny", *ON_LOOPBACK)
+        with daemon(*worker, cwd=tmp_path), pytest.raises(RunError, match="another version of sral-batch"):
+            next(results)
 
 
 def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 
 PLATFORMS = {"OPERATIONAL": "O", "REPROCESSED": "R", "O": "O", "R": "R", "F": "F", "D": "D"}
 TIMELINESS = {"NR": "NR", "NRT": "NR", "ST": "ST", "STC": "ST", "NT": "NT", "NTC": "NT"}
-LEVELS = {"L1B": "L1B", "L1A": "L1A", "L1B-S": "L1B-S", "L1BS": "L1B-S"}
+LEVELS = {"L1B": "L1B", "L1A": "L1A", "L1B-S": "L1B-S", "L1BS": "L1B-S", "L2": "L2"}
 
 
 def _word(value: Any) -> str:

@@ -5,11 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
 from sral_batch.errors import RunError
 from sral_batch.fingerprint import code_digest
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,25 +35,20 @@ class Workers:
         """Results in the order of the items, so that every way of running gives the same tables."""
         if not items:
             return
-        with self._dask() as (get, count):
-            wave, token = min(WAVE * count, LARGEST_WAVE), uuid4().hex
-            for first in range(0, len(items), wave):
-                # Bound in a partial, an item is opaque to dask, which would search tuples for tasks.
-                graph = {
-                    (f"product-{token}", index): (partial(function, item),)
-                    for index, item in enumerate(items[first : first + wave], first)
-                }
-                yield from get(graph, list(graph))
+        with self._dask() as pool:
+            first = 0
+            while first < len(items):
+                wave = items[first : first + min(WAVE * pool.count(), LARGEST_WAVE)]
+                yield from pool.run([partial(function, item) for item in wave])
+                first += len(wave)
                 if self.progress:
-                    self.progress(first + len(graph), len(items))
+                    self.progress(first, len(items))
 
     @contextmanager
-    def _dask(self) -> Iterator[tuple[Callable[..., Any], int]]:
+    def _dask(self) -> Iterator["_Threads | _Cluster"]:
         if self.scheduler is None:
-            from dask.threaded import get
-
-            with ThreadPoolExecutor(self.count) as pool:
-                yield partial(get, pool=pool), self.count
+            with ThreadPoolExecutor(self.count) as executor:
+                yield _Threads(executor, self.count)
             return
         from distributed import Client
 
@@ -59,10 +57,82 @@ class Workers:
         except (OSError, ValueError) as error:
             raise RunError(f"cannot reach the dask scheduler {self.scheduler}: {error}") from None
         with client:
+            cluster = _Cluster(client, self.scheduler)
+            cluster.await_worker()
+            yield cluster
+
+
+def _compute(get: Callable[..., Any], calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
+    # Bound in a call, an item is opaque to dask, which would search tuples for tasks.
+    name = f"product-{uuid4().hex}"
+    graph = {(name, index): (call,) for index, call in enumerate(calls)}
+    results: Sequence[Result] = get(graph, list(graph))
+    return results
+
+
+@dataclass(frozen=True)
+class _Threads:
+    executor: ThreadPoolExecutor
+    threads: int
+
+    def count(self) -> int:
+        return self.threads
+
+    def run(self, calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
+        from dask.threaded import get
+
+        return _compute(partial(get, pool=self.executor), calls)
+
+
+@dataclass(frozen=True)
+class _Cluster:
+    """Workers come and go, so each task checks for itself that its worker has our version."""
+
+    client: "Client"
+    address: str
+
+    def count(self) -> int:
+        return sum(self.client.nthreads().values()) or 1
+
+    def await_worker(self) -> None:
+        """An adaptive cluster starts a worker only for a task, so waiting for one without a task never ends."""
+        probe = self.client.submit(_if_same_version(bool), key=f"probe-{uuid4().hex}", priority=1)
+        while True:
             try:
-                client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+                self._unwrapped(probe.result(timeout=WORKER_WAIT_SECONDS))
+                return
             except TimeoutError:
-                raise RunError(f"the dask scheduler {self.scheduler} has no worker") from None
-            if any(digest != code_digest() for digest in client.run(code_digest).values()):
-                raise RunError(f"a worker of {self.scheduler} has another version of sral-batch: install this one")
-            yield client.get, sum(client.nthreads().values()) or 1
+                if not self.client.nthreads():  # Otherwise they are busy, and our turn will come.
+                    raise RunError(
+                        f"the dask scheduler {self.address} has no worker, after {WORKER_WAIT_SECONDS} seconds"
+                    ) from None
+
+    def run(self, calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
+        answers = _compute(self.client.get, [_if_same_version(call) for call in calls])
+        return [self._unwrapped(answer) for answer in answers]
+
+    def _unwrapped(self, answer: list[Result]) -> Result:
+        if not answer:
+            raise RunError(f"a worker of {self.address} has another version of sral-batch, or none: install this one")
+        return answer[0]
+
+
+def _if_same_version(call: Callable[[], Result]) -> Callable[[], list[Result]]:
+    """A task that gives `[call()]`, or `[]` on a worker with other code.
+
+    It travels by value, with the call sealed inside, since other code may not even be able to unpickle it.
+    """
+    import cloudpickle
+
+    digest, sealed = code_digest(), cloudpickle.dumps(call)
+
+    def task() -> list[Any]:
+        import pickle
+
+        try:
+            from sral_batch.fingerprint import code_digest as installed
+        except ImportError:
+            return []
+        return [pickle.loads(sealed)()] if installed() == digest else []
+
+    return task
