@@ -2,23 +2,36 @@
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path, PurePosixPath
 
-from sral_batch.archive import manifest
-from sral_batch.archive.members import Format, Member, format_of, is_litter, members
-from sral_batch.archive.names import folder_name
-from sral_batch.archive.sources import NETCDF_SUFFIXES, PACKED_SUFFIXES, Source, access_problem
-from sral_batch.archive.spool import BLOCK, Bytes, FileBytes, Spool
+from sral_batch.archive import formats, manifest
+from sral_batch.archive.members import Member
+from sral_batch.archive.names import folder_name, parse_name
+from sral_batch.archive.sources import Source, access_problem
+from sral_batch.archive.spool import BLOCK, Bytes, FileBytes
+from sral_batch.archive.suffixes import MEASUREMENT_FILES as MEASUREMENT_FILES
+from sral_batch.archive.suffixes import (
+    PACKED_SUFFIXES,
+    UNRANKED,
+    could_be_measurement,
+    is_litter,
+    is_promising,
+    named_product,
+    rank,
+    uncompressed,
+)
+from sral_batch.archive.suffixes import is_measurement as is_measurement
+from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Pack, decompressed, format_within, spooled, unpack
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 
-MEASUREMENT_FILES = {"L1B": "measurement.nc", "L1A": "measurement_l1a.nc", "L1B-S": "measurement_l1bs.nc"}
-# It has the measurement file's title and product name, and none of its variables.
-ACQUISITION_FILE = "acquisition.nc"
+Holds = Callable[[Member], bool]
+"""Whether a member that bears no product's name holds the product that is wanted. It takes a netCDF reader."""
 
 
 @dataclass(frozen=True)
@@ -30,103 +43,57 @@ class Measurement:
     """Read only on request."""
 
 
-def could_be_measurement(file: str) -> bool:
-    return file.lower().endswith(NETCDF_SUFFIXES) and file.lower() != ACQUISITION_FILE and not is_litter(file)
+@dataclass(frozen=True)
+class _Located:
+    file: str
+    content: Bytes
+    beside: Iterator[Member]
+    """The product's other files. A tar is read on only when they are asked for."""
 
 
-def is_measurement(file: str) -> bool:
-    return file.lower() in MEASUREMENT_FILES.values()
-
-
-def owner(path: PurePosixPath) -> str | None:
-    """The product whose folder a member lies in."""
-    name = folder_name(path.parent.name)
-    return name.product if name else None
-
-
-def detect(file: str) -> Format:
+def open_file(file: str) -> FileBytes:
     try:
         if not stat.S_ISREG(os.stat(file).st_mode):
             raise UnreadableProduct("it is not a regular file")
-        with open(file, "rb") as stream:
-            head = stream.read(512)
+        return FileBytes(file)
     except OSError as error:
         raise UnreadableProduct(access_problem(file, error)) from None
-    return _require_format(head, file)
 
 
-def _require_format(head: bytes, file: str) -> Format:
-    if kind := format_of(head):
-        return kind
-    if not head:
-        raise UnreadableProduct("the file is empty")
-    expected = "a zip or tar" if file.lower().endswith(PACKED_SUFFIXES) else "a netCDF file"
-    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<", b"{")):
-        raise UnreadableProduct(f"it is a web page or a server's error message, saved as {expected}")
-    raise UnreadableProduct(f"it is not {expected}: it begins with {head[:8]!r}")
+def detect(file: str) -> formats.Format:
+    """The outermost format of a file. Raises UnreadableProduct if it is none that could hold a product."""
+    with closing(open_file(file)) as content:
+        if kind := format_within(content, file):
+            return kind
+        raise formats.refusal(content.read_at(0, formats.HEAD), os.path.basename(file))
 
 
 @contextmanager
 def open_measurement(
-    source: Source, product: str | None, limits: Limits, with_manifest: bool = False
+    source: Source, product: str | None, limits: Limits, with_manifest: bool = False, holds: Holds | None = None
 ) -> Iterator[Measurement]:
-    if source.problem:
-        raise UnreadableProduct(source.problem)
-    kind = detect(source.file)
     with ExitStack() as stack:
-        if kind == "netcdf":
-            content = stack.enter_context(closing(FileBytes(source.file)))
-            path = Path(source.file)
-            beside = _folder_members(path.parent) if with_manifest and _has_folder(source) else []
-            yield Measurement(path.name, content, _manifest_among(beside, None))
-            return
-        file = stack.enter_context(open(source.file, "rb"))
-        rest = members(file, kind, limits)
-        member, passed = _choose(rest, product, kind)
-        limits.check_size(member.path.name, member.size)
-        spool = stack.enter_context(closing(Spool(member.blocks(), member.size, limits.scratch)))
-        if _require_format(spool.read_at(0, 512), member.path.name) != "netcdf":
-            raise UnreadableProduct(f"{member.path.name} is not a netCDF file")
+        found = _locate(source, product, limits, holds, stack)
         stated = None
         if with_manifest:
-            spool.read_at(spool.size - 1, 1)  # A tar.gz is one stream: finish this member before the next.
-            stated = _manifest_among(passed, member.path.parent) or _manifest_among(rest, member.path.parent)
-        yield Measurement(member.path.name, spool, stated)
+            found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
+            stated = _manifest_among(found.beside)
+        yield Measurement(found.file, found.content, stated)
 
 
-def _choose(found: Iterator[Member], product: str | None, kind: Format) -> tuple[Member, list[Member]]:
-    """The measurement file, and the members met on the way. It stops as soon as it is sure."""
-    passed: list[Member] = []
-    for member in found:
-        if is_measurement(member.path.name) and owner(member.path) in (product, None):
-            return member, passed
-        passed.append(member)
-    others = [member for member in passed if could_be_measurement(member.path.name)]
-    others = [member for member in others if owner(member.path) == product] or others
-    others = [member for member in others if is_measurement(member.path.name)] or others
-    if not others:
-        raise UnreadableProduct(f"the {kind} holds no netCDF measurement file")
-    if len(others) > 1:
-        raise UnreadableProduct(f"the {kind} holds {len(others)} netCDF files, and none is this product's")
-    return others[0], passed
-
-
-def _manifest_among(found: Iterable[Member], folder: PurePosixPath | None) -> bytes | None:
-    for member in found:
-        if member.path.name == manifest.NAME and folder in (None, member.path.parent):
-            manifest.check_size(member.size)
-            return b"".join(member.blocks())
-    return None
-
-
-def _has_folder(source: Source) -> bool:
-    """Whether the files beside a netCDF file are its product's, and not just its neighbours."""
-    return source.path != source.file or is_measurement(os.path.basename(source.file))
-
-
-def _folder_members(folder: Path) -> list[Member]:
-    files = [path for path in sorted(folder.iterdir()) if path.is_file() and not is_litter(path.name)]
-    return [Member(PurePosixPath(path.name), path.stat().st_size, partial(file_blocks, path)) for path in files]
+def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
+    """A product's files other than its measurement file and manifest, such as acquisition.nc."""
+    with ExitStack() as stack:
+        try:
+            beside = _locate(source, product, limits, None, stack).beside
+        except _Ambiguous:  # Nothing in such a heap is known to be this product's.
+            return
+        for member in beside:
+            name = uncompressed(member.path.name)
+            if name not in (measurement, manifest.NAME, "", ".", "..") and not name.lower().endswith(PACKED_SUFFIXES):
+                limits.check_size(name, member.size)
+                blocks = member.blocks if name == member.path.name else partial(decompressed, member, limits)
+                yield Member(member.path.with_name(name), member.size, blocks)
 
 
 def file_blocks(path: Path) -> Iterator[bytes]:
@@ -135,17 +102,91 @@ def file_blocks(path: Path) -> Iterator[bytes]:
             yield block
 
 
-def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
-    """A product's files other than its measurement file and manifest, such as acquisition.nc."""
-    kind = detect(source.file)
-    with open(source.file, "rb") as file:
-        if kind == "netcdf":
-            found: Iterable[Member] = _folder_members(Path(source.path)) if source.path != source.file else []
+def may_hold_product(member: Member) -> bool:
+    return is_promising(member.path.name) or named_product(member.path.name) is not None
+
+
+class _Ambiguous(UnreadableProduct):
+    """Several files could be the product's, and their names do not say which."""
+
+
+def _locate(source: Source, product: str | None, limits: Limits, holds: Holds | None, stack: ExitStack) -> _Located:
+    if source.problem:
+        raise UnreadableProduct(source.problem)
+    content: Bytes = stack.enter_context(closing(open_file(source.file)))
+    file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
+    for _ in range(DEEPEST):
+        inner = unpack(content, file, limits, stack)
+        if not isinstance(inner, Pack):
+            return _Located(uncompressed(file), inner, beside)
+        member, passed = _choose(inner, product, holds)
+        beside = _neighbours(member, chain(passed, inner.members))
+        file, content = member.path.name, spooled(member, limits, stack)
+    raise UnreadableProduct(TOO_DEEP)
+
+
+def _choose(pack: Pack, product: str | None, holds: Holds | None) -> tuple[Member, list[Member]]:
+    """The measurement file or what it is packed in, and the members met so far. It stops as soon as it is sure."""
+    name = parse_name(product or "")
+
+    def order(member: Member) -> int:
+        file = member.path.name
+        return rank(file, name.level if name else None) if could_be_measurement(file) else UNRANKED + 1
+
+    met: list[Member] = []
+    for member in pack.members:
+        met.append(member)
+        if product and member.owner == product and (order(member) == 0 or _is_named_pack(member)):
+            return member, met
+    files = [member for member in met if may_hold_product(member)]
+    own = [member for member in files if product and member.owner == product]
+    candidates = own or [member for member in files if member.owner is None]
+    if not candidates and not any(product and member.owner == product for member in met):
+        candidates = files  # A misnamed zip, which the audit will remark on.
+    # In a pack of several products, a file with no name must prove to be this one's.
+    shared = len(candidates) > 1 or len({member.owner for member in met} - {None, product}) > bool(not own)
+    if not own and shared and holds:
+        candidates = [member for member in candidates if holds(member)] or candidates
+        if candidates and holds(best := min(candidates, key=order)):
+            return best, met
+    if not candidates:
+        raise UnreadableProduct(f"the {pack.kind} holds no netCDF measurement file")
+    best, *others = sorted(candidates, key=order)
+    if others and order(others[0]) == order(best) and not (own and order(best) != UNRANKED):
+        raise _Ambiguous(f"the {pack.kind} holds {len(candidates)} netCDF files, and none is known as this product's")
+    return best, met
+
+
+def _is_named_pack(member: Member) -> bool:
+    file = uncompressed(member.path.name)
+    return named_product(file) is not None and (file.lower().endswith(".zip") or formats.named_as_tar(file))
+
+
+def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
+    """The files in its folder, and what EUMETSAT puts at the top of a product's zip."""
+    is_loose = chosen.owner is not None and named_product(chosen.path.name) is not None
+    for member in members:
+        if member.path.parent == chosen.path.parent:
+            own = member.owner == chosen.owner or (is_loose and member.owner is None and not may_hold_product(member))
         else:
-            found = members(file, kind, limits)
-        for member in found:
-            name = member.path.name
-            own = owner(member.path) == product or len(member.path.parts) == 1
-            if own and name not in (measurement, manifest.NAME, "..") and not name.lower().endswith(PACKED_SUFFIXES):
-                limits.check_size(name, member.size)
-                yield member
+            at_top = len(member.path.parts) == 1 and member.owner is None
+            own = at_top and not may_hold_product(member) and member.path.name != manifest.NAME
+        if own and member is not chosen:
+            yield member
+
+
+def _manifest_among(found: Iterable[Member]) -> bytes | None:
+    for member in found:
+        if member.path.name == manifest.NAME:
+            manifest.check_size(member.size)
+            return b"".join(member.blocks())
+    return None
+
+
+def _folder_members(file: Path) -> Iterator[Member]:
+    """The files beside a netCDF file that are its product's, and not just its neighbours."""
+    in_product = folder_name(file.parent.name) is not None
+    if in_product or rank(file.name, None) < UNRANKED:
+        for path in sorted(file.parent.iterdir()) if in_product else [file.with_name(manifest.NAME)]:
+            if path.is_file() and not is_litter(path.name):
+                yield Member(PurePosixPath(path.name), path.stat().st_size, partial(file_blocks, path))

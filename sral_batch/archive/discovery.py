@@ -5,18 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sral_batch.archive.containers import ACQUISITION_FILE, MEASUREMENT_FILES, could_be_measurement, is_measurement
-from sral_batch.archive.members import is_litter
-from sral_batch.archive.names import LENGTH, ProductName, folder_name, parse_name
-from sral_batch.archive.sources import NETCDF_SUFFIXES, PACKED_SUFFIXES, Source
+from sral_batch.archive.names import ProductName, folder_name
+from sral_batch.archive.sources import Source
+from sral_batch.archive.suffixes import could_be_measurement, is_litter, is_passed_over, named_product, product_files
 from sral_batch.errors import UsageError
-
-PRODUCT_SUFFIXES = ("", *PACKED_SUFFIXES, *NETCDF_SUFFIXES)
-# Files with these suffixes are never opened to see whether they are a renamed product.
-OTHER_SUFFIXES = (
-    ".xml", ".xsd", ".json", ".yaml", ".yml", ".txt", ".md", ".csv", ".log", ".md5", ".sha256", ".html",
-    ".pdf", ".png", ".jpg", ".svg", ".parquet", ".py", ".pyc", ".ipynb", ".sh",
-)  # fmt: skip
 
 
 class Found(NamedTuple):
@@ -111,7 +103,10 @@ def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEn
             _take_file(listing, entry.path)
         return folders
     nested = [entry for entry in folders if folder_name(entry.name)]
-    sources = _product_files(name, files)
+    for entry in files:
+        if named_product(entry.name) not in (name, None):  # Another product, dropped in the wrong folder.
+            _take_file(listing, entry.path)
+    sources = [Source.of(os.path.join(folder, file)) for file in product_files(name, [entry.name for entry in files])]
     if not sources and not nested:
         sources = [Source(folder, problem="the folder holds no netCDF measurement file")]
     listing.found += [Found(name, source) for source in sources]
@@ -125,23 +120,11 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
         return False
 
 
-def _product_files(name: ProductName, files: list[os.DirEntry[str]]) -> list[Source]:
-    netcdf = [entry for entry in files if could_be_measurement(entry.name)]
-    netcdf = (
-        [entry for entry in netcdf if entry.name == MEASUREMENT_FILES[name.level or ""]]
-        or [entry for entry in netcdf if is_measurement(entry.name)]
-        or netcdf
-    )
-    packed = [entry for entry in files if entry.name.lower().endswith(PACKED_SUFFIXES)]
-    return [Source.of(entry.path) for entry in netcdf + packed]
-
-
 def _take_file(listing: Listing, path: str) -> None:
     file = os.path.basename(path)
-    suffix = file[LENGTH:].lower().removeprefix(".sen3")
-    if suffix in PRODUCT_SUFFIXES and (name := parse_name(file[:LENGTH])):
+    if name := named_product(file):
         listing.found.append(Found(name, Source.of(path) if name.level else Source(path)))
-    elif not file.lower().endswith(OTHER_SUFFIXES) and file.lower() != ACQUISITION_FILE:
+    elif not is_passed_over(file):
         source = Source.of(path)
         if source.problem:
             listing.problems.append(Problem(path, source.problem))

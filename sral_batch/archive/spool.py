@@ -1,5 +1,6 @@
 """Random access to the bytes of a netCDF file, whether it lies on disk or inside a zip or tar."""
 
+import errno
 import io
 import mmap
 import os
@@ -29,14 +30,14 @@ class Bytes(ABC):
         """An open file with all of the bytes."""
 
     @abstractmethod
-    def for_hdf5(self) -> Any:
-        """What h5py.File takes."""
-
-    @abstractmethod
     def close(self) -> None: ...
 
     def blocks(self) -> Iterator[bytes]:
         return (self.read_at(offset, BLOCK) for offset in range(0, self.size, BLOCK))
+
+    def cursor(self) -> Any:
+        """A file object with a position of its own."""
+        return _Cursor(self)
 
     def mapped(self) -> mmap.mmap:
         return mmap.mmap(self.as_file().fileno(), self.size, mmap.MAP_PRIVATE, mmap.PROT_READ)
@@ -44,7 +45,6 @@ class Bytes(ABC):
 
 class FileBytes(Bytes):
     def __init__(self, path: str) -> None:
-        self._path = path
         self._file = open(path, "rb", buffering=0)  # noqa: SIM115
         self.size = os.fstat(self._file.fileno()).st_size
 
@@ -54,9 +54,6 @@ class FileBytes(Bytes):
     def as_file(self) -> IO[bytes]:
         return self._file
 
-    def for_hdf5(self) -> str:
-        return self._path
-
     def close(self) -> None:
         self._file.close()
 
@@ -64,8 +61,9 @@ class FileBytes(Bytes):
 class Spool(Bytes):
     """A member of a zip or tar, inflated once and no further than the furthest read."""
 
-    def __init__(self, blocks: Iterator[bytes], size: int, scratch: str | None) -> None:
-        self.size = size
+    def __init__(self, blocks: Iterator[bytes], size: int | None, scratch: str | None) -> None:
+        """With no size, as from gzip, all is inflated at once to learn it."""
+        self.size = size or 0
         self.filled = 0
         self._coming = blocks
         self._scratch = scratch
@@ -73,7 +71,9 @@ class Spool(Bytes):
         self._held: list[bytes] = []
         self._starts: list[int] = []
         self._file: IO[bytes] | None = None
-        if size > IN_MEMORY:
+        if size is None:
+            self._take_all()
+        elif size > IN_MEMORY:
             self._move_to_disk()
 
     def read_at(self, offset: int, count: int) -> bytes:
@@ -89,9 +89,6 @@ class Spool(Bytes):
         self._fill(self.size)
         return file
 
-    def for_hdf5(self) -> io.RawIOBase:
-        return _Cursor(self)
-
     def close(self) -> None:
         self._held.clear()
         if self._file:
@@ -105,15 +102,29 @@ class Spool(Bytes):
                 block = next(self._coming, None)
                 if block is None:
                     raise UnreadableProduct("the packed netCDF file ends before its stated size")
-                if self._file:
-                    self._write(self._file, block)
-                else:
-                    self._held.append(block)
-                    self._starts.append(self.filled)
-                self.filled += len(block)
+                self._keep(block)
         except Exception as error:
             self.failure = error
             raise
+
+    def _take_all(self) -> None:
+        try:
+            for block in self._coming:
+                if not self._file and self.filled + len(block) > IN_MEMORY:
+                    self._move_to_disk()
+                self._keep(block)
+        except BaseException:
+            self.close()
+            raise
+        self.size = self.filled
+
+    def _keep(self, block: bytes) -> None:
+        if self._file:
+            self._write(self._file, block)
+        else:
+            self._held.append(block)
+            self._starts.append(self.filled)
+        self.filled += len(block)
 
     def _write(self, file: IO[bytes], block: bytes) -> None:
         try:
@@ -140,15 +151,24 @@ class Spool(Bytes):
 
 
 class _Cursor(io.RawIOBase):
-    """The file object that h5py reads. Seeking to the end costs nothing."""
+    """The file object that h5py, zipfile and tarfile read. Seeking to the end costs nothing."""
 
     def __init__(self, source: Bytes) -> None:
         self._source = source
         self._position = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._source.size)[whence]
-        return self._position
+        position = offset + (0, self._position, self._source.size)[whence]
+        if position < 0:
+            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+        self._position = position
+        return position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
     def tell(self) -> int:
         return self._position

@@ -1,29 +1,100 @@
 """Learn which products a file holds where its own name does not say."""
 
-from sral_batch.archive.containers import could_be_measurement, detect, owner
-from sral_batch.archive.members import members
-from sral_batch.archive.names import LENGTH, parse_name
-from sral_batch.archive.sources import Source
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from typing import NamedTuple
+
+from sral_batch.archive.containers import may_hold_product, open_file
+from sral_batch.archive.formats import Unrecognised
+from sral_batch.archive.members import Member
+from sral_batch.archive.sources import Source, printable
+from sral_batch.archive.spool import Bytes
+from sral_batch.archive.suffixes import UNRANKED, is_promising, level2_rank, uncompressed
+from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Pack, spooled, unpack
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 from sral_batch.reading.header import read_header
-from sral_batch.reading.product import failures_named, open_netcdf
+from sral_batch.reading.netcdf import NetcdfFile, failures_named
+
+
+class Identity(NamedTuple):
+    products: list[str]
+    problem: str = ""
+    """Why the file may hold products that are not listed."""
+    level2_only: bool = False
+    """Whether those can only be of Level 2, so that a run of Level 1 need not hear of it."""
+
+
+class _Doubt(NamedTuple):
+    message: str
+    level2: bool
+
+
+def identity(source: Source, limits: Limits) -> Identity:
+    """The products in a file: by the names in a zip or tar, else by the netCDF header. Damage is told, not raised."""
+    found: list[str | _Doubt] = []
+    file = os.path.basename(source.file)
+    try:
+        with closing(open_file(source.file)) as content:
+            found += _contents(content, file, limits, DEEPEST)
+    except UnreadableProduct as error:
+        found.append(_Doubt(str(error), _named_level2(file)))
+    products = sorted({each for each in found if isinstance(each, str)})
+    doubts = sorted((each for each in found if isinstance(each, _Doubt)), key=lambda doubt: doubt.level2)
+    if not doubts:
+        return Identity(products)
+    return Identity(products, printable(doubts[0].message), doubts[0].level2)
 
 
 def identify(source: Source, limits: Limits) -> list[str]:
-    """The names of the products in a file: by the folders in a zip or tar, else by the netCDF header."""
-    kind = detect(source.file)
-    if kind != "netcdf":
-        with failures_named(), open(source.file, "rb") as file:
-            paths = [member.path for member in members(file, kind, limits)]
-        if any(parse_name(path.name[:LENGTH]) and not could_be_measurement(path.name) for path in paths):
-            raise UnreadableProduct(f"the {kind} holds products that are packed again: unpack it")
-        if owners := sorted({name for path in paths if (name := owner(path))}):
-            return owners
-        if not any(could_be_measurement(path.name) for path in paths):
-            return []
-    with open_netcdf(source, None, limits) as (_, netcdf):
+    """The same, for a caller that wants all of the products or an UnreadableProduct."""
+    products, problem, _ = identity(source, limits)
+    if problem:
+        raise UnreadableProduct(problem)
+    return products
+
+
+def member_holds(product: str, limits: Limits, member: Member) -> bool:
+    return product in _member_contents(member, limits, DEEPEST - 1)
+
+
+def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+    try:
+        with ExitStack() as stack, failures_named(content):
+            inner = unpack(content, file, limits, stack)
+            yield from _packed(inner, limits, depth) if isinstance(inner, Pack) else _stated(inner, file)
+    except UnreadableProduct as error:
+        if not isinstance(error, Unrecognised) or is_promising(uncompressed(file)):
+            yield _Doubt(str(error), _named_level2(file))
+
+
+def _packed(pack: Pack, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+    if depth <= 1:
+        raise UnreadableProduct(TOO_DEEP)
+    for member in pack.members:
+        if (owner := member.owner) is None:
+            if may_hold_product(member):
+                yield from _member_contents(member, limits, depth - 1)
+        elif may_hold_product(member) or owner not in member.path.name:  # A checksum alone is no product.
+            yield owner
+
+
+def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+    with ExitStack() as stack:
+        for each in _contents(spooled(member, limits, stack), member.path.name, limits, depth):
+            yield each if isinstance(each, str) else each._replace(message=f"{member.path}: {each.message}")
+
+
+def _stated(content: Bytes, file: str) -> Iterator[str | _Doubt]:
+    with failures_named(content), closing(NetcdfFile(content)) as netcdf:
         header = read_header(netcdf)
-    if header.name is None and "SRAL" in (header.title or ""):
-        raise UnreadableProduct("neither its file name nor its product_name attribute is a product's name")
-    return [header.name.product] if header.name else []
+    if header.name:
+        yield header.name.product
+    elif "SRAL" in (title := header.title or ""):
+        message = "neither its file name nor its product_name attribute is a product's name"
+        yield _Doubt(message, "Level 2" in title or _named_level2(file))
+
+
+def _named_level2(file: str) -> bool:
+    return level2_rank(file) < UNRANKED or "SR_2_" in file

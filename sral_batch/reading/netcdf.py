@@ -4,8 +4,8 @@ import math
 import mmap
 import re
 import threading
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.members import HDF5_SIGNATURE
+from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
 from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
 
 PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -39,10 +39,12 @@ class NetcdfFile:
         self._variables: dict[str, Variable] = {}
         self._stored: dict[str, tuple[Any, tuple[int, ...] | None]] = {}
         self._hdf5: Any = None
+        # Behind a user block every address is shifted, which only the general reader allows for.
         if fast and content.read_at(0, 8) == HDF5_SIGNATURE:
             try:
-                # Locking fails on some read-only and network file systems, and a reader needs none.
-                self._hdf5 = self._resources.enter_context(h5py.File(content.for_hdf5(), "r", locking=False))
+                # Given a path, HDF5 would lock the file, which fails on some network file systems, and would
+                # share its state with any h5py.File that the caller has open on it.
+                self._hdf5 = self._resources.enter_context(h5py.File(content.cursor(), "r"))
             except OSError as error:
                 if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
                     cause = f"truncated: it has {sizes[1]} of its {sizes[2]} bytes"
@@ -171,6 +173,19 @@ class NetcdfFile:
             if needed > self._content.size:
                 raise UnreadableProduct("the netCDF file is truncated: its variables do not fit in it")
         return dataset
+
+
+@contextmanager
+def failures_named(content: Bytes | None = None) -> Iterator[None]:
+    """Turn whatever a library raises on a broken file into UnreadableProduct."""
+    try:
+        yield
+    except Exception as error:
+        if content is not None and content.failure is not None and content.failure is not error:
+            raise content.failure from error
+        if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
+            raise
+        raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
 
 
 def _attributes_of(variable: str) -> tuple[str, ...]:

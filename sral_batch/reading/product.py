@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, Measurement, is_measurement, open_measurement
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
-from sral_batch.archive.spool import Bytes
 from sral_batch.config.limits import Limits
-from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.errors import UnreadableProduct
 from sral_batch.physics.budget import MODES, Floats, Mode, satellite_speed_m_s
 from sral_batch.reading import decoding
 from sral_batch.reading.header import read_header
-from sral_batch.reading.netcdf import NetcdfFile
+from sral_batch.reading.identify import member_holds
+from sral_batch.reading.netcdf import NetcdfFile, failures_named
 
 LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
 MODE_TAGS = {"sar": "sar_ku", "plrm": "plrm"}
@@ -148,25 +149,13 @@ class Product:
 
 
 @contextmanager
-def failures_named(content: Bytes | None = None) -> Iterator[None]:
-    """Turn whatever a library raises on a broken file into UnreadableProduct."""
-    try:
-        yield
-    except Exception as error:
-        if content is not None and content.failure is not None and content.failure is not error:
-            raise content.failure from error
-        if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
-            raise
-        raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
-
-
-@contextmanager
 def open_netcdf(
     source: Source, product: str | None, limits: Limits, *, fast: bool = True, with_manifest: bool = False
 ) -> Iterator[tuple[Measurement, NetcdfFile]]:
+    holds = partial(member_holds, product, limits) if product else None
     with (
         failures_named(),
-        open_measurement(source, product, limits, with_manifest) as measurement,
+        open_measurement(source, product, limits, with_manifest, holds) as measurement,
         failures_named(measurement.content),
         closing(NetcdfFile(measurement.content, fast)) as file,
     ):

@@ -1,0 +1,97 @@
+"""What a file is by its bytes, since suffixes lie, and what to do about those that cannot be read."""
+
+import re
+import tarfile
+from collections.abc import Callable
+from typing import Literal
+
+from sral_batch.archive.suffixes import COMPRESSED_SUFFIXES, TAR_SUFFIXES, could_be_measurement, uncompressed
+from sral_batch.errors import UnreadableProduct
+
+Compression = Literal["gzip", "bzip2", "xz"]
+Format = Literal["netcdf", "zip", "tar", "unsupported", Compression]
+ReadAt = Callable[[int, int], bytes]
+
+HEAD = tarfile.BLOCKSIZE
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+SIGNATURES: dict[Format, tuple[bytes, ...]] = {
+    "netcdf": (HDF5_SIGNATURE, b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    # The last two begin a zip that was written to be split, which may have fitted in one part.
+    "zip": (b"PK\x03\x04", b"PK\x05\x06", b"PK\x07\x08", b"PK00PK"),
+    "gzip": (b"\x1f\x8b",),
+    "bzip2": tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)),
+    "xz": (b"\xfd7zXZ\x00",),
+}
+UNSUPPORTED = {
+    b"7z\xbc\xaf\x27\x1c": ("a 7z archive", "7z x"),
+    b"Rar!\x1a\x07": ("a rar archive", "unrar x"),
+    b"\x28\xb5\x2f\xfd": ("compressed with zstd", "zstd -d"),
+    b"\x04\x22\x4d\x18": ("compressed with lz4", "lz4 -d"),
+    b"LZIP\x01": ("compressed with lzip", "lzip -d"),
+    b"\x5d\x00\x00": ("compressed in the old lzma format", "unlzma"),
+    b"\x1f\x9d": ("compressed with Unix compress", "uncompress"),
+}
+SPLIT = "it is one part of a split zip or other archive: join the parts (zip -s 0, 7z x or cat), or unpack them"
+_PART = re.compile(r"\.(z\d\d+|\d{3}|(zip|tar|gz|tgz)\.(part)?_?([a-z]{2}|\d\d+))$", re.IGNORECASE)
+
+
+class Unrecognised(UnreadableProduct):
+    """It is in no format that is known to hold products."""
+
+
+def is_tar_header(block: bytes) -> bool:
+    try:
+        tarfile.TarInfo.frombuf(block, "utf-8", "surrogateescape")
+    except (tarfile.HeaderError, ValueError):
+        return False
+    return True
+
+
+def format_of(head: bytes) -> Format | None:
+    """What a file is, by its first 512 bytes."""
+    for kind, signatures in SIGNATURES.items():
+        if head.startswith(signatures):
+            return kind
+    if head[257:262] == b"ustar" or is_tar_header(head):
+        return "tar"
+    return "unsupported" if head.startswith(tuple(UNSUPPORTED)) else None
+
+
+def named_as_tar(file: str) -> bool:
+    return uncompressed(file).lower().endswith(TAR_SUFFIXES)
+
+
+def hdf5_start(read_at: ReadAt, size: int) -> int | None:
+    """Where the HDF5 file begins: at 0, or after a user block of 512 bytes times a power of two."""
+    start = 0
+    while start < size:
+        if read_at(start, len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:
+            return start
+        start = max(2 * start, 512)
+    return None
+
+
+def is_part(file: str) -> bool:
+    return _PART.search(file) is not None and not file.lower().endswith(COMPRESSED_SUFFIXES)
+
+
+def refusal(head: bytes, file: str) -> UnreadableProduct:
+    """Why a file that is no netCDF, zip or tar cannot be read."""
+    for signature, (what, command) in UNSUPPORTED.items():
+        if head.startswith(signature):
+            return UnreadableProduct(
+                f"it is {what}, which is not supported: unpack it ({command}), or pack it as a zip"
+            )
+    if not head:
+        return Unrecognised("the file is empty")
+    if is_part(file):
+        return UnreadableProduct(SPLIT)
+    if could_be_measurement(file):
+        expected, advice = "a netCDF file", ""
+    elif file.lower().endswith(".zip") or named_as_tar(file):
+        expected, advice = "a zip or tar", ""
+    else:
+        expected, advice = "a netCDF file, a zip or a tar", "; unpack it, or move it away if it is no product"
+    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<", b"{")):
+        return Unrecognised(f"it is a web page or a server's error message, saved as {expected}")
+    return Unrecognised(f"it is not {expected}: it begins with {head[:8]!r}{advice}")
