@@ -143,12 +143,8 @@ def _choose(pack: Pack, product: str | None, holds: Holds | None) -> tuple[Membe
     candidates = own or [member for member in files if member.owner is None]
     if not candidates and not any(product and member.owner == product for member in met):
         candidates = files  # A misnamed zip, which the audit will remark on.
-    # In a pack of several products, a file with no name must prove to be this one's.
-    shared = len(candidates) > 1 or len({member.owner for member in met} - {None, product}) > bool(not own)
-    if not own and shared and holds:
-        candidates = [member for member in candidates if holds(member)] or candidates
-        if candidates and holds(best := min(candidates, key=order)):
-            return best, met
+    if not own and len(candidates) > 1 and holds and (proven := list(filter(holds, candidates))):
+        return min(proven, key=order), met
     if not candidates:
         raise UnreadableProduct(f"the {pack.kind} holds no netCDF measurement file")
     best, *others = sorted(candidates, key=order)
