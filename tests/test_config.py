@@ -42,6 +42,21 @@ def test_encodings_and_line_ends_do_not_matter(load, encoding, newline):
         ("cycles", ["80-90", "080 - 090"], ["80-90"]),
         ("start", ["2023-03-09", "20230309", "2023/3/9", "2023-03-09T01:00+01:00"], datetime(2023, 3, 9, tzinfo=UTC)),
         ("end", ["2023-03-09"], datetime(2023, 3, 9, 23, 59, 59, 999999, UTC)),
+        (
+            "end",
+            ["6 Mar 2024", "March 6, 2024", "06-MAR-2024", "6th of march 2024", "Wed, Mar. 6 2024", "2024-Mar-06"],
+            datetime(2024, 3, 6, 23, 59, 59, 999999, UTC),
+        ),
+        ("start", ["6 Sept 2024", "6\u00a0Sep\u00a02024", "06Sep2024 12 am"], datetime(2024, 9, 6, tzinfo=UTC)),
+        (
+            "end",
+            [
+                *("6 Mar 2024 14:30", "March 6, 2024 at 2:30 PM", "Wed, 06 Mar 2024 14:30:00 GMT"),
+                *("2024/03/06 14:30:00", "6 Mar 2024, 9:30 -0500", "20240306T143000Z", "2024-03-06 14:30 UTC"),
+            ],
+            datetime(2024, 3, 6, 14, 30, tzinfo=UTC),
+        ),
+        ("level", ["l2", "L2"], ["L2"]),
         ("tolerance_db", ["0.02", "2e-2", "'0.02'"], 0.02),
         ("records", ["true", "Yes", "on"], True),
         ("target_calibration", ["BC006.2"], "bc006.2"),
@@ -59,6 +74,14 @@ def test_values_as_people_type_them(load, key, spellings, expected):
         ("baseline: 6.2", "baseline: '6.2' is ambiguous"),
         ("start: 01/02/2024", "start: .* ambiguous"),
         ("start: 2024-02-01\nend: 2024-01-01", "end: lies before start"),
+        *(
+            (f"start: {text}", "start: .* ambiguous or no date")
+            for text in (
+                *("06.03.2024", "6 Mar 24", "Mar 2024", "March 62024", "30 Feb 2024", "6 Mars 2024", "6 Ju 2024"),
+                *("Mon 6 Mar 2024", "6 Mar 2024 14:30 CET", "6 Mar 2024 14:30 AM", "6 Mar 2024 25:00"),
+            )
+        ),
+        ("reference:\n\tbaseline: 4", "line 2 is indented with a tab"),
         ("cycles: 90-80", "cycles: .* backwards"),
         ("platform: X", "platform: 'X'"),
         ("tolerance_db: 0,016", "tolerance_db: .*0,016"),
@@ -76,6 +99,18 @@ def test_values_as_people_type_them(load, key, spellings, expected):
 def test_what_is_wrong_or_ambiguous_is_refused_by_name(load, text, named):
     with pytest.raises(UsageError, match=named):
         load(text).audit_settings()
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", "\u3000"])
+def test_spaces_from_a_web_page_are_spaces_except_within_a_path(load, space):
+    text = (
+        "archives:\n  - /a b\n  - '/c d'  # two\nout : /e\nsatellite: [S3A, Sentinel 3B] \n"
+        "reference:\n  baseline: 4\ncandidate: { baseline: 5 }\nrecords:\ttrue\n"
+    )
+    config = load(text.replace(" ", space))
+    assert (config.archives, config.out) == ([f"/a{space}b", f"/c{space}d"], "/e")
+    assert (config.satellite, config.records) == (["S3A", "S3B"], True)
+    assert (config.reference.baseline, config.candidate.baseline) == (["004"], ["005"])
 
 
 def test_a_legacy_code_page_is_not_guessed(load):

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +18,9 @@ ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Text from a web page or a word processor has these for spaces. PyYAML also refuses the tabs that YAML allows.
+OTHER_SPACE = re.compile("[\t\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+TAB_INDENT = re.compile(r"^ *\t[^\S\n]*[^#\s]", re.MULTILINE)
 
 
 class Strict(BaseModel):
@@ -59,7 +63,7 @@ def validate(model: type[Model], values: Any, origin: str) -> Model:
 def read_yaml(path: Path) -> dict[str, Any]:
     """A YAML mapping with every scalar left as text, so that `010` is not read as 8, nor `6.10` as 6.1."""
     try:
-        content = _plain(yaml.compose(_decode(path.read_bytes()), yaml.SafeLoader))
+        content = _parse(_decode(path.read_bytes()))
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
@@ -82,17 +86,33 @@ def _decode(content: bytes) -> str:
     return content.decode("utf-8-sig")
 
 
-def _plain(node: yaml.Node | None) -> Any:
+def _parse(text: str) -> Any:
+    if tab := TAB_INDENT.search(text):
+        line = text.count("\n", 0, tab.start()) + 1
+        raise yaml.YAMLError(f"line {line} is indented with a tab, whose width is unknown; use spaces")
+    return _plain(yaml.compose(OTHER_SPACE.sub(" ", text), yaml.SafeLoader), text)
+
+
+def _plain(node: yaml.Node | None, text: str) -> Any:
     if node is None or node.tag.endswith(":null"):
         return None
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item) for item in node.value]
+        return [_plain(item, text) for item in node.value]
     if isinstance(node, yaml.MappingNode):
         mapping = {}
         for key_node, value in node.value:
-            key = str(_plain(key_node))
+            key = str(_plain(key_node, text))
             if key in mapping:
                 raise yaml.YAMLError(f"the key {key!r} is given again on line {key_node.start_mark.line + 1}")
-            mapping[key] = _plain(value)
+            mapping[key] = _plain(value, text)
         return mapping
-    return node.value
+    return _as_typed(node.value, text[node.start_mark.index : node.end_mark.index])
+
+
+def _as_typed(value: str, source: str) -> str:
+    """Within a value the other spaces stay, since a folder's name may hold one."""
+    if not OTHER_SPACE.search(source) or "\n" in source:
+        return value
+    if source[0] in "'\"":
+        return str(yaml.safe_load(source))
+    return source[-len(value) :] if OTHER_SPACE.sub(" ", source).endswith(value) else value

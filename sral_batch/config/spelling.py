@@ -9,9 +9,27 @@ PLATFORMS = {"OPERATIONAL": "O", "REPROCESSED": "R", "O": "O", "R": "R", "F": "F
 TIMELINESS = {"NR": "NR", "NRT": "NR", "ST": "ST", "STC": "ST", "NT": "NT", "NTC": "NT"}
 LEVELS = {"L1B": "L1B", "L1A": "L1A", "L1B-S": "L1B-S", "L1BS": "L1B-S", "L2": "L2"}
 
+# Not from the locale, so that a config means the same under cron.
+MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
+WEEKDAYS = "MONDAY TUESDAY WEDNESDAY THURSDAY FRIDAY SATURDAY SUNDAY"
+_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>[A-Z]{3,9})", r"(?P<day>\d\d?)(?:ST|ND|RD|TH)?"
+_GAP = r"[-/., ]{0,2}"
+# The orders that cannot be misread: the year comes first, or the month has a name.
+DATES = (
+    rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
+    rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}",
+    rf"{_DAY}(?: OF)?{_GAP}{_MONTH}{_GAP}{_YEAR}",
+    rf"{_MONTH}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}",
+)
+WEEKDAY = r"(?:(?P<weekday>[A-Z]{3,9})\.?,? )??"
+CLOCK = (
+    r"(?:(?:T|,? (?:AT )?)(?P<hour>\d\d?)(?P<rest>(?::\d\d){1,2}(?:[.,]\d+)?|(?= ?[AP]))"
+    r"(?: ?(?P<half>[AP])\.?M\.?)? ?(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?)?"
+)
+
 
 def _word(value: Any) -> str:
-    return str(value).strip().strip("_").upper()
+    return " ".join(str(value).split()).strip("_").upper()
 
 
 def _choice(value: Any, choices: dict[str, str]) -> str:
@@ -100,13 +118,37 @@ def end_time(value: Any) -> datetime | None:
 def _instant(value: Any, time_of_day: time) -> datetime | None:
     if value is None or value == "":
         return None
-    text = str(value).strip().removesuffix(" UTC")
-    if year_first := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)", text):
-        text = "{}-{:0>2}-{:0>2}".format(*year_first.groups())
     try:
+        text = _iso(re.sub(" ?(UTC|GMT)$", "", _word(value)))
         if len(text) <= len("2023-03-09"):
             return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
         instant = datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(f"{value!r} is ambiguous or no date; write it as 2023-03-09 or 2023-03-09T20:45:00") from None
-    return instant.astimezone(UTC) if instant.tzinfo else instant.replace(tzinfo=UTC)
+        return instant.astimezone(UTC) if instant.tzinfo else instant.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{value!r} is ambiguous or no date; write it as 2023-03-09, 9 Mar 2023 or 2023-03-09T20:45:00"
+        ) from None
+
+
+def _iso(text: str) -> str:
+    """ISO 8601 for the spellings in DATES. Any other text is left as it is."""
+    match = next(filter(None, (re.fullmatch(WEEKDAY + order + CLOCK, text) for order in DATES)), None)
+    if match is None:
+        return text
+    month = int(match["month"]) if match["month"].isdigit() else _number(match["month"], MONTHS)
+    day = date(int(match["year"]), month, int(match["day"]))
+    if match["weekday"] and _number(match["weekday"], WEEKDAYS) != day.isoweekday():
+        raise ValueError("the weekday is not that date's")
+    if match["hour"] is None:
+        return day.isoformat()
+    hour = int(match["hour"])
+    if match["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("no hour of a 12-hour clock")
+        hour = hour % 12 + 12 * (match["half"] == "P")
+    return f"{day}T{hour:02}{match['rest']}{match['zone'] or ''}"
+
+
+def _number(word: str, names: str) -> int:
+    """The place, from 1, of the name that begins with `word`."""
+    return [name.startswith(word) for name in names.split()].index(True) + 1
