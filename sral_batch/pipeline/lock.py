@@ -12,9 +12,9 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -24,7 +24,19 @@ from sral_batch.pipeline import layout
 HEARTBEAT_S = 10
 SILENCE_S = 120
 """A run on another host whose heartbeat has stopped for this long is dead."""
-SETTLE_S = 0.3
+GATE_S = 5
+"""A gate that stays shut for this long was left by a run that was killed in it."""
+SETTLE_S = 1
+NOTE_BYTES = 512
+
+
+@dataclass(frozen=True)
+class Note:
+    host: str
+    pid: int
+    started: float
+    beat: int = field(default=0, compare=False)
+    """When it last wrote this, in seconds since 1970. The first release touched the file instead."""
 
 
 def is_alive(pid: int, started: float) -> bool:
@@ -39,28 +51,66 @@ def is_alive(pid: int, started: float) -> bool:
 def locked(folder: Path) -> Iterator[None]:
     path = folder / layout.WORK / "lock"
     path.parent.mkdir(parents=True, exist_ok=True)
-    mine = {"host": socket.gethostname(), "pid": os.getpid(), "started": psutil.Process().create_time()}
-    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0) as file:
-        descriptor = file.fileno()
-        kernel = _kernel_lock(descriptor)
-        holder = _note(descriptor)
-        if kernel is False or _is_running(holder, descriptor, mine["host"], trust_kernel=bool(kernel)):
-            raise _refusal(folder, holder)
-        # Padded and written in place, the note needs no new block on a full disk.
-        os.pwrite(descriptor, json.dumps(mine).encode().ljust(512), 0)
-        os.fsync(descriptor)
-        if kernel is None:  # Of two runs that start together, the last to write wins.
-            time.sleep(SETTLE_S)
-            if (holder := _note(descriptor)) != mine:
+    mine = Note(socket.gethostname(), os.getpid(), psutil.Process().create_time())
+    with ExitStack() as stack:
+        with _gate(path.with_name("lock.gate")) as alone:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            stack.callback(os.close, descriptor)
+            kernel, holder = _kernel_lock(descriptor), _read(descriptor)
+            if kernel is False or (holder and _is_running(holder, descriptor, mine.host, trust_kernel=bool(kernel))):
                 raise _refusal(folder, holder)
-        stopped = threading.Event()
-        threading.Thread(target=_beat, args=(path, stopped), daemon=True).start()
+            _write(descriptor, mine)
+        if not alone:  # Of two runs that start together, the last to write wins.
+            time.sleep(SETTLE_S)
+            if (holder := _read(descriptor)) != mine:
+                raise _refusal(folder, holder)
+        stack.enter_context(_heartbeat(descriptor, mine))
+        yield
+        if (holder := _read(descriptor)) != mine:
+            raise RunError(f"another run{_who(holder)} took over {folder} while this one stood still: run it again")
+
+
+@contextmanager
+def _gate(path: Path) -> Iterator[bool]:
+    """Let one run at a time read and write the note, and say whether that is certain.
+
+    Creating a file exclusively is atomic between hosts even where flock is not, as on Lustre with localflock.
+    """
+    alone, deadline = False, time.monotonic() + GATE_S
+    while not alone and time.monotonic() < deadline:
         try:
-            yield
-        finally:
-            stopped.set()
-            with suppress(OSError):
-                os.pwrite(descriptor, b" " * 512, 0)
+            path.touch(exist_ok=False)
+            alone = True
+        except FileExistsError:
+            time.sleep(0.02)
+        except OSError:  # A full disk must not keep out the run that would free it.
+            break
+    try:
+        yield alone
+    finally:
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def _heartbeat(descriptor: int, mine: Note) -> Iterator[None]:
+    def renew(note: Note | None) -> None:
+        with suppress(OSError):
+            if _read(descriptor) == mine:
+                _write(descriptor, note)
+
+    def beat() -> None:
+        while not stopped.wait(HEARTBEAT_S):
+            renew(mine)
+
+    stopped, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join()
+        renew(None)
 
 
 def _kernel_lock(descriptor: int) -> bool | None:
@@ -72,27 +122,33 @@ def _kernel_lock(descriptor: int) -> bool | None:
     return True
 
 
-def _note(descriptor: int) -> dict[str, Any]:
+def _read(descriptor: int) -> Note | None:
+    with suppress(AttributeError, OSError):  # NFS would answer from this host's cache.
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     try:
-        return dict(json.loads(os.pread(descriptor, 512, 0)))
-    except ValueError:
-        return {}
+        note = json.loads(os.pread(descriptor, NOTE_BYTES, 0))
+        return Note(note["host"], int(note["pid"]), float(note["started"]), int(note.get("beat", 0)))
+    except (ValueError, TypeError, KeyError):
+        return None
 
 
-def _is_running(holder: dict[str, Any], descriptor: int, host: object, trust_kernel: bool) -> bool:
-    if not holder:
-        return False
-    if holder["host"] != host:
-        return time.time() - os.fstat(descriptor).st_mtime < SILENCE_S
-    return not trust_kernel and is_alive(holder["pid"], holder["started"])
+def _write(descriptor: int, note: Note | None) -> None:
+    text = json.dumps(asdict(replace(note, beat=int(time.time())))) if note else ""
+    # Padded and written in place, the note needs no new block on a full disk.
+    os.pwrite(descriptor, text.encode().ljust(NOTE_BYTES), 0)
+    os.fsync(descriptor)
 
 
-def _refusal(folder: Path, holder: dict[str, Any]) -> RunError:
-    who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
-    return RunError(f"another run is using {folder}{who}: it is locked until that run ends")
+def _is_running(holder: Note, descriptor: int, host: str, trust_kernel: bool) -> bool:
+    if holder.host != host:
+        # A file's time may lag between hosts (GPFS), and the holder's clock may be slow: either sign of life counts.
+        return time.time() - max(holder.beat, os.fstat(descriptor).st_mtime) < SILENCE_S
+    return not trust_kernel and is_alive(holder.pid, holder.started)
 
 
-def _beat(path: Path, stopped: threading.Event) -> None:
-    while not stopped.wait(HEARTBEAT_S):
-        with suppress(OSError):
-            os.utime(path)
+def _who(holder: Note | None) -> str:
+    return f" (process {holder.pid} on {holder.host})" if holder else ""
+
+
+def _refusal(folder: Path, holder: Note | None) -> RunError:
+    return RunError(f"another run is using {folder}{_who(holder)}: it is locked until that run ends")
