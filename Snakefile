@@ -1,13 +1,21 @@
 from snakemake.utils import min_version
 
+from sral_batch.pipeline.slurm import remember_jobs
 from sral_batch.pipeline.snakefile import JOB, prepare
 
 min_version("9.27")
 
-RUN = prepare(workflow)
+RUN = prepare(workflow, config)
 
 
 workdir: RUN.folder
+
+
+RUN.enter()
+
+
+onstart:
+    remember_jobs()
 
 
 report: "workflow/report/workflow.rst"

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import distributed
@@ -151,10 +151,50 @@ def test_slurm_gives_the_local_tables_though_a_job_is_cancelled(slurm, archive, 
     assert "5 corrected" in (tmp_path / "job.log").read_text()
 
 
+@contextmanager
+def forgetful_slurm():
+    """The controller drops a job as soon as it ends, as it does between two of Snakemake's rarer queries."""
+    conf = Path("/etc/slurm/slurm.conf")
+    usual = conf.read_text()
+    try:
+        conf.write_text(usual + "MinJobAge=2\n")
+        call(["scontrol", "reconfigure"])
+        yield
+    finally:
+        conf.write_text(usual)
+        call(["scontrol", "reconfigure"])
+
+
+def test_a_run_ends_though_slurm_forgets_its_jobs_and_keeps_the_site_with_the_users_resources(slurm, archive, tmp_path):
+    held = product(archive) / "hang.txt"
+    held.touch()
+    words = ["--profile", "slurm", "--slurm-partition", "audits", "--slurm-account", "geo"]
+    words += ["--", "--default-resources", "disk_mb=7", "--latency-wait", 1]
+    environment = trapped(tmp_path) | {"HOME": "/proc/no-home", "SQUEUE_PARTITION": "closed"}
+    with forgetful_slurm(), start("run", archive, "--out", tmp_path / "out", *words, env=environment) as process:
+        try:
+            wait_for(lambda: held.read_text() or process.poll() is not None)
+            assert process.poll() is None, process.stdout.read()
+            job = psutil.Process(int(held.read_text())).environ()["SLURM_JOB_ID"]
+            assert output("squeue", "-h", "-j", job, "-o", "%a %P").split() == ["geo", "audits"]
+            # Snakemake sleeps through the job's failure, and must still try it again.
+            os.killpg(process.pid, signal.SIGSTOP)
+            call(["scancel", job])
+            wait_for(lambda: job not in output("squeue", "-h", "-t", "all", "-o", "%i").split())
+            os.killpg(process.pid, signal.SIGCONT)
+            held.unlink()
+            log = process.communicate(timeout=600)[0]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    assert process.returncode == 0 and "Trying to restart" in log, log
+    assert set(sral_batch.load_tables(tmp_path / "out")["products"]["verdict"]) == {"consistent"}
+
+
 def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):
     product(archive)
     (tmp_path / "config.yaml").write_text("archives: archive\nout: results")
-    words = ["--profile", "workflow/profiles/slurm", "--slurm-status-command", "squeue"]
+    words = ["--profile", "workflow/profiles/slurm"]
     words += ["--default-resources", "slurm_partition=audits", "--configfile", tmp_path / "config.yaml"]
     assert "submitted with SLURM jobid" in call(SNAKEMAKE, *words, cwd=Path(__file__).parents[1])
     assert set(sral_batch.load_tables(tmp_path / "results")["products"]["verdict"]) == {"consistent"}

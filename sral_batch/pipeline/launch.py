@@ -17,11 +17,12 @@ from typing import IO
 from sral_batch import bundle
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
+from sral_batch.execution.cores import available_cores
+from sral_batch.execution.home import with_a_home
 from sral_batch.pipeline import layout
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
-from sral_batch.pipeline.session import available_cores
 
 LOG = layout.LOGS / "snakemake.log"
 DRY_RUN_OPTIONS = {"-n", "--dry-run", "--dryrun", "-np", "-pn", "-nq"}
@@ -73,12 +74,25 @@ class Launch:
         path = Path(self.profile).expanduser()
         return str(path.absolute()) if path.exists() else self.profile
 
-    def _slurm_options(self) -> list[str]:
+    def passed_on(self) -> list[str]:
+        """The user's options. Their --default-resources replaces ours, so the site's go into it, in front."""
+        words = []
+        for word in self.extra:
+            option, _, value = word.partition("=")
+            if option.startswith("--default-r") and "--default-resources".startswith(option):
+                words += ["--default-resources", *self._site(), *([value] if value else [])]
+            else:
+                words.append(word)
+        return words
+
+    def _site(self) -> list[str]:
         site = {"slurm_account": self.slurm_account, "slurm_partition": self.slurm_partition}
         # Quoted twice: Snakemake evaluates a resource's value as Python.
-        resources = [f"{key}={value!r}" for key, value in site.items() if value]
-        options = ["--default-resources", *resources] if resources else []
-        # Without accounting, sacct knows no job and Snakemake would wait for ever.
+        return [f"{key}={value!r}" for key, value in site.items() if value and self.profile == "slurm"]
+
+    def _slurm_options(self) -> list[str]:
+        options = ["--default-resources", *self._site()] if self._site() else []
+        # Without accounting, sacct knows no job.
         has_accounting = (
             shutil.which("sacct") and not subprocess.run(["sacct", "-nX", "-S", "now"], capture_output=True).returncode
         )
@@ -95,9 +109,14 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             plan.index.save(index)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         command = [sys.executable, "-P", "-m", "snakemake", *launch.options(), "--config", f"index={index}"]
-        command += ["--ignore-incomplete", *launch.extra]
+        command += ["--ignore-incomplete", *launch.passed_on()]
         process = subprocess.Popen(
-            command, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+            command,
+            cwd=folder,
+            env=with_a_home(),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
         )
         output = _Output(None if launch.dry_run else plan.out / LOG, launch.echoes)
         reader = threading.Thread(target=output.take, args=(process.stdout,), daemon=True)

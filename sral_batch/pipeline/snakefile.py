@@ -5,25 +5,35 @@ import os
 import shlex
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sral_batch import bundle
 from sral_batch.errors import SralBatchError, UsageError, describe
+from sral_batch.execution.cores import available_cores
+from sral_batch.execution.home import divert_caches, name_the_user
 from sral_batch.pipeline import layout, owner, publish
 from sral_batch.pipeline.index import CLUSTER_THREADS, Index
+from sral_batch.pipeline.invocation import Invocation
 
 JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.pipeline.jobs"
 
 
 @dataclass(frozen=True)
 class Run:
-    workflow: Any
+    invocation: Invocation
     folder: str
     index: Index
+
+    def enter(self) -> None:
+        """To be called after `workdir:`, which --directory overrules."""
+        with _plain_errors():
+            if Path.cwd() != Path(self.folder).resolve():
+                raise UsageError("--directory is not supported: the config key out says where the results go")
+        divert_caches(Path(self.folder, layout.WORK, "cache"))
 
     def output(self, stage: str, file: object = layout.DONE) -> str:
         return str(layout.job_folder(stage, "{key}") / str(file))
@@ -36,11 +46,9 @@ class Run:
 
     def target(self, _: Any) -> str:
         """Snakemake asks for it once it knows whether it will run jobs, or only draw or report them."""
-        executing = self.workflow.is_main_process and self.workflow.execution_settings and not self.workflow.dryrun
-        if executing and self.workflow.local_exec:
-            # The limit on jobs a second spares a cluster, and no option turns it off. Locally its timers
-            # multiply with every finished job until they take a core, and the last delays the exit.
-            self.workflow.scheduling_settings.max_jobs_per_timespan = None
+        executing = self.invocation.runs_jobs
+        if executing:
+            self.invocation.lift_local_rate_limit()
         if self.index.correcting:
             return self.final("corrections")
         if executing:
@@ -60,37 +68,40 @@ class Run:
         return lambda wildcards, attempt: self.index.runtime_min(stage, wildcards.key, attempt)
 
 
-def prepare(workflow: Any) -> Run:
-    options = dict(workflow.config_settings.config)
-    if "index" in options:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
+def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
+    invocation = Invocation(workflow)
+    name_the_user()
+    if "index" in config:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
         owner.end_with_owner()
-        return Run(workflow, os.getcwd(), Index.load(Path(options["index"])))
+        return Run(invocation, os.getcwd(), Index.load(Path(config["index"])))
+    with _plain_errors():
+        return _plan(invocation)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Snakemake would bury the message in a traceback, and turn every status into 1."""
     try:
-        return _plan(workflow, options)
+        yield
     except (SralBatchError, OSError) as error:
         print(f"sral-batch: {describe(error)}", file=sys.stderr, flush=True)
-        # Snakemake would bury the message in a traceback, and turn every status into 1.
-        os._exit(getattr(error, "exit_status", 1))
+        sys.exit(getattr(error, "exit_status", 1))
 
 
-def _plan(workflow: Any, options: dict[str, Any]) -> Run:
+def _plan(invocation: Invocation) -> Run:
     from sral_batch.config.files import absolute, load_config
     from sral_batch.pipeline import session
 
+    options, files = invocation.options, invocation.config_files
     dest = options.pop("correct_to", None)
-    # The files are read again, since Snakemake's YAML takes an unquoted 010 for 8.
-    files = [Path(file) for file in workflow.config_settings.configfiles]
     if not files and load_config([bundle.DEFAULT_CONFIG]).out == str(bundle.DEFAULT_CONFIG.with_name("results")):
         options.setdefault("out", "results")  # Not beside the shipped config.
     config = load_config(files or [bundle.DEFAULT_CONFIG], options)
     out = Path(config.out)
-    if workflow.overwrite_workdir is not None and Path.cwd() != out.resolve():
-        raise UsageError("--directory is not supported: the config key out says where the results go")
-    if not workflow.is_main_process:
-        return Run(workflow, config.out, Index.load(out / layout.INDEX))
+    if not invocation.is_main:
+        return Run(invocation, config.out, Index.load(out / layout.INDEX))
 
-    dry_run, resources = workflow.output_settings.dryrun, workflow.resource_settings
-    cores = min(resources.cores or CLUSTER_THREADS, session.available_cores())
+    cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), invocation.is_dry_run
     held = ExitStack()
     atexit.register(held.close)
     plan = held.enter_context(
@@ -98,4 +109,5 @@ def _plan(workflow: Any, options: dict[str, Any]) -> Run:
         if dest is None
         else session.correction_session(config, Path(absolute(str(dest), Path.cwd())), cores, dry_run)
     )
-    return Run(workflow, config.out if out.is_dir() else held.enter_context(tempfile.TemporaryDirectory()), plan.index)
+    folder = config.out if out.is_dir() else held.enter_context(tempfile.TemporaryDirectory())
+    return Run(invocation, folder, plan.index)
