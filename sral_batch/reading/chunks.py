@@ -27,6 +27,9 @@ UNDEFINED_ADDRESS = 2**64 - 1
 NODE_HEADER, NODE_ENTRIES = 24, 64
 # ISA-L inflates faster than zlib, but takes longer to start.
 SMALL_CHUNK = 2048
+# Fewer than this do not repay the import of pyarrow.
+MANY_CHUNKS = 200
+ADLER_MODULUS = 65521
 LARGEST_CHUNK = 64 << 20
 # One read serves chunks that lie within this many bytes of one another, up to the second size.
 NEAR, LARGEST_READ = 32 << 10, 4 << 20
@@ -90,7 +93,11 @@ class ChunkedArray:
         if self._chunk_bytes <= SMALL_CHUNK:
             fresh[1:] = packed[1:] != packed[:-1]
         distinct = packed if fresh.all() else packed[fresh]
-        octets = np.frombuffer(b"".join(self._inflate(distinct)), np.uint8)
+        octets = None
+        if self._chunk_bytes <= SMALL_CHUNK and len(distinct) >= MANY_CHUNKS:
+            octets = _inflate_together(distinct, self._size[wanted][written][fresh], self._chunk_bytes)
+        if octets is None:
+            octets = np.frombuffer(b"".join(self._inflate(distinct)), np.uint8)
         if self._shuffled:
             octets = _unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
         chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
@@ -173,6 +180,34 @@ class ChunkedArray:
             if not level:
                 return entries
             nodes, level = entries["child"].tolist(), level - 1
+
+
+def _inflate_together(packed: NDArray[np.void], sizes: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
+    """All chunks in one call, which saves setting zlib up for each. None if any is in doubt.
+
+    Arrow checks each stream's Adler-32, but does not say where one's output ends. So the output is cut into
+    equal rows, and each row is held to its own chunk's checksum, which depends on the length too.
+    """
+    import pyarrow as pa
+
+    rows = packed.view(np.uint8).reshape(len(packed), -1)
+    joined = rows[np.arange(rows.shape[1], dtype=np.int16) < sizes.astype(np.int16)[:, None]]
+    try:
+        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(packed) * size), np.uint8)
+    except (OSError, pa.ArrowException):
+        return None
+    if len(octets) != len(packed) * size or sizes.min() < 4:
+        return None
+    stated = joined[np.cumsum(sizes)[:, None] + np.arange(-4, 0)].view(">u2")
+    return octets if np.array_equal(_adler32(octets.reshape(-1, size)), stated) else None
+
+
+def _adler32(rows: NDArray[np.uint8]) -> NDArray[np.int64]:
+    """The high and low half of each row's checksum (RFC 1950, section 8.2), as one exact matrix product."""
+    size = rows.shape[1]
+    exact = np.float32 if 255 * size * (size + 1) // 2 < 2**24 else np.float64
+    weights = np.stack([np.arange(size, 0, -1), np.ones(size)], axis=1).astype(exact)
+    return np.asarray(((rows.astype(exact) @ weights).astype(np.int64) + np.array([size, 1])) % ADLER_MODULUS)
 
 
 def _inflate_large(chunk: bytes, size: int) -> bytes:

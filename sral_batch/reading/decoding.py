@@ -1,6 +1,5 @@
-"""From stored numbers to physical values, as the CF conventions define it."""
+"""From stored numbers to physical values, as the CF conventions (sections 2.5.1 and 8.1) define it."""
 
-import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
@@ -12,25 +11,48 @@ from sral_batch.errors import UnreadableProduct
 
 EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 """Times are seconds since this instant, as in the products."""
-SECONDS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
-SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
+ATTRIBUTES = frozenset(
+    ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range", "valid_min", "valid_max")
+)
 # What netCDF leaves in the unwritten part of a variable that states no fill value. Bytes have none.
 DEFAULT_FILL = {"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806}
+DEFAULT_FILL |= {"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
 DEFAULT_FILL_FLOAT = 9.969209968386869e36
 
 
+class UndecodableTime(UnreadableProduct):
+    """The unit or calendar of a time variable is not understood. The rest of the product is sound."""
+
+
+def as_declared(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
+    """A view of the same bytes with the sign that `_Unsigned` gives them. netCDF-3 has only signed types."""
+    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    return stored.view(f"{kind}{stored.itemsize}") if kind and stored.dtype.kind in "iu" else stored
+
+
 def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """Fill, missing, or outside the valid range. All three are stated in stored numbers."""
+    values = as_declared(stored, attributes)
+
+    def stated(key: str, default: float | None = None) -> list[Any]:
+        return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
+
     default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
     missing = ~np.isfinite(stored) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
-    for fills in (attributes.get("_FillValue", default), attributes.get("missing_value")):
-        for fill in () if fills is None else np.ravel(fills):
-            missing |= stored == (stored.dtype.type(fill) if stored.dtype.kind == "f" else fill)
+    for fill in (*stated("_FillValue", default), *stated("missing_value")):
+        missing |= values == fill
+    bounds = stated("valid_range")
+    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
+    for low in lows:
+        missing |= values < low
+    for high in highs:
+        missing |= values > high
     return missing
 
 
 def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
     """float64, with NaN for fill. float32 would lose the altitude."""
-    values = stored.astype(np.float64)
+    values = as_declared(stored, attributes).astype(np.float64)
     if (scale := float(attributes.get("scale_factor", 1))) != 1:
         values *= scale
     if offset := float(attributes.get("add_offset", 0)):
@@ -40,24 +62,21 @@ def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.fl
     return values
 
 
-def seconds_since_epoch(values: NDArray[np.float64], units: str) -> NDArray[np.float64]:
-    """Products count seconds since 2000, but xarray may choose another unit and origin when it rewrites one."""
-    match = re.fullmatch(r"([a-z]+?)s? since (.+?)(?: ?UTC)?", units)
-    try:
-        if match is None:
-            raise ValueError(units)
-        origin = datetime.fromisoformat(match[2])
-        shift_s = (origin.replace(tzinfo=origin.tzinfo or UTC) - EPOCH).total_seconds()
-        seconds = values * SECONDS[match[1]] + shift_s
-    except (KeyError, ValueError):
-        raise UnreadableProduct(f"the time unit {units!r} is not understood") from None
-    # xarray stores a missing time as the least int64. Nor can a timestamp hold any other wild value.
-    seconds[(np.abs(seconds) > 3e9) | (values <= -(2.0**63))] = np.nan
-    return seconds
-
-
 def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:
     """UTC, to the microsecond. NaN becomes NaT."""
     return np.asarray(
         np.datetime64(EPOCH.replace(tzinfo=None), "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
     )
+
+
+def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> list[Any]:
+    """An attribute's numbers in the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
+    if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
+        return []
+    with np.errstate(all="ignore"):
+        if stored.kind == "f":
+            return list(numbers.astype(stored))
+        for dtype in (declared, stored):
+            if ((cast := numbers.astype(dtype)) == numbers).all():
+                return list(cast.view(declared))
+    return []

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.reading import decoding, times
 from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
 
-PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 GENERAL_READ_BYTES = 16 << 20
 # The netCDF library is not thread-safe, even across files.
 _LOCK = threading.RLock()
@@ -28,6 +28,7 @@ _LOCK = threading.RLock()
 @dataclass(frozen=True)
 class Variable:
     attributes: dict[str, Any]
+    """Those that say how its numbers are packed."""
     chunked: ChunkedArray | None
     """None where the general reader serves it."""
 
@@ -84,6 +85,25 @@ class NetcdfFile:
             packed = chunked.fetch(records)
         return chunked.unpack(packed, records)
 
+    def values(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
+        """Physical values, with NaN for fill. A variable that is damaged raises UnreadableProduct."""
+        with failures_named(self._content):
+            return decoding.unpack(self.read(name, records), self.variable(name).attributes)
+
+    def times(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
+        """Seconds since 2000. Raises UndecodableTime for a unit or calendar that is not understood."""
+        with failures_named(self._content):
+            units, calendar = self.text(name, "units"), self.text(name, "calendar")
+            return times.seconds_since_epoch(self.values(name, records), units, calendar)
+
+    def text(self, name: str, key: str) -> str | None:
+        """An attribute of a variable, such as its comment."""
+        if name not in self:
+            return None
+        variable = self._stored[name][0]
+        held = variable.__dict__ if self._hdf5 is None else variable.attrs
+        return _text(held[key]) if key in held else None
+
     def use_general_reader(self) -> None:
         self._hdf5 = None
         self._variables.clear()
@@ -110,7 +130,7 @@ class NetcdfFile:
             chunked = ChunkedArray(self._content, dataset, link.u)
         except UnusualLayout:
             return None
-        present = [key for key in _attributes_of(name) if h5py.h5a.exists(dataset.id, key.encode())]
+        present = [key for key in decoding.ATTRIBUTES if h5py.h5a.exists(dataset.id, key.encode())]
         return Variable({key: _scalar(_attribute(dataset, key)) for key in present}, chunked)
 
     @cached_property
@@ -120,7 +140,7 @@ class NetcdfFile:
     def _general_variable(self, name: str) -> Variable:
         variable = self._general[name]
         held = variable.__dict__
-        attributes = {key: _scalar(held[key]) for key in _attributes_of(name) if key in held}
+        attributes = {key: _scalar(held[key]) for key in decoding.ATTRIBUTES if key in held}
         return Variable(attributes, None)
 
     def _general_read(self, name: str, records: NDArray[np.intp] | None) -> NDArray[Any]:
@@ -186,10 +206,6 @@ def failures_named(content: Bytes | None = None) -> Iterator[None]:
         if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
             raise
         raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
-
-
-def _attributes_of(variable: str) -> tuple[str, ...]:
-    return (*PACKING_ATTRIBUTES, "units") if variable.startswith("time") else PACKING_ATTRIBUTES
 
 
 def _attribute(dataset: h5py.Dataset, key: str) -> Any:

@@ -16,7 +16,6 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 from sral_batch.physics.budget import MODES, Floats, Mode, satellite_speed_m_s
-from sral_batch.reading import decoding
 from sral_batch.reading.header import read_header
 from sral_batch.reading.identify import member_holds
 from sral_batch.reading.netcdf import NetcdfFile, failures_named
@@ -87,11 +86,9 @@ class Product:
         count = self.length(mode) if records is None else len(records)
         if count == 0 or (stem in CONTEXT_STEMS and name not in self.file):
             return np.full(count, np.nan)
-        values = self.stored(stem, mode, records)
-        attributes = self.file.variable(name).attributes
-        if stem == "time" and "units" in attributes:
-            return decoding.seconds_since_epoch(decoding.unpack(values, attributes), attributes["units"])
-        return decoding.unpack(values, attributes)
+        with failures_named(self.measurement.content):
+            self.require(stem, mode)
+        return self.file.times(name, records) if stem == "time" else self.file.values(name, records)
 
     def stored(
         self, stem: str, mode: Mode, records: NDArray[np.intp] | None = None, across: tuple[int, ...] = ()
@@ -160,6 +157,8 @@ def open_netcdf(
         closing(NetcdfFile(measurement.content, fast)) as file,
     ):
         yield measurement, file
+        if measurement.content.failure:  # A caller may go on without one variable, but not with a damaged zip.
+            raise measurement.content.failure
 
 
 @contextmanager
