@@ -8,33 +8,24 @@ It knows the one layout that netCDF-4 writes for deflated variables, and decline
 
 import math
 import struct
-import zlib
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
 import h5py
 import numpy as np
-from isal import isal_zlib
 from numpy.typing import NDArray
 
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import UnreadableProduct
+from sral_batch.reading.inflating import SMALL_CHUNK, inflate, unshuffle
 
 SHUFFLE, DEFLATE = 2, 1
 LAYOUT_MESSAGE, CONTINUATION_MESSAGE = 0x08, 0x10
 UNDEFINED_ADDRESS = 2**64 - 1
 NODE_HEADER, NODE_ENTRIES = 24, 64
-# ISA-L inflates faster than zlib, but takes longer to start.
-SMALL_CHUNK = 2048
-# Fewer than this do not repay the import of pyarrow.
-MANY_CHUNKS = 200
-ADLER_MODULUS = 65521
 LARGEST_CHUNK = 64 << 20
 # One read serves chunks that lie within this many bytes of one another, up to the second size.
 NEAR, LARGEST_READ = 32 << 10, 4 << 20
-# zlib.decompress has no bound on its output, but cannot expand its input more than about 1,000 times.
-UNCHECKED_INPUT = 64 << 10
 
 
 class UnusualLayout(Exception):
@@ -93,13 +84,9 @@ class ChunkedArray:
         if self._chunk_bytes <= SMALL_CHUNK:
             fresh[1:] = packed[1:] != packed[:-1]
         distinct = packed if fresh.all() else packed[fresh]
-        octets = None
-        if self._chunk_bytes <= SMALL_CHUNK and len(distinct) >= MANY_CHUNKS:
-            octets = _inflate_together(distinct, self._size[wanted][written][fresh], self._chunk_bytes)
-        if octets is None:
-            octets = np.frombuffer(b"".join(self._inflate(distinct)), np.uint8)
+        octets = inflate(self._name, distinct, self._size[wanted][written][fresh], self._chunk_bytes)
         if self._shuffled:
-            octets = _unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
+            octets = unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
         chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
         if len(distinct) < len(packed):
             chunks = chunks.take(np.cumsum(fresh) - 1, axis=0)
@@ -115,38 +102,21 @@ class ChunkedArray:
     def _chunks_of(self, records: NDArray[np.intp] | None) -> NDArray[np.intp]:
         return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)
 
-    def _inflate(self, packed: NDArray[np.void]) -> Iterator[bytes]:
-        """Each chunk is held to its Adler-32 checksum and to its length."""
-        size = self._chunk_bytes
-        step = max(1, UNCHECKED_INPUT // self._widest)
-        try:
-            for first in range(0, len(packed), step):
-                batch = packed[first : first + step].tolist()
-                if size <= SMALL_CHUNK:
-                    inflated = list(map(zlib.decompress, batch))
-                else:
-                    inflated = [_inflate_large(chunk, size) for chunk in batch]
-                if set(map(len, inflated)) != {size}:
-                    raise zlib.error("it has the wrong length")
-                yield b"".join(inflated)
-        except (zlib.error, isal_zlib.error) as error:
-            raise UnreadableProduct(f"{self._name} has a damaged chunk ({error})") from None
-
     def _index(self, root: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The address and size of every chunk. An unwritten one has size 0."""
         address, size = np.zeros((2, self._n_chunks), np.int64)
         if root == UNDEFINED_ADDRESS:
             return address, size
         leaves = self._leaves(root)
-        number, remainder = np.divmod(leaves["offset"][:, 0], self.chunk_length)
-        stored, start = leaves["size"].astype(np.int64), leaves["child"]
+        first, stored, start = (each.astype(np.int64) for each in (leaves["offset"][:, 0], leaves["size"], leaves["child"]))
+        number = first // self.chunk_length
         undeflated = leaves["skipped_filters"] != 0
         if undeflated.any() and (stored[undeflated] == self._chunk_bytes).all():
             raise UnusualLayout("chunks that skipped a filter")
         # The index has no checksum, and HDF5 would follow a damaged one to wrong numbers.
         by_address = np.argsort(start, kind="stable")
         sound = (
-            ((number >= 0) & (number < self._n_chunks) & (remainder == 0) & ~undeflated).all()
+            ((number >= 0) & (number < self._n_chunks) & (number * self.chunk_length == first) & ~undeflated).all()
             and ((stored > 0) & (stored <= 2 * self._chunk_bytes + 64)).all()
             and ((start > 0) & (start <= self._content.size - stored)).all()
             and (np.diff(number) > 0).all()
@@ -155,7 +125,7 @@ class ChunkedArray:
         )
         if not sound:
             raise UnreadableProduct(f"{self._name} has a damaged chunk index")
-        address[number], size[number] = leaves["child"], leaves["size"]
+        address[number], size[number] = start, stored
         return address, size
 
     def _leaves(self, root: int) -> NDArray[Any]:
@@ -180,48 +150,6 @@ class ChunkedArray:
             if not level:
                 return entries
             nodes, level = entries["child"].tolist(), level - 1
-
-
-def _inflate_together(packed: NDArray[np.void], sizes: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
-    """All chunks in one call, which saves setting zlib up for each. None if any is in doubt.
-
-    Arrow checks each stream's Adler-32, but does not say where one's output ends. So the output is cut into
-    equal rows, and each row is held to its own chunk's checksum, which depends on the length too.
-    """
-    import pyarrow as pa
-
-    rows = packed.view(np.uint8).reshape(len(packed), -1)
-    joined = rows[np.arange(rows.shape[1], dtype=np.int16) < sizes.astype(np.int16)[:, None]]
-    try:
-        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(packed) * size), np.uint8)
-    except (OSError, pa.ArrowException):
-        return None
-    if len(octets) != len(packed) * size or sizes.min() < 4:
-        return None
-    stated = joined[np.cumsum(sizes)[:, None] + np.arange(-4, 0)].view(">u2")
-    return octets if np.array_equal(_adler32(octets.reshape(-1, size)), stated) else None
-
-
-def _adler32(rows: NDArray[np.uint8]) -> NDArray[np.int64]:
-    """The high and low half of each row's checksum (RFC 1950, section 8.2), as one exact matrix product."""
-    size = rows.shape[1]
-    exact = np.float32 if 255 * size * (size + 1) // 2 < 2**24 else np.float64
-    weights = np.stack([np.arange(size, 0, -1), np.ones(size)], axis=1).astype(exact)
-    return np.asarray(((rows.astype(exact) @ weights).astype(np.int64) + np.array([size, 1])) % ADLER_MODULUS)
-
-
-def _inflate_large(chunk: bytes, size: int) -> bytes:
-    inflater = isal_zlib.decompressobj()
-    content = inflater.decompress(chunk, size + 1)
-    return content if inflater.eof else b""
-
-
-def _unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
-    planes = octets.reshape(-1, width, chunk_bytes // width)
-    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
-    for byte in range(width):  # Several times faster than numpy's transposing copy.
-        values[:, :, byte] = planes[:, byte]
-    return values.reshape(-1)
 
 
 def _tree_address(content: Bytes, header_address: int) -> int:

@@ -1,0 +1,85 @@
+"""Undo HDF5's deflate and shuffle filters. Every chunk is held to its Adler-32 checksum and to its length."""
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from sral_batch.errors import UnreadableProduct
+
+# ISA-L inflates faster than zlib, but takes longer to start.
+SMALL_CHUNK = 2048
+# Fewer than this do not repay the import of pyarrow.
+MANY_CHUNKS = 200
+# zlib.decompress has no bound on its output, but cannot expand its input more than about 1,000 times.
+UNCHECKED_INPUT = 64 << 10
+ADLER_MODULUS = 65521
+
+
+def inflate(variable: str, packed: NDArray[np.void], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
+    """Chunks of `size` bytes, end to end. Each of `packed` is padded beyond its `stored` length."""
+    if size <= SMALL_CHUNK and len(packed) >= MANY_CHUNKS and (octets := _together(packed, stored, size)) is not None:
+        return octets
+    try:
+        return np.frombuffer(b"".join(_one_by_one(packed, size)), np.uint8)
+    except (zlib.error, isal_zlib.error) as error:
+        raise UnreadableProduct(f"{variable} has a damaged chunk ({error})") from None
+
+
+def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
+    planes = octets.reshape(-1, width, chunk_bytes // width)
+    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
+    for byte in range(width):  # Several times faster than numpy's transposing copy.
+        values[:, :, byte] = planes[:, byte]
+    return values.reshape(-1)
+
+
+def _together(packed: NDArray[np.void], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
+    """All chunks in one call, which saves setting zlib up for each. None if any is in doubt.
+
+    Arrow checks each stream's checksum, but does not say where its output ends. So the whole output is held to
+    the checksum that these chunks give if each has the right length.
+    """
+    import pyarrow as pa
+
+    width = packed.itemsize
+    # Row n of this is n times True, then False. Taking rows is far cheaper than comparing every byte's position.
+    prefixes = np.ndarray((width + 1,), packed.dtype, b"\1" * width + b"\0" * width, offset=width, strides=(-1,))
+    joined = packed.view(np.uint8)[prefixes[stored].view(np.bool_)]
+    try:
+        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(packed) * size), np.uint8)
+    except (OSError, pa.ArrowException):
+        return None
+    if len(octets) != len(packed) * size or stored.min() < 4:
+        return None
+    trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[np.cumsum(stored) - 4]
+    return octets if isal_zlib.adler32(octets.data) == _combined_adler32(trailers.astype(np.int64), size) else None
+
+
+def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
+    """Of equal pieces joined (RFC 1950, section 8.2): a piece's bytes add to the high half for each byte after it."""
+    sums = (checksums & 0xFFFF) - 1
+    following = np.arange(len(sums) - 1, -1, -1) * size % ADLER_MODULUS
+    low, high = 1 + int(sums.sum()), int((checksums >> 16).sum()) + int(sums @ following)
+    return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
+
+
+def _one_by_one(packed: NDArray[np.void], size: int) -> Iterator[bytes]:
+    step = max(1, UNCHECKED_INPUT // packed.itemsize)
+    for first in range(0, len(packed), step):
+        batch = packed[first : first + step].tolist()
+        if size <= SMALL_CHUNK:
+            inflated = list(map(zlib.decompress, batch))
+        else:
+            inflated = [_inflate_large(chunk, size) for chunk in batch]
+        if set(map(len, inflated)) != {size}:
+            raise zlib.error("it has the wrong length")
+        yield b"".join(inflated)
+
+
+def _inflate_large(chunk: bytes, size: int) -> bytes:
+    inflater = isal_zlib.decompressobj()
+    content = inflater.decompress(chunk, size + 1)
+    return content if inflater.eof else b""
