@@ -108,7 +108,9 @@ class ChunkedArray:
         if root == UNDEFINED_ADDRESS:
             return address, size
         leaves = self._leaves(root)
-        first, stored, start = (each.astype(np.int64) for each in (leaves["offset"][:, 0], leaves["size"], leaves["child"]))
+        first, stored, start = (
+            each.astype(np.int64) for each in (leaves["offset"][:, 0], leaves["size"], leaves["child"])
+        )
         number = first // self.chunk_length
         undeflated = leaves["skipped_filters"] != 0
         if undeflated.any() and (stored[undeflated] == self._chunk_bytes).all():
