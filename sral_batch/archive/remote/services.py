@@ -1,0 +1,129 @@
+"""One job's use of remote archives: within its connections, and with each product's scratch let go after use."""
+
+import posixpath
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import NamedTuple, Self
+
+from sral_batch.archive.discovery import Listing
+from sral_batch.archive.names import folder_name
+from sral_batch.archive.remote.download import Downloader
+from sral_batch.archive.remote.retries import Patience, Refused
+from sral_batch.archive.remote.scratch import scratch_folder, sweep
+from sral_batch.archive.remote.selection import Selection
+from sral_batch.archive.remote.store import Parts, Store
+from sral_batch.archive.sources import Source
+from sral_batch.config.addresses import checked_address, is_remote
+from sral_batch.config.limits import Limits
+from sral_batch.errors import RunError, Unfetched, UnreadableProduct, UsageError
+
+
+class Kind(NamedTuple):
+    scheme: str
+    client: str
+    """The library that it needs, which is imported only when such an archive is named."""
+    module: str
+    store: str
+
+
+KINDS = (
+    Kind("s3://", "obstore", "sral_batch.archive.remote.s3", "S3"),
+    Kind("eumetsat:", "eumdac", "sral_batch.archive.remote.datastore", "DataStore"),
+)
+
+# A service that is down must not cost every one of 200,000 products its full backoff.
+FAILURES_BEFORE_HASTE = 8
+FAILURES_BEFORE_GIVING_UP = 100
+
+
+class Services:
+    """Threads may share one. `count` is told of the bytes as they arrive."""
+
+    def __init__(self, limits: Limits, count: Callable[[int], None] = lambda _: None) -> None:
+        self._limits, self._count = limits, count
+        self._connections = threading.BoundedSemaphore(limits.access.max_connections)
+        self._stores: dict[Kind, Store] = {}
+        self._failures: dict[Store, int] = {}
+        self._lock = threading.Lock()
+        self._swept = False
+        self._ended: Exception | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(RunError("the download was stopped"))
+        for store in self._stores.values():
+            store.close()
+
+    def stop(self, cause: Exception) -> None:
+        """Make every fetch, running or yet to come, raise the first cause given."""
+        with self._lock:
+            self._ended = self._ended or cause
+            for store in self._stores.values():
+                store.downloader.patience.stop()
+
+    def store(self, address: str) -> Store:
+        """Raises UsageError if its client or its credentials are missing."""
+        kind = next(kind for kind in KINDS if address.startswith(kind.scheme))
+        with self._lock:
+            if kind not in self._stores:
+                if find_spec(kind.client) is None:
+                    raise UsageError(
+                        f"{kind.scheme} archives need {kind.client}: install it with pip install 'sral-batch[remote]'"
+                    )
+                downloader = Downloader(self._limits, Patience(self._limits.access.max_retries), self._count)
+                self._stores[kind] = getattr(import_module(kind.module), kind.store)(downloader)
+            return self._stores[kind]
+
+    def listing(self, address: str, selection: Selection) -> Listing:
+        address = checked_address(address)
+        try:
+            return self.store(address).listing(address, selection)
+        except Unfetched as error:
+            raise RunError(f"the listing of {address} could not be completed: {error}") from None
+
+    @contextmanager
+    def local(self, source: Source, parts: Parts = Parts.MEASUREMENT) -> Iterator[Source]:
+        """A copy on disk, which is the source itself unless that is remote."""
+        if source.problem and is_remote(source.file):
+            raise UnreadableProduct(source.problem)
+        if not is_remote(source.file):
+            yield source
+            return
+        store = self.store(source.file)
+        if not self._swept:
+            self._swept = True
+            sweep(self._limits.scratch)
+        with scratch_folder(self._limits.scratch) as scratch:
+            # The readers take a folder with a product's name as holding that product's files alone.
+            name = folder_name(posixpath.basename(source.path))
+            folder = scratch / (f"{name.product}.SEN3" if name else "files")
+            folder.mkdir()
+            with self._connections, self._watched(store):
+                path = store.fetch(source, folder, parts)
+            yield Source.of(str(path))
+
+    @contextmanager
+    def _watched(self, store: Store) -> Iterator[None]:
+        if self._ended:
+            raise self._ended
+        failures = self._failures.get(store, 0)
+        if failures >= FAILURES_BEFORE_GIVING_UP:
+            raise Unfetched(f"not tried, since the {FAILURES_BEFORE_GIVING_UP} products before it could not be fetched")
+        store.downloader.patience.max_retries = self._limits.access.max_retries * (failures < FAILURES_BEFORE_HASTE)
+        try:
+            yield
+        except Refused:  # It says nothing of the other products.
+            raise
+        except Unfetched:
+            with self._lock:
+                self._failures[store] = self._failures.get(store, 0) + 1
+            raise
+        except (UsageError, RunError) as error:
+            self.stop(error)
+            raise self._ended or error from None
+        self._failures[store] = 0
