@@ -2,10 +2,16 @@
 # Relative paths start at this file's folder. Where a list is shown, one value will do.
 
 # --- Input and output ---
-# Folders of any depth, or single products. They are only read.
+# Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Only read.
 archives: []
 # The folder for the results.
 out: results
+# The folder for the extracts, which runs may share. By default extracts/ in the results.
+extracts: null
+# Also audit the extracts of products that have left the archives.
+keep_removed: false
+# A remote archive whose list the archives are held against.
+catalogue: null
 
 # --- Selection ---
 # Satellites, as S3A. Empty: all.
@@ -18,7 +24,7 @@ platform: []
 timeliness: []
 # marine (EUMETSAT's centres) or land (ESA's). Empty: all.
 line: []
-# L1B, L1A or L1B-S. Empty: all.
+# L1B, L1A, L1B-S or L2. Empty: all but L2.
 level: []
 # Cycles and ranges, as 80 or 80-90, ends included. Empty: all.
 cycles: []
@@ -51,6 +57,10 @@ reference: null
 candidate: null
 # Shorter gaps in coverage are ignored, unless a whole product is missing.
 min_gap_s: 10.0
+# A reprocessing fails if less of the reference's valid ocean records have a twin.
+min_covered: 0.99
+# A reprocessing fails if a pair differs by more than this beyond its constants.
+max_delta_db: 0.1
 # The smallest step that the changes table reports.
 min_step_db: 0.03
 
@@ -75,9 +85,23 @@ max_records: 2000000
 # Give up on a product that takes longer to read.
 max_seconds: 900.0
 
+# --- Remote archives ---
+# The most downloads at a time, over the whole run.
+max_connections: 4
+# How often a failed request to a remote archive is repeated.
+max_retries: 5
+# A remote archive that is silent for this long is asked again.
+stall_seconds: 20.0
+# Another endpoint for the EUMETSAT Data Store.
+eumetsat_url: null
+# Read S3 archives without keys.
+s3_anonymous: false
+
 # --- Running ---
 # Exit with status 3 if a product needs attention.
 strict: false
+# Exit with status 3 if there is a finding that is new, or open (which includes new).
+fail_on: null
 # Read the products that failed last time again.
 retry_unreadable: false
 # Where large zip and tar members are unpacked. By default the system's TMPDIR.

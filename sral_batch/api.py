@@ -1,6 +1,7 @@
 """The public Python API, on the same code as the workflow. Import its names from `sral_batch`."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -9,52 +10,46 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from sral_batch.archive.catalogue import locate
-from sral_batch.archive.sources import Source, first_readable
 from sral_batch.audit.declared import declare
 from sral_batch.audit.geography import SURFACES
-from sral_batch.audit.shard import Entry, audit_entry
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
-from sral_batch.config.limits import Limits
-from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
+from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings
 from sral_batch.errors import UsageError
+from sral_batch.extracts.extract import Extract
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.budget import MODES, Constants, Mode, Values
 from sral_batch.physics.calibration import DEFAULT_TARGET
 from sral_batch.pipeline import layout
+from sral_batch.pipeline.single import read_single
 from sral_batch.reading import decoding
-from sral_batch.reading import product as products
-from sral_batch.tables.schemas import COLUMNS, TABLES
+from sral_batch.tables.columns import COLUMNS
+from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
 
-def open_product(path: PathLike, mode: Mode = "sar", *, chunks: int | None = None) -> xr.Dataset:
+def open_product(path: PathLike, mode: str = "sar", *, chunks: int | None = None) -> xr.Dataset:
     """One mode of a product (folder, zip, tar or netCDF file) as a CF Dataset along `time`.
 
     It holds `scale_factor_db`, `altitude_m`, `speed_m_s` (SAR only), `agc_db`, `sig0_cal_db`, `side` and
     `surface`, in float64 with NaN for fill. These few megabytes are read at once and the file is closed;
     `chunks` wraps them in dask arrays of that many records. Raises UnreadableProduct for a broken file.
     """
-    _check_mode(mode)
-    name, sources = locate(os.path.abspath(Path(path).expanduser()), Limits())
-
-    def read(source: Source) -> xr.Dataset:
-        with products.open_product(name, source, Limits()) as product:
-            if mode not in product.modes:
-                raise UsageError(f"an {product.level} product has no {mode} scale factor")
-            return _dataset(product, mode)
-
-    dataset = first_readable(sources, read)
+    mode = _mode(mode)
+    extract, _ = read_single(path, AuditSettings(load_calibrations()), as_in_a_run=False).judged()
+    if mode not in extract.modes:
+        raise UsageError(f"an {extract.name.level} product has no {mode} scale factor")
+    dataset = _dataset(extract, mode)
     return dataset if chunks is None else dataset.chunk(time=chunks)
 
 
-def _dataset(product: products.Product, mode: Mode) -> xr.Dataset:
+def _dataset(extract: Extract, mode: Mode) -> xr.Dataset:
     def described(key: str, values: NDArray[Any]) -> tuple[str, NDArray[Any], dict[str, Any]]:
         standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
         return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
@@ -63,25 +58,25 @@ def _dataset(product: products.Product, mode: Mode) -> xr.Dataset:
         flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
         return "time", values, {"long_name": name} | flags
 
-    records, header = product.records(mode), product.header
-    fields = {key: values for key, values in vars(records).items() if key != "side" and values is not None}
-    time = decoding.to_datetime64(product.field("time", mode))
+    records, header = extract.modes[mode], extract.header
+    fields = {key: values for key in _INPUTS if (values := getattr(records, key)) is not None}
+    time = decoding.to_datetime64(records.time_s)
     about = {
         "Conventions": "CF-1.8",
-        "product": product.name.product,
-        "satellite": product.satellite,
+        "product": extract.name.product,
+        "satellite": extract.satellite,
         "mode": mode,
         "processing_baseline": header.processing_baseline,
         "ipf_version": header.ipf_version,
-        "declared_calibration": declare(product.name, header, load_calibrations()).calibration,
+        "declared_calibration": declare(extract.name, header, load_calibrations()).calibration,
         "comment": "simulated data" if header.simulated else None,
     }
     return xr.Dataset(
         {key: described(key, values) for key, values in fields.items()}
         | {"side": flag(records.side, "Instrument side", ("A", "B"))}
-        | {"surface": flag(product.field("surf_type", mode), "Surface type", SURFACES[:-1])},
+        | {"surface": flag(records.surface, "Surface type", SURFACES[:-1])},
         {"time": ("time", time, {"standard_name": "time", "long_name": "Time (UTC)"})}
-        | {key: described(key, product.field(key, mode)) for key in ("lat", "lon")},
+        | {key: described(key, getattr(records, key)) for key in ("lat", "lon")},
         {key: value for key, value in about.items() if value is not None},
     )
 
@@ -93,7 +88,7 @@ def scale_factor_db(
     speed_m_s: Values = None,
     *,
     satellite: str,
-    mode: Mode,
+    mode: str,
     calibration: str,
     side: str = "A",
     calibrations: PathLike | None = None,
@@ -103,7 +98,7 @@ def scale_factor_db(
     Like all array functions here it takes numbers and numpy, xarray or dask arrays, computes in float64,
     and leaves a lazy array lazy. `calibrations` names a file of further constants.
     """
-    _check_mode(mode)
+    mode = _mode(mode)
     if mode == "sar" and speed_m_s is None:
         raise UsageError("the SAR scale factor needs speed_m_s")
     constants = _constants(calibration, satellite, side, calibrations)
@@ -121,14 +116,14 @@ def sigma0_db(pu_db: Values, scale_factor_db: Values, atmosphere_db: Values = 0.
 def offset_db(
     *,
     satellite: str,
-    mode: Mode,
+    mode: str,
     source: str,
     target: str = DEFAULT_TARGET,
     side: str = "A",
     calibrations: PathLike | None = None,
 ) -> float:
     """What to add to a scale factor or sigma0 made under calibration `source` to have it under `target`."""
-    _check_mode(mode)
+    mode = _mode(mode)
     return budget.offset_db(mode, *(_constants(name, satellite, side, calibrations) for name in (source, target)))
 
 
@@ -175,9 +170,7 @@ def audit_product(
     settings = load_config(
         options=options | {"calibrations": calibrations and os.fspath(calibrations)}
     ).audit_settings()
-    name, sources = locate(os.path.abspath(Path(path).expanduser()), settings.limits)
-    audits = audit_entry(settings, Entry(name.product, sources, False))
-    return frame_of_rows("products", [audit.row | {"superseded": False} for audit in audits])
+    return frame_of_rows("products", [mode.row for mode in read_single(path, settings).audit(settings).modes])
 
 
 def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
@@ -187,12 +180,16 @@ def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
         raise UsageError(f"unknown table {unknown[0]!r}; known are {', '.join(TABLES)}")
     if not table_path(folder, "products").is_file():
         raise UsageError(f"{results} holds no results: make them with sral-batch run")
+    if lacking := [name for name in names if not table_path(folder, name).exists()]:
+        warnings.warn(f"{results} has no table {lacking[0]}, so it is empty: run the audit again", stacklevel=2)
     return {name: read_frame(folder, name) for name in names or TABLES}
 
 
-def _check_mode(mode: str) -> None:
-    if mode not in MODES:
+def _mode(mode: str) -> Mode:
+    spelt = next((each for each in MODES if each == str(mode).strip().lower()), None)
+    if spelt is None:
         raise UsageError(f"mode must be 'sar' or 'plrm', not {mode!r}")
+    return spelt
 
 
 def _constants(calibration: str, satellite: str, side: str, file: PathLike | None) -> Constants:
@@ -201,7 +198,7 @@ def _constants(calibration: str, satellite: str, side: str, file: PathLike | Non
     except ValueError as error:
         raise UsageError(str(error)) from None
     return load_calibrations(os.fspath(file) if file else None).require(
-        spelling.calibration(calibration), satellite, side.upper()
+        spelling.calibration(calibration), satellite, str(side).strip().upper()
     )
 
 

@@ -42,6 +42,15 @@ def write_text(path: Path, text: str) -> None:
         draft.write_bytes(content)
 
 
+def stamp(path: Path) -> list[int] | None:
+    """Size and time, by which a change is noticed. None if the file is not there."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
 def json_text(content: Any, indent: int | None = None) -> str:
     return json.dumps(content, indent=indent, allow_nan=False) + "\n"
 

@@ -19,6 +19,10 @@ class UnreadableProduct(SralBatchError):
     """A product is broken, or is not what its name says."""
 
 
+class Unfetched(SralBatchError):
+    """A remote product could not be fetched this time. That says nothing of the product."""
+
+
 class RunError(SralBatchError):
     """The run itself broke, through no fault of a product."""
 

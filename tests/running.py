@@ -14,6 +14,7 @@ import sral_batch
 from sral_batch.config.files import load_config
 from sral_batch.pipeline import jobs, layout
 from sral_batch.pipeline.session import audit_session
+from sral_batch.tables.schemas import TABLES
 
 ROOT = Path(__file__).parents[1]
 SRAL = [sys.executable, "-m", "sral_batch"]
@@ -68,8 +69,9 @@ def audit(archive, out=None, **options):
                     ran.setdefault(stage, []).append(key.rsplit("-", 2)[0])
         jobs.run_job("tables", plan.index.key, 1)
     folder = out / layout.job_folder("tables", plan.index.key)
-    run = Run({path.stem: pd.read_parquet(path) for path in folder.glob("*.parquet")})
+    run = Run({path.stem: pd.read_parquet(path) for path in folder.glob("*.parquet") if path.stem in TABLES})
     run.ran, run.summary = ran, summary(folder)
+    run.n_read = plan.index.n_products_read(out)
     return run
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from sral_batch.config.files import config_schema, default_text, ordered_keys, starter_config
 from sral_batch.config.model import Config
-from sral_batch.tables.schemas import COLUMNS, OTHER_TABLES, TABLES, Column
+from sral_batch.tables.columns import COLUMNS, Column
+from sral_batch.tables.schemas import OTHER_TABLES, TABLES
 
 ROOT = Path(__file__).parents[1]
 MARK = "<!-- The rest of this page is written by `make generate`. -->\n"

@@ -2,10 +2,13 @@
 
 import re
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
+
+from sral_batch.tables.rows.products import NameColumns
 
 LENGTH = 94
 LEVELS = {"SR_1_SRA___": "L1B", "SR_1_SRA_A_": "L1A", "SR_1_SRA_BS": "L1B-S"}
+LEVELS |= dict.fromkeys(("SR_2_WAT___", "SR_2_LAN___", "SR_2_LAN_HY", "SR_2_LAN_SI", "SR_2_LAN_LI"), "L2")
 # The two agencies number their collections independently: land 005 is not marine 005.
 LINES = {"MAR": "marine", "MR1": "marine"} | dict.fromkeys(("LN3", "PS1", "PS2", "LR1", "SVL"), "land")
 
@@ -37,7 +40,7 @@ class ProductName(NamedTuple):
 
     @property
     def level(self) -> str | None:
-        """L1B, L1A or L1B-S; None for a type that is not audited."""
+        """L1B, L1A, L1B-S or L2; None for a type that is not audited."""
         return LEVELS.get(self.product_type)
 
     @property
@@ -51,8 +54,15 @@ class ProductName(NamedTuple):
         start = int(self.start.timestamp())
         return start, max(int(self.stop.timestamp()), start + 1)
 
-    def columns(self) -> dict[str, Any]:
-        return {**self._asdict(), "level": self.level, "line": self.line}
+    def columns(self) -> NameColumns:
+        return cast(NameColumns, {**self._asdict(), "level": self.level, "line": self.line})
+
+    def to_json(self) -> str:
+        return self.product
+
+    @staticmethod
+    def from_json(text: str) -> "ProductName":
+        return known_name(text)
 
 
 def parse_name(text: str) -> ProductName | None:

@@ -2,17 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from sral_batch.archive.names import folder_name
-from sral_batch.errors import UnreadableProduct
-
-Result = TypeVar("Result")
-
-PACKED_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
-NETCDF_SUFFIXES = (".nc", ".nc4")
+from sral_batch.archive.suffixes import NETCDF_SUFFIXES
+from sral_batch.tables.rows.products import FileColumns
 
 
 class Source(NamedTuple):
@@ -45,7 +41,7 @@ class Source(NamedTuple):
     def has_changed(self) -> bool:
         return not self.problem and Source.of(self.file) != self
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> FileColumns:
         return {
             "path": printable(self.path),
             "file": printable(self.file),
@@ -54,21 +50,14 @@ class Source(NamedTuple):
         }
 
 
-def first_readable(copies: Iterable[Source], read: Callable[[Source], Result]) -> Result:
-    """What `read` makes of the first copy that it can read. If none, the error names every cause."""
-    causes = []
-    for source in copies:
-        try:
-            return read(source)
-        except UnreadableProduct as error:
-            causes.append(str(error))
-    raise UnreadableProduct("; another copy: ".join(causes))
-
-
 def lies_in_product(path: Path) -> bool:
     """Whether writing to a path would change some product's NAME.SEN3 folder."""
     real = path.resolve()
     return any(folder.suffix and folder_name(folder.name) for folder in (real, *real.parents))
+
+
+ACCESS_PROBLEMS = ("it is a link to", "it cannot be opened")
+"""How the messages of `access_problem` begin."""
 
 
 def access_problem(path: str, error: OSError) -> str:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sral_batch.extracts.extract import Records
 from sral_batch.physics import budget
 from sral_batch.physics.budget import Floats, Mode
 from sral_batch.physics.calibration import SIDES, Calibration
-from sral_batch.reading.product import Records
 
 
 class Fit(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from sral_batch.audit.comparison import Comparison, Fit
 from sral_batch.audit.declared import Declaration, declare, disagreement
 from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.extract import Extract, Records
 from sral_batch.physics.budget import Floats
 from sral_batch.physics.calibration import REFERENCE
-from sral_batch.reading.product import Product
 from sral_batch.tables.verdicts import Verdict
 
 FIT_PERCENT = 90
@@ -36,22 +36,29 @@ class Judgement:
     def message(self) -> str:
         return "; ".join(self.remarks)
 
+    def record_offsets_db(self, settings: AuditSettings) -> Floats:
+        """What to add to each record. NaN where that would be a guess."""
+        offsets = np.full(self.comparison.n_records, np.nan)
+        if self.fitted and self.offset_db is not None:
+            offsets[self.comparison.takes_offset(settings.calibrations.get(self.fitted))] = self.offset_db
+        return offsets
+
     def is_fit_by(self, calibration: str) -> bool:
         fit = self.fits.get(calibration)
         return fit is not None and _is_most(fit.n_matching, self.n_tested)
 
 
-def judge(product: Product, settings: AuditSettings) -> list[Judgement]:
+def judge(extract: Extract, settings: AuditSettings) -> list[Judgement]:
     """A judgement for each mode of the product's type."""
-    declaration = declare(product.name, product.header, settings.calibrations)
-    comparisons = [Comparison(mode, product.satellite, product.records(mode)) for mode in product.modes]
+    declaration = declare(extract.name, extract.header, settings.calibrations)
+    comparisons = [Comparison(mode, extract.satellite, records) for mode, records in extract.modes.items()]
     judgements = [_try_calibrations(comparison, declaration, settings) for comparison in comparisons]
     tested = [judgement for judgement in judgements if judgement.fits]
     for judgement in tested:
         _decide(judgement, tested, settings)
     for judgement in judgements:
-        judgement.remarks += _left_out(judgement, product)
-        if remark := disagreement(product.name, product.header):
+        judgement.remarks += _left_out(judgement) + _unplaced(judgement.comparison.records)
+        if remark := disagreement(extract.name, extract.header):
             judgement.remarks.append(remark)
     return judgements
 
@@ -142,9 +149,9 @@ def _describe_misfit(judgement: Judgement, tolerance_db: float) -> list[str]:
     return remarks
 
 
-def _left_out(judgement: Judgement, product: Product) -> list[str]:
+def _left_out(judgement: Judgement) -> list[str]:
     comparison = judgement.comparison
-    if not product.has_mode(comparison.mode):
+    if not comparison.records.in_file:
         return [f"no valid record: the file has no {comparison.mode.upper()} variables"]
     if comparison.n_valid == 0:
         cause = f"all {comparison.n_records} have a fill value" if comparison.n_records else "the mode is empty"
@@ -157,6 +164,18 @@ def _left_out(judgement: Judgement, product: Product) -> list[str]:
     if foreign := comparison.n_valid - int(np.count_nonzero(np.isfinite(judgement.residual_db))):
         side = "B" if np.isnan(judgement.residual_db[comparison.records.side == 1]).all() else "A"
         remarks.append(f"{_records(foreign)} left out: no constants for side {side}")
+    return remarks
+
+
+def _unplaced(records: Records) -> list[str]:
+    """Such records are audited all the same. A file that was cut down to the equation is not remarked on."""
+    remarks = []
+    if records.time_problem:
+        remarks.append(f"its times are lost, so it cannot be paired: {records.time_problem}")
+    elif "time" not in records.absent and (count := records.n_no_time):
+        remarks.append(f"{_records(count)} with no time")
+    if not {"lat", "lon"} & set(records.absent) and (count := records.n_no_position):
+        remarks.append(f"{_records(count)} with no position")
     return remarks
 
 

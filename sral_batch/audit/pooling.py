@@ -1,4 +1,4 @@
-"""Pool the audits of a shard's products into the small tables that the report draws."""
+"""Pool the audits of a job's products into the small tables that the report draws."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -12,7 +12,8 @@ from sral_batch.audit import geography
 from sral_batch.audit.product import ModeAudit
 from sral_batch.audit.statistics import BIN_DB, Histogram, Moments
 from sral_batch.physics.budget import Floats
-from sral_batch.tables.schemas import CYCLE_KEYS, QUANTILES
+from sral_batch.tables.rows.pooled import CYCLE_KEYS, QUANTILES
+from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.verdicts import Verdict
 
 Columns = dict[str, Any]
@@ -33,7 +34,9 @@ class _Cycle:
         self.histogram += audit.histogram
         if audit.profile:
             self.profile[:, audit.profile.classes] += audit.profile.sums
-        self.counts.update({key: row[key] for key in ("n_records", "n_outliers", "n_over_note_limit")})
+        self.counts.update(
+            n_records=row["n_records"], n_outliers=row["n_outliers"], n_over_note_limit=row["n_over_note_limit"]
+        )
         self.counts.update(("n_products", f"n_products_{row['verdict']}"))
         times = [*self.times, row["start"], row["stop"]]
         self.times = [min(times), max(times)]
@@ -61,22 +64,26 @@ class _Cycle:
         }
 
 
+def _level(row: ProductRow) -> int:
+    return 2 if row["level"] == "L2" else 1
+
+
 class Pool:
     """Its memory does not grow with the number of products. Superseded ones stay out."""
 
     def __init__(self) -> None:
         self._cycles: dict[tuple[Any, ...], _Cycle] = defaultdict(_Cycle)
-        self._cells: dict[str, Any] = defaultdict(
+        self._cells: dict[tuple[int, str], Any] = defaultdict(
             lambda: np.zeros((2, geography.N_BANDS * geography.N_COLUMNS), np.int64)
         )
-        self._examples: dict[str, tuple[float, list[ModeAudit]]] = {}
+        self._examples: dict[tuple[int, str], tuple[float, list[ModeAudit]]] = {}
 
     def add(self, audits: list[ModeAudit]) -> None:
         if audits[0].row["superseded"]:
             return
         for audit in audits:
             self._cycles[tuple(audit.row.get(key) for key in CYCLE_KEYS)].add(audit)
-            cells = self._cells[audit.row["satellite"]]
+            cells = self._cells[_level(audit.row), audit.row["satellite"]]
             if audit.track_cells is not None:
                 cells[0, audit.track_cells] += 1
             if audit.outlier_cells is not None:
@@ -89,8 +96,11 @@ class Pool:
         if audits and all(audit.row["verdict"] == Verdict.CONSISTENT for audit in audits):
             scores.append(("typical", sum(audit.moments.count for audit in audits)))
         for role, score in scores:
-            if role not in self._examples or score > self._examples[role][0]:
-                self._examples[role] = score, audits
+            key = _level(audits[0].row), role
+            held = self._examples.get(key)
+            # Of equals the first by name, so that it does not matter how the products fell into jobs.
+            if held is None or (-score, audits[0].row["product"]) < (-held[0], held[1][0].row["product"]):
+                self._examples[key] = score, audits
 
     def cycles(self) -> list[Columns]:
         return [keys | cycle.row() for keys, cycle in self._keyed()]
@@ -103,13 +113,14 @@ class Pool:
         return (keys | geography.profile_columns(cycle.profile) for keys, cycle in self._keyed())
 
     def cells(self) -> Iterator[Columns]:
-        return ({"satellite": key} | geography.cell_columns(counts) for key, counts in self._cells.items())
+        for (level, satellite), counts in self._cells.items():
+            yield {"processing_level": level, "satellite": satellite} | geography.cell_columns(counts)
 
     def passes(self) -> Iterator[Columns]:
-        for role, (score, audits) in sorted(self._examples.items()):
+        for (level, role), (score, audits) in sorted(self._examples.items()):
             for audit in audits:
-                about = {key: audit.row[key] for key in ("product", "mode", "verdict")}
-                yield about | {"role": role, "score": float(score)} | (audit.trace or {})
+                about = {key: audit.row.get(key) for key in ("product", "mode", "verdict")}
+                yield about | {"processing_level": level, "role": role, "score": float(score)} | (audit.trace or {})
 
     def _keyed(self) -> Iterator[tuple[Columns, _Cycle]]:
         for key in sorted(self._cycles, key=str):

@@ -1,5 +1,6 @@
-"""Audit one product. This runs in a reader process, so it imports no table library."""
+"""One product's rows and statistics, from its extract."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,20 +9,29 @@ from numpy.typing import NDArray
 
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source, printable
-from sral_batch.audit import geography
-from sral_batch.audit.judgement import Judgement, judge
+from sral_batch.audit import geography, level2, segments, validity
+from sral_batch.audit.judgement import Judgement
 from sral_batch.audit.statistics import Histogram, Moments
 from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
-from sral_batch.physics.budget import Floats
+from sral_batch.extracts.entries import MD5_VERIFIED
+from sral_batch.extracts.extract import Extract
+from sral_batch.extracts.making import Reading
 from sral_batch.reading import decoding
-from sral_batch.reading.product import Product, open_product
+from sral_batch.tables.rows.products import ProductRow
+from sral_batch.tables.schemas import TableRow
 from sral_batch.tables.verdicts import Verdict
+
+FURTHER_ROWS: tuple[Callable[[Extract, list[Judgement], AuditSettings], Iterable[TableRow]], ...] = (
+    segments.rows,
+    validity.rows,
+    level2.rows,
+)
+"""What a product adds to other tables."""
 
 
 @dataclass
 class ModeAudit:
-    row: dict[str, Any]
-    """Its row of the products table."""
+    row: ProductRow
     moments: Moments = field(default_factory=Moments)
     histogram: Histogram = field(default_factory=Histogram)
     outliers: dict[str, Any] | None = None
@@ -31,113 +41,123 @@ class ModeAudit:
     outlier_cells: tuple[NDArray[np.intp], NDArray[np.intp]] | None = None
 
 
-def audit_source(name: ProductName, source: Source, settings: AuditSettings) -> list[ModeAudit]:
-    """Raises UnreadableProduct if this copy cannot be read."""
-    with open_product(name, source, settings.limits, with_manifest=settings.verify_md5) as product:
-        unverified = settings.verify_md5 and not product.verify_md5()
-        header = product.header
-        shared = name.columns() | source.columns()
-        shared |= {
-            "header_satellite": header.satellite,
-            "processing_baseline": header.processing_baseline,
-            "ipf_version": header.ipf_version,
-            "characterisation": header.characterisation,
-            "simulated": header.simulated,
-            "unpacked_size": product.measurement.content.size,
-            "target_calibration": settings.target_calibration,
-        }
-        audits: list[ModeAudit] = []
-        for judgement in judge(product, settings):
-            if unverified:
-                judgement.remarks.append("MD5 not verified: no manifest gives one")
-            # Both modes follow one ground track.
-            tracked = any(audit.track_cells is not None for audit in audits)
-            audits.append(_summarise(product, judgement, settings, with_track=not tracked))
-            audits[-1].row |= shared
-        return audits
+@dataclass
+class ProductAudit:
+    modes: list[ModeAudit]
+    further: list[TableRow] = field(default_factory=list)
 
 
-def unreadable(name: ProductName, source: Source, cause: str) -> list[ModeAudit]:
-    verdict = {"mode": None, "verdict": Verdict.UNREADABLE.value, "message": printable(cause)}
-    counts = dict.fromkeys(("n_records", "n_compared", "n_outliers", "n_over_note_limit"), 0)
-    return [ModeAudit(name.columns() | source.columns() | verdict | counts)]
+def summarise(source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings) -> ProductAudit:
+    extract = reading.extract
+    assert extract is not None
+    audits: list[ModeAudit] = []
+    for judgement in judgements:
+        row = _row(extract, source, judgement, settings)
+        row["unpacked_size"] = reading.unpacked_size
+        if settings.verify_md5 and reading.md5 != MD5_VERIFIED:
+            cause = "no manifest gives one" if reading.md5 else "it has left the archive"
+            row["message"] = "; ".join(filter(None, (row["message"], f"MD5 not verified: {cause}")))
+        # Both modes follow one ground track.
+        tracked = any(audit.track_cells is not None for audit in audits)
+        audits.append(_with_statistics(row, judgement, settings, with_track=not tracked))
+    return ProductAudit(audits, [row for rows in FURTHER_ROWS for row in rows(extract, judgements, settings)])
 
 
-def _summarise(product: Product, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
+def unreadable(name: ProductName, source: Source, cause: str) -> ProductAudit:
+    row = ProductRow(
+        **name.columns(),
+        **source.columns(),
+        mode=None,
+        verdict=Verdict.UNREADABLE.value,
+        message=printable(cause),
+        offset_db=None,
+        superseded=False,
+        present=True,
+        n_records=0,
+        n_compared=0,
+        n_outliers=0,
+        n_over_note_limit=0,
+    )
+    return ProductAudit([ModeAudit(row)])
+
+
+def _row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
+    header, comparison = extract.header, judgement.comparison
+    return ProductRow(
+        **extract.name.columns(),
+        **source.columns(),
+        mode=comparison.mode,
+        verdict=judgement.verdict.value,
+        message=judgement.message,
+        offset_db=judgement.offset_db,
+        superseded=False,
+        present=True,
+        header_satellite=header.satellite,
+        processing_baseline=header.processing_baseline,
+        ipf_version=header.ipf_version,
+        characterisation=header.characterisation,
+        simulated=header.simulated,
+        declared_calibration=judgement.declaration.calibration,
+        declared_by=judgement.declaration.evidence,
+        fitted_calibration=judgement.fitted,
+        calibration=judgement.calibration,
+        target_calibration=settings.target_calibration,
+        n_records=comparison.n_records,
+        n_fill=comparison.n_records - comparison.n_valid,
+        n_no_time=comparison.records.n_no_time,
+        n_no_position=comparison.records.n_no_position,
+    )
+
+
+def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
     comparison, every = judgement.comparison, judgement.residual_db
-    compared = np.isfinite(every)
+    records, compared = comparison.records, np.isfinite(every)
     residual = every if compared.all() else every[compared]
     size = np.abs(every)
     is_outlier = size > settings.tolerance_db
     moments = Moments.of(residual)
-    row: dict[str, Any] = {
-        "mode": comparison.mode,
-        "declared_calibration": judgement.declaration.calibration,
-        "declared_by": judgement.declaration.evidence,
-        "fitted_calibration": judgement.fitted,
-        "calibration": judgement.calibration,
-        "verdict": judgement.verdict.value,
-        "message": judgement.message,
-        "offset_db": judgement.offset_db,
-        "n_records": comparison.n_records,
-        "n_fill": comparison.n_records - comparison.n_valid,
-        "n_no_constants": comparison.n_valid - moments.count,
-        "n_compared": moments.count,
-        "n_outliers": int(np.count_nonzero(is_outlier)),
-        "n_over_note_limit": int(np.count_nonzero(size > NOTE_LIMIT_DB)),
-    }
+    row["n_no_constants"] = comparison.n_valid - moments.count
+    row["n_compared"] = moments.count
+    row["n_outliers"] = int(np.count_nonzero(is_outlier))
+    row["n_over_note_limit"] = int(np.count_nonzero(size > NOTE_LIMIT_DB))
     if not moments.count:
         return ModeAudit(row)
 
     median = float(np.median(residual))
     # The first fit is the reference calibration's, where the satellite has it.
     fixed = next(iter(judgement.fits.values()))
-    row |= {
-        "residual_mean_db": moments.mean,
-        "residual_std_db": moments.std,
-        "residual_median_db": median,
-        "residual_min_db": moments.minimum,
-        "residual_max_db": moments.maximum,
-        "fixed_calibration": fixed.calibration,
-        "fixed_residual_db": median + fixed.mean_db - judgement.fits[judgement.calibration or ""].mean_db,
-        "sig0_cal_mean_db": float(comparison.records.sig0_cal_db[compared].mean()),
-    }
+    row["residual_mean_db"] = moments.mean
+    row["residual_std_db"] = moments.std
+    row["residual_median_db"] = median
+    row["residual_min_db"] = moments.minimum
+    row["residual_max_db"] = moments.maximum
+    row["fixed_calibration"] = fixed.calibration
+    row["fixed_residual_db"] = median + fixed.mean_db - judgement.fits[judgement.calibration or ""].mean_db
+    row["sig0_cal_mean_db"] = float(records.sig0_cal_db[compared].mean())
     audit = ModeAudit(row, moments, Histogram.of(residual))
 
-    mode = comparison.mode
-    lat = product.field("lat", mode)
-    audit.profile = geography.profile(every, is_outlier, lat, product.field("surf_type", mode))
-    audit.trace = geography.trace(every, lat)
+    audit.profile = geography.profile(every, is_outlier, records.lat, records.surface)
+    audit.trace = geography.trace(every, records.lat)
     if with_track:
-        sampled = geography.spaced(len(lat), geography.TRACK_POINTS)
-        audit.track_cells = geography.cells(lat[sampled], product.field("lon", mode, sampled))[0]
+        sampled = geography.spaced(len(every), geography.TRACK_POINTS)
+        audit.track_cells = geography.cells(records.lat[sampled], records.lon[sampled])[0]
     if row["n_outliers"]:
         positions = np.flatnonzero(is_outlier)
-        lon = product.field("lon", mode, positions)
-        audit.outlier_cells = geography.cells(lat[positions], lon)
+        audit.outlier_cells = geography.cells(records.lat[positions], records.lon[positions])
         worst = np.sort(np.argsort(-size[positions], kind="stable")[: settings.max_outliers])
-        audit.outliers = record_columns(
-            product, judgement, settings, positions[worst], lat[positions[worst]], lon[worst]
-        )
+        audit.outliers = record_columns(judgement, settings, positions[worst])
     return audit
 
 
-def record_columns(
-    product: Product,
-    judgement: Judgement,
-    settings: AuditSettings,
-    positions: NDArray[np.intp],
-    lat: Floats,
-    lon: Floats,
-) -> dict[str, Any]:
+def record_columns(judgement: Judgement, settings: AuditSettings, positions: NDArray[np.intp]) -> dict[str, Any]:
     """Time, place, residual and inputs of the records at these positions."""
     comparison, records = judgement.comparison, judgement.comparison.records
     calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
     return {
         "record": positions,
-        "time": decoding.to_datetime64(product.field("time", comparison.mode, positions)),
-        "lat": lat,
-        "lon": lon,
+        "time": decoding.to_datetime64(records.time_s[positions]),
+        "lat": records.lat[positions],
+        "lon": records.lon[positions],
         "scale_factor_db": records.scale_factor_db[positions],
         "recomputed_db": comparison.recomputed_db(calibration, positions) if calibration else None,
         "residual_db": judgement.residual_db[positions],

@@ -1,6 +1,5 @@
 """The commands that look at one product, without Snakemake."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from sral_batch import atomic
-from sral_batch.archive.sources import first_readable, lies_in_product
+from sral_batch.archive.sources import lies_in_product
 from sral_batch.cli import options
 from sral_batch.errors import UnreadableProduct, UsageError
 
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def explain(
-    product: Annotated[Path, Argument(metavar="PRODUCT", help="A folder, zip, tar or netCDF file.")],
+    product: Annotated[str, Argument(metavar="PRODUCT", help="A folder, zip, tar or netCDF file.")],
     record: Annotated[int | None, Option(metavar="N", help="The record, from 0. Default: each mode's worst.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     config: options.ConfigFile = None,
@@ -26,13 +25,17 @@ def explain(
     calibrations: options.Calibrations = None,
 ) -> None:
     """Show why a product gets its verdict, and one record's budget term by term."""
-    from sral_batch.audit.explain import explain as explain_source
+    from sral_batch.audit.explain import explain as explain_extract
     from sral_batch.cli.explanation import print_explanation
+    from sral_batch.pipeline.single import read_single
 
     chosen = options.configured(
         config, tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations
     )
-    explanation = _read(product, chosen, explain_source, record)
+    settings = chosen.audit_settings()
+    single = read_single(product, settings)
+    extract, judgements = single.judged()
+    explanation = explain_extract(extract, single.source, judgements, settings, record)
     if as_json:
         print(atomic.json_text(explanation, 2), end="")
     else:
@@ -40,7 +43,7 @@ def explain(
 
 
 def rcs(
-    product: Annotated[Path, Argument(metavar="L1A", help="A folder, zip, tar or netCDF file.")],
+    product: Annotated[str, Argument(metavar="L1A", help="A folder, zip, tar or netCDF file.")],
     out: Annotated[Path, Option(metavar="FILE.parquet", help="The table to write, a row per burst.")],
     atmosphere_db: Annotated[float | None, Option(metavar="DB", help="Two-way attenuation. Default: 0.")] = None,
     calibration: Annotated[str | None, Option(metavar="NAME", help="The constants. Default: bc006.2.")] = None,
@@ -62,7 +65,7 @@ def rcs(
     """Compute the radar cross section of an L1A product, burst by burst."""
     from sral_batch.cli.explanation import print_cross_section
     from sral_batch.config.sites import Box, Site, built_in_site
-    from sral_batch.pipeline.session import available_cores
+    from sral_batch.execution.cores import available_cores
     from sral_batch.rcs import bursts
     from sral_batch.tables.storage import writing_file
 
@@ -72,7 +75,7 @@ def rcs(
     window = options.configured(None, start=start, end=end)
     own_sites = {entry.name: Site(**entry.model_dump()) for entry in chosen.sites}
     request = bursts.Request(
-        chosen.rcs_calibration,
+        chosen.audit_settings().calibrations.get(chosen.rcs_calibration).name,
         chosen.atmosphere_db,
         window.start,
         window.end,
@@ -83,7 +86,7 @@ def rcs(
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise UsageError(f"--plot {plot}: the name must end in .png, .svg or .pdf")
     for target in filter(None, (out, plot)):
-        _check_target(target, product.expanduser())
+        _check_target(target, Path(product).expanduser())
 
     columns = _read(product, chosen, bursts.of_source, request, cores or available_cores())
     if not len(columns["record"]):
@@ -107,17 +110,15 @@ def _check_target(target: Path, product: Path) -> None:
         raise UsageError(f"{target} is a folder; name a file")
 
 
-def _read(product: Path, config: "Config", function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """`function(name, source, settings, *arguments)` in a reader process, on the first readable copy."""
-    from sral_batch.archive.catalogue import locate
+def _read(product: str, config: "Config", function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """`function(name, source, settings, *arguments)` in a reader process, on the copy that counts."""
     from sral_batch.execution.isolation import isolated
+    from sral_batch.pipeline.single import locate, read_single
 
     settings = config.audit_settings()
-    name, sources = locate(os.path.abspath(product.expanduser()), settings.limits)
+    name, sources = locate(product, settings.limits)
+    source = read_single(product, settings).source if len(sources) > 1 else sources[0]
     try:
-        return first_readable(
-            sources,
-            lambda source: isolated(function, (name, source, settings, *arguments), settings.limits.max_seconds),
-        )
+        return isolated(function, (name, source, settings, *arguments), settings.limits.max_seconds)
     except UnreadableProduct as error:
         raise UnreadableProduct(f"{name.product} is unreadable: {error}") from None

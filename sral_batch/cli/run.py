@@ -17,15 +17,26 @@ if TYPE_CHECKING:
     from sral_batch.config.model import Config
 
 STRICT_STATUS = 3
+FORCE_ALL = {"--forceall", "-F"}
 
 
 def run(
     context: typer.Context,
-    archives: Annotated[list[str] | None, Argument(metavar="ARCHIVE...", help="Folders, or single products.")] = None,
+    archives: Annotated[
+        list[str] | None, Argument(metavar="ARCHIVE...", help="Folders, products or remote archives.")
+    ] = None,
     out: Annotated[str | None, Option(metavar="DIR", help="The folder for the results. Default: results.")] = None,
+    extracts: Annotated[
+        str | None, Option(metavar="FOLDER", help="The folder for the extracts. Default: DIR/extracts.")
+    ] = None,
+    keep_removed: Annotated[bool | None, Option(help="Also audit the extracts of removed products.")] = None,
+    catalogue: Annotated[
+        str | None, Option(metavar="REMOTE", help="List the products that it has and you lack.")
+    ] = None,
     config: options.ConfigFile = None,
     cores: options.Cores = None,
     dry_run: options.DryRun = False,
+    fail_on: Annotated[str | None, Option(metavar="new|open", help="Exit with status 3 on such a finding.")] = None,
     strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
     retry_unreadable: Annotated[bool | None, Option(help="Read the products that failed again.")] = None,
     records: Annotated[bool | None, Option(help="Also write every record to DIR/records.")] = None,
@@ -35,7 +46,7 @@ def run(
     baseline: Annotated[list[str] | None, Option(metavar="005", help="Select by baseline collection.")] = None,
     platform: Annotated[list[str] | None, Option(metavar="O|R", help="Select operational or reprocessed.")] = None,
     timeliness: Annotated[list[str] | None, Option(metavar="NR|ST|NT", help="Select by timeliness.")] = None,
-    level: Annotated[list[str] | None, Option(metavar="L1B|L1A|L1B-S", help="Select by product type.")] = None,
+    level: Annotated[list[str] | None, Option(metavar="L1B|L1A|L1B-S|L2", help="Select by product type.")] = None,
     line: Annotated[list[str] | None, Option(metavar="marine|land", help="Select by line of processing.")] = None,
     cycles: Annotated[list[str] | None, Option(metavar="80-90", help="Select by cycle.")] = None,
     start: options.Start = None,
@@ -44,6 +55,11 @@ def run(
     tolerance_db: options.Tolerance = None,
     target_calibration: options.Target = None,
     calibrations: options.Calibrations = None,
+    min_covered: Annotated[
+        float | None, Option(metavar="SHARE", help="The least that a reprocessing must cover.")
+    ] = None,
+    max_delta_db: Annotated[float | None, Option(metavar="DB", help="The most that its pairs may differ.")] = None,
+    max_connections: Annotated[int | None, Option(metavar="N", help="Downloads at a time. Default: 4.")] = None,
     profile: options.Profile = "local",
     slurm_account: options.Account = None,
     slurm_partition: options.Partition = None,
@@ -59,6 +75,8 @@ def run(
         timeliness=timeliness, level=level, line=line, cycles=cycles, start=start, end=end, sites=site,
         tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations,
         slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
+        extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, min_covered=min_covered,
+        max_delta_db=max_delta_db, max_connections=max_connections,
     )  # fmt: skip
     run_workflow(chosen, cores, profile, dry_run, context.obj)
 
@@ -70,8 +88,8 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
     from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
-    with audit_session(config, launch.cores, launch.dry_run) as plan:
-        terminal.announce(plan)
+    with audit_session(config, launch.cores, launch.dry_run, bool(FORCE_ALL & set(extra))) as plan:
+        terminal.announce(plan, launch.dry_run)
         with terminal.progress(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
@@ -114,7 +132,7 @@ def correct(
     )
     launch, dest = Launch.of(chosen, cores, profile, dry_run, context.obj), Path(absolute(to, Path.cwd()))
     with correction_session(chosen, dest, launch.cores, launch.dry_run) as plan:
-        terminal.announce(plan)
+        terminal.announce(plan, launch.dry_run)
         with terminal.progress(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch.pipeline import layout
+from sral_batch.pipeline.places import free_bytes, size_text
 from sral_batch.pipeline.plan import Plan
 from sral_batch.report.sentences import counted, offset_phrases
 from sral_batch.tables.verdicts import Verdict
@@ -29,14 +30,27 @@ def say(text: str) -> None:
     print("".join(char if char.isprintable() else repr(char)[1:-1] for char in text), flush=True)
 
 
-def announce(plan: Plan) -> None:
+def announce(plan: Plan, dry_run: bool) -> None:
     jobs = plan.index.jobs["correct" if plan.index.correcting else "audit"].values()
     pending = [job for job in jobs if job.pending]
-    work = f"{counted(sum(job.n_products for job in pending), 'product')} in {counted(len(pending), 'shard')}"
     if plan.index.correcting:
-        say(f"To correct: {work}.")
-    else:
-        say(f"Selected {counted(plan.index.n_products, 'product')} in {counted(len(jobs), 'shard')}. To read: {work}.")
+        say(
+            f"To correct: {counted(sum(job.n_products for job in pending), 'product')} in {counted(len(pending), 'job')}."
+        )
+        return
+    selected = f"{counted(plan.index.n_products, 'product')} in {counted(len(jobs), 'job')}"
+    from_extracts = sum(job.n_products for job in pending) - plan.n_to_read
+    judged = f" To judge from extracts: {from_extracts:,}." if from_extracts else ""
+    say(f"Selected {selected}. To read: {counted(plan.n_to_read, 'product')}.{judged}")
+    folder = Path(plan.index.extracts)
+    if plan.extract_bytes:
+        free = free_bytes(folder)
+        lack = ", which is not enough" if free < plan.extract_bytes else ""
+        say(f"Their extracts need about {size_text(plan.extract_bytes)} in {folder}; {size_text(free)} are free{lack}.")
+    for pack in plan.store.damaged if plan.store else ():
+        say(f"Warning: {folder / pack} is damaged. Its extracts are made again where the products are there.")
+    for warning in plan.warnings if dry_run else ():
+        say(f"Warning: {warning}")
 
 
 class _Tally:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.steps import drift_db_per_year, find_steps
 from sral_batch.migration.spans import Span, Timeline
 from sral_batch.physics.budget import Floats
@@ -72,6 +73,12 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[Row, pd.DataFrame]]:
             parts = rows[["collection", "platform", "timeliness"]].fillna("?").drop_duplicates().agg(" ".join, axis=1)
             about = dict(zip(keys, values, strict=True))
             yield about | {"series": f"{about['line']} {', '.join(parts)}"}, rows
+
+
+def conclude(results: Results) -> None:
+    changes, drift = changes_and_drift(results.frame("products"), results.config.min_step_db)
+    results.add("changes", changes)
+    results.add("drift", drift)
 
 
 def changes_and_drift(products: pd.DataFrame, min_step_db: float) -> tuple[list[Row], list[Row]]:

@@ -3,33 +3,28 @@
 import platform
 from collections.abc import Iterator
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sral_batch import __version__
-from sral_batch.archive.sources import NETCDF_SUFFIXES
 from sral_batch.audit.declared import DISAGREEMENT
-from sral_batch.config.model import Config
-from sral_batch.config.settings import AuditSettings
+from sral_batch.conclusions.results import Results
 from sral_batch.fingerprint import code_digest
 from sral_batch.tables.frames import records_of, worst_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
-from sral_batch.tables.storage import read_frame
 from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
 
 LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
 
 
-def summarise(
-    products: pd.DataFrame, tables: Path, config: Config, settings: AuditSettings, roots: list[str]
-) -> dict[str, Any]:
+def summarise(results: Results, roots: list[str], warnings: list[str]) -> dict[str, Any]:
     """All but the marks on new findings, which are set when it is published."""
+    config, settings, products = results.config, results.settings, results.frame("products")
     worst = worst_rows(products)
     counts = worst["verdict"].value_counts()
-    problems = read_frame(tables, "problems")
-    inventory = read_frame(tables, "inventory", ["product", "status", "file", "file_size"])
+    problems = results.frame("problems")
+    inventory = results.frame("inventory", ["product", "status", "path", "message"])
     offset_keys = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
     # The header's satellite is the one whose constants gave the offset.
     offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(offset_keys)
@@ -42,7 +37,13 @@ def summarise(
         "verdicts": {verdict.value: int(counts.get(verdict, 0)) for verdict in Verdict},
         "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
         "offsets": records_of(offsets.size().reset_index(name="n_products")),
-        "warnings": [*_mixtures(products), *_misnamed(products), *_unequal_copies(inventory), *_passed_over(problems)],
+        "warnings": [
+            *warnings,
+            *_mixtures(products),
+            *_misnamed(products),
+            *_unequal_copies(inventory),
+            *_passed_over(problems),
+        ],
         "findings": records_of(findings[["product", "mode", "verdict", "message"]]),
         "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES},
@@ -77,16 +78,17 @@ def _misnamed(products: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _unequal_copies(inventory: pd.DataFrame) -> Iterator[str]:
-    """A corrected copy has its original's name, and the offset of one is wrong for the other."""
-    doubled = inventory[inventory["product"].isin(inventory["product"][inventory["status"] == "duplicate"])]
-    unpacked = doubled[doubled["file"].str.lower().str.endswith(NETCDF_SUFFIXES)]
-    sizes = unpacked.groupby("product")["file_size"].nunique()
-    if unequal := sizes.index[sizes > 1].tolist():
+def _unequal_copies(inventory: pd.DataFrame, shown: int = 20) -> Iterator[str]:
+    """A cut or a corrected copy has its original's name, and what holds for one is wrong for the other."""
+    counting = inventory[inventory["status"] == "selected"][["product", "path"]]
+    differing = inventory[inventory["message"] != ""].merge(counting, on="product", suffixes=("", "_counting"))
+    for row in records_of(differing.head(shown)):
         yield (
-            f"Copies of one name differ in size ({len(unequal):,} names, such as {unequal[0]})."
-            " Verdict and offset hold only for the copy that the inventory marks as selected."
+            f"Copies of {row['product']} differ. Verdict and offset hold for {row['path_counting']},"
+            f" and not for {row['path']}: {row['message']}."
         )
+    if len(differing) > shown:
+        yield f"{len(differing) - shown:,} more copies differ: see the message in tables/inventory.parquet."
 
 
 def _passed_over(problems: pd.DataFrame, shown: int = 5) -> Iterator[str]:

@@ -12,7 +12,7 @@ from sral_batch.config.model import Config
 from sral_batch.config.spelling import listed
 from sral_batch.errors import UsageError
 
-PATH_KEYS = ("archives", "out", "calibrations", "scratch")
+PATH_KEYS = ("archives", "out", "extracts", "calibrations", "scratch")
 # The first key of each part of the starter file.
 HEADINGS = {
     "archives": "Input and output",
@@ -22,6 +22,7 @@ HEADINGS = {
     "sites": "Radar cross section",
     "figure_formats": "Report",
     "max_unpacked_gb": "Limits per product",
+    "max_connections": "Remote archives",
     "strict": "Running",
 }
 

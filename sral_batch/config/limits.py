@@ -6,11 +6,23 @@ from sral_batch.errors import UnreadableProduct
 
 
 @dataclass(frozen=True)
+class Access:
+    """How remote archives are reached. It holds no secret, and changes no result."""
+
+    max_connections: int = 4
+    max_retries: int = 5
+    stall_seconds: float = 20.0
+    eumetsat_url: str | None = None
+    s3_anonymous: bool = False
+
+
+@dataclass(frozen=True)
 class Limits:
     max_unpacked_gb: float = 16.0
     max_records: int = 2_000_000
     max_seconds: float = 900.0
     scratch: str | None = None
+    access: Access = Access()
 
     def check_size(self, member: str, size: int) -> None:
         if size > self.max_unpacked_gb * 1e9:

@@ -1,17 +1,17 @@
 """Every config key, with its default and its meaning. The starter file and the schema come from here."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import datetime
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Protocol, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sral_batch.archive.names import ProductName
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.documents import Strict
-from sral_batch.config.limits import Limits
+from sral_batch.config.limits import Access, Limits
 from sral_batch.config.settings import DEFAULT_MAX_OUTLIERS, DEFAULT_TOLERANCE_DB, AuditSettings
 from sral_batch.config.sites import built_in_site
 from sral_batch.config.spelling import each
@@ -19,6 +19,32 @@ from sral_batch.errors import UsageError
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 
 CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
+
+
+SELECTION_LISTS = ("satellite", "baseline", "platform", "timeliness", "line", "level", "cycles")
+
+
+class Named(Protocol):
+    """What a selection needs of a product's name."""
+
+    @property
+    def satellite(self) -> str: ...
+    @property
+    def level(self) -> str | None: ...
+    @property
+    def collection(self) -> str | None: ...
+    @property
+    def platform(self) -> str | None: ...
+    @property
+    def timeliness(self) -> str | None: ...
+    @property
+    def line(self) -> str | None: ...
+    @property
+    def cycle(self) -> int | None: ...
+    @property
+    def start(self) -> datetime: ...
+    @property
+    def stop(self) -> datetime: ...
 
 
 class Processing(Strict):
@@ -37,7 +63,7 @@ class Processing(Strict):
         [], description="marine (EUMETSAT's centres) or land (ESA's). Empty: all."
     )
 
-    def admits(self, name: ProductName) -> bool:
+    def admits(self, name: Named) -> bool:
         return (
             (not self.baseline or name.collection in self.baseline)
             and (not self.platform or name.platform in self.platform)
@@ -58,6 +84,10 @@ class SiteEntry(Strict):
     radius_km: float = Field(gt=0)
 
 
+def _lower(value: Any) -> Any:
+    return value.strip().lower() or None if isinstance(value, str) else value
+
+
 def _sites(value: Any) -> list[Any]:
     return [asdict(built_in_site(site)) if isinstance(site, str) else site for site in spelling.listed(value)]
 
@@ -66,15 +96,21 @@ class Config(Processing):
     """The config of a sral-batch run."""
 
     archives: Annotated[list[str], BeforeValidator(spelling.listed)] = Field(
-        [], description="Folders of any depth, or single products. They are only read."
+        [],
+        description="Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Only read.",
     )
     out: str = Field("results", min_length=1, description="The folder for the results.")
+    extracts: str | None = Field(
+        None, description="The folder for the extracts, which runs may share. By default extracts/ in the results."
+    )
+    keep_removed: bool = Field(False, description="Also audit the extracts of products that have left the archives.")
+    catalogue: str | None = Field(None, description="A remote archive whose list the archives are held against.")
 
     satellite: Annotated[list[str], BeforeValidator(each(spelling.satellite))] = Field(
         [], description="Satellites, as S3A. Empty: all."
     )
     level: Annotated[list[str], BeforeValidator(each(spelling.level))] = Field(
-        [], description="L1B, L1A or L1B-S. Empty: all."
+        [], description="L1B, L1A, L1B-S or L2. Empty: all but L2."
     )
     cycles: Annotated[list[str], BeforeValidator(each(spelling.cycle_range))] = Field(
         [], description="Cycles and ranges, as 80 or 80-90, ends included. Empty: all."
@@ -105,6 +141,12 @@ class Config(Processing):
     min_gap_s: float = Field(
         10.0, ge=0, description="Shorter gaps in coverage are ignored, unless a whole product is missing."
     )
+    min_covered: float = Field(
+        0.99, ge=0, le=1, description="A reprocessing fails if less of the reference's valid ocean records have a twin."
+    )
+    max_delta_db: float = Field(
+        0.1, gt=0, description="A reprocessing fails if a pair differs by more than this beyond its constants."
+    )
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 
     sites: Annotated[list[SiteEntry], BeforeValidator(_sites)] = Field(
@@ -126,7 +168,22 @@ class Config(Processing):
         Limits.max_seconds, gt=0, le=1e6, description="Give up on a product that takes longer to read."
     )
 
+    max_connections: int = Field(
+        Access.max_connections, ge=1, le=256, description="The most downloads at a time, over the whole run."
+    )
+    max_retries: int = Field(
+        Access.max_retries, ge=0, le=100, description="How often a failed request to a remote archive is repeated."
+    )
+    stall_seconds: float = Field(
+        Access.stall_seconds, gt=0, le=1e5, description="A remote archive that is silent for this long is asked again."
+    )
+    eumetsat_url: str | None = Field(None, description="Another endpoint for the EUMETSAT Data Store.")
+    s3_anonymous: bool = Field(False, description="Read S3 archives without keys.")
+
     strict: bool = Field(False, description="Exit with status 3 if a product needs attention.")
+    fail_on: Annotated[Literal["new", "open"] | None, BeforeValidator(_lower)] = Field(
+        None, description="Exit with status 3 if there is a finding that is new, or open (which includes new)."
+    )
     retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
     scratch: str | None = Field(
         None, description="Where large zip and tar members are unpacked. By default the system's TMPDIR."
@@ -150,15 +207,31 @@ class Config(Processing):
         bounds = [map(int, text.split("-")) for text in self.cycles]
         return {cycle for first, last in bounds for cycle in range(first, last + 1)}
 
-    def selects(self, name: ProductName) -> bool:
+    def supports(self, name: Named) -> bool:
+        """Level 2 is audited only on request."""
+        return name.level is not None and (name.level != "L2" or "L2" in self.level)
+
+    def each_value_alone(self) -> Iterator[tuple[str, "Config"]]:
+        """For every value of the selection's lists: its key, and a config that selects by nothing else."""
+        levels = {"level": self.level}
+        for key in SELECTION_LISTS:
+            for value in getattr(self, key):
+                yield key, Config.model_validate(levels | {key: [value]})
+
+    def selects(self, name: Named) -> bool:
         return (
-            self.admits(name)
+            self.supports(name)
+            and self.admits(name)
             and (not self.satellite or name.satellite in self.satellite)
             and (not self.level or name.level in self.level)
             and (not self.cycles or name.cycle in self._cycle_numbers)
             and (self.start is None or name.stop >= self.start)
             and (self.end is None or name.start <= self.end)
         )
+
+    @property
+    def access(self) -> Access:
+        return Access(**{key: getattr(self, key) for key in asdict(Access())})
 
     def audit_settings(self, calibrations: Calibrations | None = None) -> AuditSettings:
         calibrations = calibrations or load_calibrations(self.calibrations)
@@ -167,12 +240,11 @@ class Config(Processing):
                 calibrations.get(getattr(self, key))
             except UsageError as error:
                 raise UsageError(f"{key}: {error}") from None
-        limits = Limits(self.max_unpacked_gb, self.max_records, self.max_seconds, self.scratch)
-        return AuditSettings(
-            calibrations, self.tolerance_db, self.target_calibration, self.max_outliers, self.verify_md5, limits
-        )
+        target = calibrations.get(self.target_calibration).name
+        limits = Limits(self.max_unpacked_gb, self.max_records, self.max_seconds, self.scratch, self.access)
+        return AuditSettings(calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits)
 
     def for_results(self) -> dict[str, Any]:
         """The keys that can change a result. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
-        return self.model_dump(mode="json", exclude=running)
+        return self.model_dump(mode="json", exclude={*running, "fail_on", *asdict(Access())})

@@ -1,7 +1,6 @@
 """What an audit is told, in a form that is cheap to hand to a job or a reader."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 from sral_batch.config.limits import Limits
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
@@ -21,14 +20,3 @@ class AuditSettings:
     max_outliers: int = DEFAULT_MAX_OUTLIERS
     verify_md5: bool = False
     limits: Limits = field(default_factory=Limits)
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"calibrations": self.calibrations.to_json()}
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "AuditSettings":
-        nested: dict[str, Any] = {
-            "calibrations": Calibrations.from_json(content["calibrations"]),
-            "limits": Limits(**content["limits"]),
-        }
-        return cls(**content | nested)

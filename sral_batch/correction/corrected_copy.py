@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import netCDF4
 import numpy as np
@@ -16,13 +16,16 @@ from sral_batch import __version__, atomic
 from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, companions, file_blocks
 from sral_batch.archive.sources import Source
-from sral_batch.audit.audited import CHANGED, Audited
 from sral_batch.audit.judgement import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.extracts.columns import rounded
+from sral_batch.extracts.level1 import extract_of
 from sral_batch.reading import decoding
+from sral_batch.reading.audited import CHANGED, Audited
 from sral_batch.reading.header import MARK, MARK_ORIGIN
 from sral_batch.reading.product import Product, open_netcdf
+from sral_batch.tables.rows.products import CorrectionRow
 
 FORMAT_VERSION = 1
 LRM_SCALE_FACTOR = "scale_factor_ku_l1b_echo_lrm"
@@ -36,7 +39,7 @@ class Edit:
     n_passed_over: int
 
 
-def correct_product(audited: Audited, settings: AuditSettings, dest: Path, drafts: Path) -> dict[str, Any]:
+def correct_product(audited: Audited, settings: AuditSettings, dest: Path, drafts: Path) -> CorrectionRow:
     """Its row of the corrections list. The copy appears in `dest` by one rename, whole or not at all."""
     name = audited.name
     final, draft = dest / f"{name.product}.SEN3", drafts / f"{name.product}.SEN3"
@@ -56,7 +59,7 @@ def correct_product(audited: Audited, settings: AuditSettings, dest: Path, draft
         if earlier is None:
             raise UnreadableProduct(f"{final} exists and is no whole copy made by sral-batch: move it away")
         if earlier.get("origin") == origin and (final / manifest.NAME).is_file():
-            return dict(earlier["row"])
+            return cast(CorrectionRow, earlier["row"])
 
     shutil.rmtree(draft, ignore_errors=True)  # What an earlier try of this job left.
     draft.mkdir()
@@ -68,7 +71,7 @@ def correct_product(audited: Audited, settings: AuditSettings, dest: Path, draft
     finally:
         for leftover in (draft, drafts / f"{name.product}.old"):
             shutil.rmtree(leftover, ignore_errors=True)
-    return row
+    return cast(CorrectionRow, row)
 
 
 def _origin_of(folder: Path, file: str, settings: AuditSettings) -> dict[str, Any] | None:
@@ -82,7 +85,7 @@ def _origin_of(folder: Path, file: str, settings: AuditSettings) -> dict[str, An
 def _fill(draft: Path, file: str, audited: Audited, settings: AuditSettings, origin: dict[str, Any]) -> dict[str, Any]:
     with audited.open(settings.limits, with_manifest=True) as product:
         edits = {}
-        for judgement in judge(product, settings):
+        for judgement in judge(rounded(extract_of(product)), settings):
             _require_unchanged(judgement, audited)
             if judgement.offset_db is not None:
                 edits[judgement.comparison.mode] = _edit(product, judgement, settings)
@@ -127,7 +130,7 @@ def _require_unchanged(judgement: Judgement, audited: Audited) -> None:
         row["offset_db"],
         row["n_compared"],
     )
-    if not same or (len(residual) and abs(residual.mean() - row["residual_mean_db"]) > 1e-9):
+    if not same or (len(residual) and abs(residual.mean() - row["residual_mean_db"]) > 1e-6):
         raise UnreadableProduct(CHANGED)
     if judgement.offset_db is None and np.isfinite(judgement.comparison.records.scale_factor_db).any():
         raise UnreadableProduct(f"{judgement.comparison.mode.upper()} has scale factors, but no offset")

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
@@ -34,18 +35,29 @@ ENVIRONMENT = {
 }
 
 
+class ReaderLost(UnreadableProduct):
+    """The reader crashed or hung."""
+
+    def __init__(self, message: str, step: str | None = None) -> None:
+        super().__init__(message)
+        self.step = step
+        """What it had last begun."""
+
+
 class Reader:
     def __init__(self, module: str) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), module],
+                [sys.executable, "-P", "-c", f"import {__name__} as it; it.serve()", str(theirs.fileno()), module],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | ENVIRONMENT,
             )
         self._pipe = Connection(ours.detach())
         self._started = False
+        self.step: str | None = None
+        self.seconds = 0.0
 
     def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
         """Whether it succeeded, and its result or error. Raises EOFError or TimeoutError if the reader is lost."""
@@ -55,10 +67,13 @@ class Reader:
                 raise RunError(f"a reader process did not start ({self.stop()})")
             self._started = True
         self._pipe.send((function, arguments, seconds))
-        if not self._pipe.poll(seconds):
-            raise TimeoutError
-        answer: tuple[bool, Any] = self._pipe.recv()
-        return answer
+        self.step, self.seconds = None, seconds
+        while self._pipe.poll(self.seconds):
+            succeeded, answer = self._pipe.recv()
+            if succeeded is not None:
+                return succeeded, answer
+            self.step, self.seconds = answer
+        raise TimeoutError
 
     def _greeted(self) -> bool:
         try:
@@ -102,7 +117,7 @@ def stop_readers() -> None:
 
 
 def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], seconds: float) -> Result:
-    """`function(*arguments)` in a reader. A crash or a hang raises UnreadableProduct."""
+    """`function(*arguments)` in a reader. A crash or a hang raises ReaderLost."""
     # A reader may die of something else than this product, so a second, fresh one must confirm a crash.
     for fresh in (False, True):
         reader = _take(function.__module__, fresh)
@@ -110,7 +125,8 @@ def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], second
             succeeded, answer = reader.call(function, arguments, seconds)
         except TimeoutError:
             reader.stop()
-            raise UnreadableProduct(f"reading it timed out, past the limit max_seconds = {seconds:g}") from None
+            cause = f"reading it timed out, past the limit max_seconds = {reader.seconds:g}"
+            raise ReaderLost(cause, reader.step) from None
         except (EOFError, ConnectionError):
             ending = reader.stop()
             continue
@@ -119,7 +135,7 @@ def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], second
             raise answer
         result: Result = answer
         return result
-    raise UnreadableProduct(f"it crashed its reader twice ({ending})")
+    raise ReaderLost(f"it crashed its reader twice ({ending})", reader.step)
 
 
 def _take(module: str, fresh: bool) -> Reader:
@@ -129,14 +145,37 @@ def _take(module: str, fresh: bool) -> Reader:
         return Reader(module)
 
 
+_caller: Connection | None = None
+"""In a reader, the way to the process that waits for it."""
+
+
+def begin(step: str | None, seconds: float) -> None:
+    """In a reader: name what comes next in a long call, and give it a time limit of its own."""
+    if _caller:
+        _caller.send((None, (step, seconds)))
+        _end_after(seconds)
+
+
+def _end_after(seconds: float) -> None:
+    # If the caller is killed while this call hangs, nothing else would end it.
+    signal.alarm(math.ceil(seconds) + 10)
+
+
+def serve() -> None:
+    """A reader's whole life."""
+    global _caller
+    _caller = Connection(int(sys.argv[1]))
+    with suppress(EOFError, ConnectionError):
+        _serve(_caller, sys.argv[2])
+
+
 def _serve(pipe: Connection, module: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
     import_module(module)
     pipe.send(True)
     while True:
         function, arguments, seconds = pipe.recv()
-        # If the caller is killed while this call hangs, nothing else would end it.
-        signal.alarm(math.ceil(seconds) + 10)
+        _end_after(seconds)
         answer: tuple[bool, Any]
         try:
             answer = True, function(*arguments)
@@ -146,10 +185,3 @@ def _serve(pipe: Connection, module: str) -> None:
             answer = False, RunError(f"a reader failed:\n{traceback.format_exc()}")
         signal.alarm(0)
         pipe.send(answer)
-
-
-if __name__ == "__main__":
-    try:
-        _serve(Connection(int(sys.argv[1])), sys.argv[2])
-    except (EOFError, ConnectionError):
-        sys.exit(0)

@@ -1,4 +1,4 @@
-"""Map a function over a shard's products with dask."""
+"""Map a function over a job's products with dask."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Results are taken in waves of this many a worker, so that memory does not grow with the shard.
+# Results are taken in waves of this many a worker, so that memory does not grow with the job.
 WAVE = 64
 LARGEST_WAVE = 1024
+WAVE_OF_BATCHES = 16
 WORKER_WAIT_SECONDS = 600
 
 
@@ -29,20 +30,45 @@ class Workers:
 
     count: int = 1
     scheduler: str | None = None
-    progress: Callable[[int, int], None] | None = None
+    progress: Callable[[int], None] | None = None
+    """Told how many more items are done."""
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """Results in the order of the items, so that every way of running gives the same tables."""
+        return self._map(function, items, WAVE, lambda _: 1)
+
+    def map_batches(
+        self, function: Callable[[Sequence[Item]], Result], batches: Sequence[Sequence[Item]]
+    ) -> Iterator[Result]:
+        return self._map(function, batches, WAVE_OF_BATCHES, len)
+
+    def width(self) -> int:
+        """How many tasks can run at once."""
+        if self.scheduler is None:
+            return self.count
+        with self._dask() as pool:
+            return pool.count()
+
+    def _map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], a_worker: int, size: Callable[[Item], int]
+    ) -> Iterator[Result]:
         if not items:
             return
+        progress = self.progress or (lambda _: None)
+
+        def reporting(item: Item) -> Result:
+            result = function(item)
+            progress(size(item))
+            return result
+
         with self._dask() as pool:
             first = 0
             while first < len(items):
-                wave = items[first : first + min(WAVE * pool.count(), LARGEST_WAVE)]
-                yield from pool.run([partial(function, item) for item in wave])
+                wave = items[first : first + min(a_worker * pool.count(), LARGEST_WAVE)]
+                yield from pool.run([partial(function if self.scheduler else reporting, item) for item in wave])
                 first += len(wave)
-                if self.progress:
-                    self.progress(first, len(items))
+                if self.scheduler:  # A cluster's workers cannot reach the caller.
+                    progress(sum(map(size, wave)))
 
     @contextmanager
     def _dask(self) -> Iterator["_Threads | _Cluster"]:

@@ -1,1 +1,1 @@
-"""What the equation needs of a product, and the store that keeps it. Nothing here judges."""
+"""What the equation needs of a product: the `Extract`, how one is made, and the store. Nothing here judges."""

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.audited import Audited
 from sral_batch.audit.comparison import Comparison
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import UnreadableProduct
+from sral_batch.extracts.extract import Extract
 from sral_batch.physics.budget import Floats
+from sral_batch.tables.rows.products import ProductRow
 
 NOMINAL_SPACING_S = 0.05
 
@@ -26,35 +26,33 @@ class Track:
     parts_db: dict[str, Floats]
 
 
-def read_tracks(audited: Audited, settings: AuditSettings) -> dict[str, Track]:
+def tracks_of(extract: Extract, rows: dict[str, ProductRow], settings: AuditSettings) -> dict[str, Track]:
     tracks: dict[str, Track] = {}
-    with audited.open(settings.limits) as product:
-        for mode in product.modes:
-            row = audited.rows[mode]
-            if not row["n_compared"]:
-                continue
-            # What the numbers carry counts, not what the name says.
-            calibration = row["fitted_calibration"] or row["calibration"]
-            comparison = Comparison(mode, product.satellite, product.records(mode))
-            constants = comparison.constants_db(settings.calibrations.get(calibration))
-            time = product.field("time", mode)
-            steps = np.diff(np.unique(time[np.isfinite(time)]))
-            usable = np.flatnonzero(np.isfinite(constants) & np.isfinite(time))
-            usable = usable[np.argsort(time[usable], kind="stable")]
-            records = comparison.records
-            parts = {
-                "constants": constants,
-                "agc": records.agc_db,
-                "sig0_cal": records.sig0_cal_db,
-                "geometry": comparison.geometry_db,
-            }
-            tracks[mode] = Track(
-                calibration,
-                float(np.median(steps)) if len(steps) > 1 else NOMINAL_SPACING_S,
-                time[usable],
-                records.scale_factor_db[usable],
-                {name: values[usable] for name, values in parts.items()},
-            )
+    for mode, records in extract.modes.items():
+        row = rows[mode]
+        if not row["n_compared"]:
+            continue
+        # What the numbers carry counts, not what the name says.
+        calibration = row["fitted_calibration"] or row["calibration"] or ""
+        comparison = Comparison(mode, extract.satellite, records)
+        constants = comparison.constants_db(settings.calibrations.get(calibration))
+        time = records.time_s
+        steps = np.diff(np.unique(time[np.isfinite(time)]))
+        usable = np.flatnonzero(np.isfinite(constants) & np.isfinite(time))
+        usable = usable[np.argsort(time[usable], kind="stable")]
+        parts = {
+            "constants": constants,
+            "agc": records.agc_db,
+            "sig0_cal": records.sig0_cal_db,
+            "geometry": comparison.geometry_db,
+        }
+        tracks[mode] = Track(
+            calibration,
+            float(np.median(steps)) if len(steps) > 1 else NOMINAL_SPACING_S,
+            time[usable],
+            records.scale_factor_db[usable],
+            {name: values[usable] for name, values in parts.items()},
+        )
     return tracks
 
 
@@ -95,19 +93,3 @@ def difference(reference: Track | None, candidate: Track | None) -> dict[str, An
         "message": "",
     }
     return row | {f"delta_{name}_db": value for name, value in parts.items()}
-
-
-def differences(
-    anchor: Audited, settings: AuditSettings, partners: list[tuple[Audited, bool]]
-) -> list[dict[str, dict[str, Any]]]:
-    """For each partner, a row by mode. The flag says that the partner is the candidate."""
-    own = read_tracks(anchor, settings)
-    results = []
-    for partner, is_candidate in partners:
-        try:
-            theirs = read_tracks(partner, settings)
-        except UnreadableProduct as error:
-            raise UnreadableProduct(f"its counterpart {partner.name.product}: {error}") from None
-        reference, candidate = (own, theirs) if is_candidate else (theirs, own)
-        results.append({mode: difference(reference.get(mode), candidate.get(mode)) for mode in anchor.rows})
-    return results

@@ -1,72 +1,58 @@
-"""Compare the pairs of one shard, and write its part of the pairs table."""
+"""Two products of one stretch of track, and their rows of the pairs table."""
 
-from collections import defaultdict
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from sral_batch.audit.audited import Audited, Failure, attempt
+from sral_batch.archive.names import ProductName
 from sral_batch.config.settings import AuditSettings
-from sral_batch.execution.outcome import Outcome
-from sral_batch.execution.spread import Workers
-from sral_batch.migration.difference import differences
-from sral_batch.tables.shards import audited_in, write_problems
-from sral_batch.tables.storage import writing
+from sral_batch.extracts.extract import Extract
+from sral_batch.migration.difference import difference, tracks_of
+from sral_batch.tables.rows.migration import PairRow
+from sral_batch.tables.rows.products import ProductRow
+from sral_batch.tables.schemas import TableRow
 
 
 class Pair(NamedTuple):
-    reference: Audited
-    candidate: Audited
+    reference: ProductName
+    candidate: ProductName
     reference_processing: str
     candidate_processing: str
 
     @property
-    def anchor(self) -> Audited:
-        """The longer of the two. It is read once for all the granules that face it."""
-        return max(self.candidate, self.reference, key=lambda each: each.name.stop - each.name.start)
+    def anchor(self) -> ProductName:
+        """The longer of the two. Its extract is loaded once for all the granules that face it."""
+        return max(self.candidate, self.reference, key=lambda name: name.stop - name.start)
 
-    def columns(self) -> dict[str, Any]:
-        reference, candidate = self.reference.name, self.candidate.name
-        return {
-            "reference": reference.product,
-            "candidate": candidate.product,
-            "start": max(reference.start, candidate.start),
-            "stop": min(reference.stop, candidate.stop),
-            "satellite": candidate.satellite,
-            "product_type": candidate.product_type,
-            "cycle": candidate.cycle,
-            "reference_processing": self.reference_processing,
-            "candidate_processing": self.candidate_processing,
-            "reference_timeliness": reference.timeliness,
-            "candidate_timeliness": candidate.timeliness,
-        }
+    @property
+    def partner(self) -> ProductName:
+        return self.reference if self.anchor is self.candidate else self.candidate
 
-
-def _is_comparable(product: Audited) -> bool:
-    """It was read, and it is of the satellite that its name says."""
-    return any(row["header_satellite"] in (None, product.name.satellite) for row in product.rows.values())
-
-
-def _compare(settings: AuditSettings, pairs: list[Pair]) -> list[dict[str, dict[str, Any]]] | Failure:
-    anchor = pairs[0].anchor
-    partners = [(pair.candidate, True) if pair.reference is anchor else (pair.reference, False) for pair in pairs]
-    return attempt(differences, settings, (partners,), anchor)
+    def columns(self) -> PairRow:
+        reference, candidate = self.reference, self.candidate
+        return PairRow(
+            reference=reference.product,
+            candidate=candidate.product,
+            start=max(reference.start, candidate.start),
+            stop=min(reference.stop, candidate.stop),
+            satellite=candidate.satellite,
+            product_type=candidate.product_type,
+            cycle=candidate.cycle,
+            reference_processing=self.reference_processing,
+            candidate_processing=self.candidate_processing,
+            reference_timeliness=reference.timeliness,
+            candidate_timeliness=candidate.timeliness,
+        )
 
 
-def run(manifest: dict[str, Any], settings: AuditSettings, folder: Path, workers: Workers) -> Outcome:
-    products = audited_in(manifest["audits"])
-    by_anchor = defaultdict(list)
-    for reference, candidate, *labels in manifest["pairs"]:
-        pair = Pair(products[reference], products[candidate], *labels)
-        if _is_comparable(pair.reference) and _is_comparable(pair.candidate):
-            by_anchor[pair.anchor.name.product].append(pair)
-    groups, failures = list(by_anchor.values()), []
-    with writing(folder, "pairs") as table:
-        for pairs, results in zip(groups, workers.map(partial(_compare, settings), groups), strict=True):
-            if isinstance(results, Failure):
-                failures.append(results)
-                continue
-            for pair, by_mode in zip(pairs, results, strict=True):
-                for mode, row in by_mode.items():
-                    table.add_row(pair.columns() | {"mode": mode} | row)
-    return write_problems(folder, "compare", failures)
+class Twin(NamedTuple):
+    """One side of a pair."""
+
+    extract: Extract
+    rows: dict[str, ProductRow]
+    """Its rows of the products table, by mode."""
+
+
+def compare(pair: Pair, reference: Twin, candidate: Twin, settings: AuditSettings) -> Iterator[TableRow]:
+    old, new = (tracks_of(twin.extract, twin.rows, settings) for twin in (reference, candidate))
+    for mode in candidate.rows:
+        yield "pairs", pair.columns() | {"mode": mode} | difference(old.get(mode), new.get(mode))

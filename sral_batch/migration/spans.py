@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 
 from sral_batch.archive.names import ProductName
@@ -56,7 +56,9 @@ def share_track(one: Span, other: Span) -> bool:
     return stop - start > NAME_PRECISION_S or 2 * (stop - start) > min(one[1] - one[0], other[1] - other[0])
 
 
-def overlapping(left: Sequence[ProductName], right: Sequence[ProductName]) -> Iterator[tuple[ProductName, ProductName]]:
+def overlapping(
+    left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Span, Span], bool] = share_track
+) -> Iterator[tuple[ProductName, ProductName]]:
     """Every left and right product that share track, in one sweep through time."""
     events = sorted(
         (name.span_s, side, at) for side, names in enumerate((left, right)) for at, name in enumerate(names)
@@ -65,24 +67,36 @@ def overlapping(left: Sequence[ProductName], right: Sequence[ProductName]) -> It
     for span, side, at in events:
         running[1 - side] = [each for each in running[1 - side] if each[0][1] > span[0]]
         for other_span, other in running[1 - side]:
-            if share_track(span, other_span):
+            if meet(span, other_span):
                 yield (left[other], right[at]) if side else (left[at], right[other])
         running[side].append((span, at))
 
 
-def superseded(names: Iterable[ProductName]) -> set[str]:
-    """The products of which later issues of the same processing cover more than half."""
+def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Span], ...]]:
+    """For each product of which later issues of the same processing cover more than half, those issues."""
     processings = defaultdict(list)
     for name in names:
         key = (name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness)
         processings[key].append(name)
-    replaced = set()
+    found = defaultdict(list)
     for issues in processings.values():
-        later = Timeline()
-        issues.sort(key=lambda name: name.created, reverse=True)
-        for _, together in groupby(issues, key=lambda name: name.created):
-            spans = {name.product: name.span_s for name in together}
-            replaced |= {product for product, span in spans.items() if later.covers_most_of(span)}
-            for span in spans.values():
-                later.add(span)
-    return replaced
+        covered = _covered(issues)
+        for old, new in overlapping(covered, issues if covered else [], _touch):
+            if new.created > old.created:
+                found[old.product].append((new.product, new.span_s))
+    return {product: tuple(sorted(later)) for product, later in found.items()}
+
+
+def _touch(one: Span, other: Span) -> bool:
+    start, stop = overlap(one, other)
+    return stop > start
+
+
+def _covered(issues: list[ProductName]) -> list[ProductName]:
+    later, covered = Timeline(), []
+    for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
+        together = list(group)
+        covered += [name for name in together if later.covers_most_of(name.span_s)]
+        for name in together:
+            later.add(name.span_s)
+    return covered

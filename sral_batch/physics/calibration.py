@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ REFERENCE = "bc004"
 """The calibration of the note's section 3. Residuals fall back on it, and time series are held against it."""
 DEFAULT_TARGET = "bc006.2"
 SIDES = ("A", "B")
+FIRST_DECIDED_BY_BASELINE, LAST_COLLECTION = 4, 6
+"""Before the first, the processor's version decides. What comes after the last, the note cannot say."""
 
 
 def version(text: str) -> tuple[int, ...]:
@@ -39,9 +42,25 @@ class Calibrations:
     by_name: dict[str, Calibration]
 
     def get(self, name: str) -> Calibration:
-        if name not in self.by_name:
+        """By its name, or by a baseline that can carry no other, as bc005, 006.02 or G62."""
+        if name in self.by_name:
+            return self.by_name[name]
+        carried = self._carried_by(name)
+        if len(carried) > 1:
+            raise UsageError(f"the baseline {name!r} is ambiguous: it may carry {' or '.join(sorted(carried))}")
+        if not carried:
             raise UsageError(f"unknown calibration {name!r}; known are {', '.join(self.by_name)}")
-        return self.by_name[name]
+        return self.by_name[carried.pop()]
+
+    def _carried_by(self, baseline: str) -> set[str]:
+        match = re.fullmatch(r"(?:bc ?)?(?:([0-9]{1,3})(?:\.([0-9]{1,2}))?|g([0-9])([0-9]))", baseline.lower())
+        if match is None or (collection := int(match[1] or match[3])) > LAST_COLLECTION:
+            return set()
+        issue = match[2] or match[4]
+        names = {self.for_baseline((collection, each)) for each in ([int(issue)] if issue else range(100))}
+        if collection < FIRST_DECIDED_BY_BASELINE:
+            names |= {each.name for each in self.by_name.values() if each.before_ipf}
+        return {name for name in names if name}
 
     def require(self, name: str, satellite: str, side: str = "A") -> Constants:
         constants = self.get(name).constants(satellite, side)

@@ -1,14 +1,14 @@
 """The list of a run's jobs, and what each may use."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from sral_batch import atomic
+from sral_batch import atomic, typed
+from sral_batch.config.limits import Access
 from sral_batch.pipeline import layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # A job's weight is the megabytes that it reads, and at least this much for each product.
 LEAST_WEIGHT_MB = 8
@@ -26,32 +26,40 @@ class Job:
     """The keys of the audits that it reads."""
     pending: bool = True
     threads: int = 1
+    n_to_read: int = 0
 
 
 @dataclass
 class Index:
-    key: str
+    key: str = ""
     """Names the results, or the correction, after all that goes into them."""
-    n_products: int
-    jobs: dict[str, dict[str, Job]]
+    n_products: int = 0
+    jobs: dict[str, dict[str, Job]] = field(default_factory=dict)
     """By stage and key."""
     correcting: bool = False
     scheduler: str | None = None
     scratch: str | None = None
+    access: Access = field(default_factory=Access)
+    extracts: str = ""
+    owner: str = ""
+    """Marks the drafts that the run leaves among the extracts."""
+    run: str = ""
+    """Tells this run from every other, also from one with the same jobs."""
 
     def save(self, path: Path) -> None:
-        atomic.write_json(path, {"format_version": FORMAT_VERSION, **asdict(self)})
+        atomic.write_json(path, {"format_version": FORMAT_VERSION, **typed.plain(self)})
 
     @classmethod
     def load(cls, path: Path) -> "Index":
-        content: dict[str, Any] = atomic.read_json(path)
-        del content["format_version"]
-        jobs = {stage: {key: Job(**job) for key, job in by_key.items()} for stage, by_key in content["jobs"].items()}
-        content["jobs"] = jobs
-        return cls(**content)
+        return typed.restore(cls, atomic.read_json(path))
+
+    def n_products_read(self, out: Path) -> int:
+        """By the jobs that have run in this run."""
+        outcomes = (atomic.read_json(out / done, {}) for done in self.outputs())
+        return len({product for each in outcomes if each.get("run") == self.run for product in each["read"]})
 
     def share_cores(self, cores: int) -> None:
-        """Give each job its threads, so that one shard and hundreds both fill the cores.
+        """Give each job its threads, so that one job and hundreds both fill the cores.
 
         A large job takes many, since the last of several one-thread jobs would leave the other cores idle.
         """

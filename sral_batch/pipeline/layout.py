@@ -9,7 +9,6 @@ from pathlib import Path
 WORK = Path(".sral-batch")
 INDEX = WORK / "index.json"
 """The jobs of the current run. Cluster jobs read it and never list the archive."""
-IDENTITIES = WORK / "identities.json"
 PUBLISHED = WORK / "published.json"
 REPORTED = WORK / "reported.json"
 """The findings of the last run that reached its end. Those of a killed run are still new to the user."""
@@ -21,6 +20,7 @@ CYCLES_CSV = Path("cycles.csv")
 TABLES = Path("tables")
 FIGURES = Path("figures")
 RECORDS = Path("records")
+EXTRACTS = Path("extracts")
 CORRECTIONS = Path("corrections.csv")
 """In the destination of `correct`."""
 

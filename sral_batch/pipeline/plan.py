@@ -1,195 +1,222 @@
-"""Decide a run's jobs from the archive's listing. Planning writes nothing.
+"""Decide a run's jobs from the listings of the archives and the store. Planning writes nothing.
 
 Each job is named by a hash of all that goes into it, and its folder is whole once `done.json` is there.
 So a result can be missing, but never stale: not after a failure, a lost `.snakemake/` or a dry run.
 """
 
 import os
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+import uuid
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from sral_batch import atomic
-from sral_batch.archive.catalogue import Catalogue, Identities, catalogue
+from sral_batch import atomic, typed
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.sources import lies_in_product
+from sral_batch.config.limits import Access
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import UsageError
+from sral_batch.config.sites import Site
+from sral_batch.extracts.entries import READER_VERSION
+from sral_batch.extracts.identities import Identities, Identity, read_identities
+from sral_batch.extracts.store import Store, expected_bytes
 from sral_batch.fingerprint import code_digest, fingerprint
 from sral_batch.migration.sides import choose_sides
-from sral_batch.migration.spans import overlapping, superseded
-from sral_batch.pipeline import layout
+from sral_batch.migration.spans import overlapping
+from sral_batch.pipeline import grouping, layout, manifests
+from sral_batch.pipeline.catalogue import catalogue
 from sral_batch.pipeline.index import Index, Job, weight_mb
+from sral_batch.pipeline.manifests import Item, Outcome
+from sral_batch.pipeline.places import extracts_folder, owner_of
+from sral_batch.pipeline.selection import select
 
-# The code that each stage's numbers depend on.
-_TABLE_CODE = ("tables/schemas.py", "tables/storage.py")
+# The code that each stage's numbers depend on. A change to it repeats the stage from the extracts.
 STAGE_CODE = {
-    "audit": ("physics", "archive", "reading", "audit", *_TABLE_CODE),
-    "compare": ("migration/difference.py", "migration/pairs.py"),
+    "audit": ("physics", "extracts", "audit", "tables", "pipeline/stages", "migration/spans.py"),
+    "compare": ("migration",),
     "records": ("migration/records.py",),
-    "rcs": ("rcs",),
+    "rcs": ("rcs", "archive", "reading"),
 }
+LOADING_SHARE = 0.3
+"""What working from an extract costs, of what reading the product would."""
 
 
 @dataclass
 class Plan:
     out: Path
     index: Index
-    manifests: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
+    manifests: dict[tuple[str, str], object] = field(default_factory=dict)
     """What each job is told, by stage and key."""
-    identities: Identities | None = None
-
-
-def shard_of(name: ProductName) -> str:
-    return f"{name.satellite}-{name.collection or 'x'}-{name.platform or 'x'}-{name.cycle or 0:03}"
+    store: Store | None = None
+    identities: list[Identity] = field(default_factory=list)
+    n_to_read: int = 0
+    extract_bytes: int = 0
+    """What their extracts will take."""
+    warnings: list[str] = field(default_factory=list)
 
 
 class _Planner:
-    def __init__(self, config: Config, settings: AuditSettings) -> None:
+    def __init__(self, config: Config, settings: AuditSettings, store: Store, reread: bool) -> None:
         self._config = config
-        self._settings = settings
-        self.settings_json = settings.to_json()
-        self.settings_json["limits"]["scratch"] = None  # It changes no result, so jobs take it from the index.
+        self._reread = reread
+        # They change no result, so jobs take them from the index.
+        self.settings = replace(settings, limits=replace(settings.limits, scratch=None, access=Access()))
+        out = Path(config.out)
+        index = Index(
+            run=uuid.uuid4().hex,
+            scheduler=config.dask_scheduler,
+            scratch=config.scratch,
+            access=settings.limits.access,
+            extracts=str(store.folder),
+            owner=owner_of(out),
+        )
+        self.plan = Plan(out, index, store=store)
+        self._stamp = cache(lambda pack: atomic.stamp(store.folder / pack))
+        self._digest = cache(settings.calibrations.digest)
         self._tries: dict[tuple[str, str], list[int]] = defaultdict(list)
-        self.plan = Plan(Path(config.out), Index("", 0, {}, scheduler=config.dask_scheduler, scratch=config.scratch))
         for stage in STAGE_CODE:
-            for folder in (self.plan.out / layout.WORK / stage).glob("*-*"):
+            for folder in (out / layout.WORK / stage).glob("*-*"):
                 stem, _, attempt = folder.name.rpartition("-")
                 if attempt.isdigit():
                     self._tries[stage, stem].append(int(attempt))
 
-    def add(self, stage: str, shard: str, content: dict[str, Any], job: Job) -> str:
-        satellite = shard[:3]
-        settings = self.settings_json | {"calibrations": self._settings.calibrations.digest(satellite)}
-        stem = f"{shard}-{fingerprint(code_digest(*STAGE_CODE[stage]), settings, content, job.audits)}"
-        attempt, job.pending = self._attempt(stage, stem)
+    def add(self, stage: str, names: Sequence[ProductName], manifest: object, content: Any, job: Job) -> str:
+        """`content` is what the result depends on, besides the code, the settings and the audits."""
+        constants = [self._digest(satellite) for satellite in sorted({name.satellite for name in names})]
+        settings = typed.plain(self.settings) | {"calibrations": constants}
+        code = code_digest(*STAGE_CODE[stage]), READER_VERSION
+        stem = f"{grouping.label(names)}-{fingerprint(code, settings, content, job.audits)}"
+        attempt, job.pending = self._attempt(stage, stem, job.n_to_read > 0)
         key = f"{stem}-{attempt}"
-        audits = [str(layout.job_folder("audit", audit)) for audit in job.audits]
         self.plan.index.jobs.setdefault(stage, {})[key] = job
-        self.plan.manifests[stage, key] = content | {"settings": self.settings_json, "audits": audits}
+        self.plan.manifests[stage, key] = manifest
         return key
 
-    def _attempt(self, stage: str, stem: str) -> tuple[int, bool]:
+    def _attempt(self, stage: str, stem: str, has_unread: bool) -> tuple[int, bool]:
         """The last finished attempt if it still holds, else the next one, and whether that has to run."""
         for attempt in sorted(self._tries[stage, stem], reverse=True):
             folder = self.plan.out / layout.job_folder(stage, f"{stem}-{attempt}")
             if (folder / layout.DONE).exists():
-                return (attempt, False) if self._holds(folder) else (attempt + 1, True)
+                holds = self._holds(folder) and not (self._reread and has_unread)
+                return (attempt, False) if holds else (attempt + 1, True)
         return 0, True
 
     def _holds(self, folder: Path) -> bool:
-        done = atomic.read_json(folder / layout.DONE, {})
-        digest = self._settings.calibrations.digest
+        done = read_outcome(folder)
         return (
-            is_whole(folder, done)
-            and not done["stale"]
-            and not (done["failures"] and self._config.retry_unreadable)
-            and all(digest(satellite) == stated for satellite, stated in done["constants"].items())
+            is_whole(folder)
+            and not done.stale
+            and not (done.failures and self._config.retry_unreadable)
+            and all(self._digest(satellite) == stated for satellite, stated in done.constants.items())
+            # Results whose extracts are gone or damaged would stand until their products were gone too.
+            and all(stamp and self._stamp(pack) == stamp for pack, stamp in done.packs.items())
         )
 
 
-def is_whole(folder: Path, done: dict[str, Any]) -> bool:
+def read_outcome(folder: Path) -> Outcome:
+    return typed.restore(Outcome, atomic.read_json(folder / layout.DONE, {}))
+
+
+def is_whole(folder: Path) -> bool:
     """Whether a finished job's files are all still there, at their sizes."""
+    files = read_outcome(folder).files
     try:
-        return "files" in done and all(
-            os.stat(f"{folder}/{file}").st_size == size for file, size in done["files"].items()
-        )
+        return files is not None and all(os.stat(f"{folder}/{file}").st_size == size for file, size in files.items())
     except FileNotFoundError:
         return False
 
 
-def make_plan(config: Config, cores: int) -> Plan:
-    settings = config.audit_settings()
-    found = _discover(config, settings, cores)
-    status = {
-        name: "unsupported" if not name.level else "selected" if config.selects(name) else "filtered"
-        for name in found.copies
-    }
-    selected = [name for name in found.copies if status[name] == "selected"]
-    if not selected:
-        raise UsageError(_nothing_selected(found))
-    replaced = superseded(selected)
-    shards = defaultdict(list)
-    for name in selected:
-        shards[shard_of(name)].append(name)
+def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
+    """With `reread`, every product is opened again."""
+    settings, store = config.audit_settings(), Store.scan(extracts_folder(config))
+    known = [] if reread else read_identities(store.folder)
+    known = [each for each in known if not (each.problem and config.retry_unreadable)]
+    excluded = [config.out, str(store.folder)]
+    found = catalogue(
+        config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level
+    )
+    selection = select(found, store, config, settings.limits, reread)
 
-    def job(names: list[ProductName], audits: list[str]) -> Job:
-        return Job(len(names), weight_mb([found.copies[name][0].size for name in names]), audits)
-
-    planner, audits = _Planner(config, settings), {}
-    for shard, names in sorted(shards.items()):
-        entries = [[name.product, found.copies[name], name.product in replaced] for name in names]
-        audits[shard] = planner.add("audit", shard, {"products": entries}, job(names, []))
-        if config.records:
-            planner.add("records", shard, {}, job(names, [audits[shard]]))
-        if config.sites and (l1a := [name for name in names if name.level == "L1A"]):
-            sites = [site.model_dump() for site in config.sites]
-            content = {"sites": sites, "calibration": config.rcs_calibration, "atmosphere_db": config.atmosphere_db}
-            planner.add("rcs", shard, content, job(l1a, [audits[shard]]))
-    for shard, pairs in sorted(_pairs_by_shard(selected, replaced, config).items()):
-        names = list({name: None for pair in pairs for name in pair[:2]})
-        content = {
-            "pairs": [[reference.product, candidate.product, *labels] for reference, candidate, *labels in pairs]
-        }
-        planner.add("compare", shard, content, job(names, sorted({audits[shard_of(name)] for name in names})))
+    planner, audit_of = _Planner(config, settings, store, reread), {}
+    for items in grouping.into_jobs(selection.items):
+        key = _add_audit(planner, items)
+        audit_of |= dict.fromkeys((item.name.product for item in items), key)
+        _add_followers(planner, items, key, config)
+    _add_comparisons(planner, selection.items, audit_of, config)
 
     plan = planner.plan
-    manifest = {
-        "inventory": [[name.product, status[name], copies] for name, copies in found.copies.items()],
-        "problems": found.problems,
-        "roots": found.roots,
-        "config": config.for_results(),
-        "settings": planner.settings_json,
-    }
-    plan.index.key = fingerprint(code_digest(), manifest, plan.index.outputs())
-    plan.index.n_products = len(selected)
+    manifest = manifests.TablesManifest(
+        settings=planner.settings,
+        config=config.for_results(),
+        inventory=selection.inventory,
+        removed=[item.name for item in selection.items if not item.present],
+        problems=found.problems,
+        store_problems=selection.store_problems,
+        roots=found.roots,
+        warnings=selection.warnings,
+    )
+    plan.index.key = fingerprint(code_digest(), typed.plain(manifest), plan.index.outputs())
+    plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
     plan.manifests["tables", plan.index.key] = manifest
-    plan.identities = found.identities
+    plan.identities, plan.warnings = found.identities, selection.warnings
     return plan
 
 
-def check_places(config: Config) -> None:
-    """Refuse what would make the run write into its archive, before anything is created."""
-    if not config.archives:
-        raise UsageError("archives: name at least one, on the command line or in the config")
-    out = Path(config.out).resolve()
-    if out.exists() and not out.is_dir():
-        raise UsageError(f"out: {config.out} is a file, not a folder")
-    if config.scratch and not os.path.isdir(config.scratch):
-        raise UsageError(f"scratch: {config.scratch} is not a folder")
-    own = [out / part for part in (layout.WORK, layout.TABLES, layout.FIGURES, layout.RECORDS)]
-    for archive in config.archives:
-        real = Path(os.path.realpath(archive))
-        if real == out or any(map(real.is_relative_to, own)) or (out.is_relative_to(real) and lies_in_product(out)):
-            raise UsageError(f"out: the results in {config.out} would be written into the archive {archive}")
+def _loading_mb(items: Sequence[Item]) -> float:
+    return LOADING_SHARE * weight_mb([min(item.copies[0].source.size, 100_000_000) for item in items])
 
 
-def _discover(config: Config, settings: AuditSettings, cores: int) -> Catalogue:
-    known = atomic.read_json(Path(config.out) / layout.IDENTITIES, {}).get(code_digest("archive"), {})
-    if config.retry_unreadable:
-        known = {key: identity for key, identity in known.items() if not identity["problem"]}
-    return catalogue(config.archives, settings.limits, [config.out], known, cores)
+def _add_audit(planner: _Planner, items: list[Item]) -> str:
+    unread = [item for item in items if item.present and item.unread]
+    work_mb = weight_mb([source.size for item in unread for source in item.unread])
+    work_mb += _loading_mb([item for item in items if not item.unread])
+    job = Job(len(items), work_mb, n_to_read=len(unread))
+    # Where its extracts lie is no part of a job's name: the first run does not know it yet.
+    content = [(item.name.product, [copy.source for copy in item.copies], item.present, item.later) for item in items]
+    content += [
+        (item.name.product, copy.entry and copy.entry.place and copy.entry.place.checksum)  # type: ignore[misc]
+        for item in items
+        for copy in item.copies
+        if not item.present
+    ]
+    key = planner.add(
+        "audit", [item.name for item in items], manifests.AuditManifest(planner.settings, items), content, job
+    )
+    if job.pending:
+        planner.plan.n_to_read += len(unread)
+        planner.plan.extract_bytes += sum(
+            max(expected_bytes(item.name, source) for source in item.unread) for item in unread if not item.known
+        )
+    return key
 
 
-def _pairs_by_shard(names: list[ProductName], replaced: set[str], config: Config) -> dict[str, list[Any]]:
-    """A pair goes with its candidate's shard, wherever the reference's cycle begins and ends."""
-    shards = defaultdict(list)
-    for sides in choose_sides(names, config):
-        current = ([name for name in side.names if name.product not in replaced] for side in sides)
-        for reference, candidate in overlapping(*current):
-            shards[shard_of(candidate)].append((reference, candidate, sides.reference.label, sides.candidate.label))
-    return shards
+def _add_followers(planner: _Planner, items: list[Item], audit: str, config: Config) -> None:
+    names = [item.name for item in items]
+    if config.records:
+        job = Job(len(items), 3 * _loading_mb(items), [audit])
+        planner.add("records", names, manifests.RecordsManifest(planner.settings), None, job)
+    if config.sites and (l1a := [item for item in items if item.name.level == "L1A"]):
+        calibration = planner.settings.calibrations.get(config.rcs_calibration).name
+        sites = [Site(**site.model_dump()) for site in config.sites]
+        manifest = manifests.RcsManifest(planner.settings, sites, calibration, config.atmosphere_db)
+        content = typed.plain([sites, calibration, config.atmosphere_db])
+        job = Job(len(l1a), weight_mb([item.copies[0].source.size for item in l1a]), [audit])
+        planner.add("rcs", names, manifest, content, job)
 
 
-def _nothing_selected(found: Catalogue) -> str:
-    supported = [name for name in found.copies if name.level]
-    if not supported:
-        types = ", ".join(sorted({name.product_type for name in found.copies})[:10])
-        return f"no L1B, L1A or L1B-S product was found, only {types}"
-    kinds = Counter(f"{name.satellite} {name.collection} {name.platform} {name.timeliness}" for name in supported)
-    held = ", ".join(f"{kind} ({count})" for kind, count in sorted(kinds.items())[:12])
-    first, last = min(name.start for name in supported), max(name.stop for name in supported)
-    return f"no product matches the selection. The archive holds {held}, from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, str], config: Config) -> None:
+    """A pair goes with its candidate's job. Those of a product that proves superseded are dropped there."""
+    by_name, by_audit = {item.name: item for item in items}, defaultdict(list)
+    for sides in choose_sides(by_name, config):
+        for reference, candidate in overlapping(sides.reference.names, sides.candidate.names):
+            pair = reference, candidate, sides.reference.label, sides.candidate.label
+            by_audit[audit_of[candidate.product]].append(pair)
+    for _, pairs in sorted(by_audit.items()):
+        names = list({name: None for pair in pairs for name in pair[:2]})
+        audits = sorted({audit_of[name.product] for name in names})
+        job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name] for name in names]), audits)
+        manifest = manifests.CompareManifest(planner.settings, pairs)
+        planner.add("compare", [pair[1] for pair in pairs], manifest, typed.plain(pairs), job)

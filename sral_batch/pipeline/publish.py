@@ -14,6 +14,7 @@ from sral_batch import atomic
 from sral_batch.errors import RunError
 from sral_batch.pipeline import layout
 from sral_batch.pipeline.index import Index
+from sral_batch.tables.schemas import TABLES
 
 FORMAT_VERSION = 1
 MAX_FINDINGS = 10_000
@@ -24,10 +25,10 @@ RECORDS_MARK = "_sral_batch"
 def publish(out: Path, index: Index) -> None:
     earlier = atomic.read_json(out / layout.PUBLISHED, {})
     tables, report = (out / layout.job_folder(stage, index.key) for stage in ("tables", "report"))
-    files = {layout.TABLES / path.name: path for path in sorted(tables.glob("*.parquet"))}
+    files = {layout.TABLES / path.name: path for path in (tables / f"{name}.parquet" for name in TABLES)}
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
     files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
-    summary = atomic.read_json(tables / layout.SUMMARY)
+    summary = atomic.read_json(tables / layout.SUMMARY) | {"n_products_read": index.n_products_read(out)}
     known = set(atomic.read_json(out / layout.REPORTED, {}).get("findings", []))
     findings = [_identity(finding) for finding in summary["findings"]]
 
@@ -45,7 +46,7 @@ def publish(out: Path, index: Index) -> None:
     for name in earlier.get("files", {}).keys() - {str(name) for name in files}:
         if Path(name).parent in (layout.TABLES, layout.FIGURES):
             (out / name).unlink(missing_ok=True)
-    stamps = {str(name): _stamp(out / name) for name in files}
+    stamps = {str(name): atomic.stamp(out / name) for name in files}
     n_records = _count_records(out) if records else None
     note = {
         "format_version": FORMAT_VERSION,
@@ -64,7 +65,7 @@ def is_current(out: Path, key: str) -> bool:
     return (
         note.get("key") == key
         and "findings" in atomic.read_json(out / layout.SUMMARY, {})
-        and all(_stamp(out / name) == stamp for name, stamp in note["files"].items())
+        and all(atomic.stamp(out / name) == stamp for name, stamp in note["files"].items())
         and note["n_records"] in (None, _count_records(out))
     )
 
@@ -72,9 +73,12 @@ def is_current(out: Path, key: str) -> bool:
 def note_nothing_new(out: Path, key: str) -> None:
     """A run that finds all as it was publishes nothing, but its findings are no longer new."""
     reported = atomic.read_json(out / layout.REPORTED, {}).get("key") == key
-    if reported and is_current(out, key) and (summary := atomic.read_json(out / layout.SUMMARY))["n_new_findings"]:
+    if reported and is_current(out, key):
+        summary = atomic.read_json(out / layout.SUMMARY)
         findings = sorted((finding | {"new": False} for finding in summary["findings"]), key=_identity)
-        atomic.write_json(out / layout.SUMMARY, summary | {"n_new_findings": 0, "findings": findings}, 2)
+        atomic.write_json(
+            out / layout.SUMMARY, summary | {"n_products_read": 0, "n_new_findings": 0, "findings": findings}, 2
+        )
 
 
 def note_reported(out: Path, key: str) -> None:
@@ -98,14 +102,6 @@ def _marked(summary: dict[str, Any], known: set[str]) -> dict[str, Any]:
     counts = {"n_findings": len(findings), "n_new_findings": sum(finding["new"] for finding in findings)}
     rest = {key: value for key, value in summary.items() if key != "findings"}
     return rest | counts | {"findings": findings[:MAX_FINDINGS]}
-
-
-def _stamp(path: Path) -> list[int] | None:
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
 
 
 def _count_records(out: Path) -> int:

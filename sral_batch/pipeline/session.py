@@ -1,37 +1,39 @@
 """Take the lock, plan, and write the plan down for Snakemake. The launcher and the Snakefile share this."""
 
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sral_batch import atomic
+from sral_batch import atomic, typed
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
-from sral_batch.fingerprint import code_digest
+from sral_batch.extracts.identities import add_identities
 from sral_batch.pipeline import layout, owner, publish
 from sral_batch.pipeline.lock import locked
-from sral_batch.pipeline.plan import Plan, check_places, is_whole, make_plan
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from sral_batch.pipeline.places import check_places, check_space
+from sral_batch.pipeline.plan import Plan, is_whole, make_plan
 
 
 @contextmanager
-def audit_session(config: Config, cores: int, dry_run: bool) -> Iterator[Plan]:
-    """A dry run takes no lock and writes nothing, so it may be made during a run."""
+def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = False) -> Iterator[Plan]:
+    """A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product."""
     check_places(config)
     out = Path(config.out)
     if dry_run:
-        yield make_plan(config, cores)
+        yield make_plan(config, cores, reread)
         return
+
+    def planned() -> Plan:
+        plan = make_plan(config, cores, reread)
+        check_space(Path(plan.index.extracts), plan.extract_bytes)
+        return plan
+
     # A first run makes no folder until it knows that there is something to audit.
-    plan = None if (out / layout.WORK).is_dir() else make_plan(config, cores)
+    plan = None if (out / layout.WORK).is_dir() else planned()
     with locked(out):
         if plan is None or (out / layout.INDEX).exists():
-            plan = make_plan(config, cores)
+            plan = planned()
         if config.records and not publish.may_replace_records(out):
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
         _commit(plan)
@@ -41,14 +43,14 @@ def audit_session(config: Config, cores: int, dry_run: bool) -> Iterator[Plan]:
 
 @contextmanager
 def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) -> Iterator[Plan]:
-    from sral_batch.pipeline import correction  # It needs pyarrow and netCDF4, which an audit's plan does not.
+    from sral_batch.pipeline import correction  # It needs netCDF4, which an audit's plan does not.
 
     out = Path(config.out)
     correction.check_destination(out, dest)
     with ExitStack() as locks:
         if not dry_run:
             locks.enter_context(locked(out))
-        plan = correction.plan_correction(out, dest, cores, config.dask_scheduler, config.scratch)
+        plan = correction.plan_correction(config, dest, cores)
         if not dry_run:
             locks.enter_context(locked(dest))
             correction.prepare_destination(dest, plan.index.key)
@@ -64,13 +66,14 @@ def _commit(plan: Plan) -> None:
     for leftover in ("locks", "incomplete"):
         shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
     for (stage, job), manifest in plan.manifests.items():
-        atomic.write_json(out / layout.manifest_file(stage, job), manifest)
-    if plan.identities is not None:
-        atomic.write_json(out / layout.IDENTITIES, {code_digest("archive"): plan.identities})
+        atomic.write_json(out / layout.manifest_file(stage, job), typed.plain(manifest))
+    if plan.store:
+        plan.store.tidy(plan.index.owner)
+        add_identities(plan.store.folder, plan.identities)
     plan.index.save(out / layout.INDEX)
     if not plan.index.correcting and not publish.is_current(out, key):
         (out / layout.done_file("publish", key)).unlink(missing_ok=True)
         for stage in ("tables", "report"):
             done = out / layout.done_file(stage, key)
-            if not is_whole(done.parent, atomic.read_json(done, {})):
+            if not is_whole(done.parent):
                 done.unlink(missing_ok=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
-from sral_batch.physics.budget import MODES, Floats, Mode, satellite_speed_m_s
+from sral_batch.physics.budget import MODES, Floats, Mode
 from sral_batch.reading.header import read_header
 from sral_batch.reading.identify import member_holds
 from sral_batch.reading.netcdf import NetcdfFile, failures_named
@@ -34,19 +33,6 @@ def variable_name(stem: str, level: str, mode: Mode) -> str:
 
 def modes_of(level: str) -> tuple[Mode, ...]:
     return ("sar",) if level == "L1A" else MODES
-
-
-@dataclass(frozen=True)
-class Records:
-    """What the radar budget needs of one mode. Fill is NaN."""
-
-    scale_factor_db: Floats
-    altitude_m: Floats
-    agc_db: Floats
-    sig0_cal_db: Floats
-    speed_m_s: Floats | None
-    side: Floats
-    """0 for side A, 1 for side B."""
 
 
 class Product:
@@ -104,13 +90,6 @@ class Product:
         if (shape := self.file.shape_if_present(name)) != expected:
             raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
         self.file.variable(name)
-
-    def records(self, mode: Mode) -> Records:
-        scale_factor, altitude, agc, sig0_cal = (self.field(stem, mode) for stem in BUDGET_STEMS)
-        speed = None
-        if mode == "sar":
-            speed = satellite_speed_m_s(*(self.field(stem, mode) for stem in VELOCITY_STEMS))
-        return Records(scale_factor, altitude, agc, sig0_cal, speed, self.side(mode))
 
     def side(self, mode: Mode, records: NDArray[np.intp] | None = None) -> Floats:
         """L1B-S has no flag for the side, and side A is the nominal one."""

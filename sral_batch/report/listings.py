@@ -10,7 +10,7 @@ import pandas as pd
 from sral_batch.archive.names import LEVELS
 from sral_batch.report.timelines import COMPARISON, PART_LABELS
 from sral_batch.tables.frames import pool, records_of, worst_rows
-from sral_batch.tables.schemas import DELTA_PARTS
+from sral_batch.tables.rows.migration import DELTA_PARTS
 from sral_batch.tables.verdicts import NEXT_STEP, SEVERITY, Verdict
 
 CAP = 30

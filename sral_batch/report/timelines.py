@@ -8,7 +8,7 @@ import pandas as pd
 from sral_batch.archive.names import LEVELS
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
-from sral_batch.tables.schemas import DELTA_PARTS
+from sral_batch.tables.rows.migration import DELTA_PARTS
 
 PART_LABELS = dict(zip(DELTA_PARTS, ("constants", "AGC", "sig0_cal", "geometry", "unexplained"), strict=True))
 COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing", "mode"]

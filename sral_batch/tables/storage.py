@@ -1,6 +1,6 @@
 """Write and read tables as Parquet, with their schemas and format version."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from sral_batch import atomic
 from sral_batch.errors import UsageError
-from sral_batch.tables.schemas import FORMAT_VERSION, OTHER_TABLES, TABLES
+from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,11 +27,13 @@ TYPES = {
 VERSION_KEY = b"sral_batch_format_version"
 ROWS_HELD = 2_000
 ROW_GROUP = 130_000
+BEFORE_IT_WAS_STORED = {"present": True, "processing_level": 1}
+"""What a column is in results that lack it. Any other is null there."""
 
 
 @cache
 def schema(name: str) -> pa.Schema:
-    table = (TABLES | OTHER_TABLES)[name]
+    table = EVERY_TABLE[name]
     fields = [
         pa.field(key, TYPES[column.kind], metadata={"unit": column.unit, "description": column.description})
         for key, column in table.columns.items()
@@ -63,7 +65,7 @@ def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[st
 
 
 class TableWriter:
-    """Takes rows in any of four forms, and holds no more than a row group of them."""
+    """Takes rows in any of three forms, and holds no more than a row group of them."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._schema = schema(name)
@@ -81,11 +83,6 @@ class TableWriter:
     def add_columns(self, columns: Mapping[str, Any]) -> None:
         """A single value stands for every row."""
         self.add_table(_from_columns(self._schema, columns))
-
-    def add_frame(self, frame: "pd.DataFrame") -> None:
-        if len(frame):
-            arrays = [pa.array(frame[field.name], from_pandas=True).cast(field.type) for field in self._schema]
-            self.add_table(pa.Table.from_arrays(arrays, schema=self._schema))
 
     def add_table(self, table: pa.Table) -> None:
         self._take_rows()
@@ -128,8 +125,18 @@ def writing(folder: Path, name: str) -> AbstractContextManager[TableWriter]:
 
 
 def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+    """What the release that wrote it did not have yet is empty, or null."""
+    layout = schema(name)
+    wanted = list(columns or layout.names)
+    if name not in ALWAYS_WRITTEN and not table_path(folder, name).exists():
+        return layout.empty_table().select(wanted)
     with open_table(folder, name) as file:
-        return file.read(columns, use_threads=False)
+        held = file.schema_arrow.names
+        table = file.read([column for column in wanted if column in held], use_threads=False)
+        for field in (layout.field(column) for column in wanted if column not in held):
+            value = pa.scalar(BEFORE_IT_WAS_STORED.get(field.name), field.type)
+            table = table.append_column(field, pa.repeat(value, file.metadata.num_rows))
+    return table.select(wanted)
 
 
 @contextmanager
@@ -147,15 +154,28 @@ def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
 
 
 def read_frame(folder: Path, name: str, columns: Sequence[str] | None = None) -> "pd.DataFrame":
-    return _to_frame(read_table(folder, name, columns))
+    return to_frame(read_table(folder, name, columns))
+
+
+def table_of(name: str, rows: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> pa.Table:
+    """A frame must have every column. One that a row lacks is null."""
+    import pandas as pd
+
+    layout = schema(name)
+    if not isinstance(rows, pd.DataFrame):
+        return _from_columns(layout, _transposed(layout, list(rows)))
+    if not len(rows):
+        return layout.empty_table()
+    arrays = [pa.array(rows[field.name], from_pandas=True).cast(field.type) for field in layout]
+    return pa.Table.from_arrays(arrays, schema=layout)
 
 
 def frame_of_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":
     """The frame that writing and reading these rows would give."""
-    return _to_frame(_from_columns(schema(name), _transposed(schema(name), rows)))
+    return to_frame(table_of(name, rows))
 
 
-def _to_frame(table: pa.Table) -> "pd.DataFrame":
+def to_frame(table: pa.Table) -> "pd.DataFrame":
     """Integers and flags may be null, and keep their type."""
     import pandas as pd
 

@@ -1,25 +1,23 @@
-"""Products as their audit left them, for the stages that open them again."""
+"""Products as their audit left them, for the two stages that open them again: `correct` and `rcs`."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.archive.sources import Source, printable
+from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
-from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
-from sral_batch.execution.isolation import isolated
 from sral_batch.reading.product import Product, open_product
+from sral_batch.tables.rows.products import ProductRow
 
-Result = TypeVar("Result")
 CHANGED = "it has changed since its audit: run the audit again"
 
 
 class Audited(NamedTuple):
     name: ProductName
     source: Source
-    rows: dict[str, Mapping[str, Any]]
+    rows: dict[str, ProductRow]
     """Its rows of the products table, by mode. Empty if it is unreadable."""
 
     @contextmanager
@@ -30,14 +28,7 @@ class Audited(NamedTuple):
             yield product
 
 
-class Failure(NamedTuple):
-    """A row of the problems table, but for the stage."""
-
-    path: str
-    message: str
-
-
-def audited_products(rows: Iterable[Mapping[str, Any]]) -> dict[str, Audited]:
+def audited_products(rows: Iterable[ProductRow]) -> dict[str, Audited]:
     products: dict[str, Audited] = {}
     for row in rows:
         if row["product"] not in products:
@@ -45,13 +36,3 @@ def audited_products(rows: Iterable[Mapping[str, Any]]) -> dict[str, Audited]:
         if row["mode"] is not None:
             products[row["product"]].rows[row["mode"]] = row
     return products
-
-
-def attempt(
-    function: Callable[..., Result], settings: AuditSettings, extra: tuple[Any, ...], product: Audited
-) -> Result | Failure:
-    """`function(product, settings, *extra)` in a reader. A bad product is a Failure, and the shard goes on."""
-    try:
-        return isolated(function, (product, settings, *extra), settings.limits.max_seconds)
-    except UnreadableProduct as error:
-        return Failure(printable(product.source.path), printable(str(error)))

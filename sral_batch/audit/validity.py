@@ -1,0 +1,12 @@
+"""Where along its track a product has valid records."""
+
+from collections.abc import Iterator
+
+from sral_batch.audit.judgement import Judgement
+from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.extract import Extract
+from sral_batch.tables.schemas import TableRow
+
+
+def rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[TableRow]:
+    yield from ()

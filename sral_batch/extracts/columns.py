@@ -1,0 +1,182 @@
+"""An extract as the rows of a Parquet table and a JSON header, and back. docs/extracts.md describes the format."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from sral_batch import typed
+from sral_batch.extracts.extract import Extract
+from sral_batch.physics.budget import Floats
+
+UNIX_AT_2000_US = 946_684_800_000_000
+PARTS = ("modes", "tracks", "sigma0")
+"""The members of an Extract that hold blocks of records, by a label that is unique in the product."""
+
+
+class Stored(NamedTuple):
+    column: str
+    kind: pa.DataType
+    per_unit: float | None = None
+    """Whole steps in one unit of the field. None: it is stored as it is."""
+    origin: int = 0
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(f"{'i' if self.per_unit else 'f'}{self.kind.bit_width // 8}")
+
+
+# Smooth fields are whole numbers on the grid that real products use, whose differences pack into a few bits.
+# A step of the speed is 6e-8 dB. The dB fields take few values, and go into a dictionary exactly as they are.
+FIELDS = {
+    "time_s": Stored("time", pa.timestamp("us", tz="UTC"), 1e6, UNIX_AT_2000_US),
+    "lat": Stored("lat_microdeg", pa.int64(), 1e6),
+    "lon": Stored("lon_microdeg", pa.int64(), 1e6),
+    "altitude_m": Stored("altitude_100um", pa.int64(), 1e4),
+    "speed_m_s": Stored("speed_100um_s", pa.int64(), 1e4),
+    "scale_factor_db": Stored("scale_factor_db", pa.float64()),
+    "agc_db": Stored("agc_db", pa.float64()),
+    "sig0_cal_db": Stored("sig0_cal_db", pa.float64()),
+    "sigma0_db": Stored("sigma0_db", pa.float64()),
+    "surface": Stored("surface", pa.int32(), 1),
+    "side": Stored("side", pa.int32(), 1),
+}
+LABELS = ("product", "extract", "mode")
+_LABEL = pa.dictionary(pa.int32(), pa.string())
+SCHEMA = pa.schema(
+    [pa.field(name, _LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
+)
+SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.per_unit > 1]
+
+
+def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]]]:
+    """Part, label, block and its arrays."""
+    for part in PARTS:
+        for label, block in getattr(extract, part).items():
+            values = {field.name: getattr(block, field.name) for field in fields(block)}
+            yield part, label, block, {key: each for key, each in values.items() if isinstance(each, np.ndarray)}
+
+
+def n_records(extract: Extract) -> int:
+    """Of its longest block."""
+    return max((len(each) for *_, arrays in _blocks(extract) for each in arrays.values()), default=0)
+
+
+def _steps(values: Floats, stored: Stored) -> Floats:
+    steps = values * stored.per_unit
+    limit = min(2.0**52, np.iinfo(stored.dtype).max)
+    return np.clip(np.rint(steps, out=steps), -limit, limit, out=steps)
+
+
+def rounded(extract: Extract) -> Extract:
+    """The extract exactly as the store gives it back, so that a first run and a later one agree to the last bit."""
+
+    def on_grid(values: Floats, stored: Stored) -> Floats:
+        values = _steps(values, stored) / stored.per_unit if stored.per_unit else values.astype(np.float64)
+        values += 0.0  # The checksum tells -0 from 0, and one NaN from another.
+        values[np.isnan(values)] = np.nan
+        return values
+
+    parts: dict[str, Any] = {part: {} for part in PARTS}
+    for part, label, block, arrays in _blocks(extract):
+        parts[part][label] = replace(block, **{key: on_grid(values, FIELDS[key]) for key, values in arrays.items()})
+    return replace(extract, **parts)
+
+
+def about(extract: Extract) -> dict[str, Any]:
+    """All but the arrays. Each block says how many rows it has, and which fields they fill."""
+    content: dict[str, Any] = typed.plain(replace(extract, **{part: {} for part in PARTS}))  # type: ignore[arg-type]
+    for part, label, block, arrays in _blocks(extract):
+        rest = typed.plain(replace(block, **dict.fromkeys(arrays)))
+        content[part][label] = {key: value for key, value in rest.items() if key not in arrays}
+        content[part][label] |= {"n_rows": len(next(iter(arrays.values()))), "fields": list(arrays)}
+    return content
+
+
+def checksum(extract: Extract, header: dict[str, Any]) -> str:
+    """Of a rounded extract and its `about`. It finds damage, and tells copies of one product apart."""
+    crc = isal_zlib.crc32(json.dumps(header, sort_keys=True).encode())
+    for part, label, _, arrays in _blocks(extract):
+        for key in header[part][label]["fields"]:
+            crc = isal_zlib.crc32(np.ascontiguousarray(arrays[key]).data, crc)
+    return f"{crc:08x}"
+
+
+def to_table(extract: Extract, identity: str) -> pa.Table:
+    batches = []
+    for _, label, _, arrays in _blocks(extract):
+        length = len(next(iter(arrays.values())))
+        first = _array(np.zeros(length, np.int32), pa.int32())
+        columns = [_label(text, first) for text in (extract.name.product, identity, label)]
+        columns += [
+            _column(arrays[key], stored) if key in arrays else pa.nulls(length, stored.kind)
+            for key, stored in FIELDS.items()
+        ]
+        batches.append(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
+    return pa.Table.from_batches(batches, SCHEMA)
+
+
+def columns_of(header: dict[str, Any]) -> list[str]:
+    used = {key for part in PARTS for block in header[part].values() for key in block["fields"]}
+    return [stored.column for key, stored in FIELDS.items() if key in used]
+
+
+def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
+    """`table` is None for an extract with no record."""
+    values = {
+        key: np.empty(0) if table is None else _values(table[stored.column].combine_chunks(), stored)
+        for key, stored in FIELDS.items()
+        if table is None or stored.column in table.column_names
+    }
+    content, first = header | {part: {} for part in PARTS}, 0
+    for part in PARTS:
+        for label, block in header[part].items():
+            last = first + block["n_rows"]
+            content[part][label] = block | {key: values[key][first:last] for key in block["fields"]}
+            first = last
+    return typed.restore(Extract, content)
+
+
+# Arrays pass as buffers: no copy is made, and pyarrow has no cause to import pandas.
+
+
+def _array(values: NDArray[Any], kind: pa.DataType, missing: NDArray[np.bool_] | None = None) -> pa.Array:
+    valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    return pa.Array.from_buffers(kind, len(values), [valid, pa.py_buffer(np.ascontiguousarray(values))])
+
+
+def _label(text: str, first: pa.Array) -> pa.Array:
+    octets = text.encode()
+    ends = pa.py_buffer(np.array([0, len(octets)], np.int32))
+    words = pa.Array.from_buffers(pa.string(), 1, [None, ends, pa.py_buffer(octets)])
+    return pa.DictionaryArray.from_arrays(first, words, safe=False)
+
+
+def _column(values: Floats, stored: Stored) -> pa.Array:
+    missing = np.isnan(values)
+    numbers: NDArray[Any] = values
+    if stored.per_unit:
+        with np.errstate(invalid="ignore"):
+            numbers = _steps(values, stored).astype(stored.dtype)
+        if stored.origin:
+            numbers += stored.origin
+    return _array(numbers, stored.kind, missing if missing.any() else None)
+
+
+def _values(array: pa.Array, stored: Stored) -> Floats:
+    if array.type != stored.kind:
+        raise ValueError(f"{stored.column} is of type {array.type}")
+    valid, data = array.buffers()
+    span = slice(array.offset, array.offset + len(array))
+    numbers = np.frombuffer(data, stored.dtype, span.stop)[span]
+    if stored.origin:
+        numbers = numbers - stored.origin
+    values: Floats = numbers / stored.per_unit if stored.per_unit else numbers.copy()
+    if array.null_count:
+        values[np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[span] == 0] = np.nan
+    return values

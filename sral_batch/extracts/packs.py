@@ -1,0 +1,89 @@
+"""Packs: Parquet files that hold the extracts of several products, a row group each, and never change."""
+
+import json
+import time
+import uuid
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from sral_batch import atomic
+from sral_batch.extracts import columns
+from sral_batch.extracts.entries import Entry, Place
+from sral_batch.extracts.extract import Extract
+from sral_batch.extracts.index import index_metadata, metadata, open_pack
+
+HEADERS_KEY = "sral_batch_headers"
+
+
+class PackWriter:
+    """The pack appears at `commit`, whole. If it is left empty, or `close` comes first, it never does."""
+
+    def __init__(self, draft: Path) -> None:
+        self.name = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:16]}.parquet"
+        self._draft = draft
+        self._entries: list[Entry] = []
+        self._headers: list[dict[str, Any]] = []
+        self._n_groups = 0
+        self._open = ExitStack()
+        self._file: pq.ParquetWriter | None = None
+
+    def add_extract(self, extract: Extract, header: dict[str, Any], checksum: str) -> Place:
+        table, group = columns.to_table(extract, checksum), None
+        if len(table):
+            self._writer().write_table(table, row_group_size=len(table))
+            group, self._n_groups = self._n_groups, self._n_groups + 1
+        self._headers.append({"extract": checksum, "row_group": group, "about": header})
+        return Place(self.name, len(self._headers) - 1, checksum)
+
+    def add_entry(self, entry: Entry) -> None:
+        self._entries.append(entry)
+
+    def commit(self) -> None:
+        if not self._entries:
+            return
+        content = index_metadata(self._entries, self.name) | {HEADERS_KEY: json.dumps(self._headers)}
+        self._writer().add_key_value_metadata(content)
+        self._open.close()
+        atomic.flush(self._draft)
+        self._draft.replace(self._draft.with_name(self.name))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._open.close()
+        if self._file:
+            self._draft.unlink(missing_ok=True)
+
+    def _writer(self) -> pq.ParquetWriter:
+        if self._file is None:
+            self._draft.parent.mkdir(parents=True, exist_ok=True)
+            self._file = pq.ParquetWriter(
+                self._open.enter_context(self._draft.open("wb")),
+                columns.SCHEMA,
+                compression="zstd",
+                compression_level=1,
+                use_dictionary=[name for name in columns.SCHEMA.names if name not in columns.SMOOTH],
+                column_encoding=dict.fromkeys(columns.SMOOTH, "DELTA_BINARY_PACKED"),
+                write_statistics=["product"],  # With them a reader finds one product without reading the others.
+                write_batch_size=1 << 15,
+            )
+            self._open.callback(self._file.close)
+        return self._file
+
+
+def headers(file: pq.ParquetFile) -> list[dict[str, Any]]:
+    return list(json.loads(metadata(file, HEADERS_KEY)))
+
+
+def load(folder: Path, product: str, place: Place) -> Extract:
+    """Raises DamagedExtract unless every number is the one that was written."""
+    with open_pack(folder / place.pack) as file:
+        held = headers(file)[place.number]
+        header, group = held["about"], held["row_group"]
+        table = None if group is None else file.read_row_group(group, columns.columns_of(header), use_threads=False)
+        extract = columns.from_table(table, header)
+        if (extract.name.product, columns.checksum(extract, header)) != (product, place.checksum):
+            raise ValueError(f"the extract of {product} fails its checksum")
+        return extract

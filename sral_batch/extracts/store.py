@@ -1,0 +1,116 @@
+"""A folder of packs. Any number of runs may add to it at once, since each pack has a name of its own."""
+
+import os
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sral_batch import atomic
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import Source
+from sral_batch.config.limits import Limits
+from sral_batch.extracts.entries import READER_VERSION, Copy, Entry, Place
+from sral_batch.extracts.index import DamagedExtract, read_entries
+
+DAMAGED = "_{}.damaged"
+"""What a pack that cannot be opened is renamed to, so that Parquet readers pass over it."""
+BYTES_A_SECOND = 200
+"""Of track: 20 records in each of two modes, at 5 bytes."""
+BYTES_A_PRODUCT = 4000
+
+
+@dataclass
+class Store:
+    folder: Path
+    entries: dict[str, list[Entry]] = field(default_factory=dict)
+    """By product, the latest first."""
+    damaged: list[str] = field(default_factory=list)
+    """The packs that cannot be opened."""
+
+    @classmethod
+    def scan(cls, folder: Path) -> "Store":
+        store, found = cls(folder), defaultdict(list)
+        for pack in pack_names(folder):
+            try:
+                for entry in read_entries(folder / pack):
+                    found[entry.product].append(entry)
+            except DamagedExtract:
+                if (folder / pack).exists():
+                    store.damaged.append(pack)
+        store.entries = {product: _placed(entries) for product, entries in found.items()}
+        return store
+
+    def copies(self, product: str, sources: Sequence[Source], limits: Limits) -> list[Copy]:
+        """Each file with the entry that spares opening it. Name, size and time decide, so the archive may move."""
+        files = {source.file for source in sources}
+
+        def entry_of(source: Source) -> Entry | None:
+            fitting = [
+                entry
+                for entry in self.entries.get(product, ())
+                if (entry.size, entry.mtime_ns, entry.reader_version) == (source.size, source.mtime_ns, READER_VERSION)
+                and entry.holds_under(limits)
+                # One copy's failure says nothing of the copy beside it.
+                and (entry.file == source.file or not entry.failure or entry.file not in files)
+            ]
+            return min(fitting, key=lambda entry: entry.file != source.file, default=None)
+
+        return [Copy(source, None if source.problem else entry_of(source)) for source in sources]
+
+    def kept_copies(self, product: str) -> list[Copy]:
+        """The last extract of each file that once held a product. An old reader's is better than none."""
+        latest: dict[str, Entry] = {}
+        for entry in self.entries[product]:
+            if entry.place:
+                latest.setdefault(entry.file, entry)
+        return [Copy(entry.source, entry) for entry in latest.values()]
+
+    def places(self, product: str) -> list[Place]:
+        return list(dict.fromkeys(entry.place for entry in self.entries.get(product, ()) if entry.place))
+
+    def set_aside(self) -> list[Path]:
+        """Where the damaged packs lie, or will lie after `tidy`."""
+        return sorted(
+            {*self.folder.glob(DAMAGED.format("*")), *(self.folder / DAMAGED.format(n) for n in self.damaged)}
+        )
+
+    def tidy(self, owner: str) -> None:
+        """For one who holds the owner's lock: remove its unfinished drafts, and set the damaged packs aside."""
+        for draft in self.folder.glob(f".{owner}-*{atomic.SUFFIX}"):
+            draft.unlink(missing_ok=True)
+        for pack in self.damaged:
+            with suppress(OSError):
+                (self.folder / pack).rename(self.folder / DAMAGED.format(pack))
+
+
+def pack_names(folder: Path) -> list[str]:
+    names = os.listdir(folder) if folder.is_dir() else []
+    return sorted(name for name in names if name.endswith(".parquet") and not name.startswith((".", "_")))
+
+
+def draft_path(folder: Path, owner: str) -> Path:
+    return folder / f".{owner}-{uuid.uuid4().hex}{atomic.SUFFIX}"
+
+
+def _placed(entries: list[Entry]) -> list[Entry]:
+    """Point each entry at the latest records with its checksum, since those replace any that were damaged."""
+    entries.sort(key=lambda entry: entry.read_ns, reverse=True)
+    places = {entry.place.checksum: entry.place for entry in reversed(entries) if entry.place and entry.place.pack}
+
+    def each() -> Iterator[Entry]:
+        for entry in entries:
+            if entry.place is None:
+                yield entry
+            elif place := places.get(entry.place.checksum):
+                yield entry if place is entry.place else entry._replace(place=place)
+
+    return list(each())
+
+
+def expected_bytes(name: ProductName, source: Source) -> int:
+    """What the extract of a file will take, rather more than less."""
+    start, stop = name.span_s
+    return BYTES_A_PRODUCT + min(BYTES_A_SECOND * (stop - start), int(0.3 * source.size))

@@ -1,0 +1,76 @@
+"""A finished run, for the commands that work from its results."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from sral_batch import atomic
+from sral_batch.archive.sources import Source
+from sral_batch.config.documents import validate
+from sral_batch.config.model import Config
+from sral_batch.config.settings import AuditSettings
+from sral_batch.errors import UsageError
+from sral_batch.extracts.entries import Entry
+from sral_batch.extracts.store import Store
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.pipeline import layout
+from sral_batch.tables.storage import read_table, table_path
+
+FILE_COLUMNS = ("product", "file", "file_size", "file_mtime_ns")
+
+
+@dataclass(frozen=True)
+class Finished:
+    out: Path
+    summary: dict[str, Any]
+
+    @classmethod
+    def at(cls, out: Path) -> "Finished":
+        summary = atomic.read_json(out / layout.SUMMARY, {})
+        if "archive_roots" not in summary or not table_path(out / layout.TABLES, "products").is_file():
+            raise UsageError(f"{out} holds no results: make them with sral-batch run")
+        return cls(out, summary)
+
+    @cached_property
+    def config(self) -> Config:
+        return validate(Config, self.summary["config"], str(self.out / layout.SUMMARY))
+
+    @cached_property
+    def settings(self) -> AuditSettings:
+        """With the constants that the run had."""
+        return self.config.audit_settings(Calibrations.from_json(self.summary["constants"]))
+
+    @property
+    def extracts(self) -> Path:
+        """The results folder may have moved since."""
+        return Path(self.config.extracts or self.out / layout.EXTRACTS)
+
+    def rows(self, table: str, *columns: str) -> Iterator[Any]:
+        for batch in read_table(self.out / layout.TABLES, table, columns or None).to_batches(10_000):
+            yield from batch.to_pylist()
+
+    def listed(self) -> Iterator[str]:
+        return (row["product"] for row in self.rows("inventory", "product"))
+
+    def entries(self, store: Store) -> list[Entry]:
+        """Those that the run used: of every copy of its products, and of those that it kept though removed."""
+        sources = defaultdict(list)
+        for row in self.rows("inventory", *FILE_COLUMNS, "status"):
+            if row["status"] in ("selected", "duplicate"):
+                sources[row["product"]].append(Source.from_row(row))
+        copies = [
+            copy for product, files in sources.items() for copy in store.copies(product, files, self.settings.limits)
+        ]
+        removed = {row["product"] for row in self.rows("products", "product", "present") if not row["present"]}
+        copies += [copy for product in removed & store.entries.keys() for copy in store.kept_copies(product)]
+        return [entry for _, entry in copies if entry]
+
+    def entry(self, store: Store, row: Any) -> Entry | None:
+        """That of the copy which a row of the products table stands for."""
+        source = Source.from_row(row)
+        entries = [entry for entry in store.entries.get(row["product"], ()) if entry.place]
+        fitting = [entry for entry in entries if (entry.size, entry.mtime_ns) == (source.size, source.mtime_ns)]
+        return min(fitting, key=lambda entry: entry.file != source.file, default=None)

@@ -1,0 +1,165 @@
+"""Extract what is new, and audit every product of a job."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from sral_batch.archive.sources import printable
+from sral_batch.audit import copies
+from sral_batch.audit.pooling import Pool
+from sral_batch.audit.product import ProductAudit, summarise, unreadable
+from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.entries import Copy
+from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
+from sral_batch.migration.spans import Timeline
+from sral_batch.pipeline.manifests import AuditManifest, Item, Outcome
+from sral_batch.pipeline.stages.context import Context
+from sral_batch.pipeline.stages.parts import Part, in_batches
+from sral_batch.tables.rows.products import CopyRow, ProductRow
+from sral_batch.tables.storage import TableWriter
+
+# A batch of products to read becomes one pack. It is all that a kill can cost, and clusters limit file counts.
+FEWEST_A_PACK, MOST_A_PACK = 10, 32
+MOST_BYTES_A_PACK = 4e9
+FEW_PACKS = 3
+"""So many threads are kept busy even if their packs are small."""
+
+
+@dataclass
+class Done:
+    audit: ProductAudit
+    copies: list[CopyRow]
+    n_valid: int
+    n_unreadable: int
+    """Of its copies."""
+
+
+def audit_item(supply: Supply, item: Item, settings: AuditSettings) -> Done:
+    obtained = [supply.obtain(item.name, copy, item.present, item.known) for copy in item.copies]
+    candidates = [
+        copies.Candidate(
+            reading.extract, place.checksum if place else source.file, reading.refusal(settings.verify_md5)
+        )
+        for source, reading, place in obtained
+    ]
+    choice = copies.choose(candidates, settings)
+    source, reading, _ = obtained[choice.position]
+    rows = [
+        CopyRow(
+            product=item.name.product,
+            file=printable(each.source.file),
+            counts=at == choice.position,
+            message=printable(choice.messages[at]) if choice.judgements else "",
+            pack=each.place and each.place.pack,
+            number=each.place.number if each.place else None,
+            checksum=each.place and each.place.checksum,
+        )
+        for at, each in enumerate(obtained)
+    ]
+    n_unreadable = sum(bool(candidate.refusal) for candidate in candidates)
+    if choice.judgements is None or reading.extract is None:
+        return Done(unreadable(item.name, source, choice.failure), rows, 0, n_unreadable)
+    audit = summarise(source, reading, choice.judgements, settings)
+    return Done(audit, rows, copies.n_valid(reading.extract, choice.judgements), n_unreadable)
+
+
+def _audit_batch(supply: Supply, items: Sequence[Item], settings: AuditSettings) -> list[Done]:
+    return [audit_item(supply, item, settings) for item in items]
+
+
+def _in_reader(shelf: Shelf, settings: AuditSettings, items: Sequence[Item]) -> tuple[list[Done], Receipt]:
+    return supplied(shelf, _audit_batch, items, settings)
+
+
+def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
+    """Few batches, since each leaves a file; smaller ones at the end, so that the threads finish together."""
+    fewest = min(FEWEST_A_PACK, -(-len(items) // min(threads, FEW_PACKS)))
+    batches, first = [], 0
+    while first < len(items):
+        left = len(items) - first
+        size = min(max(left // (2 * threads), fewest), MOST_A_PACK)
+        if left < (threads + 1) * fewest:  # The last round, in equal shares.
+            size = -(-left // max(min(left // fewest, threads), min(threads, FEW_PACKS) - len(batches), 1))
+        size = min(size, left)
+        while (
+            size > 1 and sum(each.size for it in items[first : first + size] for each in it.unread) > MOST_BYTES_A_PACK
+        ):
+            size -= 1
+        batches.append(items[first : first + size])
+        first += size
+    return batches
+
+
+def _audits(part: Part, items: list[Item]) -> Iterator[tuple[Item, Done]]:
+    """In the order of the items, whichever of them are read, so that every run gives the same sums."""
+    task, workers = partial(_in_reader, part.shelf, part.settings), part.context.workers
+    position = {item.name: at for at, item in enumerate(items)}
+
+    def stream(batches: list[Sequence[Item]]) -> Iterator[tuple[Item, Done]]:
+        for batch, (results, receipt) in zip(batches, workers.map_batches(task, batches), strict=True):
+            part.receipt.add(receipt)
+            yield from zip(batch, results, strict=True)
+
+    threads = workers.width()
+    to_read = pack_batches([item for item in items if item.unread], threads)
+    to_load = in_batches([item for item in items if not item.unread], threads)
+    return heapq.merge(stream(to_read), stream(to_load), key=lambda each: position[each[0].name])
+
+
+def _afresh(item: Item) -> Item:
+    places = tuple(entry.place for _, entry in item.copies if entry and entry.place)
+    return item._replace(copies=[Copy(copy.source) for copy in item.copies], known=item.known + places)
+
+
+def run(context: Context) -> Outcome:
+    manifest = context.manifest(AuditManifest)
+    settings, items = context.running(manifest.settings), manifest.items
+    if not context.job.pending:  # Only force makes Snakemake repeat a finished job.
+        items = [_afresh(item) if item.present else item for item in items]
+    # Whether a product is superseded depends on the audits of its later issues, so those go first.
+    contested = sorted((item for item in items if item.later), key=lambda item: item.name.created, reverse=True)
+    items = [item for item in items if not item.later] + contested
+
+    part, pool = Part(context, settings), Pool()
+    rows, hollow = list[ProductRow](), set[str]()
+    failures, constants = 0, {}
+    with part.writing() as tables:
+        for item, done in _audits(part, items):
+            if not done.n_valid:
+                hollow.add(item.name.product)
+            later = Timeline(span for product, span in item.later if product not in hollow)
+            for mode in done.audit.modes:
+                mode.row["superseded"], mode.row["present"] = later.covers_most_of(item.name.span_s), item.present
+                rows.append(mode.row)
+            _write(done, tables)
+            pool.add(done.audit.modes)
+            failures += done.n_unreadable
+            if (stated := rows[-1].get("header_satellite")) and stated != item.name.satellite:
+                constants[stated] = settings.calibrations.digest(stated)
+        order = {item.name.product: at for at, item in enumerate(manifest.items)}
+        for row in sorted(rows, key=lambda row: order[row["product"]]):
+            tables["products"].add_row(row)
+        _write_pool(pool, tables)
+    outcome = part.outcome()
+    outcome.failures, outcome.constants = failures, constants
+    return outcome
+
+
+def _write_pool(pool: Pool, tables: dict[str, TableWriter]) -> None:
+    for row in pool.cycles():
+        tables["cycles"].add_row(row)
+    parts = {"histograms": pool.histograms, "profiles": pool.profiles, "cells": pool.cells, "passes": pool.passes}
+    for name, blocks in parts.items():
+        for columns in blocks():
+            tables[name].add_columns(columns)
+
+
+def _write(done: Done, tables: dict[str, TableWriter]) -> None:
+    for mode in done.audit.modes:
+        if mode.outliers:
+            tables["outliers"].add_columns({"product": mode.row["product"], "mode": mode.row["mode"]} | mode.outliers)
+    for copy in done.copies:
+        tables["copies"].add_row(copy)
+    for name, row in done.audit.further:
+        tables[name].add_row(row)

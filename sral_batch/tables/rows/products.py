@@ -1,0 +1,171 @@
+"""Rows that stand for a product, or for one of its records."""
+
+from datetime import datetime
+from typing import Annotated, TypedDict
+
+from sral_batch.tables.columns import count, db, flag, table, text
+
+
+class NameColumns(TypedDict):
+    product: str
+    satellite: str
+    product_type: str
+    level: str | None
+    start: datetime
+    stop: datetime
+    created: datetime
+    duration_s: int | None
+    cycle: int | None
+    relative_orbit: int | None
+    frame: int | None
+    centre: str | None
+    line: str | None
+    platform: str | None
+    timeliness: str | None
+    collection: str | None
+
+
+class FileColumns(TypedDict):
+    path: str
+    file: str
+    file_size: int
+    file_mtime_ns: int
+
+
+class InventoryRow(NameColumns, FileColumns):
+    """A row per copy of a product that was found."""
+
+    status: str
+    message: Annotated[str, text("Why a duplicate is not the same as the copy that counts; empty if it is")]
+
+
+class CopyRow(TypedDict):
+    """A row per copy of a selected product."""
+
+    product: str
+    file: str
+    counts: Annotated[bool, flag("The products table has this copy")]
+    message: str
+    pack: Annotated[str | None, text("The file in the store that holds its extract")]
+    number: Annotated[int | None, count("Which of the extracts there")]
+    checksum: Annotated[str | None, text("Of the extract")]
+
+
+class _Outcome(TypedDict):
+    product: str
+    mode: str | None
+    verdict: str
+    message: str
+    offset_db: float | None
+
+
+class _Audit(TypedDict, total=False):
+    superseded: bool
+    header_satellite: str | None
+    processing_baseline: str | None
+    ipf_version: str | None
+    characterisation: str | None
+    simulated: bool
+    declared_calibration: str | None
+    declared_by: str
+    fitted_calibration: str | None
+    calibration: str | None
+    target_calibration: str
+    n_records: int
+    n_fill: int
+    n_no_constants: int
+    n_compared: int
+    n_outliers: int
+    n_over_note_limit: int
+    residual_mean_db: float
+    residual_std_db: float
+    residual_median_db: float
+    residual_min_db: float
+    residual_max_db: float
+    fixed_calibration: str
+    fixed_residual_db: float
+    sig0_cal_mean_db: float
+
+
+class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
+    """A row per selected product and mode."""
+
+    unpacked_size: int
+    present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
+    n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
+    n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
+
+
+class OffsetRow(TypedDict):
+    """A row per product and mode that has an offset."""
+
+    product: str
+    mode: str
+    satellite: str
+    start: datetime
+    stop: datetime
+    superseded: bool
+    fitted_calibration: str
+    target_calibration: str
+    offset_db: float
+
+
+class _Record(TypedDict):
+    product: str
+    mode: str
+    record: int
+    time: datetime | None
+    lat: float
+    lon: float
+    scale_factor_db: float
+    recomputed_db: float
+    residual_db: float
+
+
+class OutlierRow(_Record):
+    """A row per record past the tolerance: the worst max_outliers of each product and mode."""
+
+    altitude_m: float
+    speed_m_s: float | None
+    agc_db: float
+    sig0_cal_db: float
+
+
+class RecordRow(_Record):
+    """A row per record of a product, in records/; the partitions add satellite and cycle."""
+
+    offset_db: float | None
+    corrected_db: float | None
+    calibration: str | None
+    collection: str | None
+    platform: str | None
+    timeliness: str | None
+    superseded: bool
+
+
+class ProblemRow(TypedDict):
+    """A row per folder or file that was passed over, or product that a later stage could not read."""
+
+    stage: Annotated[str, text("discovery, extracts, compare, records or rcs")]
+    path: Annotated[str, text("The folder or file")]
+    message: str
+
+
+class CorrectionRow(TypedDict, total=False):
+    """A row per product that `correct` was given, in DEST/corrections.csv."""
+
+    product: str
+    status: Annotated[str, text("corrected; skipped, as it has no offset; or refused")]
+    sar_offset_db: Annotated[float | None, db("Added to the SAR scale factors, in the steps that the product stores")]
+    plrm_offset_db: Annotated[float | None, db("Added to the PLRM scale factors")]
+    message: str
+
+
+TABLES = {
+    "inventory": table(InventoryRow),
+    "products": table(ProductRow, "audit"),
+    "copies": table(CopyRow, "audit", published=False),
+    "offsets": table(OffsetRow),
+    "outliers": table(OutlierRow, "audit"),
+    "problems": table(ProblemRow),
+}
