@@ -35,6 +35,7 @@ lint: $(VENV)/.ready
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports --no-cache
 
 # The default config, its schema, and the reference tables in docs/.
 generate: $(VENV)/.ready

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,49 +64,37 @@ def summarise(source: Source, reading: Reading, judgements: list[Judgement], set
 
 
 def unreadable(name: ProductName, source: Source, cause: str) -> ProductAudit:
-    row = ProductRow(
-        **name.columns(),
-        **source.columns(),
-        mode=None,
-        verdict=Verdict.UNREADABLE.value,
-        message=printable(cause),
-        offset_db=None,
-        superseded=False,
-        present=True,
-        n_records=0,
-        n_compared=0,
-        n_outliers=0,
-        n_over_note_limit=0,
-    )
+    row = _begun(name, source, None, Verdict.UNREADABLE, printable(cause))
+    row["n_records"] = row["n_compared"] = row["n_outliers"] = row["n_over_note_limit"] = 0
     return ProductAudit([ModeAudit(row)])
+
+
+def _begun(name: ProductName, source: Source, mode: str | None, verdict: Verdict, message: str) -> ProductRow:
+    row = cast(ProductRow, {**name.columns(), **source.columns()})
+    row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
+    row.update({"superseded": False, "present": True})
+    return row
 
 
 def _row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
     header, comparison = extract.header, judgement.comparison
-    return ProductRow(
-        **extract.name.columns(),
-        **source.columns(),
-        mode=comparison.mode,
-        verdict=judgement.verdict.value,
-        message=judgement.message,
-        offset_db=judgement.offset_db,
-        superseded=False,
-        present=True,
-        header_satellite=header.satellite,
-        processing_baseline=header.processing_baseline,
-        ipf_version=header.ipf_version,
-        characterisation=header.characterisation,
-        simulated=header.simulated,
-        declared_calibration=judgement.declaration.calibration,
-        declared_by=judgement.declaration.evidence,
-        fitted_calibration=judgement.fitted,
-        calibration=judgement.calibration,
-        target_calibration=settings.target_calibration,
-        n_records=comparison.n_records,
-        n_fill=comparison.n_records - comparison.n_valid,
-        n_no_time=comparison.records.n_no_time,
-        n_no_position=comparison.records.n_no_position,
-    )
+    return _begun(extract.name, source, comparison.mode, judgement.verdict, judgement.message) | {
+        "offset_db": judgement.offset_db,
+        "header_satellite": header.satellite,
+        "processing_baseline": header.processing_baseline,
+        "ipf_version": header.ipf_version,
+        "characterisation": header.characterisation,
+        "simulated": header.simulated,
+        "declared_calibration": judgement.declaration.calibration,
+        "declared_by": judgement.declaration.evidence,
+        "fitted_calibration": judgement.fitted,
+        "calibration": judgement.calibration,
+        "target_calibration": settings.target_calibration,
+        "n_records": comparison.n_records,
+        "n_fill": comparison.n_records - comparison.n_valid,
+        "n_no_time": comparison.records.n_no_time,
+        "n_no_position": comparison.records.n_no_position,
+    }
 
 
 def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:

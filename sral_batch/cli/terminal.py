@@ -34,9 +34,8 @@ def announce(plan: Plan, dry_run: bool) -> None:
     jobs = plan.index.jobs["correct" if plan.index.correcting else "audit"].values()
     pending = [job for job in jobs if job.pending]
     if plan.index.correcting:
-        say(
-            f"To correct: {counted(sum(job.n_products for job in pending), 'product')} in {counted(len(pending), 'job')}."
-        )
+        products = sum(job.n_products for job in pending)
+        say(f"To correct: {counted(products, 'product')} in {counted(len(pending), 'job')}.")
         return
     selected = f"{counted(plan.index.n_products, 'product')} in {counted(len(jobs), 'job')}"
     from_extracts = sum(job.n_products for job in pending) - plan.n_to_read

@@ -68,7 +68,7 @@ def n_records(extract: Extract) -> int:
 
 
 def _steps(values: Floats, stored: Stored) -> Floats:
-    steps = values * stored.per_unit
+    steps = values * (stored.per_unit or 1)
     limit = min(2.0**52, np.iinfo(stored.dtype).max)
     return np.clip(np.rint(steps, out=steps), -limit, limit, out=steps)
 
@@ -133,7 +133,8 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
         for key, stored in FIELDS.items()
         if table is None or stored.column in table.column_names
     }
-    content, first = header | {part: {} for part in PARTS}, 0
+    content: dict[str, Any] = header | {part: {} for part in PARTS}
+    first = 0
     for part in PARTS:
         for label, block in header[part].items():
             last = first + block["n_rows"]

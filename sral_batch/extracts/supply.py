@@ -116,7 +116,7 @@ class Supply:
         # Neither says anything of the file that was listed.
         if changed or reading.failure.startswith(ACCESS_PROBLEMS):
             return Obtained(source, reading, None)
-        place = extract and self._keep(extract, known)
+        place = self._keep(extract, known) if extract else None
         self._pack.add_entry(
             Entry(
                 product=name.product,

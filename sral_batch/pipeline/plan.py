@@ -139,7 +139,7 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
     )
     selection = select(found, store, config, settings.limits, reread)
 
-    planner, audit_of = _Planner(config, settings, store, reread), {}
+    planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()
     for items in grouping.into_jobs(selection.items):
         key = _add_audit(planner, items)
         audit_of |= dict.fromkeys((item.name.product for item in items), key)

@@ -75,7 +75,7 @@ def _in_reader(shelf: Shelf, settings: AuditSettings, items: Sequence[Item]) -> 
 def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
     """Few batches, since each leaves a file; smaller ones at the end, so that the threads finish together."""
     fewest = min(FEWEST_A_PACK, -(-len(items) // min(threads, FEW_PACKS)))
-    batches, first = [], 0
+    batches, first = list[Sequence[Item]](), 0
     while first < len(items):
         left = len(items) - first
         size = min(max(left // (2 * threads), fewest), MOST_A_PACK)
