@@ -94,6 +94,12 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
+    n_segments: Annotated[int, count("Its rows in the segments table: 0 unless it switches calibration")]
+    cause: Annotated[
+        str | None, text("The most specific fault that the records fit; null if consistent or not audited")
+    ]
+    other_causes: Annotated[str | None, text("The faults that they fit as well, separated by commas; empty if none")]
+    cause_size_db: Annotated[float | None, db("Median residual, where there is a cause")]
 
 
 class OffsetRow(TypedDict):
