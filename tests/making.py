@@ -1,6 +1,7 @@
 """Small real netCDF products for the tests. The budget here is linear and owes nothing to sral_batch."""
 
 import hashlib
+import os
 import shutil
 import tarfile
 import zipfile
@@ -151,3 +152,11 @@ def snapshot(folder):
     """Size and time of everything below a folder."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {str(path.relative_to(folder)): (path.stat().st_size, path.stat().st_mtime_ns) for path in files}
+
+
+def spoil(file, content=None):
+    """Replace a file's content, by default with zeros, and keep its size and time. Returns what it held."""
+    held, status = file.read_bytes(), file.stat()
+    file.write_bytes(content or bytes(len(held)))
+    os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
+    return held
