@@ -25,7 +25,8 @@ from sral_batch.extracts.entries import READER_VERSION, Copy
 from sral_batch.extracts.index import DamagedExtract
 from sral_batch.extracts.making import read
 from sral_batch.extracts.store import Store
-from sral_batch.pipeline import places
+from sral_batch.pipeline import layout, places
+from sral_batch.pipeline.index import Index
 from sral_batch.pipeline.manifests import Item
 from sral_batch.pipeline.stages.audit import pack_batches
 
@@ -38,6 +39,15 @@ TWIN = "MR1_R_NT_006"
 
 def packs_in(folder):
     return sorted(folder.glob("[!._]*.parquet"))
+
+
+def published(archive, out, **options):
+    """With its tables and summary in place, which is all of a finished run that the store's users need."""
+    run = audit(archive, out, **options)
+    folder = out / layout.job_folder("tables", Index.load(out / layout.INDEX).key)
+    shutil.copytree(folder, out / "tables", dirs_exist_ok=True)
+    shutil.copy(folder / "summary.json", out)
+    return run
 
 
 def flip(path, at):
@@ -53,7 +63,7 @@ def extract_of(folder):
 
 def test_extraction_is_what_its_reader_version_stands_for(archive):
     """If this fails, stored extracts are outdated: raise READER_VERSION, and add its digest here."""
-    digests = {1: "PINNED"}
+    digests = {1: "aa0a4a12aa01496f"}
     ramp = np.arange(200.0)
     fields = {"lat": ramp / 8, "lon": 350 + ramp / 32, "alt": 8e5 + ramp, "x_vel": 3000 + ramp, "surf_type": ramp % 4}
     header = {"processing_baseline": "SR__L1M.005.02.00", "xref_altimeter_characterisation": "a file"}
@@ -126,22 +136,18 @@ DAMAGE = {"records": damage_records, "cut": lambda pack: os.truncate(pack, 500),
 def test_a_damaged_extract_is_made_again_or_reported_if_its_product_is_gone(archive, damage):
     out, folder = archive.with_name("results"), product(archive)
     first = audit(archive, out)
-    DAMAGE[damage](*packs_in(out / "extracts"))
+    (pack,) = packs_in(out / "extracts")
+    DAMAGE[damage](pack)
     again = audit(archive, out)
     assert again.n_read == 1
     assert_same_tables(again, first)
 
-    assert audit(archive, out, tolerance_db=0.02, publish=True).n_read == 0
-    for pack in packs_in(out / "extracts"):
-        DAMAGE[damage](pack) if damage != "records" or pack.stat().st_mtime_ns == newest(out) else None
+    assert published(archive, out, tolerance_db=0.02).n_read == 0
+    DAMAGE[damage](*set(packs_in(out / "extracts")) - {pack})
     shutil.rmtree(folder)
     row = audit(archive, out, keep_removed=True).row(folder)
     assert (row["verdict"], row["present"], row["offset_db"]) == ("unreadable", False, None)
     assert "extract is missing or damaged" in row["message"]
-
-
-def newest(out):
-    return max(pack.stat().st_mtime_ns for pack in packs_in(out / "extracts"))
 
 
 def test_a_later_format_is_refused_by_name(archive, monkeypatch):
@@ -184,7 +190,7 @@ def test_prune_frees_what_the_last_run_did_not_use_and_nothing_else(archive):
     os.utime(making.netcdf_of(touched))
     making.edit(edited, "agc_ku_l1b_echo_plrm", 3, add=50)
     shutil.rmtree(gone)
-    last = audit(archive, out, satellite="S3A", publish=True)
+    last = published(archive, out, satellite="S3A")
     assert len(pd.read_parquet(store)) == 6 * 400
 
     before = making.snapshot(store)
@@ -233,7 +239,9 @@ def test_two_runs_share_a_store_at_once_and_a_kill_costs_neither_an_extract(arch
     said = sral("run", archive, "--out", tmp_path / "one", "--extracts", store, env=environment)
     assert "To read: 0 products" in said and summary(tmp_path / "one")["n_products_read"] == 0
     assert not draft.exists() and not (tmp_path / "one/extracts").exists()
-    pd.testing.assert_frame_equal(sral_batch.load_tables(tmp_path / "one")["products"], other["products"], check_dtype=False)
+    pd.testing.assert_frame_equal(
+        sral_batch.load_tables(tmp_path / "one")["products"], other["products"], check_dtype=False
+    )
 
 
 @given(st.integers(1, 128), st.sampled_from([(770,), (29,) * 27, (385, 385), (1,) * 27]))

@@ -27,7 +27,7 @@ class Choice(NamedTuple):
 
     @property
     def failure(self) -> str:
-        return "; another copy: ".join(self.messages)
+        return "; another copy: ".join(dict.fromkeys(self.messages))
 
 
 def choose(copies: Sequence[Candidate], settings: AuditSettings) -> Choice:
