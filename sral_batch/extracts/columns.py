@@ -45,6 +45,7 @@ FIELDS = {
     "sigma0_db": Stored("sigma0_db", pa.float64()),
     "surface": Stored("surface", pa.int32(), 1),
     "side": Stored("side", pa.int32(), 1),
+    "op_mode": Stored("op_mode", pa.int32(), 1),
 }
 LABELS = ("product", "extract", "mode")
 _LABEL = pa.dictionary(pa.int32(), pa.string())

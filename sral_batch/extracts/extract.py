@@ -1,8 +1,10 @@
 """All that the analysis knows of a product. Arrays are float64, with NaN for fill."""
 
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sral_batch.archive.names import ProductName
 from sral_batch.physics.budget import Floats, Mode
@@ -18,6 +20,12 @@ class Track:
     lat: Floats
     lon: Floats
     surface: Floats
+    op_mode: Floats | None = field(default=None, kw_only=True)
+    """0 for LRM, 1 for SAR, 2 for a second with both. None if the file has no such flag: Level 1 keeps LRM apart."""
+
+    @property
+    def in_lrm(self) -> NDArray[np.bool_]:
+        return np.zeros(len(self.lat), bool) if self.op_mode is None else (self.op_mode == 0) | (self.op_mode == 2)
 
     @property
     def n_no_time(self) -> int:
@@ -26,6 +34,18 @@ class Track:
     @property
     def n_no_position(self) -> int:
         return len(self.lat) - int(np.count_nonzero((np.abs(self.lat) <= 90) & np.isfinite(self.lon)))
+
+
+class Omission(NamedTuple):
+    """Records that cannot be held to the budget, for another reason than a fill value."""
+
+    column: Literal["n_lrm", "n_no_speed"]
+    """Where the products table counts them."""
+    reason: str
+    """It follows "12 records left out: "."""
+    records: NDArray[np.bool_]
+    takes_offset: bool
+    """Whether the offset of the other records holds for them too."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,21 @@ class Records(Track):
     """Which of time, lat and lon the file has no variable for."""
     time_problem: str = ""
     """Why the times are lost, if they are."""
+    why_not_in_file: str = ""
+    """Set where that is the nature of the file, and no fault."""
+    speed_from_positions: bool = False
+
+    def omissions(self) -> list[Omission]:
+        """Those that have any record. No record is in two."""
+        if self.op_mode is None and not self.speed_from_positions:
+            return []
+        lrm = self.in_lrm
+        found = [Omission("n_lrm", "in LRM, which the note does not cover", lrm, False)]
+        if self.speed_from_positions and self.speed_m_s is not None:
+            placed = np.isfinite(self.time_s + self.lat + self.lon + self.altitude_m)
+            isolated = placed & np.isnan(self.speed_m_s) & ~lrm
+            found.append(Omission("n_no_speed", "too isolated to give a speed", isolated, True))
+        return [each for each in found if each.records.any()]
 
 
 @dataclass(frozen=True)
@@ -53,6 +88,10 @@ class Sigma0:
 
     sigma0_db: Floats
     track: str
+    """The label of a track, or of the mode whose records it shares."""
+    comment_has_bias: bool | None = None
+    """Whether its comment counts a system bias among the corrections. None if it lists none."""
+    comment_has_atmosphere: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -68,3 +107,7 @@ class Extract:
     def satellite(self) -> str:
         """Where name and header disagree, the header rules the physics."""
         return self.header.satellite or self.name.satellite
+
+    def track_of(self, variable: str) -> Track:
+        label = self.sigma0[variable].track
+        return next((records for mode, records in self.modes.items() if mode == label), None) or self.tracks[label]

@@ -12,6 +12,11 @@ MARK_ORIGIN = "sral_batch_correction"
 """The attribute in which it states, as JSON, what it was made from."""
 SIMULATED = "sral_batch_simulated"
 LONGEST_TEXT = 300
+SOURCES = "xref_altimeter_level1"
+SYSTEM_BIASES = {"sar": "system_bias_sig0_sar_added", "plrm": "system_bias_sig0_lrm_plrm_ku_added"}
+MOST_SOURCES = 100
+LARGEST_BIAS_DB = 50
+"""Real ones are below 3 dB. A number past this is a fill value."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,12 @@ class Header:
     characterisation: str | None
     mark: str | None
     simulated: bool
+    sources: tuple[str, ...] = ()
+    """The Level-1 products that a Level-2 product was made from."""
+    sar_bias_db: float | None = None
+    """The system bias that Level 2 added to ocean sigma0 in SAR mode. None if it states none."""
+    plrm_bias_db: float | None = None
+    """The same in PLRM, and in LRM."""
 
 
 def read_header(file: NetcdfFile) -> Header:
@@ -33,6 +44,7 @@ def read_header(file: NetcdfFile) -> Header:
     name = parse_name(texts.get("product_name", "")[:LENGTH])
     mission = re.fullmatch(r"Sentinel[ -]?3([A-Z])", texts.get("mission_name", ""), re.IGNORECASE)
     ipf = re.search(r"IPF-SR-1\s+([0-9]+\.[0-9]+)", texts.get("source", ""))
+    level2 = file.attributes((SOURCES, *SYSTEM_BIASES.values()))
     return Header(
         name=name,
         title=texts.get("title"),
@@ -42,4 +54,20 @@ def read_header(file: NetcdfFile) -> Header:
         characterisation=texts.get(characterisation),
         mark=texts.get(MARK),
         simulated=SIMULATED in texts,
+        sources=_sources(level2.get(SOURCES, "")),
+        sar_bias_db=_bias_db(level2.get(SYSTEM_BIASES["sar"], "")),
+        plrm_bias_db=_bias_db(level2.get(SYSTEM_BIASES["plrm"], "")),
     )
+
+
+def _sources(text: str) -> tuple[str, ...]:
+    names = (parse_name(text[match.start() : match.start() + LENGTH]) for match in re.finditer("S3._SR_1_", text))
+    return tuple(dict.fromkeys(name.product for name in names if name))[:MOST_SOURCES]
+
+
+def _bias_db(text: str) -> float | None:
+    try:
+        value = float(text.removesuffix("dB"))
+    except ValueError:
+        return None
+    return value if abs(value) <= LARGEST_BIAS_DB else None

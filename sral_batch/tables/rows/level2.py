@@ -1,5 +1,141 @@
 """Rows about the sigma0 of Level-2 products."""
 
-from sral_batch.tables.columns import Table
+from datetime import datetime
+from typing import Annotated, TypedDict
 
-TABLES: dict[str, Table] = {}
+from sral_batch.tables.columns import count, db, flag, table, text, time
+
+Variable = Annotated[str, text("A Ku-band sigma0 variable, as sig0_ocean_20_ku")]
+VariableMode = Annotated[str, text("sar or plrm: the scale factor that the variable was made with")]
+
+
+class Sigma0Offset(TypedDict):
+    product: str
+    variable: Variable
+    calibration: Annotated[str | None, text("The calibration that the variable carries; null if it is not known")]
+    calibration_by: Annotated[
+        str | None,
+        text(
+            "fitted, from its own enhanced file; else level1, from the audited products that its header names;"
+            " else declared, from its baseline. Null with the calibration"
+        ),
+    ]
+    constants_db: Annotated[float | None, db("The target minus that calibration")]
+    system_bias_db: Annotated[
+        float | None, db("What the product added to this variable: 0 where it adds none, null if it is not known")
+    ]
+    offset_db: Annotated[
+        float | None,
+        db("constants_db minus system_bias_db. Add it to have sigma0 on the target's constants with no system bias"),
+    ]
+    message: Annotated[str, text("Why there is no offset, or a remark; empty if there is none")]
+    target_calibration: str
+    mode: VariableMode
+    has_system_bias: Annotated[bool | None, flag("The variable includes a system bias; null if nothing says")]
+    n_valid: Annotated[int, count("Its values that are not fill")]
+
+
+class Level2OffsetRow(Sigma0Offset):
+    """A row per Level-2 product and Ku-band sigma0 variable."""
+
+    satellite: str
+    product_type: str
+    start: datetime
+    stop: datetime
+    cycle: int | None
+    collection: str | None
+    processing_baseline: str | None
+    superseded: bool
+
+
+class OwnOffsetRow(Sigma0Offset):
+    """A row per Level-2 product and variable, from that product alone."""
+
+    is_open: Annotated[bool, flag("Its own records say nothing of the calibration, so Level 1 may")]
+    is_covered: Annotated[bool, flag("All its values are of a mode and side that the constants are for")]
+    on_calibration: Annotated[str, text("The part of the message that is about the calibration")]
+    on_variable: Annotated[str, text("The rest of it")]
+
+
+class SourceRow(TypedDict):
+    """A row per Level-2 product and Level-1 product that its header names."""
+
+    product: str
+    source: Annotated[str, text("The Level-1 product")]
+    share: Annotated[int, count("How much of the Level-2 product's time it spans", "%")]
+
+
+class Level2CycleKeys(TypedDict, total=False):
+    satellite: str
+    product_type: str
+    reference_processing: str
+    candidate_processing: str
+    reference_timeliness: str | None
+    candidate_timeliness: str | None
+    cycle: Annotated[int | None, count("The candidate's cycle")]
+    variable: Variable
+    mode: VariableMode
+
+
+class _Twins(TypedDict, total=False):
+    reference: str
+    candidate: str
+    variable: Variable
+
+
+class _Total(TypedDict, total=False):
+    n_matched: Annotated[int, count("Records matched, valid on both sides and in SAR; over ocean for ocean variables")]
+    delta_mean_db: Annotated[
+        float | None, db("Mean sigma0, candidate minus reference. Add it to the reference to join the two")
+    ]
+    delta_std_db: float | None
+
+
+class _Parts(TypedDict, total=False):
+    delta_constants_db: Annotated[float | None, db("The part due to the calibrations' constants; null if unknown")]
+    delta_system_bias_db: Annotated[float | None, db("The part due to the system bias; null if unknown")]
+    delta_unexplained_db: Annotated[
+        float | None, db("The rest: waveforms, retracker, atmosphere and rounding. Null unless both parts are known")
+    ]
+
+
+class _Overlap(TypedDict, total=False):
+    start: Annotated[datetime, time("Start of their overlap, from the names")]
+    stop: Annotated[datetime, time("End of their overlap")]
+    message: str
+
+
+class DifferenceRow(_Twins, _Total, Level2CycleKeys, _Overlap, total=False):
+    """A row per two Level-2 products and variable, before their calibrations are settled."""
+
+
+class _Calibrations(TypedDict, total=False):
+    reference_calibration: Annotated[str | None, text("The reference's calibration in level2_offsets")]
+    candidate_calibration: str | None
+
+
+class Level2PairRow(_Twins, _Total, _Parts, Level2CycleKeys, _Calibrations, _Overlap, total=False):
+    """A row per two Level-2 products of one stretch of track, and sigma0 variable."""
+
+
+class _Pooled(TypedDict):
+    start: datetime
+    stop: datetime
+    n_pairs: Annotated[int, count("Pairs with matched records")]
+
+
+class Level2PairCycleRow(Level2CycleKeys, _Calibrations, _Pooled, _Total, _Parts):
+    """A row per two Level-2 processings, the candidate's cycle and variable, pooled over records."""
+
+
+LEVEL2_CYCLE_KEYS = (*Level2CycleKeys.__annotations__, *_Calibrations.__annotations__)
+LEVEL2_PARTS = tuple(_Parts.__annotations__)
+
+TABLES = {
+    "level2_offsets": table(Level2OffsetRow),
+    "level2_pairs": table(Level2PairRow),
+    "level2_pair_cycles": table(Level2PairCycleRow),
+    "level2_own_offsets": table(OwnOffsetRow, "audit", published=False),
+    "level2_sources": table(SourceRow, "audit", published=False),
+    "level2_differences": table(DifferenceRow, "compare", published=False),
+}
