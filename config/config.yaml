@@ -104,7 +104,7 @@ strict: false
 fail_on: null
 # Read the products that failed last time again.
 retry_unreadable: false
-# Where large zip and tar members are unpacked. By default the system's TMPDIR.
+# Where downloads go, and large zip and tar members are unpacked. By default the system's TMPDIR.
 scratch: null
 # The address of a dask.distributed scheduler to use.
 dask_scheduler: null

@@ -186,7 +186,8 @@ class Config(Processing):
     )
     retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
     scratch: str | None = Field(
-        None, description="Where large zip and tar members are unpacked. By default the system's TMPDIR."
+        None,
+        description="Where downloads go, and large zip and tar members are unpacked. By default the system's TMPDIR.",
     )
     dask_scheduler: str | None = Field(None, description="The address of a dask.distributed scheduler to use.")
     slurm_account: str | None = Field(None, description="The account for --profile slurm.")
@@ -247,4 +248,4 @@ class Config(Processing):
     def for_results(self) -> dict[str, Any]:
         """The keys that can change a result. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
-        return self.model_dump(mode="json", exclude={*running, "fail_on", *asdict(Access())})
+        return self.model_dump(mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds"})

@@ -24,7 +24,7 @@ EXTRACTS = Path("extracts")
 CORRECTIONS = Path("corrections.csv")
 """In the destination of `correct`."""
 
-SHARD_STAGES = ("audit", "compare", "records", "rcs", "correct")
+SHARD_STAGES = ("fetch", "audit", "compare", "records", "rcs", "correct")
 DONE = "done.json"
 
 
