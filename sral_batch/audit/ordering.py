@@ -1,0 +1,97 @@
+"""A track's usable records in order of time, each once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sral_batch.extracts.extract import Track
+from sral_batch.physics.budget import Floats
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+NOMINAL_SPACING_S = 0.05
+SAME_TIME_S = 1e-3
+"""No two measurements are closer in time: bursts are 12.7 ms apart."""
+SAME_PLACE_DEG = 1e-4
+"""11 m, where bursts are 85 m apart."""
+OCEAN = 0
+
+
+def apart_deg(one: Track, here: Indices | slice, other: Track, there: Indices | slice) -> Floats:
+    """The angle between neighbouring positions. NaN where either is missing."""
+    lat, other_lat = one.lat[here], other.lat[there]
+    with np.errstate(invalid="ignore"):
+        east = one.lon[here] - other.lon[there]
+        east -= 360 * np.rint(east / 360)
+        east *= np.cos(np.radians(lat, dtype=np.float32))  # Many times faster, and good to a metre in a degree.
+        angle: Floats = np.sqrt(east**2 + (lat - other_lat) ** 2)
+    angle[(np.abs(lat) > 90) | (np.abs(other_lat) > 90)] = np.nan
+    return angle
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """All is worked out when first asked for, and once, however many products face this one."""
+
+    track: Track
+    usable: Mask
+
+    @cached_property
+    def _steps_s(self) -> Floats:
+        return np.diff(self.track.time_s)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Every record has a time, later than that of the one before."""
+        return len(self._steps_s) > 0 and bool(self._steps_s.min() > SAME_TIME_S)
+
+    @cached_property
+    def timed(self) -> Indices:
+        """The records that have a time, usable or not, in its order."""
+        time = self.track.time_s
+        if self.is_plain:
+            return np.arange(len(time))
+        known = np.flatnonzero(np.isfinite(time))
+        return known[np.argsort(time[known], kind="stable")]
+
+    @cached_property
+    def spacing_s(self) -> float:
+        """The usual step from one record to the next."""
+        steps = self._steps_s
+        if not self.is_plain:
+            steps = np.diff(self.track.time_s[self.timed])
+            steps = steps[steps > SAME_TIME_S]
+        if not len(steps):
+            return NOMINAL_SPACING_S
+        # The lower median: of two steps, one may be a gap.
+        sample = np.sort(steps[:: len(steps) // 500 | 1])
+        return float(sample[(len(sample) - 1) // 2])
+
+    @cached_property
+    def is_coarse(self) -> bool:
+        """Most records share their time with one that was taken elsewhere, as when times are stored as float32."""
+        return not self.is_plain and 2 * int(np.count_nonzero(self._shared(self.timed)[1])) > len(self.timed)
+
+    @cached_property
+    def records(self) -> Indices:
+        """The usable records that have a time. Of one that is repeated, the first."""
+        if self.is_plain:
+            return self.timed if self.usable.all() else np.flatnonzero(self.usable)
+        records = self.timed[self.usable[self.timed]]
+        same_time, elsewhere = self._shared(records)
+        return np.delete(records, same_time[~elsewhere])
+
+    @cached_property
+    def time_s(self) -> Floats:
+        return self.of_records(self.track.time_s)
+
+    def of_records(self, values: Floats) -> Floats:
+        return values if self.is_plain and len(self.records) == len(values) else values[self.records]
+
+    def _shared(self, records: Indices) -> tuple[Indices, Mask]:
+        """Which of these have the time of the one before, and whether each of those lies elsewhere."""
+        later = np.flatnonzero(np.diff(self.track.time_s[records]) <= SAME_TIME_S) + 1
+        return later, apart_deg(self.track, records[later], self.track, records[later - 1]) > SAME_PLACE_DEG

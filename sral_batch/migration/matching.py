@@ -1,0 +1,184 @@
+"""Which records of two tracks are the same measurement: the nearest in time, if it lies in the same place."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from sral_batch.audit.ordering import SAME_PLACE_DEG, Indices, Mask, Ordered, apart_deg
+from sral_batch.extracts.extract import Records, Track
+from sral_batch.physics.budget import Floats
+
+STEP_SHARE = 0.55
+"""Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
+SAME_ALTITUDE_M = 0.2
+"""Two orbit solutions agree better than this."""
+FEW = 10
+LEAST_SHARE = 0.1
+"""Fewer than this of those that could match may have done so by chance."""
+MOST_SHARE = 0.9
+
+Distance = Callable[[Track, Indices, Track, Indices], Floats]
+
+
+@dataclass(frozen=True)
+class Match:
+    reference: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    """Positions in the reference's track, in order of time."""
+    candidate: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    """That of each one's twin. No record is used twice."""
+    message: str = ""
+    """Why none match, or a remark if few do."""
+
+    def __len__(self) -> int:
+        return len(self.reference)
+
+
+def match(reference: Ordered, candidate: Ordered, within_s: tuple[float, float] | None = None) -> Match:
+    """The twins among the usable records. `within_s` is when both should have records, in seconds since 2000."""
+    sides = {"reference": reference, "candidate": candidate}
+    for label, side in sides.items():
+        if not side.usable.any():
+            return Match(message=f"the {label} has no valid record")
+        if not len(side.records):
+            return Match(message=f"the {label}'s records have no time")
+
+    remarks = []
+    if _are_alike(reference, candidate):
+        old = new = reference.records[candidate.usable[reference.records]]
+        if not len(old):
+            return Match(message="no record is valid on both sides")
+    else:
+        for label, side in sides.items():
+            if side.is_coarse:
+                return Match(message=f"the {label}'s times are too coarse to tell its records apart")
+        spacing_s = min(reference.spacing_s, candidate.spacing_s)
+        old, new = nearest_in_time(reference.time_s, candidate.time_s, spacing_s)
+        if not len(old):
+            return Match(message="their names overlap, but no records match in time")
+        old, new = reference.records[old], candidate.records[new]
+        held, n_unplaced = _in_place(reference, old, candidate, new)
+        n_held = int(np.count_nonzero(held))
+        if n_held < len(old):
+            remarks.append(
+                f"{len(old) - n_held} of the {len(old)} records that match in time are not at the same place:"
+                " a clock or the positions are wrong"
+            )
+            old, new = old[held], new[held]
+        could = max(len(held), _n_possible(reference, candidate))
+        if n_held < LEAST_SHARE * could:
+            return Match(message=remarks[0] if remarks else f"only {n_held} of {could} records match in time")
+        if n_unplaced:
+            remarks.append(f"{n_unplaced} matched without a position")
+
+    expected = max(_n_expected(reference, candidate, within_s), len(old))
+    if len(old) < MOST_SHARE * expected:
+        remarks.insert(0, f"only {len(old)} of {expected} records match")
+    elif len(old) < FEW:
+        remarks.insert(0, f"only {len(old)} {'record matches' if len(old) == 1 else 'records match'}")
+    return Match(old, new, "; ".join(remarks))
+
+
+def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) -> tuple[Indices, Indices]:
+    """Positions, in two sorted arrays, of the times that are nearest, within half a spacing. None is used twice."""
+    # A microsecond's leeway settles records that lie exactly halfway, all to the same side.
+    reach = spacing_s / 2 + 1e-6
+    first, end = _between(reference_s, candidate_s[0] - spacing_s, candidate_s[-1] + spacing_s)
+    offset, last = _between(candidate_s, reference_s[0] - spacing_s, reference_s[-1] + spacing_s)
+    old_s, new_s = reference_s[first:end], candidate_s[offset:last]
+    if not len(old_s) or not len(new_s):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    # Interpolation walks along sorted times, where a binary search would start afresh for each.
+    nearest = np.ceil(np.interp(new_s - 1e-6, old_s, np.arange(len(old_s), dtype=float)) - 0.5).astype(np.intp)
+    distance = np.abs(new_s - old_s[nearest])
+    close = np.flatnonzero(distance <= reach)
+    nearest = nearest[close]
+    if len(again := np.flatnonzero(nearest[1:] == nearest[:-1])):
+        rivals = np.union1d(again, again + 1)
+        rivals = rivals[np.lexsort((distance[close[rivals]], nearest[rivals]))]
+        losers = rivals[1:][nearest[rivals[1:]] == nearest[rivals[:-1]]]
+        nearest, close = np.delete(nearest, losers), np.delete(close, losers)
+    return nearest + first, close + offset
+
+
+def _between(time_s: Floats, start_s: float, stop_s: float) -> tuple[int, int]:
+    return int(np.searchsorted(time_s, start_s)), int(np.searchsorted(time_s, stop_s, "right"))
+
+
+def _n_between(side: Ordered, start_s: float, stop_s: float) -> int:
+    first, end = _between(side.time_s, start_s, stop_s)
+    return end - first
+
+
+def _n_possible(reference: Ordered, candidate: Ordered) -> int:
+    """Of the side with fewer, the usable records during the other's."""
+    return min(
+        _n_between(one, other.time_s[0], other.time_s[-1])
+        for one, other in ((reference, candidate), (candidate, reference))
+    )
+
+
+def _n_expected(reference: Ordered, candidate: Ordered, within_s: tuple[float, float] | None) -> int:
+    """Of the side with more, the usable records while both have records or should have."""
+    starts, stops = zip(*(side.track.time_s[side.timed[[0, -1]]] for side in (reference, candidate)), strict=True)
+    spans = [(max(starts), min(stops)), *([within_s] if within_s else [])]
+    return max(_n_between(side, *span) for side in (reference, candidate) for span in spans)
+
+
+def _are_alike(reference: Ordered, candidate: Ordered) -> bool:
+    """Record for record, they have the same time and place."""
+    one, other = reference.track, candidate.track
+    return (
+        np.array_equal(one.time_s, other.time_s)
+        and (reference.is_plain or reference.is_coarse)
+        and np.array_equal(one.lat, other.lat)
+        and np.array_equal(one.lon, other.lon)
+    )
+
+
+def _in_place(reference: Ordered, old: Indices, candidate: Ordered, new: Indices) -> tuple[Mask, int]:
+    """Which matches hold, and how many of those have no position."""
+    check = partial(_near, reference, candidate)
+    held, placed = check(old, new, apart_deg, SAME_PLACE_DEG)
+    unplaced = np.flatnonzero(~placed)
+    if not len(unplaced) or np.count_nonzero(held) < MOST_SHARE * np.count_nonzero(placed):
+        return held, 0
+    # The altitude changes along the track too, and so gives a wrong clock away.
+    level, known = check(old[unplaced], new[unplaced], _apart_m, SAME_ALTITUDE_M)
+    if np.count_nonzero(level) < MOST_SHARE * np.count_nonzero(known):
+        return held, 0
+    held[unplaced] = level | ~known
+    return held, int(np.count_nonzero(held[unplaced]))
+
+
+def _near(
+    reference: Ordered, candidate: Ordered, old: Indices, new: Indices, apart: Distance, same: float
+) -> tuple[Mask, Mask]:
+    """Which matches lie within about half a step of each other, and of which that can be told."""
+    distance = apart(reference.track, old, candidate.track, new)
+    near = distance <= same
+    if len(doubtful := np.flatnonzero(distance > same)):
+        side, records = (reference, old) if reference.spacing_s <= candidate.spacing_s else (candidate, new)
+        near[doubtful] = distance[doubtful] <= same + STEP_SHARE * _step(side, records[doubtful], apart)
+    return near, ~np.isnan(distance)
+
+
+def _step(side: Ordered, records: Indices, apart: Distance) -> Floats:
+    """How far the track moves in one spacing at these records. NaN where no neighbour tells."""
+    track, step = side.track, np.full(len(records), np.nan)
+    order = side.timed if side.is_plain else side.records
+    at = records if side.is_plain else np.searchsorted(side.time_s, track.time_s[records])
+    for direction in (1, -1):
+        open_ = np.flatnonzero(np.isnan(step))
+        here, there = records[open_], order[np.clip(at[open_] + direction, 0, len(order) - 1)]
+        elapsed_s = np.abs(track.time_s[there] - track.time_s[here])
+        elapsed_s[(elapsed_s < side.spacing_s / 2) | (elapsed_s > 20 * side.spacing_s)] = np.nan
+        step[open_] = apart(track, here, track, there) * (side.spacing_s / elapsed_s)
+    return step
+
+
+def _apart_m(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
+    if isinstance(one, Records) and isinstance(other, Records):
+        return np.abs(one.altitude_m[here] - other.altitude_m[there])
+    return np.full(len(here), np.nan)
