@@ -1,22 +1,25 @@
 """Load the shipped calibrations, with a user's file laid over them."""
 
 from dataclasses import fields
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from sral_batch import bundle
 from sral_batch.config import spelling
 from sral_batch.config.documents import Strict, read_yaml, validate
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import Constants
-from sral_batch.physics.calibration import Calibration, Calibrations, version
+from sral_batch.physics.budget import MODES, Constants
+from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum, version
 
 Name = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9._-]*$"), BeforeValidator(spelling.calibration)]
 Version = Annotated[str, Field(pattern=r"^[0-9]+\.[0-9]+$")]
 Satellite = Annotated[str, BeforeValidator(spelling.satellite)]
 Side = Annotated[Literal["A", "B"], BeforeValidator(str.upper)]
+UNDECLARED = "none"
+"""Among the calibrations that products declared: they declared none."""
 
 
 class ConstantsEntry(Strict):
@@ -28,12 +31,34 @@ class ConstantsEntry(Strict):
     sar_azimuth_gain: float | None = Field(None, gt=0)
 
 
+class SumEntry(Strict):
+    sum_db: float
+    uncertainty_db: float = Field(ge=0)
+    n_records: int | None = None
+
+
+class LearntEntry(Strict):
+    sar: SumEntry | None = None
+    plrm: SumEntry | None = None
+    declared: list[Name]
+    start: Annotated[datetime, BeforeValidator(spelling.start_time)]
+    stop: Annotated[datetime, BeforeValidator(spelling.end_time)]
+    products: list[str] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _has_a_sum(self) -> Self:
+        if not (self.sar or self.plrm):
+            raise ValueError("lacks sar and plrm")
+        return self
+
+
 class CalibrationEntry(Strict):
     citation: str = Field(min_length=1)
     from_baseline: Version | None = None
     before_ipf: Version | None = None
     based_on: Name | None = None
     satellites: dict[Satellite, dict[Side, ConstantsEntry]] = Field(default_factory=dict)
+    learnt: dict[Satellite, dict[Side, LearntEntry]] | None = Field(None, min_length=1)
 
 
 class CalibrationFile(Strict):
@@ -41,30 +66,50 @@ class CalibrationFile(Strict):
     calibrations: dict[Name, CalibrationEntry]
 
 
+def read_calibration_file(path: Path) -> CalibrationFile:
+    return validate(CalibrationFile, read_yaml(path), str(path))
+
+
 def load_calibrations(extra: Path | str | None = None) -> Calibrations:
     entries: dict[str, Any] = {}
     for path in [bundle.CALIBRATIONS, *([Path(extra).expanduser()] if extra else [])]:
-        file = validate(CalibrationFile, read_yaml(path), str(path))
-        _overlay(entries, file.model_dump(exclude_none=True)["calibrations"])
+        _overlay(entries, read_calibration_file(path).model_dump(exclude_none=True)["calibrations"])
     for key in ("from_baseline", "before_ipf"):
         bounds = [version(entry[key]) for entry in entries.values() if key in entry]
         if len(set(bounds)) < len(bounds):
             raise UsageError(f"{extra}: two calibrations have the same {key}")
     return Calibrations(
         {
-            name: Calibration(
-                name,
-                entry["citation"],
-                entry.get("from_baseline"),
-                entry.get("before_ipf"),
-                {
-                    satellite: {side: _resolve(entries, name, satellite, side) for side in sides}
-                    for satellite, sides in entry["satellites"].items()
-                },
-            )
+            name: _learnt(name, entry) if "learnt" in entry else _published(entries, name)
             for name, entry in entries.items()
         }
     )
+
+
+def _published(entries: dict[str, Any], name: str) -> Calibration:
+    entry = entries[name]
+    satellites = {
+        satellite: {side: _resolve(entries, name, satellite, side) for side in sides}
+        for satellite, sides in entry["satellites"].items()
+    }
+    return Calibration(name, entry["citation"], entry.get("from_baseline"), entry.get("before_ipf"), satellites)
+
+
+def _learnt(name: str, entry: dict[str, Any]) -> Calibration:
+    if mixed := [key for key in ("satellites", "based_on", "from_baseline", "before_ipf") if entry.get(key)]:
+        raise UsageError(f"calibrations.{name}: a learnt calibration cannot have {mixed[0]}; give it a name of its own")
+
+    def of(stated: dict[str, Any]) -> Learnt:
+        sums = {
+            mode: LearntSum(stated[mode]["sum_db"], stated[mode]["uncertainty_db"]) for mode in MODES if mode in stated
+        }
+        declared = tuple(None if each == UNDECLARED else each for each in stated["declared"])
+        return Learnt(sums, declared, stated["start"], stated["stop"], len(stated["products"]))
+
+    learnt = {
+        satellite: {side: of(each) for side, each in sides.items()} for satellite, sides in entry["learnt"].items()
+    }
+    return Calibration.from_learnt(name, entry["citation"], learnt)
 
 
 def _overlay(base: dict[str, Any], top: dict[str, Any]) -> None:
@@ -84,6 +129,8 @@ def _resolve(entries: dict[str, Any], name: str, satellite: str, side: str) -> C
     while parent is not None:
         if parent in lineage or parent not in entries:
             raise UsageError(f"calibrations.{lineage[-1]}.based_on: {parent!r} is unknown or leads in a circle")
+        if "learnt" in entries[parent]:
+            raise UsageError(f"calibrations.{lineage[-1]}.based_on: {parent} is learnt, and has no single constants")
         lineage.append(parent)
         values = entries[parent]["satellites"].get(satellite, {}).get(side, {}) | values
         parent = entries[parent].get("based_on")

@@ -1,5 +1,6 @@
 """The Ku-band radar budget: equations 9 to 17 of EUM/RSP/TEN/23/1376566."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -42,6 +43,20 @@ class Constants:
     """10 log10 PTR_Ref_Power_PLRM."""
     sar_azimuth_gain: float
     """G_proc_Rx in SAR mode, linear."""
+
+
+@dataclass(frozen=True)
+class LearntConstants(Constants):
+    """Learnt from products. They show only the sum of the constant terms, so each single constant is NaN."""
+
+    sar_sum_db: float = math.nan
+    plrm_sum_db: float = math.nan
+    """NaN for a mode that the products did not have."""
+
+    @classmethod
+    def of(cls, sar_sum_db: float, plrm_sum_db: float) -> "LearntConstants":
+        nan = math.nan
+        return cls(nan, nan, nan, nan, nan, nan, sar_sum_db, plrm_sum_db)
 
 
 def float64(values: Values) -> Values:
@@ -89,6 +104,8 @@ def geometry_terms_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) 
 def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
     """The terms of equation 10 that are the same for every record, each with its sign."""
     sar = mode == "sar"
+    if isinstance(constants, LearntConstants):
+        return {"learnt_sum": constants.sar_sum_db if sar else constants.plrm_sum_db}
     return {
         "four_pi": 3 * decibels(4 * np.pi),
         "wavelength": -2 * decibels(WAVELENGTH_M),

@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+import math
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from datetime import datetime
 from typing import Any
 
+from sral_batch import typed
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import Constants
+from sral_batch.physics.budget import MODES, Constants, LearntConstants, Mode
 
 REFERENCE = "bc004"
 """The calibration of the note's section 3. Residuals fall back on it, and time series are held against it."""
@@ -23,6 +26,30 @@ def version(text: str) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
+class LearntSum:
+    sum_db: float
+    """Of equation 10's constant terms."""
+    uncertainty_db: float
+    """One standard deviation."""
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """What products showed of one side of one satellite's altimeter."""
+
+    sums: dict[Mode, LearntSum]
+    declared: tuple[str | None, ...]
+    """The published calibrations that they declared. It stands in for these."""
+    start: datetime
+    stop: datetime
+    n_products: int
+
+    @property
+    def constants(self) -> LearntConstants:
+        return LearntConstants.of(*(self.sums[mode].sum_db if mode in self.sums else math.nan for mode in MODES))
+
+
+@dataclass(frozen=True)
 class Calibration:
     name: str
     citation: str
@@ -32,9 +59,40 @@ class Calibration:
     """It applies to every product of an IPF-SR-1 version below this one."""
     satellites: dict[str, dict[str, Constants]]
     """By satellite, then by instrument side."""
+    learnt: dict[str, dict[str, Learnt]] = field(default_factory=dict)
+    """Likewise, for one that `sral-batch fit` made. Empty for a published one."""
 
-    def constants(self, satellite: str, side: str = "A") -> Constants | None:
+    @classmethod
+    def from_learnt(cls, name: str, citation: str, learnt: dict[str, dict[str, Learnt]]) -> "Calibration":
+        satellites: dict[str, dict[str, Constants]] = {
+            satellite: {side: each.constants for side, each in sides.items()} for satellite, sides in learnt.items()
+        }
+        return cls(name, citation, None, None, satellites, learnt)
+
+    @property
+    def label(self) -> str:
+        """Its name in a sentence."""
+        return f"{self.name} (learnt)" if self.learnt else self.name
+
+    def constants(self, satellite: str, side: str = "A", mode: Mode | None = None) -> Constants | None:
+        """What was learnt from L1A products alone has none for PLRM."""
+        if mode and (learnt := self.learnt.get(satellite, {}).get(side)) and mode not in learnt.sums:
+            return None
         return self.satellites.get(satellite, {}).get(side)
+
+    def to_json(self) -> dict[str, Any]:
+        content = asdict(self)
+        if content.pop("learnt"):
+            content |= {"satellites": {}, "learnt": typed.plain(self.learnt)}
+        return content
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Calibration":
+        if learnt := content.get("learnt"):
+            restored = typed.restore(dict[str, dict[str, Learnt]], learnt)
+            return cls.from_learnt(content["name"], content["citation"], restored)
+        satellites = typed.restore(dict[str, dict[str, Constants]], content["satellites"])
+        return cls(**{**content, "satellites": satellites})
 
 
 @dataclass(frozen=True)
@@ -62,11 +120,16 @@ class Calibrations:
             names |= {each.name for each in self.by_name.values() if each.before_ipf}
         return {name for name in names if name}
 
-    def require(self, name: str, satellite: str, side: str = "A") -> Constants:
-        constants = self.get(name).constants(satellite, side)
+    def require(self, name: str, satellite: str, side: str = "A", mode: Mode | None = None) -> Constants:
+        constants = self.get(name).constants(satellite, side, mode)
         if constants is None:
-            raise UsageError(f"calibration {name} has no constants for {satellite}, side {side}")
+            lacking = f", in {mode.upper()} mode" if mode and self.get(name).constants(satellite, side) else ""
+            raise UsageError(f"calibration {name} has no constants for {satellite}, side {side}{lacking}")
         return constants
+
+    def label(self, name: str) -> str:
+        """Any name in a sentence, with the mark that a learnt calibration must bear."""
+        return self.by_name[name].label if name in self.by_name else name
 
     def covering(self, satellite: str) -> list[Calibration]:
         """Those with constants for a satellite, the reference first."""
@@ -90,21 +153,15 @@ class Calibrations:
                 entry["from_baseline"],
                 entry["before_ipf"],
                 entry["satellites"].get(satellite) if satellite else entry["satellites"],
+                *([entry["learnt"].get(satellite) if satellite else entry["learnt"]] if "learnt" in entry else []),
             ]
             for name, entry in self.to_json().items()
         }
         return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
     def to_json(self) -> dict[str, Any]:
-        return {name: asdict(calibration) for name, calibration in self.by_name.items()}
+        return {name: calibration.to_json() for name, calibration in self.by_name.items()}
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Calibrations":
-        def restore(entry: dict[str, Any]) -> Calibration:
-            satellites = {
-                satellite: {side: Constants(**values) for side, values in sides.items()}
-                for satellite, sides in entry["satellites"].items()
-            }
-            return Calibration(**{**entry, "satellites": satellites})
-
-        return cls({name: restore(entry) for name, entry in content.items()})
+        return cls({name: Calibration.from_json(entry) for name, entry in content.items()})

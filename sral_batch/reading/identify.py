@@ -47,14 +47,6 @@ def identity(source: Source, limits: Limits) -> Identity:
     return Identity(products, printable(doubts[0].message), doubts[0].level2)
 
 
-def identify(source: Source, limits: Limits) -> list[str]:
-    """The same, for a caller that wants all of the products or an UnreadableProduct."""
-    products, problem, _ = identity(source, limits)
-    if problem:
-        raise UnreadableProduct(problem)
-    return products
-
-
 def member_holds(product: str, limits: Limits, member: Member) -> bool:
     return product in _member_contents(member, limits, DEEPEST - 1)
 
