@@ -83,6 +83,7 @@ def run(
 
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
     from sral_batch.cli import terminal
+    from sral_batch.cli.progress import progress
     from sral_batch.pipeline import layout, publish
     from sral_batch.pipeline.launch import Launch, run_snakemake
     from sral_batch.pipeline.session import audit_session
@@ -90,7 +91,7 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run, bool(FORCE_ALL & set(extra))) as plan:
         terminal.announce(plan, launch.dry_run)
-        with terminal.progress(plan, quiet=launch.echoes) as tick:
+        with progress(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
             return
@@ -122,6 +123,7 @@ def correct(
     The constants and the target are those of the run. Of a config file, only the keys on how to run count.
     """
     from sral_batch.cli import terminal
+    from sral_batch.cli.progress import progress
     from sral_batch.config.files import absolute
     from sral_batch.pipeline import layout
     from sral_batch.pipeline.launch import Launch, run_snakemake
@@ -133,7 +135,7 @@ def correct(
     launch, dest = Launch.of(chosen, cores, profile, dry_run, context.obj), Path(absolute(to, Path.cwd()))
     with correction_session(chosen, dest, launch.cores, launch.dry_run) as plan:
         terminal.announce(plan, launch.dry_run)
-        with terminal.progress(plan, quiet=launch.echoes) as tick:
+        with progress(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():
             return

@@ -1,5 +1,37 @@
 """Rows that a person should look at."""
 
-from sral_batch.tables.columns import Table
+from datetime import datetime
+from typing import Annotated, TypedDict
 
-TABLES: dict[str, Table] = {}
+from sral_batch.tables.columns import count, db, table, text, time
+
+STATUSES = ("new", "open", "accepted", "resolved")
+"""In the order of the table."""
+UNSETTLED = ("new", "open")
+
+
+class FindingRow(TypedDict):
+    """A row per finding that the run selects, and per resolved one; the new ones first."""
+
+    id: Annotated[str, text("What sral-batch accept takes. It stays the same from run to run")]
+    kind: Annotated[str, text("verdict, step, gap, no_data or difference")]
+    status: Annotated[str, text("new, open, accepted or resolved")]
+    message: Annotated[str, text("What was found, in a sentence")]
+    first_seen: Annotated[datetime, time("The first run that found it")]
+    last_seen: Annotated[datetime, time("The last run that found it")]
+    satellite: Annotated[str | None, text("Null for what was passed over")]
+    processing: Annotated[str | None, text("As 'marine 005 O NT'; of two that are compared, the candidate")]
+    mode: Annotated[str | None, text("sar or plrm; null if it is not of one mode")]
+    verdict: Annotated[str | None, text("The worst verdict of its products")]
+    cause: Annotated[str | None, text("As in the causes table")]
+    start: Annotated[datetime | None, time("Start of what it touches")]
+    stop: Annotated[datetime | None, time("End of what it touches")]
+    size_db: Annotated[float | None, db("The median residual, the step, or the largest difference")]
+    n_products: Annotated[int, count("Products that it touches, or files and folders that were passed over")]
+    n_new_products: Annotated[int, count("Those of them that make it new")]
+    example: Annotated[str | None, text("One of them, and a new one if there is any")]
+    next_step: Annotated[str, text("What to do about it")]
+    why: Annotated[str | None, text("The reason for which it was accepted, also if it has spread since")]
+
+
+TABLES = {"findings": table(FindingRow)}
