@@ -1,0 +1,1 @@
+"""A series of product means as smooth ageing, a yearly cycle, steps and noise. docs/trends.md has the method."""
