@@ -1,113 +1,102 @@
-"""Each satellite's time series, the steps in them, and the drift of sig0_cal."""
+"""The steps in each time series, and the ageing that sig0_cal shows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.conclusions.results import Results
-from sral_batch.conclusions.steps import drift_db_per_year, find_steps
-from sral_batch.migration.spans import Span, Timeline
-from sral_batch.physics.budget import Floats
+from sral_batch.conclusions.series import chains
+from sral_batch.conclusions.series.chains import seconds, time_series
+from sral_batch.conclusions.series.fit import Fit, fit_series
+from sral_batch.conclusions.series.screening import Step
+from sral_batch.tables.rows.series import ChangeRow, DriftRow, SeriesKeys
 
-# Column, and the fastest drift in dB a year that a gap is granted unseen. Constants do not drift.
-QUANTITIES = {"residual": ("fixed_residual_db", 0.0), "sig0_cal": ("sig0_cal_mean_db", 1.0)}
 HEADER_FIELDS = (
     "collection", "platform", "timeliness", "processing_baseline", "ipf_version", "characterisation",
     "fitted_calibration",
 )  # fmt: skip
-Row = dict[str, Any]
-
-
-def _seconds(times: "pd.Series[Any]") -> Floats:
-    return np.asarray((times - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)
-
-
-def _spans(rows: pd.DataFrame) -> list[Span]:
-    starts, stops = (_seconds(rows[end]).astype(int).tolist() for end in ("start", "stop"))
-    return [(start, max(stop, start + 1)) for start, stop in zip(starts, stops, strict=True)]
-
-
-@dataclass
-class _Chain:
-    """Processings that follow one another in time, and so make one series."""
-
-    rows: pd.DataFrame
-
-    def join(self, other: "_Chain", greatest_overlap: float) -> bool:
-        """Take another in, unless the two run side by side. Where they do overlap, the other is kept."""
-        theirs = Timeline(_spans(other.rows))
-        doubled = np.array([theirs.covers_most_of(span) for span in _spans(self.rows)])
-        ours = Timeline(_spans(self.rows))
-        share = max(doubled.mean(), np.mean([ours.covers_most_of(span) for span in _spans(other.rows)]))
-        if share > greatest_overlap:
-            return False
-        self.rows = pd.concat([self.rows[~doubled], other.rows])
-        return True
-
-
-def _joined(chains: list[_Chain], greatest_overlap: float) -> list[_Chain]:
-    result: list[_Chain] = []
-    for chain in sorted(chains, key=lambda chain: chain.rows["start"].min()):
-        if not any(earlier.join(chain, greatest_overlap) for earlier in result):
-            result.append(chain)
-    return result
-
-
-def time_series(products: pd.DataFrame) -> Iterator[tuple[Row, pd.DataFrame]]:
-    """Series that hold each stretch of track once. Twins would otherwise seem to step at every product."""
-    own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
-    usable = products[own & ~products["superseded"] & (products["n_compared"] > 0)]
-    keys = ["satellite", "product_type", "line", "mode", "fixed_calibration"]
-    for values, group in usable.fillna({"line": "?"}).groupby(keys):
-        # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
-        streams = [
-            chain
-            for _, stream in group.groupby(["platform", "timeliness"], dropna=False)
-            for chain in _joined([_Chain(rows) for _, rows in stream.groupby("collection", dropna=False)], 0.5)
-        ]
-        for chain in _joined(streams, 0.0):
-            rows = chain.rows.sort_values(["start", "product"])
-            parts = rows[["collection", "platform", "timeliness"]].fillna("?").drop_duplicates().agg(" ".join, axis=1)
-            about = dict(zip(keys, values, strict=True))
-            yield about | {"series": f"{about['line']} {', '.join(parts)}"}, rows
+COLUMNS = tuple(dict.fromkeys((*chains.COLUMNS, *HEADER_FIELDS, "cycle", "fixed_residual_db", "sig0_cal_mean_db")))
+DOUBT_ERRORS = 3
 
 
 def conclude(results: Results) -> None:
-    changes, drift = changes_and_drift(results.frame("products"), results.config.min_step_db)
-    results.add("changes", changes)
-    results.add("drift", drift)
+    least_db = results.config.min_step_db
+    changes: list[ChangeRow] = []
+    for keys, series in time_series(results.frame("products", COLUMNS)):
+        rows = series[np.isfinite(series["fixed_residual_db"])]
+        values = rows["fixed_residual_db"].to_numpy(np.float64)
+        if len(values) and np.ptp(values) >= least_db / 2:
+            fit = fit_series(seconds(rows["start"]), values, least_db, ages=False)
+            changes += _changes(keys, rows, "residual", fit.steps)
+        if len(rows := series[np.isfinite(series["sig0_cal_mean_db"])]):
+            fit = fit_series(seconds(rows["start"]), rows["sig0_cal_mean_db"].to_numpy(np.float64), least_db)
+            changes += _changes(keys, rows, "sig0_cal", fit.steps)
+            points = _points(rows, fit)
+            results.add("drift", [_drift(keys, rows, fit)])
+            results.add("trend", _trend(points, fit).assign(**keys))
+            results.add("trend_points", points.assign(**keys))
+    results.add("changes", sorted(changes, key=lambda row: (row["satellite"], row["time"])))
 
 
-def changes_and_drift(products: pd.DataFrame, min_step_db: float) -> tuple[list[Row], list[Row]]:
-    changes, drifts = [], []
-    for about, rows in time_series(products):
-        time_s = _seconds(rows["start"])
-        for quantity, (column, fastest_drift) in QUANTITIES.items():
-            values = rows[column].to_numpy(np.float64)
-            found = find_steps(time_s, values, min_step_db, fastest_drift)
-            for step in found.steps:
-                before, after = rows.iloc[step.before], rows.iloc[step.after]
-                changes.append(
-                    about
-                    | {
-                        "quantity": quantity,
-                        "time": after["start"],
-                        "step_db": step.size_db,
-                        "drift_doubt_db": step.doubt_db,
-                    }
-                    | {"product_before": before["product"], "product_after": after["product"]}
-                    | {"header_changes": _header_changes(before, after)}
-                )
-            if quantity == "sig0_cal":
-                slope, error = drift_db_per_year(time_s, values, found) or (None, None)
-                extent = {"start": rows["start"].min(), "stop": rows["stop"].max(), "n_products": len(found.kept)}
-                drifts.append(about | extent | {"drift_db_per_year": slope, "drift_error_db_per_year": error})
-    return sorted(changes, key=lambda row: (row["satellite"], row["time"])), drifts
+def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
+    def side(positions: list[int]) -> list[dict[Any, Any]]:
+        return (
+            rows.iloc[positions][["product", "start", *HEADER_FIELDS]]
+            .fillna(dict.fromkeys(HEADER_FIELDS, "none"))
+            .to_dict("records")
+        )
+
+    sides = side([step.before for step in steps]), side([step.after for step in steps])
+    for step, old, new in zip(steps, *sides, strict=True):
+        yield ChangeRow(
+            **keys,
+            quantity=quantity,
+            time=new["start"],
+            step_db=step.size_db,
+            drift_doubt_db=DOUBT_ERRORS * step.error_db,
+            product_before=old["product"],
+            product_after=new["product"],
+            header_changes="; ".join(
+                f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key]
+            ),
+        )
 
 
-def _header_changes(before: "pd.Series[Any]", after: "pd.Series[Any]") -> str:
-    old, new = (row[list(HEADER_FIELDS)].fillna("none") for row in (before, after))
-    return "; ".join(f"{field}: {old[field]} -> {new[field]}" for field in HEADER_FIELDS if old[field] != new[field])
+def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: Fit) -> DriftRow:
+    slope, error = fit.mean_slope() or (None, None)
+    anywhere_db, typical_db = fit.sight or (None, None)
+    return DriftRow(
+        **keys,
+        start=rows["start"].min(),
+        stop=rows["stop"].max(),
+        n_products=len(fit.kept),
+        drift_db_per_year=slope,
+        drift_error_db_per_year=error,
+        smallest_step_db=anywhere_db,
+        typical_step_db=typical_db,
+        n_left_out=len(rows) - len(fit.kept),
+    )
+
+
+def _points(rows: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    left_out = np.ones(len(rows), bool)
+    left_out[fit.kept] = False
+    points = rows[["product", "cycle"]].assign(time=rows["start"], sig0_cal_db=rows["sig0_cal_mean_db"])
+    return points.assign(fit_db=fit.values_db(), left_out=left_out)
+
+
+def _trend(points: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    good = ~points["left_out"]
+    # A cycle of nothing but bad products keeps its row, and the fit stands in for them.
+    used = points[good | ~good.groupby(points["cycle"], dropna=False).transform("any")]
+    used = used.assign(
+        n_products=~used["left_out"], sig0_cal_db=used["sig0_cal_db"].mask(used["left_out"], used["fit_db"])
+    )
+    cycles = used.groupby("cycle", dropna=False).agg(
+        {"time": "mean", "sig0_cal_db": "mean", "fit_db": "mean", "n_products": "sum"}
+    )
+    slope, error = fit.slopes(seconds(cycles["time"])) or (np.nan, np.nan)
+    trend = cycles.reset_index().assign(drift_db_per_year=slope, drift_error_db_per_year=error)
+    return trend.assign(time=trend["time"].dt.round("s")).sort_values("time")

@@ -18,9 +18,11 @@ SMALLEST_FITTED_DB = 0.018
 """Steps from this size on are fitted, even if they are too small to be reported, lest they bend the ageing."""
 FEWEST = 4
 """A level holds for two products or more, so fewer than this show no step."""
+SUSPECTED = 3.0
+"""Errors from which a step is allowed for in the slope, though it is not reported."""
 SURE = 2.33
 """A step that is this many errors past the threshold is found 99 times in 100."""
-UNSURE_SCALES = 1.4
+UNSURE_SCALES = 1.5
 """Widens the slopes' errors, since the noise is itself measured. benchmarks/trends.py shows that it is enough."""
 
 
@@ -44,20 +46,18 @@ class Fit:
     _model: Model
     _scales: Scales
     _curves: Curves
-
-    @property
-    def noise_db(self) -> float:
-        return float(np.hypot(self._scales.white_db, self._scales.wander_db))
+    _wary_curves: Curves
+    """With the steps that are only suspected taken out too, since one that is real would bias the slope."""
 
     def _years(self, time_s: Floats) -> Floats:
-        return np.clip((time_s - self._time_s[0]) / YEAR_S, 0, self._model.span)
+        return np.asarray(np.clip((time_s - self._time_s[0]) / YEAR_S, 0, self._model.span))
 
-    def values_db(self, *, yearly: bool = True) -> Floats:
+    def values_db(self) -> Floats:
         """The fit at every product, steps included."""
         grid = np.linspace(0, self._model.span, 1500)
         years = self._years(self._time_s)
         grid = years if len(years) < len(grid) else grid
-        columns = self._model.columns(grid, self._scales, yearly=yearly)
+        columns = self._model.columns(grid, self._scales, yearly=True)
         return np.asarray(np.interp(years, grid, columns @ self._curves.weights[: columns.shape[1]]) + self._stairs_db)
 
     def slopes(self, time_s: Floats) -> tuple[Floats, Floats] | None:
@@ -77,8 +77,8 @@ class Fit:
         early, late = (self._model.columns(time, self._scales, yearly=False) for time in (start, stop))
         rates = (late - early) / (stop - start)[:, None]
         n = rates.shape[1]
-        variance = ((rates @ self._curves.covariance[:n, :n]) * rates).sum(axis=1)
-        return rates @ self._curves.weights[:n], UNSURE_SCALES * np.sqrt(variance)
+        variance = ((rates @ self._wary_curves.covariance[:n, :n]) * rates).sum(axis=1)
+        return rates @ self._wary_curves.weights[:n], UNSURE_SCALES * np.sqrt(variance)
 
 
 def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bool = True) -> Fit:
@@ -118,6 +118,8 @@ def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bo
     )
     curves = model.curves(scales, regression.steps)
     stairs_db = taken_db + _stairs(len(time), fitted, [step.size_db for step in fitted])
+    wary = Regression(model, scales, regression.steps)
+    wary.add(SUSPECTED, least_db)
     return Fit(
         _reported([*plain, *fitted], kept, min_step_db),
         kept,
@@ -127,6 +129,7 @@ def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bo
         model,
         scales,
         curves,
+        curves if wary.steps == regression.steps else model.curves(scales, wary.steps),
     )
 
 

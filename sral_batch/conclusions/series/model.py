@@ -64,7 +64,7 @@ class Model:
         knots = np.arange(KNOTS) / KNOTS
         span = max(self.span, DAY)
         age, oldest = np.log1p(time)[:, None], np.log1p(span)
-        line = np.column_stack([2 * time, age, age**2]) * self.ages
+        line = np.column_stack([0.7 * time, 0.7 * age, age**2]) * self.ages
         curve = np.maximum(age - oldest * knots, 0) ** 2 / 2 * np.sqrt(oldest / KNOTS)
         bend = np.maximum(time[:, None] - span * knots, 0) * np.sqrt(span / KNOTS)
         turn = 2 * np.pi * time
