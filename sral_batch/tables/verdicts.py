@@ -6,6 +6,7 @@ from enum import StrEnum
 class Verdict(StrEnum):
     CONSISTENT = "consistent"
     NOT_AUDITABLE = "not_auditable"
+    UNFETCHED = "unfetched"
     OUTLIERS = "outliers"
     OTHER_CALIBRATION = "other_calibration"
     UNEXPLAINED = "unexplained"
@@ -14,11 +15,18 @@ class Verdict(StrEnum):
 
 SEVERITY = {verdict.value: rank for rank, verdict in enumerate(Verdict)}
 
-NEEDS_ATTENTION = (Verdict.OUTLIERS, Verdict.OTHER_CALIBRATION, Verdict.UNEXPLAINED, Verdict.UNREADABLE)
+NEEDS_ATTENTION = (
+    Verdict.UNFETCHED,
+    Verdict.OUTLIERS,
+    Verdict.OTHER_CALIBRATION,
+    Verdict.UNEXPLAINED,
+    Verdict.UNREADABLE,
+)
 """These make --strict exit with status 3."""
 
 NEXT_STEP = {
     Verdict.NOT_AUDITABLE: "If constants are lacking, add them with the config key calibrations.",
+    Verdict.UNFETCHED: "That says nothing of the product. The next run tries again.",
     Verdict.OUTLIERS: "Look its records up in the outliers table, and leave them out of your analysis.",
     Verdict.OTHER_CALIBRATION: "Trust the offsets table, not the name, and tell the provider.",
     Verdict.UNEXPLAINED: "Apply no offset. Run sral-batch explain on it, or leave it out.",
