@@ -1,30 +1,26 @@
 """The steps in each time series, and the ageing that sig0_cal shows."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.series import chains
-from sral_batch.conclusions.series.chains import seconds, time_series
+from sral_batch.conclusions.series.chains import header_changes, seconds, time_series
 from sral_batch.conclusions.series.fit import Fit, fit_series
 from sral_batch.conclusions.series.screening import Step
 from sral_batch.tables.rows.series import ChangeRow, DriftRow, SeriesKeys
 
-HEADER_FIELDS = (
-    "collection", "platform", "timeliness", "processing_baseline", "ipf_version", "characterisation",
-    "fitted_calibration",
-)  # fmt: skip
-COLUMNS = tuple(dict.fromkeys((*chains.COLUMNS, *HEADER_FIELDS, "cycle", "fixed_residual_db", "sig0_cal_mean_db")))
+COLUMNS = (*chains.COLUMNS, "n_compared", "cycle", "fixed_residual_db", "sig0_cal_mean_db")
 DOUBT_ERRORS = 3
 
 
 def conclude(results: Results) -> None:
     least_db = results.config.min_step_db
     changes: list[ChangeRow] = []
-    for keys, series in time_series(results.frame("products", COLUMNS)):
+    products = results.frame("products", COLUMNS)
+    for keys, series in time_series(products[products["n_compared"] > 0]):
         rows = series[np.isfinite(series["fixed_residual_db"])]
         values = rows["fixed_residual_db"].to_numpy(np.float64)
         if len(values) and np.ptp(values) >= least_db / 2:
@@ -41,15 +37,9 @@ def conclude(results: Results) -> None:
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
-    def side(positions: list[int]) -> list[dict[Any, Any]]:
-        return (
-            rows.iloc[positions][["product", "start", *HEADER_FIELDS]]
-            .fillna(dict.fromkeys(HEADER_FIELDS, "none"))
-            .to_dict("records")
-        )
-
-    sides = side([step.before for step in steps]), side([step.after for step in steps])
-    for step, old, new in zip(steps, *sides, strict=True):
+    befores = rows.iloc[[step.before for step in steps]].to_dict("records")
+    afters = rows.iloc[[step.after for step in steps]].to_dict("records")
+    for step, old, new in zip(steps, befores, afters, strict=True):
         yield ChangeRow(
             **keys,
             quantity=quantity,
@@ -58,9 +48,7 @@ def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[St
             drift_doubt_db=DOUBT_ERRORS * step.error_db,
             product_before=old["product"],
             product_after=new["product"],
-            header_changes="; ".join(
-                f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key]
-            ),
+            header_changes=header_changes(old, new),
         )
 
 

@@ -1,7 +1,7 @@
 """Which products make one time series."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,12 @@ from sral_batch.physics.budget import Floats
 from sral_batch.tables.rows.series import SeriesKeys
 
 KEYS = ["satellite", "product_type", "line", "mode", "fixed_calibration"]
-COLUMNS = (
-    *KEYS, "product", "start", "stop", "collection", "platform", "timeliness", "header_satellite", "superseded",
-    "n_compared",
+HEADER_FIELDS = (
+    "collection", "platform", "timeliness", "processing_baseline", "ipf_version", "characterisation",
+    "fitted_calibration",
 )  # fmt: skip
-"""What `time_series` needs of the products table."""
+COLUMNS = (*KEYS, *HEADER_FIELDS, "product", "start", "stop", "header_satellite", "superseded")
+"""What is needed here of the products table."""
 
 
 def seconds(times: "pd.Series[Any]") -> Floats:
@@ -56,11 +57,14 @@ def _joined(chains: list[_Chain], greatest_overlap: float) -> list[_Chain]:
 
 
 def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFrame]]:
-    """Series that hold each stretch of track once. Twins would otherwise seem to step at every product."""
+    """Series that hold each stretch of track once. Twins would otherwise seem to step at every product.
+
+    The caller leaves out the products that have no value.
+    """
     own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
-    usable = products[own & ~products["superseded"] & (products["n_compared"] > 0)]
+    usable = products[own & ~products["superseded"]]
     named: Counter[tuple[str, ...]] = Counter()
-    for values, group in usable.fillna({"line": "?"}).groupby(KEYS):
+    for values, group in usable.fillna({"line": "?", "fixed_calibration": "?"}).groupby(KEYS):
         satellite, product_type, line, mode, _ = map(str, values)
         # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
         streams = [
@@ -75,3 +79,9 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
             named[key := (satellite, product_type, mode, series)] += 1
             series += f" ({named[key]})" if named[key] > 1 else ""
             yield SeriesKeys(satellite=satellite, product_type=product_type, series=series, mode=mode), rows
+
+
+def header_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> str:
+    """What differs in name and header between two rows of the products table."""
+    old, new = ({key: "none" if pd.isna(row[key]) else row[key] for key in HEADER_FIELDS} for row in (before, after))
+    return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])

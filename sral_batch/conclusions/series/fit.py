@@ -87,7 +87,7 @@ def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bo
     least_db = min(min_step_db, SMALLEST_FITTED_DB)
     noise_db = max(screening.scatter_db(time, value_db), ROUNDING_DB)
     # The more places are tried, the further the noise reaches at one of them.
-    sigmas = max(4.5, float(np.sqrt(2 * np.log(100 * len(time)))))
+    sigmas = float(np.sqrt(2 * np.log(150 * len(time))))
     jump_db = max(least_db, sigmas * 2**0.5 * noise_db)
     kept = screening.without_lone_products(time, value_db, jump_db, FASTEST_DB_PER_YEAR * ages)
 
