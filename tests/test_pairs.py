@@ -10,7 +10,7 @@ from pytest import approx
 
 from sral_batch.archive.names import parse_name
 from sral_batch.errors import UsageError
-from sral_batch.migration.difference import match_records
+from sral_batch.migration.matching import nearest_in_time
 from sral_batch.migration.spans import Timeline, overlapping, share_track
 
 import making
@@ -48,12 +48,12 @@ def test_the_sweep_finds_what_trying_all_pairs_would(one, other):
 @pytest.mark.parametrize(("shift", "first"), [(0, 0), (0.49, 0), (0.5, 0), (0.51, 1), (-0.3, 0)])
 def test_records_match_the_nearest_within_half_a_spacing(shift, first):
     reference = 7e8 + np.arange(100) * 0.0497
-    old, new = match_records(reference, reference[:50] + shift * 0.0497, 0.0497)
+    old, new = nearest_in_time(reference, reference[:50] + shift * 0.0497, 0.0497)
     assert (old.tolist(), new.tolist()) == (list(range(first, first + 50)), list(range(50)))
 
 
 def test_no_record_matches_across_a_gap_or_twice():
-    old, new = match_records(np.array([0.0, 1, 5]), np.array([0.9, 1.2, 3, 5.6]), 1)
+    old, new = nearest_in_time(np.array([0.0, 1, 5]), np.array([0.9, 1.2, 3, 5.6]), 1)
     assert (old.tolist(), new.tolist()) == ([1], [0])
 
 

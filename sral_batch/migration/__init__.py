@@ -1,1 +1,1 @@
-"""From one baseline to another: pairs, coverage, steps, records and corrected copies."""
+"""From one baseline to another: pairs, coverage and records."""

@@ -1,95 +1,96 @@
 """The difference in scale factor between two products of one stretch of track, split by cause."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sral_batch.audit.comparison import Comparison
+from sral_batch.audit.judgement import judge
+from sral_batch.audit.ordering import Indices
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.extract import Extract
-from sral_batch.physics.budget import Floats
+from sral_batch.extracts.extract import Extract, Records
+from sral_batch.migration.matching import Match
+from sral_batch.physics import budget
+from sral_batch.physics.budget import Floats, Mode
+from sral_batch.physics.calibration import SIDES
+from sral_batch.tables.rows.migration import PairRow
 from sral_batch.tables.rows.products import ProductRow
+from sral_batch.tables.verdicts import Verdict
 
-NOMINAL_SPACING_S = 0.05
+Selection = Indices | slice
 
 
 @dataclass(frozen=True)
-class Track:
-    """The records of one mode that can be compared, in order of time."""
+class Calibrated:
+    """One mode's records, and the constants that they carry."""
 
+    records: Records
     calibration: str
-    spacing_s: float
-    time_s: Floats
-    scale_factor_db: Floats
-    parts_db: dict[str, Floats]
+    constants_db: Floats | float
+    """Their sum: one for all valid records, or each one's own, with NaN where it has none."""
 
 
-def tracks_of(extract: Extract, rows: dict[str, ProductRow], settings: AuditSettings) -> dict[str, Track]:
-    tracks: dict[str, Track] = {}
+def calibrated(extract: Extract, rows: dict[str, ProductRow], settings: AuditSettings) -> dict[str, Calibrated]:
+    """The modes that were compared with the budget. What the numbers carry counts, not what the name says."""
+    found: dict[str, Calibrated] = {}
     for mode, records in extract.modes.items():
         row = rows[mode]
         if not row["n_compared"]:
             continue
-        # What the numbers carry counts, not what the name says.
-        calibration = row["fitted_calibration"] or row["calibration"] or ""
-        comparison = Comparison(mode, extract.satellite, records)
-        constants = comparison.constants_db(settings.calibrations.get(calibration))
-        time = records.time_s
-        steps = np.diff(np.unique(time[np.isfinite(time)]))
-        usable = np.flatnonzero(np.isfinite(constants) & np.isfinite(time))
-        usable = usable[np.argsort(time[usable], kind="stable")]
-        parts = {
-            "constants": constants,
-            "agc": records.agc_db,
-            "sig0_cal": records.sig0_cal_db,
-            "geometry": comparison.geometry_db,
-        }
-        tracks[mode] = Track(
-            calibration,
-            float(np.median(steps)) if len(steps) > 1 else NOMINAL_SPACING_S,
-            time[usable],
-            records.scale_factor_db[usable],
-            {name: values[usable] for name, values in parts.items()},
-        )
-    return tracks
+        name = row["fitted_calibration"] or row["calibration"] or ""
+        by_side = [settings.calibrations.get(name).constants(extract.satellite, side) for side in SIDES]
+        side_a, side_b = (budget.constants_db(mode, each) if each else np.nan for each in by_side)
+        on_b = records.side == 1
+        found[mode] = Calibrated(records, name, np.where(on_b, side_b, side_a) if on_b.any() else side_a)
+    return found
 
 
-def match_records(
-    reference_s: Floats, candidate_s: Floats, spacing_s: float
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Positions of the records that are nearest in time, within half a spacing. None is used twice."""
-    if not len(reference_s) or not len(candidate_s):
-        return np.empty(0, np.intp), np.empty(0, np.intp)
-    # A microsecond's leeway settles records that lie exactly halfway, all to the same side.
-    nearest = np.searchsorted((reference_s[1:] + reference_s[:-1]) / 2, candidate_s - 1e-6)
-    distance = np.abs(candidate_s - reference_s[nearest])
-    close = np.flatnonzero(distance <= spacing_s / 2 + 1e-6)
-    close = close[np.argsort(distance[close], kind="stable")]
-    reference, first = np.unique(nearest[close], return_index=True)
-    return reference, close[first]
+def difference(mode: Mode, reference: Calibrated, candidate: Calibrated, matched: Match) -> PairRow:
+    row = PairRow(
+        reference_calibration=reference.calibration,
+        candidate_calibration=candidate.calibration,
+        n_matched=0,
+        message=matched.message,
+    )
+    if not len(matched):
+        return row
+    old, new = _selection(matched.reference), _selection(matched.candidate)
+    constants = np.broadcast_to(_at(candidate.constants_db, new) - _at(reference.constants_db, old), len(matched))
+    if not (known := np.isfinite(constants)).all():
+        old, new, constants = matched.reference[known], matched.candidate[known], constants[known]
+        left_out = f"{len(matched) - len(constants)} of {len(matched)} matches left out: their side has no constants"
+        row["message"] = "; ".join(filter(None, (matched.message, left_out)))
+        if not len(constants):
+            return row
+
+    before, after = reference.records, candidate.records
+    delta = after.scale_factor_db[new] - before.scale_factor_db[old]
+    row["n_matched"] = len(delta)
+    row["delta_mean_db"] = float(delta.mean())
+    row["delta_std_db"] = float(delta.std())
+    row["delta_constants_db"] = float(constants.mean())
+    row["delta_agc_db"] = float((after.agc_db[new] - before.agc_db[old]).mean())
+    row["delta_sig0_cal_db"] = float((after.sig0_cal_db[new] - before.sig0_cal_db[old]).mean())
+    row["delta_geometry_db"] = _delta_geometry_db(mode, _orbit(before, old), _orbit(after, new))
+    explained = row["delta_constants_db"] + row["delta_agc_db"] + row["delta_sig0_cal_db"] + row["delta_geometry_db"]
+    row["delta_unexplained_db"] = row["delta_mean_db"] - explained
+    return row
 
 
-def difference(reference: Track | None, candidate: Track | None) -> dict[str, Any]:
-    if reference is None or candidate is None:
-        return {"n_matched": 0, "message": f"the {'candidate' if reference else 'reference'} is not auditable"}
-    row: dict[str, Any] = {
-        "reference_calibration": reference.calibration,
-        "candidate_calibration": candidate.calibration,
-    }
-    old, new = match_records(reference.time_s, candidate.time_s, min(reference.spacing_s, candidate.spacing_s))
-    if not len(old):
-        return row | {"n_matched": 0, "message": "their names overlap, but no records match in time"}
-    delta = candidate.scale_factor_db[new] - reference.scale_factor_db[old]
-    parts = {
-        name: float((values[new] - reference.parts_db[name][old]).mean()) for name, values in candidate.parts_db.items()
-    }
-    parts["unexplained"] = float(delta.mean()) - sum(parts.values())
-    row |= {
-        "n_matched": len(old),
-        "delta_mean_db": float(delta.mean()),
-        "delta_std_db": float(delta.std()),
-        "message": "",
-    }
-    return row | {f"delta_{name}_db": value for name, value in parts.items()}
+def _selection(records: Indices) -> Selection:
+    """A slice where one will do, since it copies nothing."""
+    in_a_row = records[-1] - records[0] == len(records) - 1 and (records[1:] > records[:-1]).all()
+    return slice(records[0], records[-1] + 1) if in_a_row else records
+
+
+def _at(values: Floats | float, records: Selection) -> Floats | float:
+    return values[records] if isinstance(values, np.ndarray) else values
+
+
+def _orbit(records: Records, at: Selection) -> list[Floats]:
+    return [values[at] for values in (records.altitude_m, records.speed_m_s) if values is not None]
+
+
+def _delta_geometry_db(mode: Mode, before: list[Floats], after: list[Floats]) -> float:
+    if all(map(np.array_equal, before, after)):
+        return 0.0
+    return float((budget.geometry_db(mode, *after) - budget.geometry_db(mode, *before)).mean())

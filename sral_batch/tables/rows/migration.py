@@ -80,11 +80,14 @@ class CoverageRow(TypedDict):
     in_period: Annotated[bool, flag("It reaches into the period that both sides span, which acceptance judges")]
 
 
-class _Verdict(TypedDict):
+class SidesColumns(TypedDict):
     satellite: str
     product_type: str
     reference_processing: str
     candidate_processing: str
+
+
+class _Verdict(SidesColumns):
     passed: Annotated[bool, flag("False if there is any reason against the candidate, or no evidence for it")]
     covered: Annotated[
         float | None,
