@@ -60,6 +60,14 @@ class NetcdfFile:
     def __contains__(self, name: str) -> bool:
         return self.shape_if_present(name) is not None
 
+    def names(self) -> list[str]:
+        """Of the variables, and perhaps of bare dimensions."""
+        if self._hdf5 is None:
+            return list(self._general.variables)
+        links: list[bytes] = []
+        self._hdf5.id.links.iterate(links.append)
+        return list(map(_text, links))
+
     def attributes(self, names: Iterable[str]) -> dict[str, str]:
         held = self._general.__dict__ if self._hdf5 is None else self._hdf5.attrs
         return {name: _text(held[name]) for name in names if name in held}

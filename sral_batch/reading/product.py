@@ -116,12 +116,16 @@ class Product:
         return f"it is no {self.level} measurement file: {self.variable(BUDGET_STEMS[0], 'sar')} is missing{title}"
 
     def verify_md5(self) -> bool:
-        """Hold the measurement file to its manifest. False if there is no MD5 to hold it to."""
         file = self.measurement.file if is_measurement(self.measurement.file) else MEASUREMENT_FILES[self.level]
-        stated = manifest.stated_md5(self.measurement.manifest, file) if self.measurement.manifest else None
-        if stated and (actual := manifest.md5(self.measurement.content.blocks())) != stated:
-            raise UnreadableProduct(f"the MD5 of {file} is {actual}, but the manifest says {stated[:32]}")
-        return stated is not None
+        return verify_md5(self.measurement, file)
+
+
+def verify_md5(measurement: Measurement, file: str) -> bool:
+    """Hold a measurement file to what its manifest says of `file`. False if it gives no MD5."""
+    stated = manifest.stated_md5(measurement.manifest, file) if measurement.manifest else None
+    if stated and (actual := manifest.md5(measurement.content.blocks())) != stated:
+        raise UnreadableProduct(f"the MD5 of {file} is {actual}, but the manifest says {stated[:32]}")
+    return stated is not None
 
 
 @contextmanager
