@@ -234,6 +234,7 @@ class Held:
     md5: str | None
     entries: list
     updated: str = "2024-01-02T03:04:05.678Z"
+    listed_kb: int | None = None
 
     def time(self, at):
         return datetime.fromisoformat(self.name[at : at + 15]).isoformat()
@@ -244,7 +245,7 @@ class Held:
             "parentIdentifier": COLLECTION,
             "date": f"{self.time(16)}Z/{self.time(32)}Z",
             "updated": self.updated,
-            "productInformation": {"size": len(self.zipped) // 1024, "timeliness": self.name[88:90]},
+            "productInformation": {"size": self.listed_kb or len(self.zipped) // 1024, "timeliness": self.name[88:90]},
             "extraInformation": {"md5": self.md5} if self.md5 else {},
             "links": {"sip-entries": [{"title": title} for title in self.entries]},
         }

@@ -1,4 +1,4 @@
-"""One copy of a product on disk, and how its path is kept in a table."""
+"""One copy of a product, on a disk or at a service, and how its path is kept in a table."""
 
 import os
 import re
@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 from sral_batch.archive.names import folder_name
 from sral_batch.archive.suffixes import NETCDF_SUFFIXES
+from sral_batch.config.addresses import is_remote
 from sral_batch.tables.rows.products import FileColumns
+
+_SERVICE = re.compile(r"[a-z][a-z0-9]*:/*[^/]+")
 
 
 class Source(NamedTuple):
     file: str
-    """The netCDF file, or the zip or tar that holds it."""
+    """The netCDF file, or the zip or tar that holds it: an absolute path, or a remote address."""
     size: int = 0
     mtime_ns: int = 0
     problem: str = ""
@@ -38,8 +41,15 @@ class Source(NamedTuple):
         unpacked = self.file.lower().endswith(NETCDF_SUFFIXES) and folder_name(os.path.basename(folder))
         return folder if unpacked else self.file
 
+    @property
+    def service(self) -> str:
+        """The bucket or the collection that holds it. Empty if it is on a disk."""
+        match = is_remote(self.file) and _SERVICE.match(self.file)
+        return match[0] if match else ""
+
     def has_changed(self) -> bool:
-        return not self.problem and Source.of(self.file) != self
+        """A remote file is held to its listing when it is fetched."""
+        return not self.problem and not self.service and Source.of(self.file) != self
 
     def columns(self) -> FileColumns:
         return {

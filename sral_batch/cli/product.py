@@ -9,6 +9,7 @@ from typer import Argument, Option
 from sral_batch import atomic
 from sral_batch.archive.sources import lies_in_product
 from sral_batch.cli import options
+from sral_batch.config.addresses import is_remote
 from sral_batch.errors import UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def explain(
-    product: Annotated[str, Argument(metavar="PRODUCT", help="A folder, zip, tar or netCDF file.")],
+    product: Annotated[str, Argument(metavar="PRODUCT", help="A folder, zip, tar, netCDF file or remote address.")],
     record: Annotated[int | None, Option(metavar="N", help="The record, from 0. Default: each mode's worst.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     config: options.ConfigFile = None,
@@ -43,7 +44,7 @@ def explain(
 
 
 def rcs(
-    product: Annotated[str, Argument(metavar="L1A", help="A folder, zip, tar or netCDF file.")],
+    product: Annotated[str, Argument(metavar="L1A", help="A folder, zip, tar, netCDF file or remote address.")],
     out: Annotated[Path, Option(metavar="FILE.parquet", help="The table to write, a row per burst.")],
     atmosphere_db: Annotated[float | None, Option(metavar="DB", help="Two-way attenuation. Default: 0.")] = None,
     calibration: Annotated[str | None, Option(metavar="NAME", help="The constants. Default: bc006.2.")] = None,
@@ -103,6 +104,8 @@ def rcs(
 
 
 def _check_target(target: Path, product: Path) -> None:
+    if is_remote(target):
+        raise UsageError("nothing is written to a store: name a file on a disk")
     real = target.resolve()
     if lies_in_product(real) or real.is_relative_to(product.resolve()):
         raise UsageError(f"{target} would be written into a product, and products are never changed")
@@ -113,12 +116,13 @@ def _check_target(target: Path, product: Path) -> None:
 def _read(product: str, config: "Config", function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
     """`function(name, source, settings, *arguments)` in a reader process, on the copy that counts."""
     from sral_batch.execution.isolation import isolated
-    from sral_batch.pipeline.single import locate, read_single
+    from sral_batch.pipeline.single import locate, on_disk, read_single
 
     settings = config.audit_settings()
     name, sources = locate(product, settings.limits)
     source = read_single(product, settings).source if len(sources) > 1 else sources[0]
     try:
-        return isolated(function, (name, source, settings, *arguments), settings.limits.max_seconds)
+        with on_disk(source, settings.limits) as local:
+            return isolated(function, (name, local, settings, *arguments), settings.limits.max_seconds)
     except UnreadableProduct as error:
         raise UnreadableProduct(f"{name.product} is unreadable: {error}") from None

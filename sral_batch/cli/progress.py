@@ -1,17 +1,26 @@
-"""How far a run is: a bar on a terminal, plain timed lines in a log."""
+"""How far a run is: bars on a terminal, plain timed lines in a log."""
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from pathlib import Path
 
-from sral_batch.cli.terminal import say
 from sral_batch.pipeline import layout
+from sral_batch.pipeline.index import bytes_file
+from sral_batch.pipeline.places import size_text
 from sral_batch.pipeline.plan import Plan
+from sral_batch.pipeline.remote import CONNECTION_BYTES_S, download_seconds
+from sral_batch.report.sentences import counted
 
 LOG_EVERY_S = 30
+FIRST_LOG_S = 5
+"""Of a download, whose rate is worth knowing early."""
+RATE_WINDOW_S = 300
 ACTIVITIES = {
+    "fetch": "fetching",
     "audit": "auditing",
     "compare": "comparing",
     "records": "writing records",
@@ -20,77 +29,131 @@ ACTIVITIES = {
 }
 
 
+def time_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def downloads_text(plan: Plan) -> Iterator[str]:
+    """What a run will download, and how long that takes at the stated quota."""
+    connections = plan.index.access.max_connections
+    for stage, words in (
+        ("fetch", "To download:"),
+        ("correct", "To download, at most:"),
+        ("rcs", "For the sites, at most:"),
+    ):
+        jobs = [job for job in plan.index.jobs.get(stage, {}).values() if job.downloads]
+        n_products = sum(job.n_to_download for job in jobs if job.pending)
+        n_bytes = sum(job.download_bytes for job in jobs if job.pending)
+        if n_products:
+            yield (
+                f"{words} {counted(n_products, 'product')}, {size_text(n_bytes)}, in about"
+                f" {time_text(download_seconds(n_bytes, n_products, connections))} at a quota of"
+                f" {counted(connections, 'connection')} of {CONNECTION_BYTES_S / 1e6:.0f} MB/s."
+            )
+        elif jobs and stage == "fetch":
+            yield "To download: 0 products."
+
+
 class _Tally:
-    """How far each stage is, from the files that its jobs leave."""
+    """How far one stage is, from the files that its jobs leave."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._out = plan.out
-        jobs = {
-            stage: {key: job.n_products for key, job in by_key.items() if job.pending}
-            for stage, by_key in plan.index.jobs.items()
-        }
-        self._open = {stage: pending for stage, pending in jobs.items() if pending}
-        self.totals = {stage: sum(pending.values()) for stage, pending in self._open.items()}
+    def __init__(self, plan: Plan, stage: str) -> None:
+        self._out, self._stage = plan.out, stage
+        self._open = {key: job for key, job in plan.index.jobs[stage].items() if job.pending}
+        self.total = sum(job.n_products for job in self._open.values())
+        # Which products cross a site is not known beforehand.
+        self.total_bytes = sum(job.download_bytes for job in self._open.values()) if stage != "rcs" else 0
+        self._received_before = 0
+        self._samples = deque([(time.monotonic(), 0.0)])
 
-    def done(self, stage: str) -> int:
-        left = 0.0
-        for key, count in list(self._open[stage].items()):
-            if (self._out / layout.done_file(stage, key)).exists():
-                del self._open[stage][key]
+    def look(self) -> tuple[int, str]:
+        """The products that are done, and a word on the download."""
+        left = left_bytes = received = 0.0
+        for key, job in list(self._open.items()):
+            n_bytes = _number(self._out / bytes_file(self._stage, key)) if job.download_bytes else 0
+            if (self._out / layout.done_file(self._stage, key)).exists():
+                del self._open[key]
+                self._received_before += round(n_bytes)
                 continue
-            try:
-                left += count * (1 - float((self._out / layout.progress_file(stage, key)).read_text()))
-            except (OSError, ValueError):
-                left += count
-        return self.totals[stage] - round(left)
+            share = 1 - _number(self._out / layout.progress_file(self._stage, key))
+            left, received = left + job.n_products * share, received + n_bytes
+            left_bytes += max(job.download_bytes - n_bytes, 0)
+        text = self._download(self._received_before + received, left_bytes) if self.total_bytes else ""
+        return self.total - round(left), text
+
+    def _download(self, received: float, left: float) -> str:
+        now = time.monotonic()
+        while len(self._samples) > 1 and (now - self._samples[1][0] > RATE_WINDOW_S or not self._samples[1][1]):
+            self._samples.popleft()
+        since, then = self._samples[0]
+        self._samples.append((now, received))
+        text = f"{size_text(received)} of {size_text(self.total_bytes)}"
+        if received <= then or now <= since:
+            return text
+        rate = (received - then) / (now - since)
+        return f"{text}, {size_text(rate)}/s, {time_text(left / rate)} left"
+
+
+def _number(path: Path) -> float:
+    try:
+        return float(path.read_text())
+    except (OSError, ValueError):
+        return 0.0
 
 
 @contextmanager
 def progress(plan: Plan, quiet: bool) -> Iterator[Callable[[], None]]:
     """Yields the function to call while the workflow runs."""
-    tally = _Tally(plan)
-    if quiet or not tally.totals:
+    tallies = {stage: _Tally(plan, stage) for stage in layout.SHARD_STAGES if stage in plan.index.jobs}
+    tallies = {stage: tally for stage, tally in tallies.items() if tally.total}
+    if quiet or not tallies:
         yield lambda: None
     elif sys.stdout.isatty():
-        with _bars(tally) as update:
-            yield _at_most_every(1, update)
+        with _bars(tallies) as update:
+            yield _every(1, 1, update)
             update()
     else:
-        logged = dict.fromkeys(tally.totals, 0)
+        logged = dict.fromkeys(tallies, 0)
 
         def log() -> None:
-            for stage, total in tally.totals.items():
-                if (done := tally.done(stage)) != logged[stage]:
+            for stage, tally in tallies.items():
+                done, download = tally.look()
+                if done != logged[stage] or (download and done < tally.total):
                     logged[stage] = done
-                    say(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {ACTIVITIES[stage]}: {done:,} of {total:,} products")
+                    words = filter(None, (f"{done:,} of {tally.total:,} products", download))
+                    print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {ACTIVITIES[stage]}: {', '.join(words)}", flush=True)
 
-        yield _at_most_every(LOG_EVERY_S, log)
+        downloading = any(tally.total_bytes for tally in tallies.values())
+        yield _every(LOG_EVERY_S, FIRST_LOG_S if downloading else LOG_EVERY_S, log)
         log()
 
 
 @contextmanager
-def _bars(tally: _Tally) -> Iterator[Callable[[], None]]:
+def _bars(tallies: dict[str, _Tally]) -> Iterator[Callable[[], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    with Progress(
-        "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), refresh_per_second=2
-    ) as bars:
-        tasks = {stage: bars.add_task(ACTIVITIES[stage], total=total) for stage, total in tally.totals.items()}
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.fields[download]}")
+    with Progress(*columns, refresh_per_second=2) as bars:
+        tasks = {stage: bars.add_task(ACTIVITIES[stage], total=it.total, download="") for stage, it in tallies.items()}
 
         def update() -> None:
             for stage, task in tasks.items():
-                bars.update(task, completed=tally.done(stage))
+                done, download = tallies[stage].look()
+                bars.update(task, completed=done, download=download)
 
         yield update
 
 
-def _at_most_every(seconds: float, action: Callable[[], None]) -> Callable[[], None]:
-    last = time.monotonic()
+def _every(seconds: float, first: float, action: Callable[[], None]) -> Callable[[], None]:
+    due = time.monotonic() + first
 
     def limited() -> None:
-        nonlocal last
-        if time.monotonic() - last >= seconds:
+        nonlocal due
+        if time.monotonic() >= due:
             action()
-            last = time.monotonic()
+            due = time.monotonic() + seconds
 
     return limited

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sral_batch.config.addresses import checked_address, checked_endpoint, is_remote
 from sral_batch.config.documents import read_yaml, validate
 from sral_batch.config.model import Config
 from sral_batch.config.spelling import listed
@@ -41,6 +42,10 @@ def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = 
 
 
 def absolute(path: str | Path, base: Path) -> str:
+    if is_remote(path):
+        raise UsageError(
+            "only an archive may be remote: nothing is written to a store, and no settings are read from one"
+        )
     try:
         os.fsencode(path)
     except UnicodeEncodeError:
@@ -54,10 +59,19 @@ def _anchored(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
     def anchor(path: Any) -> Any:
         return absolute(str(path), base) if isinstance(path, str | Path | int) and path != "" else path
 
+    def archive(path: Any) -> Any:
+        return checked_address(str(path)) if is_remote(path) else anchor(path)
+
     # A key with no value is left at its default, but an unknown one must still be refused.
     given = {key: value for key, value in values.items() if value is not None or key not in Config.model_fields}
     for key in given.keys() & PATH_KEYS:
-        given[key] = list(map(anchor, listed(given[key]))) if key == "archives" else anchor(given[key])
+        given[key] = list(map(archive, listed(given[key]))) if key == "archives" else anchor(given[key])
+    if catalogue := given.get("catalogue"):
+        if not is_remote(catalogue):
+            raise UsageError("catalogue: name a remote archive, as s3://BUCKET/PREFIX or eumetsat:COLLECTION")
+        given["catalogue"] = checked_address(str(catalogue))
+    if url := given.get("eumetsat_url"):
+        given["eumetsat_url"] = checked_endpoint(str(url), "eumetsat_url")
     return given
 
 

@@ -99,7 +99,7 @@ def _fill(draft: Path, file: str, audited: Audited, settings: AuditSettings, ori
         done = product.header.mark == settings.target_calibration and not any(edit.added_db for edit in edits.values())
         measurement = product.measurement
         _copy(measurement.content.blocks(), draft / file)
-        for member in companions(audited.source, audited.name.product, measurement.file, settings.limits):
+        for member in companions(audited.on_disk, audited.name.product, measurement.file, settings.limits):
             if member.path.name != file:
                 _copy(member.blocks(), draft / member.path.name)
     if audited.source.has_changed():

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import ACCESS_PROBLEMS, Source
 from sral_batch.config.limits import Limits
-from sral_batch.errors import RunError
+from sral_batch.errors import RunError, Unfetched
 from sral_batch.execution.isolation import ReaderLost, begin, isolated
 from sral_batch.extracts import columns, packs
 from sral_batch.extracts.entries import LOST, READER_VERSION, Copy, Entry, Place, bounds
 from sral_batch.extracts.extract import Extract
 from sral_batch.extracts.index import DamagedExtract
+from sral_batch.extracts.loose import TO_FETCH, loose_name
 from sral_batch.extracts.making import Reading, read
 from sral_batch.extracts.store import Store, draft_path
 
@@ -70,7 +71,10 @@ class Supply:
         self._rescanned: Store | None = None
 
     def obtain(self, name: ProductName, copy: Copy, present: bool = True, known: Sequence[Place] = ()) -> Obtained:
-        """`known` are the product's extracts in the store, none of which is written a second time."""
+        """`known` are the product's extracts in the store, none of which is written a second time.
+
+        Nothing is downloaded here, outside the run's quota: a remote copy with no extract raises Unfetched.
+        """
         source, entry = copy
         if entry and not entry.place:
             return Obtained(source, Reading(None, entry.failure, md5=entry.md5), None)
@@ -78,7 +82,19 @@ class Supply:
             return Obtained(source, Reading(found[0], "", entry.unpacked_size, entry.md5), found[1])
         if source.problem or not present:
             return Obtained(source, Reading(None, source.problem or LOST), None)
-        return self._read(name, source, known)
+        if source.service:
+            self.receipt.stale = True
+            if entry:
+                self._pack.add_entry(entry._replace(read_ns=time.time_ns(), failure=TO_FETCH, place=None))
+            raise Unfetched(TO_FETCH)
+        return self._read(name, source, source, known)[0]
+
+    def store_alone(
+        self, name: ProductName, source: Source, local: Source, known: Sequence[Place]
+    ) -> tuple[Entry | None, str]:
+        """Read `local` for the copy that was listed as `source`. Returns its entry and the name of its loose pack."""
+        self._pack.name = loose_name(self._shelf.owner, self._pack.name)
+        return self._read(name, source, local, known)[1], self._pack.name
 
     def load(self, name: ProductName, place: Place) -> tuple[Extract, Place] | None:
         """The extract with this checksum, even if it has been repacked since. None if it is lost."""
@@ -100,41 +116,42 @@ class Supply:
                 return extract
         return None
 
-    def _read(self, name: ProductName, source: Source, known: Sequence[Place]) -> Obtained:
+    def _read(
+        self, name: ProductName, source: Source, local: Source, known: Sequence[Place]
+    ) -> tuple[Obtained, Entry | None]:
         limits, verify = self._shelf.limits, self._shelf.verify_md5
         self.receipt.read.add(name.product)
         if (step := f"{name.product} {source.file}") in self._fatal:
             reading = Reading(None, self._fatal[step], md5=self._fatal[step] if verify else None)
         else:
             begin(step, limits.max_seconds)
-            reading = read(name, source, limits, verify)
+            reading = read(name, local, limits, verify)
         begin(None, STORE_SECONDS)
         extract = reading.extract and columns.rounded(reading.extract)
-        reading = replace(reading, extract=extract)
-        changed = source.has_changed()
+        reading = replace(reading, extract=extract, failure=reading.failure.replace(local.file, source.file))
+        changed = local.has_changed()
         self.receipt.stale |= changed
         # Neither says anything of the file that was listed.
         if changed or reading.failure.startswith(ACCESS_PROBLEMS):
-            return Obtained(source, reading, None)
+            return Obtained(source, reading, None), None
         place = self._keep(extract, known) if extract else None
-        self._pack.add_entry(
-            Entry(
-                product=name.product,
-                file=source.file,
-                size=source.size,
-                mtime_ns=source.mtime_ns,
-                reader_version=READER_VERSION,
-                read_ns=time.time_ns(),
-                failure=reading.failure,
-                md5=reading.md5,
-                limits=bounds(limits),
-                unpacked_size=reading.unpacked_size,
-                n_records=columns.n_records(extract) if extract else 0,
-                place=place,
-            )
+        entry = Entry(
+            product=name.product,
+            file=source.file,
+            size=source.size,
+            mtime_ns=source.mtime_ns,
+            reader_version=READER_VERSION,
+            read_ns=time.time_ns(),
+            failure=reading.failure,
+            md5=reading.md5,
+            limits=bounds(limits),
+            unpacked_size=reading.unpacked_size,
+            n_records=columns.n_records(extract) if extract else 0,
+            place=place,
         )
+        self._pack.add_entry(entry)
         self.receipt.packs.add(self._pack.name)
-        return Obtained(source, reading, place)
+        return Obtained(source, reading, place), entry
 
     def _keep(self, extract: Extract, known: Sequence[Place]) -> Place:
         header = columns.about(extract)

@@ -9,13 +9,17 @@ from functools import partial
 from sral_batch.archive.containers import detect
 from sral_batch.archive.discovery import Found, Listing, Problem, list_archive
 from sral_batch.archive.names import ProductName, known_name
+from sral_batch.archive.remote.selection import EVERYTHING, Selection
+from sral_batch.archive.remote.services import Services
 from sral_batch.archive.sources import Source
 from sral_batch.archive.suffixes import PACKED_SUFFIXES, UNRANKED, is_promising, level2_rank
+from sral_batch.config.addresses import is_remote
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct, UsageError
 from sral_batch.execution.isolation import ReaderLost, isolated
 from sral_batch.execution.spread import Workers
 from sral_batch.extracts.identities import Identities, Identity
+from sral_batch.pipeline.remote import list_remote
 
 
 @dataclass
@@ -24,6 +28,8 @@ class Catalogue:
     problems: list[Problem] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)
     identities: list[Identity] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
+    """The remote archives whose narrowed listing is empty."""
 
 
 def catalogue(
@@ -34,18 +40,21 @@ def catalogue(
     cores: int = 1,
     may_be_empty: bool = False,
     level2: bool = True,
+    narrowing: Selection = EVERYTHING,
 ) -> Catalogue:
     result = Catalogue()
     found: dict[ProductName, set[Source]] = defaultdict(set)
     for archive in dict.fromkeys(archives):
-        listing = list_archive(archive, excluded)
+        listing = list_remote(archive, narrowing, limits) if is_remote(archive) else list_archive(archive, excluded)
         identities = _identify_unnamed(archive, listing, limits, known or Identities([]), cores)
         result.identities += identities
         listing.problems = [each for each in listing.problems if level2 or _rank(each.path) == UNRANKED]
         listing.problems += [
             Problem(it.file, it.problem) for it in identities if it.problem and (level2 or not it.level2)
         ]
-        if not listing.found and not may_be_empty:
+        if not listing.found and is_remote(archive) and narrowing != EVERYTHING:
+            result.idle.append(archive)
+        elif not listing.found and not may_be_empty:
             causes = "".join(f"\n  {path}: {message}" for path, message in listing.problems[:10])
             raise UsageError(f"the archive {archive} holds no Sentinel-3 SRAL product{causes}")
         for name, source in listing.found:
@@ -68,8 +77,8 @@ def _best(name: ProductName, sources: set[Source]) -> list[Source]:
     return sorted(sources, key=_cost)
 
 
-def _cost(source: Source) -> tuple[bool, bool, str]:
-    return bool(source.problem), source.file.lower().endswith(PACKED_SUFFIXES), source.file
+def _cost(source: Source) -> tuple[bool, bool, bool, str]:
+    return bool(source.problem), bool(source.service), source.file.lower().endswith(PACKED_SUFFIXES), source.file
 
 
 def _identify_unnamed(archive: str, listing: Listing, limits: Limits, known: Identities, cores: int) -> list[Identity]:
@@ -90,6 +99,9 @@ def _identified(limits: Limits, blank: Identity) -> Identity:
     from sral_batch.reading.identify import identity  # It imports h5py, which a tidy archive's plan does not need.
 
     source = Source(blank.file, blank.size, blank.mtime_ns)
+    if source.service:  # The user named this very file.
+        with Services(limits) as services, services.local(source) as local:
+            return _identified(limits, blank._replace(file=local.file))._replace(file=blank.file)
     try:
         if not is_promising(os.path.basename(source.file)):
             detect(source.file)  # A stray file is not worth a reader.

@@ -11,7 +11,7 @@ from sral_batch.config.model import Config
 from sral_batch.correction.listing import why_not
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts.entries import Copy
-from sral_batch.pipeline import grouping, layout
+from sral_batch.pipeline import grouping, layout, remote
 from sral_batch.pipeline.finished import Finished
 from sral_batch.pipeline.index import Index, Job, weight_mb
 from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Item
@@ -51,7 +51,7 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     sizes = {product: rows[0]["unpacked_size"] for product, rows in by_product.items() if product not in skipped}
     _check_space(dest, sizes)
 
-    key, access = uuid.uuid4().hex[:16], config.access
+    key, access = uuid.uuid4().hex[:16], remote.access_after(run.config, config)
     index = Index(key, len(sizes), {"correct": {}}, True, config.dask_scheduler, config.scratch, access)
     drafts = str(drafts_folder(dest, key))
     plan = Plan(out, index, {("corrections", key): CorrectionsManifest(str(dest), skipped)})
@@ -60,6 +60,7 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
         job, products = f"{grouping.label([item.name for item in group])}-{key}", [item.name.product for item in group]
         # Copying and hashing a product takes about ten times as long as auditing it.
         index.jobs["correct"][job] = Job(len(products), 10 * weight_mb([sizes[product] for product in products]))
+        remote.may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in products])
         rows = [row for product in products for row in by_product[product]]
         plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows)
     index.share_cores(cores)

@@ -16,6 +16,10 @@ WORTH_A_WORKER_MB = 200
 """Less than this is read in the time that a worker takes to start."""
 PLENTY_A_WORKER_MB = 8000
 CLUSTER_THREADS = 8
+SLOWEST_DOWNLOAD_MB_S = 1
+"""The rate of a quota that is used up."""
+MOST_DOWNLOAD_MIN = 600
+"""Partitions refuse longer jobs. One that runs out of time is repeated."""
 
 
 @dataclass
@@ -27,6 +31,10 @@ class Job:
     pending: bool = True
     threads: int = 1
     n_to_read: int = 0
+    downloads: bool = False
+    """It may download. One such job runs at a time, and has all of the run's connections."""
+    n_to_download: int = 0
+    download_bytes: int = 0
 
 
 @dataclass
@@ -66,18 +74,25 @@ class Index:
         for by_key in self.jobs.values():
             pending_mb = sum(job.weight_mb for job in by_key.values() if job.pending)
             for job in by_key.values():
-                share = cores * job.weight_mb / max(pending_mb, job.weight_mb)
+                share = cores if job.downloads else cores * job.weight_mb / max(pending_mb, job.weight_mb)
                 wanted = min(max(round(share), job.weight_mb / PLENTY_A_WORKER_MB), job.weight_mb / WORTH_A_WORKER_MB)
-                job.threads = 1 if self.scheduler else max(1, min(math.ceil(wanted), cores, job.n_products))
+                on_workers = self.scheduler and not job.downloads
+                job.threads = 1 if on_workers else max(1, min(math.ceil(wanted), cores, job.n_products))
 
     def outputs(self) -> list[str]:
         return [str(layout.done_file(stage, key)) for stage, by_key in self.jobs.items() for key in by_key]
 
     def inputs(self, stage: str, key: str) -> list[str]:
+        if stage == "audit":  # The job that fetches for it has its key.
+            return [str(layout.done_file("fetch", key))] if key in self.jobs.get("fetch", {}) else []
         return [str(layout.done_file("audit", audit)) for audit in self.jobs[stage][key].audits]
 
     def threads(self, stage: str, key: str) -> int:
         return self.jobs[stage][key].threads
+
+    def downloads(self, stage: str, key: str) -> int:
+        """Of the resource of that name, of which a run has one."""
+        return int(self.jobs[stage][key].downloads)
 
     def memory_mb(self, stage: str, key: str, attempt: int) -> int:
         if stage in layout.SHARD_STAGES:
@@ -85,9 +100,17 @@ class Index:
         return (1000 + self.n_products * 3000 // 200_000) * attempt
 
     def runtime_min(self, stage: str, key: str, attempt: int) -> int:
-        """Half an hour, in which a product may hang, and the time to read at 50 MB/s a thread."""
+        """Half an hour, in which a product may hang, the time to read at 50 MB/s a thread, and to download."""
         job = self.jobs.get(stage, {}).get(key)
-        return (30 + (math.ceil(job.weight_mb / job.threads / 50 / 60) if job else 0)) * attempt
+        if job is None:
+            return 30 * attempt
+        downloading = min(job.download_bytes / 1e6 / SLOWEST_DOWNLOAD_MB_S / 60, MOST_DOWNLOAD_MIN)
+        return (30 + math.ceil(job.weight_mb / job.threads / 50 / 60)) * attempt + math.ceil(downloading)
+
+
+def bytes_file(stage: str, key: str) -> Path:
+    """Where a job tells how much it has downloaded."""
+    return layout.progress_file(stage, key).with_name(".bytes")
 
 
 def weight_mb(sizes: list[int]) -> float:

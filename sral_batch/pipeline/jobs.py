@@ -7,12 +7,13 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 
 from sral_batch import atomic, typed
-from sral_batch.errors import RunError, SralBatchError, describe
+from sral_batch.errors import RunError, SralBatchError, UsageError, describe
 from sral_batch.execution.isolation import ENVIRONMENT, start_readers
 from sral_batch.execution.spread import Workers
-from sral_batch.pipeline import layout, owner
+from sral_batch.pipeline import halt, layout, owner
 from sral_batch.pipeline.index import Index
 from sral_batch.pipeline.stages.context import Context
 
@@ -23,10 +24,17 @@ def run_job(stage: str, key: str, threads: int) -> None:
     index, module = Index.load(layout.INDEX), f"sral_batch.pipeline.stages.{stage}"
     if key not in (index.key, *index.jobs.get(stage, {})):
         raise RunError("this job belongs to an earlier run")
-    if stage in layout.SHARD_STAGES and index.scheduler is None:
+    halt.check(Path(), index.run)
+    job = index.jobs.get(stage, {}).get(key)
+    scheduler = None if job and job.downloads else index.scheduler
+    if job and job.n_products and scheduler is None:
         start_readers(threads, module)
-    context = Context(index, stage, key, Workers(threads, index.scheduler, _progress(index, stage, key)))
-    outcome = import_module(module).run(context)
+    context = Context(index, stage, key, Workers(threads, scheduler, _progress(index, stage, key)))
+    try:
+        outcome = import_module(module).run(context)
+    except UsageError as error:
+        halt.declare(Path(), index.run, error)
+        raise
     folder = context.folder
     written = (path for path in folder.rglob("[!.]*.*") if path.name not in (layout.DONE, "manifest.json"))
     outcome.files = {str(path.relative_to(folder)): path.stat().st_size for path in written}
@@ -41,7 +49,7 @@ def _progress(index: Index, stage: str, key: str) -> Callable[[int], None]:
         nonlocal done
         with turn, suppress(OSError):
             done += count
-            layout.progress_file(stage, key).write_text(str(min(done / index.jobs[stage][key].n_products, 1)))
+            layout.progress_file(stage, key).write_text(str(min(done / (index.jobs[stage][key].n_products or 1), 1)))
 
     return advance
 

@@ -1,5 +1,6 @@
 """What the plan tells each job, and what a finished job tells the next plan."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import AuditSettings
 from sral_batch.config.sites import Site
-from sral_batch.extracts.entries import Copy, Place
+from sral_batch.extracts.entries import Copy, Entry, Place
 from sral_batch.migration.spans import Span
 
 
@@ -25,14 +26,54 @@ class Item(NamedTuple):
     """Its extracts in the store, where it is to be read again."""
 
     @property
+    def is_remote(self) -> bool:
+        """Whether one of its copies could be downloaded."""
+        return self.present and any(source.service for source, _ in self.copies)
+
+    @property
+    def tiers(self) -> list[list[Copy]]:
+        """The copies on disks, then those of each service. A tier counts only if those before it gave no extract."""
+        if len(self.copies) == 1 or not self.is_remote:
+            return [self.copies]
+        by_service = defaultdict(list)
+        for copy in self.copies:
+            by_service[copy.source.service].append(copy)
+        order = sorted(by_service, key=lambda each: (bool(each), not any(entry for _, entry in by_service[each])))
+        return [by_service[service] for service in order]
+
+    @property
     def unread(self) -> list[Source]:
-        return [source for source, entry in self.copies if entry is None and not source.problem]
+        """The copies that are sure to be opened."""
+        for tier in self.tiers if self.present else ():
+            unread = [source for source, entry in tier if entry is None and not source.problem]
+            if unread or any(entry and entry.place for _, entry in tier):
+                return unread
+        return []
+
+    def afresh(self, remote: bool) -> "Item":
+        """With its copies to be read again: all of them, or only those on disks."""
+        places = tuple(entry.place for _, entry in self.copies if entry and entry.place)
+        copies = [copy if copy.source.service and not remote else Copy(copy.source) for copy in self.copies]
+        return self._replace(copies=copies, known=self.known + places)
 
 
 @dataclass(frozen=True)
 class AuditManifest:
     settings: AuditSettings
     items: list[Item]
+
+
+FETCHED = "fetched.json"
+
+
+@dataclass
+class Fetched:
+    """What a fetch job tells its audit job."""
+
+    run: str = ""
+    entries: list[Entry] = field(default_factory=list)
+    unfetched: dict[str, str] = field(default_factory=dict)
+    """The cause, by file."""
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,11 @@
 
 import os
 import shutil
+from itertools import filterfalse
 from pathlib import Path
 
 from sral_batch.archive.sources import lies_in_product
+from sral_batch.config.addresses import is_remote
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.fingerprint import fingerprint
@@ -33,7 +35,7 @@ def check_places(config: Config) -> None:
     replaced = [out / part for part in (layout.WORK, layout.TABLES, layout.FIGURES, layout.RECORDS)]
     if extracts == out or any(map(extracts.is_relative_to, replaced)):
         raise UsageError(f"extracts: {extracts} is taken by the results; choose a folder of its own")
-    for archive in config.archives:
+    for archive in filterfalse(is_remote, config.archives):
         real = Path(os.path.realpath(archive))
         if (
             real == out

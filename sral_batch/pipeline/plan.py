@@ -25,7 +25,7 @@ from sral_batch.extracts.store import Store, expected_bytes
 from sral_batch.fingerprint import code_digest, fingerprint
 from sral_batch.migration.sides import choose_sides
 from sral_batch.migration.spans import overlapping
-from sral_batch.pipeline import grouping, layout, manifests
+from sral_batch.pipeline import grouping, layout, manifests, remote
 from sral_batch.pipeline.catalogue import catalogue
 from sral_batch.pipeline.index import Index, Job, weight_mb
 from sral_batch.pipeline.manifests import Item, Outcome
@@ -82,13 +82,17 @@ class _Planner:
                 if attempt.isdigit():
                     self._tries[stage, stem].append(int(attempt))
 
-    def add(self, stage: str, names: Sequence[ProductName], manifest: object, content: Any, job: Job) -> str:
+    def add(
+        self, stage: str, names: Sequence[ProductName], manifest: object, content: Any, job: Job, fetching: bool = False
+    ) -> str:
         """`content` is what the result depends on, besides the code, the settings and the audits."""
         constants = [self._digest(satellite) for satellite in sorted({name.satellite for name in names})]
         settings = typed.plain(self.settings) | {"calibrations": constants}
         code = code_digest(*STAGE_CODE[stage]), READER_VERSION
         stem = f"{grouping.label(names)}-{fingerprint(code, settings, content, job.audits)}"
         attempt, job.pending = self._attempt(stage, stem, job.n_to_read > 0)
+        if fetching:
+            attempt, job.pending = self._with_fetch(stem, attempt, job.pending)
         key = f"{stem}-{attempt}"
         self.plan.index.jobs.setdefault(stage, {})[key] = job
         self.plan.manifests[stage, key] = manifest
@@ -102,6 +106,18 @@ class _Planner:
                 holds = self._holds(folder) and not (self._reread and has_unread)
                 return (attempt, False) if holds else (attempt + 1, True)
         return 0, True
+
+    def _with_fetch(self, stem: str, attempt: int, pending: bool) -> tuple[int, bool]:
+        """An audit and its fetch run together or not at all, so that what could not be fetched is tried again."""
+
+        def folder() -> Path:
+            return self.plan.out / layout.job_folder("fetch", f"{stem}-{attempt}")
+
+        if not pending and not is_whole(folder()):
+            attempt, pending = attempt + 1, True
+        while pending and (folder() / layout.DONE).exists():
+            attempt += 1
+        return attempt, pending
 
     def _holds(self, folder: Path) -> bool:
         done = read_outcome(folder)
@@ -134,9 +150,11 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
     known = [] if reread else read_identities(store.folder)
     known = [each for each in known if not (each.problem and config.retry_unreadable)]
     excluded = [config.out, str(store.folder)]
+    listed, listing_warnings = remote.catalogued(config, settings.limits)
     found = catalogue(
-        config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level
-    )
+        config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level,
+        remote.narrowing(config),
+    )  # fmt: skip
     selection = select(found, store, config, settings.limits, reread)
 
     planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()
@@ -155,13 +173,14 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         problems=found.problems,
         store_problems=selection.store_problems,
         roots=found.roots,
-        warnings=selection.warnings,
+        warnings=selection.warnings + listing_warnings,
+        catalogued=listed,
     )
     plan.index.key = fingerprint(code_digest(), typed.plain(manifest), plan.index.outputs())
     plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
     plan.manifests["tables", plan.index.key] = manifest
-    plan.identities, plan.warnings = found.identities, selection.warnings
+    plan.identities, plan.warnings = found.identities, manifest.warnings
     return plan
 
 
@@ -170,9 +189,9 @@ def _loading_mb(items: Sequence[Item]) -> float:
 
 
 def _add_audit(planner: _Planner, items: list[Item]) -> str:
-    unread = [item for item in items if item.present and item.unread]
-    work_mb = weight_mb([source.size for item in unread for source in item.unread])
-    work_mb += _loading_mb([item for item in items if not item.unread])
+    unread = [item for item in items if item.unread]
+    work_mb = weight_mb([source.size for item in unread if not item.is_remote for source in item.unread])
+    work_mb += _loading_mb([item for item in items if item.is_remote or not item.unread])
     job = Job(len(items), work_mb, n_to_read=len(unread))
     # Where its extracts lie is no part of a job's name: the first run does not know it yet.
     content = [(item.name.product, [copy.source for copy in item.copies], item.present, item.later) for item in items]
@@ -182,9 +201,13 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
         for copy in item.copies
         if not item.present
     ]
-    key = planner.add(
-        "audit", [item.name for item in items], manifests.AuditManifest(planner.settings, items), content, job
-    )
+    manifest, at_services = manifests.AuditManifest(planner.settings, items), [it for it in items if it.is_remote]
+    key = planner.add("audit", [item.name for item in items], manifest, content, job, fetching=bool(at_services))
+    if at_services:
+        planner.plan.index.jobs.setdefault("fetch", {})[key] = remote.fetch_job(
+            at_services, job.pending, planner.plan.index.access
+        )
+        planner.plan.manifests["fetch", key] = manifests.AuditManifest(planner.settings, at_services)
     if job.pending:
         planner.plan.n_to_read += len(unread)
         planner.plan.extract_bytes += sum(
@@ -204,6 +227,8 @@ def _add_followers(planner: _Planner, items: list[Item], audit: str, config: Con
         manifest = manifests.RcsManifest(planner.settings, sites, calibration, config.atmosphere_db)
         content = typed.plain([sites, calibration, config.atmosphere_db])
         job = Job(len(l1a), weight_mb([item.copies[0].source.size for item in l1a]), [audit])
+        remote.may_download(job, [item.tiers[0][0].source for item in l1a if item.present])
+        job.downloads = any(item.is_remote for item in l1a)
         planner.add("rcs", names, manifest, content, job)
 
 

@@ -12,6 +12,7 @@ from sral_batch.config.limits import Limits
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.entries import LOST, Copy, md5_problem
+from sral_batch.extracts.loose import TO_FETCH
 from sral_batch.extracts.store import Store
 from sral_batch.migration.spans import later_issues
 from sral_batch.pipeline import layout
@@ -43,10 +44,13 @@ def select(found: Catalogue, store: Store, config: Config, limits: Limits, rerea
         cause = "this pack is damaged, and removed products whose extracts were in it are lost"
         problems = [Problem(str(path), cause) for path in store.set_aside()]
     if not items:
+        if found.idle and not known:
+            raise UsageError(f"no product matches the selection in {', '.join(found.idle)}")
         raise UsageError(_nothing_selected(known, config))
     later = later_issues([item.name for item in items])
     items = [item._replace(later=later[item.name.product]) if item.name.product in later else item for item in items]
-    return Selection(items, inventory, problems, list(_idle_values(config, known, [item.name for item in items])))
+    warnings = [f"The archive {archive} lists no selected product." for archive in found.idle]
+    return Selection(items, inventory, problems, [*warnings, *_idle_values(config, known, [it.name for it in items])])
 
 
 def _status(name: ProductName, config: Config) -> str:
@@ -55,7 +59,7 @@ def _status(name: ProductName, config: Config) -> str:
 
 def _item(name: ProductName, sources: list[Source], store: Store, config: Config, limits: Limits, reread: bool) -> Item:
     def will_do(copy: Copy) -> bool:
-        if copy.entry is None or reread:
+        if copy.entry is None or reread or copy.entry.failure == TO_FETCH:
             return False
         failed = copy.entry.failure or (config.verify_md5 and md5_problem(copy.entry.md5))
         unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure

@@ -1,16 +1,21 @@
 """One product at a path, for the commands and functions that work without a run."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from sral_batch.archive.names import ProductName
+from sral_batch.archive.remote.services import Services
+from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import Source
 from sral_batch.audit import copies
 from sral_batch.audit.judgement import Judgement
 from sral_batch.audit.product import ProductAudit, summarise, unreadable
+from sral_batch.config.addresses import checked_address, is_remote
 from sral_batch.config.limits import Limits
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import UnreadableProduct, UsageError
+from sral_batch.errors import Unfetched, UnreadableProduct, UsageError
 from sral_batch.execution.isolation import ReaderLost, isolated
 from sral_batch.extracts import columns
 from sral_batch.extracts.extract import Extract
@@ -40,7 +45,8 @@ class Single:
 
 def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, list[Source]]:
     """The one product at a path."""
-    path = os.path.abspath(os.path.expanduser(path))
+    path = os.fspath(path)
+    path = checked_address(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path))
     try:
         found = catalogue([path], limits).copies
     except UsageError as error:
@@ -53,13 +59,23 @@ def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, l
     return name, sources
 
 
+@contextmanager
+def on_disk(source: Source, limits: Limits, parts: Parts = Parts.MEASUREMENT) -> Iterator[Source]:
+    """The copy itself, or a download of it that lasts as long as the block."""
+    try:
+        with Services(limits) as services, services.local(source, parts) as local:
+            yield local
+    except Unfetched as error:
+        raise Unfetched(f"{source.path} could not be fetched: {error}") from None
+
+
 def read_single(path: str | os.PathLike[str], settings: AuditSettings, as_in_a_run: bool = True) -> Single:
     """As in a run: in a reader process, and on the grid of the store. Otherwise here, and exactly as stored."""
     name, sources = locate(path, settings.limits)
-    readings = [
-        _as_in_a_run(name, source, settings) if as_in_a_run else read(name, source, settings.limits)
-        for source in sources
-    ]
+    parts, readings = Parts.WITH_MANIFEST if settings.verify_md5 else Parts.MEASUREMENT, []
+    for source in sources:
+        with on_disk(source, settings.limits, parts) as local:
+            readings.append(_as_in_a_run(name, local, settings) if as_in_a_run else read(name, local, settings.limits))
     candidates = [
         copies.Candidate(
             each.extract,

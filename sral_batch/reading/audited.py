@@ -7,11 +7,15 @@ from typing import NamedTuple
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import SralBatchError, UnreadableProduct
 from sral_batch.reading.product import Product, open_product
 from sral_batch.tables.rows.products import ProductRow
 
 CHANGED = "it has changed since its audit: run the audit again"
+
+
+class NotOnDisk(SralBatchError):
+    """A remote product has to be fetched before this can be done."""
 
 
 class Audited(NamedTuple):
@@ -19,12 +23,19 @@ class Audited(NamedTuple):
     source: Source
     rows: dict[str, ProductRow]
     """Its rows of the products table, by mode. Empty if it is unreadable."""
+    fetched: Source | None = None
+
+    @property
+    def on_disk(self) -> Source:
+        if self.source.service and self.fetched is None:
+            raise NotOnDisk(f"{self.source.path} has not been fetched")
+        return self.fetched or self.source
 
     @contextmanager
     def open(self, limits: Limits, with_manifest: bool = False) -> Iterator[Product]:
         if self.source.has_changed():
             raise UnreadableProduct(CHANGED)
-        with open_product(self.name, self.source, limits, with_manifest=with_manifest) as product:
+        with open_product(self.name, self.on_disk, limits, with_manifest=with_manifest) as product:
             yield product
 
 

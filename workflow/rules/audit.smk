@@ -1,6 +1,25 @@
-# It has no input: its key is a hash of its products, so an output that exists is up to date.
+# It runs where Snakemake does: the connections set its pace, it waits in no queue, and it ends with the run.
+rule fetch_shard:
+    """Download a shard's remote products, and keep their extracts."""
+    output:
+        RUN.output("fetch"),
+    log:
+        RUN.log("fetch"),
+    localrule: True
+    priority: 1
+    retries: 0
+    threads: RUN.threads("fetch")
+    resources:
+        downloads=1,
+    shell:
+        "{JOB} fetch {wildcards.key} {threads} 2>&1 | tee {log}"
+
+
+# No product is an input: its key is a hash of them, so an output that exists is up to date.
 rule audit_shard:
     """Recompute and judge every record of one satellite, collection, platform and cycle."""
+    input:
+        fetched=lambda wildcards: RUN.index.inputs("audit", wildcards.key),
     output:
         RUN.output("audit"),
     log:

@@ -8,6 +8,7 @@ rule correct_shard:
     resources:
         mem_mb=RUN.memory_mb("correct"),
         runtime=RUN.runtime_min("correct"),
+        downloads=lambda wildcards: RUN.index.downloads("correct", wildcards.key),
     shell:
         "{JOB} correct {wildcards.key} {threads} 2>&1 | tee {log}"
 

@@ -10,5 +10,6 @@ rule measure_sites:
     resources:
         mem_mb=RUN.memory_mb("rcs"),
         runtime=RUN.runtime_min("rcs"),
+        downloads=lambda wildcards: RUN.index.downloads("rcs", wildcards.key),
     shell:
         "{JOB} rcs {wildcards.key} {threads} 2>&1 | tee {log}"

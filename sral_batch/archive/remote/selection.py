@@ -24,3 +24,6 @@ class Selection:
 
     def covers(self, first: datetime, after: datetime) -> bool:
         return (self.start is None or self.start <= first) and (self.end is None or after <= self.end)
+
+
+EVERYTHING = Selection()

@@ -16,9 +16,9 @@ from sral_batch.archive.remote.scratch import scratch_folder, sweep
 from sral_batch.archive.remote.selection import Selection
 from sral_batch.archive.remote.store import Parts, Store
 from sral_batch.archive.sources import Source
-from sral_batch.config.addresses import checked_address, is_remote
+from sral_batch.config.addresses import checked_address
 from sral_batch.config.limits import Limits
-from sral_batch.errors import RunError, Unfetched, UnreadableProduct, UsageError
+from sral_batch.errors import RunError, Unfetched, UsageError
 
 
 class Kind(NamedTuple):
@@ -48,7 +48,6 @@ class Services:
         self._stores: dict[Kind, Store] = {}
         self._failures: dict[Store, int] = {}
         self._lock = threading.Lock()
-        self._swept = False
         self._ended: Exception | None = None
 
     def __enter__(self) -> Self:
@@ -66,6 +65,10 @@ class Services:
             for store in self._stores.values():
                 store.downloader.patience.stop()
 
+    def check(self) -> None:
+        if self._ended:
+            raise self._ended
+
     def store(self, address: str) -> Store:
         """Raises UsageError if its client or its credentials are missing."""
         kind = next(kind for kind in KINDS if address.startswith(kind.scheme))
@@ -76,6 +79,7 @@ class Services:
                         f"{kind.scheme} archives need {kind.client}: install it with pip install 'sral-batch[remote]'"
                     )
                 downloader = Downloader(self._limits, Patience(self._limits.access.max_retries), self._count)
+                sweep(self._limits.scratch)
                 self._stores[kind] = getattr(import_module(kind.module), kind.store)(downloader)
             return self._stores[kind]
 
@@ -89,15 +93,10 @@ class Services:
     @contextmanager
     def local(self, source: Source, parts: Parts = Parts.MEASUREMENT) -> Iterator[Source]:
         """A copy on disk, which is the source itself unless that is remote."""
-        if source.problem and is_remote(source.file):
-            raise UnreadableProduct(source.problem)
-        if not is_remote(source.file):
+        if source.problem or not source.service:
             yield source
             return
         store = self.store(source.file)
-        if not self._swept:
-            self._swept = True
-            sweep(self._limits.scratch)
         with scratch_folder(self._limits.scratch) as scratch:
             # The readers take a folder with a product's name as holding that product's files alone.
             name = folder_name(posixpath.basename(source.path))
@@ -109,8 +108,7 @@ class Services:
 
     @contextmanager
     def _watched(self, store: Store) -> Iterator[None]:
-        if self._ended:
-            raise self._ended
+        self.check()
         failures = self._failures.get(store, 0)
         if failures >= FAILURES_BEFORE_GIVING_UP:
             raise Unfetched(f"not tried, since the {FAILURES_BEFORE_GIVING_UP} products before it could not be fetched")

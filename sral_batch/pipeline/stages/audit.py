@@ -1,22 +1,21 @@
 """Extract what is new, and audit every product of a job."""
 
 import heapq
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-from sral_batch.archive.sources import printable
-from sral_batch.audit import copies
+from sral_batch import atomic, typed
 from sral_batch.audit.pooling import Pool
-from sral_batch.audit.product import ProductAudit, summarise, unreadable
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.entries import Copy
 from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
 from sral_batch.migration.spans import Timeline
-from sral_batch.pipeline.manifests import AuditManifest, Item, Outcome
+from sral_batch.pipeline import layout
+from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
 from sral_batch.pipeline.stages.context import Context
+from sral_batch.pipeline.stages.copies import Done, audit_item
 from sral_batch.pipeline.stages.parts import Part, in_batches
-from sral_batch.tables.rows.products import CopyRow, ProductRow
+from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.storage import TableWriter
 
 # A batch of products to read becomes one pack. It is all that a kill can cost, and clusters limit file counts.
@@ -26,50 +25,16 @@ FEW_PACKS = 3
 """So many threads are kept busy even if their packs are small."""
 
 
-@dataclass
-class Done:
-    audit: ProductAudit
-    copies: list[CopyRow]
-    n_valid: int
-    n_unreadable: int
-    """Of its copies."""
+def _audit_batch(
+    supply: Supply, items: Sequence[Item], settings: AuditSettings, unfetched: Mapping[str, str]
+) -> list[Done]:
+    return [audit_item(supply, item, settings, unfetched) for item in items]
 
 
-def audit_item(supply: Supply, item: Item, settings: AuditSettings) -> Done:
-    obtained = [supply.obtain(item.name, copy, item.present, item.known) for copy in item.copies]
-    candidates = [
-        copies.Candidate(
-            reading.extract, place.checksum if place else source.file, reading.refusal(settings.verify_md5)
-        )
-        for source, reading, place in obtained
-    ]
-    choice = copies.choose(candidates, settings)
-    source, reading, _ = obtained[choice.position]
-    rows = [
-        CopyRow(
-            product=item.name.product,
-            file=printable(each.source.file),
-            counts=at == choice.position,
-            message=printable(choice.messages[at]) if choice.judgements else "",
-            pack=each.place and each.place.pack,
-            number=each.place.number if each.place else None,
-            checksum=each.place and each.place.checksum,
-        )
-        for at, each in enumerate(obtained)
-    ]
-    n_unreadable = sum(bool(candidate.refusal) for candidate in candidates)
-    if choice.judgements is None or reading.extract is None:
-        return Done(unreadable(item.name, source, choice.failure), rows, 0, n_unreadable)
-    audit = summarise(source, reading, choice.judgements, settings)
-    return Done(audit, rows, copies.n_valid(reading.extract, choice.judgements), n_unreadable)
-
-
-def _audit_batch(supply: Supply, items: Sequence[Item], settings: AuditSettings) -> list[Done]:
-    return [audit_item(supply, item, settings) for item in items]
-
-
-def _in_reader(shelf: Shelf, settings: AuditSettings, items: Sequence[Item]) -> tuple[list[Done], Receipt]:
-    return supplied(shelf, _audit_batch, items, settings)
+def _in_reader(
+    shelf: Shelf, settings: AuditSettings, unfetched: Mapping[str, str], items: Sequence[Item]
+) -> tuple[list[Done], Receipt]:
+    return supplied(shelf, _audit_batch, items, settings, unfetched)
 
 
 def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
@@ -91,9 +56,9 @@ def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
     return batches
 
 
-def _audits(part: Part, items: list[Item]) -> Iterator[tuple[Item, Done]]:
+def _audits(part: Part, items: list[Item], unfetched: Mapping[str, str]) -> Iterator[tuple[Item, Done]]:
     """In the order of the items, whichever of them are read, so that every run gives the same sums."""
-    task, workers = partial(_in_reader, part.shelf, part.settings), part.context.workers
+    task, workers = partial(_in_reader, part.shelf, part.settings, unfetched), part.context.workers
     position = {item.name: at for at, item in enumerate(items)}
 
     def stream(batches: list[Sequence[Item]]) -> Iterator[tuple[Item, Done]]:
@@ -107,16 +72,27 @@ def _audits(part: Part, items: list[Item]) -> Iterator[tuple[Item, Done]]:
     return heapq.merge(stream(to_read), stream(to_load), key=lambda each: position[each[0].name])
 
 
-def _afresh(item: Item) -> Item:
-    places = tuple(entry.place for _, entry in item.copies if entry and entry.place)
-    return item._replace(copies=[Copy(copy.source) for copy in item.copies], known=item.known + places)
+def _fetched(context: Context) -> Fetched:
+    path = layout.job_folder("fetch", context.key) / FETCHED
+    return typed.restore(Fetched, atomic.read_json(path)) if context.index.inputs("audit", context.key) else Fetched()
+
+
+def _with_entries(items: list[Item], fetched: Fetched) -> list[Item]:
+    new = {(entry.product, entry.file): entry for entry in fetched.entries}
+    return [
+        item._replace(copies=[Copy(it, new.get((item.name.product, it.file), old)) for it, old in item.copies])
+        for item in items
+    ]
 
 
 def run(context: Context) -> Outcome:
     manifest = context.manifest(AuditManifest)
     settings, items = context.running(manifest.settings), manifest.items
     if not context.job.pending:  # Only force makes Snakemake repeat a finished job.
-        items = [_afresh(item) if item.present else item for item in items]
+        items = [item.afresh(remote=False) if item.present else item for item in items]
+    # The plan knew the entries of an earlier run's fetch job, and knew them better.
+    if (fetched := _fetched(context)).run == context.index.run:
+        items = _with_entries(items, fetched)
     # Whether a product is superseded depends on the audits of its later issues, so those go first.
     contested = sorted((item for item in items if item.later), key=lambda item: item.name.created, reverse=True)
     items = [item for item in items if not item.later] + contested
@@ -125,7 +101,7 @@ def run(context: Context) -> Outcome:
     rows, hollow = list[ProductRow](), set[str]()
     failures, constants = 0, {}
     with part.writing() as tables:
-        for item, done in _audits(part, items):
+        for item, done in _audits(part, items, fetched.unfetched):
             if not done.n_valid:
                 hollow.add(item.name.product)
             later = Timeline(span for product, span in item.later if product not in hollow)
@@ -134,6 +110,7 @@ def run(context: Context) -> Outcome:
                 rows.append(mode.row)
             _write(done, tables)
             pool.add(done.audit.modes)
+            part.problems += done.problems
             failures += done.n_unreadable
             if (stated := rows[-1].get("header_satellite")) and stated != item.name.satellite:
                 constants[stated] = settings.calibrations.digest(stated)

@@ -57,7 +57,7 @@ def _in_reader(shelf: Shelf, settings: AuditSettings, groups: Sequence[Group]) -
 
 def _is_comparable(kept: Kept) -> bool:
     """It counts, and it is of the satellite that its name says."""
-    name, _, rows = kept.audited
+    name, rows = kept.audited.name, kept.audited.rows
     return kept.is_current and any(row["header_satellite"] in (None, name.satellite) for row in rows.values())
 
 

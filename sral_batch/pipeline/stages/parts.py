@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from sral_batch import atomic
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Unfetched, UnreadableProduct
 from sral_batch.extracts import columns
 from sral_batch.extracts.entries import Copy, Place
 from sral_batch.extracts.extract import Extract
@@ -38,13 +38,16 @@ class Kept(NamedTuple):
 
     def extract(self, supply: Supply) -> Extract:
         """One that has been damaged since the audit is made again. Raises UnreadableProduct if it cannot be."""
-        name, source, rows = self.audited
+        name, source, rows = self.audited.name, self.audited.source, self.audited.rows
         if self.place and (found := supply.load(name, self.place)):
             return found[0]
         present = all(row["present"] for row in rows.values())
         if present and source.has_changed():
             raise UnreadableProduct(CHANGED)
-        reading = supply.obtain(name, Copy(source), present).reading
+        try:
+            reading = supply.obtain(name, Copy(source), present).reading
+        except Unfetched as error:
+            raise UnreadableProduct(str(error)) from None
         if reading.extract is None:
             raise UnreadableProduct(reading.failure)
         if self.place and columns.checksum(reading.extract, columns.about(reading.extract)) != self.place.checksum:

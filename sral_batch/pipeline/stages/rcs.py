@@ -1,14 +1,17 @@
 """The cross sections of a job's L1A products over the configured sites."""
 
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
+from sral_batch.archive.remote.store import Parts
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Unfetched, UnreadableProduct
 from sral_batch.execution.isolation import isolated
 from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
 from sral_batch.pipeline.manifests import Outcome, RcsManifest
 from sral_batch.pipeline.stages.context import Context
+from sral_batch.pipeline.stages.downloads import Downloads
 from sral_batch.pipeline.stages.parts import Kept, Part, problem
 from sral_batch.rcs.bursts import Request, cross_sections, pass_means
 from sral_batch.reading.audited import Audited
@@ -32,19 +35,28 @@ def _over_sites(audited: Audited, settings: AuditSettings, requests: list[Reques
 
 
 def _measure(
-    shelf: Shelf, settings: AuditSettings, requests: list[Request], kept: Kept
+    shelf: Shelf, settings: AuditSettings, requests: list[Request], downloads: Downloads | None, kept: Kept
 ) -> tuple[Passes, list[ProblemRow], Receipt]:
     audited, receipt = kept.audited, Receipt()
+
+    def work(product: Audited) -> Passes:
+        return isolated(_over_sites, (product, settings, crossed), settings.limits.max_seconds)
+
     try:
-        crossed, receipt = supplied(shelf, _crossed, kept, requests)
+        with downloads.reader() if downloads else nullcontext():
+            crossed, receipt = supplied(shelf, _crossed, kept, requests)
         if not crossed:
             return [], [], receipt
         if not audited.rows["sar"]["present"]:
             raise UnreadableProduct("it has left the archive, and an extract holds no echoes")
         receipt.read.add(audited.name.product)
-        return isolated(_over_sites, (audited, settings, crossed), settings.limits.max_seconds), [], receipt
+        return downloads.opening(audited, Parts.MEASUREMENT, work) if downloads else work(audited), [], receipt
     except UnreadableProduct as error:
         return [], [problem("rcs", audited, error)], receipt
+    except Unfetched as error:
+        receipt.stale = True
+        cause = Unfetched(f"it could not be fetched for its cross sections: {error}")
+        return [], [problem("fetch", audited, cause)], receipt
 
 
 def run(context: Context) -> Outcome:
@@ -52,9 +64,10 @@ def run(context: Context) -> Outcome:
     part = Part(context, context.running(manifest.settings))
     requests = [Request(manifest.calibration, manifest.atmosphere_db, site=site) for site in manifest.sites]
     products = [kept for kept in part.audited().values() if kept.audited.name.level == "L1A" and kept.is_current]
-    task = partial(_measure, part.shelf, part.settings, requests)
+    downloads = Downloads(context, part.settings.limits) if context.job.downloads else None
+    task = partial(_measure, part.shelf, part.settings, requests, downloads)
     with part.writing() as tables:
-        for passes, problems, receipt in context.workers.map(task, products):
+        for passes, problems, receipt in (downloads or context.workers).map(task, products):
             part.receipt.add(receipt)
             part.problems += problems
             for columns in passes:
