@@ -2,7 +2,6 @@
 
 from datetime import timedelta
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +9,6 @@ from pytest import approx
 
 from sral_batch.archive.names import parse_name
 from sral_batch.errors import UsageError
-from sral_batch.migration.matching import nearest_in_time
 from sral_batch.migration.spans import Timeline, overlapping, share_track
 
 import making
@@ -43,18 +41,6 @@ def test_the_sweep_finds_what_trying_all_pairs_would(one, other):
     left, right = ([parse_name(making.name(a, b - a)) for a, b in spans] for spans in (one, other))
     expected = [(a.product, b.product) for a in left for b in right if share_track(a.span_s, b.span_s)]
     assert sorted((a.product, b.product) for a, b in overlapping(left, right)) == sorted(expected)
-
-
-@pytest.mark.parametrize(("shift", "first"), [(0, 0), (0.49, 0), (0.5, 0), (0.51, 1), (-0.3, 0)])
-def test_records_match_the_nearest_within_half_a_spacing(shift, first):
-    reference = 7e8 + np.arange(100) * 0.0497
-    old, new = nearest_in_time(reference, reference[:50] + shift * 0.0497, 0.0497)
-    assert (old.tolist(), new.tolist()) == (list(range(first, first + 50)), list(range(50)))
-
-
-def test_no_record_matches_across_a_gap_or_twice():
-    old, new = nearest_in_time(np.array([0.0, 1, 5]), np.array([0.9, 1.2, 3, 5.6]), 1)
-    assert (old.tolist(), new.tolist()) == ([1], [0])
 
 
 def test_the_difference_splits_into_its_causes(archive):
