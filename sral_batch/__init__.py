@@ -1,4 +1,4 @@
-"""Audit the power calibration of Sentinel-3 SRAL Level-1 archives.
+"""Audit the power calibration of Sentinel-3 SRAL archives.
 
 The names in ``__all__`` are the public API. Everything in the subpackages is internal.
 """
@@ -11,6 +11,7 @@ from sral_batch.errors import RunError, SralBatchError, UnreadableProduct, Usage
 if TYPE_CHECKING:
     from sral_batch.api import (
         audit_product,
+        corrected_sigma0,
         load_tables,
         max_rcs_dbsqm,
         offset_db,
@@ -29,6 +30,7 @@ __all__ = [
     "UnreadableProduct",
     "UsageError",
     "audit_product",
+    "corrected_sigma0",
     "load_tables",
     "max_rcs_dbsqm",
     "offset_db",

@@ -3,35 +3,26 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from sral_batch.audit.declared import declare
-from sral_batch.audit.geography import SURFACES
+from sral_batch import datasets
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings
 from sral_batch.errors import UsageError
-from sral_batch.extracts.extract import Extract
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.budget import MODES, Constants, Mode, Values
 from sral_batch.physics.calibration import DEFAULT_TARGET
 from sral_batch.pipeline import layout
 from sral_batch.pipeline.single import read_single
-from sral_batch.reading import decoding
-from sral_batch.tables.columns import COLUMNS
 from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 
 PathLike: TypeAlias = str | os.PathLike[str]
-
-_INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
-_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
 
 def open_product(path: PathLike, mode: str = "sar", *, chunks: int | None = None) -> xr.Dataset:
@@ -45,40 +36,23 @@ def open_product(path: PathLike, mode: str = "sar", *, chunks: int | None = None
     extract, _ = read_single(path, AuditSettings(load_calibrations()), as_in_a_run=False).judged()
     if mode not in extract.modes:
         raise UsageError(f"an {extract.name.level} product has no {mode} scale factor")
-    dataset = _dataset(extract, mode)
+    if why := extract.modes[mode].why_not_in_file:
+        raise UsageError(f"{extract.name.product} has {why}")
+    dataset = datasets.budget_inputs(extract, mode)
     return dataset if chunks is None else dataset.chunk(time=chunks)
 
 
-def _dataset(extract: Extract, mode: Mode) -> xr.Dataset:
-    def described(key: str, values: NDArray[Any]) -> tuple[str, NDArray[Any], dict[str, Any]]:
-        standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
-        return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
+def corrected_sigma0(
+    path: PathLike, variable: str, *, target: str = DEFAULT_TARGET, calibrations: PathLike | None = None
+) -> xr.DataArray:
+    """A Level-2 product's Ku-band sigma0 on the target's constants, with no system bias, in dB along `time`.
 
-    def flag(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> tuple[str, NDArray[Any], dict[str, Any]]:
-        flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
-        return "time", values, {"long_name": name} | flags
-
-    records, header = extract.modes[mode], extract.header
-    fields = {key: values for key in _INPUTS if (values := getattr(records, key)) is not None}
-    time = decoding.to_datetime64(records.time_s)
-    about = {
-        "Conventions": "CF-1.8",
-        "product": extract.name.product,
-        "satellite": extract.satellite,
-        "mode": mode,
-        "processing_baseline": header.processing_baseline,
-        "ipf_version": header.ipf_version,
-        "declared_calibration": declare(extract.name, header, load_calibrations()).calibration,
-        "comment": "simulated data" if header.simulated else None,
-    }
-    return xr.Dataset(
-        {key: described(key, values) for key, values in fields.items()}
-        | {"side": flag(records.side, "Instrument side", ("A", "B"))}
-        | {"surface": flag(records.surface, "Surface type", SURFACES[:-1])},
-        {"time": ("time", time, {"standard_name": "time", "long_name": "Time (UTC)"})}
-        | {key: described(key, getattr(records, key)) for key in ("lat", "lon")},
-        {key: value for key, value in about.items() if value is not None},
-    )
+    The attributes say what was added and on what evidence: `offset_db`, `constants_db`, `system_bias_db`,
+    `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset.
+    """
+    settings = _settings(calibrations, target_calibration=target)
+    extract, judgements = read_single(path, settings, as_in_a_run=False).judged()
+    return datasets.corrected_sigma0(extract, judgements, settings, variable)
 
 
 def scale_factor_db(
@@ -101,7 +75,7 @@ def scale_factor_db(
     mode = _mode(mode)
     if mode == "sar" and speed_m_s is None:
         raise UsageError("the SAR scale factor needs speed_m_s")
-    constants = _constants(calibration, satellite, side, calibrations)
+    constants = _constants(calibration, satellite, side, mode, calibrations)
     values = budget.scale_factor_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db)
     return _labelled(values, "scale_factor_db", "dB", f"Sigma0 scale factor under {calibration}")
 
@@ -122,9 +96,12 @@ def offset_db(
     side: str = "A",
     calibrations: PathLike | None = None,
 ) -> float:
-    """What to add to a scale factor or sigma0 made under calibration `source` to have it under `target`."""
+    """What to add to a scale factor or Level-1 sigma0 made under calibration `source` to have it under `target`.
+
+    Not for Level-2 ocean sigma0, which has a system bias as well: use `corrected_sigma0`.
+    """
     mode = _mode(mode)
-    return budget.offset_db(mode, *(_constants(name, satellite, side, calibrations) for name in (source, target)))
+    return budget.offset_db(mode, *(_constants(name, satellite, side, mode, calibrations) for name in (source, target)))
 
 
 def rcs_dbsqm(
@@ -140,7 +117,7 @@ def rcs_dbsqm(
     calibrations: PathLike | None = None,
 ) -> Values:
     """Equations 18 to 20: the radar cross section from the PLRM power 10 log10 Pu."""
-    constants = _constants(calibration, satellite, side, calibrations)
+    constants = _constants(calibration, satellite, side, "plrm", calibrations)
     scale = cross_section.scale_rcs_dbsqm(constants, altitude_m, agc_db, sig0_cal_db)
     return _labelled(budget.sigma0_db(pu_db, scale, atmosphere_db), "rcs_dbsqm", "dBsqm", "Radar cross section")
 
@@ -166,10 +143,7 @@ def audit_product(
     calibrations: PathLike | None = None,
 ) -> pd.DataFrame:
     """One product's rows of the products table. A broken product gives an `unreadable` row, as in a run."""
-    options = {"tolerance_db": tolerance_db, "target_calibration": target_calibration}
-    settings = load_config(
-        options=options | {"calibrations": calibrations and os.fspath(calibrations)}
-    ).audit_settings()
+    settings = _settings(calibrations, tolerance_db=tolerance_db, target_calibration=target_calibration)
     return frame_of_rows("products", [mode.row for mode in read_single(path, settings).audit(settings).modes])
 
 
@@ -185,6 +159,10 @@ def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
     return {name: read_frame(folder, name) for name in names or TABLES}
 
 
+def _settings(calibrations: PathLike | None, **options: object) -> AuditSettings:
+    return load_config(options=options | {"calibrations": calibrations and os.fspath(calibrations)}).audit_settings()
+
+
 def _mode(mode: str) -> Mode:
     spelt = next((each for each in MODES if each == str(mode).strip().lower()), None)
     if spelt is None:
@@ -192,13 +170,13 @@ def _mode(mode: str) -> Mode:
     return spelt
 
 
-def _constants(calibration: str, satellite: str, side: str, file: PathLike | None) -> Constants:
+def _constants(calibration: str, satellite: str, side: str, mode: Mode, file: PathLike | None) -> Constants:
     try:
         satellite = spelling.satellite(satellite)
     except ValueError as error:
         raise UsageError(str(error)) from None
     return load_calibrations(os.fspath(file) if file else None).require(
-        spelling.calibration(calibration), satellite, str(side).strip().upper()
+        spelling.calibration(calibration), satellite, str(side).strip().upper(), mode
     )
 
 

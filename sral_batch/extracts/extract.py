@@ -108,6 +108,8 @@ class Extract:
         """Where name and header disagree, the header rules the physics."""
         return self.header.satellite or self.name.satellite
 
-    def track_of(self, variable: str) -> Track:
-        label = self.sigma0[variable].track
+    def track(self, label: str) -> Track:
         return next((records for mode, records in self.modes.items() if mode == label), None) or self.tracks[label]
+
+    def track_of(self, variable: str) -> Track:
+        return self.track(self.sigma0[variable].track)

@@ -6,10 +6,11 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
-from sral_batch.extracts import level1
+from sral_batch.extracts import level1, level2
 from sral_batch.extracts.entries import MD5_NOT_STATED, MD5_VERIFIED, md5_problem
 from sral_batch.extracts.extract import Extract
-from sral_batch.reading.product import open_product
+from sral_batch.reading.level2 import Level2File, open_level2
+from sral_batch.reading.product import Product, open_product
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ def read(name: ProductName, source: Source, limits: Limits, verify_md5: bool = F
 
 
 def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -> Reading:
+    if name.level == "L2":
+        with open_level2(name, source, limits, with_manifest=verify_md5) as file:
+            md5 = _md5(file) if verify_md5 else None
+            return Reading(level2.extract_of(name, file), "", file.measurement.content.size, md5)
     with open_product(name, source, limits, with_manifest=verify_md5) as product:
-        md5 = None if not verify_md5 else MD5_VERIFIED if product.verify_md5() else MD5_NOT_STATED
+        md5 = _md5(product) if verify_md5 else None
         return Reading(level1.extract_of(product), "", product.measurement.content.size, md5)
+
+
+def _md5(product: Product | Level2File) -> str:
+    return MD5_VERIFIED if product.verify_md5() else MD5_NOT_STATED

@@ -52,7 +52,7 @@ class OwnOffsetRow(Sigma0Offset):
     """A row per Level-2 product and variable, from that product alone."""
 
     is_open: Annotated[bool, flag("Its own records say nothing of the calibration, so Level 1 may")]
-    is_covered: Annotated[bool, flag("All its values are of a mode and side that the constants are for")]
+    n_lrm: Annotated[int, count("Its values that are in LRM")]
     on_calibration: Annotated[str, text("The part of the message that is about the calibration")]
     on_variable: Annotated[str, text("The rest of it")]
 

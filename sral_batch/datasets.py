@@ -1,0 +1,106 @@
+"""An extract as the xarray objects that the API returns."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from sral_batch.audit import level2
+from sral_batch.audit.declared import declare
+from sral_batch.audit.geography import SURFACES
+from sral_batch.audit.judgement import Judgement
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.settings import AuditSettings
+from sral_batch.errors import UsageError
+from sral_batch.extracts.extract import Extract, Track
+from sral_batch.physics.budget import Mode
+from sral_batch.reading import decoding
+from sral_batch.tables.columns import COLUMNS
+
+Variable = tuple[str, NDArray[Any], dict[str, Any]]
+
+_INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
+_STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
+
+_OFFSET_KEYS = (
+    "offset_db", "constants_db", "system_bias_db", "calibration", "calibration_by", "target_calibration", "mode",
+)  # fmt: skip
+_ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
+
+
+def budget_inputs(extract: Extract, mode: Mode) -> xr.Dataset:
+    records, header = extract.modes[mode], extract.header
+    variables = {key: _described(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
+    variables["side"] = _flag(records.side, "Instrument side", ("A", "B"))
+    variables["surface"] = _flag(records.surface, "Surface type", SURFACES[:-1])
+    if records.op_mode is not None:
+        variables["op_mode"] = _flag(records.op_mode, "Operating mode", ("LRM", "SAR", "LRM_and_SAR"))
+    about = {
+        "Conventions": "CF-1.8",
+        "product": extract.name.product,
+        "satellite": extract.satellite,
+        "mode": mode,
+        "processing_baseline": header.processing_baseline,
+        "ipf_version": header.ipf_version,
+        "declared_calibration": declare(extract.name, header, load_calibrations()).calibration,
+        "comment": "simulated data" if header.simulated else None,
+    }
+    return xr.Dataset(variables, _coordinates(records), _stated(about))
+
+
+def corrected_sigma0(
+    extract: Extract, judgements: list[Judgement], settings: AuditSettings, variable: str
+) -> xr.DataArray:
+    product = extract.name.product
+    if extract.name.level != "L2":
+        raise UsageError(f"{product} is an {extract.name.level} product, which holds no sigma0: give a Level-2 one")
+    rows = {row["variable"]: row for row in level2.offsets(extract, judgements, settings)}
+    if variable not in rows:
+        raise UsageError(f"{product} has no Ku-band sigma0 {variable!r}; it has {', '.join(rows) or 'none'}")
+    row, sigma0 = rows[variable], extract.sigma0[variable]
+    if (offset_db := row["offset_db"]) is None:
+        raise UsageError(f"{variable} of {product} has no offset: {row['message']}")
+    source, target = (settings.calibrations.label(row[key] or "") for key in ("calibration", "target_calibration"))
+    declaration = declare(extract.name, extract.header, settings.calibrations)
+    evidence = "its scale factors fit it" if row["calibration_by"] == "fitted" else declaration.evidence
+    about = {
+        "units": "dB",
+        "standard_name": "surface_backwards_scattering_coefficient_of_radar_wave",
+        "long_name": f"{variable} on the {target} constants, with no system bias",
+        "product": product,
+        "satellite": extract.satellite,
+        "processing_baseline": extract.header.processing_baseline,
+        **{key: dict(row)[key] for key in _OFFSET_KEYS},
+        "evidence": evidence,
+        "atmospheric_attenuation": _ATMOSPHERE[sigma0.comment_has_atmosphere],
+        "message": row["message"] or None,
+        "history": (
+            f"sral-batch added {offset_db:+.3f} dB: {row['constants_db']:+.3f} dB from {source} to {target}, less a"
+            f" system bias of {row['system_bias_db']:+.3f} dB. The calibration is {row['calibration_by']}: {evidence}"
+        ),
+        "comment": "simulated data" if extract.header.simulated else None,
+    }
+    track = extract.track_of(variable)
+    coordinates = _coordinates(track) | {"surface": _flag(track.surface, "Surface type", SURFACES[:-1])}
+    return xr.DataArray(sigma0.sigma0_db + offset_db, coordinates, "time", variable, _stated(about))
+
+
+def _coordinates(track: Track) -> dict[str, Variable]:
+    time = ("time", decoding.to_datetime64(track.time_s), {"standard_name": "time", "long_name": "Time (UTC)"})
+    return {"time": time, "lat": _described("lat", track.lat), "lon": _described("lon", track.lon)}
+
+
+def _described(key: str, values: NDArray[Any]) -> Variable:
+    standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
+    return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
+
+
+def _flag(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> Variable:
+    flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
+    return "time", values, {"long_name": name} | flags
+
+
+def _stated(attributes: dict[str, Any]) -> dict[str, Any]:
+    """netCDF cannot store None."""
+    return {key: value for key, value in attributes.items() if value is not None}

@@ -1,0 +1,131 @@
+"""The layout of a Level-2 file: three time axes, its Ku-band sigma0, and in the enhanced file the budget."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from sral_batch.archive.containers import Measurement
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import Source
+from sral_batch.archive.suffixes import uncompressed
+from sral_batch.config.limits import Limits
+from sral_batch.errors import UnreadableProduct
+from sral_batch.physics.budget import MODES, Floats, Mode
+from sral_batch.reading.header import read_header
+from sral_batch.reading.netcdf import NetcdfFile
+from sral_batch.reading.product import open_netcdf, verify_md5
+
+MODE_TAGS = {"sar": "20_ku", "plrm": "20_plrm_ku"}
+MODE_AXES = {"sar": "20_ku", "plrm": "20_c"}
+"""PLRM shares its times and positions with the C band."""
+BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
+MOST_VARIABLES = 64
+"""Real files have 12 at most. Each may be as long as max_records."""
+# Retrackers differ between marine and land products and between baselines, so the variables are found by name.
+_SIGMA0 = re.compile(r"sig0_(?P<retracker>[a-z0-9_]+?)_(?P<rate>01|20)(?P<plrm>_plrm)?_ku")
+_NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}
+
+
+class Sigma0Variable(NamedTuple):
+    name: str
+    retracker: str
+    mode: Mode
+    axis: str
+
+    @property
+    def is_ocean(self) -> bool:
+        return self.retracker.split("_")[0] == "ocean"
+
+
+def sigma0_variable(name: str) -> Sigma0Variable | None:
+    """None for any but a Ku-band sigma0: its flags, counts and scatter take no offset."""
+    match = _SIGMA0.fullmatch(name)
+    if match is None or _NOT_SIGMA0 & set(match["retracker"].split("_")):
+        return None
+    mode: Mode = "plrm" if match["plrm"] else "sar"
+    return Sigma0Variable(name, match["retracker"], mode, "01" if match["rate"] == "01" else MODE_AXES[mode])
+
+
+def includes(comment: str | None, correction: str) -> bool | None:
+    """Whether a variable's comment says that it includes a correction. None if it does not go into them."""
+    text = " ".join((comment or "").lower().replace("_", " ").split())
+    if correction not in text:
+        return False if "corrections included" in text else None
+    denial = rf"\b(no|not|without|excluding)\b[^.,;:]*{correction}|{correction}[^.,;:]*\b(not|excluded|removed)\b"
+    return not re.search(denial, text)
+
+
+class Level2File:
+    def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+        self.measurement = measurement
+        self.file = file
+        self.header = read_header(file)
+        self._limits = limits
+        self._lengths: dict[str, int] = {}
+        self.sigma0 = [variable for name in sorted(file.names()) if (variable := sigma0_variable(name))]
+        self.modes = [mode for mode in MODES if f"scale_factor_{MODE_TAGS[mode]}" in file]
+        """Those with a scale factor."""
+        if not self.sigma0 and not self.modes:
+            raise UnreadableProduct(self._what_it_is())
+        if len(self.sigma0) > MOST_VARIABLES:
+            raise UnreadableProduct(f"it has {len(self.sigma0)} sigma0 variables, past the limit of {MOST_VARIABLES}")
+
+    def has(self, stem: str, axis: str) -> bool:
+        return f"{stem}_{axis}" in self.file
+
+    def length(self, axis: str) -> int:
+        if axis not in self._lengths:
+            self._lengths[axis] = self._measure(axis)
+        return self._lengths[axis]
+
+    def values(self, name: str, axis: str) -> Floats:
+        self._require(name, axis)
+        return self.file.values(name) if self.length(axis) else np.empty(0)
+
+    def context(self, stem: str, axis: str) -> Floats:
+        """A time, position or flag. One that was cut out of the file is NaN."""
+        if not self.has(stem, axis) or not self.length(axis):
+            return np.full(self.length(axis), np.nan)
+        self._require(name := f"{stem}_{axis}", axis)
+        return self.file.times(name) if stem == "time" else self.file.values(name)
+
+    def verify_md5(self) -> bool:
+        """Hold the file to its manifest. False if there is no MD5 to hold it to."""
+        return verify_md5(self.measurement, uncompressed(self.measurement.file))
+
+    def _require(self, name: str, axis: str) -> None:
+        expected = (self.length(axis),)
+        if (shape := self.file.shape_if_present(name)) is None:
+            raise UnreadableProduct(f"the variable {name} is missing")
+        if shape != expected:
+            raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
+
+    def _measure(self, axis: str) -> int:
+        names = [f"{stem}_{axis}" for stem in ("time", "lat", "lon", "surf_type", "instr_op_mode")]
+        names += [variable.name for variable in self.sigma0 if variable.axis == axis]
+        for mode in (mode for mode in self.modes if MODE_AXES[mode] == axis):
+            names += [f"alt_{axis}", f"oper_instr_{axis}", *(f"{stem}_{MODE_TAGS[mode]}" for stem in BUDGET_STEMS)]
+        if len({self.file.shape_if_present(name) for name in names} - {None}) > 1:
+            # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
+            self.file.use_general_reader()
+        name, shape = next((name, shape) for name in names if (shape := self.file.shape_if_present(name)) is not None)
+        if len(shape) != 1:
+            raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1")
+        self._limits.check_records(name, shape[0])
+        return shape[0]
+
+    def _what_it_is(self) -> str:
+        if (stated := self.header.name) and stated.level != "L2":
+            return f"the name says Level 2, but the file is of type {stated.product_type}"
+        title = f" (its title is {self.header.title!r})" if self.header.title else ""
+        return f"it is no Level-2 measurement file: it has no Ku-band sigma0 and no scale factor{title}"
+
+
+@contextmanager
+def open_level2(name: ProductName, source: Source, limits: Limits, with_manifest: bool = False) -> Iterator[Level2File]:
+    """The enhanced file if the copy has it, else the standard one, else the reduced one."""
+    with open_netcdf(source, name.product, limits, with_manifest=with_manifest) as (measurement, file):
+        yield Level2File(measurement, file, limits)
