@@ -12,7 +12,7 @@ from sral_batch.audit.level2_evidence import evidence_of
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract
 from sral_batch.reading.header import SYSTEM_BIASES
-from sral_batch.reading.level2 import Sigma0Variable, sigma0_variable
+from sral_batch.reading.sigma0 import Sigma0Variable, sigma0_variable
 from sral_batch.tables.rows.level2 import OwnOffsetRow, Sigma0Offset, SourceRow
 from sral_batch.tables.schemas import TableRow
 

@@ -9,7 +9,8 @@ from sral_batch.extracts.extract import Extract, Records, Sigma0, Track
 from sral_batch.physics.budget import MODES, Mode
 from sral_batch.physics.orbit import speed_from_positions_m_s
 from sral_batch.reading.decoding import UndecodableTime
-from sral_batch.reading.level2 import BUDGET_STEMS, MODE_AXES, MODE_TAGS, Level2File, includes
+from sral_batch.reading.level2 import BUDGET_STEMS, MODE_TAGS, Level2File
+from sral_batch.reading.sigma0 import MODE_AXES, includes
 
 NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
 

@@ -11,7 +11,7 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract, Track
 from sral_batch.migration.matching import FEW, Match, match
 from sral_batch.migration.pairs import Pair, Twin
-from sral_batch.reading.level2 import Sigma0Variable, sigma0_variable
+from sral_batch.reading.sigma0 import Sigma0Variable, sigma0_variable
 from sral_batch.tables.rows.level2 import DifferenceRow
 from sral_batch.tables.schemas import TableRow
 

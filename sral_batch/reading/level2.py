@@ -1,9 +1,7 @@
 """The layout of a Level-2 file: three time axes, its Ku-band sigma0, and in the enhanced file the budget."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,49 +11,16 @@ from sral_batch.archive.sources import Source
 from sral_batch.archive.suffixes import uncompressed
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
-from sral_batch.physics.budget import MODES, Floats, Mode
+from sral_batch.physics.budget import MODES, Floats
 from sral_batch.reading.header import read_header
 from sral_batch.reading.netcdf import NetcdfFile
 from sral_batch.reading.product import open_netcdf, verify_md5
+from sral_batch.reading.sigma0 import MODE_AXES, sigma0_variable
 
 MODE_TAGS = {"sar": "20_ku", "plrm": "20_plrm_ku"}
-MODE_AXES = {"sar": "20_ku", "plrm": "20_c"}
-"""PLRM shares its times and positions with the C band."""
 BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
 MOST_VARIABLES = 64
 """Real files have 12 at most. Each may be as long as max_records."""
-# Retrackers differ between marine and land products and between baselines, so the variables are found by name.
-_SIGMA0 = re.compile(r"sig0_(?P<retracker>[a-z0-9_]+?)_(?P<rate>01|20)(?P<plrm>_plrm)?_ku")
-_NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}
-
-
-class Sigma0Variable(NamedTuple):
-    name: str
-    retracker: str
-    mode: Mode
-    axis: str
-
-    @property
-    def is_ocean(self) -> bool:
-        return self.retracker.split("_")[0] == "ocean"
-
-
-def sigma0_variable(name: str) -> Sigma0Variable | None:
-    """None for any but a Ku-band sigma0: its flags, counts and scatter take no offset."""
-    match = _SIGMA0.fullmatch(name)
-    if match is None or _NOT_SIGMA0 & set(match["retracker"].split("_")):
-        return None
-    mode: Mode = "plrm" if match["plrm"] else "sar"
-    return Sigma0Variable(name, match["retracker"], mode, "01" if match["rate"] == "01" else MODE_AXES[mode])
-
-
-def includes(comment: str | None, correction: str) -> bool | None:
-    """Whether a variable's comment says that it includes a correction. None if it does not go into them."""
-    text = " ".join((comment or "").lower().replace("_", " ").split())
-    if correction not in text:
-        return False if "corrections included" in text else None
-    denial = rf"\b(no|not|without|excluding)\b[^.,;:]*{correction}|{correction}[^.,;:]*\b(not|excluded|removed)\b"
-    return not re.search(denial, text)
 
 
 class Level2File:

@@ -1,0 +1,135 @@
+"""Write a simulated Level-2 product, as if made from a simulated L1B."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, Literal
+
+import netCDF4
+import numpy as np
+
+from sral_batch.archive import manifest
+from sral_batch.archive.containers import file_blocks
+from sral_batch.physics import budget
+from sral_batch.physics.budget import MODES, Floats
+from sral_batch.physics.orbit import earth_fixed_m
+from sral_batch.reading.decoding import EPOCH
+from sral_batch.reading.header import SIMULATED, SOURCES, SYSTEM_BIASES
+from sral_batch.reading.level2 import MODE_TAGS
+from sral_batch.reading.sigma0 import MODE_AXES
+from sral_batch.simulate import orbit
+from sral_batch.simulate.product import SPACING_S, STORAGE, Specification
+
+Kind = Literal["enhanced", "standard", "reduced"]
+
+NEW_BASELINE = "006.02"
+OLD_BIAS_DB, NEW_BIAS_DB = {"sar": -0.425, "plrm": -1.58}, {"sar": -2.082, "plrm": -2.062}
+"""What real S3A headers state at 005.02 and at 006.02."""
+NEW_POWER_DB = {"sar": 1.2, "plrm": 0.0}
+"""Made up: the change in retracked power that the new biases would all but cancel."""
+ATMOSPHERE_DB = 0.2
+_SHORT = {"datatype": "i2", "fill_value": 32767}, STORAGE["agc_ku"][1]
+_CORRECTIONS = "Simulated. Instrumental corrections included: AGC errors, internal calibration"
+_OCEAN_CORRECTIONS = f"{_CORRECTIONS}, atmospheric attenuation and system bias"
+
+
+def write_level2(
+    source: Specification, folder: Path, kinds: Sequence[Kind] = ("enhanced",), seconds: float = 60
+) -> Path:
+    """Write `folder/NAME.SEN3` for so many seconds of the source's track, and return the first kind's file.
+
+    It has the source's constants, baseline and platform. Twins of Level 1 give twins of Level 2.
+    """
+    start_s = (source.start - EPOCH).total_seconds() + _lead_s(source, seconds)
+    name = _name(source, start_s, seconds)
+    paths = [folder / f"{name}.SEN3" / f"{kind}_measurement.nc" for kind in kinds]
+    paths[0].parent.mkdir(parents=True)
+    for kind, path in zip(kinds, paths, strict=True):
+        with netCDF4.Dataset(path, "w") as dataset:
+            dataset.setncatts(_header(source, name))
+            _write_axis(dataset, source, "01", start_s + np.arange(int(seconds)), kind)
+            for mode in () if kind == "reduced" else MODES:
+                _write_axis(dataset, source, MODE_AXES[mode], start_s + np.arange(0, seconds, SPACING_S[mode]), kind)
+    stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
+    (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
+    return paths[0]
+
+
+def _lead_s(source: Specification, seconds: float) -> float:
+    """From the source's start to the stretch with the most ocean."""
+    start_s = round((source.start - EPOCH).total_seconds())
+    count = max(int(source.duration_s // seconds), 1)
+    times = start_s + np.linspace(0, count * seconds, count * 10, endpoint=False)
+    ocean = orbit.scene(source.satellite, times)["surf_type"] == 0
+    return float(ocean.reshape(count, -1).sum(axis=1).argmax() * seconds)
+
+
+def _name(source: Specification, start_s: float, seconds: float) -> str:
+    start = EPOCH + timedelta(seconds=start_s)
+    made = source.stop + source.made_after + timedelta(hours=1)
+    times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (start, start + timedelta(seconds=seconds), made))
+    collection = "G62" if source.baseline == NEW_BASELINE else source.baseline[:3]
+    return f"{source.satellite}_SR_2_WAT____{times}_{round(seconds):04}{source.name[68:91]}{collection}"
+
+
+def _biases_db(source: Specification) -> dict[str, float]:
+    return NEW_BIAS_DB if source.baseline >= NEW_BASELINE else OLD_BIAS_DB
+
+
+def _header(source: Specification, name: str) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.6",
+        "title": "Simulated SRAL Level 2 Measurement",
+        SIMULATED: "This data is simulated. It was not measured by any satellite.",
+        "product_name": f"{name}.SEN3",
+        "mission_name": f"Sentinel {source.satellite[1:]}",
+        "processing_baseline": f"SM__WAT.{source.baseline}.00",
+        SOURCES: f"{source.name}.SEN3",
+        **{SYSTEM_BIASES[mode]: bias_db for mode, bias_db in _biases_db(source).items()},
+        "history": "simulated by sral-batch",
+    }
+
+
+def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time_s: Floats, kind: Kind) -> None:
+    dimension = dataset.createDimension(f"time_{axis}", len(time_s))
+
+    def write(name: str, values: Any, like: tuple[dict[str, Any], dict[str, Any]], **attributes: str) -> None:
+        variable = dataset.createVariable(
+            name, dimensions=(dimension,), chunksizes=(len(time_s),), zlib=True, complevel=4, shuffle=True, **like[0]
+        )
+        variable.setncatts(like[1] | attributes)
+        variable[:] = values
+
+    scene = orbit.scene(source.satellite, time_s)
+    for stem in ("time", "lat", "lon", "alt", "surf_type"):
+        write(f"{stem}_{axis}", scene[stem], STORAGE[stem])
+    write(f"instr_op_mode_{axis}", 1, STORAGE["oper_instr"])
+    if kind == "enhanced" and axis != "01":
+        write(f"oper_instr_{axis}", source.side, STORAGE["oper_instr"])
+
+    sig0_cal = source.sig0_cal_db + 0.003 * np.sin(np.radians(scene["lat"]))
+    speed = _speed_m_s(source.satellite, time_s)
+    for mode in (mode for mode in MODES if axis in ("01", MODE_AXES[mode])):
+        tag = MODE_TAGS[mode].replace("20", axis[:2])
+        scale = budget.scale_factor_db(mode, source.constants, scene["alt"], speed, scene["agc_ku"], sig0_cal)
+        scale += source.bias_db
+        # The echo is the same in every processing, but for the retracker's noise.
+        power_db = (36 if mode == "sar" else 45) - scene["agc_ku"] + np.sin(time_s / 7)
+        power_db += NEW_POWER_DB[mode] * (source.baseline >= NEW_BASELINE)
+        power_db += np.random.default_rng(list(source.name.encode())).normal(0, 0.03, len(time_s))
+        ocean = budget.sigma0_db(power_db, scale, ATMOSPHERE_DB) + _biases_db(source)[mode]
+        write(f"sig0_ocean_{tag}", ocean, _SHORT, comment=_OCEAN_CORRECTIONS)
+        if axis == "20_ku":
+            power_db -= NEW_POWER_DB[mode] * (source.baseline >= NEW_BASELINE)
+            write(f"sig0_ocog_{tag}", budget.sigma0_db(power_db, scale, 0), _SHORT, comment=_CORRECTIONS)
+        if kind == "enhanced" and axis != "01":
+            write(f"scale_factor_{tag}", scale, STORAGE["scale_factor_ku"])
+            write(f"agc_{tag}", scene["agc_ku"], _SHORT)
+            write(f"sig0_cal_{tag}", sig0_cal, _SHORT)
+
+
+def _speed_m_s(satellite: str, time_s: Floats) -> Floats:
+    """That of the unrounded positions. The scene's own velocity is of a round orbit, which its altitude is not."""
+    before, after = (orbit.scene(satellite, time_s + shift_s) for shift_s in (-0.5, 0.5))
+    ends = (np.array(earth_fixed_m(scene["lat"], scene["lon"], scene["alt"])) for scene in (before, after))
+    return np.asarray(np.linalg.norm(np.subtract(*ends), axis=0))
