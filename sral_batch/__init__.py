@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. Everything in the subpackages is in
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sral_batch.errors import RunError, SralBatchError, UnreadableProduct, UsageError
+from sral_batch.errors import RunError, SralBatchError, Unfetched, UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
     from sral_batch.api import (
@@ -27,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "RunError",
     "SralBatchError",
+    "Unfetched",
     "UnreadableProduct",
     "UsageError",
     "audit_product",

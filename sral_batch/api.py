@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from sral_batch import datasets
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
+from sral_batch.config.limits import Limits
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
@@ -25,15 +27,21 @@ from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def open_product(path: PathLike, mode: str = "sar", *, chunks: int | None = None) -> xr.Dataset:
+def open_product(
+    path: PathLike, mode: str = "sar", *, chunks: int | None = None, config: PathLike | None = None
+) -> xr.Dataset:
     """One mode of a product (folder, zip, tar or netCDF file) as a CF Dataset along `time`.
 
     It holds `scale_factor_db`, `altitude_m`, `speed_m_s` (SAR only), `agc_db`, `sig0_cal_db`, `side` and
     `surface`, in float64 with NaN for fill. These few megabytes are read at once and the file is closed;
     `chunks` wraps them in dask arrays of that many records. Raises UnreadableProduct for a broken file.
+    Here and wherever a path is taken, it may be an address, and `config` a config file, of which only the
+    keys on limits and remote archives count.
     """
     mode = _mode(mode)
-    extract, _ = read_single(path, AuditSettings(load_calibrations()), as_in_a_run=False).judged()
+    extract, _ = read_single(
+        path, AuditSettings(load_calibrations(), limits=_limits(config)), as_in_a_run=False
+    ).judged()
     if mode not in extract.modes:
         raise UsageError(f"an {extract.name.level} product has no {mode} scale factor")
     if why := extract.modes[mode].why_not_in_file:
@@ -43,14 +51,19 @@ def open_product(path: PathLike, mode: str = "sar", *, chunks: int | None = None
 
 
 def corrected_sigma0(
-    path: PathLike, variable: str, *, target: str = DEFAULT_TARGET, calibrations: PathLike | None = None
+    path: PathLike,
+    variable: str,
+    *,
+    target: str = DEFAULT_TARGET,
+    calibrations: PathLike | None = None,
+    config: PathLike | None = None,
 ) -> xr.DataArray:
     """A Level-2 product's Ku-band sigma0 on the target's constants, with no system bias, in dB along `time`.
 
     The attributes say what was added and on what evidence: `offset_db`, `constants_db`, `system_bias_db`,
     `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset.
     """
-    settings = _settings(calibrations, target_calibration=target)
+    settings = _settings(config, calibrations, target_calibration=target)
     extract, judgements = read_single(path, settings, as_in_a_run=False).judged()
     return datasets.corrected_sigma0(extract, judgements, settings, variable)
 
@@ -141,9 +154,10 @@ def audit_product(
     tolerance_db: float = DEFAULT_TOLERANCE_DB,
     target_calibration: str = DEFAULT_TARGET,
     calibrations: PathLike | None = None,
+    config: PathLike | None = None,
 ) -> pd.DataFrame:
     """One product's rows of the products table. A broken product gives an `unreadable` row, as in a run."""
-    settings = _settings(calibrations, tolerance_db=tolerance_db, target_calibration=target_calibration)
+    settings = _settings(config, calibrations, tolerance_db=tolerance_db, target_calibration=target_calibration)
     return frame_of_rows("products", [mode.row for mode in read_single(path, settings).audit(settings).modes])
 
 
@@ -159,8 +173,13 @@ def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
     return {name: read_frame(folder, name) for name in names or TABLES}
 
 
-def _settings(calibrations: PathLike | None, **options: object) -> AuditSettings:
-    return load_config(options=options | {"calibrations": calibrations and os.fspath(calibrations)}).audit_settings()
+def _settings(config: PathLike | None, calibrations: PathLike | None, **options: object) -> AuditSettings:
+    options["calibrations"] = calibrations and os.fspath(calibrations)
+    return replace(load_config(options=options).audit_settings(), limits=_limits(config))
+
+
+def _limits(config: PathLike | None) -> Limits:
+    return load_config([Path(config)]).audit_settings().limits if config else Limits()
 
 
 def _mode(mode: str) -> Mode:

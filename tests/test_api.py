@@ -3,6 +3,7 @@ import sys
 
 import dask
 import dask.array
+import h5py
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -53,6 +54,49 @@ def test_array_functions_keep_dask_lazy_and_label_xarray(archive):
 def test_numbers_and_lists_will_do():
     assert sral_batch.scale_factor_db([814_500], 30, 4, 7_530, **S3A_SAR) == approx([6.6456], abs=5e-5)
     assert sral_batch.offset_db(satellite="S3B", mode="plrm", source="bc004") == 0.42
+
+
+@pytest.mark.parametrize(
+    ("spelt", "offset_db"),
+    [
+        ({"mode": "SAR", "source": "bc005"}, 0.46),
+        ({"mode": " PLRM ", "source": "BC004", "target": "BC006.2"}, 0.46),
+        ({"satellite": "s3b", "source": "005", "target": "G62", "side": "a"}, 0.42),
+        ({"source": "006.02", "target": "bc006.01"}, -0.46),
+    ],
+)
+def test_the_spellings_of_the_config_will_do(spelt, offset_db):
+    assert sral_batch.offset_db(**{"satellite": "S3A", "mode": "sar"} | spelt) == offset_db
+
+
+def test_every_function_takes_those_spellings(archive):
+    spelt = {"satellite": "s3a", "mode": "SAR", "calibration": "BC005"}
+    assert sral_batch.scale_factor_db(814_500, 30, 4, 7_530, **spelt) == approx(6.6456, abs=5e-5)
+    assert sral_batch.rcs_dbsqm(36.85, 808e3, 50, 3.98, 0.14, satellite="s3a", calibration="G62") == approx(
+        119.65, abs=0.005
+    )
+    folder = making.product(archive)
+    assert sral_batch.open_product(folder, "PLRM").attrs["mode"] == "plrm"
+    rows = sral_batch.audit_product(folder, target_calibration="BC005")
+    assert rows[["target_calibration", "offset_db"]].values.tolist() == [["bc004", 0]] * 2
+    with pytest.raises(sral_batch.UsageError, match="ambiguous"):
+        sral_batch.offset_db(satellite="S3A", mode="sar", source="bc006")
+
+
+@pytest.mark.parametrize("access", ["r", "r+"])
+def test_a_file_that_the_caller_has_open_in_h5py_is_read_and_stays_open(archive, access):
+    path = making.netcdf_of(making.product(archive))
+    with h5py.File(path, access) as own:
+        assert sral_batch.open_product(path)["agc_db"][0] == 30
+        assert own["agc_ku_l1b_echo_sar_ku"][0] == 3000
+
+
+def test_a_config_file_gives_the_limits(archive, tmp_path):
+    folder, config = making.product(archive), tmp_path / "config.yaml"
+    config.write_text("max_records: 100\ntarget_calibration: bc004\n")
+    with pytest.raises(sral_batch.UnreadableProduct, match="max_records"):
+        sral_batch.open_product(folder, config=config)
+    assert sral_batch.audit_product(folder, config=config)["verdict"].tolist() == ["unreadable"]
 
 
 @pytest.mark.parametrize(

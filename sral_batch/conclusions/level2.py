@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.conclusions import level2_pairs, level2_sources
-from sral_batch.conclusions.changes import HEADER_FIELDS
 from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.series import chains
 from sral_batch.tables import storage
@@ -21,7 +20,7 @@ SAME_BIAS_DB = 1e-6
 def conclude(results: Results) -> None:
     if not any(name.level == "L2" for name in results.selected):
         return
-    columns = dict.fromkeys(("level", *chains.COLUMNS, *HEADER_FIELDS, *FROM_PRODUCTS, *level2_sources.COLUMNS))
+    columns = dict.fromkeys(("level", *chains.COLUMNS, *FROM_PRODUCTS, *level2_sources.COLUMNS))
     products = results.frame("products", list(columns))
     is_level2 = products["level"] == "L2"
     witnesses = level2_sources.witnesses(results.frame("level2_sources"), products[~is_level2])
@@ -41,10 +40,10 @@ def conclude(results: Results) -> None:
 
 def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
     """Between products that state one. A header gives it, so a product needs no audited record to be in a series."""
-    for keys, rows in chains.time_series(products.assign(n_compared=1, fixed_calibration="")):
+    for keys, rows in chains.time_series(products.assign(fixed_calibration="")):
         steps = np.diff(rows["system_bias_db"].to_numpy(np.float64))
         for at in np.flatnonzero(np.abs(steps) > SAME_BIAS_DB):
-            old, new = (rows.iloc[each].fillna(dict.fromkeys(HEADER_FIELDS, "none")) for each in (at, at + 1))
+            old, new = rows.iloc[[at, at + 1]].to_dict("records")
             yield ChangeRow(
                 **keys,
                 quantity="system_bias",
@@ -53,7 +52,5 @@ def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
                 drift_doubt_db=0.0,
                 product_before=old["product"],
                 product_after=new["product"],
-                header_changes="; ".join(
-                    f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key]
-                ),
+                header_changes=chains.header_changes(old, new),
             )
