@@ -20,16 +20,27 @@ SAME_PLACE_DEG = 1e-4
 OCEAN = 0
 
 
-def apart_deg(one: Track, here: Indices | slice, other: Track, there: Indices | slice) -> Floats:
+def selection(records: Indices) -> Indices | slice:
+    """A slice where one will do, since it copies nothing."""
+    in_a_row = len(records) and records[-1] - records[0] == len(records) - 1 and (records[1:] > records[:-1]).all()
+    return slice(records[0], records[-1] + 1) if in_a_row else records
+
+
+def apart_deg(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
     """The angle between neighbouring positions. NaN where either is missing."""
-    lat, other_lat = one.lat[here], other.lat[there]
-    with np.errstate(invalid="ignore"):
-        east = one.lon[here] - other.lon[there]
-        east -= 360 * np.rint(east / 360)
-        east *= np.cos(np.radians(lat, dtype=np.float32))  # Many times faster, and good to a metre in a degree.
-        angle: Floats = np.sqrt(east**2 + (lat - other_lat) ** 2)
-    angle[(np.abs(lat) > 90) | (np.abs(other_lat) > 90)] = np.nan
-    return angle
+    at, other_at = selection(here), selection(there)
+    lat, other_lat = one.lat[at], other.lat[other_at]
+    with np.errstate(invalid="ignore", over="ignore"):
+        east = one.lon[at] - other.lon[other_at]
+        around = np.flatnonzero(np.abs(east) > 180)
+        east[around] = (east[around] + 180) % 360 - 180
+        east *= np.cos(lat.astype(np.float32) * np.float32(np.pi / 180))  # Many times faster, and good enough.
+        east *= east
+        angle: Floats = lat - other_lat
+        angle *= angle
+        angle += east
+    angle[(lat > 90) | (lat < -90) | (other_lat > 90) | (other_lat < -90)] = np.nan
+    return np.sqrt(angle, out=angle)
 
 
 @dataclass(frozen=True)

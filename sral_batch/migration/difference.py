@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sral_batch.audit.judgement import judge
-from sral_batch.audit.ordering import Indices
+from sral_batch.audit.ordering import Indices, selection
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract, Records
 from sral_batch.migration.matching import Match
@@ -17,6 +17,9 @@ from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.verdicts import Verdict
 
 Selection = Indices | slice
+
+SAME_ORBIT = (5.0, 0.05)
+"""In metres of altitude and metres a second. Within it the budget is linear to 2e-6 dB, so the means will do."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,11 @@ def difference(mode: Mode, reference: Calibrated, candidate: Calibrated, matched
     )
     if not len(matched):
         return row
-    old, new = _selection(matched.reference), _selection(matched.candidate)
-    constants = np.broadcast_to(_at(candidate.constants_db, new) - _at(reference.constants_db, old), len(matched))
-    if not (known := np.isfinite(constants)).all():
+    old, new = selection(matched.reference), selection(matched.candidate)
+    constants = np.atleast_1d(_at(candidate.constants_db, new) - _at(reference.constants_db, old))
+    if not np.isfinite(constants).all():
+        constants = np.broadcast_to(constants, len(matched))
+        known = np.isfinite(constants)
         old, new, constants = matched.reference[known], matched.candidate[known], constants[known]
         left_out = f"{len(matched) - len(constants)} of {len(matched)} matches left out: their side has no constants"
         row["message"] = "; ".join(filter(None, (matched.message, left_out)))
@@ -76,12 +81,6 @@ def difference(mode: Mode, reference: Calibrated, candidate: Calibrated, matched
     return row
 
 
-def _selection(records: Indices) -> Selection:
-    """A slice where one will do, since it copies nothing."""
-    in_a_row = records[-1] - records[0] == len(records) - 1 and (records[1:] > records[:-1]).all()
-    return slice(records[0], records[-1] + 1) if in_a_row else records
-
-
 def _at(values: Floats | float, records: Selection) -> Floats | float:
     return values[records] if isinstance(values, np.ndarray) else values
 
@@ -93,4 +92,6 @@ def _orbit(records: Records, at: Selection) -> list[Floats]:
 def _delta_geometry_db(mode: Mode, before: list[Floats], after: list[Floats]) -> float:
     if all(map(np.array_equal, before, after)):
         return 0.0
+    if all(np.abs(new - old).max() <= most for old, new, most in zip(before, after, SAME_ORBIT, strict=False)):
+        before, after = ([values.mean(keepdims=True) for values in orbit] for orbit in (before, after))
     return float((budget.geometry_db(mode, *after) - budget.geometry_db(mode, *before)).mean())

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sral_batch.audit.ordering import SAME_PLACE_DEG, Indices, Mask, Ordered, apart_deg
+from sral_batch.audit.ordering import SAME_PLACE_DEG, SAME_TIME_S, Indices, Mask, Ordered, apart_deg, selection
 from sral_batch.extracts.extract import Records, Track
 from sral_batch.physics.budget import Floats
 
@@ -18,6 +18,7 @@ FEW = 10
 LEAST_SHARE = 0.1
 """Fewer than this of those that could match may have done so by chance."""
 MOST_SHARE = 0.9
+SAMPLE = 200
 
 Distance = Callable[[Track, Indices, Track, Indices], Floats]
 
@@ -46,7 +47,9 @@ def match(reference: Ordered, candidate: Ordered, within_s: tuple[float, float] 
 
     remarks = []
     if _are_alike(reference, candidate):
-        old = new = reference.records[candidate.usable[reference.records]]
+        old = new = reference.records
+        if not candidate.usable.all():
+            old = new = old[candidate.usable[old]]
         if not len(old):
             return Match(message="no record is valid on both sides")
     else:
@@ -57,7 +60,7 @@ def match(reference: Ordered, candidate: Ordered, within_s: tuple[float, float] 
         old, new = nearest_in_time(reference.time_s, candidate.time_s, spacing_s)
         if not len(old):
             return Match(message="their names overlap, but no records match in time")
-        old, new = reference.records[old], candidate.records[new]
+        old, new = reference.records[selection(old)], candidate.records[selection(new)]
         held, n_unplaced = _in_place(reference, old, candidate, new)
         n_held = int(np.count_nonzero(held))
         if n_held < len(old):
@@ -89,8 +92,11 @@ def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) 
     old_s, new_s = reference_s[first:end], candidate_s[offset:last]
     if not len(old_s) or not len(new_s):
         return np.empty(0, np.intp), np.empty(0, np.intp)
+    if len(old_s) == len(new_s) and np.abs(new_s - old_s).max() < SAME_TIME_S / 2:
+        return np.arange(first, end), np.arange(offset, last)
     # Interpolation walks along sorted times, where a binary search would start afresh for each.
-    nearest = np.ceil(np.interp(new_s - 1e-6, old_s, np.arange(len(old_s), dtype=float)) - 0.5).astype(np.intp)
+    between = np.interp(new_s - 1e-6, old_s, np.arange(-0.5, len(old_s) - 1))
+    nearest = np.ceil(between, out=between).astype(np.intp)
     distance = np.abs(new_s - old_s[nearest])
     close = np.flatnonzero(distance <= reach)
     nearest = nearest[close]
@@ -157,9 +163,13 @@ def _near(
 ) -> tuple[Mask, Mask]:
     """Which matches lie within about half a step of each other, and of which that can be told."""
     distance = apart(reference.track, old, candidate.track, new)
-    near = distance <= same
-    if len(doubtful := np.flatnonzero(distance > same)):
-        side, records = (reference, old) if reference.spacing_s <= candidate.spacing_s else (candidate, new)
+    side, records = (reference, old) if reference.spacing_s <= candidate.spacing_s else (candidate, new)
+    sure = same
+    if len(records) > 10 * SAMPLE:  # The steps are much alike, so few records need their own worked out.
+        steps = _step(side, records[:: len(records) // SAMPLE], apart)
+        sure += STEP_SHARE * float(np.quantile(np.nan_to_num(steps), 0.1))
+    near = distance <= sure
+    if len(doubtful := np.flatnonzero(distance > sure)):
         near[doubtful] = distance[doubtful] <= same + STEP_SHARE * _step(side, records[doubtful], apart)
     return near, ~np.isnan(distance)
 
