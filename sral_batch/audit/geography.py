@@ -34,16 +34,24 @@ def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, sur
     placed = np.isfinite(residual_db) & (np.abs(lat) <= 90)
     if not placed.all():
         residual_db, is_outlier, lat, surface = residual_db[placed], is_outlier[placed], lat[placed], surface[placed]
-    unknown = len(SURFACES) - 1
-    classes = _band(lat) * len(SURFACES) + np.where((surface >= 0) & (surface < unknown), surface, unknown).astype(
-        np.intp
+    if not len(lat):
+        return Profile(np.empty(0, np.intp), np.empty((4, 0)))
+    # A track stays in one class for hundreds of records, so each such stretch is summed first.
+    edge = np.floor((lat + 90) / CELL_DEG)
+    starts = np.concatenate(([0], np.flatnonzero((edge[1:] != edge[:-1]) | (surface[1:] != surface[:-1])) + 1))
+    counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
+    if is_outlier.any():
+        residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)
+    stretches = (
+        counts - outliers,
+        *(np.add.reduceat(each, starts) for each in (residual_db, residual_db**2)),
+        outliers,
     )
-    outliers = np.bincount(classes[is_outlier], minlength=N_CLASSES)
-    if outliers.any():
-        classes, residual_db = classes[~is_outlier], residual_db[~is_outlier]
-    within = [np.bincount(classes, weights, N_CLASSES) for weights in (None, residual_db, residual_db**2)]
-    occupied = np.flatnonzero(within[0] + outliers)
-    return Profile(occupied, np.array([*within, outliers], np.float64)[:, occupied])
+    kind, unknown = surface[starts], len(SURFACES) - 1
+    classes = _band(lat[starts]) * len(SURFACES) + np.where((kind >= 0) & (kind < unknown), kind, unknown).astype(int)
+    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in stretches])
+    occupied = np.flatnonzero(sums[0] + sums[3])
+    return Profile(occupied, sums[:, occupied])
 
 
 def profile_columns(sums: Floats) -> dict[str, Any]:

@@ -69,18 +69,23 @@ def n_records(extract: Extract) -> int:
 
 
 def _steps(values: Floats, stored: Stored) -> Floats:
-    steps = values * (stored.per_unit or 1)
-    limit = min(2.0**52, np.iinfo(stored.dtype).max)
-    return np.clip(np.rint(steps, out=steps), -limit, limit, out=steps)
+    steps = np.rint(values) if stored.per_unit == 1 else values * (stored.per_unit or 1)
+    return steps if stored.per_unit == 1 else np.rint(steps, out=steps)
 
 
 def rounded(extract: Extract) -> Extract:
     """The extract exactly as the store gives it back, so that a first run and a later one agree to the last bit."""
 
     def on_grid(values: Floats, stored: Stored) -> Floats:
-        values = _steps(values, stored) / stored.per_unit if stored.per_unit else values.astype(np.float64)
-        values += 0.0  # The checksum tells -0 from 0, and one NaN from another.
-        values[np.isnan(values)] = np.nan
+        # Adding 0 makes -0 into 0. The checksum would tell them apart, as it would one NaN from another.
+        values = _steps(values, stored) if stored.per_unit else values + 0.0
+        limit = min(2.0**52, np.iinfo(stored.dtype).max) if stored.per_unit else np.inf
+        if len(values) and not -limit <= values.min() <= values.max() <= limit:
+            values = np.where(np.isnan(values), np.nan, values.clip(-limit, limit))
+        if stored.per_unit:
+            values += 0.0
+            if stored.per_unit != 1:
+                values /= stored.per_unit
         return values
 
     parts: dict[str, Any] = {part: {} for part in PARTS}
@@ -109,11 +114,16 @@ def checksum(extract: Extract, header: dict[str, Any]) -> str:
 
 
 def to_table(extract: Extract, identity: str) -> pa.Table:
+    blocks = list(_blocks(extract))
+    labels = [_words(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
     batches = []
-    for _, label, _, arrays in _blocks(extract):
+    for at, (*_, arrays) in enumerate(blocks):
         length = len(next(iter(arrays.values())))
-        first = _array(np.zeros(length, np.int32), pa.int32())
-        columns = [_label(text, first) for text in (extract.name.product, identity, label)]
+        first, own = (_array(np.full(length, number, np.int32), pa.int32()) for number in (0, at))
+        columns = [
+            pa.DictionaryArray.from_arrays(numbers, words, safe=False)
+            for numbers, words in zip((first, first, own), labels, strict=True)
+        ]
         columns += [
             _column(arrays[key], stored) if key in arrays else pa.nulls(length, stored.kind)
             for key, stored in FIELDS.items()
@@ -152,11 +162,10 @@ def _array(values: NDArray[Any], kind: pa.DataType, missing: NDArray[np.bool_] |
     return pa.Array.from_buffers(kind, len(values), [valid, pa.py_buffer(np.ascontiguousarray(values))])
 
 
-def _label(text: str, first: pa.Array) -> pa.Array:
-    octets = text.encode()
-    ends = pa.py_buffer(np.array([0, len(octets)], np.int32))
-    words = pa.Array.from_buffers(pa.string(), 1, [None, ends, pa.py_buffer(octets)])
-    return pa.DictionaryArray.from_arrays(first, words, safe=False)
+def _words(texts: list[str]) -> pa.Array:
+    octets = [text.encode() for text in texts]
+    ends = pa.py_buffer(np.cumsum([0, *map(len, octets)], dtype=np.int32))
+    return pa.Array.from_buffers(pa.string(), len(texts), [None, ends, pa.py_buffer(b"".join(octets))])
 
 
 def _column(values: Floats, stored: Stored) -> pa.Array:

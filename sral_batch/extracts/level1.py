@@ -9,6 +9,7 @@ from sral_batch.reading.product import BUDGET_STEMS, VELOCITY_STEMS, Product
 
 
 def extract_of(product: Product) -> Extract:
+    product.prepare()
     return Extract(product.name, product.header, {mode: _records(product, mode) for mode in product.modes})
 
 

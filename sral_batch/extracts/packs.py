@@ -4,6 +4,7 @@ import json
 import time
 import uuid
 from contextlib import ExitStack, suppress
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from sral_batch.extracts.extract import Extract
 from sral_batch.extracts.index import index_metadata, metadata, open_pack
 
 HEADERS_KEY = "sral_batch_headers"
+# Later releases of pyarrow end a page after 20,000 rows, which costs time and space. Earlier ones lack the option.
+LONG_PAGES = {"max_rows_per_page": 1 << 20} if "max_rows_per_page" in signature(pq.ParquetWriter).parameters else {}
 
 
 class PackWriter:
@@ -67,7 +70,8 @@ class PackWriter:
                 use_dictionary=[name for name in columns.SCHEMA.names if name not in columns.SMOOTH],
                 column_encoding=dict.fromkeys(columns.SMOOTH, "DELTA_BINARY_PACKED"),
                 write_statistics=["product"],  # With them a reader finds one product without reading the others.
-                write_batch_size=1 << 15,
+                write_batch_size=1 << 16,
+                **LONG_PAGES,
             )
             self._open.callback(self._file.close)
         return self._file

@@ -61,7 +61,7 @@ class LearntConstants(Constants):
 
 def float64(values: Values) -> Values:
     """Widen to float64 and keep the kind of array."""
-    return np.multiply(values, np.float64(1))
+    return values if getattr(values, "dtype", None) == np.float64 else np.multiply(values, np.float64(1))
 
 
 def decibels(ratio: Values) -> Values:

@@ -9,7 +9,7 @@ It knows the one layout that netCDF-4 writes for deflated variables, and decline
 import math
 import struct
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -26,18 +26,28 @@ NODE_HEADER, NODE_ENTRIES = 24, 64
 LARGEST_CHUNK = 64 << 20
 # One read serves chunks that lie within this many bytes of one another, up to the second size.
 NEAR, LARGEST_READ = 32 << 10, 4 << 20
+NARROW = 24
+"""Chunks that deflate to no more bytes than this hold the same few values, and often equal the last."""
 
 
 class UnusualLayout(Exception):
     """Not for this reader: the general one must decide."""
 
 
+class Deflated(NamedTuple):
+    joined: NDArray[np.uint8]
+    """Chunks end to end."""
+    sizes: NDArray[np.int64]
+    order: NDArray[np.intp] | None = None
+    """Which of them each wanted chunk is, where some stand for several."""
+
+
 class ChunkedArray:
     """A deflated variable that is chunked along its first axis alone."""
 
-    def __init__(self, content: Bytes, dataset: h5py.Dataset, header_address: int) -> None:
+    def __init__(self, content: Bytes, name: str, dataset: h5py.Dataset, header_address: int) -> None:
         self._content = content
-        self._name = dataset.name.lstrip("/")
+        self._name = name
         self._dtype: np.dtype[Any] = dataset.dtype
         self._shape: tuple[int, ...] = dataset.shape
         properties = dataset.id.get_create_plist()
@@ -51,48 +61,59 @@ class ChunkedArray:
         self._shuffled = SHUFFLE in filters and self._dtype.itemsize > 1
         self._n_chunks = -(-self._shape[0] // self.chunk_length)
         self._address, self._size = self._index(_tree_address(content, header_address))
-        self._widest = int(self._size.max(initial=1))
-        self._fill = 0 if self._size.all() else dataset.fillvalue
+        self._complete = bool(self._size.all())
+        self._fill = 0 if self._complete else dataset.fillvalue
 
-    def fetch(self, records: NDArray[np.intp] | None) -> NDArray[np.void]:
-        """The written chunks that hold these records (or all), still deflated.
+    def fetch(self, records: NDArray[np.intp] | None) -> Deflated:
+        """The written chunks that hold these records (or all)."""
+        address, size = self._address, self._size
+        if records is not None or not self._complete:
+            wanted = self._chunks_of(records)
+            wanted = wanted[size[wanted] > 0]
+            address, size = address[wanted], size[wanted]
+        if not len(size):
+            return Deflated(np.empty(0, np.uint8), size)
+        widest, ends = int(size.max()), address + size
+        breaks = np.flatnonzero(address[1:] != ends[:-1])
+        if widest > NARROW and (len(breaks) < len(size) // 8 or self._chunk_bytes > SMALL_CHUNK):
+            starts = address[np.concatenate(([0], breaks + 1))]
+            lengths = ends[np.concatenate((breaks, [-1]))] - starts
+            runs = map(self._content.read_at, starts.tolist(), lengths.tolist())
+            return Deflated(np.frombuffer(b"".join(runs), np.uint8), size)
+        padded = self._padded(address, widest)
+        # Flags and sig0_cal hardly change along a pass: a chunk that equals the last is not inflated again.
+        fresh = np.concatenate(([True], padded[1:] != padded[:-1]))
+        padded, size = padded[fresh], size[fresh]
+        # Row n of this is n times True, then False. Taking rows is far cheaper than comparing every byte's position.
+        prefixes = np.ndarray((widest + 1,), padded.dtype, b"\1" * widest + b"\0" * widest, widest, (-1,))
+        return Deflated(padded.view(np.uint8)[prefixes[size].view(np.bool_)], size, np.cumsum(fresh) - 1)
 
-        Each is padded to one width with the bytes that follow it, which zlib ignores. So numpy can cut
-        and compare them, where a Python loop would cost as much as the inflating.
-        """
-        wanted = self._chunks_of(records)
-        addresses = self._address[wanted[self._size[wanted] > 0]]
-        packed = np.empty(len(addresses), f"V{self._widest}")
-        if not len(packed):
-            return packed
+    def _padded(self, addresses: NDArray[np.int64], width: int) -> NDArray[np.void]:
+        """Chunks at one width, with the bytes that follow them, so that numpy can cut and compare them."""
+        padded = np.empty(len(addresses), f"V{width}")
         order = np.argsort(addresses, kind="stable")
         starts = addresses[order]
-        apart = (np.diff(starts) > NEAR + self._widest) | (np.diff(starts // LARGEST_READ) > 0)
+        windows = starts // LARGEST_READ
+        apart = (starts[1:] - starts[:-1] > NEAR + width) | (windows[1:] != windows[:-1])
         for first, last in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)]):
             base, reach = int(starts[first]), int(starts[last - 1] - starts[first])
-            run = self._content.read_at(base, reach + self._widest).ljust(reach + self._widest, b"\0")
-            at_every_byte = np.ndarray((reach + 1,), packed.dtype, run, strides=(1,))
-            packed[order[first:last]] = at_every_byte[starts[first:last] - base]
-        return packed
+            run = self._content.read_at(base, reach + width).ljust(reach + width, b"\0")
+            at_every_byte = np.ndarray((reach + 1,), padded.dtype, run, strides=(1,))
+            padded[order[first:last]] = at_every_byte[starts[first:last] - base]
+        return padded
 
-    def unpack(self, packed: NDArray[np.void], records: NDArray[np.intp] | None) -> NDArray[Any]:
+    def unpack(self, deflated: Deflated, records: NDArray[np.intp] | None) -> NDArray[Any]:
         """Turn what `fetch` gave into values. This touches no file, so threads may share it."""
         wanted = self._chunks_of(records)
-        written = self._size[wanted] > 0
-        # Flags and sig0_cal hardly change along a pass: a chunk that equals the last is not inflated again.
-        fresh = np.ones(len(packed), bool)
-        if self._chunk_bytes <= SMALL_CHUNK:
-            fresh[1:] = packed[1:] != packed[:-1]
-        distinct = packed if fresh.all() else packed[fresh]
-        octets = inflate(self._name, distinct, self._size[wanted][written][fresh], self._chunk_bytes)
+        octets = inflate(self._name, deflated.joined, deflated.sizes, self._chunk_bytes)
         if self._shuffled:
             octets = unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
         chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
-        if len(distinct) < len(packed):
-            chunks = chunks.take(np.cumsum(fresh) - 1, axis=0)
-        if not written.all():
+        if deflated.order is not None:
+            chunks = chunks.take(deflated.order, axis=0)
+        if len(chunks) < len(wanted):
             chunks, present = np.full((len(wanted), *chunks.shape[1:]), self._fill, self._dtype), chunks
-            chunks[written] = present
+            chunks[self._size[wanted] > 0] = present
         values = chunks.reshape(-1, *self._shape[1:])
         if records is None:
             return values[: self._shape[0]]
@@ -107,51 +128,54 @@ class ChunkedArray:
         address, size = np.zeros((2, self._n_chunks), np.int64)
         if root == UNDEFINED_ADDRESS:
             return address, size
-        leaves = self._leaves(root)
-        first, stored, start = (
-            each.astype(np.int64) for each in (leaves["offset"][:, 0], leaves["size"], leaves["child"])
-        )
-        number = first // self.chunk_length
-        undeflated = leaves["skipped_filters"] != 0
-        if undeflated.any() and (stored[undeflated] == self._chunk_bytes).all():
+        # An entry is a chunk's size and the filters that it skipped, its offset along each axis, and its address.
+        stored, first, *across, start = np.ascontiguousarray(self._leaves(root).T)
+        if (skipping := stored[stored >> 32 != 0]).size and (skipping & 0xFFFFFFFF == self._chunk_bytes).all():
             raise UnusualLayout("chunks that skipped a filter")
+        number = first // self.chunk_length
         # The index has no checksum, and HDF5 would follow a damaged one to wrong numbers.
         by_address = np.argsort(start, kind="stable")
+        starts = start[by_address]
+        ends = starts + stored[by_address]
         sound = (
-            ((number >= 0) & (number < self._n_chunks) & (number * self.chunk_length == first) & ~undeflated).all()
-            and ((stored > 0) & (stored <= 2 * self._chunk_bytes + 64)).all()
-            and ((start > 0) & (start <= self._content.size - stored)).all()
-            and (np.diff(number) > 0).all()
-            and (np.diff(start[by_address]) >= stored[by_address][:-1]).all()
-            and not leaves["offset"][:, 1:].any()
+            0 < stored.min() <= stored.max() <= 2 * self._chunk_bytes + 64
+            and 0 <= number[0] <= number[-1] < self._n_chunks
+            and 0 < starts[0] <= starts[-1] < ends[-1] <= self._content.size
+            and (number * self.chunk_length == first).all()
+            and (number[1:] > number[:-1]).all()
+            and (starts[1:] >= ends[:-1]).all()
+            and not any(each.any() for each in across)
         )
         if not sound:
             raise UnreadableProduct(f"{self._name} has a damaged chunk index")
+        if len(number) == self._n_chunks:
+            return start, stored
         address[number], size[number] = start, stored
         return address, size
 
-    def _leaves(self, root: int) -> NDArray[Any]:
-        entry = np.dtype(
-            [("size", "<u4"), ("skipped_filters", "<u4"), ("offset", "<i8", len(self._shape) + 1), ("child", "<i8")]
-        )
+    def _leaves(self, root: int) -> NDArray[np.int64]:
+        """The entries of the tree's lowest level, a row of 8-byte words each."""
+        words, read_at = len(self._shape) + 3, self._content.read_at
+        length = NODE_HEADER + NODE_ENTRIES * words * 8
         nodes, level = [root], None
         while True:
-            bodies = []
-            for address in nodes:
-                if not 0 < address < self._content.size:
-                    raise UnusualLayout("B-tree address")
-                node = self._content.read_at(address, NODE_HEADER + NODE_ENTRIES * entry.itemsize)
-                level = node[5] if level is None and len(node) > 5 else level
-                end = NODE_HEADER + int.from_bytes(node[6:8], "little") * entry.itemsize
-                if end > len(node) or node[:5] != b"TREE\x01" or node[5] != level:
-                    raise UnusualLayout("B-tree node")
-                bodies.append(node[NODE_HEADER:end])
-            entries = np.frombuffer(b"".join(bodies), entry)
-            if not 0 < len(entries) <= self._n_chunks:
+            if not 0 < min(nodes) <= max(nodes) < self._content.size:
+                raise UnusualLayout("B-tree address")
+            octets = b"".join([read_at(address, length) for address in nodes])
+            if len(octets) < length * len(nodes):
+                raise UnusualLayout("B-tree node")
+            level = octets[5] if level is None else level
+            held = np.frombuffer(octets, "<i8").reshape(len(nodes), -1)
+            kinds, counts = held[:, 0] & 0xFFFFFFFFFFFF, held[:, 0] >> 48 & 0xFFFF
+            if (kinds != int.from_bytes(b"TREE\x01%c" % level, "little")).any() or counts.max() > NODE_ENTRIES:
+                raise UnusualLayout("B-tree node")
+            if not 0 < counts.sum() <= self._n_chunks:
                 raise UnusualLayout("B-tree size")
+            slots = np.ascontiguousarray(held[:, NODE_HEADER // 8 :]).reshape(-1, words)
+            entries = slots.compress((np.arange(NODE_ENTRIES) < counts[:, None]).ravel(), axis=0)
             if not level:
                 return entries
-            nodes, level = entries["child"].tolist(), level - 1
+            nodes, level = entries[:, -1].tolist(), level - 1
 
 
 def _tree_address(content: Bytes, header_address: int) -> int:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from isal import isal_zlib
@@ -13,17 +14,15 @@ from sral_batch.errors import UnreadableProduct
 SMALL_CHUNK = 2048
 # Fewer than this do not repay the import of pyarrow.
 MANY_CHUNKS = 200
-# zlib.decompress has no bound on its output, but cannot expand its input more than about 1,000 times.
-UNCHECKED_INPUT = 64 << 10
 ADLER_MODULUS = 65521
 
 
-def inflate(variable: str, packed: NDArray[np.void], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
-    """Chunks of `size` bytes, end to end. Each of `packed` is padded beyond its `stored` length."""
-    if size <= SMALL_CHUNK and len(packed) >= MANY_CHUNKS and (octets := _together(packed, stored, size)) is not None:
+def inflate(variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
+    """Chunks that lie end to end, of these `stored` lengths, inflated to `size` bytes each."""
+    if size <= SMALL_CHUNK and len(stored) >= MANY_CHUNKS and (octets := _together(joined, stored, size)) is not None:
         return octets
     try:
-        return np.frombuffer(b"".join(_one_by_one(packed, size)), np.uint8)
+        return np.frombuffer(b"".join(_one_by_one(joined, stored, size)), np.uint8)
     except (zlib.error, isal_zlib.error) as error:
         raise UnreadableProduct(f"{variable} has a damaged chunk ({error})") from None
 
@@ -36,7 +35,7 @@ def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArra
     return values.reshape(-1)
 
 
-def _together(packed: NDArray[np.void], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
+def _together(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
     """All chunks in one call, which saves setting zlib up for each. None if any is in doubt.
 
     Arrow checks each stream's checksum, but does not say where its output ends. So the whole output is held to
@@ -44,15 +43,11 @@ def _together(packed: NDArray[np.void], stored: NDArray[np.int64], size: int) ->
     """
     import pyarrow as pa
 
-    width = packed.itemsize
-    # Row n of this is n times True, then False. Taking rows is far cheaper than comparing every byte's position.
-    prefixes = np.ndarray((width + 1,), packed.dtype, b"\1" * width + b"\0" * width, offset=width, strides=(-1,))
-    joined = packed.view(np.uint8)[prefixes[stored].view(np.bool_)]
     try:
-        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(packed) * size), np.uint8)
+        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(stored) * size), np.uint8)
     except (OSError, pa.ArrowException):
         return None
-    if len(octets) != len(packed) * size or stored.min() < 4:
+    if len(octets) != len(stored) * size or stored.min() < 4 or len(joined) != stored.sum():
         return None
     trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[np.cumsum(stored) - 4]
     return octets if isal_zlib.adler32(octets.data) == _combined_adler32(trailers.astype(np.int64), size) else None
@@ -66,20 +61,17 @@ def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
     return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
 
 
-def _one_by_one(packed: NDArray[np.void], size: int) -> Iterator[bytes]:
-    step = max(1, UNCHECKED_INPUT // packed.itemsize)
-    for first in range(0, len(packed), step):
-        batch = packed[first : first + step].tolist()
-        if size <= SMALL_CHUNK:
-            inflated = list(map(zlib.decompress, batch))
-        else:
-            inflated = [_inflate_large(chunk, size) for chunk in batch]
-        if set(map(len, inflated)) != {size}:
+def _one_by_one(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> Iterator[bytes]:
+    view = joined.data
+    for start, stop in pairwise([0, *np.cumsum(stored).tolist()]):
+        # zlib.decompress has no bound on its output, but cannot expand a small input more than about 1,000 times.
+        chunk = zlib.decompress(view[start:stop]) if size <= SMALL_CHUNK else _inflate_large(view[start:stop], size)
+        if len(chunk) != size:
             raise zlib.error("it has the wrong length")
-        yield b"".join(inflated)
+        yield chunk
 
 
-def _inflate_large(chunk: bytes, size: int) -> bytes:
+def _inflate_large(chunk: memoryview, size: int) -> bytes:
     inflater = isal_zlib.decompressobj()
     content = inflater.decompress(chunk, size + 1)
     return content if inflater.eof else b""

@@ -1,7 +1,7 @@
 """An open Level-1 product: its header, and its Ku-band fields by mode."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -90,6 +90,13 @@ class Product:
         if (shape := self.file.shape_if_present(name)) != expected:
             raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
         self.file.variable(name)
+
+    def prepare(self) -> None:
+        """Look up all that an extract needs. HDF5's metadata comes twice as fast in one go as between the arrays."""
+        for mode in filter(self.length, self.modes):
+            for stem in (*BUDGET_STEMS, *CONTEXT_STEMS, *(VELOCITY_STEMS if mode == "sar" else ())):
+                with suppress(UnreadableProduct), failures_named():  # `field` will say what is wrong with it.
+                    self.require(stem, mode)
 
     def side(self, mode: Mode, records: NDArray[np.intp] | None = None) -> Floats:
         """L1B-S has no flag for the side, and side A is the nominal one."""
