@@ -16,6 +16,7 @@ from sral_batch.archive.names import parse_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
 from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.extracts.level1 import extract_of
 from sral_batch.reading.netcdf import NetcdfFile
 from sral_batch.reading.product import open_product
 
@@ -91,7 +92,7 @@ def with_waveforms(tmp_path):
 
 def test_a_zip_is_inflated_no_further_than_needed(with_waveforms):
     with opened(with_waveforms) as product:
-        assert product.records("plrm").agc_db[0] == 30
+        assert extract_of(product).modes["plrm"].agc_db[0] == 30
         assert product.measurement.content.filled < 5e6 < 20e6 < product.measurement.content.size
 
 
@@ -99,7 +100,7 @@ def test_a_large_member_goes_to_scratch_and_leaves_nothing(with_waveforms, tmp_p
     monkeypatch.setattr(spool, "IN_MEMORY", 1000)
     (tmp_path / "scratch").mkdir()
     with opened(with_waveforms, limits=Limits(scratch=str(tmp_path / "scratch"))) as product:
-        assert product.records("sar").agc_db[0] == 30
+        assert extract_of(product).modes["sar"].agc_db[0] == 30
         assert not list((tmp_path / "scratch").iterdir())
     with pytest.raises(RunError, match="scratch"), opened(with_waveforms, limits=Limits(scratch=str(tmp_path / "no"))):
         pass

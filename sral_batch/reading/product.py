@@ -117,7 +117,8 @@ class Product:
     def _what_it_is(self) -> str:
         stated = self.header.name
         if stated and stated.level != self.level:
-            kind = stated.level or f"Level-{stated.product_type[3]} ({stated.product_type.rstrip('_')})"
+            level, code = stated.product_type[3], stated.product_type.rstrip("_")
+            kind = stated.level if stated.level in LEVEL_TAGS else f"Level-{level} ({code})"
             return f"the name says {self.level}, but the file is a {kind} product"
         title = f" (its title is {self.header.title!r})" if self.header.title else ""
         return f"it is no {self.level} measurement file: {self.variable(BUDGET_STEMS[0], 'sar')} is missing{title}"

@@ -67,6 +67,7 @@ class CycleRow(CycleKeys):
     n_products_other_calibration: Annotated[int, _with("other_calibration")]
     n_products_unexplained: Annotated[int, _with("unexplained")]
     n_products_unreadable: Annotated[int, _with("unreadable")]
+    n_products_unfetched: Annotated[int, _with("unfetched")]
 
 
 class HistogramRow(CycleKeys):
