@@ -1,6 +1,76 @@
 """The command that learns a calibration."""
 
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-def fit() -> None:
-    """Learn a calibration from a run's extracts."""
-    raise NotImplementedError
+from typer import Argument, Option
+
+from sral_batch.cli import options
+from sral_batch.errors import UsageError
+
+if TYPE_CHECKING:
+    from sral_batch.pipeline.fitting import Fitted
+
+MOST_LISTED = 10
+
+
+def fit(
+    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    name: Annotated[str, Option("--name", metavar="NAME", help="What to call the calibration.")],
+    to: Annotated[Path, Option(metavar="FILE", help="The file to write, or an earlier one of fit's to add to.")],
+    satellite: Annotated[list[str] | None, Option(metavar="S3A", help="Select by satellite.")] = None,
+    baseline: Annotated[list[str] | None, Option(metavar="005", help="Select by baseline collection.")] = None,
+    platform: Annotated[list[str] | None, Option(metavar="O|R", help="Select operational or reprocessed.")] = None,
+    timeliness: Annotated[list[str] | None, Option(metavar="NR|ST|NT", help="Select by timeliness.")] = None,
+    level: Annotated[list[str] | None, Option(metavar="L1B|L1A|L1B-S|L2", help="Select by product type.")] = None,
+    line: Annotated[list[str] | None, Option(metavar="marine|land", help="Select by line of processing.")] = None,
+    cycles: Annotated[list[str] | None, Option(metavar="80-90", help="Select by cycle.")] = None,
+    start: options.Start = None,
+    end: options.End = None,
+    side: Annotated[str | None, Option(metavar="A|B", help="Learn this instrument side alone.")] = None,
+    tolerance_db: options.Tolerance = None,
+) -> None:
+    """Learn a calibration from a run's extracts, for use with --calibrations.
+
+    Only the sum of the constants can be known, for each satellite, side and mode. No product is opened.
+    """
+    from sral_batch.cli.terminal import say
+    from sral_batch.physics.calibration import SIDES
+    from sral_batch.pipeline import fitting
+
+    if side is not None and side.strip().upper() not in SIDES:
+        raise UsageError(f"side: {side!r} is neither A nor B")
+    selection = options.configured(
+        None, satellite=satellite, baseline=baseline, platform=platform, timeliness=timeliness, level=level,
+        line=line, cycles=cycles, start=start, end=end, tolerance_db=tolerance_db,
+    )  # fmt: skip
+    sides = [side.strip().upper()] if side else []
+    fitted = fitting.fit(results.expanduser().absolute(), name, to.expanduser(), selection, sides, tolerance_db)
+    for text in _lines(fitted):
+        say(text)
+    done = f"Replaced {fitted.name} in" if fitted.replaced else "Wrote"
+    say(f"{done} {to}. Use it with: --calibrations {shlex.quote(str(to))}")
+
+
+def _lines(fitted: "Fitted") -> Iterator[str]:
+    from sral_batch.report.sentences import counted
+
+    yield f"{fitted.name} (learnt): only the sum of the constants can be known, for each mode."
+    if fitted.n_tried < fitted.n_selected:
+        yield f"Of {fitted.n_selected:,} selected products, {fitted.n_tried:,} were taken, spread evenly in time."
+    for lesson in fitted.lessons:
+        learnt = lesson.learnt
+        dates = f"{learnt.start:%Y-%m-%d} to {learnt.stop:%Y-%m-%d}"
+        yield f"{lesson.satellite}, side {lesson.side}: {counted(learnt.n_products, 'product')}, {dates}"
+        for mode, each in learnt.sums.items():
+            against = "".join(f", {by[mode]:+.3f} dB from {name}" for name, by in lesson.departure_db.items())
+            yield f"  {mode.upper():<4} {each.sum_db:.4f} +/- {each.uncertainty_db:.4f} dB{against}"
+        for product, cause in list(lesson.left_out.items())[:MOST_LISTED]:
+            yield f"Warning: {product} was left out: {cause}."
+        if len(lesson.left_out) > MOST_LISTED:
+            yield f"Warning: {len(lesson.left_out) - MOST_LISTED:,} more were left out."
+    if fitted.lost:
+        lost = counted(len(fitted.lost), "product")
+        yield f"Warning: no sound extract of {lost}, such as {fitted.lost[0]}. Another run makes them again."

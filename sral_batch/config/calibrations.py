@@ -1,5 +1,6 @@
 """Load the shipped calibrations, with a user's file laid over them."""
 
+import re
 from dataclasses import fields
 from datetime import datetime
 from pathlib import Path
@@ -14,7 +15,8 @@ from sral_batch.errors import UsageError
 from sral_batch.physics.budget import MODES, Constants
 from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum, version
 
-Name = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9._-]*$"), BeforeValidator(spelling.calibration)]
+NAME_PATTERN = r"^[a-z0-9][a-z0-9._-]*$"
+Name = Annotated[str, Field(pattern=NAME_PATTERN), BeforeValidator(spelling.calibration)]
 Version = Annotated[str, Field(pattern=r"^[0-9]+\.[0-9]+$")]
 Satellite = Annotated[str, BeforeValidator(spelling.satellite)]
 Side = Annotated[Literal["A", "B"], BeforeValidator(str.upper)]
@@ -84,6 +86,18 @@ def load_calibrations(extra: Path | str | None = None) -> Calibrations:
             for name, entry in entries.items()
         }
     )
+
+
+def check_new_name(typed: str, published: Calibrations) -> str:
+    """The name as a file will hold it. It must not pass for a published calibration or a baseline."""
+    name = spelling.calibration(typed)
+    if not re.fullmatch(NAME_PATTERN, name) or name == UNDECLARED:
+        raise UsageError(f"name: {typed!r} will not do; use letters, digits, '.', '_' and '-', as in s3c-2027")
+    if name in published.by_name or published.carried_by(name):
+        raise UsageError(
+            f"name: {name} stands for published constants; a learnt calibration needs its own, as {name}-fit"
+        )
+    return name
 
 
 def _published(entries: dict[str, Any], name: str) -> Calibration:

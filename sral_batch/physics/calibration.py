@@ -103,14 +103,14 @@ class Calibrations:
         """By its name, or by a baseline that can carry no other, as bc005, 006.02 or G62."""
         if name in self.by_name:
             return self.by_name[name]
-        carried = self._carried_by(name)
+        carried = self.carried_by(name)
         if len(carried) > 1:
             raise UsageError(f"the baseline {name!r} is ambiguous: it may carry {' or '.join(sorted(carried))}")
         if not carried:
             raise UsageError(f"unknown calibration {name!r}; known are {', '.join(self.by_name)}")
         return self.by_name[carried.pop()]
 
-    def _carried_by(self, baseline: str) -> set[str]:
+    def carried_by(self, baseline: str) -> set[str]:
         match = re.fullmatch(r"(?:bc ?)?(?:([0-9]{1,3})(?:\.([0-9]{1,2}))?|g([0-9])([0-9]))", baseline.lower())
         if match is None or (collection := int(match[1] or match[3])) > LAST_COLLECTION:
             return set()
