@@ -207,7 +207,7 @@ def test_a_learnt_calibration_cannot_pass_for_a_published_one(tmp_path):
     entry = {"sar": {"sum_db": 1, "uncertainty_db": 0}, "declared": [], "start": "2024-01-01", "stop": "2024-01-01"}
     learnt = {"citation": "x", "learnt": {"S3C": {"A": entry}}}
     child = {"citation": "y", "based_on": "mine", "satellites": {"S3C": {"A": {}}}}
-    for content, cause in (({"bc004": learnt}, "a name of its own"), ({"mine": learnt, "child": child}, "is learnt")):
+    for content, cause in (({"bc006.2": learnt}, "a name of its own"), ({"mine": learnt, "child": child}, "is learnt")):
         (tmp_path / "more.yaml").write_text(yaml.safe_dump({"calibrations": content}))
         with pytest.raises(UsageError, match=cause):
             load_calibrations(tmp_path / "more.yaml")

@@ -33,7 +33,7 @@ def demo(
         if truth.get("simulated"):
             shutil.rmtree(folder)
         print(f"Simulating an archive in {folder}", flush=True)
-        archive.simulate(folder, archive.Size())
+        archive.simulate(folder, archive.DEMO)
     config = options.configured(None, archives=[folder], out=out, sites=[SALAR_DE_UYUNI.name])
     run_workflow(config, cores, "local", False, context.obj)
 
@@ -45,13 +45,21 @@ def simulate(
     passes: Annotated[int, Option(min=1, max=770, metavar="N", help="Half orbits in each cycle.")] = 10,
     records: Annotated[int, Option(min=20, metavar="N", help="Records a product; a real one has 61000.")] = 600,
     faults: Annotated[bool, Option(help="Put in one fault of each verdict.")] = True,
+    fault: Annotated[
+        list[str] | None, Option(metavar="CAUSE", help="Add a product with this fault, as agc_lag; or all.")
+    ] = None,
+    level2: Annotated[bool, Option("--level2", help="Add Level-2 twins.")] = False,
     zipped: Annotated[bool, Option("--zip", help="Zip each product.")] = False,
 ) -> None:
     """Write a simulated archive. DEST/simulated.json lists the faults and steps that were put in."""
     from sral_batch.simulate import archive
+    from sral_batch.simulate.faults import FAULTS
 
+    words = [word for text in fault or () for word in text.lower().replace("-", "_").replace(",", " ").split()]
+    causes = tuple(cause for word in words for cause in (FAULTS if word == "all" else [word]))
     satellites = tuple(options.configured(None, satellite=satellite).satellite) or archive.Size.satellites
-    truth = archive.simulate(dest.expanduser(), archive.Size(satellites, cycles, passes, records, faults, zipped))
+    size = archive.Size(satellites, cycles, passes, records, faults, zipped, causes, level2)
+    truth = archive.simulate(dest.expanduser(), size)
     print(f"Wrote {truth['n_products']} simulated products to {dest}")
 
 

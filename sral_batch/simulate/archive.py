@@ -1,21 +1,26 @@
 """A simulated archive with a baseline switch, a reprocessing and known faults."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sral_batch import atomic
+from sral_batch.audit.judgement import FIT_PERCENT
 from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
+from sral_batch.physics.budget import Floats, Mode
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.simulate import orbit
-from sral_batch.simulate.product import Specification, write_product
+from sral_batch.simulate.faults import FAULTS, Processor
+from sral_batch.simulate.product import Specification, field_values, write_product
 from sral_batch.tables.verdicts import Verdict
 
 TRUTH = "simulated.json"
@@ -36,12 +41,20 @@ class Size:
     records: int = 600
     faults: bool = True
     zipped: bool = False
+    causes: tuple[str, ...] = ()
+    """A further product for each of these faults."""
+    level2: bool = False
+
+
+DEMO = Size(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True)
 
 
 def simulate(dest: Path, size: Size) -> dict[str, Any]:
     """Write the archive, and return what was put into it, which `simulated.json` also holds."""
     if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
         raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
+    if unknown := set(size.causes) - set(FAULTS):
+        raise UsageError(f"fault: cannot simulate {', '.join(sorted(unknown))}; choose from all, {', '.join(FAULTS)}")
     if dest.exists() and (not dest.is_dir() or any(dest.iterdir())):
         raise UsageError(f"{dest} is not empty; simulated products must not mix with others")
     calibrations = load_calibrations()
@@ -52,7 +65,8 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
         "complete": False,
     }
     atomic.write_json(dest / TRUTH, truth)
-    truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "missing_from_reprocessing": []}
+    truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "causes": {}}
+    truth["missing_from_reprocessing"] = []
 
     specs: list[Specification] = []
     for satellite in size.satellites:
@@ -61,6 +75,8 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
         if size.faults and len(reprocessed) > 2:
             truth["missing_from_reprocessing"].append(reprocessed.pop(-2).name)
         mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
+        if satellite == size.satellites[-1]:
+            specs += _further_passes(operational[-1], size.causes, calibrations, truth)
         if size.faults and satellite == size.satellites[0]:
             _spoil(operational, calibrations, truth)
         specs += [*operational, *reprocessed, *mirrors]
@@ -151,6 +167,32 @@ def _spoil(specs: list[Specification], calibrations: Calibrations, truth: dict[s
     for at, (verdict, change) in zip(spaced if len(spaced) >= len(faults) else free, faults.items(), strict=False):
         specs[at] = replace(specs[at], **change)
         truth["faults"][specs[at].name] = verdict.value
+
+
+def _further_passes(
+    last: Specification, causes: tuple[str, ...], calibrations: Calibrations, truth: dict[str, Any]
+) -> Iterator[Specification]:
+    """After the last pass, one with each fault and then a sound one, so that the faults make no step."""
+
+    def faulty(cause: str, mode: Mode, inputs: Mapping[str, Any]) -> Floats:
+        return FAULTS[cause](Processor.of(mode, inputs, last.satellite, calibrations))
+
+    def after(passes: int) -> Specification:
+        cycles, number = divmod(last.pass_number - 1 + passes, orbit.PASSES)
+        moved = replace(last, cycle=last.cycle + cycles, pass_number=number + 1, start=last.start + passes * orbit.PASS)
+        return _on_006_02(moved, calibrations)
+
+    for at, cause in enumerate(causes):
+        sound = after(2 * at + 1)
+        spec = replace(sound, processor=partial(faulty, cause))
+        right, wrong = (field_values(each, "sar")["scale_factor_ku"] for each in (sound, spec))
+        if cause == "other_calibration":
+            verdict = Verdict.OTHER_CALIBRATION
+        else:  # How many records an AGC lag touches depends on their spacing.
+            few = 100 * np.mean(np.abs(wrong - right) <= DEFAULT_TOLERANCE_DB) >= FIT_PERCENT
+            verdict = Verdict.OUTLIERS if few else Verdict.UNEXPLAINED
+        truth["causes"][spec.name], truth["faults"][spec.name] = cause, verdict.value
+        yield from (spec, after(2 * at + 2))
 
 
 def _mirror_passes(operational: list[Specification]) -> Iterator[Specification]:

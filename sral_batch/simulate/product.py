@@ -1,6 +1,6 @@
 """Write one simulated product with the real names, variables, packing and chunking."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -13,7 +13,7 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, file_blocks
 from sral_batch.archive.names import LEVELS
 from sral_batch.physics import budget
-from sral_batch.physics.budget import Constants, Mode
+from sral_batch.physics.budget import Constants, Floats, Mode
 from sral_batch.reading.decoding import EPOCH
 from sral_batch.reading.header import SIMULATED
 from sral_batch.reading.product import VELOCITY_STEMS, modes_of, variable_name
@@ -55,6 +55,8 @@ class Specification:
     bias_db: float = 0.0
     spikes_db: Mapping[int, float] = field(default_factory=dict)
     """Errors in the SAR scale factor, by record."""
+    processor: Callable[[Mode, Mapping[str, Any]], Floats] | None = None
+    """What makes a mode's scale factors from its inputs, in place of the budget with `constants`."""
     side: int = 0
     fixed: Mapping[str, Any] = field(default_factory=dict)
     """Values, by stem, that replace those of the orbit."""
@@ -107,7 +109,7 @@ def _header(spec: Specification) -> dict[str, str]:
     }
 
 
-def _values(spec: Specification, mode: Mode) -> dict[str, Any]:
+def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
     count = max(1, round(spec.n_records * SPACING_S["sar"] / SPACING_S[mode]))
     time_s = (spec.start - EPOCH).total_seconds() + np.arange(count) * spec.duration_s / count
     values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
@@ -116,6 +118,8 @@ def _values(spec: Specification, mode: Mode) -> dict[str, Any]:
     speed = budget.satellite_speed_m_s(*(values[stem] for stem in VELOCITY_STEMS))
     # From unrounded inputs, as in the processor, so that packing leaves the residuals that real products have.
     scale = budget.scale_factor_db(mode, spec.constants, values["alt"], speed, values["agc_ku"], values["sig0_cal_ku"])
+    if spec.processor:
+        scale = spec.processor(mode, values)
     for record, error_db in spec.spikes_db.items() if mode == "sar" else ():
         scale[record] += error_db
     absent = ("oper_instr", "loss_track", *(VELOCITY_STEMS if mode == "plrm" else ())) if spec.level == "L1B-S" else ()
@@ -125,7 +129,7 @@ def _values(spec: Specification, mode: Mode) -> dict[str, Any]:
 
 
 def _write_mode(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> None:
-    values = _values(spec, mode)
+    values = field_values(spec, mode)
     axis = dataset.createDimension(variable_name("time", spec.level, mode), len(values["time"]))
     for stem, each in values.items():
         storage, attributes = STORAGE[stem]
