@@ -27,7 +27,9 @@ def table_reference() -> Iterator[str]:
     header = ("| column | type | unit | meaning |", "|---|---|---|---|")
     for name, table in (TABLES | OTHER_TABLES).items():
         shared = [key for key, column in table.columns.items() if COLUMNS.get(key) == column]
-        yield from (f"## {name}", "", f"A row per {table.row}.", "", ", ".join(f"`{key}`" for key in shared), "")
+        yield from (f"## {name}", "", f"A row per {table.row}.", "")
+        if shared:
+            yield from (", ".join(f"`{key}`" for key in shared), "")
         if own := [_column_row(key, column) for key, column in table.columns.items() if key not in shared]:
             yield from (*header, *own, "")
     yield from ("## Shared columns", "", *header)
