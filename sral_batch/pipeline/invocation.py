@@ -10,7 +10,14 @@ from typing import Any
 
 from snakemake.exceptions import WorkflowError
 
-INNER_ATTRIBUTES = ("config_settings", "is_main_process", "local_exec", "output_settings", "scheduling_settings")
+INNER_ATTRIBUTES = (
+    "register_resource",
+    "config_settings",
+    "is_main_process",
+    "local_exec",
+    "output_settings",
+    "scheduling_settings",
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,10 @@ class Invocation:
     def runs_jobs(self) -> bool:
         """Known once the Snakefile is parsed. `onstart` cannot tell: it is skipped when nothing is to be done."""
         return self.is_main and not self.is_dry_run and self.workflow.scheduling_settings is not None
+
+    def limit(self, resource: str, amount: int) -> None:
+        """A profile can set such a limit too, but a user's --resources would replace it."""
+        self.workflow.register_resource(resource, amount)
 
     def lift_local_rate_limit(self) -> None:
         """The limit on jobs a second spares a cluster, and no option turns it off.

@@ -19,7 +19,7 @@ from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.cores import available_cores
 from sral_batch.execution.home import with_a_home
-from sral_batch.pipeline import layout
+from sral_batch.pipeline import halt, layout
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
@@ -125,6 +125,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             while reader.is_alive() and process.poll() is None:
                 reader.join(0.2)
                 tick()
+                halt.check(plan.out, plan.index.run)
             process.wait()
         except BaseException:
             process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
@@ -133,6 +134,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             raise
         reader.join(2)
     if process.returncode:
+        halt.check(plan.out, plan.index.run)
         raise output.error(plan.out, process.returncode)
 
 

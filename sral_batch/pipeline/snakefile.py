@@ -70,6 +70,7 @@ class Run:
 
 def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
     invocation = Invocation(workflow)
+    invocation.limit("downloads", 1)  # A job that downloads has all of the run's connections.
     name_the_user()
     if "index" in config:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
         owner.end_with_owner()
