@@ -34,7 +34,8 @@ def demo(
             shutil.rmtree(folder)
         print(f"Simulating an archive in {folder}", flush=True)
         archive.simulate(folder, archive.DEMO)
-    config = options.configured(None, archives=[folder], out=out, sites=[SALAR_DE_UYUNI.name])
+    levels = ["L1B", "L1A", "L2"]
+    config = options.configured(None, archives=[folder], out=out, level=levels, sites=[SALAR_DE_UYUNI.name])
     run_workflow(config, cores, "local", False, context.obj)
 
 

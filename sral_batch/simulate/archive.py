@@ -20,6 +20,7 @@ from sral_batch.physics.budget import Floats, Mode
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.simulate import orbit
 from sral_batch.simulate.faults import FAULTS, Processor
+from sral_batch.simulate.level2 import Kind, write_level2
 from sral_batch.simulate.product import Specification, field_values, write_product
 from sral_batch.tables.verdicts import Verdict
 
@@ -69,6 +70,7 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
     truth["missing_from_reprocessing"] = []
 
     specs: list[Specification] = []
+    level2: list[tuple[Specification, Kind]] = []
     for satellite in size.satellites:
         operational = _operational(satellite, size, calibrations, truth)
         reprocessed = [_reprocessed(spec, calibrations) for spec in operational if spec.baseline < "006.02"]
@@ -80,16 +82,31 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
         if size.faults and satellite == size.satellites[0]:
             _spoil(operational, calibrations, truth)
         specs += [*operational, *reprocessed, *mirrors]
+        if size.level2 and satellite == size.satellites[0]:
+            level2 = _level2_sources(operational, reprocessed, truth)
     for spec in specs:
-        path = write_product(spec, dest / spec.satellite / f"{spec.baseline[:3]}_{spec.platform}" / f"{spec.cycle:03}")
+        path = write_product(spec, _folder(dest, spec))
         if truth["faults"].get(spec.name) == Verdict.UNREADABLE:
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-        if size.zipped:
-            shutil.make_archive(str(path.parent), "zip", path.parent.parent, path.parent.name)
-            shutil.rmtree(path.parent)
-    truth |= {"n_products": len(specs), "complete": True}
+        _finish(path.parent, size)
+    for spec, kind in level2:
+        path = write_level2(spec, _folder(dest / "level2", spec), (kind,))
+        if kind != "enhanced":
+            truth["faults"][path.parent.stem] = Verdict.NOT_AUDITABLE.value
+        _finish(path.parent, size)
+    truth |= {"n_products": len(specs) + len(level2), "complete": True}
     atomic.write_json(dest / TRUTH, truth, 2)
     return truth
+
+
+def _folder(dest: Path, spec: Specification) -> Path:
+    return dest / spec.satellite / f"{spec.baseline[:3]}_{spec.platform}" / f"{spec.cycle:03}"
+
+
+def _finish(product: Path, size: Size) -> None:
+    if size.zipped:
+        shutil.make_archive(str(product), "zip", product.parent, product.name)
+        shutil.rmtree(product)
 
 
 def _operational(satellite: str, size: Size, calibrations: Calibrations, truth: dict[str, Any]) -> list[Specification]:
@@ -193,6 +210,17 @@ def _further_passes(
             verdict = Verdict.OUTLIERS if few else Verdict.UNEXPLAINED
         truth["causes"][spec.name], truth["faults"][spec.name] = cause, verdict.value
         yield from (spec, after(2 * at + 2))
+
+
+def _level2_sources(
+    operational: list[Specification], reprocessed: list[Specification], truth: dict[str, Any]
+) -> list[tuple[Specification, Kind]]:
+    """Three sound passes with their twins, and two of 006.02. Of one, only the standard file was kept."""
+    twins = {(spec.cycle, spec.pass_number): spec for spec in reprocessed}
+    sound = [spec for spec in operational if spec.name not in truth["faults"]]
+    old = [spec for spec in sound if (spec.cycle, spec.pass_number) in twins][:3]
+    new = [twins[spec.cycle, spec.pass_number] for spec in old] + [s for s in sound if s.baseline >= "006.02"][:2]
+    return [(spec, "standard" if spec in old[1:2] else "enhanced") for spec in old + new]
 
 
 def _mirror_passes(operational: list[Specification]) -> Iterator[Specification]:
