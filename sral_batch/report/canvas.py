@@ -1,4 +1,4 @@
-"""One look for all figures. Each is a single panel, so that a narrow page can stack them."""
+"""One look for all figures. Each is one column wide, so that a narrow page can stack them."""
 
 import io
 import math
@@ -75,17 +75,26 @@ def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
     figure = Figure(figsize=(5.4, 3.6))
     axes = figure.add_axes((0.15, 0.29, 0.82, 0.61))
     axes.set_title(title, pad=8)
-    axes.set_xlabel(x_label)
-    axes.set_ylabel(y_label)
+    label(axes, x_label, y_label)
     return figure, axes
+
+
+def label(axes: Axes, x_label: str, y_label: str) -> None:
+    """At fixed places: to find them, matplotlib would lay out every tick again."""
+    figure, place = axes.figure, axes.get_position()
+    width, height = figure.bbox.size / figure.dpi
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.xaxis.set_label_coords((place.x0 + place.x1) / 2, place.y0 - 0.28 / height, figure.transFigure)
+    axes.yaxis.set_label_coords(0.2 / width, (place.y0 + place.y1) / 2, figure.transFigure)
 
 
 def legend(axes: Axes, marker_size: float = 5) -> None:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
-    columns = 3 if max(map(len, labels), default=0) <= 19 else 2
+    longest = max(map(len, labels), default=0)
+    columns, top = 3 if longest <= 19 else 2 if longest <= 52 else 1, 0.56 * axes.figure.dpi / axes.figure.bbox.height
     drawn = axes.figure.legend(
-        list(unique.values()), list(unique), loc="upper center", bbox_to_anchor=(0.53, 0.155), ncols=columns,
+        list(unique.values()), list(unique), loc="upper center", bbox_to_anchor=(0.53, top), ncols=columns,
         columnspacing=1.2, handletextpad=0.5, labelspacing=0.3,
     )  # fmt: skip
     for line in drawn.get_lines():

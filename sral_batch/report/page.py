@@ -3,104 +3,171 @@
 import base64
 import json
 from collections.abc import Iterable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from sral_batch import atomic
-from sral_batch.report import canvas, cross_sections, listings, residuals, sentences, timelines
+from sral_batch.report import (
+    ageing,
+    canvas,
+    comparisons,
+    constants,
+    cross_sections,
+    level2,
+    listings,
+    opening,
+    residuals,
+    sentences,
+    timelines,
+)
 from sral_batch.report.canvas import Chart
+from sral_batch.report.explorer import explorer
+from sral_batch.report.listing import Listing
+from sral_batch.report.source import Source, lacks_scale_factor, of_level
 from sral_batch.tables.spreadsheet import write_csv
-from sral_batch.tables.storage import read_frame, read_table
+from sral_batch.tables.storage import read_table
 
 MOST_CHARTS = 12
 """Of one kind, on the page. The tables hold the rest."""
 PRODUCT_COLUMNS = (
-    "product", "mode", "verdict", "message", "satellite", "level", "line", "centre", "collection", "platform", "start",
-    "stop", "superseded", "declared_calibration", "fitted_calibration", "n_compared", "residual_min_db",
-    "residual_max_db",
+    "product", "mode", "verdict", "message", "cause", "satellite", "product_type", "level", "line", "centre",
+    "collection", "platform", "timeliness", "start", "stop", "superseded", "present", "declared_calibration",
+    "fitted_calibration", "n_compared", "n_segments", "residual_median_db", "residual_min_db", "residual_max_db",
+    "sig0_cal_mean_db",
 )  # fmt: skip
+HISTOGRAM_COLUMNS = ("satellite", "product_type", "calibration", "mode", "residual_db", "n_records")
 
 
+@dataclass(frozen=True)
+class _Picture:
+    data: str
+    """The SVG, in base 64."""
+    description: str
+    caption: str
+    wide: bool
+
+
+@dataclass(frozen=True)
+class _Pictures:
+    charts: list[_Picture]
+    capped: bool
+
+
+@dataclass(frozen=True)
 class _Gallery:
     """Writes each chart's files, and returns what the page needs of it."""
 
-    def __init__(self, folder: Path, formats: list[str], simulated: bool) -> None:
-        self._folder, self._formats, self._simulated = folder, formats, simulated
+    folder: Path
+    formats: list[str]
+    simulated: bool
+    level: int
 
-    def __call__(self, charts: Iterable[Chart]) -> dict[str, Any]:
+    def __call__(self, charts: Iterable[Chart]) -> _Pictures:
         charts = iter(charts)
-        return {"charts": [self._take(chart) for chart in islice(charts, MOST_CHARTS)], "capped": any(charts)}
+        return _Pictures([self._take(chart) for chart in islice(charts, MOST_CHARTS)], any(charts))
 
-    def _take(self, chart: Chart) -> dict[str, Any]:
-        if self._simulated:  # A figure travels without the page's banner.
-            chart.figure.text(0.995, 0.99, "simulated data", ha="right", va="top", fontsize=7, color="#666666")
+    def _take(self, chart: Chart) -> _Picture:
+        # A figure travels without the page's banner and headings.
+        if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
+            chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
         svg = chart.render("svg")
-        for suffix in self._formats:
-            with atomic.replacing(self._folder / f"{chart.name}.{suffix}") as draft:
+        for suffix in self.formats:
+            with atomic.replacing(self.folder / f"{'level2-' * (self.level == 2)}{chart.name}.{suffix}") as draft:
                 draft.write_bytes(svg if suffix == "svg" else chart.render(suffix))
-        return {
-            "data": base64.b64encode(svg).decode(),
-            "description": chart.description,
-            "caption": chart.caption,
-            "wide": chart.wide,
+        return _Picture(base64.b64encode(svg).decode(), chart.description, chart.caption, chart.wide)
+
+
+@dataclass(frozen=True)
+class _Level:
+    """What the page shows of one processing level."""
+
+    charts: dict[str, _Pictures]
+    lists: dict[str, Listing]
+    n_compared: int
+    n_pairs: int
+
+
+def _level(source: Source, products: pd.DataFrame, gallery: _Gallery) -> _Level:
+    def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
+        return of_level(source(name, columns), gallery.level)
+
+    cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
+    tolerance, looks = source.summary["config"]["tolerance_db"], residuals.group_looks(cycles)
+    charts = {
+        "timelines": gallery(timelines.residual_timelines(cycles, changes, tolerance)),
+        "sig0_cal": gallery(ageing.figures(read("trend_points", ageing.POINT_COLUMNS), trend, changes)),
+        "histograms": gallery(residuals.histograms(read("histograms", HISTOGRAM_COLUMNS), looks)),
+        "map": gallery(residuals.world_map(read("cells"))),
+    }
+    lists = {
+        "steps": ageing.steps(changes),
+        "slopes": ageing.slopes(read("drift"), trend),
+        "differences": comparisons.differences(pair_cycles),
+        "coverage": comparisons.coverage(read("coverage", comparisons.COVERAGE_COLUMNS)),
+        "declared": listings.declared_and_fitted(products),
+    }
+    if gallery.level == 1:
+        profiles = read("profiles")
+        charts |= {
+            "passes": gallery(residuals.passes(read("passes"), tolerance)),
+            "latitude": gallery(residuals.by_latitude(profiles, looks, tolerance)),
+            "surface": gallery(residuals.by_surface(profiles, looks, tolerance)),
+            "differences": gallery(timelines.differences(pair_cycles)),
+            "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
         }
+    else:
+        lists |= {
+            "offsets": level2.offsets(source("level2_offsets", level2.OFFSET_COLUMNS)),
+            "sigma0": level2.differences(source("level2_pair_cycles")),
+        }
+    return _Level(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
 
 
 def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path) -> None:
-    products = read_frame(tables, "products", PRODUCT_COLUMNS)
-    cycles, changes, pair_cycles = (read_frame(tables, name) for name in ("cycles", "changes", "pair_cycles"))
-    profiles, config = read_frame(tables, "profiles"), summary["config"]
-    histograms = read_frame(tables, "histograms", ["satellite", "calibration", "mode", "residual_db", "n_records"])
-    tolerance, looks = config["tolerance_db"], residuals.group_looks(cycles)
-    gallery = _Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]))
+    source, config = Source(tables, summary), summary["config"]
+    products = source("products", PRODUCT_COLUMNS)
     with canvas.styled():
-        charts = {
-            "timelines": gallery(timelines.residual_timelines(cycles, changes, tolerance)),
-            "histograms": gallery(residuals.histograms(histograms, looks)),
-            "passes": gallery(residuals.passes(read_frame(tables, "passes"), tolerance)),
-            "latitude": gallery(residuals.by_latitude(profiles, looks, tolerance)),
-            "surface": gallery(residuals.by_surface(profiles, looks, tolerance)),
-            "map": gallery(residuals.world_map(read_frame(tables, "cells"))),
-            "differences": gallery(timelines.differences(pair_cycles)),
-            "sig0_cal": gallery(timelines.sig0_cal_timelines(cycles, changes)),
-            "sites": gallery(cross_sections.site_timelines(read_frame(tables, "rcs_passes"))),
+        levels = {
+            level: _level(
+                source, rows, _Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
+            )
+            for level in (1, 2)
+            if len(rows := of_level(products, level))
         }
     lists = {
         "verdicts": listings.verdicts(products),
-        "steps": listings.steps(changes),
-        "differences": listings.differences(pair_cycles),
-        "coverage": listings.coverage(read_frame(tables, "coverage")),
-        "declared": listings.declared_and_fitted(products),
-        "drift": listings.drift(read_frame(tables, "drift")),
-        "findings": listings.findings(products),
-        "problems": listings.problems(read_frame(tables, "problems")),
-        "constants": listings.constants(summary["constants"]),
+        "causes": listings.causes(source("causes")),
+        "faulty": listings.faulty(products),
+        "segments": listings.segments(source("segments")),
+        "missing": listings.missing(source("missing")),
+        "problems": listings.problems(source("problems")),
+        "constants": constants.published(summary["constants"]),
+        "learnt": constants.learnt(summary["constants"]),
     }
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    html = (
+        opening.templates()
+        .get_template("report.html")
+        .render(
+            summary=summary,
+            config=config,
+            config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
+            one=levels.get(1),
+            two=levels.get(2),
+            lists=lists,
+            explorer=explorer(products, config["tolerance_db"]),
+            reprocessings=comparisons.reprocessings(source("acceptance")),
+            say=sentences,
+            scope=_scope(products, summary),
+            products_a_verdict=listings.PRODUCTS_A_VERDICT,
+            made=datetime.now(UTC),
+        )
     )
-    html = environment.get_template("report.html").render(
-        summary=summary,
-        config=config,
-        config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
-        charts=charts,
-        lists=lists,
-        say=sentences,
-        scope=_scope(products, summary),
-        n_pairs=read_table(tables, "pairs", ["mode"]).num_rows,
-        findings_a_verdict=listings.FINDINGS_A_VERDICT,
-        made=datetime.now(UTC),
-    )
-    atomic.write_text(page, html)
+    atomic.write_text(page, opening.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
     table = read_table(tables, "cycles")
     write_csv(cycles_csv, table.column_names, table.to_pylist())
 
@@ -109,21 +176,27 @@ def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     def values(column: str) -> str:
         return sentences.listed(sorted(products[column].dropna().unique()))
 
+    def count(chosen: "pd.Series[bool]") -> int:
+        return int(products["product"][chosen].nunique())
+
     first, last = (f"{time:%Y-%m-%d}" for time in (products["start"].min(), products["stop"].max()))
     period = f"on {first}" if first == last else f"from {first} to {last}"
-    others = {
-        f"{status} copies" if status == "duplicate" else status: count for status, count in summary["inventory"].items()
+    left_out = [
+        f"{n:,} {status}{' copies' * (status == 'duplicate')}"
+        for status, n in summary["inventory"].items()
+        if status != "selected"
+    ]
+    remarks = {
+        "Superseded, and so audited but not pooled": count(products["superseded"]),
+        "No longer in the archive, and judged from what was kept of them": count(~products["present"].fillna(True)),
     }
-    del others["selected"]
-    left_out = (
-        f" Left out: {sentences.listed([f'{count:,} {status}' for status, count in others.items()])}." if others else ""
-    )
-    replaced = products["product"][products["superseded"]].nunique()
-    superseded = (
-        f" Superseded, and so audited but not plotted: {sentences.counted(replaced, 'product')}." if replaced else ""
-    )
-    return (
-        f"This run took {sentences.counted(summary['n_products'], 'product')} ({values('level')})"
-        f" of {values('satellite')}, sensed {period},"
-        f" and compared {sentences.counted(summary['n_compared'], 'record')}.{left_out}{superseded}"
+    return " ".join(
+        [
+            f"This run took {sentences.counted(summary['n_products'], 'product')} ({values('level')})"
+            f" of {values('satellite')}, sensed {period},"
+            f" and compared {sentences.counted(summary['n_compared'], 'record')}.",
+            *([f"Left out: {sentences.listed(left_out)}."] if left_out else []),
+            *(f"{remark}: {sentences.counted(n, 'product')}." for remark, n in remarks.items() if n),
+            *sentences.verdict_sentences(summary, count(lacks_scale_factor(products))),
+        ]
     )

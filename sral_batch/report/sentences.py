@@ -1,6 +1,7 @@
 """A run's answer in plain sentences, from its summary. The terminal shares them."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
@@ -10,7 +11,13 @@ FAULTS = {
     Verdict.OTHER_CALIBRATION: "with another calibration than declared",
     Verdict.UNEXPLAINED: "that no calibration explains",
     Verdict.UNREADABLE: "that cannot be read",
+    Verdict.UNFETCHED: "that could not be downloaded this time",
 }
+NOT_FOR_LEVEL2 = (
+    "These offsets are for Level 1. They are wrong for Level-2 ocean sigma0, whose system bias changes with the"
+    " baseline too: run with --level L2, and see level2_offsets."
+)
+"""To stand wherever an offset is given."""
 
 
 def counted(count: int, noun: str) -> str:
@@ -21,57 +28,73 @@ def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def offset_phrases(summary: dict[str, Any]) -> list[str]:
+def calibration_labels(summary: Mapping[str, Any]) -> dict[str, str]:
+    """How the learnt calibrations are named, wherever they show."""
+    return {name: f"{name} (learnt)" for name, each in summary["constants"].items() if each.get("learnt")}
+
+
+def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
     """As 'S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)'."""
-    modes = defaultdict(list)
+    modes, labels = defaultdict(list), calibration_labels(summary)
     for row in summary["offsets"]:
         if row["fitted_calibration"] != row["target_calibration"]:
-            step = f"from {row['fitted_calibration']} to {row['target_calibration']}"
-            key = f"{row['satellite']} {step}: {row['offset_db']:+.3f} dB"
+            old, new = (labels.get(row[key], row[key]) for key in ("fitted_calibration", "target_calibration"))
+            key = f"{row['satellite']} from {old} to {new}: {row['offset_db']:+.3f} dB"
             modes[key].append(row["mode"].upper())
     return [f"{key} ({listed(sorted(names, reverse=True))})" for key, names in sorted(modes.items())]
 
 
-def headline(summary: dict[str, Any]) -> tuple[str, str]:
-    """The one-line answer, and its tone: good, mixed or bad."""
-    verdicts, total = summary["verdicts"], summary["n_products"]
-    faulty = sum(verdicts[verdict] for verdict in NEEDS_ATTENTION)
-    if not summary["n_compared"]:
-        return "Nothing could be audited.", "bad"
-    if faulty:
-        return (f"{faulty:,} of {counted(total, 'product')} need{'s' if faulty == 1 else ''} attention.", "mixed")
-    if verdicts[Verdict.NOT_AUDITABLE]:
-        return "All that could be audited is consistent with the radar budget.", "mixed"
-    return (
-        f"{'The product is' if total == 1 else f'All {total:,} products are'} consistent with the radar budget.",
-        "good",
-    )
+def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:
+    """The one-line answer from the number of findings in each status, and its tone: good, mixed or bad."""
+    audited = summary["n_compared"] or summary.get("all_clear")
+    lead = "" if audited else "Nothing could be audited. "
+    if unsettled := counts["new"] + counts["open"]:
+        new = {0: "none of them new", unsettled: "all of them new"}.get(counts["new"], f"{counts['new']:,} of them new")
+        if unsettled == 1:
+            return f"{lead}1 {'new' if counts['new'] else 'open'} finding needs attention.", "bad"
+        return f"{lead}{unsettled:,} findings need attention, {new}.", "bad"
+    if not summary.get("all_clear"):
+        return f"{lead}No finding is open, but that is no all-clear: see what was not checked.", "mixed"
+    if counts["accepted"]:
+        return (
+            f"No finding is open, and {counts['accepted']:,} {'is' if counts['accepted'] == 1 else 'are'} accepted.",
+            "good",
+        )
+    return "All is well in what was checked: no finding is open.", "good"
 
 
-def verdict_sentences(summary: dict[str, Any]) -> list[str]:
-    verdicts, sentences = summary["verdicts"], []
+def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -> list[str]:
+    verdicts, sentences = defaultdict(int, summary["verdicts"]), []
     if consistent := verdicts[Verdict.CONSISTENT]:
         sentences.append(
             f"In {counted(consistent, 'product')}, every compared record matches the radar budget equation"
             f" within {summary['config']['tolerance_db']:g} dB."
         )
-    if faults := [
-        f"{counted(verdicts[verdict], 'product')} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]
-    ]:
-        sentences.append(f"Look at {listed(faults)}.")
-    if unaudited := verdicts[Verdict.NOT_AUDITABLE]:
+    if faulty := sum(verdicts[verdict] for verdict in NEEDS_ATTENTION):
+        faults = [f"{verdicts[verdict]:,} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]]
+        need = "needs" if faulty == 1 else "need"
+        sentences.append(
+            f"{faulty:,} of {counted(summary['n_products'], 'product')} {need} attention: {listed(faults)}."
+        )
+    if (unaudited := verdicts[Verdict.NOT_AUDITABLE] - n_without_scale_factor) > 0:
         sentences.append(
             f"{counted(unaudited, 'product')} could not be audited in full, for lack of constants or valid records."
+        )
+    if n_without_scale_factor:
+        sentences.append(
+            f"With no enhanced file, and so no scale factor to audit: {counted(n_without_scale_factor, 'product')}."
         )
     return sentences
 
 
-def offset_sentence(summary: dict[str, Any]) -> str:
-    target = summary["config"]["target_calibration"]
+def offset_sentence(summary: Mapping[str, Any]) -> str:
+    name = summary["config"]["target_calibration"]
+    target = calibration_labels(summary).get(name, name)
     if offset_phrases(summary):
         return (
-            f"To bring a scale factor or sigma0 to {target}, add the offset for the calibration that its product fits:"
+            f"To bring a Level-1 scale factor, or a sigma0 that you derived with it, to {target},"
+            " add the offset for the calibration that its product fits:"
         )
     if summary["offsets"]:
-        return f"No offset is needed: what fits a calibration already fits {target}."
-    return "No offset can be given, since no product fits a calibration that leads to the target."
+        return f"No Level-1 offset is needed where a product fits one calibration: it fits {target} already."
+    return "No offset can be given for a whole product, since none fits one calibration that leads to the target."

@@ -1,4 +1,4 @@
-"""Figures over the mission's time: the residual, the difference between processings, and sig0_cal."""
+"""Figures over the mission's time: the residual, and the difference between processings."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 from sral_batch.archive.names import LEVELS
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
+from sral_batch.report.listing import TYPE
 from sral_batch.tables.rows.migration import DELTA_PARTS
 
 PART_LABELS = dict(zip(DELTA_PARTS, ("constants", "AGC", "sig0_cal", "geometry", "unexplained"), strict=True))
@@ -23,7 +24,7 @@ def processing(cycles: pd.DataFrame) -> "pd.Series[Any]":
     if words["timeliness"].nunique() > 1:
         label += " " + words["timeliness"]
     if cycles["product_type"].nunique() > 1:
-        label = cycles["product_type"].map(LEVELS) + " " + label
+        label = cycles["product_type"].map(TYPE.show) + " " + label
     return label
 
 
@@ -69,16 +70,18 @@ def residual_timelines(cycles: pd.DataFrame, changes: pd.DataFrame, tolerance_db
                 axes.plot([], [], "^", color=canvas.INK, markersize=5, label="worst record")
             canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
             canvas.time_axis(axes, first, last)
-            canvas.mark_steps(axes, _steps(changes, satellite, mode, "residual"))
+            canvas.mark_steps(axes, _steps(changes, satellite, mode))
             canvas.legend(axes)
             yield Chart(
                 canvas.slug("timeline", satellite, mode), figure, f"Residual by cycle, {satellite!s} {mode.upper()}"
             )
 
 
-def _steps(changes: pd.DataFrame, satellite: object, mode: str, quantity: str) -> pd.DataFrame:
+def _steps(changes: pd.DataFrame, satellite: object, mode: str) -> pd.DataFrame:
     """Those of L1B where it has any: the other types of the same track step with it."""
-    steps = changes[(changes["satellite"] == satellite) & (changes["mode"] == mode) & (changes["quantity"] == quantity)]
+    steps = changes[
+        (changes["satellite"] == satellite) & (changes["mode"] == mode) & (changes["quantity"] == "residual")
+    ]
     l1b = steps[steps["product_type"].map(LEVELS) == "L1B"]
     return l1b if len(l1b) else steps
 
@@ -109,26 +112,3 @@ def differences(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
         canvas.legend(axes)
         yield Chart(canvas.slug("difference", satellite, product_type[5:], reference, candidate, mode), figure, title)
-
-
-def sig0_cal_timelines(cycles: pd.DataFrame, changes: pd.DataFrame) -> Iterator[Chart]:
-    cycles, looks = _labelled(cycles)
-    for satellite, rows in cycles.groupby("satellite"):
-        mode = max(rows["mode"])  # SAR, where there is any.
-        rows = rows[rows["mode"] == mode]
-        figure, axes = canvas.panel(
-            f"{satellite!s} {mode.upper()}: sig0_cal", "Middle of each cycle's data (UTC)", "Mean sig0_cal (dB)"
-        )
-        for label, series in rows.groupby("label"):
-            axes.plot(
-                canvas.middle_days(series),
-                series["sig0_cal_mean_db"],
-                **_point(looks[label], series, len(rows) > 40),
-            )
-        low, high = rows["sig0_cal_mean_db"].min(), rows["sig0_cal_mean_db"].max()
-        margin = max(0.15 * (high - low), 0.03)
-        axes.set_ylim(low - margin, high + margin)
-        canvas.time_axis(axes, canvas.days(rows["start"]).min(), canvas.days(rows["stop"]).max())
-        canvas.mark_steps(axes, _steps(changes, satellite, mode, "sig0_cal"))
-        canvas.legend(axes)
-        yield Chart(canvas.slug("sig0-cal", satellite), figure, f"Mean sig0_cal by cycle, {satellite!s}")

@@ -1,4 +1,4 @@
-// Sorts and filters the findings. It reads and writes text only, never markup.
+// Sorts and filters the products. It reads and writes text only, never markup.
 (() => {
   const table = document.getElementById("findings-table");
   if (!table) return;
@@ -28,12 +28,14 @@
     const text = (row) => row.cells[heading.cellIndex].textContent;
     const byText = (a, b) => sign * text(a).localeCompare(text(b));
     // A row with no number goes last in either direction.
-    const byNumber = (a, b) => isNaN(text(a)) - isNaN(text(b)) || sign * (text(a) - text(b)) || 0;
+    const value = (row) => parseFloat(text(row));
+    const byNumber = (a, b) => isNaN(value(a)) - isNaN(value(b)) || sign * (value(a) - value(b)) || 0;
     body.append(...rows.sort(heading.classList.contains("number") ? byNumber : byText));
   }
 
   for (const heading of headings) heading.addEventListener("click", () => sort(heading));
   filter.addEventListener("input", show);
   verdict.addEventListener("change", show);
+  document.getElementById("table-controls").hidden = false;
   show();
 })();

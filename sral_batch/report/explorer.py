@@ -1,0 +1,115 @@
+"""Every product, packed for the timeline that templates/explorer.js draws.
+
+Names and numbers go as planes of bytes: first bytes, then second bytes, and so on. Neighbours in time differ in
+few of those, so that a product deflates to about 15 bytes.
+"""
+
+import base64
+import json
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sral_batch.physics.budget import MODES
+from sral_batch.report.source import is_level2
+from sral_batch.tables.verdicts import SEVERITY, Verdict
+
+NAME_LENGTH = 94
+MOST_PRODUCTS = 250_000
+"""Beyond these, consistent products are thinned."""
+MESSAGE_BYTES = 300_000
+NO_NUMBER = -(2**31)
+QUANTITIES = {"median": "residual_median_db", "worst": "worst_db", "sig0_cal": "sig0_cal_mean_db"}
+
+
+@dataclass(frozen=True)
+class Explorer:
+    legend: str
+    """What the numbers in `packed` stand for, as JSON."""
+    packed: str
+    n_products: int
+    n_thinned: int
+
+
+def worst_residual(products: pd.DataFrame) -> "pd.Series[float]":
+    low, high = products["residual_min_db"], products["residual_max_db"]
+    return high.where(high >= -low, low)
+
+
+def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODUCTS) -> Explorer:
+    rows = products.assign(worst_db=worst_residual(products), rank=products["verdict"].map(SEVERITY))
+    rows, n_thinned = _thinned(rows, most)
+    keys = ["satellite", "level", "line", "collection", "platform", "timeliness"]
+    rows = rows.assign(group=rows.groupby(keys, dropna=False).ngroup())
+    each = rows.drop_duplicates("product").sort_values(["group", "start", "product"])
+    place = pd.Index(each["product"]).get_indexer(rows["product"])
+    examples = each.drop_duplicates("group")
+    groups = [
+        {"satellite": satellite, "processing": " ".join(words), "level": "Level 2" if second else "Level 1"}
+        for (satellite, *words), second in zip(examples[keys].fillna("?").to_numpy(), is_level2(examples), strict=True)
+    ]
+    cause, causes = pd.factorize(rows["cause"])
+    message, messages = _messages(rows)
+    by_row = {"verdict": rows["rank"].to_numpy(np.int64) + 1, "cause": cause + 1, "message": message + 1}
+    columns: dict[str, NDArray[Any]] = {
+        "group": pd.factorize(each["group"])[0],
+        "superseded": each["superseded"].fillna(False).to_numpy(bool),
+        "absent": ~each["present"].fillna(True).to_numpy(bool),
+    }
+    for mode in MODES:
+        # An unreadable product has no mode, and shows under both.
+        chosen = (rows["mode"].fillna(mode) == mode).to_numpy()
+        for name, values in by_row.items():
+            columns[f"{mode} {name}"] = _spread(values[chosen], place[chosen], len(each), 0)
+        for name, column in QUANTITIES.items():
+            thousandths = np.clip(np.round(rows[column].to_numpy(np.float64)[chosen] * 1000), -2e9, 2e9)
+            values = np.nan_to_num(thousandths, nan=NO_NUMBER)
+            columns[f"{mode} {name}"] = _spread(values, place[chosen], len(each), NO_NUMBER)
+    names = np.frombuffer("".join(each["product"].tolist()).encode("ascii", "replace"), np.uint8)
+    planes = [names.reshape(len(each), NAME_LENGTH).T]
+    planes += [values.astype("<i4").view(np.uint8).reshape(-1, 4).T for values in columns.values()]
+    legend = {
+        "n": len(each),
+        "columns": list(columns),
+        "groups": groups,
+        "verdicts": [verdict.value for verdict in Verdict],
+        "causes": list(causes),
+        "messages": messages,
+        "tolerance": tolerance_db,
+    }
+    return Explorer(json.dumps(legend), base64.b64encode(_deflated(planes)).decode(), len(each), n_thinned)
+
+
+def _deflated(planes: list[NDArray[np.uint8]]) -> bytes:
+    # Runs and Huffman codes are all that helps here, and take a tenth of the time of a search for matches.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    return b"".join(packer.compress(plane.tobytes()) for plane in planes) + packer.flush()
+
+
+def _spread(values: NDArray[Any], place: NDArray[np.intp], length: int, empty: int) -> NDArray[np.int32]:
+    spread = np.full(length, empty, np.int32)
+    spread[place] = values
+    return spread
+
+
+def _thinned(rows: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
+    """Consistent products make room, evenly in time. No other is ever left out."""
+    if len(rows) <= most or (total := rows["product"].nunique()) <= most:
+        return rows, 0
+    ordered = rows.assign(rank=rows.groupby("product")["rank"].transform("max")).drop_duplicates("product")
+    plain = ordered[ordered["rank"] == SEVERITY[Verdict.CONSISTENT]].sort_values("start")["product"]
+    room = min(max(most - (total - len(plain)), most // 25), len(plain))
+    dropped = np.delete(plain.to_numpy(), np.linspace(0, len(plain) - 1, room).astype(int))
+    return rows[~rows["product"].isin(dropped)], len(dropped)
+
+
+def _messages(rows: pd.DataFrame) -> tuple[NDArray[np.intp], list[str]]:
+    """Each row's place in a list of as many messages as fit, or -1. Rare verdicts get their turn first."""
+    said = rows.loc[rows["message"].fillna("") != "", ["message", "verdict"]].drop_duplicates("message")
+    texts = said["message"].iloc[np.argsort(said.groupby("verdict").cumcount().to_numpy(), kind="stable")]
+    texts = texts[texts.str.len().clip(upper=600).cumsum() <= MESSAGE_BYTES]
+    return pd.Index(texts).get_indexer(rows["message"]), [text[:600] for text in texts]
