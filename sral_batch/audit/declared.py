@@ -4,10 +4,11 @@ import re
 from typing import NamedTuple
 
 from sral_batch.archive.names import ProductName, collection_baselines
+from sral_batch.audit import level2_baseline
 from sral_batch.physics.calibration import Calibrations, version
 from sral_batch.reading.header import Header
 
-MARINE_BASELINE = re.compile(r"SR_*L1M\.([0-9]{3}\.[0-9]{2})")
+MARINE_BASELINE = re.compile(r"(?:SR_*L1M|SM_*WAT)\.([0-9]{3}\.[0-9]{2})")
 LAST_LAND_COLLECTION = 5
 """The note covers marine baselines. What a later land collection carries is not known."""
 DISAGREEMENT = r"the name (?:says .+ but|disagrees with) the header"
@@ -22,6 +23,8 @@ class Declaration(NamedTuple):
 def declare(name: ProductName, header: Header, calibrations: Calibrations) -> Declaration:
     if header.mark:
         return Declaration(header.mark, "the mark left by sral-batch correct")
+    if why := level2_baseline.undecided(name, header):
+        return Declaration(None, why)
     if marine := MARINE_BASELINE.match(header.processing_baseline or ""):
         evidence = f"processing_baseline {header.processing_baseline}"
         return Declaration(calibrations.for_baseline(version(marine[1])), evidence)

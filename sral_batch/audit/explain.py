@@ -63,7 +63,7 @@ def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> 
 def _budget(judgement: Judgement, settings: AuditSettings, at: int) -> dict[str, Any]:
     mode, records = judgement.comparison.mode, judgement.comparison.records
     side = SIDES[int(records.side[at])]
-    constants = settings.calibrations.require(judgement.calibration or "", judgement.comparison.satellite, side)
+    constants = settings.calibrations.require(judgement.calibration or "", judgement.comparison.satellite, side, mode)
     speed = None if records.speed_m_s is None else float(records.speed_m_s[at])
     terms = budget.budget_terms_db(
         mode, constants, records.altitude_m[at], speed, records.agc_db[at], records.sig0_cal_db[at]

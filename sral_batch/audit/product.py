@@ -72,13 +72,13 @@ def unreadable(name: ProductName, source: Source, cause: str) -> ProductAudit:
 def _begun(name: ProductName, source: Source, mode: str | None, verdict: Verdict, message: str) -> ProductRow:
     row = cast(ProductRow, {**name.columns(), **source.columns()})
     row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
-    row.update({"superseded": False, "present": True})
+    row.update({"superseded": False, "present": True, "offsets_by_record": False, "learnt": False})
     return row
 
 
 def _row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
     header, comparison = extract.header, judgement.comparison
-    return _begun(extract.name, source, comparison.mode, judgement.verdict, judgement.message) | {
+    row = _begun(extract.name, source, comparison.mode, judgement.verdict, judgement.message) | {
         "offset_db": judgement.offset_db,
         "header_satellite": header.satellite,
         "processing_baseline": header.processing_baseline,
@@ -91,10 +91,18 @@ def _row(extract: Extract, source: Source, judgement: Judgement, settings: Audit
         "calibration": judgement.calibration,
         "target_calibration": settings.target_calibration,
         "n_records": comparison.n_records,
-        "n_fill": comparison.n_records - comparison.n_valid,
+        "n_fill": comparison.n_fill,
         "n_no_time": comparison.records.n_no_time,
         "n_no_position": comparison.records.n_no_position,
+        "n_lrm": 0,
+        "n_no_speed": 0,
+        "n_segments": len(judgement.segments),
+        "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
+        "learnt": judgement.is_learnt,
     }
+    for omission in comparison.omissions:
+        row[omission.column] = int(np.count_nonzero(omission.records))
+    return row
 
 
 def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
@@ -102,7 +110,7 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     records, compared = comparison.records, np.isfinite(every)
     residual = every if compared.all() else every[compared]
     size = np.abs(every)
-    is_outlier = size > settings.tolerance_db
+    is_outlier = size > judgement.tolerance_db
     moments = Moments.of(residual)
     row["n_no_constants"] = comparison.n_valid - moments.count
     row["n_compared"] = moments.count

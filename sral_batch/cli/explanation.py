@@ -17,6 +17,7 @@ TERMS = {
     "att_cal1": "-10 log10 ATT_CAL1",
     "rx_processing_gain": "-10 log10 G_proc_Rx",
     "ptr_reference": "-10 log10 PTR_Ref_Power",
+    "learnt_sum": "+constants' sum (learnt)",
 }
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sral_batch.audit.judgement import judge
+from sral_batch.audit.judgement import Judgement, judge
 from sral_batch.audit.product import record_columns
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract
@@ -23,5 +24,11 @@ def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -
             "offset_db": offsets,
             "corrected_db": comparison.records.scale_factor_db + offsets,
             "calibration": judgement.calibration,
+            "fitted_calibration": _fitted(judgement),
             "superseded": superseded,
         }
+
+
+def _fitted(judgement: Judgement) -> NDArray[np.object_] | str | None:
+    placement = judgement.placement
+    return np.array(placement.calibrations, object)[placement.on] if placement else judgement.fitted

@@ -5,6 +5,8 @@ from typing import Annotated, TypedDict
 
 from sral_batch.tables.columns import count, db, flag, table, text
 
+Learnt = Annotated[bool, flag("Its calibration, or the target of its offset, was learnt by sral-batch fit")]
+
 
 class NameColumns(TypedDict):
     product: str
@@ -94,6 +96,10 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
+    n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
+    n_no_speed: Annotated[int, count("Level-2 SAR records left out as too isolated to give a speed")]
+    learnt: Learnt
+    offsets_by_record: Annotated[bool, flag("It mixes calibrations: offset_db is null, but each record has an offset")]
     n_segments: Annotated[int, count("Its rows in the segments table: 0 unless it switches calibration")]
     cause: Annotated[
         str | None, text("The most specific fault that the records fit; null if consistent or not audited")
@@ -114,6 +120,7 @@ class OffsetRow(TypedDict):
     fitted_calibration: str
     target_calibration: str
     offset_db: float
+    learnt: Learnt
 
 
 class _Record(TypedDict):
@@ -143,6 +150,9 @@ class RecordRow(_Record):
     offset_db: float | None
     corrected_db: float | None
     calibration: str | None
+    fitted_calibration: Annotated[
+        str | None, text("What the record fits, or else its neighbours; null if nothing does")
+    ]
     collection: str | None
     platform: str | None
     timeliness: str | None
