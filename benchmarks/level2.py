@@ -19,8 +19,8 @@ from sral_batch.simulate.level2 import Kind, write_level2
 SECONDS = 1750
 """What real marine half orbits have: about 35,000 records at 20 Hz."""
 KINDS: tuple[Kind, ...] = ("standard", "enhanced")
-REAL_VARIABLES = 303
-"""As in a real standard file of 005.02. An enhanced one has more, which would slow xarray alone."""
+REAL_VARIABLES = {"standard": 303, "enhanced": 412}
+"""As in a real standard file of 005.02, and a real enhanced one of 006.02."""
 FURTHER_SIGMA0 = {"sea_ice_sheet_20_ku": True} | dict.fromkeys(
     ("ice_sheet_20_ku", "ice_20_ku", "ice_20_plrm_ku", "leading_edge_ice_20_ku", "leading_edge_ice_20_plrm_ku"), False
 )
@@ -34,7 +34,8 @@ def half_orbit(folder: Path, kind: Kind) -> Path:
         like = dataset["sig0_ocog_20_ku"]
         attributes = {key: like.getncattr(key) for key in like.ncattrs() if key != "_FillValue"}
         added = {f"sig0_{key}": valued for key, valued in FURTHER_SIGMA0.items()}
-        added |= {f"other_{number}": True for number in range(REAL_VARIABLES - len(dataset.variables) - len(added))}
+        lacking = REAL_VARIABLES[kind] - len(dataset.variables) - len(added)
+        added |= {f"other_{number}": True for number in range(lacking)}
         for at, (name, valued) in enumerate(added.items()):
             axis = "time_20_c" if "plrm" in name else "time_20_ku" if "sig0" in name or at % 3 == 0 else "time_01"
             length = len(dataset.dimensions[axis])

@@ -48,7 +48,7 @@ def write_level2(
         with netCDF4.Dataset(path, "w") as dataset:
             dataset.setncatts(_header(source, name))
             _write_axis(dataset, source, "01", start_s + np.arange(int(seconds)), kind)
-            for mode in () if kind == "reduced" else MODES:
+            for mode in [] if kind == "reduced" else list(MODES):
                 _write_axis(dataset, source, MODE_AXES[mode], start_s + np.arange(0, seconds, SPACING_S[mode]), kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
     (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
