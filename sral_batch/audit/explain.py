@@ -1,11 +1,14 @@
 """Why one product got its verdict, and one record's budget term by term."""
 
 import math
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from sral_batch.archive.sources import Source, printable
+from sral_batch.audit import level2, segments
+from sral_batch.audit.causes.diagnosis import Diagnosis, Trial, diagnose
 from sral_batch.audit.judgement import Judgement
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
@@ -15,6 +18,10 @@ from sral_batch.physics.calibration import SIDES
 from sral_batch.reading import decoding
 
 FORMAT_VERSION = 1
+OFFSET_NOTE = (
+    "An offset is for the scale factor, and for sigma0 made from Level 1. Do not add it to Level-2 ocean sigma0:"
+    " that holds a system bias, which changes with the baseline too."
+)
 
 
 def explain(
@@ -24,7 +31,9 @@ def explain(
     longest = max(judgement.comparison.n_records for judgement in judgements)
     if record is not None and not 0 <= record < longest:
         raise UsageError(f"--record {record}: the product has {longest} records, counted from 0")
-    return {
+    diagnoses = diagnose(judgements, settings)
+    named = {name for each in judgements for name in (*each.fits, each.declaration.calibration)}
+    explanation = {
         "format_version": FORMAT_VERSION,
         "product": extract.name.product,
         "path": printable(source.path),
@@ -33,9 +42,19 @@ def explain(
         "declared_calibration": judgements[0].declaration.calibration,
         "declared_by": judgements[0].declaration.evidence,
         "target_calibration": settings.target_calibration,
-        "tolerance_db": settings.tolerance_db,
-        "modes": {each.comparison.mode: _mode(each, settings, record) for each in judgements},
+        "tolerance_db": judgements[0].tolerance_db,
+        "learnt_calibrations": [
+            name
+            for name, each in settings.calibrations.by_name.items()
+            if each.learnt and name in {*named, settings.target_calibration}
+        ],
+        "offset_note": OFFSET_NOTE,
+        "modes": {
+            each.comparison.mode: _mode(each, settings, record) | _cause(each, diagnosis) | _segments(extract, each)
+            for each, diagnosis in zip(judgements, diagnoses, strict=True)
+        },
     }
+    return explanation | ({"sigma0": level2.explained(extract, judgements, settings)} if extract.sigma0 else {})
 
 
 def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> dict[str, Any]:
@@ -57,6 +76,54 @@ def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> 
         },
         "record": record,
         "budget": _budget(judgement, settings, record) if usable and record is not None else None,
+    }
+
+
+def _cause(judgement: Judgement, diagnosis: Diagnosis | None) -> dict[str, Any]:
+    if diagnosis is None:
+        return {
+            "cause": None,
+            "other_causes": [],
+            "cause_size_db": None,
+            "cause_message": "",
+            "cause_seen_in": None,
+            "hypotheses": [],
+        }
+    return {
+        "cause": diagnosis.cause,
+        "other_causes": diagnosis.other_causes,
+        "cause_size_db": float(np.nanmedian(judgement.residual_db)),
+        "cause_message": diagnosis.message,
+        "cause_seen_in": diagnosis.seen_in or judgement.comparison.mode,
+        "hypotheses": [_hypothesis(trial, trial in diagnosis.named) for trial in diagnosis.trials],
+    }
+
+
+def _hypothesis(trial: Trial, named: bool) -> dict[str, Any]:
+    proposal = trial.proposal
+    n_tested, n_left = (proposal.match.n_tested, proposal.match.n_left) if proposal else (0, 0)
+    return {
+        "cause": trial.cause,
+        "named": named,
+        "fits": bool(proposal and proposal.match.fits),
+        "share_matching": 1 - n_left / n_tested if n_tested else None,
+        "n_past_tolerance": n_left if n_tested else None,
+        "calibration": trial.intended,
+        "detail": proposal.detail if proposal else "",
+        "slope": proposal.slope if proposal else None,
+    }
+
+
+def _segments(extract: Extract, judgement: Judgement) -> dict[str, Any]:
+    def plain(value: object) -> object:
+        return f"{value:%Y-%m-%dT%H:%M:%S.%f}Z" if isinstance(value, datetime) else value
+
+    rows = segments.of_mode(extract.name.product, judgement)
+    return {
+        "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
+        "segments": [
+            {key: plain(value) for key, value in row.items() if key not in ("product", "mode")} for row in rows
+        ],
     }
 
 

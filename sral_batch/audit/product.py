@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import geography, level2, segments, validity
+from sral_batch.audit.causes.diagnosis import diagnose
 from sral_batch.audit.judgement import Judgement
 from sral_batch.audit.statistics import Histogram, Moments
 from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
@@ -51,8 +52,12 @@ def summarise(source: Source, reading: Reading, judgements: list[Judgement], set
     extract = reading.extract
     assert extract is not None
     audits: list[ModeAudit] = []
-    for judgement in judgements:
+    for judgement, diagnosis in zip(judgements, diagnose(judgements, settings), strict=True):
         row = _row(extract, source, judgement, settings)
+        if diagnosis:
+            row["cause"], row["other_causes"] = diagnosis.cause, ",".join(diagnosis.other_causes)
+            row["cause_slope"] = diagnosis.slope
+            row["message"] += f"; {diagnosis.message}"
         row["unpacked_size"] = reading.unpacked_size
         if settings.verify_md5 and reading.md5 != MD5_VERIFIED:
             cause = "no manifest gives one" if reading.md5 else "it has left the archive"
@@ -125,6 +130,7 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     row["residual_mean_db"] = moments.mean
     row["residual_std_db"] = moments.std
     row["residual_median_db"] = median
+    row["cause_size_db"] = median if row.get("cause") else None
     row["residual_min_db"] = moments.minimum
     row["residual_max_db"] = moments.maximum
     row["fixed_calibration"] = fixed.calibration

@@ -3,8 +3,9 @@
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import count, db, flag, table, text
+from sral_batch.tables.columns import Column, count, db, flag, table, text
 
+SLOPE = "Of follows_agc, follows_altitude or follows_time: in dB per dB, per km or per second"
 Learnt = Annotated[bool, flag("Its calibration, or the target of its offset, was learnt by sral-batch fit")]
 
 
@@ -106,6 +107,7 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     ]
     other_causes: Annotated[str | None, text("The faults that they fit as well, separated by commas; empty if none")]
     cause_size_db: Annotated[float | None, db("Median residual, where there is a cause")]
+    cause_slope: Annotated[float | None, Column("real", "1", SLOPE)]
 
 
 class OffsetRow(TypedDict):
