@@ -43,7 +43,7 @@ def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
     for keys, rows in chains.time_series(products.assign(fixed_calibration="")):
         steps = np.diff(rows["system_bias_db"].to_numpy(np.float64))
         for at in np.flatnonzero(np.abs(steps) > SAME_BIAS_DB):
-            old, new = rows.iloc[[at, at + 1]].to_dict("records")
+            old, new = rows.iloc[at : at + 2].to_dict("records")
             yield ChangeRow(
                 **keys,
                 quantity="system_bias",

@@ -70,4 +70,4 @@ def _without_jumps(step_m: Floats, step_s: Floats, joined: NDArray[np.bool_]) ->
     jumps |= np.abs(speed - usual) > SPEED_SPREAD * usual
     if not usual or np.count_nonzero(jumps) > max(MOST_JUMPS * np.count_nonzero(joined), FEW_JUMPS):
         return np.zeros_like(joined)
-    return joined & ~jumps
+    return np.asarray(joined & ~jumps)

@@ -49,7 +49,8 @@ def write_level2(
             dataset.setncatts(_header(source, name))
             _write_axis(dataset, source, "01", start_s + np.arange(int(seconds)), kind)
             for mode in [] if kind == "reduced" else list(MODES):
-                _write_axis(dataset, source, MODE_AXES[mode], start_s + np.arange(0, seconds, SPACING_S[mode]), kind)
+                time_s = start_s + np.arange(0, seconds, SPACING_S[mode], np.float64)
+                _write_axis(dataset, source, MODE_AXES[mode], time_s, kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
     (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
     return paths[0]
