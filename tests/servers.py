@@ -11,6 +11,7 @@ import secrets
 import select
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import threading
@@ -54,11 +55,30 @@ class Server(ThreadingHTTPServer):
         self.ranges = True
         self.faults = []
         self.busy = 0
+        self._tls = None
         self.forget()
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def forget(self):
-        self.log, self.sent, self.most_busy, self.transfers = [], 0, 0, []
+        self.log, self.sent, self.most_busy, self.transfers, self.n_signed = [], 0, 0, [], 0
+
+    def use_tls(self, folder):
+        """From now on, with a certificate of a new authority. Returns that authority's."""
+        new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
+        for words in (
+            f"{new} -subj /CN=authority -keyout ca.key -out ca.pem",
+            f"{new} -subj /CN=server -keyout server.key -out server.pem -CA ca.pem -CAkey ca.key"
+            " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        ):
+            subprocess.run(words.split(), cwd=folder, check=True, capture_output=True)
+        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        self._tls.load_cert_chain(folder / "server.pem", folder / "server.key")
+        self.url = self.url.replace("http:", "https:")
+        return folder / "ca.pem"
+
+    def get_request(self):
+        connection, address = super().get_request()
+        return self._tls.wrap_socket(connection, server_side=True) if self._tls else connection, address
 
     def __exit__(self, *_):
         self.closing.set()
@@ -99,6 +119,7 @@ class _Handler(BaseHTTPRequestHandler):
         request = f"{self.command} {unquote(self.path)} {self.headers.get('Range', '')}".strip()
         with server.lock:
             server.log.append(request)
+            server.n_signed += "Authorization" in self.headers
             fault = server.fault_for(request)
             server.busy += 1
             server.most_busy = max(server.most_busy, server.busy)

@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from servers import COLLECTION, KEY, SECRET, Answer, eumdac_environment, throttled
+from servers import COLLECTION, KEY, SECRET, Answer, DataStore, eumdac_environment, throttled
 
 from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.remote import services as services_module
@@ -306,6 +306,9 @@ def test_missing_credentials_are_refused_before_any_request(remote, monkeypatch,
 def test_anonymous_access_sends_no_key(remote):
     with pytest.raises(UsageError, match="cannot be listed without credentials"):
         listed(remote.address, access={"s3_anonymous": True})
+    remote.server.fail("measurement.nc", Answer(remote.content))
+    assert remote.fetch(s3_anonymous=True)[0] == remote.content
+    assert not remote.server.n_signed
 
 
 @only_s3
@@ -318,13 +321,21 @@ def test_one_closed_object_does_not_end_the_run_but_revoked_keys_do(remote):
         remote.fetch()
 
 
-def test_an_https_endpoint_is_never_spoken_to_in_plain_http(remote, monkeypatch):
-    url = remote.server.url.replace("http:", "https:")
-    monkeypatch.setenv("AWS_ENDPOINT_URL", url)
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl makes the certificates")
+def test_https_needs_a_trusted_certificate_and_never_turns_into_plain_http(remote, monkeypatch, tmp_path):
+    authority = remote.server.use_tls(tmp_path)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", remote.server.url)
     monkeypatch.setenv("AWS_ALLOW_HTTP", "true")
-    with pytest.raises(Unfetched):
-        remote.fetch(eumetsat_url=url, max_retries=0, stall_seconds=0.5)
-    assert not remote.server.log
+    with pytest.raises(Unfetched, match="TLS certificate"):
+        remote.fetch(max_retries=0)
+    monkeypatch.setenv("SSL_CERT_FILE", str(authority))
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(authority))
+    assert remote.fetch()[0] == remote.content
+    with DataStore() as plain:
+        remote.server.fail("measurement.nc", Answer(status=307, headers={"Location": plain.url}), always=True)
+        with pytest.raises(Unfetched):
+            remote.fetch(max_retries=0)
+        assert not plain.log
 
 
 def test_what_does_not_exist_is_named(s3, store):
