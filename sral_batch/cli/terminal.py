@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from sral_batch.cli.progress import downloads_text
 from sral_batch.pipeline import layout
 from sral_batch.pipeline.places import free_bytes, size_text
 from sral_batch.pipeline.plan import Plan
@@ -23,11 +24,15 @@ def announce(plan: Plan, dry_run: bool) -> None:
     if plan.index.correcting:
         products = sum(job.n_products for job in pending)
         say(f"To correct: {counted(products, 'product')} in {counted(len(pending), 'job')}.")
+        for line in downloads_text(plan):
+            say(line)
         return
     selected = f"{counted(plan.index.n_products, 'product')} in {counted(len(jobs), 'job')}"
     from_extracts = sum(job.n_products for job in pending) - plan.n_to_read
     judged = f" To judge from extracts: {from_extracts:,}." if from_extracts else ""
     say(f"Selected {selected}. To read: {counted(plan.n_to_read, 'product')}.{judged}")
+    for line in downloads_text(plan):
+        say(line)
     folder = Path(plan.index.extracts)
     if plan.extract_bytes:
         free = free_bytes(folder)

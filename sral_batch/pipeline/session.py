@@ -9,9 +9,10 @@ from sral_batch import atomic, typed
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.identities import add_identities
+from sral_batch.extracts.loose import fold_leftovers
 from sral_batch.pipeline import layout, owner, publish
 from sral_batch.pipeline.lock import locked
-from sral_batch.pipeline.places import check_places, check_space
+from sral_batch.pipeline.places import check_places, check_space, extracts_folder, owner_of
 from sral_batch.pipeline.plan import Plan, is_whole, make_plan
 
 
@@ -32,6 +33,7 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
     # A first run makes no folder until it knows that there is something to audit.
     plan = None if (out / layout.WORK).is_dir() else planned()
     with locked(out):
+        fold_leftovers(extracts_folder(config), owner_of(out))
         if plan is None or (out / layout.INDEX).exists():
             plan = planned()
         if config.records and not publish.may_replace_records(out):
