@@ -7,6 +7,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from sral_batch.config.model import Config
 from sral_batch.errors import RunError
 from sral_batch.pipeline.correction import plan_correction
 
@@ -108,7 +109,7 @@ def test_a_destination_inside_the_archive_is_refused_by_any_name(study, tmp_path
 def test_free_space_is_checked_first(study, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100_000))
     with pytest.raises(RunError, match="not enough free space"):
-        plan_correction(study.root / "results", tmp_path / "copies", 1, None, None)
+        plan_correction(Config(out=str(study.root / "results")), tmp_path / "copies", 1)
 
 
 def test_changed_sources_and_foreign_folders_are_refused_and_the_rest_is_done(archive, tmp_path):

@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -125,3 +126,22 @@ def test_a_reprocessing_that_meets_nothing_is_all_missing(archive):
     product(archive)
     product(archive, timedelta(hours=1).seconds, **REPROCESSED)
     assert gaps(audit(archive)) == [("candidate", 0, 10), ("reference", 3600, 3610)]
+
+
+def test_each_record_of_a_product_with_two_calibrations_has_its_own_constants(archive):
+    product(archive)
+    product(archive, bias=np.where(np.arange(200) < 150, 0, 0.46), **REPROCESSED)
+    run = audit(archive)
+    assert sar(run["pairs"])[PARTS].values[0] == approx([0.46 / 4, 0, 0, 0, 0], abs=1e-9)
+    assert "holds bc004 and bc006.2" in run["pairs"]["message"].iloc[0]
+
+
+def test_a_slightly_different_orbit_gives_its_share_of_the_geometry(archive):
+    altitude = np.linspace(800e3, 830e3, 200)
+    product(archive, fields={"alt": altitude, "x_vel": 3000.0})
+    product(archive, fields={"alt": altitude + 4, "x_vel": 3000.1}, **REPROCESSED)
+    old, new = (
+        making.bc004_db("S3A", "sar", altitude + higher, np.linalg.norm([x, 4000, 5600]), 0, 0)
+        for higher, x in ((0, 3000), (4, 3000.1))
+    )
+    assert sar(audit(archive)["pairs"])["delta_geometry_db"].item() == approx((new - old).mean(), abs=1e-7)

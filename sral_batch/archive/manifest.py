@@ -1,8 +1,9 @@
 """xfdumanifest.xml: the size and MD5 of each file of a product."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import PurePosixPath
+from typing import NamedTuple
 from xml.dom.minidom import Document, Element
 from xml.parsers.expat import ExpatError
 
@@ -13,6 +14,17 @@ from sral_batch.errors import UnreadableProduct
 NAME = "xfdumanifest.xml"
 MAX_SIZE = 16_000_000
 _EMPTY = b'<xfdu:XFDU xmlns:xfdu="urn:ccsds:schema:xfdu:1"><dataObjectSection/></xfdu:XFDU>'
+
+
+class Statement(NamedTuple):
+    """What is said of one file."""
+
+    file: str
+    size: int | None
+    algorithm: str
+    """As hashlib names it."""
+    digest: str
+    """Empty if none is given."""
 
 
 def md5(blocks: Iterable[bytes]) -> str:
@@ -28,10 +40,18 @@ def check_size(size: int) -> None:
 
 
 def stated_md5(manifest: bytes, file: str) -> str | None:
-    stream = _streams(_parse(manifest)).get(file)
-    checksums = stream.getElementsByTagName("checksum") if stream else []
-    text = "".join(node.nodeValue or "" for checksum in checksums for node in checksum.childNodes)
-    return text.strip().lower() or None
+    stated = (each.digest for each in statements(manifest) if (each.file, each.algorithm) == (file, "md5"))
+    return next(filter(None, stated), None)
+
+
+def statements(manifest: bytes) -> Iterator[Statement]:
+    for file, stream in _streams(_parse(manifest)).items():
+        size = stream.getAttribute("size").strip()
+        yield Statement(file, int(size) if size.isdecimal() and len(size) < 20 else None, "md5", "")
+        for checksum in stream.getElementsByTagName("checksum"):
+            name = (checksum.getAttribute("checksumName") or "MD5").lower().replace("sha3-", "sha3_").replace("-", "")
+            digest = "".join(node.nodeValue or "" for node in checksum.childNodes)
+            yield Statement(file, None, name, digest.strip().lower())
 
 
 def restated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
@@ -45,8 +65,9 @@ def restated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes
     for file, (size, digest) in files.items():
         stream = streams.get(file) or _add_stream(document, file)
         stream.setAttribute("size", str(size))
-        checksums = stream.getElementsByTagName("checksum")
-        checksum = checksums[0] if checksums else _add(document, stream, "checksum")
+        checksum, *others = stream.getElementsByTagName("checksum") or [_add(document, stream, "checksum")]
+        for other in others:
+            (other.parentNode or stream).removeChild(other)
         checksum.setAttribute("checksumName", "MD5")
         _set_text(document, checksum, digest)
     for total in document.getElementsByTagNameNS("*", "productSize"):

@@ -10,11 +10,13 @@ COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 TAR_SUFFIXES = (".tar", ".tgz", ".tbz", ".tbz2", ".txz")
 UNSUPPORTED_SUFFIXES = (".7z", ".rar", ".zipx", ".z01", ".001", ".zst", ".tzst", ".lz4", ".lz", ".lzma", ".z")
 PACKED_SUFFIXES = (".zip", *TAR_SUFFIXES, *COMPRESSED_SUFFIXES, *UNSUPPORTED_SUFFIXES)
-SIDECAR_SUFFIXES = (
-    # Checksums and signatures
+CHECKSUM_SUFFIXES = (
     ".md5", ".sha", ".sha1", ".sha224", ".sha256", ".sha384", ".sha512", ".sha3", ".sha3-256", ".b2", ".b3", ".blake3",
     ".crc", ".crc32", ".sfv", ".cksum", ".sum", ".hash", ".etag", ".sig", ".asc", ".par2", "checksum", "checksums",
     "md5sum", "md5sums", "sha1sum", "sha1sums", "sha256sum", "sha256sums", "sha512sum", "sha512sums",
+)  # fmt: skip
+SIDECAR_SUFFIXES = (
+    *CHECKSUM_SUFFIXES,
     # Metadata and notes
     ".xml", ".xsd", ".json", ".geojson", ".yaml", ".yml", ".txt", ".md", ".csv", ".log", ".html", ".htm", ".pdf",
     ".kml", ".kmz", ".gml", ".wkt", ".cdl", ".ncml", ".dmrpp", ".hdr", ".met", ".meta", ".metadata", ".meta4",

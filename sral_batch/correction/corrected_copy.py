@@ -1,165 +1,181 @@
-"""Write one product's copy with the offset added to its Ku scale factors."""
+"""Write one product's copy with the offsets added to its Ku scale factors."""
 
 import json
 import shutil
-from collections.abc import Iterable
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import TypedDict, cast
 
 import netCDF4
 import numpy as np
-from numpy.typing import NDArray
 
 from sral_batch import __version__, atomic
 from sral_batch.archive import manifest
-from sral_batch.archive.containers import MEASUREMENT_FILES, companions, file_blocks
+from sral_batch.archive.containers import MEASUREMENT_FILES, companions
 from sral_batch.archive.sources import Source
 from sral_batch.audit.judgement import Judgement, judge
 from sral_batch.config.settings import AuditSettings
+from sral_batch.correction.edits import Edit, edit_of
+from sral_batch.correction.listing import no_offset
+from sral_batch.correction.signatures import Draft
 from sral_batch.errors import RunError, UnreadableProduct
 from sral_batch.extracts.columns import rounded
 from sral_batch.extracts.level1 import extract_of
-from sral_batch.reading import decoding
 from sral_batch.reading.audited import CHANGED, Audited
 from sral_batch.reading.header import MARK, MARK_ORIGIN
 from sral_batch.reading.product import Product, open_netcdf
-from sral_batch.tables.rows.products import CorrectionRow
+from sral_batch.tables.rows.products import CorrectionRow, ProductRow
+from sral_batch.tables.verdicts import Verdict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A copy of version 1 is made again: its source was not verified, and all its records got one offset."""
 LRM_SCALE_FACTOR = "scale_factor_ku_l1b_echo_lrm"
 
 
-@dataclass(frozen=True)
-class Edit:
-    variable: str
-    stored: NDArray[Any]
-    added_db: float
-    n_passed_over: int
+class Origin(TypedDict):
+    """What a copy depends on. While that stays the same, the copy is left alone."""
+
+    format_version: int
+    source: list[int]
+    calibration: str
+    offsets_db: dict[str, float | None]
+    rules: str | None
+    """Constants and tolerance, where they decide record by record."""
+
+
+class Mark(TypedDict):
+    origin: Origin
+    row: CorrectionRow
 
 
 def correct_product(audited: Audited, settings: AuditSettings, dest: Path, drafts: Path) -> CorrectionRow:
     """Its row of the corrections list. The copy appears in `dest` by one rename, whole or not at all."""
     name = audited.name
     final, draft = dest / f"{name.product}.SEN3", drafts / f"{name.product}.SEN3"
-    file = MEASUREMENT_FILES[name.level or ""]
+    file, origin = MEASUREMENT_FILES[name.level or ""], _origin(audited, settings)
     if audited.source.has_changed():
         raise UnreadableProduct(CHANGED)
     if Path(audited.source.file).resolve().is_relative_to(final.resolve()):
         raise UnreadableProduct(f"its copy {final} would overwrite it")
-    origin = {
-        "format_version": FORMAT_VERSION,
-        "source": [audited.source.size, audited.source.mtime_ns],
-        "calibration": settings.target_calibration,
-        "offsets_db": {mode: row["offset_db"] for mode, row in audited.rows.items()},
-    }
     if final.exists() or final.is_symlink():
-        earlier = _origin_of(final, file, settings)
+        earlier = _mark_of(final, file, settings)
         if earlier is None:
             raise UnreadableProduct(f"{final} exists and is no whole copy made by sral-batch: move it away")
         if earlier.get("origin") == origin and (final / manifest.NAME).is_file():
-            return cast(CorrectionRow, earlier["row"])
+            return earlier["row"]
 
     shutil.rmtree(draft, ignore_errors=True)  # What an earlier try of this job left.
     draft.mkdir()
     try:
-        row = _fill(draft, file, audited, settings, origin)
+        row = _fill(Draft(draft), file, audited, settings, origin)
+        if row["status"] == "corrected":
+            if final.exists():
+                final.rename(drafts / f"{name.product}.old")
+            draft.rename(final)
+    except UnreadableProduct as error:
         if final.exists():
-            final.rename(drafts / f"{name.product}.old")
-        draft.rename(final)
+            raise UnreadableProduct(f"{error}; do not rely on the earlier copy, {final}") from None
+        raise
     finally:
         for leftover in (draft, drafts / f"{name.product}.old"):
             shutil.rmtree(leftover, ignore_errors=True)
-    return cast(CorrectionRow, row)
+    return row
 
 
-def _origin_of(folder: Path, file: str, settings: AuditSettings) -> dict[str, Any] | None:
+def _origin(audited: Audited, settings: AuditSettings) -> Origin:
+    rows = audited.rows.values()
+    plain = all(row["verdict"] in (Verdict.CONSISTENT, Verdict.NOT_AUDITABLE) for row in rows)
+    satellite = next(iter(rows))["header_satellite"] or audited.name.satellite
+    return Origin(
+        format_version=FORMAT_VERSION,
+        source=[audited.source.size, audited.source.mtime_ns],
+        calibration=settings.target_calibration,
+        offsets_db={mode: row["offset_db"] for mode, row in audited.rows.items()},
+        rules=None if plain else f"{settings.calibrations.digest(satellite)[:16]} {settings.tolerance_db}",
+    )
+
+
+def _mark_of(folder: Path, file: str, settings: AuditSettings) -> Mark | None:
     try:
         with open_netcdf(Source.of(str(folder / file)), None, settings.limits) as (_, netcdf):
-            return dict(json.loads(netcdf.attributes([MARK_ORIGIN])[MARK_ORIGIN]))
+            return cast(Mark, dict(json.loads(netcdf.attributes([MARK_ORIGIN])[MARK_ORIGIN])))
     except UnreadableProduct:
         return None
 
 
-def _fill(draft: Path, file: str, audited: Audited, settings: AuditSettings, origin: dict[str, Any]) -> dict[str, Any]:
+def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, origin: Origin) -> CorrectionRow:
+    row = CorrectionRow(product=audited.name.product, status="corrected")
     with audited.open(settings.limits, with_manifest=True) as product:
-        edits = {}
-        for judgement in judge(rounded(extract_of(product)), settings):
-            _require_unchanged(judgement, audited)
-            if judgement.offset_db is not None:
-                edits[judgement.comparison.mode] = _edit(product, judgement, settings)
-        remarks = [
-            f"{edit.n_passed_over} {mode.upper()} records from a side with no constants are unchanged"
-            for mode, edit in edits.items()
-            if edit.n_passed_over
-        ]
-        if any(product.file.shape_if_present(LRM_SCALE_FACTOR) or ()):
-            remarks.append("its LRM scale factors, which the note does not cover, are unchanged")
-        done = product.header.mark == settings.target_calibration and not any(edit.added_db for edit in edits.values())
+        # The offsets come from the numbers that are about to be changed, so none is ever added twice.
+        judgements = judge(rounded(extract_of(product)), settings)
+        for judgement in judgements:
+            _require_unchanged(judgement, audited.rows[judgement.comparison.mode], settings)
+        if lacking := next((each for each in judgements if each.comparison.n_valid and not each.has_offsets), None):
+            return row | {
+                "status": "skipped",
+                "message": no_offset(lacking.comparison.mode, lacking.verdict, lacking.message),
+            }
+        edits = _edits(product, judgements, settings)
+        remarks = _remarks(product, edits)
+        done = product.header.mark == settings.target_calibration and not any(edit.changes_any for edit in edits)
         measurement = product.measurement
-        _copy(measurement.content.blocks(), draft / file)
+        draft.take(file, measurement.content.blocks())
         for member in companions(audited.on_disk, audited.name.product, measurement.file, settings.limits):
             if member.path.name != file:
-                _copy(member.blocks(), draft / member.path.name)
+                draft.take(member.path.name, member.blocks())
     if audited.source.has_changed():
         raise UnreadableProduct(CHANGED)
+    notes = draft.verify(measurement.manifest, file, measurement.file) + draft.drop_outdated(file)
 
-    row = {"product": audited.name.product, "status": "corrected", "message": "; ".join(remarks)}
-    added = {f"{mode}_offset_db": edit.added_db for mode, edit in edits.items()}
-    amounts = ", ".join(f"{mode.upper()} {edit.added_db:+.4f} dB" for mode, edit in edits.items())
+    by_record = [f"each record got its own offset: {edit.amounts}" for edit in edits if len(edit.added) > 1]
+    row["message"] = "; ".join(by_record + remarks)
+    single = {judgement.comparison.mode for judgement in judgements if judgement.offset_db is not None}
+    added = {edit.mode: next(iter(edit.added)) for edit in edits if edit.mode in single}
+    row["sar_offset_db"], row["plrm_offset_db"] = added.get("sar"), added.get("plrm")
     history = (
         f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} sral-batch {__version__}: Ku scale factors brought to"
-        f" {settings.target_calibration} ({'; '.join([amounts, *remarks])})"
+        f" {settings.calibrations.label(settings.target_calibration)}"
+        f" ({'; '.join([', '.join(edit.amounts for edit in edits), *remarks, *notes])})"
     )
-    marks = {MARK: settings.target_calibration, MARK_ORIGIN: json.dumps({"origin": origin, "row": row | added})}
-    _apply(draft / file, [edit for edit in edits.values() if edit.added_db], marks, None if done else history)
-    files = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in sorted(draft.iterdir())}
-    (draft / manifest.NAME).write_bytes(manifest.restated(measurement.manifest, files))
-    for path in draft.iterdir():
+    marks = {MARK: settings.target_calibration, MARK_ORIGIN: json.dumps(Mark(origin=origin, row=row))}
+    _apply(draft.folder / file, [edit for edit in edits if edit.changes_any], marks, None if done else history)
+    draft.sign(measurement.manifest, file)
+    for path in draft.folder.iterdir():
         atomic.flush(path)
-    return row | added
+    return row
 
 
-def _require_unchanged(judgement: Judgement, audited: Audited) -> None:
-    """Size and time can be kept through an edit. The numbers cannot, so no offset is ever added twice."""
-    row = audited.rows[judgement.comparison.mode]
-    residual = judgement.residual_db[np.isfinite(judgement.residual_db)]
-    same = (judgement.fitted, judgement.offset_db, len(residual)) == (
-        row["fitted_calibration"],
-        row["offset_db"],
-        row["n_compared"],
-    )
-    if not same or (len(residual) and abs(residual.mean() - row["residual_mean_db"]) > 1e-6):
+def _require_unchanged(judgement: Judgement, row: ProductRow, settings: AuditSettings) -> None:
+    """Size and time can be kept through an edit, but the residuals cannot. What was concluded of them may differ."""
+    same = judgement.comparison.n_records == row["n_records"]
+    if same and row["n_compared"]:
+        residual = judgement.comparison.residual_db(settings.calibrations.get(row["calibration"] or ""))
+        residual = residual[np.isfinite(residual)]
+        same = len(residual) == row["n_compared"] and abs(residual.mean() - row["residual_mean_db"]) <= 1e-6
+    if not same:
         raise UnreadableProduct(CHANGED)
-    if judgement.offset_db is None and np.isfinite(judgement.comparison.records.scale_factor_db).any():
-        raise UnreadableProduct(f"{judgement.comparison.mode.upper()} has scale factors, but no offset")
 
 
-def _edit(product: Product, judgement: Judgement, settings: AuditSettings) -> Edit:
-    mode = judgement.comparison.mode
-    variable = product.variable("scale_factor_ku", mode)
-    stored, attributes = product.stored("scale_factor_ku", mode), product.file.variable(variable).attributes
-    present = ~decoding.is_fill(stored, attributes)
-    changing = present & judgement.comparison.takes_offset(settings.calibrations.get(judgement.fitted or ""))
-    step_db = float(attributes.get("scale_factor", 1))
-    steps = (judgement.offset_db or 0.0) / step_db
-    if stored.dtype.kind != "f":
-        steps = round(steps)
-    values = stored[changing].astype(np.float64) + steps
-    edited = stored.copy()
-    edited[changing] = values
-    if (
-        not np.allclose(edited[changing], values, rtol=0, atol=1e-3)
-        or decoding.is_fill(edited, attributes)[changing].any()
-    ):
-        raise UnreadableProduct(f"the corrected values do not fit the type of {variable}")
-    return Edit(variable, edited, round(steps * step_db, 6) + 0.0, int(np.count_nonzero(present & ~changing)))
+def _edits(product: Product, judgements: list[Judgement], settings: AuditSettings) -> list[Edit]:
+    edits = []
+    for judgement in judgements:
+        mode = judgement.comparison.mode
+        if judgement.has_offsets:
+            edits.append(edit_of(product, mode, judgement.record_offsets_db(settings)))
+        elif np.isfinite(judgement.comparison.records.scale_factor_db).any():
+            raise UnreadableProduct(f"{mode.upper()} has scale factors, but no offset")
+    return edits
 
 
-def _copy(blocks: Iterable[bytes], path: Path) -> None:
-    with path.open("wb") as file:
-        file.writelines(blocks)
+def _remarks(product: Product, edits: list[Edit]) -> list[str]:
+    remarks = [
+        f"{edit.n_passed_over} {edit.mode.upper()} records from a side with no constants are unchanged"
+        for edit in edits
+        if edit.n_passed_over
+    ]
+    if any(product.file.shape_if_present(LRM_SCALE_FACTOR) or ()):
+        remarks.append("its LRM scale factors, which the note does not cover, are unchanged")
+    return remarks
 
 
 def _apply(path: Path, edits: list[Edit], marks: dict[str, str], history: str | None) -> None:

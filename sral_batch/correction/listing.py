@@ -1,29 +1,41 @@
 """Which products can be corrected, and the list of what became of each."""
 
 from pathlib import Path
-from typing import Any
 
+from sral_batch.tables.rows.products import CorrectionRow, ProductRow
 from sral_batch.tables.spreadsheet import write_csv
 from sral_batch.tables.storage import read_table, schema
+from sral_batch.tables.verdicts import Verdict
 
 
-def why_not(rows: list[dict[str, Any]]) -> str | None:
-    """Why a product cannot be corrected. A copy states one calibration, so every mode with data needs an offset."""
+def why_not(rows: list[ProductRow]) -> str | None:
+    """Why a product cannot be corrected. A copy states one calibration, so every mode with data needs offsets."""
     if not rows[0]["present"]:
         return "it has left the archive"
     if rows[0]["level"] == "L2":
         return "Level 2 is not rewritten: use the table level2_offsets, or sral_batch.corrected_sigma0"
-    lacking = [row for row in rows if row["offset_db"] is None]
+    lacking = [row for row in rows if not _may_have_offsets(row)]
     blocking = [row for row in lacking if not row["message"].startswith("no valid record")]
     if not blocking and len(lacking) < len(rows):
         return None
     row = (blocking or lacking)[0]
-    return f"no offset ({' '.join(filter(None, (row['mode'], row['verdict'])))}): {row['message']}"
+    return no_offset(row["mode"], row["verdict"], row["message"])
 
 
-def write_list(path: Path, folders: list[Path], skipped: dict[str, str]) -> list[dict[str, Any]]:
-    rows = [row for folder in folders for row in read_table(folder, "corrections").to_pylist()]
-    rows += [{"product": product, "status": "skipped", "message": reason} for product, reason in skipped.items()]
+def _may_have_offsets(row: ProductRow) -> bool:
+    if row["offset_db"] is not None or row["offsets_by_record"]:
+        return True
+    # Results from before there were segments call a product that switches calibration unexplained.
+    return row["offsets_by_record"] is None and row["verdict"] == Verdict.UNEXPLAINED
+
+
+def no_offset(mode: str | None, verdict: str, message: str) -> str:
+    return f"no offset ({' '.join(filter(None, (mode, verdict)))}): {message}"
+
+
+def write_list(path: Path, folders: list[Path], skipped: dict[str, str]) -> list[CorrectionRow]:
+    rows: list[CorrectionRow] = [row for folder in folders for row in read_table(folder, "corrections").to_pylist()]
+    rows += [CorrectionRow(product=product, status="skipped", message=reason) for product, reason in skipped.items()]
     rows.sort(key=lambda row: row["product"])
     write_csv(path, schema("corrections").names, rows)
     return rows

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sral_batch.audit.judgement import judge
+from sral_batch.audit.learnt import learnt_remarks
 from sral_batch.audit.ordering import Indices, selection
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract, Records
@@ -28,22 +29,36 @@ class Calibrated:
 
     records: Records
     calibration: str
+    """Its fitted one, else that of its residual."""
     constants_db: Floats | float
     """Their sum: one for all valid records, or each one's own, with NaN where it has none."""
+    remarks: tuple[str, ...]
 
 
 def calibrated(extract: Extract, rows: dict[str, ProductRow], settings: AuditSettings) -> dict[str, Calibrated]:
     """The modes that were compared with the budget. What the numbers carry counts, not what the name says."""
     found: dict[str, Calibrated] = {}
+    # Only where records stray can they carry different constants, and only there is judging again worth its time.
+    even = all(row["verdict"] in (Verdict.CONSISTENT, Verdict.NOT_AUDITABLE) for row in rows.values())
+    judgements = {} if even else {each.comparison.mode: each for each in judge(extract, settings)}
     for mode, records in extract.modes.items():
         row = rows[mode]
         if not row["n_compared"]:
             continue
         name = row["fitted_calibration"] or row["calibration"] or ""
-        by_side = [settings.calibrations.get(name).constants(extract.satellite, side) for side in SIDES]
+        remarks = learnt_remarks([name], settings)
+        if judgement := judgements.get(mode):
+            if judgement.is_mixed:
+                names = list(dict.fromkeys(segment.calibration for segment in judgement.segments))
+                remarks = [f"{extract.name.product} holds {' and '.join(names)}: each record has its own constants"]
+                remarks += learnt_remarks(names, settings)
+            found[mode] = Calibrated(records, name, judgement.record_constants_db(settings), tuple(remarks))
+            continue
+        by_side = [settings.calibrations.get(name).constants(extract.satellite, side, mode) for side in SIDES]
         side_a, side_b = (budget.constants_db(mode, each) if each else np.nan for each in by_side)
         on_b = records.side == 1
-        found[mode] = Calibrated(records, name, np.where(on_b, side_b, side_a) if on_b.any() else side_a)
+        constants_db = np.where(on_b, side_b, side_a) if on_b.any() else side_a
+        found[mode] = Calibrated(records, name, constants_db, tuple(remarks))
     return found
 
 
@@ -56,6 +71,7 @@ def difference(mode: Mode, reference: Calibrated, candidate: Calibrated, matched
     )
     if not len(matched):
         return row
+    row["message"] = "; ".join(filter(None, dict.fromkeys((matched.message, *reference.remarks, *candidate.remarks))))
     old, new = selection(matched.reference), selection(matched.candidate)
     constants = np.atleast_1d(_at(candidate.constants_db, new) - _at(reference.constants_db, old))
     if not np.isfinite(constants).all():
@@ -63,7 +79,7 @@ def difference(mode: Mode, reference: Calibrated, candidate: Calibrated, matched
         known = np.isfinite(constants)
         old, new, constants = matched.reference[known], matched.candidate[known], constants[known]
         left_out = f"{len(matched) - len(constants)} of {len(matched)} matches left out: their side has no constants"
-        row["message"] = "; ".join(filter(None, (matched.message, left_out)))
+        row["message"] = "; ".join(filter(None, (row["message"], left_out)))
         if not len(constants):
             return row
 

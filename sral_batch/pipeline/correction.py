@@ -17,10 +17,12 @@ from sral_batch.pipeline.index import Index, Job, weight_mb
 from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Item
 from sral_batch.pipeline.places import free_bytes
 from sral_batch.pipeline.plan import Plan
+from sral_batch.tables.rows.products import ProductRow
 
 AUDITED_COLUMNS = (
-    "product", "level", "mode", "verdict", "message", "superseded", "present", "calibration", "fitted_calibration",
+    "product", "level", "mode", "verdict", "message", "superseded", "present", "calibration", "header_satellite",
     "offset_db", "n_records", "n_compared", "residual_mean_db", "file", "file_size", "file_mtime_ns", "unpacked_size",
+    "offsets_by_record",
 )  # fmt: skip
 EXTRA_BYTES = 200_000
 """For a copy's manifest and its rewritten chunks, on top of a fiftieth of its size."""
@@ -44,7 +46,7 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     """Every job runs every time, and passes over the copies that are already right."""
     out = Path(config.out)
     run = Finished.at(out)
-    by_product = defaultdict(list)
+    by_product = defaultdict[str, list[ProductRow]](list)
     for row in run.rows("products", *AUDITED_COLUMNS):
         by_product[row["product"]].append(row)
     skipped = {product: reason for product, rows in by_product.items() if (reason := why_not(rows))}
