@@ -26,13 +26,14 @@ from sral_batch.tables.rows.migration import (
 )
 
 ROWS_HELD = 10_000
+JUDGED_COLUMNS = (*SidesColumns.__annotations__, "reference", "candidate", "mode", "message", *Deltas.__annotations__)
 
 
 def conclude(results: Results) -> None:
     pairs = results.frame("pairs")
     results.add("pair_cycles", _pair_cycles(pairs))
     if chosen := choose_sides(results.selected, results.config):
-        holdings = Holdings(results)
+        holdings, pairs = Holdings(results), pairs[list(JUDGED_COLUMNS)]
         results.add("acceptance", [_judge(sides, holdings, pairs, results) for sides in chosen])
 
 
@@ -74,7 +75,7 @@ def _judge(sides: Sides, holdings: Holdings, pairs: pd.DataFrame, results: Resul
     n_gaps = _add_gaps(gap_rows(holdings, about, reference, candidate, period, config.min_gap_s), results)
 
     pairs = pairs[np.logical_and.reduce([(pairs[key] == value).to_numpy(bool) for key, value in about.items()])]
-    worst_first = pairs.loc[_beyond_db(pairs).dropna().abs().sort_values(ascending=False, kind="stable").index]
+    beyond_db = _beyond_db(pairs).dropna().sort_values(ascending=False, kind="stable", key=abs)
     old, new = (_in_period(side, holdings, period) for side in (reference, candidate))
     share, over_ocean = _covered(reference, candidate, holdings, sides.candidate.label, period)
     evidence = Evidence(
@@ -90,7 +91,7 @@ def _judge(sides: Sides, holdings: Holdings, pairs: pd.DataFrame, results: Resul
         n_twins=int(holdings.n_twins(sides.candidate.label, False)[np.unique(reference.stretches.key)].sum()),
         n_gaps=n_gaps,
         pairs=pairs,
-        differing=worst_first[differing(worst_first, config.max_delta_db)],
+        differing=pairs.loc[beyond_db.index[differing(pairs, config.max_delta_db)[beyond_db.index]]],
         attention=_attention(new, holdings),
         n_hollow_references=len(np.setdiff1d(old, reference.stretches.product)),
     )
@@ -105,9 +106,9 @@ def _judge(sides: Sides, holdings: Holdings, pairs: pd.DataFrame, results: Resul
         start=moment(period[0]) if period else None,
         stop=moment(period[1]) if period else None,
         n_reference_records=share.n_records,
-        n_pairs=n_pairs(worst_first),
+        n_pairs=n_pairs(pairs.loc[beyond_db.index, ["reference", "candidate"]]),
         n_pairs_differing=n_pairs(evidence.differing),
-        worst_delta_db=float(_beyond_db(worst_first).iloc[0]) if len(worst_first) else None,
+        worst_delta_db=float(beyond_db.iloc[0]) if len(beyond_db) else None,
         n_gaps=n_gaps,
         n_need_attention=sum(evidence.attention.values()),
         n_reference_outside=evidence.outside[0].n_products,

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from sral_batch.audit.ordering import Indices, Mask
 from sral_batch.audit.validity import EPOCH_UNIX_S
@@ -17,6 +19,9 @@ from sral_batch.migration.stretches import MODES, Stretches, key_of
 from sral_batch.migration.twins import n_in_union
 from sral_batch.tables import storage
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
+
+STRETCH_TYPES = ("i4", "i1", "f8", "f8", "i4", "i4", "i4")
+"""The narrowest that will do, for each column of the stretches table."""
 
 
 class Holdings:
@@ -58,9 +63,14 @@ class Holdings:
 
     @cached_property
     def _stretches(self) -> Stretches:
-        table = pa.concat_tables(self._numbered("stretches", "product"))
-        product, mode, start_s, stop_s, *counts = (column.to_numpy() for column in table.columns)
-        return Stretches(product, mode, start_s + EPOCH_UNIX_S, stop_s + EPOCH_UNIX_S, *counts)
+        columns: list[list[NDArray[Any]]] = [[] for _ in STRETCH_TYPES]
+        for part in self._numbered("stretches", "product"):
+            for held, column, dtype in zip(columns, part.columns, STRETCH_TYPES, strict=True):
+                held.append(column.to_numpy().astype(dtype))
+        product, mode, start_s, stop_s, *counts = (np.concatenate(columns.pop(0)) for _ in STRETCH_TYPES)
+        start_s += EPOCH_UNIX_S
+        stop_s += EPOCH_UNIX_S
+        return Stretches(product, mode, start_s, stop_s, *counts)
 
     def _numbered(self, name: str, product: str) -> Iterator[pa.Table]:
         """A table with numbers for its products and modes. Their names would not fit in memory."""

@@ -128,7 +128,7 @@ def remarks(evidence: Evidence) -> Iterator[str]:
 
 
 def n_pairs(rows: pd.DataFrame) -> int:
-    return len(rows[["reference", "candidate"]].drop_duplicates())
+    return int((~rows.duplicated(["reference", "candidate"])).sum())
 
 
 def _beyond(extent: Period, period: Period | None) -> list[str]:

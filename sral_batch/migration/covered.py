@@ -11,6 +11,9 @@ from sral_batch.physics.budget import Floats
 
 Period = tuple[float, float]
 
+SEAM_S = 2 * NAME_PRECISION_S
+"""Two products that are not paired can share so much track, their names being rounded."""
+
 
 class Holding(NamedTuple):
     """What one side holds, without its superseded products."""
@@ -56,8 +59,10 @@ def covered(
 
     total, inside = by_key(reference), by_key(reference.cut(*period))
     twinned = n_twins.astype(np.float64)
+    at_an_end = reference.start_s < spans_s[reference.product, 0] + SEAM_S
+    at_an_end |= reference.stop_s > spans_s[reference.product, 1] - SEAM_S
     for mode in range(len(MODES)):
-        own, other = reference[reference.mode == mode], candidate[candidate.mode == mode]
+        own, other = reference[at_an_end & (reference.mode == mode)], candidate[candidate.mode == mode]
         twinned += _in_seams(own, other, spans_s, ocean, len(n_twins))
     # Where a count was taken from times, it can be out by a record at either end.
     estimated = (np.abs(inside - total) > 1e-3) | (twinned > n_twins)
@@ -78,7 +83,7 @@ def _in_seams(reference: Stretches, candidate: Stretches, spans_s: Floats, ocean
     shorter_s = np.minimum(own_s[:, 1] - own_s[:, 0], other_s[:, 1] - other_s[:, 0])
     paired = (shared_s > NAME_PRECISION_S) | (2 * shared_s > shorter_s)
     # A longer overlap of the records than of the names is a wrong clock.
-    seams = ~paired & (shared_s >= -NAME_PRECISION_S) & (pieces.duration_s <= 2 * NAME_PRECISION_S)
+    seams = ~paired & (shared_s >= -NAME_PRECISION_S) & (pieces.duration_s <= SEAM_S)
     first_s, last_s = np.full(n_keys, np.inf), np.full(n_keys, -np.inf)
     np.minimum.at(first_s, pieces.key[paired], pieces.start_s[paired])
     np.maximum.at(last_s, pieces.key[paired], pieces.stop_s[paired])
