@@ -56,7 +56,8 @@ def valid_sigma0(extract: Extract) -> dict[str, Ordered]:
 
 def off_ocean(surface: Floats) -> Mask:
     """A record with no surface type may be over ocean."""
-    return (surface != OCEAN) & ~np.isnan(surface)
+    off: Mask = (surface != OCEAN) & ~np.isnan(surface)
+    return off
 
 
 def span_s(name: ProductName) -> tuple[float, float]:

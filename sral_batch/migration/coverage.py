@@ -118,7 +118,7 @@ def _parts(has: Stretches, lacks: Stretches, mode: int, rules: Rules) -> Iterato
     if not len(pieces):
         return
     another = np.r_[True, (np.diff(pieces.product) != 0) | (np.diff(void) != 0)]
-    whole = _is_whole(pieces, another, np.bincount(has.product, has.duration_s))
+    whole = _is_whole(pieces, another, np.bincount(has.product, has.duration_s).astype(np.float64))
     # The holes in a product part its gaps, unless all of it is missing.
     after_hole = np.r_[False, pieces.start_s[1:] - pieces.stop_s[:-1] > NAME_PRECISION_S]
     firsts = np.flatnonzero(another | (after_hole & ~whole))

@@ -63,7 +63,7 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
         # Copying and hashing a product takes about ten times as long as auditing it.
         index.jobs["correct"][job] = Job(len(products), 10 * weight_mb([sizes[product] for product in products]))
         remote.may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in products])
-        rows = [row for product in products for row in by_product[product]]
+        rows = [dict(row) for product in products for row in by_product[product]]
         plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows)
     index.share_cores(cores)
     return plan
