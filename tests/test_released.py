@@ -1,0 +1,176 @@
+"""What the released version made must keep working. Run by `make test-released`, which needs the git history."""
+
+import csv
+import json
+import os
+import re
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import sral_batch
+from sral_batch.config.files import load_config
+from sral_batch.config.model import Config
+
+import making
+from making import product, snapshot
+from running import ROOT, SRAL, assert_same_tables, audit, call, here, sral, summary
+
+pytestmark = pytest.mark.released
+
+COMMIT = "3cef1f6a142188bb3ac8647487c813d1fd4094a7"
+OPTIONS = ("--site", "uyuni", "--records")
+SCALE_FACTOR = "scale_factor_ku_l1b_echo_sar_ku"
+
+
+@dataclass(frozen=True)
+class Release:
+    folder: Path
+
+    def python(self, *words):
+        environment = os.environ | {"PYTHONPATH": str(self.folder / "site")}
+        return call([sys.executable, "-P"], *words, env=environment, cwd=self.folder)
+
+    def sral(self, *words):
+        return self.python(*SRAL[1:], *words)
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The release alone, in front of today's dependencies."""
+    release = Release(tmp_path_factory.mktemp("release"))
+    site = release.folder / "site"
+    call([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, f"git+{ROOT.as_uri()}@{COMMIT}"])
+    assert release.python("-c", "import sral_batch; print(sral_batch.__file__)").startswith(str(site))
+    return release
+
+
+@dataclass(frozen=True)
+class Stored:
+    archive: Path
+    out: Path
+    tables: dict[str, pd.DataFrame]
+    """As the release's own load_tables gave them."""
+    summary: dict
+
+
+@pytest.fixture(scope="module")
+def made(release):
+    """A run of the release that fills every table and has each kind of finding."""
+    archive, out = release.folder / "archive", release.folder / "results"
+    for at in range(24):
+        product(archive, 100 * at, sig0_cal=2.0 if at < 12 else 2.3)
+    product(archive, 3000, bias=0.2)
+    product(archive, 3100, bias=0.46)
+    making.edit(product(archive, 3200), SCALE_FACTOR, 7, add=90)
+    product(archive, 3300, fields={"oper_instr": 1})
+    making.packed(product(archive, 3400, satellite="S3B", cycle=61), archive / "packed" / "one.zip")
+    for start in (0, 200):
+        product(archive, start, tail="MR1_R_NT_G62", bias=0.46)
+    product(archive, 0, 1, level="l1a", iq=making.tone(9), fields={"lat": -20.2, "lon": 292.4})
+    (archive / f"{making.name(4000)}.zip").touch()
+    (archive / "moved.zip").symlink_to("nowhere")
+    release.sral("run", archive, "--out", out, *OPTIONS)
+    release.python("-c", "import pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables('results'), 'tables')")
+    for folder in (archive, out):
+        shutil.copytree(folder, f"{folder}-pristine", symlinks=True)
+    made = Stored(archive, out, pd.read_pickle(release.folder / "tables"), summary(out))
+    assert [name for name, table in made.tables.items() if table.empty] == []
+    assert all(made.summary["verdicts"].values())
+    return made
+
+
+@pytest.fixture
+def stored(made):
+    """The archive and the results as the release left them, in the same place."""
+    for folder in (made.archive, made.out):
+        shutil.rmtree(folder)
+        shutil.copytree(f"{folder}-pristine", folder, symlinks=True)
+    return made
+
+
+def statuses(dest):
+    with (dest / "corrections.csv").open(encoding="utf-8") as listing:
+        return {row["product"]: row["status"] for row in csv.DictReader(listing)}
+
+
+def assert_close(today, then, name):
+    for column in then:
+        # Extracts hold the speed in steps of 0.1 mm/s.
+        tolerance = 5.1e-5 if column == "speed_m_s" else 1e-6
+        pd.testing.assert_series_equal(today[column], then[column], rtol=0, atol=tolerance, obj=f"{name}.{column}")
+
+
+def test_its_results_open_whole(stored):
+    before, today = snapshot(stored.out), sral_batch.load_tables(stored.out)
+    for name, table in stored.tables.items():
+        pd.testing.assert_frame_equal(today[name][table.columns], table, check_exact=True, obj=name)
+    assert all(today[name].empty for name in today.keys() - stored.tables.keys())
+    assert snapshot(stored.out) == before
+
+
+def test_its_results_can_be_corrected_as_it_would_have(release, stored, tmp_path):
+    sral("correct", stored.out, "--to", tmp_path / "today")
+    source = stored.archive / f"{making.name(100)}.SEN3"
+    added = making.stored(tmp_path / "today" / source.name)[SCALE_FACTOR] - making.stored(source)[SCALE_FACTOR]
+    assert set(added) == {46}
+
+    release.sral("correct", stored.out, "--to", tmp_path / "then")
+    assert statuses(tmp_path / "today") == statuses(tmp_path / "then")
+    then, today = (audit(tmp_path / name, verify_md5=True)["products"] for name in ("then", "today"))
+    assert set(then["calibration"]) == {"bc006.2"}
+    assert then["verdict"].tolist() == today["verdict"].tolist()
+    assert then["residual_mean_db"].tolist() == approx(today["residual_mean_db"].tolist(), abs=1e-6)
+
+    # Its copies are neither refused nor given the offset again.
+    here("correct", stored.out, "--to", tmp_path / "then")
+    added = making.stored(tmp_path / "then" / source.name)[SCALE_FACTOR] - making.stored(source)[SCALE_FACTOR]
+    assert set(added) == {46}
+
+
+def test_a_run_into_its_results_finds_nothing_new_and_the_same_numbers(stored, tmp_path):
+    its_jobs = {*stored.out.glob(".sral-batch/*/*/done.json")}
+    sral("run", stored.archive, "--out", stored.out, *OPTIONS)
+    now, tables = summary(stored.out), sral_batch.load_tables(stored.out)
+    identities = [
+        {(it["product"], it["mode"], it["verdict"]) for it in each["findings"]} for each in (stored.summary, now)
+    ]
+    assert identities[0] <= identities[1]
+    assert [finding for finding in now["findings"] if finding["new"]] == [] and now["n_new_findings"] == 0
+    assert stored.summary.keys() <= now.keys() and stored.summary["verdicts"] == now["verdicts"]
+
+    for name, table in stored.tables.items():
+        assert table.dtypes.to_dict().items() <= tables[name].dtypes.to_dict().items(), name
+    for name in ("products", "cycles", "offsets", "outliers", "pairs", "coverage", "rcs"):
+        then = stored.tables[name].drop(columns=["message"], errors="ignore")
+        assert_close(tables[name], then, name)
+    then, records = (pd.read_parquet(Path(f"{stored.out}{end}", "records")) for end in ("-pristine", ""))
+    then, records = (each.sort_values(["product", "mode", "record"], ignore_index=True) for each in (then, records))
+    assert_close(records, then, "records")
+
+    assert its_jobs and not any(done.exists() for done in its_jobs)
+    fresh = audit(stored.archive, tmp_path / "fresh", sites="uyuni")
+    assert_same_tables({name: pd.read_parquet(stored.out / f"tables/{name}.parquet") for name in fresh}, fresh)
+
+
+def test_a_fault_that_came_with_the_upgrade_is_the_only_new_finding(stored):
+    faulty = product(stored.archive, 5000, bias={"plrm": -1.3})
+    here("run", stored.archive, "--out", stored.out, *OPTIONS)
+    new = [(it["product"], it["mode"]) for it in summary(stored.out)["findings"] if it["new"]]
+    assert new == [(faulty.stem, "plrm")]
+
+
+def test_its_config_flags_and_api_are_still_known(release, stored):
+    release.sral("init")
+    assert load_config([release.folder / "sral-batch.yaml"]) == Config(out=str(stored.out))
+    Config.model_validate(stored.summary["config"])
+    for command in ("run", "correct", "explain", "rcs", "demo", "simulate", "init"):
+        then, today = ({*re.findall(r"--[a-z][\w-]+", run(command, "--help"))} for run in (release.sral, here))
+        assert then <= today, command
+    names = json.loads(release.python("-c", "import json, sral_batch; print(json.dumps(sral_batch.__all__))"))
+    assert set(names) <= set(sral_batch.__all__)
