@@ -1,8 +1,9 @@
 """Simulated products of the real size and layout, and archives of links to them."""
 
 import os
+import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -18,6 +19,8 @@ from sral_batch.simulate.product import CHUNK, Specification, write_product
 HALF_ORBIT_RECORDS = 61_000
 HALF_ORBIT_BURSTS = 235_000
 REAL_VARIABLES = 185
+TWIN_OFFSET_DB = 0.42
+"""From bc004 to bc006.2, for S3B."""
 CONSTANTS = {satellite: load_calibrations().require("bc004", satellite) for satellite in ("S3A", "S3B")}
 RANDOM = np.random.default_rng(0)
 
@@ -81,14 +84,47 @@ def full_l1a(folder: Path) -> Path:
     return path
 
 
-def _link(file: Path, folder: Path, name: str) -> None:
+def shifted(file: Path, path: Path, shift_db: Callable[[int], Any], **header: str) -> Path:
+    """A copy with `shift_db(number of records)` added to both scale factors."""
+    shutil.copyfile(file, path)
+    with netCDF4.Dataset(path, "r+") as dataset:
+        dataset.setncatts(header)
+        for tag in ("sar_ku", "plrm"):
+            variable = dataset[f"scale_factor_ku_l1b_echo_{tag}"]
+            variable[:] = variable[:] + shift_db(len(variable))
+    return path
+
+
+FAULTS: dict[str, Callable[[int], Any]] = {
+    "bias": lambda count: 0.2,
+    "drift": lambda count: np.linspace(0, 0.5, count),
+    "spikes": lambda count: 0.9 * (np.arange(count) % 997 == 5),
+    # No hypothesis fits it, so each is tried.
+    "noise": lambda count: RANDOM.normal(0, 0.2, count),
+}
+
+
+def link(file: Path, folder: Path, name: str) -> None:
     (folder / f"{name}.SEN3").mkdir(parents=True)
     os.link(file, folder / f"{name}.SEN3" / "measurement.nc")
 
 
 def linked_archive(file: Path, folder: Path, count: int, passes_a_cycle: int = 770) -> Path:
     for index in range(count):
-        _link(file, folder, specification(index, 1, passes_a_cycle=passes_a_cycle).name)
+        link(file, folder, specification(index, 1, passes_a_cycle=passes_a_cycle).name)
+    return folder
+
+
+def mixed_archive(files: Sequence[Path], folder: Path, count: int) -> Path:
+    for index in range(count):
+        link(files[index % len(files)], folder, specification(index, 1).name)
+    return folder
+
+
+def twin_archive(file: Path, twin: Path, folder: Path, count: int) -> Path:
+    for index in range(count):
+        link(file, folder, (spec := specification(index, 1)).name)
+        link(twin, folder, replace(spec, platform="R", baseline="006.02", made_after=timedelta(days=900)).name)
     return folder
 
 
@@ -107,19 +143,32 @@ def zipped_archive(file: Path, folder: Path, count: int) -> Path:
     return folder
 
 
-def mission(folder: Path, count: int) -> Path:
-    """Both satellites, with a tenth of the products reprocessed twins. One pass in 77 has a bias.
+def mission(folder: Path, count: int, all_faulty: bool = False) -> Path:
+    """Both satellites, with a tenth of the products reprocessed twins. One pass in 77 has a fault, or every pass.
 
     The products are links to one cycle of half orbits, thinned to 600 records.
     """
     for satellite in CONSTANTS:
         tracks = [
-            write_product(replace(specification(at, 600, satellite), bias_db=0.2 * (at % 77 == 5)), folder / "tracks")
-            for at in range(orbit.PASSES)
+            write_product(_track(at, satellite, all_faulty), folder / "tracks")
+            for at in range(min(orbit.PASSES, count // 2))
         ]
         for spec in _mission_products(satellite, count // 2):
-            _link(tracks[spec.pass_number - 1], folder / "archive" / satellite / f"{spec.cycle:03}", spec.name)
+            link(tracks[spec.pass_number - 1], folder / "archive" / satellite / f"{spec.cycle:03}", spec.name)
     return folder / "archive"
+
+
+def _track(index: int, satellite: str, all_faulty: bool) -> Specification:
+    """In turn: one bias, biases that differ from pass to pass, a few spikes, and noise on every SAR record."""
+    spec = specification(index, 600, satellite)
+    if not all_faulty:
+        return replace(spec, bias_db=0.2 * (index % 77 == 5))
+    return (
+        replace(spec, bias_db=0.2),
+        replace(spec, bias_db=RANDOM.uniform(0.6, 3)),
+        replace(spec, spikes_db={7: 0.9, 311: -2.0}),
+        replace(spec, spikes_db=dict(enumerate(RANDOM.normal(0, 0.2, spec.n_records)))),
+    )[index % 4]
 
 
 def _mission_products(satellite: str, count: int) -> Iterator[Specification]:

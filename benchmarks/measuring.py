@@ -35,7 +35,7 @@ def _cpu_s() -> float:
     return float(times.children_user + times.children_system)
 
 
-def measure(label: str, *command: object, output: Path | None = None) -> Cost:
+def measure(label: str, *command: object, output: Path | None = None, quiet: bool = False) -> Cost:
     peaks: dict[str, int] = {}
     started, used = time.perf_counter(), _cpu_s()
     with (
@@ -51,7 +51,8 @@ def measure(label: str, *command: object, output: Path | None = None) -> Cost:
     if process.returncode:
         raise SystemExit(f"{label} failed with status {process.returncode}")
     cost = Cost(time.perf_counter() - started, _cpu_s() - used, peaks)
-    print(f"  {label:<34}{cost}", flush=True)
+    if not quiet:
+        print(f"  {label:<36}{cost}", flush=True)
     return cost
 
 
