@@ -107,6 +107,8 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             folder, index = plan.out if plan.out.is_dir() else scratch, scratch / "index.json"
             plan.index.save(index)
+        elif not launch.extra:
+            _clear_history(plan)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         command = [sys.executable, "-P", "-m", "snakemake", *launch.options(), "--config", f"index={index}"]
         command += ["--ignore-incomplete", *launch.passed_on()]
@@ -136,6 +138,16 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
     if process.returncode:
         halt.check(plan.out, plan.index.run)
         raise output.error(plan.out, process.returncode)
+
+
+def _clear_history(plan: Plan) -> None:
+    """Snakemake keeps a file for every run and every output there ever was, and clusters limit file counts.
+
+    Our log has all that its logs have. Its notes on outputs serve only --report, so they stay until new results come.
+    """
+    is_finished = (plan.out / layout.done_file("publish", plan.index.key)).exists() or plan.index.correcting
+    for part in ("log",) if is_finished else ("log", "metadata"):
+        shutil.rmtree(plan.out / ".snakemake" / part, ignore_errors=True)
 
 
 class _Output:
