@@ -1,13 +1,22 @@
+import compileall
 import os
 from pathlib import Path
 
 import hypothesis
 import pytest
 
+from sral_batch.bundle import PACKAGE
+
 from running import sral
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """As an installation would. Where Python may write no bytecode, each process would compile the package anew."""
+    if not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(PACKAGE, quiet=2)
 
 
 @pytest.fixture

@@ -1,18 +1,24 @@
 """Ways to run the workflow in a test."""
 
 import contextlib
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
+import pytest
 
 import sral_batch
+from sral_batch import cli
 from sral_batch.config.files import load_config
-from sral_batch.pipeline import jobs, layout
+from sral_batch.errors import RunError, SralBatchError, describe
+from sral_batch.pipeline import jobs, launch, layout, publish
 from sral_batch.pipeline.session import audit_session
 from sral_batch.tables.schemas import TABLES
 
@@ -28,7 +34,68 @@ def call(command, *words, status=0, **options):
 
 
 def sral(*words, **options):
+    """The command as a user runs it. With Snakemake that takes seconds, so most tests want `here`."""
     return call(SRAL, *words, **options)
+
+
+def here(*words, status=0, cwd=".", draw=False):
+    """The command in this process, with its jobs run in turn in place of Snakemake. Returns what it printed.
+
+    The report and cycles.csv are left empty unless `draw`. Readers are kept from run to run, with their environment.
+    """
+    printed, on_sigterm = io.TextIOWrapper(io.BytesIO(), "utf-8"), signal.getsignal(signal.SIGTERM)
+    with contextlib.ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGTERM, on_sigterm)
+        stack.enter_context(contextlib.chdir(cwd))
+        stack.enter_context(mock.patch.dict(os.environ))
+        stack.enter_context(
+            mock.patch.multiple(sys, argv=["sral-batch", *map(str, words)], stdout=printed, stderr=printed)
+        )
+        stack.enter_context(mock.patch.object(launch, "run_snakemake", _in_place_of_snakemake))
+        if not draw:
+            stack.enter_context(mock.patch("sral_batch.pipeline.stages.report.write_report", _blank_report))
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+    printed.seek(0)
+    output = printed.read()
+    assert (ended.value.code or 0) == status, output
+    return output
+
+
+def _in_place_of_snakemake(plan, options, tick):
+    assert options.profile == "local" and not options.extra, "this needs Snakemake: use sral()"
+    if options.dry_run:
+        return
+    index = plan.index
+    with contextlib.chdir(plan.out):
+        if not index.correcting:
+            publish.note_nothing_new(Path(), index.key)
+        stages = ("corrections",) if index.correcting else ("tables", "report", "publish")
+        try:
+            ran = bool(_run_shards(index))
+            for stage in stages:
+                if ran := ran or not layout.done_file(stage, index.key).exists():
+                    jobs.run_job(stage, index.key, 1)
+        except (SralBatchError, OSError) as error:
+            raise RunError(describe(error)) from None
+    tick()
+
+
+def _run_shards(index):
+    """The labels of the jobs that were pending, by stage."""
+    ran = {}
+    for stage in layout.SHARD_STAGES:
+        for key, job in index.jobs.get(stage, {}).items():
+            if job.pending:
+                jobs.run_job(stage, key, 1)
+                ran.setdefault(stage, []).append(key.rsplit("-", 2)[0])
+    return ran
+
+
+def _blank_report(tables, summary, page, figures, cycles_csv):
+    figures.mkdir(parents=True, exist_ok=True)
+    page.touch()
+    cycles_csv.touch()
 
 
 def start(*words, **options):
@@ -61,12 +128,7 @@ def audit(archive, out=None, **options):
     out = Path(out or Path(archive).with_name(f"{Path(archive).name}-results"))
     config = load_config(options={"archives": archive, "out": out} | options)
     with audit_session(config, 1, dry_run=False) as plan, contextlib.chdir(out):
-        ran = {}
-        for stage in layout.SHARD_STAGES:
-            for key, job in plan.index.jobs.get(stage, {}).items():
-                if job.pending:
-                    jobs.run_job(stage, key, 1)
-                    ran.setdefault(stage, []).append(key.rsplit("-", 2)[0])
+        ran = _run_shards(plan.index)
         jobs.run_job("tables", plan.index.key, 1)
     folder = out / layout.job_folder("tables", plan.index.key)
     run = Run({path.stem: pd.read_parquet(path) for path in folder.glob("*.parquet") if path.stem in TABLES})

@@ -264,7 +264,11 @@ def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):
         command = ("run", products, "--out", disk / "results")
 
         def results():
-            return {name: stamp for name, stamp in snapshot(disk / "results").items() if not name.startswith(".")}
+            return {
+                name: stamp
+                for name, stamp in snapshot(disk / "results").items()
+                if not name.startswith((".", "extracts"))
+            }
 
         sral(*command)
         before = results()

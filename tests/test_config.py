@@ -8,7 +8,7 @@ from sral_batch.config.files import load_config
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 
-from running import sral
+from running import here
 
 
 @pytest.fixture
@@ -126,9 +126,9 @@ def test_paths_start_at_the_file_or_for_options_at_the_working_directory(load, t
 
 
 def test_init_writes_the_defaults_and_overwrites_nothing(tmp_path):
-    sral("init", cwd=tmp_path)
+    here("init", cwd=tmp_path)
     assert load_config([tmp_path / "sral-batch.yaml"]) == Config(out=str(tmp_path / "results"))
-    assert "exists" in sral("init", cwd=tmp_path, status=2)
+    assert "exists" in here("init", cwd=tmp_path, status=2)
 
 
 @pytest.mark.parametrize(

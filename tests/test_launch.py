@@ -13,8 +13,7 @@ from sral_batch.execution.home import divert_caches
 from sral_batch.pipeline import invocation, slurm
 from sral_batch.pipeline.launch import Launch
 
-from making import product
-from running import ROOT, SNAKEMAKE, call, sral
+from running import ROOT, SNAKEMAKE, call
 
 
 @pytest.fixture
@@ -74,16 +73,6 @@ def test_caches_go_to_the_results_only_without_a_home(environment, tmp_path, hom
     divert_caches(Path("/spare"))
     expected = ("/spare", "/spare/matplotlib") if diverted else ("", "")
     assert (os.environ["XDG_CACHE_HOME"], os.environ["MPLCONFIGDIR"]) == expected
-
-
-def test_a_user_whom_the_system_does_not_know_runs_without_a_home_or_a_warning(archive, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import pwd\npwd.getpwuid = {}.__getitem__")
-    product(archive)
-    bare = {"PATH": os.environ["PATH"], "PYTHONPATH": str(tmp_path)}
-    output = sral("run", archive, "--out", tmp_path / "out", "--", "--keep-going", env=bare, cwd=tmp_path)
-    assert (tmp_path / "out/report.html").exists()
-    assert not re.search("matplotlib|fontconfig|warning", output, re.IGNORECASE)
-    assert not list(tmp_path.rglob("~")) and not Path("/nonexistent/.cache").exists()
 
 
 def test_snakemakes_inner_attributes_are_used_in_one_place():

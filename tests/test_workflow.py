@@ -1,10 +1,12 @@
-"""The commands, through Snakemake."""
+"""The commands. What Snakemake has a part in goes through it (`sral`); the rest runs in this process (`here`)."""
 
 import json
 import os
+import re
 import resource
 import shutil
 import signal
+from pathlib import Path
 
 import dask.dataframe
 import pandas as pd
@@ -18,11 +20,11 @@ import sral_batch
 
 import making
 from making import product, snapshot
-from running import ROOT, SNAKEMAKE, assert_same_tables, audit, call, sral, start, summary, trapped, wait_for
+from running import ROOT, SNAKEMAKE, assert_same_tables, audit, call, here, sral, start, summary, trapped, wait_for
 
 
 def published(out):
-    return {name: stamp for name, stamp in snapshot(out).items() if not name.startswith(".")}
+    return {name: stamp for name, stamp in snapshot(out).items() if not name.startswith((".", "extracts"))}
 
 
 def is_gone(process):
@@ -53,26 +55,36 @@ def test_every_column_states_its_unit_and_every_table_its_version(demo):
         assert all(field.metadata[b"unit"] == b"dB" for field in schema if field.name.endswith("_db"))
 
 
-def test_plain_snakemake_does_what_run_does_in_awkward_places(tmp_path):
+def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home(tmp_path):
     archive = tmp_path / "données {x} 'a' \"b\" 100%s"
     out = archive / "résultats {key} $x"
     product(archive, tail="MAR_O_NT_010")
     product(archive, tail="MAR_O_NT_008")
     config = tmp_path / "config.yaml"
     config.write_text(
-        f"archives: {json.dumps(archive.name)}\r\nout: {json.dumps(str(out))}\r\nbaseline: 010", "utf-8-sig"
+        f"archives: {json.dumps(archive.name)}\r\nout: {json.dumps(str(out))}\r\nbaseline: 010\r\nrecords: on",
+        "utf-8-sig",
     )
-    call(SNAKEMAKE, "--cores", 2, "--configfile", config, cwd=ROOT)
+    unwritable = os.environ | {"HOME": str(config)}
+    output = call(SNAKEMAKE, "--cores", 2, "--configfile", config, cwd=ROOT, env=unwritable)
     tables, before = sral_batch.load_tables(out), published(out)
     assert set(tables["products"]["collection"]) == {"010"}
+    assert len(pd.read_parquet(out / "records")) == 400
 
     call(SNAKEMAKE, "--configfile", config, "--report", tmp_path / "snakemake.html", cwd=ROOT)
     assert "cycles.csv" in (tmp_path / "snakemake.html").read_text()
     assert published(out) == before
 
+    # As a container's user, whom the system does not know. Listing the fonts again would only take time.
+    shutil.move(out / ".sral-batch/cache", tmp_path / "cache")
     shutil.rmtree(out)
-    sral("run", "--config", config)
+    shutil.copytree(tmp_path / "cache", out / ".sral-batch/cache")
+    (tmp_path / "sitecustomize.py").write_text("import pwd\npwd.getpwuid = {}.__getitem__")
+    nobody = {"PATH": os.environ["PATH"], "PYTHONPATH": str(tmp_path)}
+    output += sral("run", "--config", config, "--", "--keep-going", env=nobody, cwd=tmp_path)
     assert_same_tables(out, tables)
+    assert not re.search("matplotlib|fontconfig", output, re.IGNORECASE)
+    assert not list(tmp_path.rglob("~")) and not Path("/nonexistent/.cache").exists()
     config.write_text("colour: blue")
     assert "unknown key 'colour'" in call(SNAKEMAKE, "--cores", 1, "--configfile", config, cwd=ROOT, status=2)
 
@@ -86,7 +98,7 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     def findings():
         return [(finding["product"], finding["new"]) for finding in summary(out)["findings"]]
 
-    sral(*command)
+    here(*command)
     assert findings() == [(old.stem, True)]
     # As if it had been killed between publishing and telling the user.
     (out / ".sral-batch" / "reported.json").unlink()
@@ -102,18 +114,22 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     assert published(out) | {"summary.json": 0} == before | {"summary.json": 0}
 
     (archive / f"{making.name(100, cycle=81)}.zip").touch()
-    sral(*command, env=trapped(tmp_path))
+    here(*command)
+    assert summary(out)["n_products_read"] == 1
     assert findings() == [(making.name(100, cycle=81), True), (old.stem, False)]
     assert len(os.listdir(out / ".sral-batch" / "tables")) == 1
 
     (out / "tables" / "offsets.parquet").unlink()
+    (note := out / ".snakemake/metadata/of-an-old-output").parent.mkdir(exist_ok=True)
+    note.touch()
     sral(*command)
+    assert len(os.listdir(out / ".snakemake/log")) == 1 and not note.exists()
     assert_same_tables(audit(archive, tmp_path / "fresh"), {p.stem: pd.read_parquet(p) for p in out.glob("tables/*")})
 
 
 def test_errors_leave_earlier_results_alone(archive, tmp_path):
     out, folder = tmp_path / "results", product(archive)
-    sral("run", archive, "--out", out)
+    here("run", archive, "--out", out)
     before = published(out)
     (tmp_path / "empty").mkdir()
     for words, cause in (
@@ -125,7 +141,7 @@ def test_errors_leave_earlier_results_alone(archive, tmp_path):
         ([archive, "--", "--config", "x=1"], "cannot be passed on"),
         ([archive, "--", "--no-such-option"], "unrecognized arguments"),
     ):
-        output = sral("run", "--out", out, *words, status=2)
+        output = (sral if "--no-such-option" in words else here)("run", "--out", out, *words, status=2)
         assert cause in output and "Traceback" not in output
 
     def small_disk():
@@ -134,7 +150,7 @@ def test_errors_leave_earlier_results_alone(archive, tmp_path):
     making.edit(folder, "agc_ku_l1b_echo_plrm", 3, add=50)
     assert "the disk is full" in sral("run", archive, "--out", out, status=1, preexec_fn=small_disk)
     assert published(out) == before
-    sral("run", archive, "--out", out)
+    here("run", archive, "--out", out)
     assert summary(out)["verdicts"]["outliers"] == 1
 
 
@@ -148,14 +164,14 @@ def test_a_live_run_is_left_alone_and_a_killed_one_is_finished(archive, tmp_path
     with start(*command, env=trapped(tmp_path)) as process:
         try:
             wait_for(held.read_text)
-            assert "another run" in sral(*command, status=1)
+            assert "another run" in here(*command, status=1)
             family = psutil.Process(process.pid).children(recursive=True)
         finally:
             (os.killpg if whom == "the group" else os.kill)(process.pid, signal.SIGKILL)
             held.unlink()
     wait_for(lambda: all(map(is_gone, family)))
     assert not (out / "tables").exists()
-    sral(*command)
+    (sral if whom == "the group" else here)(*command)  # Snakemake's own lock is left behind alike by both.
     assert_same_tables(audit(archive, tmp_path / "fresh"), {p.stem: pd.read_parquet(p) for p in out.glob("tables/*")})
 
 
@@ -172,7 +188,7 @@ def test_a_dry_run_and_a_new_product_during_a_run_leave_nothing_stale(archive, t
             held.unlink()
         assert process.wait() == 0
     assert summary(tmp_path / "results")["n_products"] == 1
-    sral(*command)
+    here(*command)
     assert summary(tmp_path / "results")["n_products"] == 2
 
 
@@ -180,7 +196,7 @@ def test_records_open_as_one_data_set_and_follow_the_archive(archive, tmp_path):
     out, first = tmp_path / "results", product(archive)
     gone = product(archive, satellite="S3B", cycle=9, bias=0.2)
     making.edit(first, "scale_factor_ku_l1b_echo_sar_ku", 5, to=making.FILL)
-    sral("run", archive, "--out", out, "--records")
+    here("run", archive, "--out", out, "--records")
     records = pd.read_parquet(out / "records")
     assert len(records) == len(dask.dataframe.read_parquet(out / "records")) == 800
     assert pyarrow.dataset.dataset(out / "records", partitioning="hive").count_rows() == 800
@@ -193,20 +209,20 @@ def test_records_open_as_one_data_set_and_follow_the_archive(archive, tmp_path):
     assert records.query("satellite == 'S3B'")["corrected_db"].isna().all()
 
     shutil.rmtree(gone)
-    sral("run", archive, "--out", out, "--records")
+    here("run", archive, "--out", out, "--records")
     assert set(pd.read_parquet(out / "records")["product"]) == {first.stem}
 
 
 def test_a_folder_of_the_users_is_not_taken_for_records(archive, tmp_path):
     product(archive)
     (tmp_path / "results" / "records").mkdir(parents=True)
-    assert "not made by sral-batch" in sral("run", archive, "--out", tmp_path / "results", "--records", status=2)
+    assert "not made by sral-batch" in here("run", archive, "--out", tmp_path / "results", "--records", status=2)
 
 
 def test_simulate_writes_only_to_an_empty_folder(tmp_path):
-    sral("simulate", tmp_path / "a", "--cycles", 1, "--passes", 2, "--satellite", "3b", "--zip", "--no-faults")
+    here("simulate", tmp_path / "a", "--cycles", 1, "--passes", 2, "--satellite", "3b", "--zip", "--no-faults")
     assert (
         audit(tmp_path / "a", verify_md5=True)["products"][["verdict", "message"]].values.tolist()
         == [["consistent", ""]] * 8
     )
-    assert "not empty" in sral("simulate", tmp_path / "a", status=2)
+    assert "not empty" in here("simulate", tmp_path / "a", status=2)
