@@ -63,4 +63,4 @@ def test_real_l1b_velocities_bear_it_out(real):
         data = sral_batch.open_product(path)
         time_s = (data["time"].values - np.datetime64("2000-01-01")) / np.timedelta64(1, "s")
         speed = speed_from_positions_m_s(time_s, *(data[key].values for key in ("lat", "lon", "altitude_m")))
-        assert np.abs(10 * np.log10(speed / data["speed_m_s"].values)).max() < 0.0003
+        assert np.abs(10 * np.log10(speed / data["speed_m_s"].values)).max() < 0.0002

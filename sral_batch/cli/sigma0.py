@@ -8,7 +8,8 @@ from sral_batch.cli.terminal import say
 def print_sigma0(explanation: dict[str, Any]) -> None:
     rows = [row for row in explanation["sigma0"] if row["n_valid"]]
     print()
-    say(f"Add the offset to have sigma0 on the {explanation['target_calibration']} constants, with no system bias:")
+    target = explanation["target_calibration"]
+    say(f"Each sigma0 variable has an offset of its own, which leads to the {target} constants with no system bias:")
     width = max((len(row["variable"]) for row in rows), default=0) + 2
     if rows:
         say(f"  {'variable':<{width}}{'calibration':<19}{'constants':>10}{'- bias':>9}{'= offset':>10} dB")
@@ -21,7 +22,7 @@ def print_sigma0(explanation: dict[str, Any]) -> None:
         say(f"  {'All' if len(variables) == len(rows) else ', '.join(variables)}: {message}")
     if empty := [row["variable"] for row in explanation["sigma0"] if not row["n_valid"]]:
         say(f"  All fill: {', '.join(empty)}")
-    say("The offset does not join ocean sigma0 across baselines. A run over twins measures that, in level2_pairs.")
+    say("This does not join ocean sigma0 across baselines. A run over twins measures that, in level2_pairs.")
 
 
 def _db(value: float | None, lacking: str = "unknown") -> str:
