@@ -1,6 +1,6 @@
 """Write one simulated product with the real names, variables, packing and chunking."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -83,8 +83,9 @@ def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -
     path.parent.mkdir(parents=True)
     with netCDF4.Dataset(path, "w") as dataset:
         dataset.setncatts(_header(spec))
-        for mode in modes_of(spec.level):
-            _write_mode(dataset, spec, mode)
+        # All are defined first: netCDF rewrites its metadata whenever it turns from defining to writing.
+        for variable, values in [each for mode in modes_of(spec.level) for each in _defined(dataset, spec, mode)]:
+            variable[:] = values
         if spec.level == "L1A" and with_echoes:
             _write_echoes(dataset, spec)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path)))}
@@ -128,7 +129,7 @@ def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
     }
 
 
-def _write_mode(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> None:
+def _defined(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> Iterator[tuple[Any, Any]]:
     values = field_values(spec, mode)
     axis = dataset.createDimension(variable_name("time", spec.level, mode), len(values["time"]))
     for stem, each in values.items():
@@ -138,7 +139,7 @@ def _write_mode(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> No
             zlib=True, complevel=4, shuffle=True, **storage,
         )  # fmt: skip
         variable.setncatts(attributes)
-        variable[:] = each
+        yield variable, each
 
 
 def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
