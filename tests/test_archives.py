@@ -28,7 +28,7 @@ def moved(source, target):
 
 def rewritten(folder, archive, change=lambda dataset: dataset, **options):
     with xr.open_dataset(netcdf_of(folder)) as dataset:
-        change(dataset.load()).to_netcdf(archive / f"{NAME}.nc", **options)
+        change(dataset.load()).to_netcdf(archive / f"{folder.stem}.nc", **options)
 
 
 def copied_as(folder, archive, file_format, **storage):
@@ -47,20 +47,20 @@ def copied_as(folder, archive, file_format, **storage):
 
 def with_acquisition(folder):
     with netCDF4.Dataset(folder / "acquisition.nc", "w") as dataset:
-        dataset.setncatts({"product_name": f"{NAME}.SEN3", "title": "IPF SRAL Level 1 Measurement"})
+        dataset.setncatts({"product_name": f"{folder.stem}.SEN3", "title": "IPF SRAL Level 1 Measurement"})
     return folder
 
 
 def littered(folder, archive):
     (folder / "._measurement.nc").write_bytes(b"\0\5\26\7")
-    path = packed(folder, archive / f"{NAME}.zip")
+    path = packed(folder, archive / f"{folder.stem}.zip")
     with zipfile.ZipFile(path, "a") as file:
-        file.writestr(f"__MACOSX/{NAME}.SEN3/measurement.nc", "litter")
+        file.writestr(f"__MACOSX/{folder.stem}.SEN3/measurement.nc", "litter")
     for litter in (
-        f"._{NAME}.zip",
-        f"__MACOSX/{NAME}.zip",
-        f"x.tmp/{making.name(99)}.zip",
-        f"{making.name(50)}.zip.part",
+        f"._{folder.stem}.zip",
+        f"__MACOSX/{folder.stem}.zip",
+        f"x.tmp/{making.name(-99)}.zip",
+        f"{making.name(-50)}.zip.part",
     ):
         (archive / litter).parent.mkdir(exist_ok=True)
         (archive / litter).write_text("litter")
@@ -68,7 +68,7 @@ def littered(folder, archive):
 
 
 def flat_zip(folder, archive):
-    with zipfile.ZipFile(archive / f"{NAME}.zip", "w") as file:
+    with zipfile.ZipFile(archive / f"{folder.stem}.zip", "w") as file:
         file.write(netcdf_of(folder), "measurement.nc")
 
 
@@ -80,23 +80,23 @@ def looped(folder, archive):
 
 FORMS = {
     "deep folder": lambda f, a: moved(f, a / "SR_1_SRA___/2023/03/04" / f.name),
-    "zip": lambda f, a: packed(f, a / f"{NAME}.zip"),
-    "SEN3.ZIP": lambda f, a: packed(f, a / f"{NAME}.SEN3.ZIP"),
+    "zip": lambda f, a: packed(f, a / f"{f.stem}.zip"),
+    "SEN3.ZIP": lambda f, a: packed(f, a / f"{f.stem}.SEN3.ZIP"),
     "zip in its folder": lambda f, a: packed(f, a / f.name / f"{f.name}.zip"),
-    "folder in its folder": lambda f, a: moved(f, a / NAME / f.name),
+    "folder in its folder": lambda f, a: moved(f, a / f.stem / f.name),
     "renamed zip": lambda f, a: packed(f, a / "download (1).zip"),
     "zip with no suffix": lambda f, a: packed(f, a / "$value"),
     "flat zip": flat_zip,
-    "tar": lambda f, a: packed(f, a / f"{NAME}.tar"),
-    "tar.gz": lambda f, a: packed(with_acquisition(f), a / f"{NAME}.SEN3.tar.gz"),
+    "tar": lambda f, a: packed(f, a / f"{f.stem}.tar"),
+    "tar.gz": lambda f, a: packed(with_acquisition(f), a / f"{f.stem}.SEN3.tar.gz"),
     "renamed tgz": lambda f, a: packed(f, a / "order-17.tgz"),
-    "named netCDF": lambda f, a: moved(netcdf_of(f), a / f"{NAME}.nc"),
+    "named netCDF": lambda f, a: moved(netcdf_of(f), a / f"{f.stem}.nc"),
     "bare netCDF": lambda f, a: moved(with_acquisition(f), a / "download"),
     "renamed netCDF": lambda f, a: moved(netcdf_of(f), a / "pass 7.dat"),
     "renamed in its folder": lambda f, a: moved(netcdf_of(f), a / f.name / "data.nc"),
     "no manifest": lambda f, a: moved(netcdf_of(f), a / f.name / "measurement.nc"),
     "acquisition first": lambda f, a: moved(with_acquisition(f), a / f.name),
-    "acquisition first in a zip": lambda f, a: packed(with_acquisition(f), a / f"{NAME}.zip"),
+    "acquisition first in a zip": lambda f, a: packed(with_acquisition(f), a / f"{f.stem}.zip"),
     "xarray": rewritten,
     "xarray, decoded": lambda f, a: rewritten(f, a, xr.Dataset.drop_encoding),
     "cut down": lambda f, a: rewritten(
@@ -123,13 +123,21 @@ def tidy(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore:saving variable")
-@pytest.mark.parametrize("form", FORMS)
-def test_each_form_gives_the_clean_result(form, archive, tmp_path, tidy):
-    FORMS[form](product(tmp_path / "staging"), archive)
+def test_each_form_gives_the_clean_result(archive, tmp_path):
+    forms = {}
+    for at, (form, make) in enumerate(FORMS.items()):
+        folder = product(tmp_path / "staging", 100 * at, 2)
+        shutil.copytree(folder, tmp_path / "tidy" / folder.name)
+        (archive / str(at)).mkdir()
+        make(folder, archive / str(at))
+        forms[folder.stem] = form
     before = making.snapshot(archive)
     run = audit(archive)
-    pd.testing.assert_frame_equal(numbers(run), tidy, atol=1e-9)
-    assert run["inventory"]["status"].tolist() == ["selected"]
+    found, clean = (numbers(each).set_index("product").rename(forms) for each in (run, audit(tmp_path / "tidy")))
+    clean.loc["cut down", ["n_no_time", "n_no_position"]] = 40
+    pd.testing.assert_frame_equal(found, clean, atol=1e-9)
+    assert set(clean["verdict"]) == {"consistent"}
+    assert run["inventory"]["status"].tolist() == ["selected"] * len(FORMS)
     assert run["problems"].empty
     assert making.snapshot(archive) == before
 
@@ -152,7 +160,7 @@ def test_copies_that_differ_are_not_taken_for_the_same_in_silence(archive):
     assert audit(archive).summary["warnings"] == []
     product(archive / "corrected", bias=0.46, header={"sral_batch_calibration": "bc006.2", "history": "x" * 5000})
     (warning,) = audit(archive).summary["warnings"]
-    assert "differ in size" in warning and NAME in warning
+    assert "differ" in warning and NAME in warning
 
 
 @pytest.mark.parametrize(

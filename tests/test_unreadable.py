@@ -1,6 +1,7 @@
 """A broken product becomes a row that names the cause, and the run goes on."""
 
 import io
+import json
 import os
 import resource
 import shutil
@@ -9,15 +10,12 @@ import zipfile
 
 import h5py
 import netCDF4
-import pytest
 
 import sral_batch
 
 import making
 from making import netcdf_of, packed, product
-from running import audit, sral, trapped
-
-NAME = making.name()
+from running import Run, audit, sral, trapped
 
 
 def cut(path):
@@ -26,7 +24,7 @@ def cut(path):
 
 def replaced(folder, content):
     shutil.rmtree(folder)
-    folder.with_name(f"{NAME}.zip").write_bytes(content)
+    folder.with_suffix(".zip").write_bytes(content)
 
 
 def damage_chunk(folder):
@@ -47,12 +45,12 @@ def misdirect_chunk(folder):
 
 def level2(folder):
     with netCDF4.Dataset(netcdf_of(folder), "w") as dataset:
-        dataset.product_name = f"{NAME.replace('SR_1_SRA', 'SR_2_WAT')}.SEN3"
+        dataset.product_name = f"{folder.stem.replace('SR_1_SRA', 'SR_2_WAT')}.SEN3"
 
 
 def without_agc(folder):
     shutil.rmtree(folder)
-    product(folder.parent, fields={"agc_ku": None})
+    product(folder.parent, -100, fields={"agc_ku": None}).rename(folder)
 
 
 def l1a_inside(folder):
@@ -78,14 +76,14 @@ def dangling(folder):
 
 
 FAULTS = {
-    "the zip is truncated": lambda folder: cut(packed(folder, folder.with_name(f"{NAME}.zip"))),
-    "the tar is truncated": lambda folder: cut(packed(folder, folder.with_name(f"{NAME}.tar.gz"))),
+    "the zip is truncated": lambda folder: cut(packed(folder, folder.with_suffix(".zip"))),
+    "the tar is truncated": lambda folder: cut(packed(folder, folder.with_suffix(".tar.gz"))),
     "the netCDF file is truncated": lambda folder: cut(netcdf_of(folder)),
     "a web page": lambda folder: replaced(folder, b"<!DOCTYPE html><title>401 Unauthorized</title>"),
     "the file is empty": lambda folder: replaced(folder, b""),
     "it is not a zip": lambda folder: replaced(folder, b"\0" * 999),
     "the folder holds no netCDF": lambda folder: netcdf_of(folder).unlink(),
-    "the zip holds no netCDF": lambda f: (netcdf_of(f).unlink(), packed(f, f.with_name(f"{NAME}.zip"))),
+    "the zip holds no netCDF": lambda f: (netcdf_of(f).unlink(), packed(f, f.with_suffix(".zip"))),
     "Level-2": level2,
     "L1A product": l1a_inside,
     "agc_ku_l1b_echo_sar_ku is missing": without_agc,
@@ -97,83 +95,90 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("cause", FAULTS)
-def test_each_fault_has_its_own_cause(archive, cause):
-    FAULTS[cause](product(archive))
-    sound = product(archive, 100)
+def test_each_fault_has_its_own_cause(archive):
+    folders = {cause: product(archive, 100 * at, 6) for at, cause in enumerate(FAULTS)}
+    for cause, folder in folders.items():
+        FAULTS[cause](folder)
+    sound = product(archive, 9000)
     run = audit(archive)
-    row = run.row(NAME)
-    assert (row["verdict"], row["mode"], row["offset_db"]) == ("unreadable", None, None)
-    assert cause in row["message"]
+    for cause, folder in folders.items():
+        row = run.row(folder)
+        assert (row["verdict"], row["mode"], row["offset_db"]) == ("unreadable", None, None), cause
+        assert cause in row["message"]
     assert run.row(sound)["verdict"] == "consistent"
 
 
-@pytest.mark.parametrize("suffix", [None, ".zip", ".tar.gz"])
-def test_the_md5_is_verified_on_request(archive, suffix):
-    sound, edited, bare = (product(archive, start) for start in (0, 100, 200))
-    making.edit(edited, "surf_type_l1b_echo_plrm", 0, to=3)
-    (bare / "xfdumanifest.xml").unlink()
-    for folder in (sound, edited, bare) if suffix else ():
-        packed(folder, folder.with_suffix(suffix))
-    assert audit(archive).row(edited)["verdict"] == "consistent"
+def test_the_md5_is_verified_on_request(archive):
+    trios = []
+    for at, suffix in enumerate([None, ".zip", ".tar.gz"]):
+        sound, edited, bare = (product(archive, 1000 * at + start, 1) for start in (0, 100, 200))
+        making.edit(edited, "surf_type_l1b_echo_plrm", 0, to=3)
+        (bare / "xfdumanifest.xml").unlink()
+        for folder in (sound, edited, bare) if suffix else ():
+            packed(folder, folder.with_suffix(suffix))
+        trios.append((sound, edited, bare))
+    hostile = product(archive, 9000, 1)
+    (hostile / "xfdumanifest.xml").write_text('<!DOCTYPE x [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><x>&b;</x>')
+    assert set(audit(archive)["products"]["verdict"]) == {"consistent"}
     run = audit(archive, verify_md5=True)
-    assert [run.row(each)["verdict"] for each in (sound, edited, bare)] == ["consistent", "unreadable", "consistent"]
-    assert run.row(sound)["message"] == ""
-    assert "MD5 of measurement.nc" in run.row(edited)["message"]
-    assert "MD5 not verified" in run.row(bare)["message"]
+    for sound, edited, bare in trios:
+        verdicts = [run.row(each)["verdict"] for each in (sound, edited, bare)]
+        assert verdicts == ["consistent", "unreadable", "consistent"]
+        assert run.row(sound)["message"] == ""
+        assert "MD5 of measurement.nc" in run.row(edited)["message"]
+        assert "MD5 not verified" in run.row(bare)["message"]
+    assert "entities" in run.row(hostile)["message"]
 
 
-def test_entities_in_a_manifest_are_not_expanded(archive):
-    folder = product(archive)
-    (folder / "xfdumanifest.xml").write_text('<!DOCTYPE x [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><x>&b;</x>')
-    assert "entities" in audit(archive, verify_md5=True).row(folder)["message"]
-
-
-def test_no_member_is_written_where_its_name_says(archive, tmp_path):
-    folder = product(tmp_path / "staging")
-    with tarfile.open(archive / f"{NAME}.tar", "w") as tar:
-        for name in ("../../escaped", str(tmp_path / "escaped"), f"{NAME}.SEN3/../../escaped"):
-            tar.addfile(tarfile.TarInfo(name), io.BytesIO())
-        tar.add(folder, folder.name)
-    sral("run", archive, "--out", tmp_path / "results")
-    sral("correct", tmp_path / "results", "--to", tmp_path / "copies")
-    assert not list(tmp_path.rglob("escaped"))
-    assert sorted(os.listdir(tmp_path / "copies" / folder.name)) == ["measurement.nc", "xfdumanifest.xml"]
-
-
-def test_past_a_limit_a_product_is_refused_under_a_memory_cap(archive, tmp_path):
-    sound = product(archive)
-    with netCDF4.Dataset(archive / f"{making.name(100)}.nc", "w") as dataset:
+def too_long(archive, name):
+    with netCDF4.Dataset(archive / f"{name}.nc", "w") as dataset:
         dataset.createDimension("t", 3_000_000_000)
         dataset.createVariable("alt_l1b_echo_sar_ku", "i4", ("t",), zlib=True, chunksizes=(20,))
+
+
+def bomb(archive, name):
     with (
-        zipfile.ZipFile(archive / f"{making.name(200)}.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bomb,
-        bomb.open("measurement.nc", "w") as member,
+        zipfile.ZipFile(archive / f"{name}.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file,
+        file.open("measurement.nc", "w") as member,
     ):
-        member.writelines([b"\x89HDF\r\n\x1a\n", *[bytes(1 << 20)] * 300])
-    (tmp_path / "config.yaml").write_text("max_unpacked_gb: 0.2")
+        member.writelines([b"\x89HDF\r\n\x1a\n", *[bytes(1 << 20)] * 30])
+
+
+def escaping(folder, archive, tmp_path):
+    with tarfile.open(archive / f"{folder.stem}.tar", "w") as tar:
+        for name in ("../../escaped", str(tmp_path / "escaped"), f"{folder.name}/../../escaped"):
+            tar.addfile(tarfile.TarInfo(name), io.BytesIO())
+        tar.add(folder, folder.name)
+
+
+def test_a_hostile_product_costs_only_itself(archive, tmp_path):
+    """One that crashes its reader, hangs it or is past a limit, under a memory cap. A real run takes seconds."""
+    crashing, sound, hanging = (product(archive, 100 * at, 1) for at in range(3))
+    (crashing / "crash.txt").touch()
+    (hanging / "hang.txt").touch()
+    too_long(archive, making.name(300))
+    bomb(archive, making.name(400))
+    escaping(tarred := product(tmp_path / "staging", 500, 1), archive, tmp_path)
+    out, limits = tmp_path / "results", {"max_seconds": 5, "max_unpacked_gb": 0.02}
+    (tmp_path / "config.yaml").write_text(json.dumps(limits))
 
     def cap():
         resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 
-    sral("run", archive, "--out", tmp_path / "results", "--config", tmp_path / "config.yaml", preexec_fn=cap)
-    rows = sral_batch.load_tables(tmp_path / "results")["products"].drop_duplicates("product").set_index("product")
-    assert rows.loc[sound.stem, "verdict"] == "consistent"
-    assert "max_records = 2000000" in rows.loc[making.name(100), "message"]
-    assert "max_unpacked_gb = 0.2" in rows.loc[making.name(200), "message"]
+    command = ("run", archive, "--out", out, "--config", tmp_path / "config.yaml", "--strict")
+    sral(*command, env=trapped(tmp_path), status=3, preexec_fn=cap)
+    run = Run(sral_batch.load_tables(out))
+    assert [run.row(each)["verdict"] for each in (sound, tarred)] == ["consistent"] * 2
+    assert "crashed" in run.row(crashing)["message"]
+    assert "max_seconds = 5" in run.row(hanging)["message"]
+    assert "max_records = 2000000" in run.row(making.name(300))["message"]
+    assert "max_unpacked_gb = 0.02" in run.row(making.name(400))["message"]
 
+    sral("correct", out, "--to", tmp_path / "copies")
+    assert not list(tmp_path.rglob("escaped"))
+    assert sorted(os.listdir(tmp_path / "copies" / tarred.name)) == ["measurement.nc", "xfdumanifest.xml"]
 
-def test_a_reader_that_crashes_or_hangs_costs_one_product(archive, tmp_path):
-    folders = [product(archive, 100 * at) for at in range(4)]
-    (folders[0] / "crash.txt").touch()
-    (folders[2] / "hang.txt").touch()
-    (tmp_path / "config.yaml").write_text("max_seconds: 5")
-    command = ("run", archive, "--out", tmp_path / "results", "--config", tmp_path / "config.yaml", "--strict")
-    sral(*command, env=trapped(tmp_path), status=3)
-    rows = sral_batch.load_tables(tmp_path / "results")["products"].drop_duplicates("product")
-    assert rows["verdict"].tolist() == ["unreadable", "consistent", "unreadable", "consistent"]
-    assert "crashed" in rows["message"].iloc[0]
-    assert "max_seconds = 5" in rows["message"].iloc[2]
     # Nothing in the products changed, so only the option reads them again.
-    sral(*command, status=3)
-    sral(*command, "--retry-unreadable")
+    for retry, verdict in ((False, "unreadable"), (True, "consistent")):
+        run = audit(archive, out, retry_unreadable=retry, **limits)
+        assert [run.row(each)["verdict"] for each in (crashing, hanging)] == [verdict] * 2
