@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sral_batch import atomic
-from sral_batch.audit.judgement import FIT_PERCENT
+from sral_batch.audit.placement import FIT_PERCENT
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.config.sites import SALAR_DE_UYUNI
