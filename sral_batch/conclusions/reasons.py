@@ -9,6 +9,7 @@ import pandas as pd
 from sral_batch.conclusions.gaps import moment
 from sral_batch.config.model import Config
 from sral_batch.migration.covered import Covered, Period
+from sral_batch.migration.spans import NAME_PRECISION_S
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def remarks(evidence: Evidence) -> Iterator[str]:
             whole = f", with {_some(side.n_products, 'whole product')}" if side.n_products else ""
             yield f"outside the period, and not judged: the {side.label} {' and '.join(spans)}{whole}"
     if count := evidence.n_hollow_references:
-        yield f"the reference has no valid record in {_some(count, 'product')}, so nothing was compared there"
+        yield f"{_some(count, 'product')} of the reference could not be used: unreadable, or without a valid record"
     if evidence.share is not None and not evidence.over_ocean:
         yield "the reference has no ocean record in the period, so covered is a share of all its valid records"
     if evidence.n_compared and (evidence.share or 0) >= evidence.config.min_covered:
@@ -136,7 +137,7 @@ def _beyond(extent: Period, period: Period | None) -> list[str]:
     return [
         f"from {moment(start):%Y-%m-%d %H:%M:%S} to {moment(stop):%Y-%m-%d %H:%M:%S}"
         for start, stop in spans
-        if stop - start >= 1
+        if stop - start > NAME_PRECISION_S
     ]
 
 

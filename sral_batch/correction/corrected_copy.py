@@ -127,7 +127,8 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
         raise UnreadableProduct(CHANGED)
     notes = draft.verify(measurement.manifest, file, measurement.file) + draft.drop_outdated(file)
 
-    by_record = [f"each record got its own offset: {edit.amounts}" for edit in edits if len(edit.added) > 1]
+    amounts = ", ".join(edit.amounts for edit in edits)
+    by_record = [f"each record got its own offset: {amounts}"] if any(len(edit.added) > 1 for edit in edits) else []
     row["message"] = "; ".join(by_record + remarks)
     single = {judgement.comparison.mode for judgement in judgements if judgement.offset_db is not None}
     added = {edit.mode: next(iter(edit.added)) for edit in edits if edit.mode in single}
@@ -135,7 +136,7 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
     history = (
         f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} sral-batch {__version__}: Ku scale factors brought to"
         f" {settings.calibrations.label(settings.target_calibration)}"
-        f" ({'; '.join([', '.join(edit.amounts for edit in edits), *remarks, *notes])})"
+        f" ({'; '.join([amounts, *remarks, *notes])})"
     )
     marks = {MARK: settings.target_calibration, MARK_ORIGIN: json.dumps(Mark(origin=origin, row=row))}
     _apply(draft.folder / file, [edit for edit in edits if edit.changes_any], marks, None if done else history)
