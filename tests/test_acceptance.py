@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import making
+import making_level2 as level2
 from making import FILL, T0, edit, product
 from running import audit
 
@@ -161,3 +162,20 @@ def test_only_the_candidates_products_in_the_period_need_attention(archive):
     assert "no ocean record" in row["message"]
     edit(twin, "scale_factor_ku_l1b_echo_sar_ku", 5, add=100)
     assert verdict(audit(archive))["reasons"] == "1 of the candidate's products needs attention (1 outliers)"
+
+
+def test_level_2_goes_by_its_sigma0_in_whichever_file(archive):
+    new = {"tail": NEW["tail"], "baseline": "006.02", "shift": 0.46}
+    for satellite in ("S3A", "S3B"):
+        level2.product(archive, 0, 20, satellite=satellite, files=["enhanced" if satellite == "S3A" else "standard"])
+    level2.product(archive, 0, 20, **new)
+    level2.product(archive, 0, 20, satellite="S3B", files=["standard"], **new)
+    for start, how in ((100, {"files": ["reduced"]}), (200, {"keep": lambda since: since < 8})):
+        level2.product(archive, start, 20, satellite="S3B")
+        level2.product(archive, start, 20, satellite="S3B", **new | {"files": ["standard"]} | how)
+    run = audit(archive, level="L2")
+    assert gaps(run, "satellite", "product_type") == [("candidate", 208, 220, "S3B", "SR_2_WAT___")]
+    whole, cut = run["acceptance"].to_dict("records")
+    assert (whole["passed"], whole["covered"], whole["delta_constants_db"]) == (True, 1, approx(0.46))
+    assert cut["covered"] == approx(48 / 60, abs=0.01)
+    assert "takes both enhanced files" in cut["reasons"]
