@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,12 @@ def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]
             yield part, label, block, {key: each for key, each in values.items() if isinstance(each, np.ndarray)}
 
 
+def _n_hollow(arrays: dict[str, Floats]) -> int:
+    """The length of a lone variable that is all fill, as five of a marine product's sigma0 are. It gets no rows."""
+    first, *others = arrays.values()
+    return len(first) if not others and np.isnan(first).all() else 0
+
+
 def n_records(extract: Extract) -> int:
     """Of its longest block."""
     return max((len(each) for *_, arrays in _blocks(extract) for each in arrays.values()), default=0)
@@ -101,6 +108,8 @@ def about(extract: Extract) -> dict[str, Any]:
         rest = typed.plain(replace(block, **dict.fromkeys(arrays)))
         content[part][label] = {key: value for key, value in rest.items() if key not in arrays}
         content[part][label] |= {"n_rows": len(next(iter(arrays.values()))), "fields": list(arrays)}
+        if n_hollow := _n_hollow(arrays):
+            content[part][label] |= {"n_rows": 0, "n_hollow": n_hollow}
     return content
 
 
@@ -116,8 +125,11 @@ def checksum(extract: Extract, header: dict[str, Any]) -> str:
 def to_table(extract: Extract, identity: str) -> pa.Table:
     blocks = list(_blocks(extract))
     labels = [_words(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
-    batches = []
+    longest, batches = n_records(extract), []
+    nulls = cache(lambda kind: pa.nulls(longest, kind))
     for at, (*_, arrays) in enumerate(blocks):
+        if _n_hollow(arrays):
+            continue
         length = len(next(iter(arrays.values())))
         first, own = (_array(np.full(length, number, np.int32), pa.int32()) for number in (0, at))
         columns = [
@@ -125,7 +137,7 @@ def to_table(extract: Extract, identity: str) -> pa.Table:
             for numbers, words in zip((first, first, own), labels, strict=True)
         ]
         columns += [
-            _column(arrays[key], stored) if key in arrays else pa.nulls(length, stored.kind)
+            _column(arrays[key], stored) if key in arrays else nulls(stored.kind).slice(0, length)
             for key, stored in FIELDS.items()
         ]
         batches.append(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
@@ -150,6 +162,8 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
         for label, block in header[part].items():
             last = first + block["n_rows"]
             content[part][label] = block | {key: values[key][first:last] for key in block["fields"]}
+            if "n_hollow" in block:
+                content[part][label] |= {key: np.full(block["n_hollow"], np.nan) for key in block["fields"]}
             first = last
     return typed.restore(Extract, content)
 
