@@ -1,0 +1,60 @@
+"""What the first release told its user, as a history: it had no ids, and fewer kinds of finding.
+
+Its findings were the products that need attention. It also put gaps, steps of the residual, passed-over files and
+a lack of constants before the reader, so those are not new either, nor is a reprocessing that fails for them alone.
+It kept quiet on steps of sig0_cal, on hollow products and on pairs that differ: those are new, once.
+"""
+
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from sral_batch.archive.names import known_name
+from sral_batch.conclusions.findings import absences, products, reprocessing, steps
+from sral_batch.conclusions.findings.ledger import Ledger
+from sral_batch.conclusions.findings.recall import History, member_table
+from sral_batch.conclusions.findings.scope import COLUMNS, view_of
+from sral_batch.conclusions.findings.sightings import members_of
+from sral_batch.errors import UsageError
+from sral_batch.tables.frames import records_of
+from sral_batch.tables.storage import read_frame
+
+VIEW = "first release"
+
+
+def inherit(reported: list[str], time: datetime, config: dict[str, Any], tables: Path | None) -> History:
+    """`reported` are as 'PRODUCT sar outliers'. `tables` and `config` are of the run that reported them."""
+    identities = pd.Series(reported, dtype="str")
+    names = identities.str[:94]
+    starts, stops = (names.map(lambda name, end=end: getattr(known_name(name), end)) for end in ("start", "stop"))
+    members = members_of(identities.to_frame(), product=names, detail=identities.str[95:], start=starts, stop=stops)
+    unread = members["detail"].str.startswith("None ")
+    parts = [("cause", members[~unread]), ("unread", members[unread])]
+    try:
+        parts += list(_shown(tables, members, config) if tables else ())
+    except (UsageError, OSError):
+        pass  # Then those are told again.
+    constants = {"id": "", "folder": None, "view": VIEW, "joined": time, "told": True, "seen": False}
+    table = pa.concat_tables(member_table(part, unit=unit, **constants) for unit, part in parts)
+    return History(Ledger("", time, [], {VIEW: view_of(config)}), table)
+
+
+def _shown(tables: Path, faulty: pd.DataFrame, config: dict[str, Any]) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "no_constants", members_of(products.lacking_constants(read_frame(tables, "products", COLUMNS)))
+    yield "problem", absences.problem_members(read_frame(tables, "problems"), config.get("archives", []))
+    changes = read_frame(tables, "changes")
+    if len(changes := changes[changes["quantity"] == "residual"]):
+        yield "step", steps.step_members(changes)
+    gaps = read_frame(tables, "coverage")
+    yield "coverage", reprocessing.gap_members(gaps)
+    for row in records_of(gaps[gaps["missing_from"] == "candidate"].drop_duplicates(reprocessing.SIDES)):
+        yield "failure", reprocessing.shortfall_member(reprocessing.sides_key(row))
+    sides = [read_frame(tables, "pair_cycles", reprocessing.SIDES), gaps[reprocessing.SIDES]]
+    faulty = faulty.drop_duplicates("product")
+    for row in records_of(pd.concat(sides).drop_duplicates()):
+        own = faulty[faulty["product"].str.startswith(f"{row['satellite']}_{row['product_type']}")]
+        yield "failure", reprocessing.attention_members(own, reprocessing.sides_key(row))

@@ -1,0 +1,136 @@
+"""Findings of a comparison: the gaps of either side, and each reprocessing that fails."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.conclusions.acceptance import differing
+from sral_batch.conclusions.findings.ledger import Account
+from sral_batch.conclusions.findings.scope import Mask, Scope, among
+from sral_batch.conclusions.findings.sightings import Positions, Sighting, members_of, satellite_of
+from sral_batch.conclusions.findings.wording import counted, period, sentence, stream
+from sral_batch.conclusions.series.chains import seconds
+from sral_batch.migration.sides import choose_sides
+from sral_batch.tables.frames import records_of
+from sral_batch.tables.verdicts import NEEDS_ATTENTION
+
+SIDES = ["satellite", "product_type", "reference_processing", "candidate_processing"]
+SLACK_S = 2
+"""The ends of a gap are known to the second."""
+PAIR_COLUMNS = [*SIDES, "reference", "candidate", "mode", "start", "stop", "n_matched", "delta_mean_db"]
+
+
+def sides_key(row: Mapping[str, Any]) -> str:
+    return " | ".join(row[key] for key in SIDES)
+
+
+def _sides_keys(rows: pd.DataFrame) -> "pd.Series[str]":
+    return rows[SIDES[0]] + " | " + rows[SIDES[1]] + " | " + rows[SIDES[2]] + " | " + rows[SIDES[3]]
+
+
+def gap_members(gaps: pd.DataFrame) -> pd.DataFrame:
+    return members_of(gaps, product=gaps["product"].fillna(""), detail=_sides_keys(gaps) + " | " + gaps["missing_from"])
+
+
+def sight_gaps(scope: Scope) -> Iterator[Sighting]:
+    """What lies outside the period that both sides span is not judged: a reprocessing may be under way."""
+    coverage = scope.results.frame("coverage")
+    for _, gaps in coverage[coverage["in_period"].astype(bool)].groupby([*SIDES, "missing_from"]):
+        row = records_of(gaps.head(1))[0]
+        sides = [row["reference_processing"], row["candidate_processing"]]
+        having, lacking = sides if row["missing_from"] == "candidate" else reversed(sides)
+        known = gaps[gaps["ocean_share"].notna() & (gaps["n_records"] > 0)]
+        ocean = f", {np.average(known['ocean_share'], weights=known['n_records']):.0%} over ocean" if len(known) else ""
+        account = Account(
+            topic=f"{sides_key(row)} | {row['missing_from']}",
+            message=f"{stream(row['satellite'], row['product_type'])}: {lacking} has {counted(len(gaps), 'gap')}"
+            f" {period(gaps)} where {having} has valid records ({gaps['duration_s'].sum():,} s{ocean}).",
+            next_step="The coverage table lists each gap. Fetch what is missing, or ask the provider.",
+            satellite=row["satellite"],
+            processing=lacking,
+        )
+        yield Sighting(account, gap_members(gaps.sort_values("start")))
+
+
+def within_earlier(members: pd.DataFrame, earlier: pd.DataFrame) -> Positions:
+    """A gap is known if earlier ones cover it, however it has since been split, shortened or joined."""
+    found = np.full(len(members), -1)
+    starts, stops = seconds(members["start"]), seconds(members["stop"])
+    for detail in members["detail"].unique():
+        ours = np.flatnonzero(members["detail"] == detail)
+        theirs = np.flatnonzero(earlier["detail"] == detail)
+        if not len(theirs):
+            continue
+        theirs = theirs[np.argsort(seconds(earlier["start"])[theirs], kind="stable")]
+        first = seconds(earlier["start"])[theirs]
+        last = np.maximum.accumulate(seconds(earlier["stop"])[theirs])
+        breaks = np.r_[first[1:] > last[:-1] + SLACK_S, True]
+        covered_to = last[breaks][np.r_[0, np.cumsum(breaks[:-1])]]
+        at = np.searchsorted(first, starts[ours] + SLACK_S, "right") - 1
+        found[ours] = np.where((at >= 0) & (stops[ours] <= covered_to[at] + SLACK_S), theirs[at], -1)
+    return found
+
+
+def sight_failures(scope: Scope) -> Iterator[Sighting]:
+    acceptance = scope.results.frame("acceptance")
+    failed = records_of(acceptance[~acceptance["passed"].astype(bool)])
+    if not failed:
+        return
+    pairs = scope.results.frame("pairs", [*PAIR_COLUMNS, "delta_constants_db"])
+    pairs = pairs[differing(pairs, scope.config.max_delta_db).fillna(False) | (pairs["n_matched"] == 0)]
+    faulty = scope.products[scope.products["verdict"].isin(NEEDS_ATTENTION)].drop_duplicates("product")
+    candidates = {
+        (name.satellite, name.product_type, two.candidate.label): two.candidate.names
+        for two in choose_sides(scope.results.selected, scope.config)
+        for name in two.candidate.names[:1]
+    }
+    for row in failed:
+        key, own = sides_key(row), pairs[(pairs[SIDES] == [row[each] for each in SIDES]).all(axis=1)]
+        short = row["covered"] is None or row["covered"] < scope.config.min_covered
+        own = own if short else own[own["n_matched"] > 0]
+        beyond_db = own["delta_mean_db"] - own["delta_constants_db"]
+        detail = f"{key} | " + own["mode"] + (own["n_matched"] > 0).map({True: "", False: " unmatched"}).astype("str")
+        parts = [members_of(own, product=own["candidate"], other=own["reference"], detail=detail, size_db=beyond_db)]
+        if row["n_need_attention"]:
+            names = candidates[row["satellite"], row["product_type"], row["candidate_processing"]]
+            rows = faulty[among(faulty["product"], pd.Series([name.product for name in names], dtype="str"))]
+            parts += [attention_members(rows[(rows["stop"] > row["start"]) & (rows["start"] < row["stop"])], key)]
+        parts += [shortfall_member(key)] if short or not sum(map(len, parts)) else []
+        account = Account(
+            topic=key,
+            message=f"{stream(row['satellite'], row['product_type'])}: {row['candidate_processing']} fails against"
+            f" {row['reference_processing']}: {sentence(row['reasons'])}",
+            next_step="Do not replace the reference yet. The tables acceptance, pairs and coverage have the figures.",
+            satellite=row["satellite"],
+            processing=row["candidate_processing"],
+            size_db=row["worst_delta_db"] if row["n_pairs_differing"] else None,
+        )
+        yield Sighting(account, pd.concat(parts, ignore_index=True))
+
+
+def attention_members(products: pd.DataFrame, key: str) -> pd.DataFrame:
+    return members_of(products, detail=f"{key} | attention")
+
+
+def shortfall_member(key: str) -> pd.DataFrame:
+    """Too little is covered. That is of no one product; the gaps have a finding of their own."""
+    return members_of(pd.DataFrame({"product": [""]}), detail=f"{key} | shortfall")
+
+
+def compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    if not scope.config.compare:
+        return np.zeros(len(members), bool)
+    looked = np.zeros(len(members), bool)
+    for satellite, own in satellite_of(members):
+        looked |= own & scope.as_wide(members, satellite, sides=True)
+    # A narrower run will do for what lies in a period that it has judged.
+    for row in records_of(scope.results.frame("acceptance").dropna(subset="start")):
+        inside = (members["start"] >= row["start"]) & (members["stop"] <= row["stop"])
+        looked |= (members["detail"].str.startswith(f"{sides_key(row)} | ") & inside).to_numpy(bool)
+    coverage = scope.results.frame("coverage", ["product", "in_period"])
+    looked &= ~among(members["product"], coverage["product"][~coverage["in_period"].astype(bool)])
+    looked &= scope.read(members["product"]) | (members["product"] == "").to_numpy(bool)
+    looked &= scope.read(members["other"]) | (members["other"] == "").to_numpy(bool) | scope.other_gone(members)
+    return looked | scope.gone(members)

@@ -1,0 +1,81 @@
+"""What a kind of finding is, and what it makes of a run's tables."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sral_batch.conclusions.findings.ledger import Account, Finding
+from sral_batch.conclusions.findings.scope import Mask, Scope
+
+Positions = NDArray[np.int64]
+TIME = "datetime64[us, UTC]"
+SAME_SIZE_DB = 0.015
+"""A product whose figure moves by more has another fault than the one that was reported."""
+
+
+@dataclass(frozen=True)
+class Sighting:
+    account: Account
+    members: pd.DataFrame
+    """What it consists of, from `members_of`. One that it did not have before makes it new."""
+    mark: str = ""
+    """What tells it from others of its topic when it gets its id."""
+    reach: tuple[datetime, datetime] | None = None
+    """Of a step: where another run might have placed it."""
+
+
+def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:
+    """A row a member: `product` and `detail` tell it from others, and `other` is a second product that it rests on."""
+    given = {"detail": "", "other": "", "size_db": np.nan} | {
+        key: rows.get(key, pd.NaT) for key in ("product", "start", "stop")
+    }
+    frame = pd.DataFrame(given | columns, index=rows.index)
+    for end in ("start", "stop"):
+        frame[end] = pd.to_datetime(frame[end], utc=True, cache=False).astype(TIME)
+    return frame.astype({"product": "str", "detail": "str", "other": "str", "size_db": float})
+
+
+def by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Positions:
+    """The position among the earlier members of each that is one of them, else -1."""
+    ours, theirs = (
+        frame[["product", "detail", "size_db"]].assign(at=np.arange(len(frame))) for frame in (members, earlier)
+    )
+    both = ours.merge(theirs, on=["product", "detail"], suffixes=("", "_earlier"))
+    both = both[~((both["size_db"] - both["size_db_earlier"]).abs() > SAME_SIZE_DB)]
+    found = np.full(len(members), -1)
+    found[both["at"]] = both["at_earlier"]
+    return found
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    """As the table gives it."""
+    sight: Callable[[Scope], Iterable[Sighting]]
+    rechecked: Callable[[Scope, pd.DataFrame], Mask]
+    """Which of these earlier members the run would have seen, were they still there."""
+    recognise: Callable[[pd.DataFrame, pd.DataFrame], Positions] = by_key
+    distance: Callable[[Finding, Sighting], float | None] = lambda finding, sighting: 0.0
+    """Between two of one topic. None if they cannot be the same."""
+    moves: bool = False
+    """Its members are estimates, so that others do not make it new."""
+
+
+def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """Satellite, processing as 'marine 005 O', and rows, in order of time; apart by these further keys."""
+    for _, rows in products.groupby(["satellite", "line", "collection", "platform", *keys], dropna=False):
+        first = rows.iloc[0]
+        processing = " ".join(first[["line", "collection", "platform"]].dropna())
+        yield first["satellite"], processing, rows.sort_values(["start", "product"])
+
+
+def satellite_of(members: pd.DataFrame) -> Iterator[tuple[str, Mask]]:
+    """For kinds whose detail begins with the satellite."""
+    satellites = members["detail"].str[:3]
+    for satellite in satellites.unique():
+        yield satellite, (satellites == satellite).to_numpy(bool)

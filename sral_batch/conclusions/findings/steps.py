@@ -1,0 +1,162 @@
+"""Steps as findings: one for all the modes and series in which a step shows."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.archive.names import ProductName, known_name
+from sral_batch.conclusions.findings.ledger import Account, Finding
+from sral_batch.conclusions.findings.scope import Mask, Scope, among
+from sral_batch.conclusions.findings.sightings import Sighting, members_of, satellite_of
+from sral_batch.conclusions.findings.wording import stream
+from sral_batch.tables.frames import records_of
+from sral_batch.tables.verdicts import Verdict
+
+REACH = 3
+"""By how many products the estimate of a step's place may move."""
+STREAM = ["satellite", "product_type", "line", "collection", "platform", "timeliness"]
+QUANTITIES = {"residual": "the scale factor", "sig0_cal": "sig0_cal", "system_bias": "the system bias"}
+NEXT_STEPS = {
+    "residual": "Look at the verdicts on both sides of it before you join them.",
+    "sig0_cal": "Look for an event of the instrument or a new auxiliary file on that date. No offset removes it.",
+    "system_bias": "Join ocean sigma0 across it only with the offsets of the table level2_offsets.",
+}
+EXPECTED_STEP = "Apply the offsets before you join both sides, and accept the finding."
+
+
+@dataclass(frozen=True)
+class _Step:
+    row: dict[str, Any]
+    before: ProductName
+    after: ProductName
+    reach: tuple[datetime, datetime]
+    baselines: str
+    """As 'from bc004 to bc006.2', where each side is what it says it is."""
+
+    @property
+    def topic(self) -> str:
+        return f"{self.after.satellite} {self.after.product_type} {self.after.line} {self.row['quantity']}"
+
+    @property
+    def junction(self) -> str:
+        """Where two processings meet, a step moves as one of them advances, and is the same step all the while."""
+        old, new = (f"{name.collection} {name.platform} {name.timeliness}" for name in (self.before, self.after))
+        return self.baselines or (f"{old} to {new}" if old != new else "")
+
+    def is_like(self, other: "_Step") -> bool:
+        near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
+        if self.baselines or other.baselines:
+            return self.baselines == other.baselines
+        return near and _same_size(self.row["step_db"], other.row["step_db"])
+
+
+def _same_size(one: float, other: float) -> bool:
+    """The estimate settles as products arrive."""
+    return one * other > 0 and abs(one - other) <= max(0.03, min(abs(one), abs(other)) / 2)
+
+
+def sight(scope: Scope) -> Iterator[Sighting]:
+    topics: dict[str, list[list[_Step]]] = defaultdict(list)
+    for step in sorted(_steps(scope), key=lambda step: (step.after.start, step.row["mode"] != "sar", step.row["series"])):
+        groups = topics[step.topic]
+        place = step.row["series"], step.row["mode"]
+        for group in reversed(groups):
+            if step.is_like(group[0]) and all((each.row["series"], each.row["mode"]) != place for each in group):
+                group.append(step)
+                break
+        else:
+            groups.append([step])
+    for groups in topics.values():
+        yield from map(_sighting, groups)
+
+
+def _steps(scope: Scope) -> Iterator[_Step]:
+    changes = scope.results.frame("changes")
+    if changes.empty:
+        return
+    products, label = scope.products, scope.results.settings.calibrations.label
+    ends = products[among(products["product"], pd.concat([changes["product_before"], changes["product_after"]]))]
+    sound = ends[ends["verdict"].isin([Verdict.CONSISTENT, Verdict.OUTLIERS])]
+    fitted = {(row["product"], row["mode"]): row["fitted_calibration"] for row in records_of(sound)}
+    once = products.drop_duplicates("product").fillna(dict.fromkeys(STREAM, ""))
+    starts = {key: pd.DatetimeIndex(rows).sort_values() for key, rows in once.groupby(STREAM)["start"]}
+
+    def neighbour(name: ProductName, away: int) -> datetime:
+        times = starts.get(tuple(getattr(name, key) or "" for key in STREAM))
+        if times is None:
+            return name.start
+        return times[int(np.clip(times.searchsorted(name.start) + away, 0, len(times) - 1))]
+
+    for row in records_of(changes):
+        before, after = known_name(row["product_before"]), known_name(row["product_after"])
+        old, new = (fitted.get((name.product, row["mode"])) for name in (before, after))
+        declared = any(f"{key}: " in row["header_changes"] for key in ("collection", "processing_baseline"))
+        expected = row["quantity"] == "residual" and declared and old and new and old != new
+        baselines = f"from {label(old)} to {label(new)}" if expected and old and new else ""
+        yield _Step(row, before, after, (neighbour(before, -REACH), neighbour(after, REACH)), baselines)
+
+
+def _sighting(steps: list[_Step]) -> Sighting:
+    first, row = steps[0], steps[0].row
+    sizes: dict[str, str] = {}
+    for step in sorted(steps, key=lambda step: step.row["mode"] != "sar"):
+        sizes.setdefault(step.row["mode"].upper(), f"{step.row['step_db']:+.3f} dB")
+    if len({*sizes.values()}) == 1:
+        sizes = {" and ".join(sizes): next(iter(sizes.values()))}
+    size = " and ".join(f"{value} in {mode}" for mode, value in sizes.items())
+    if first.baselines:
+        cause = f"That is the expected change of baseline, {first.baselines}."
+    else:
+        cause = f"The headers change: {row['header_changes']}." if row["header_changes"] else "No header changes there."
+    others = len({step.row["series"] for step in steps}) - 1
+    series = row["series"] + (f" and {others} more series" if others else "")
+    account = Account(
+        topic=first.topic,
+        message=f"{stream(row['satellite'], row['product_type'])} {series}:"
+        f" {QUANTITIES.get(row['quantity'], row['quantity'])} steps by {size} at {first.after.start:%Y-%m-%d %H:%M}."
+        f" {cause}",
+        next_step=EXPECTED_STEP if first.baselines else NEXT_STEPS.get(row["quantity"], ""),
+        satellite=row["satellite"],
+        processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
+        mode=row["mode"] if len({step.row["mode"] for step in steps}) == 1 else None,
+        size_db=row["step_db"],
+        junction=first.junction,
+    )
+    members = step_members(pd.DataFrame([step.row for step in steps]))
+    return Sighting(account, members, first.baselines or f"{first.after.start:%Y%m%dT%H%M%S}", first.reach)
+
+
+def step_members(changes: pd.DataFrame) -> pd.DataFrame:
+    return members_of(
+        changes,
+        product=changes["product_after"],
+        other=changes["product_before"],
+        detail=changes["satellite"] + " " + changes["quantity"] + " " + changes["mode"],
+        start=changes["product_before"].map(lambda product: known_name(product).start),
+        stop=changes["time"],
+        size_db=changes["step_db"],
+    )
+
+
+def distance(finding: Finding, sighting: Sighting) -> float | None:
+    old, new = finding.account, sighting.account
+    assert sighting.reach and finding.start and finding.stop and old.size_db is not None and new.size_db is not None
+    near = sighting.reach[0] < finding.stop and finding.start < sighting.reach[1]
+    if not _same_size(old.size_db, new.size_db) or not (near or (new.junction and new.junction == old.junction)):
+        return None
+    return float(abs((sighting.members["stop"].max() - finding.stop).total_seconds()))
+
+
+def fitted_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """With fewer products, a fit may miss a step that is still there."""
+    wide = np.zeros(len(members), bool)
+    for satellite, own in satellite_of(members):
+        wide |= own & scope.as_wide(members, satellite)
+    before = scope.read(members["other"]) | scope.other_gone(members)
+    large = (members["size_db"].abs() >= scope.config.min_step_db).to_numpy(bool)
+    return (wide & large & before & scope.read(members["product"])) | scope.gone(members)
