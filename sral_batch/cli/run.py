@@ -16,7 +16,6 @@ from sral_batch.tables.verdicts import NEEDS_ATTENTION
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
 
-STRICT_STATUS = 3
 FORCE_ALL = {"--forceall", "-F"}
 
 
@@ -84,6 +83,7 @@ def run(
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
     from sral_batch.cli import terminal
     from sral_batch.cli.progress import progress
+    from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
     from sral_batch.pipeline import layout, publish
     from sral_batch.pipeline.launch import Launch, run_snakemake
     from sral_batch.pipeline.session import audit_session
@@ -100,10 +100,12 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
                 raise RunError(f"Snakemake ended without publishing the results in {plan.out}")
             print("The Snakemake options left the results as they were.")
             return
+        publish.bring_up_to_date(plan.out, plan.index)
         summary = atomic.read_json(plan.out / layout.SUMMARY)
         terminal.conclude(summary, plan.out)
-    if config.strict and any(summary["verdicts"][verdict] for verdict in NEEDS_ATTENTION):
-        raise typer.Exit(STRICT_STATUS)
+    needs_attention = any(summary["verdicts"].get(verdict) for verdict in NEEDS_ATTENTION)
+    if (config.strict and needs_attention) or fails(summary, config.fail_on):
+        raise typer.Exit(FINDINGS_STATUS)
 
 
 def correct(

@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from sral_batch.cli.closing import closing_lines
 from sral_batch.cli.progress import downloads_text
-from sral_batch.pipeline import layout
 from sral_batch.pipeline.places import free_bytes, size_text
 from sral_batch.pipeline.plan import Plan
-from sral_batch.report.sentences import counted, offset_phrases
-from sral_batch.tables.verdicts import Verdict
+from sral_batch.report.sentences import counted
 
 SHOWN = 10
 
@@ -45,19 +44,9 @@ def announce(plan: Plan, dry_run: bool) -> None:
 
 
 def conclude(summary: dict[str, Any], out: Path) -> None:
-    simulated = " (simulated data)" if summary["n_simulated"] else ""
     print()
-    say(f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}")
-    for verdict in Verdict:
-        if count := summary["verdicts"][verdict]:
-            say(f"  {count:>7,}  {verdict}")
-    for phrase in offset_phrases(summary):
-        say(f"Offset: {phrase}")
-    if summary["n_findings"]:
-        say(f"Findings: {summary['n_findings']:,}, of which {summary['n_new_findings']:,} new since the last run")
-    for warning in summary["warnings"]:
-        say(f"Warning: {warning}")
-    say(f"Report: {out / layout.REPORT}")
+    for line in closing_lines(summary, out):
+        say(line)
 
 
 def list_uncorrected(rows: list[dict[str, str]]) -> None:

@@ -8,52 +8,54 @@ import os
 import shutil
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
-from sral_batch import atomic
+from sral_batch import atomic, typed
+from sral_batch.conclusions.findings.ledger import Telling
 from sral_batch.errors import RunError
-from sral_batch.pipeline import layout
+from sral_batch.pipeline import layout, memory
 from sral_batch.pipeline.index import Index
 from sral_batch.tables.schemas import TABLES
 
-FORMAT_VERSION = 1
-MAX_FINDINGS = 10_000
+FORMAT_VERSION = 2
 RECORDS_MARK = "_sral_batch"
 """Parquet readers pass over a name that begins with an underscore."""
 
 
 def publish(out: Path, index: Index) -> None:
+    # Here and below: Snakemake imports this module, and need not wait for pyarrow.
+    from sral_batch.conclusions.findings.history import read_ledger
+    from sral_batch.pipeline.marking import FINDINGS, Marks, mark
+
     earlier = atomic.read_json(out / layout.PUBLISHED, {})
     tables, report = (out / layout.job_folder(stage, index.key) for stage in ("tables", "report"))
     files = {layout.TABLES / path.name: path for path in (tables / f"{name}.parquet" for name in TABLES)}
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
     files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
+    files[memory.HISTORY] = tables / memory.NEXT_HISTORY
     summary = atomic.read_json(tables / layout.SUMMARY) | {"n_products_read": index.n_products_read(out)}
-    known = set(atomic.read_json(out / layout.REPORTED, {}).get("findings", []))
-    findings = [_identity(finding) for finding in summary["findings"]]
+    ledger = read_ledger(files[memory.HISTORY])
+    assert ledger is not None
+    marks = Marks.of(out, index.run, ledger)
 
+    # They are renamed in reverse: first the history, so that no id is shown which it lacks, and last the summary.
     with ExitStack() as drafts:
-        # Entered first, the summary is renamed last.
-        draft = drafts.enter_context(atomic.replacing(out / layout.SUMMARY))
-        draft.write_text(atomic.json_text(_marked(summary, known), 2))
-        atomic.flush(draft)
+        mark(out, drafts, ledger, marks, summary, files[layout.REPORT])
         for name, source in files.items():
-            draft = drafts.enter_context(atomic.replacing(out / name))
-            shutil.copyfile(source, draft)
-            atomic.flush(draft)
+            if name not in (FINDINGS, layout.REPORT):
+                draft = drafts.enter_context(atomic.replacing(out / name))
+                shutil.copyfile(source, draft)
+                atomic.flush(draft)
         records = _gather_records(out, index)
     _swap_records(out, records)
     for name in earlier.get("files", {}).keys() - {str(name) for name in files}:
         if Path(name).parent in (layout.TABLES, layout.FIGURES):
             (out / name).unlink(missing_ok=True)
-    stamps = {str(name): atomic.stamp(out / name) for name in files}
-    n_records = _count_records(out) if records else None
     note = {
         "format_version": FORMAT_VERSION,
         "key": index.key,
-        "files": stamps,
-        "n_records": n_records,
-        "findings": findings,
+        "files": {str(name): atomic.stamp(out / name) for name in files},
+        "n_records": _count_records(out) if records else None,
+        "marks": typed.plain(marks),
     }
     _prune(out, index)
     atomic.write_json(out / layout.PUBLISHED, note)
@@ -64,44 +66,61 @@ def is_current(out: Path, key: str) -> bool:
     note = atomic.read_json(out / layout.PUBLISHED, {})
     return (
         note.get("key") == key
-        and "findings" in atomic.read_json(out / layout.SUMMARY, {})
+        and "marks" in note
+        and "finding_counts" in atomic.read_json(out / layout.SUMMARY, {})
         and all(atomic.stamp(out / name) == stamp for name, stamp in note["files"].items())
         and note["n_records"] in (None, _count_records(out))
     )
 
 
+def is_marked_by(out: Path, index: Index) -> bool:
+    """Whether the results in place give the statuses of this very run."""
+    marks = atomic.read_json(out / layout.PUBLISHED, {}).get("marks", {})
+    return marks.get("run") == index.run and is_current(out, index.key)
+
+
+def bring_up_to_date(out: Path, index: Index) -> None:
+    """A run that finds all as it was starts no job. But what was new has been told, and decisions may have changed."""
+    if is_current(out, index.key) and not is_marked_by(out, index):
+        _mark_again(out, index)
+
+
 def note_nothing_new(out: Path, key: str) -> None:
-    """A run that finds all as it was publishes nothing, but its findings are no longer new."""
-    reported = atomic.read_json(out / layout.REPORTED, {}).get("key") == key
-    if reported and is_current(out, key):
-        summary = atomic.read_json(out / layout.SUMMARY)
-        findings = sorted((finding | {"new": False} for finding in summary["findings"]), key=_identity)
-        atomic.write_json(
-            out / layout.SUMMARY, summary | {"n_products_read": 0, "n_new_findings": 0, "findings": findings}, 2
-        )
+    bring_up_to_date(out, Index.load(out / layout.INDEX))
 
 
-def note_reported(out: Path, key: str) -> None:
-    if is_current(out, key):
-        findings = atomic.read_json(out / layout.PUBLISHED)["findings"]
-        atomic.write_json(out / layout.REPORTED, {"format_version": FORMAT_VERSION, "key": key, "findings": findings})
+def show_decisions(out: Path) -> bool:
+    """Between runs, so what was new stays new. False if the results in place are not whole."""
+    if whole := is_current(out, atomic.read_json(out / layout.PUBLISHED, {}).get("key", "")):
+        _mark_again(out, None)
+    return whole
+
+
+def _mark_again(out: Path, index: Index | None) -> None:
+    """Killed half way, it leaves files that are not as noted, and the next run publishes them again."""
+    from sral_batch.conclusions.findings.history import read_ledger
+    from sral_batch.pipeline.marking import Marks, mark
+
+    note, summary = (atomic.read_json(out / name) for name in (layout.PUBLISHED, layout.SUMMARY))
+    ledger = read_ledger(out / memory.HISTORY)
+    assert ledger is not None
+    marks = Marks.of(out, index.run, ledger) if index else typed.restore(Marks, note["marks"])
+    summary |= {"n_products_read": index.n_products_read(out)} if index else {}
+    with ExitStack() as drafts:
+        mark(out, drafts, ledger, marks, summary, out / layout.REPORT)
+    stamps = {name: atomic.stamp(out / name) for name in note["files"]}
+    atomic.write_json(out / layout.PUBLISHED, note | {"files": stamps, "marks": typed.plain(marks)})
+
+
+def note_reported(out: Path, index: Index) -> None:
+    """The last act of a run."""
+    if is_marked_by(out, index):
+        memory.note_telling(out, typed.restore(Telling, atomic.read_json(out / layout.PUBLISHED)["marks"]))
 
 
 def may_replace_records(out: Path) -> bool:
     records = out / layout.RECORDS
     return not records.exists() or (records / RECORDS_MARK).exists()
-
-
-def _identity(finding: dict[str, Any]) -> str:
-    return f"{finding['product']} {finding['mode']} {finding['verdict']}"
-
-
-def _marked(summary: dict[str, Any], known: set[str]) -> dict[str, Any]:
-    findings = [finding | {"new": _identity(finding) not in known} for finding in summary["findings"]]
-    findings.sort(key=lambda finding: (not finding["new"], _identity(finding)))
-    counts = {"n_findings": len(findings), "n_new_findings": sum(finding["new"] for finding in findings)}
-    rest = {key: value for key, value in summary.items() if key != "findings"}
-    return rest | counts | {"findings": findings[:MAX_FINDINGS]}
 
 
 def _count_records(out: Path) -> int:
@@ -144,7 +163,7 @@ def _swap_records(out: Path, tree: Path | None) -> None:
 def _prune(out: Path, index: Index) -> None:
     for stage in (*layout.SHARD_STAGES, "tables", "report", "publish", "corrections"):
         prune_stage(out, stage, {index.key, *index.jobs.get(stage, {})})
-    for folder in (out, out / layout.WORK, out / layout.TABLES, out / layout.FIGURES):
+    for folder in (out, out / layout.WORK, out / layout.TABLES, out / layout.FIGURES, out / memory.FOLDER):
         for draft in folder.glob(f".{'[0-9a-f]' * 32}{atomic.SUFFIX}"):
             draft.unlink(missing_ok=True)
 

@@ -6,11 +6,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from sral_batch import atomic, typed
+from sral_batch.conclusions.findings.decisions import read_decisions
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.identities import add_identities
 from sral_batch.extracts.loose import fold_leftovers
-from sral_batch.pipeline import layout, owner, publish
+from sral_batch.pipeline import layout, memory, owner, publish
 from sral_batch.pipeline.lock import locked
 from sral_batch.pipeline.places import check_places, check_space, extracts_folder, owner_of
 from sral_batch.pipeline.plan import Plan, is_whole, make_plan
@@ -21,6 +22,9 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
     """A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product."""
     check_places(config)
     out = Path(config.out)
+    # What would stop the run at its end had better stop it now.
+    read_decisions(out)
+    memory.revision(out / memory.HISTORY)
     if dry_run:
         yield make_plan(config, cores, reread)
         return
@@ -40,7 +44,7 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
         _commit(plan)
         yield plan
-        publish.note_reported(out, plan.index.key)
+        publish.note_reported(out, plan.index)
 
 
 @contextmanager
@@ -77,5 +81,14 @@ def _commit(plan: Plan) -> None:
         (out / layout.done_file("publish", key)).unlink(missing_ok=True)
         for stage in ("tables", "report"):
             done = out / layout.done_file(stage, key)
-            if not is_whole(done.parent):
+            if not is_whole(done.parent) or not _has_the_history(out, key):
                 done.unlink(missing_ok=True)
+
+
+def _has_the_history(out: Path, key: str) -> bool:
+    """Whether the history in place is what these tables concluded. If not, they know neither it nor what was told."""
+    try:
+        concluded = memory.revision(out / layout.job_folder("tables", key) / memory.NEXT_HISTORY)
+    except UsageError:
+        return False
+    return concluded == memory.revision(out / memory.HISTORY)

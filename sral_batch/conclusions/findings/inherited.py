@@ -6,6 +6,7 @@ It kept quiet on steps of sig0_cal, on hollow products and on pairs that differ:
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -34,10 +35,8 @@ def inherit(reported: list[str], time: datetime, config: dict[str, Any], tables:
     members = members_of(identities.to_frame(), product=names, detail=identities.str[95:], start=starts, stop=stops)
     unread = members["detail"].str.startswith("None ")
     parts = [("cause", members[~unread]), ("unread", members[unread])]
-    try:
+    with suppress(UsageError, OSError):  # What damaged tables held is told again.
         parts += list(_shown(tables, members, config) if tables else ())
-    except (UsageError, OSError):
-        pass  # Then those are told again.
     constants = {"id": "", "folder": None, "view": VIEW, "joined": time, "told": True, "seen": False}
     table = pa.concat_tables(member_table(part, unit=unit, **constants) for unit, part in parts)
     return History(Ledger("", time, [], {VIEW: view_of(config)}), table)

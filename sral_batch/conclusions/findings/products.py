@@ -56,7 +56,9 @@ def judged_again(scope: Scope, members: pd.DataFrame) -> Mask:
     """A mode that can no longer be read or compared has not been shown to be sound."""
     products, judged = scope.products, np.zeros(len(members), bool)
     for mode, rows in products.loc[products["n_compared"] > 0, ["product", "mode"]].groupby("mode"):
-        judged |= members["detail"].str.startswith(f"{mode} ").to_numpy(bool) & among(members["product"], rows["product"])
+        judged |= members["detail"].str.startswith(f"{mode} ").to_numpy(bool) & among(
+            members["product"], rows["product"]
+        )
     return judged | scope.gone(members)
 
 

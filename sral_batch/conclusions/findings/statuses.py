@@ -11,6 +11,8 @@ from sral_batch.conclusions.findings.ledger import RESOLVED, SEEN, Finding, Ledg
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
 
+FINDINGS_STATUS = 3
+"""The exit status of --fail-on and --strict."""
 KIND_ORDER = ("difference", "verdict", "step", "no_data", "gap")
 UNKNOWN_IDS = f"{FILE} names no known finding by"
 
@@ -30,9 +32,10 @@ class Statuses:
         products.sort(key=lambda each: (not each["new"], each["product"], str(each["mode"])))
         warnings = [each for each in summary["warnings"] if not each.startswith(UNKNOWN_IDS)]
         warnings += [f"{UNKNOWN_IDS} {', '.join(self.unknown_ids)}."] if self.unknown_ids else []
+        evidence = summary["n_compared"] or summary["level2"]["n_products"] > summary["level2"]["n_lacking_an_offset"]
         return {key: value for key, value in summary.items() if key != "findings"} | {
             "warnings": warnings,
-            "all_clear": bool(summary["n_compared"]) and not any(counts[status] for status in UNSETTLED),
+            "all_clear": bool(evidence) and not any(counts[status] for status in UNSETTLED),
             "finding_counts": {status: counts[status] for status in STATUSES},
             "n_new_findings": self.n_news,
             "findings": products,

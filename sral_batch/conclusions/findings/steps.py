@@ -1,5 +1,6 @@
 """Steps as findings: one for all the modes and series in which a step shows."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,14 +20,20 @@ from sral_batch.tables.verdicts import Verdict
 
 REACH = 3
 """By how many products the estimate of a step's place may move."""
+MOST_AT_ONCE = 20
+"""How many steps back its like is sought."""
 STREAM = ["satellite", "product_type", "line", "collection", "platform", "timeliness"]
 QUANTITIES = {"residual": "the scale factor", "sig0_cal": "sig0_cal", "system_bias": "the system bias"}
 NEXT_STEPS = {
     "residual": "Look at the verdicts on both sides of it before you join them.",
     "sig0_cal": "Look for an event of the instrument or a new auxiliary file on that date. No offset removes it.",
+    "baseline": "Apply the offsets before you join both sides, and accept the finding.",
     "system_bias": "Join ocean sigma0 across it only with the offsets of the table level2_offsets.",
 }
-EXPECTED_STEP = "Apply the offsets before you join both sides, and accept the finding."
+EXPECTED = "baseline"
+"""In place of a quantity: a change of baseline is one finding, however many quantities step with it."""
+DECLARED = re.compile(r"(?:processing_baseline|collection): (\S+) -> ([^\s;]+)")
+LONG_CHANGE = re.compile(r": [^;]{60,}")
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,12 @@ class _Step:
 
     @property
     def topic(self) -> str:
-        return f"{self.after.satellite} {self.after.product_type} {self.after.line} {self.row['quantity']}"
+        what = EXPECTED if self.baselines else self.row["quantity"]
+        return f"{self.after.satellite} {self.after.product_type} {self.after.line} {what}"
+
+    @property
+    def place(self) -> tuple[str, str, str]:
+        return self.row["series"], self.row["quantity"], self.row["mode"]
 
     @property
     def junction(self) -> str:
@@ -49,10 +61,10 @@ class _Step:
         return self.baselines or (f"{old} to {new}" if old != new else "")
 
     def is_like(self, other: "_Step") -> bool:
-        near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
-        if self.baselines or other.baselines:
+        if self.baselines:
             return self.baselines == other.baselines
-        return near and _same_size(self.row["step_db"], other.row["step_db"])
+        near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
+        return self.after == other.after or (near and _same_size(self.row["step_db"], other.row["step_db"]))
 
 
 def _same_size(one: float, other: float) -> bool:
@@ -62,11 +74,10 @@ def _same_size(one: float, other: float) -> bool:
 
 def sight(scope: Scope) -> Iterator[Sighting]:
     topics: dict[str, list[list[_Step]]] = defaultdict(list)
-    for step in sorted(_steps(scope), key=lambda step: (step.after.start, step.row["mode"] != "sar", step.row["series"])):
+    for step in sorted(_steps(scope), key=lambda step: (step.after.start, step.row["mode"] != "sar", step.place)):
         groups = topics[step.topic]
-        place = step.row["series"], step.row["mode"]
-        for group in reversed(groups):
-            if step.is_like(group[0]) and all((each.row["series"], each.row["mode"]) != place for each in group):
+        for group in reversed(groups if step.baselines else groups[-MOST_AT_ONCE:]):
+            if step.is_like(group[0]) and all(each.place != step.place for each in group):
                 group.append(step)
                 break
         else:
@@ -95,32 +106,29 @@ def _steps(scope: Scope) -> Iterator[_Step]:
     for row in records_of(changes):
         before, after = known_name(row["product_before"]), known_name(row["product_after"])
         old, new = (fitted.get((name.product, row["mode"])) for name in (before, after))
-        declared = any(f"{key}: " in row["header_changes"] for key in ("collection", "processing_baseline"))
-        expected = row["quantity"] == "residual" and declared and old and new and old != new
-        baselines = f"from {label(old)} to {label(new)}" if expected and old and new else ""
+        declared, baselines = DECLARED.findall(row["header_changes"]), ""
+        if declared and row["quantity"] == "residual" and old and new and old != new:
+            baselines = f"from {label(old)} to {label(new)}"
+        if declared and after.level == "L2" and (baselines or row["quantity"] == "system_bias"):
+            baselines = "from {} to {}".format(*declared[-1])
         yield _Step(row, before, after, (neighbour(before, -REACH), neighbour(after, REACH)), baselines)
 
 
 def _sighting(steps: list[_Step]) -> Sighting:
     first, row = steps[0], steps[0].row
-    sizes: dict[str, str] = {}
-    for step in sorted(steps, key=lambda step: step.row["mode"] != "sar"):
-        sizes.setdefault(step.row["mode"].upper(), f"{step.row['step_db']:+.3f} dB")
-    if len({*sizes.values()}) == 1:
-        sizes = {" and ".join(sizes): next(iter(sizes.values()))}
-    size = " and ".join(f"{value} in {mode}" for mode, value in sizes.items())
     if first.baselines:
         cause = f"That is the expected change of baseline, {first.baselines}."
+    elif row["header_changes"]:
+        cause = f"The headers differ in {LONG_CHANGE.sub('', row['header_changes'])}."
     else:
-        cause = f"The headers change: {row['header_changes']}." if row["header_changes"] else "No header changes there."
+        cause = "No header changes there."
     others = len({step.row["series"] for step in steps}) - 1
     series = row["series"] + (f" and {others} more series" if others else "")
     account = Account(
         topic=first.topic,
         message=f"{stream(row['satellite'], row['product_type'])} {series}:"
-        f" {QUANTITIES.get(row['quantity'], row['quantity'])} steps by {size} at {first.after.start:%Y-%m-%d %H:%M}."
-        f" {cause}",
-        next_step=EXPECTED_STEP if first.baselines else NEXT_STEPS.get(row["quantity"], ""),
+        f" {', and '.join(_sizes(steps))} at {first.after.start:%Y-%m-%d %H:%M}. {cause}",
+        next_step=NEXT_STEPS.get(EXPECTED if first.baselines else row["quantity"], ""),
         satellite=row["satellite"],
         processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
         mode=row["mode"] if len({step.row["mode"] for step in steps}) == 1 else None,
@@ -129,6 +137,18 @@ def _sighting(steps: list[_Step]) -> Sighting:
     )
     members = step_members(pd.DataFrame([step.row for step in steps]))
     return Sighting(account, members, first.baselines or f"{first.after.start:%Y%m%dT%H%M%S}", first.reach)
+
+
+def _sizes(steps: list[_Step]) -> Iterator[str]:
+    """As 'sig0_cal steps by +0.100 dB in SAR and PLRM', for each quantity."""
+    quantities: dict[str, dict[str, str]] = defaultdict(dict)
+    for row in sorted((step.row for step in steps), key=lambda row: row["mode"] != "sar"):
+        quantities[row["quantity"]].setdefault(row["mode"].upper(), f"{row['step_db']:+.3f} dB")
+    for quantity, sizes in quantities.items():
+        if len({*sizes.values()}) == 1:
+            sizes = {" and ".join(sizes): next(iter(sizes.values()))}
+        size = " and ".join(f"{value} in {mode}" for mode, value in sizes.items())
+        yield f"{QUANTITIES.get(quantity, quantity)} steps by {size}"
 
 
 def step_members(changes: pd.DataFrame) -> pd.DataFrame:
@@ -147,7 +167,9 @@ def distance(finding: Finding, sighting: Sighting) -> float | None:
     old, new = finding.account, sighting.account
     assert sighting.reach and finding.start and finding.stop and old.size_db is not None and new.size_db is not None
     near = sighting.reach[0] < finding.stop and finding.start < sighting.reach[1]
-    if not _same_size(old.size_db, new.size_db) or not (near or (new.junction and new.junction == old.junction)):
+    same_junction = new.junction and new.junction == old.junction
+    alike = (near or same_junction) and _same_size(old.size_db, new.size_db)
+    if not (same_junction if new.topic.endswith(EXPECTED) else alike):
         return None
     return float(abs((sighting.members["stop"].max() - finding.stop).total_seconds()))
 

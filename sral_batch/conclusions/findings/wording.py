@@ -1,15 +1,18 @@
 """Counts and periods in a sentence."""
 
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LEVELS
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def counted(count: int, noun: str = "product") -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def period(rows: pd.DataFrame) -> str:
+def period(rows: "pd.DataFrame") -> str:
     first, last = f"{rows['start'].min():%Y-%m-%d}", f"{rows['stop'].max():%Y-%m-%d}"
     return f"on {first}" if first == last else f"from {first} to {last}"
 

@@ -1,14 +1,22 @@
 """Join the jobs' parts, draw the conclusions, and summarise the run."""
 
 from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
 
 from sral_batch import atomic
 from sral_batch.archive.sources import printable
 from sral_batch.conclusions import aggregate
+from sral_batch.conclusions.findings.decisions import read_decisions
+from sral_batch.conclusions.findings.history import read_ledger, read_members, write_history
+from sral_batch.conclusions.findings.inherited import inherit
+from sral_batch.conclusions.findings.recall import History, recall
+from sral_batch.conclusions.findings.scope import Scope
+from sral_batch.conclusions.findings.statuses import settle
 from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.summary import summarise
 from sral_batch.config.model import Config
-from sral_batch.pipeline import layout
+from sral_batch.pipeline import layout, memory
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.tables.rows.products import InventoryRow, ProblemRow
@@ -54,5 +62,25 @@ def run(context: Context) -> Outcome:
         manifest.catalogued,
     )
     aggregate.conclude(results)
-    atomic.write_json(folder / layout.SUMMARY, summarise(results, manifest.roots, manifest.warnings))
+    scope = Scope(results)
+    history = recall(scope, _earlier_history(Path()), datetime.now(UTC))
+    write_history(folder / memory.NEXT_HISTORY, history.ledger, history.members)
+    statuses = settle(history.ledger, read_decisions(Path()), history.ledger.time, told=False)
+    results.add("findings", statuses.rows)
+    results.write([])
+    summary = summarise(scope, history, statuses, manifest.roots, manifest.warnings)
+    atomic.write_json(folder / layout.SUMMARY, summary)
     return Outcome()
+
+
+def _earlier_history(out: Path) -> History | None:
+    if ledger := read_ledger(out / memory.HISTORY):
+        return History(ledger, read_members(out / memory.HISTORY)).after(memory.last_telling(out))
+    reported = atomic.read_json(out / layout.REPORTED, {})
+    if reported.get("format_version") != 1:
+        return None
+    time = datetime.fromtimestamp(int((out / layout.REPORTED).stat().st_mtime), UTC)
+    # The tables may be those of a later run, which was killed before it had told of them.
+    told = reported.get("key") == atomic.read_json(out / layout.PUBLISHED, {}).get("key")
+    config = atomic.read_json(out / layout.SUMMARY, {}).get("config", {})
+    return inherit(reported["findings"], time, config, out / layout.TABLES if told else None)

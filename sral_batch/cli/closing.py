@@ -1,0 +1,73 @@
+"""What a run prints at its end."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from textwrap import shorten
+from typing import Any
+
+from sral_batch.conclusions.findings.wording import stream
+from sral_batch.pipeline import layout
+from sral_batch.report.opening import _entries as entries
+from sral_batch.report.sentences import NOT_FOR_LEVEL2, counted, offset_phrases
+from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
+from sral_batch.tables.storage import read_table, table_path
+
+SHOWN = 20
+LONGEST = 300
+
+
+def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    simulated = " (simulated data)" if summary["n_simulated"] else ""
+    yield f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}"
+    yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
+    yield from _offsets(summary, out)
+    yield from map(_reprocessing, read_table(out / layout.TABLES, "acceptance").to_pylist())
+    yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
+    yield from (f"Warning: {warning}" for warning in summary["warnings"])
+    yield f"Report: {out / layout.REPORT}"
+
+
+def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    phrases, level2 = offset_phrases(summary), summary["level2"]
+    yield from (f"Offset: {phrase}" for phrase in phrases)
+    if phrases:
+        yield NOT_FOR_LEVEL2
+    if level2["n_products"]:
+        yield (
+            f"Level 2: {table_path(out / layout.TABLES, 'level2_offsets')} has the offset of each sigma0 variable of"
+            f" {counted(level2['n_products'], 'product')}. That of the scale factor is wrong for ocean sigma0."
+        )
+    if lacking := level2["n_lacking_an_offset"]:
+        yield f"Level 2: some sigma0 has no offset in {counted(lacking, 'product')}; the table's message says why."
+
+
+def _reprocessing(row: dict[str, Any]) -> str:
+    """The reasons of one that fails are in its finding."""
+    figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
+    figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+.3f} dB"]
+    if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
+        figures.append(f"{counted(outside, 'product')} outside the common period not judged")
+    return (
+        f"Reprocessing: {stream(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
+        f" {row['reference_processing']} {'passed' if row['passed'] else 'FAILED'}"
+        + (f" ({', '.join(figures)})" if figures else "")
+    )
+
+
+def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Iterator[str]:
+    counts = ", ".join(f"{count:,} {status}" for status, count in summary["finding_counts"].items() if count)
+    yield f"Findings: {counts or 'none'}"
+    unsettled = entries([row for row in rows if row["status"] in UNSETTLED])
+    for entry in unsettled[:SHOWN]:
+        row = entry.row
+        spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
+        grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
+        yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {shorten(entry.message, LONGEST, placeholder=' ...')}{grown}"
+    if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
+        yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
+    if unsettled:
+        yield f"To accept one: sral-batch accept {shlex.quote(str(out))} ID --why TEXT"
+    else:
+        yield "Not checked:"
+        yield from (f"  {sentence}" for sentence in summary["not_checked"])
