@@ -1,12 +1,13 @@
 """What a run prints at its end."""
 
+import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
-from sral_batch.conclusions.findings.wording import stream
+from sral_batch.conclusions.findings.wording import UNJUDGED, stream
 from sral_batch.pipeline import layout
 from sral_batch.report.opening import _entries as entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, counted, offset_phrases
@@ -48,10 +49,10 @@ def _reprocessing(row: dict[str, Any]) -> str:
     figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+.3f} dB"]
     if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
         figures.append(f"{counted(outside, 'product')} outside the common period not judged")
+    verdict = "passed" if row["passed"] else "not judged" if re.fullmatch(UNJUDGED, row["reasons"]) else "FAILED"
     return (
         f"Reprocessing: {stream(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
-        f" {row['reference_processing']} {'passed' if row['passed'] else 'FAILED'}"
-        + (f" ({', '.join(figures)})" if figures else "")
+        f" {row['reference_processing']} {verdict}" + (f" ({', '.join(figures)})" if figures else "")
     )
 
 
@@ -63,7 +64,8 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
         row = entry.row
         spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
         grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
-        yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {shorten(entry.message, LONGEST, placeholder=' ...')}{grown}"
+        message = shorten(entry.message, LONGEST, placeholder=" ...")
+        yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
     if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
     if unsettled:

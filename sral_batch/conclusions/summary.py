@@ -15,6 +15,7 @@ from sral_batch.conclusions.findings.products import identities
 from sral_batch.conclusions.findings.recall import History
 from sral_batch.conclusions.findings.scope import Scope
 from sral_batch.conclusions.findings.statuses import Statuses
+from sral_batch.conclusions.findings.wording import UNJUDGED
 from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.unchecked import not_checked
 from sral_batch.fingerprint import code_digest
@@ -78,10 +79,8 @@ def _listed(faulty: pd.DataFrame, history: History, statuses: Statuses) -> list[
     """The products that need attention, the new ones first, each with the id of its finding."""
     if faulty.empty:
         return []
-    members = history.members.select(["product", "detail", "id", "told"])
-    members = members.filter(
-        pc.and_(history.members["seen"], pc.is_in(history.members["unit"], pa.array(PRODUCT_UNITS)))
-    )
+    members = history.members.select(["product", "detail", "id", "told", "seen", "unit"])
+    members = members.filter(pc.and_(members["seen"], pc.is_in(members["unit"], pa.array(PRODUCT_UNITS))))
     known = members.to_pandas().astype({"detail": "str"})
     rows = faulty[["product"]].assign(detail=identities(faulty), at=faulty.index).merge(known, on=["product", "detail"])
     rows["new"] = ~rows["told"] & rows["id"].isin([row["id"] for row in statuses.rows if row["status"] == "new"])
@@ -99,7 +98,11 @@ def _level2(results: Results) -> dict[str, int]:
     """Its offsets are by variable, and are never pooled with those of Level 1."""
     rows = results.frame("level2_offsets", ["product", "n_valid", "offset_db"])
     lacking = rows["product"][(rows["n_valid"] > 0) & rows["offset_db"].isna()]
-    return {"n_products": int(rows["product"].nunique()), "n_lacking_an_offset": int(lacking.nunique())}
+    return {
+        "n_products": int(rows["product"].nunique()),
+        "n_lacking_an_offset": int(lacking.nunique()),
+        "n_unjudged_reprocessings": int(results.frame("acceptance")["reasons"].str.fullmatch(UNJUDGED).sum()),
+    }
 
 
 def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:

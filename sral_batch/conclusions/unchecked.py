@@ -1,11 +1,12 @@
 """What a run did not check, in sentences. No finding means nothing there."""
 
+import re
 from collections.abc import Iterator
 
 from sral_batch.conclusions.findings.ledger import UNSELECTED, Ledger
 from sral_batch.conclusions.findings.products import hollow, lacking_constants
 from sral_batch.conclusions.findings.scope import Scope, among
-from sral_batch.conclusions.findings.wording import counted, sentence, stream
+from sral_batch.conclusions.findings.wording import UNJUDGED, counted, sentence, stream
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.verdicts import Verdict
 
@@ -70,10 +71,11 @@ def _comparisons(scope: Scope) -> Iterator[str]:
         why = "no two cover the same track" if scope.config.compare else "comparing is turned off"
         yield f"One processing against another: {why}."
     for row in acceptance:
-        if row["message"]:
+        unjudged = row["reasons"] if re.fullmatch(UNJUDGED, row["reasons"]) else ""
+        if words := "; ".join(filter(None, (unjudged, row["message"]))):
             yield (
                 f"Of {stream(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
-                f" {row['reference_processing']}: {sentence(row['message'])}"
+                f" {row['reference_processing']}: {sentence(words)}"
             )
 
 

@@ -10,7 +10,7 @@ from sral_batch.conclusions.acceptance import differing
 from sral_batch.conclusions.findings.ledger import Account
 from sral_batch.conclusions.findings.scope import Mask, Scope, among
 from sral_batch.conclusions.findings.sightings import Positions, Sighting, members_of, satellite_of
-from sral_batch.conclusions.findings.wording import counted, period, sentence, stream
+from sral_batch.conclusions.findings.wording import UNJUDGED, counted, period, sentence, stream
 from sral_batch.conclusions.series.chains import seconds
 from sral_batch.migration.sides import choose_sides
 from sral_batch.tables.frames import records_of
@@ -75,7 +75,7 @@ def within_earlier(members: pd.DataFrame, earlier: pd.DataFrame) -> Positions:
 
 def sight_failures(scope: Scope) -> Iterator[Sighting]:
     acceptance = scope.results.frame("acceptance")
-    failed = records_of(acceptance[~acceptance["passed"].astype(bool)])
+    failed = records_of(acceptance[~acceptance["passed"].astype(bool) & ~acceptance["reasons"].str.fullmatch(UNJUDGED)])
     if not failed:
         return
     pairs = scope.results.frame("pairs", [*PAIR_COLUMNS, "delta_constants_db"])

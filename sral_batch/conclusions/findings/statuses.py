@@ -32,10 +32,12 @@ class Statuses:
         products.sort(key=lambda each: (not each["new"], each["product"], str(each["mode"])))
         warnings = [each for each in summary["warnings"] if not each.startswith(UNKNOWN_IDS)]
         warnings += [f"{UNKNOWN_IDS} {', '.join(self.unknown_ids)}."] if self.unknown_ids else []
-        evidence = summary["n_compared"] or summary["level2"]["n_products"] > summary["level2"]["n_lacking_an_offset"]
+        level2 = summary["level2"]
+        evidence = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
+        doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
         return {key: value for key, value in summary.items() if key != "findings"} | {
             "warnings": warnings,
-            "all_clear": bool(evidence) and not any(counts[status] for status in UNSETTLED),
+            "all_clear": bool(evidence) and not doubts,
             "finding_counts": {status: counts[status] for status in STATUSES},
             "n_new_findings": self.n_news,
             "findings": products,

@@ -28,7 +28,7 @@ NEXT_STEPS = {
     "residual": "Look at the verdicts on both sides of it before you join them.",
     "sig0_cal": "Look for an event of the instrument or a new auxiliary file on that date. No offset removes it.",
     "baseline": "Apply the offsets before you join both sides, and accept the finding.",
-    "system_bias": "Join ocean sigma0 across it only with the offsets of the table level2_offsets.",
+    "system_bias": "No offset from constants joins ocean sigma0 across it. Measure it on twins: level2_pair_cycles.",
 }
 EXPECTED = "baseline"
 """In place of a quantity: a change of baseline is one finding, however many quantities step with it."""
@@ -122,13 +122,14 @@ def _sighting(steps: list[_Step]) -> Sighting:
         cause = f"The headers differ in {LONG_CHANGE.sub('', row['header_changes'])}."
     else:
         cause = "No header changes there."
+    advice = row["quantity"] if not first.baselines else "system_bias" if first.after.level == "L2" else EXPECTED
     others = len({step.row["series"] for step in steps}) - 1
     series = row["series"] + (f" and {others} more series" if others else "")
     account = Account(
         topic=first.topic,
         message=f"{stream(row['satellite'], row['product_type'])} {series}:"
         f" {', and '.join(_sizes(steps))} at {first.after.start:%Y-%m-%d %H:%M}. {cause}",
-        next_step=NEXT_STEPS.get(EXPECTED if first.baselines else row["quantity"], ""),
+        next_step=NEXT_STEPS.get(advice, ""),
         satellite=row["satellite"],
         processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
         mode=row["mode"] if len({step.row["mode"] for step in steps}) == 1 else None,
