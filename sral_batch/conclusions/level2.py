@@ -1,6 +1,6 @@
 """The offsets of Level-2 sigma0, once Level 1 has had its say, and the changes of the system bias."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,10 @@ SAME_BIAS_DB = 1e-6
 def conclude(results: Results) -> None:
     if not any(name.level == "L2" for name in results.selected):
         return
-    columns = dict.fromkeys(("level", *chains.COLUMNS, *FROM_PRODUCTS, *level2_sources.COLUMNS))
-    products = results.frame("products", list(columns))
-    is_level2 = products["level"] == "L2"
-    witnesses = level2_sources.witnesses(results.frame("level2_sources"), products[~is_level2])
-    products = products[is_level2]
-    about = products.drop_duplicates("product").set_index("product")[FROM_PRODUCTS]
+    witnesses = level2_sources.witnesses(
+        results.frame("level2_sources"), _products(results, level2_sources.COLUMNS, level2=False)
+    )
+    about = _products(results, ("product", *FROM_PRODUCTS)).drop_duplicates("product").set_index("product")
 
     # A mission has millions of rows, so they pass through in blocks, and little of each is kept.
     terms = level2_pairs.Terms(about.index)
@@ -35,7 +33,13 @@ def conclude(results: Results) -> None:
             table.add_table(storage.table_of("level2_offsets", rows))
             terms.add(rows)
     level2_pairs.conclude(results, terms)
-    results.add("changes", list(_bias_changes(products.merge(terms.biases(), on=["product", "mode"]))))
+    stated = _products(results, chains.COLUMNS).merge(terms.biases(), on=["product", "mode"])
+    results.add("changes", list(_bias_changes(stated)))
+
+
+def _products(results: Results, columns: Sequence[str], level2: bool = True) -> pd.DataFrame:
+    products = results.frame("products", list(dict.fromkeys(("level", *columns))))
+    return products[(products.pop("level") == "L2") == level2]
 
 
 def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
