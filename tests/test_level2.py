@@ -10,14 +10,12 @@ import pytest
 import xarray as xr
 from making_level2 import G62
 from pytest import approx
-from typer.testing import CliRunner
 
 import sral_batch
-from sral_batch.cli import app
 from sral_batch.reading.sigma0 import includes
 
 import making
-from running import audit
+from running import audit, here
 
 OCEAN, PLRM, OCOG = "sig0_ocean_20_ku", "sig0_ocean_20_plrm_ku", "sig0_ocog_20_ku"
 STANDARD = {"files": ["standard"]}
@@ -189,9 +187,9 @@ def test_each_function_says_what_the_other_level_lacks(cases, archive):
 
 def test_explain_gives_the_offsets(cases):
     words = ["explain", str(cases.made["004"])]
-    text = " ".join(CliRunner().invoke(app, words).output.split())
+    text = " ".join(here(*words).split())
     assert f"{OCOG} bc004, declared +0.460 +0.000 +0.460" in text and "states no system_bias" in text
-    rows = json.loads(CliRunner().invoke(app, [*words, "--json"]).output)["sigma0"]
+    rows = json.loads(here(*words, "--json"))["sigma0"]
     assert {row["variable"]: row["offset_db"] for row in rows if "ocean" not in row["variable"]} == {OCOG: 0.46}
 
 
@@ -207,6 +205,17 @@ def test_any_container_and_the_g62_names_give_the_best_file(archive, tmp_path):
     sar = run["products"].query("mode != 'plrm'").sort_values("start")
     assert sar["verdict"].tolist() == ["consistent"] * 3 + ["unreadable"]
     assert "MD5 of enhanced_measurement.nc" in sar["message"].iloc[3]
+
+
+def test_level_2_is_left_alone_unless_selected_and_is_never_corrected(archive, tmp_path):
+    making.product(archive)
+    name, out = level2.product(archive).stem, tmp_path / "results"
+    assert one(audit(archive, out)["inventory"], product=name)["status"] == "unsupported"
+    here("run", archive, "--out", out, "--level", "L1B,L2")
+    here("correct", out, "--to", tmp_path / "copies")
+    row = one(pd.read_csv(tmp_path / "copies/corrections.csv"), product=name)
+    assert row["status"] == "skipped" and "corrected_sigma0" in row["message"]
+    assert not list((tmp_path / "copies").rglob("*SR_2*"))
 
 
 def test_a_level_1_file_under_a_level_2_name_is_unreadable(archive):
