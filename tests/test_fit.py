@@ -22,7 +22,7 @@ from sral_batch.pipeline.single import read_single
 from sral_batch.reading.header import Header
 
 import making
-from running import sral
+from running import here
 
 DAY = 86400
 SHIPPED = load_calibrations()
@@ -177,7 +177,7 @@ def test_from_a_run_to_a_file_and_back(archive, tmp_path):
     s3c = [making.product(archive, day * DAY, 2, bias=0.9, satellite="S3C", **NEW) for day in range(2)]
     departing = [making.product(archive, day * DAY, 2, bias=0.76, **NEW) for day in (5, 6)]
     old = making.product(archive, 0, 2)
-    sral("run", archive, "--out", out, "--cores", 1)
+    here("run", archive, "--out", out)
     shutil.move(archive, away := tmp_path / "away")
 
     assert "two levels" in fit(out, "--name", "x", "--to", file)
@@ -194,7 +194,7 @@ def test_from_a_run_to_a_file_and_back(archive, tmp_path):
     assert stated["plrm"]["sum_db"] == pytest.approx(note_sum_db("plrm") + 0.9, abs=0.005)
 
     shutil.move(away, archive)
-    output = sral("run", archive, "--out", out, "--cores", 1, "--calibrations", file, "--strict")
+    output = here("run", archive, "--out", out, "--calibrations", file, "--strict", draw=True)
     rows = sral_batch.load_tables(out)["products"].query("mode == 'sar'").set_index("product")
     rows = rows.loc[[folder.stem for folder in (*s3c, *departing, old)]]
     assert rows["fitted_calibration"].tolist() == ["s3c", "s3c", "real", "real", "bc004"]

@@ -15,7 +15,7 @@ import sral_batch
 
 import making
 from making import netcdf_of, packed, product
-from running import Run, audit, sral, trapped
+from running import Run, audit, here, sral, trapped
 
 
 def cut(path):
@@ -174,7 +174,7 @@ def test_a_hostile_product_costs_only_itself(archive, tmp_path):
     assert "max_records = 2000000" in run.row(making.name(300))["message"]
     assert "max_unpacked_gb = 0.02" in run.row(making.name(400))["message"]
 
-    sral("correct", out, "--to", tmp_path / "copies")
+    here("correct", out, "--to", tmp_path / "copies")
     assert not list(tmp_path.rglob("escaped"))
     assert sorted(os.listdir(tmp_path / "copies" / tarred.name)) == ["measurement.nc", "xfdumanifest.xml"]
 
