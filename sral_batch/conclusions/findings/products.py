@@ -31,9 +31,9 @@ def sight_causes(scope: Scope) -> Iterator[Sighting]:
     products = scope.results.frame("products", list(dict.fromkeys([*causes.COLUMNS, "verdict", "cause_size_db"])))
     numbers = causes.group_numbers(products)
     members = members_of(products, detail=identities(products), size_db=products["cause_size_db"])
-    groups = members.groupby(numbers)
+    positions = numbers.groupby(numbers).indices
     for number, row in enumerate(table):
-        rows, cause = groups.get_group(number), row["cause"]
+        rows, cause = members.iloc[positions[number]], row["cause"]
         superseded = f" ({row['n_superseded']:,} superseded)" if row["n_superseded"] else ""
         began = f" Where it began: {row['header_change']}." if row["header_change"] else ""
         account = Account(

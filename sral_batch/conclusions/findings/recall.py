@@ -20,6 +20,8 @@ from sral_batch.conclusions.findings.sightings import TIME, Positions, Sighting,
 from sral_batch.fingerprint import fingerprint
 
 ID_DIGITS = 6
+ANY_TOPIC = -2
+"""That of what an earlier release reported."""
 
 
 @dataclass(frozen=True)
@@ -187,9 +189,10 @@ def _origins(
     origins = KINDS[unit].recognise(members, old)
     numbers = {topic: at for at, topic in enumerate({each.account.topic for each in sightings})}
     ours = np.array([numbers[each.account.topic] for each in sightings])[members["number"]]
-    topics = np.array([numbers.get(known[name].account.topic, -1) if name else -2 for name in old["id"].cat.categories])
-    theirs = np.r_[topics[old["id"].cat.codes], -1][origins]
-    return np.where((theirs == ours) | (theirs == -2), origins, -1)
+    topics = {name: numbers.get(finding.account.topic, -1) for name, finding in known.items()} | {"": ANY_TOPIC}
+    by_id = np.array([topics.get(name, -1) for name in old["id"].cat.categories], np.int64)
+    theirs = np.r_[by_id[old["id"].cat.codes], -1][origins]
+    return np.where((theirs == ours) | (theirs == ANY_TOPIC), origins, -1)
 
 
 def _shared(members: pd.DataFrame, origins: Positions, old: pd.DataFrame) -> dict[tuple[int, str], int]:
