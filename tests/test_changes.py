@@ -95,6 +95,12 @@ def test_noise_that_lasts_for_weeks_widens_the_errors_and_is_no_step(days):
     assert np.mean(within) >= 0.95
 
 
+def test_the_slope_allows_for_a_step_that_cannot_be_seen_where_the_processor_changes():
+    time = np.array([0, 9, 68, 71]) * float(DAY)
+    slope, error = fit_series(time, np.array([2.11, 2.11, 2.25, 2.25]), 0.03, switches=[2]).mean_slope()
+    assert abs(slope - 0.2) < 3 * error
+
+
 def test_a_change_of_slope_is_no_step():
     time = np.arange(0, 6 * YEAR, 5 * DAY)
     fit = fit_series(time, np.round(np.interp(time / YEAR, [0, 3, 6], [1, 1.9, 1.6]), 2), 0.03)

@@ -27,13 +27,20 @@ def conclude(results: Results) -> None:
             fit = fit_series(seconds(rows["start"]), values, least_db, ages=False)
             changes += _changes(keys, rows, "residual", fit.steps)
         if len(rows := series[np.isfinite(series["sig0_cal_mean_db"])]):
-            fit = fit_series(seconds(rows["start"]), rows["sig0_cal_mean_db"].to_numpy(np.float64), least_db)
+            values = rows["sig0_cal_mean_db"].to_numpy(np.float64)
+            fit = fit_series(seconds(rows["start"]), values, least_db, switches=_switches(rows))
             changes += _changes(keys, rows, "sig0_cal", fit.steps)
             points = _points(rows, fit)
             results.add("drift", [_drift(keys, rows, fit)])
             results.add("trend", _trend(points, fit).assign(**keys))
             results.add("trend_points", points.assign(**keys))
     results.add("changes", sorted(changes, key=lambda row: (row["satellite"], row["time"])))
+
+
+def _switches(rows: pd.DataFrame) -> list[int]:
+    """Where each processor and characterisation file begins."""
+    fields = ["collection", "platform", "processing_baseline", "ipf_version", "characterisation"]
+    return [int(at) for at in np.flatnonzero(~rows.duplicated(fields))[1:]]
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:

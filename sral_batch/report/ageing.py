@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
@@ -53,12 +54,12 @@ def slopes(drift: pd.DataFrame, trend: pd.DataFrame) -> Listing:
 
 
 def figures(points: pd.DataFrame, trend: pd.DataFrame, changes: pd.DataFrame) -> Iterator[Chart]:
-    """One for each satellite and product type. L1A and L1B-S only repeat L1B, unless they make a series."""
+    """One for each satellite and product type. A few L1A or L1B-S products would only repeat L1B."""
     changes = changes[changes["quantity"] == "sig0_cal"]
     for satellite, of_satellite in points.groupby("satellite"):
         kinds = sorted(of_satellite.groupby("product_type"), key=lambda kind: -len(kind[1]))
         for at, (kind, rows) in enumerate(kinds):
-            if at and rows["time"].nunique() < 4:
+            if at and rows["time"].nunique() < 12:
                 continue
             modes = [of_mode for _, of_mode in rows.groupby("mode")][::-1]
             names = ["SAR and PLRM"] if _alike(modes) else [each["mode"].iloc[0].upper() for each in modes]
@@ -138,23 +139,26 @@ def _draw_steps(axes: Axes, changes: pd.DataFrame, points: pd.DataFrame, middle_
     if len(changes) > MOST_LABELS:
         return
     for day, moment, size in zip(canvas.days(changes["time"]), changes["time"], changes["step_db"], strict=True):
-        # Along the line, at the end that the data leave free.
+        # Along the line, at the end and on the side that the data leave free.
         high = points.loc[points["time"] == moment, "fit_db"].mean() > middle_db
+        right = high == (size > 0)
         axes.text(
-            day, 0.02 if high else 0.99, f"{size:+.3f} dB".replace("-", "\N{MINUS SIGN}"), rotation=90, ha="right",
-            va="bottom" if high else "top", transform=axes.get_xaxis_transform(), fontsize=7.5, color=canvas.INK,
+            day, 0.02 if high else 0.99, f"{size:+.3f} dB".replace("-", "\N{MINUS SIGN}"), rotation=90,
+            ha="left" if right else "right", va="bottom" if high else "top",
+            transform=offset_copy(axes.get_xaxis_transform(), axes.figure, 2 if right else -1, units="points"),
+            fontsize=7.5, color=canvas.INK,
         )  # fmt: skip
 
 
 def _draw_slopes(axes: Axes, trend: pd.DataFrame, looks: dict[Any, dict[str, Any]]) -> None:
     canvas.label(axes, "Time (UTC)", "Ageing (dB a year)")
-    for series, rows in trend.groupby("series"):
+    for series, look in looks.items():
+        rows = trend[trend["series"] == series]
         day, slope, error = canvas.days(rows["time"]), rows["drift_db_per_year"], rows["drift_error_db_per_year"]
-        look = looks[series]
         axes.fill_between(day, slope - 2 * error, slope + 2 * error, color=look["color"], alpha=0.25, linewidth=0)
         axes.plot(day, slope, color=look["color"], linestyle=look["linestyle"], linewidth=1.1)
     axes.axhline(0, color="#BBBBBB", linewidth=0.7, zorder=0)
     axes.locator_params(axis="y", nbins=4)
     axes.text(
-        0.995, 0.99, "band: ±2 errors", transform=axes.transAxes, ha="right", va="top", fontsize=7, color="#666666"
+        0.995, 1.02, "band: ±2 errors", transform=axes.transAxes, ha="right", va="center", fontsize=7, color="#666666"
     )

@@ -1,7 +1,6 @@
 """A table of the report, as rows of text. Each is capped, and shows once what is the same in SAR and PLRM."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
+from sral_batch.report.sentences import shortened
 from sral_batch.tables.frames import records_of
 
 CAP = 30
@@ -60,12 +60,10 @@ def name(heading: str) -> Cell:
 
 
 def header_changes(text: str) -> str:
-    """An auxiliary file is known by its creation date and version."""
-    text = re.sub(r"S3\w_SR___CHD\w{3}_\w{31}_(\d{8})T\w+_(\w{3})\.SEN3", r"\2 of \1", text)
-    return text.replace("->", "→") or "nothing in the headers"
+    return shortened(text) or "nothing in the headers"
 
 
-SATELLITE, MODE = Cell("Satellite"), Cell("Mode", str.upper)
+SATELLITE, MODE = Cell("Satellite"), Cell("Mode", str.upper, "whole")
 TYPE = Cell("Type", lambda kind: LEVELS[kind] if kind.startswith("SR_1") else f"L2 {kind[5:].strip('_')}", "whole")
 RECORDS = number("Records", slack=math.inf)
 SIDES = {"reference_processing": Cell("Reference"), "candidate_processing": Cell("Candidate")}

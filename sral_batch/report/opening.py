@@ -73,7 +73,7 @@ def _entries(rows: Sequence[FindingRow]) -> list[Entry]:
             twin.message = MODE_WORD.sub("SAR and PLRM", twin.message, count=1)
             del waiting[key]
         else:
-            entries.append(twin := Entry(row, row["message"]))
+            entries.append(twin := Entry(row, sentences.shortened(row["message"])))
             waiting[key] = twin
         twin.ids.append(row["id"])
     return entries

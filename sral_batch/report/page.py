@@ -92,7 +92,7 @@ class _Level:
     n_pairs: int
 
 
-def _level(source: Source, products: pd.DataFrame, gallery: _Gallery) -> _Level:
+def _level(source: Source, products: pd.DataFrame, gallery: _Gallery, alone: bool) -> _Level:
     def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
         return of_level(source(name, columns), gallery.level)
 
@@ -102,7 +102,8 @@ def _level(source: Source, products: pd.DataFrame, gallery: _Gallery) -> _Level:
         "timelines": gallery(timelines.residual_timelines(cycles, changes, tolerance)),
         "sig0_cal": gallery(ageing.figures(read("trend_points", ageing.POINT_COLUMNS), trend, changes)),
         "histograms": gallery(residuals.histograms(read("histograms", HISTOGRAM_COLUMNS), looks)),
-        "map": gallery(residuals.world_map(read("cells"))),
+        # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
+        "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
     }
     lists = {
         "steps": ageing.steps(changes),
@@ -131,14 +132,12 @@ def _level(source: Source, products: pd.DataFrame, gallery: _Gallery) -> _Level:
 def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path) -> None:
     source, config = Source(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
+    levels = {}
     with canvas.styled():
-        levels = {
-            level: _level(
-                source, rows, _Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
-            )
-            for level in (1, 2)
-            if len(rows := of_level(products, level))
-        }
+        for level in (1, 2):
+            if len(rows := of_level(products, level)):
+                gallery = _Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
+                levels[level] = _level(source, rows, gallery, len(rows) == len(products))
     lists = {
         "verdicts": listings.verdicts(products),
         "causes": listings.causes(source("causes")),

@@ -1,5 +1,6 @@
 """A run's answer in plain sentences, from its summary. The terminal shares them."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +27,11 @@ def counted(count: int, noun: str) -> str:
 
 def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def shortened(text: str) -> str:
+    """An auxiliary file is known by its creation date and version."""
+    return re.sub(r"S3\w_SR___CHD\w{3}_\w{31}_(\d{8})T\w+_(\w{3})\.SEN3", r"\2 of \1", text).replace("->", "→")
 
 
 def calibration_labels(summary: Mapping[str, Any]) -> dict[str, str]:

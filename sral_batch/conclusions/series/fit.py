@@ -1,5 +1,6 @@
 """Fit a series: its steps, its bad products, its ageing, and what could not have been seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ FEWEST = 4
 """A level holds for two products or more, so fewer than this show no step."""
 SUSPECTED = 3.0
 """Errors from which a step is allowed for in the slope, though it is not reported."""
+MOST_SWITCHES = 20
 SURE = 2.33
 """A step that is this many errors past the threshold is found 99 times in 100."""
 UNSURE_SCALES = 1.5
@@ -81,8 +83,14 @@ class Fit:
         return rates @ self._wary_curves.weights[:n], UNSURE_SCALES * np.sqrt(variance)
 
 
-def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bool = True) -> Fit:
-    """Times ascend, and values are finite. `ages` is False for a quantity that should stay constant."""
+def fit_series(
+    time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bool = True, switches: Sequence[int] = ()
+) -> Fit:
+    """Times ascend, and values are finite. `ages` is False for a quantity that should stay constant.
+
+    `switches` are the first products of a new processor or auxiliary file. The slope allows for a step there, even
+    for one that cannot be seen.
+    """
     time = (time_s - time_s[0]) / YEAR_S
     least_db = min(min_step_db, SMALLEST_FITTED_DB)
     noise_db = max(screening.scatter_db(time, value_db), ROUNDING_DB)
@@ -119,6 +127,9 @@ def fit_series(time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bo
     curves = model.curves(scales, regression.steps)
     stairs_db = taken_db + _stairs(len(time), fitted, [step.size_db for step in fitted])
     wary = Regression(model, scales, regression.steps)
+    for at in np.flatnonzero(np.isin(bins.first, np.searchsorted(kept, switches)))[:MOST_SWITCHES].tolist():
+        if at and at not in wary.steps:
+            wary.toggle(at)
     wary.add(SUSPECTED, least_db)
     return Fit(
         _reported([*plain, *fitted], kept, min_step_db),

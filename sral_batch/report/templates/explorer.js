@@ -62,7 +62,7 @@
   // ---- Scales
   const canvas = part("canvas");
   const pen = canvas.getContext("2d");
-  const box = { left: 58, right: 0, top: 10, bottom: 0, lane: 0 };
+  const box = { left: 66, right: 0, top: 10, bottom: 0, lane: 0 };
   const isResidual = () => part("quantity").value !== "sig0_cal";
   // Linear about the band and logarithmic beyond, so that 18 dB does not flatten 0.01 dB.
   const bend = (value) => Math.asinh(value / tolerance);
@@ -143,7 +143,7 @@
     }
     pen.save();
     pen.rotate(-Math.PI / 2);
-    write(`${part("quantity").selectedOptions[0].text} (dB)`, -(box.top + box.bottom) / 2, 8, "center");
+    write(`${part("quantity").selectedOptions[0].text} (dB)`, -(box.top + box.bottom) / 2, 10, "center");
     pen.restore();
   }
 

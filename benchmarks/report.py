@@ -1,0 +1,102 @@
+"""The report of a simulated mission: its size, and the time to write it, to open it and to zoom it.
+
+python -m benchmarks.report FOLDER [PRODUCTS]
+"""
+
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sral_batch import atomic
+from sral_batch.report.page import write_report
+from sral_batch.tables.storage import read_frame, table_of, writing
+
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
+
+
+def mission(example: pd.DataFrame, n: int, faulty_share: float) -> pd.DataFrame:
+    """Copies of a product's two rows as half orbits of two satellites. Each faulty row has a message of its own."""
+    random = np.random.default_rng(0)
+    at = np.arange(n) // 2
+    start = pd.Series(pd.Timestamp("2016-06-01", tz="UTC") + pd.to_timedelta(3029 * at + random.integers(0, 9, n), "s"))
+    duration = random.integers(2400, 3029, n)
+    stop, created = (start + pd.to_timedelta(each, "s") for each in (duration, random.integers(2e6, 3e6, n)))
+    satellite = np.where(np.arange(n) % 2, "S3B", "S3A")
+    stamps = (each.dt.strftime("%Y%m%dT%H%M%S") for each in (start, stop, created))
+    names = [
+        f"{whose}_SR_1_SRA____{a}_{b}_{c}_{length:04}_{k // 770:03}_{k % 770 // 2:03}__{k % 770:03}_MAR_O_NT_005"
+        for whose, a, b, c, length, k in zip(satellite, *stamps, duration, at, strict=True)
+    ]
+    rows = example.iloc[np.tile([0, 1], n)].reset_index(drop=True)
+    each = pd.DataFrame({"product": names, "satellite": satellite, "start": start, "stop": stop, "cycle": at // 770})
+    rows[list(each)] = each.loc[each.index.repeat(2)].reset_index(drop=True)
+    faulty = np.repeat(random.random(n) < faulty_share, 2)
+    bias = np.where(faulty, random.normal(0, 5, 2 * n), random.normal(0, 0.002, 2 * n))
+    years = np.repeat(at, 2) * 3029 / 3.156e7
+    ageing = 1.6 * (1 - np.exp(-years / 2.7)) + 0.05 * (years > 2) + np.repeat(random.normal(0, 0.004, n), 2)
+    return rows.assign(
+        verdict=np.where(faulty, "unexplained", "consistent"),
+        cause=pd.Series("constant_bias", rows.index).where(faulty),
+        message=[
+            f"a constant bias of {size:+.6f} dB that no calibration explains" * bad
+            for size, bad in zip(bias, faulty.tolist(), strict=True)
+        ],
+        residual_median_db=bias,
+        residual_min_db=bias - random.uniform(0.005, 0.01, 2 * n),
+        residual_max_db=bias + random.uniform(0.005, 0.01, 2 * n),
+        sig0_cal_mean_db=ageing,
+    )
+
+
+def in_chromium(page: Path) -> str:
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE).new_page()
+        tab.goto(page.absolute().as_uri())
+        tab.wait_for_selector("#explorer-canvas", timeout=120_000)
+        opened = tab.evaluate("performance.now()")
+        zoomed = tab.evaluate(
+            "() => { const t = performance.now(); document.getElementById('explorer-reset').click();"
+            " return performance.now() - t; }"
+        )
+    return f"open in {opened / 1000:.1f} s, drawn again in {zoomed / 1000:.2f} s"
+
+
+def main(folder: Path, n: int) -> None:
+    """The tables that grow with the products are a mission's. The pooled ones stay the demo's."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / "demo").exists():
+        subprocess.run([sys.executable, "-m", "sral_batch", "demo"], cwd=folder, check=True, capture_output=True)
+    products = read_frame(folder / "demo/tables", "products")
+    example = products[(products["level"] == "L1B") & (products["verdict"] == "consistent")].head(2)
+    series = read_frame(folder / "demo/tables", "drift").query("product_type == 'SR_1_SRA___'")["series"].iloc[0]
+    for share in (0.01, 1):
+        out = folder / f"faulty-{share}"
+        shutil.copytree(folder / "demo/tables", out / "tables", dirs_exist_ok=True)
+        rows = mission(example, n, share)
+        level = rows["sig0_cal_mean_db"]
+        points = rows.assign(series=series, time=rows["start"], sig0_cal_db=level, fit_db=level, left_out=False)
+        for name, frame in (("products", rows), ("trend_points", points)):
+            with writing(out / "tables", name) as table:
+                table.add_table(table_of(name, frame))
+        del rows, points, frame
+        began, page = time.process_time(), out / "report.html"
+        write_report(
+            out / "tables", atomic.read_json(folder / "demo/summary.json"), page, out / "figures", out / "c.csv"
+        )
+        print(
+            f"{n:,} products, {share:.0%} faulty: {page.stat().st_size / 1e6:.1f} MB,"
+            f" written in {time.process_time() - began:.1f} s of CPU, {in_chromium(page)}"
+        )
+    print(f"Peak memory, with the simulation: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 200_000)
