@@ -9,7 +9,7 @@ from typing import Any
 
 from sral_batch.conclusions.findings.wording import UNJUDGED, stream
 from sral_batch.pipeline import layout
-from sral_batch.report.opening import _entries as entries
+from sral_batch.report.opening import entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, counted, offset_phrases
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
 from sral_batch.tables.storage import read_table, table_path

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
@@ -142,10 +142,11 @@ def _draw_steps(axes: Axes, changes: pd.DataFrame, points: pd.DataFrame, middle_
         # Along the line, at the end and on the side that the data leave free.
         high = points.loc[points["time"] == moment, "fit_db"].mean() > middle_db
         right = high == (size > 0)
+        beside = ScaledTranslation(0.03 if right else -0.015, 0, axes.figure.dpi_scale_trans)
         axes.text(
             day, 0.02 if high else 0.99, f"{size:+.3f} dB".replace("-", "\N{MINUS SIGN}"), rotation=90,
             ha="left" if right else "right", va="bottom" if high else "top",
-            transform=offset_copy(axes.get_xaxis_transform(), axes.figure, 2 if right else -1, units="points"),
+            transform=axes.get_xaxis_transform() + beside,
             fontsize=7.5, color=canvas.INK,
         )  # fmt: skip
 

@@ -82,7 +82,7 @@ def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
 def label(axes: Axes, x_label: str, y_label: str) -> None:
     """At fixed places: to find them, matplotlib would lay out every tick again."""
     figure, place = axes.figure, axes.get_position()
-    width, height = figure.bbox.size / figure.dpi
+    width, height = figure.bbox.width / figure.dpi, figure.bbox.height / figure.dpi
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_label_coords((place.x0 + place.x1) / 2, place.y0 - 0.28 / height, figure.transFigure)
     axes.yaxis.set_label_coords(0.2 / width, (place.y0 + place.y1) / 2, figure.transFigure)

@@ -1,7 +1,7 @@
 """Every product, packed for the timeline that templates/explorer.js draws.
 
 Names and numbers go as planes of bytes: first bytes, then second bytes, and so on. Neighbours in time differ in
-few of those, so that a product deflates to about 15 bytes.
+few of those, so that a product deflates to under 20 bytes.
 """
 
 import base64
@@ -19,11 +19,18 @@ from sral_batch.report.source import is_level2
 from sral_batch.tables.verdicts import SEVERITY, Verdict
 
 NAME_LENGTH = 94
-MOST_PRODUCTS = 250_000
+MOST_PRODUCTS = 200_000
 """Beyond these, consistent products are thinned."""
 MESSAGE_BYTES = 300_000
 NO_NUMBER = -(2**31)
 QUANTITIES = {"median": "residual_median_db", "worst": "worst_db", "sig0_cal": "sig0_cal_mean_db"}
+RELATIVE_TO = {
+    "plrm median": "sar median",
+    "plrm sig0_cal": "sar sig0_cal",
+    "sar worst": "sar median",
+    "plrm worst": "plrm median",
+}
+"""Columns that go as their small difference from another, in the order in which they are restored."""
 
 
 @dataclass(frozen=True)
@@ -69,12 +76,15 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODU
             thousandths = np.clip(np.round(rows[column].to_numpy(np.float64)[chosen] * 1000), -2e9, 2e9)
             values = np.nan_to_num(thousandths, nan=NO_NUMBER)
             columns[f"{mode} {name}"] = _spread(values, place[chosen], len(each), NO_NUMBER)
+    # The differences wrap around in 32 bits, as the sums do in the browser.
+    columns |= {name: columns[name] - columns[base] for name, base in RELATIVE_TO.items()}
     names = np.frombuffer("".join(each["product"].tolist()).encode("ascii", "replace"), np.uint8)
     planes = [names.reshape(len(each), NAME_LENGTH).T]
     planes += [values.astype("<i4").view(np.uint8).reshape(-1, 4).T for values in columns.values()]
     legend = {
         "n": len(each),
         "columns": list(columns),
+        "relative": RELATIVE_TO,
         "groups": groups,
         "verdicts": [verdict.value for verdict in Verdict],
         "causes": list(causes),

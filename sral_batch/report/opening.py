@@ -47,9 +47,9 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
     settled = {status: [row for row in ordered if row["status"] == status] for status in STATUSES[2:]}
     values = {
         "headline": sentences.headline(summary, counts),
-        "unsettled": _entries(unsettled[:MOST]),
+        "unsettled": entries(unsettled[:MOST]),
         "n_beyond": max(len(unsettled) - MOST, 0),
-        "settled": {status: (len(rows), _entries(rows[:MOST])) for status, rows in settled.items() if rows},
+        "settled": {status: (len(rows), entries(rows[:MOST])) for status, rows in settled.items() if rows},
         "in_sight": IN_SIGHT,
         "most": MOST,
         "not_checked": summary.get("not_checked", []),
@@ -64,8 +64,9 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
     return page
 
 
-def _entries(rows: Sequence[FindingRow]) -> list[Entry]:
-    entries: list[Entry] = []
+def entries(rows: Sequence[FindingRow]) -> list[Entry]:
+    """The findings in their order, with those that differ only in their mode as one."""
+    found: list[Entry] = []
     waiting: dict[tuple[object, ...], Entry] = {}
     for row in rows:
         key = (row["status"], row["why"], row["example"], MODE_WORD.sub("", row["message"], count=1))
@@ -73,7 +74,7 @@ def _entries(rows: Sequence[FindingRow]) -> list[Entry]:
             twin.message = MODE_WORD.sub("SAR and PLRM", twin.message, count=1)
             del waiting[key]
         else:
-            entries.append(twin := Entry(row, sentences.shortened(row["message"])))
+            found.append(twin := Entry(row, sentences.shortened(row["message"])))
             waiting[key] = twin
         twin.ids.append(row["id"])
-    return entries
+    return found

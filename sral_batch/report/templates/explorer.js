@@ -19,6 +19,7 @@
     for (let i = 0, p = (NAME_LENGTH + 4 * at) * n; i < n; i++, p++)
       values[i] = bytes[p] | (bytes[p + n] << 8) | (bytes[p + 2 * n] << 16) | (bytes[p + 3 * n] << 24);
   });
+  for (const [name, base] of Object.entries(legend.relative)) column[base].forEach((value, i) => (column[name][i] += value));
   const nameOf = (i) => String.fromCharCode(...Array.from({ length: NAME_LENGTH }, (_, at) => bytes[at * n + i]));
   const time = new Float64Array(n);
   let [first, last] = [Infinity, -Infinity];
