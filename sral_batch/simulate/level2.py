@@ -47,9 +47,9 @@ def write_level2(
     for kind, path in zip(kinds, paths, strict=True):
         with netCDF4.Dataset(path, "w") as dataset:
             dataset.setncatts(_header(source, name))
-            _write_axis(dataset, source, "01", start_s + np.arange(int(seconds)), kind)
+            _write_axis(dataset, source, "01", np.arange(int(seconds), dtype=np.float64) + start_s, kind)
             for mode in [] if kind == "reduced" else list(MODES):
-                time_s = start_s + np.arange(0, seconds, SPACING_S[mode], np.float64)
+                time_s = start_s + np.arange(0, seconds, SPACING_S[mode], dtype=np.float64)
                 _write_axis(dataset, source, MODE_AXES[mode], time_s, kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
     (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
