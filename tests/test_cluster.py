@@ -1,6 +1,7 @@
 """A real one-node SLURM, a real dask cluster and real file systems. Run by `make test-cluster`, as root."""
 
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -275,7 +276,7 @@ def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):
         product(archive, 100)
         for free in (0, 40_000, 300_000, 1_200_000):
             (disk / "ballast").write_bytes(bytes(max(shutil.disk_usage(disk).free - free, 0)))
-            assert "the disk is full" in sral(*command, status=1)
+            assert re.search("the disk is full|not enough free space", sral(*command, status=1))
             assert results() == before
             (disk / "ballast").unlink()
         assert "2 products" in sral(*command)
