@@ -38,4 +38,4 @@ def revision(path: Path) -> str | None:
     from sral_batch.conclusions.findings.history import read_ledger  # Snakemake need not wait for pyarrow.
 
     ledger = read_ledger(path)
-    return ledger and ledger.revision
+    return ledger.revision if ledger else None

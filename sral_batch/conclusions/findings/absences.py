@@ -41,7 +41,8 @@ def sight_missing(scope: Scope) -> Iterator[Sighting]:
 def listed_again(scope: Scope, members: pd.DataFrame) -> Mask:
     asked = [key for key, view in scope.views.items() if view.get("catalogue") == scope.config.catalogue]
     selected = np.array([scope.config.selects(known_name(product)) for product in members["product"]], bool)
-    return scope.selected(members["product"]) | (selected & members["view"].isin(asked).to_numpy(bool))
+    listed: Mask = selected & members["view"].isin(asked).to_numpy(bool)
+    return listed | scope.selected(members["product"])
 
 
 def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame:

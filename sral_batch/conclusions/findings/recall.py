@@ -101,7 +101,7 @@ class _Run:
             ids = self._identify(unit, sightings, known, _shared(members, origins, old))
             if kind.moves:
                 origins = _any_origin(members, origins, ids, old)
-            members["id"] = pd.Categorical(ids).take(members["number"])
+            members["id"] = pd.Categorical(ids).take(members["number"].to_numpy())
             members["told"] = np.r_[old["told"], False][origins]
             members["joined"] = old["joined"].array.take(origins, allow_fill=True)
             members["joined"] = members["joined"].fillna(self.now).astype(TIME)

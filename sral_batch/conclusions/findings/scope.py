@@ -62,9 +62,9 @@ class Scope:
     def read(self, names: "pd.Series[str]") -> Mask:
         return among(names, self.products["product"][self.products["mode"].notna()])
 
-    def folders(self, names: "pd.Series[str]") -> "pd.Categorical":
-        """Where these products lie; null for what is none."""
-        return self._folders["folder"].array.take(positions(names, self._folders["product"]), allow_fill=True)  # type: ignore[return-value]
+    def folders(self, names: "pd.Series[str]") -> Any:
+        """Where these products lie, as categories; null for what is no product."""
+        return self._folders["folder"].array.take(positions(names, self._folders["product"]), allow_fill=True)
 
     @cached_property
     def _folders(self) -> pd.DataFrame:

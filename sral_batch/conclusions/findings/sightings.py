@@ -13,7 +13,7 @@ from sral_batch.conclusions.findings.ledger import Account, Finding
 from sral_batch.conclusions.findings.scope import Mask, Scope
 
 Positions = NDArray[np.int64]
-TIME = "datetime64[us, UTC]"
+TIME = pd.DatetimeTZDtype("us", "UTC")
 SAME_SIZE_DB = 0.015
 """A product whose figure moves by more has another fault than the one that was reported."""
 
