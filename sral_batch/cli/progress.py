@@ -50,7 +50,7 @@ def downloads_text(plan: Plan) -> Iterator[str]:
         if n_products:
             yield (
                 f"{words} {counted(n_products, 'product')}, {size_text(n_bytes)}, in about"
-                f" {time_text(download_seconds(n_bytes, n_products, connections))} at a quota of"
+                f" {time_text(max(download_seconds(n_bytes, n_products, connections), 1))} at a quota of"
                 f" {counted(connections, 'connection')} of {CONNECTION_BYTES_S / 1e6:.0f} MB/s."
             )
         elif jobs and stage == "fetch":
@@ -66,11 +66,13 @@ class _Tally:
         self.total = sum(job.n_products for job in self._open.values())
         # Which products cross a site is not known beforehand.
         self.total_bytes = sum(job.download_bytes for job in self._open.values()) if stage != "rcs" else 0
-        self._received_before = 0
+        self._received_before, self._text = 0, ""
         self._samples = deque([(time.monotonic(), 0.0)])
 
     def look(self) -> tuple[int, str]:
         """The products that are done, and a word on the download."""
+        if not self._open:
+            return self.total, self._text
         left = left_bytes = received = 0.0
         for key, job in list(self._open.items()):
             n_bytes = _number(self._out / bytes_file(self._stage, key)) if job.download_bytes else 0
@@ -81,8 +83,9 @@ class _Tally:
             share = 1 - _number(self._out / layout.progress_file(self._stage, key))
             left, received = left + job.n_products * share, received + n_bytes
             left_bytes += max(job.download_bytes - n_bytes, 0)
-        text = self._download(self._received_before + received, left_bytes) if self.total_bytes else ""
-        return self.total - round(left), text
+        if self.total_bytes:
+            self._text = self._download(self._received_before + received, left_bytes)
+        return self.total - round(left), self._text
 
     def _download(self, received: float, left: float) -> str:
         now = time.monotonic()

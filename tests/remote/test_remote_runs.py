@@ -2,9 +2,10 @@
 
 import json
 import os
-import shutil
 import signal
 
+import distributed
+import making_level2
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +16,7 @@ from sral_batch.errors import Unfetched, UsageError
 from sral_batch.extracts.store import Store, pack_names
 
 import making
-from running import assert_same_tables, audit, sral, start, summary, wait_for
+from running import assert_same_tables, audit, here, sral, start, summary, wait_for
 
 pytestmark = pytest.mark.remote
 
@@ -72,6 +73,25 @@ def test_three_archives_give_the_tables_of_one_local_copy(s3, upload, store, arc
     store.add(making.product(tmp_path, 50, tail="MAR_R_NT_004"))
     assert audit(archives, tmp_path / "mixed", **options, baseline="005").n_read == 1
     assert downloaded(s3) | downloaded(store) == {making.name(40, **REPROCESSED)}
+
+
+def test_of_a_level_2_product_only_the_fullest_file_is_downloaded(s3, upload, store, archive):
+    files = ("enhanced", "standard", "reduced")
+    making_level2.product(archive / "bucket", files=files)
+    store.add(making_level2.product(archive / "store", 10, files=files))
+    run = audit([upload(archive / "bucket"), EUMETSAT], archive.with_name("out"), eumetsat_url=store.url, level="L2")
+    assert len(run["level2_offsets"]) > 0
+    assert_same_tables(but_for_files(run), but_for_files(audit(archive, level="L2")))
+    for server in (s3, store):
+        asked = [request for request in server.requests("_measurement.nc") if "list-type" not in request]
+        assert len(asked) == 1 and "enhanced" in asked[0]
+
+
+def test_a_dask_cluster_audits_what_the_job_itself_has_fetched(store, archive):
+    store.add(making.product(archive))
+    with distributed.LocalCluster(processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None) as cluster:
+        options = {"eumetsat_url": store.url, "dask_scheduler": cluster.scheduler_address}
+        assert verdicts(audit([EUMETSAT], archive.with_name("out"), **options)) == {making.name(): "consistent"}
 
 
 def test_a_product_on_disk_is_downloaded_only_if_that_copy_cannot_be_read(store, archive):
@@ -157,8 +177,8 @@ def test_one_product_can_be_named_by_its_address(s3, upload, store, archive, tmp
     assert sral_batch.open_product(f"{bucket}/renamed.zip").identical(expected)
     rows = sral_batch.audit_product(f"{EUMETSAT}/{folder.name}", config=config)
     pd.testing.assert_frame_equal(*but_for_files({0: rows, 1: sral_batch.audit_product(folder)}).values())
-    assert "consistent" in sral("explain", f"{EUMETSAT}/{folder.stem}", "--config", config)
-    sral("rcs", f"{bucket}/{folder.name}/", "--out", tmp_path / "rcs.parquet")
+    assert "consistent" in here("explain", f"{EUMETSAT}/{folder.stem}", "--config", config)
+    here("rcs", f"{bucket}/{folder.name}/", "--out", tmp_path / "rcs.parquet")
     assert len(pd.read_parquet(tmp_path / "rcs.parquet")) == 20
     s3.fail("measurement", 500, always=True)
     with pytest.raises(Unfetched, match=rf"{folder.name} could not be fetched.*HTTP 500"):
@@ -172,7 +192,7 @@ def test_the_command_from_dry_run_to_corrected_copies(s3, upload, store, archive
     store.add(folders[1]), store.add(folders[2])
     out, config = tmp_path / "out", config_file(tmp_path, store, scratch=str(scratch), max_retries=0)
     run = ("run", upload(archive / "bucket"), EUMETSAT, "--out", out, "--config", config)
-    told = sral(*run, "--dry-run")
+    told = here(*run, "--dry-run")
     assert "To download: 3 products, " in told and "at a quota of 4 connections of 20 MB/s" in told
     assert not downloaded(s3) | downloaded(store) and not out.exists()
 
@@ -180,7 +200,7 @@ def test_the_command_from_dry_run_to_corrected_copies(s3, upload, store, archive
     told += sral(*run, "--strict", status=3)
     assert "fetching: 3 of 3 products" in told and "s left" in told and "1  unfetched" in told
     assert folders[2].stem in (out / "report.html").read_text()
-    told += sral(*run, "--strict")
+    told += here(*run, "--strict")
     assert summary(out)["n_products_read"] == 1
 
     # It goes to the run's endpoint without being told again.
@@ -191,7 +211,7 @@ def test_the_command_from_dry_run_to_corrected_copies(s3, upload, store, archive
         assert set(added) == {46}
         assert (tmp_path / "copies" / folder.name / "acquisition.nc").read_bytes() == b"a companion"
     s3.forget(), store.forget()
-    told += sral("correct", out, "--to", tmp_path / "copies")
+    told += here("correct", out, "--to", tmp_path / "copies")
     assert not s3.log + store.log
 
     # The keys stop working after the listing.
@@ -203,7 +223,7 @@ def test_the_command_from_dry_run_to_corrected_copies(s3, upload, store, archive
     assert len(store.requests("POST /token")) == 2
     eumdac_environment(tmp_path / "eumdac", "wrong")
     store.faults.clear()
-    told += sral(*run, status=2)
+    told += here(*run, status=2)
     assert results.items() <= making.snapshot(out).items()
 
     written = b"".join(
@@ -239,7 +259,6 @@ def test_jobs_share_the_quota_and_a_kill_loses_only_the_products_in_flight(store
     assert summary(out)["verdicts"]["consistent"] == 12
     assert not [name for name in pack_names(out / "extracts") if name.startswith("loose")]
 
-    shutil.rmtree(out / ".snakemake")
     store.forget()
     sral(*run)
     assert not downloaded(store) and summary(out)["n_products_read"] == 0
