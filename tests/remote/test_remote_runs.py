@@ -58,9 +58,6 @@ def test_three_archives_give_the_tables_of_one_local_copy(s3, upload, store, arc
     mixed = audit(archives, tmp_path / "mixed", **options)
     local = audit(archive, records=True)
     assert len(local["pairs"]) == 6 and verdicts(local)[making.name(50)] == "unreadable"
-    for run, top in ((mixed, archives[1]), (local, str(archive / "bucket"))):
-        for table in run.values():
-            table.replace(top, "", regex=True, inplace=True)
     assert_same_tables(but_for_files(mixed), but_for_files(local))
     assert mixed.row(making.name(0, **REPROCESSED))["path"] == f"{EUMETSAT}/{making.name(0, **REPROCESSED)}.SEN3"
     assert mixed.n_read == 9 and not list(scratch.iterdir())

@@ -27,7 +27,8 @@ def _host() -> str:
 def scratch_folder(scratch: str | None) -> Iterator[Path]:
     """A private folder, locked for as long as this process needs it."""
     try:
-        folder = Path(tempfile.mkdtemp(prefix=f"{PREFIX}{_host()}-", dir=scratch))
+        # By its suffix, a walk through an archive passes over it.
+        folder = Path(tempfile.mkdtemp(".tmp", f"{PREFIX}{_host()}-", scratch))
         lock = (folder / "new").open("wb")
     except OSError as error:
         place = scratch or tempfile.gettempdir()
