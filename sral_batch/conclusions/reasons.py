@@ -11,6 +11,9 @@ from sral_batch.config.model import Config
 from sral_batch.migration.covered import Covered, Period
 from sral_batch.migration.spans import NAME_PRECISION_S
 
+NO_SCALE_FACTOR = "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
+"""As the only reason, it is the nature of the files, and no fault."""
+
 
 @dataclass(frozen=True)
 class Outside:
@@ -78,7 +81,7 @@ def _too_little_compared(evidence: Evidence) -> Iterator[str]:
     """Twins that could not be compared are no evidence that they agree."""
     if not evidence.n_compared:
         if evidence.level2 and evidence.pairs.empty and evidence.n_twins:
-            yield "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
+            yield NO_SCALE_FACTOR
         elif evidence.share is not None:
             yield "no record could be compared"
             yield from _without_numbers(evidence)

@@ -66,6 +66,9 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
         rows = [dict(row) for product in products for row in by_product[product]]
         plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows)
     index.share_cores(cores)
+    for each in () if config.dask_scheduler else index.jobs["correct"].values():
+        # A copy waits on the disk, so even a small job gains by a second thread.
+        each.threads = max(each.threads, min(2, cores, each.n_products))
     return plan
 
 
