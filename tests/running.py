@@ -69,7 +69,7 @@ def _in_place_of_snakemake(plan, options, tick):
     index = plan.index
     with contextlib.chdir(plan.out):
         if not index.correcting:
-            publish.note_nothing_new(Path(), index.key)
+            publish.bring_up_to_date(Path(), index)
         stages = ("corrections",) if index.correcting else ("tables", "report", "publish")
         try:
             ran = bool(_run_shards(index))
@@ -145,7 +145,13 @@ def assert_same_tables(one, other):
     one, other = (each if isinstance(each, dict) else sral_batch.load_tables(each) for each in (one, other))
     assert one.keys() == other.keys()
     for name in one:
-        pd.testing.assert_frame_equal(one[name], other[name], check_exact=True, obj=name)
+        frames = (_without_history(each[name]) if name == "findings" else each[name] for each in (one, other))
+        pd.testing.assert_frame_equal(*frames, check_exact=True, obj=name)
+
+
+def _without_history(findings):
+    present = findings[findings["status"] != "resolved"]
+    return present[["kind", "message", "n_products"]].sort_values("message", ignore_index=True)
 
 
 TRAP = """

@@ -21,6 +21,7 @@ from sral_batch.errors import RunError
 from sral_batch.execution import spread
 
 import making
+import servers
 from making import product, snapshot
 from running import SNAKEMAKE, SRAL, assert_same_tables, call, sral, start, trapped, wait_for
 
@@ -280,3 +281,18 @@ def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):
             assert results() == before
             (disk / "ballast").unlink()
         assert "2 products" in sral(*command)
+
+
+def test_cluster_jobs_keep_within_the_connections_of_the_run(slurm, archive, tmp_path):
+    """Two cycles, each listed as so large that it makes a job. Their cross sections download on the cluster."""
+    env, out = os.environ | servers.eumdac_environment(tmp_path / "eumdac"), tmp_path / "out"
+    with servers.DataStore() as store:
+        for at in range(6):
+            fields = {"lat": -20.2, "lon": 292.4}
+            held = store.add(product(archive, at, 1, cycle=80 + at // 3, level="l1a", iq=making.tone(9), fields=fields))
+            held.listed_kb, store.rate = 15_000_000, len(held.zipped) / 5
+        (tmp_path / "config.yaml").write_text(f"eumetsat_url: {store.url}\nmax_connections: 2\nslurm_partition: audits")
+        options = ("--config", tmp_path / "config.yaml", "--profile", "slurm", "--site", "uyuni")
+        assert "in 2 jobs" in sral("run", f"eumetsat:{servers.COLLECTION}", "--out", out, *options, env=env)
+        assert (len(store.requests("measurement_l1a.nc")), store.most_busy) == (12, 2)
+    assert len(sral_batch.load_tables(out)["rcs_passes"]) == 6

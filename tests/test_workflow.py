@@ -58,7 +58,7 @@ def test_every_column_states_its_unit_and_every_table_its_version(demo):
 def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home(tmp_path):
     archive = tmp_path / "données {x} 'a' \"b\" 100%s"
     out = archive / "résultats {key} $x"
-    product(archive, tail="MAR_O_NT_010")
+    product(archive, tail="MAR_O_NT_010", bias=0.2)
     product(archive, tail="MAR_O_NT_008")
     config = tmp_path / "config.yaml"
     config.write_text(
@@ -66,7 +66,9 @@ def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home
         "utf-8-sig",
     )
     unwritable = os.environ | {"HOME": str(config)}
-    output = call(SNAKEMAKE, "--cores", 2, "--configfile", config, cwd=ROOT, env=unwritable)
+    output = call(
+        SNAKEMAKE, "--cores", 2, "--configfile", config, "--config", "fail_on=new", cwd=ROOT, env=unwritable, status=3
+    )
     tables, before = sral_batch.load_tables(out), published(out)
     assert set(tables["products"]["collection"]) == {"010"}
     assert len(pd.read_parquet(out / "records")) == 400
@@ -74,6 +76,9 @@ def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home
     call(SNAKEMAKE, "--configfile", config, "--report", tmp_path / "snakemake.html", cwd=ROOT)
     assert "cycles.csv" in (tmp_path / "snakemake.html").read_text()
     assert published(out) == before
+    assert "Nothing to be done" in call(
+        SNAKEMAKE, "-c1", "--configfile", config, "-C", "fail_on=open", cwd=ROOT, status=3
+    )
 
     # As a container's user, whom the system does not know. Listing the fonts again would only take time.
     shutil.move(out / ".sral-batch/cache", tmp_path / "cache")
@@ -111,7 +116,8 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     (old / "crash.txt").touch()
     assert "To read: 0 products" in sral(*command, "--strict", status=3, env=trapped(tmp_path))
     assert findings() == [(old.stem, False)]
-    assert published(out) | {"summary.json": 0} == before | {"summary.json": 0}
+    changed = {name for name, _ in published(out).items() ^ before.items()}
+    assert changed <= {"summary.json", "tables/findings.parquet", "report.html"}
 
     (archive / f"{making.name(100, cycle=81)}.zip").touch()
     here(*command)

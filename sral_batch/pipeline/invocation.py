@@ -4,6 +4,7 @@ Apart from `workflow.cores`, its manual promises a Snakefile none of these attri
 other way to them. tests/test_launch.py holds each to the installed version.
 """
 
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,11 @@ class Invocation:
     @property
     def is_dry_run(self) -> bool:
         return bool(self.workflow.output_settings.dryrun)
+
+    @property
+    def forces_all(self) -> bool:
+        """From the command line, since `workflow` learns it only after the Snakefile is parsed."""
+        return not {"--forceall", "-F"}.isdisjoint(sys.argv)
 
     @property
     def runs_jobs(self) -> bool:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sral_batch import bundle
+from sral_batch import atomic, bundle
+from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
 from sral_batch.errors import SralBatchError, UsageError, describe
 from sral_batch.execution.cores import available_cores
 from sral_batch.execution.home import divert_caches, name_the_user
@@ -52,7 +53,7 @@ class Run:
         if self.index.correcting:
             return self.final("corrections")
         if executing:
-            publish.note_nothing_new(Path(), self.index.key)
+            publish.bring_up_to_date(Path(), self.index)
         return self.final("publish")
 
     def audits(self, stage: str) -> Callable[[Any], list[str]]:
@@ -104,11 +105,21 @@ def _plan(invocation: Invocation) -> Run:
 
     cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), invocation.is_dry_run
     held = ExitStack()
-    atexit.register(held.close)
     plan = held.enter_context(
-        session.audit_session(config, cores, dry_run)
+        session.audit_session(config, cores, dry_run, invocation.forces_all)
         if dest is None
         else session.correction_session(config, Path(absolute(str(dest), Path.cwd())), cores, dry_run)
     )
     folder = config.out if out.is_dir() else held.enter_context(tempfile.TemporaryDirectory())
+    atexit.register(_finish, held, out, plan.index, config.fail_on)
     return Run(invocation, folder, plan.index)
+
+
+def _finish(held: ExitStack, out: Path, index: Index, fail_on: str | None) -> None:
+    with held:
+        failed = publish.is_marked_by(out, index) and fails(atomic.read_json(out / layout.SUMMARY), fail_on)
+    if failed:
+        sys.stdout.flush()
+        print(f"sral-batch: there are {fail_on} findings: see {out / layout.REPORT}", file=sys.stderr, flush=True)
+        # Snakemake calls no handler when nothing was to be done, and only this changes the status of an exit under way.
+        os._exit(FINDINGS_STATUS)
