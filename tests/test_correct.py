@@ -13,7 +13,7 @@ from sral_batch.pipeline.correction import plan_correction
 
 import making
 from making import FILL, edit, netcdf_of, product, snapshot, stored
-from running import ROOT, SNAKEMAKE, audit, call, sral, start, trapped, wait_for
+from running import ROOT, SNAKEMAKE, audit, call, here, start, trapped, wait_for
 
 SCALE = "scale_factor_ku_l1b_echo_"
 
@@ -41,13 +41,15 @@ def study(tmp_path_factory):
     }
     edit(kinds["plain"], f"{SCALE}sar_ku", 7, to=FILL)
     edit(kinds["side_b"], "oper_instr_l1b_echo_sar_ku", slice(10), to=1)
+    for edited in ("plain", "side_b"):
+        (kinds[edited] / "xfdumanifest.xml").unlink()
     (kinds["zipped"] / "acquisition.nc").write_text("kept as it is")
     before = {kind: stored(folder) for kind, folder in kinds.items()}
     making.packed(kinds["zipped"], kinds["zipped"].with_suffix(".tar.gz"))
     (archive / f"{making.name(600)}.zip").touch()
     untouched = snapshot(archive)
-    sral("run", archive, "--out", root / "results")
-    output = sral("correct", root / "results", "--to", root / "copies")
+    here("run", archive, "--out", root / "results")
+    output = here("correct", root / "results", "--to", root / "copies")
     assert snapshot(archive) == untouched
     names = {kind: folder.stem for kind, folder in kinds.items()}
     return SimpleNamespace(root=root, dest=root / "copies", names=names, before=before, output=output)
@@ -91,9 +93,9 @@ def test_a_second_correction_changes_nothing(study, tmp_path):
     assert "correct_shard" in call(SNAKEMAKE, "--cores", 2, *config, cwd=ROOT)
     assert copies(study.dest) == before
 
-    sral("run", study.dest, "--out", tmp_path / "results", "--verify-md5", "--strict")
+    here("run", study.dest, "--out", tmp_path / "results", "--verify-md5", "--strict")
     assert set(audit(study.dest, tmp_path / "results")["offsets"]["offset_db"]) == {0}
-    sral("correct", tmp_path / "results", "--to", tmp_path / "again")
+    here("correct", tmp_path / "results", "--to", tmp_path / "again")
     for folder in study.dest.glob("*.SEN3"):
         np.testing.assert_equal(stored(tmp_path / "again" / folder.name), stored(folder))
 
@@ -101,9 +103,9 @@ def test_a_second_correction_changes_nothing(study, tmp_path):
 def test_a_destination_inside_the_archive_is_refused_by_any_name(study, tmp_path):
     (tmp_path / "link").symlink_to(study.root / "archive")
     for dest in (study.root / "archive", study.root / "archive" / "new", tmp_path / "link" / "new"):
-        assert "inside the archive" in sral("correct", study.root / "results", "--to", dest, status=2)
+        assert "inside the archive" in here("correct", study.root / "results", "--to", dest, status=2)
     assert not (study.root / "archive" / "new").exists()
-    assert "holds no results" in sral("correct", tmp_path, "--to", tmp_path / "x", status=2)
+    assert "holds no results" in here("correct", tmp_path, "--to", tmp_path / "x", status=2)
 
 
 def test_free_space_is_checked_first(study, tmp_path, monkeypatch):
@@ -116,7 +118,7 @@ def test_changed_sources_and_foreign_folders_are_refused_and_the_rest_is_done(ar
     touched, disguised, taken, sound = (product(archive, 100 * at) for at in range(4))
     with netcdf_of(disguised).open("ab") as file:
         file.write(bytes(20_000))
-    sral("run", archive, "--out", tmp_path / "results")
+    here("run", archive, "--out", tmp_path / "results")
     os.utime(netcdf_of(touched), (0, 0))
     status = netcdf_of(disguised).stat()
     for tag in ("sar_ku", "plrm"):
@@ -125,7 +127,7 @@ def test_changed_sources_and_foreign_folders_are_refused_and_the_rest_is_done(ar
     os.utime(netcdf_of(disguised), ns=(status.st_atime_ns, status.st_mtime_ns))
     theirs = snapshot(shutil.copytree(taken, tmp_path / "copies" / taken.name))
 
-    assert "3 of 4 products refused" in sral("correct", tmp_path / "results", "--to", tmp_path / "copies", status=1)
+    assert "3 of 4 products refused" in here("correct", tmp_path / "results", "--to", tmp_path / "copies", status=1)
     rows = listed(tmp_path / "copies")
     assert all("changed since its audit" in rows[folder.stem]["message"] for folder in (touched, disguised))
     assert sorted(path.name for path in (tmp_path / "copies").glob("*.SEN3")) == [taken.name, sound.name]
@@ -134,16 +136,18 @@ def test_changed_sources_and_foreign_folders_are_refused_and_the_rest_is_done(ar
 
 def test_a_killed_correction_leaves_whole_copies_and_resumes(archive, tmp_path):
     first, second = product(archive), product(archive, 100, cycle=81)
-    sral("run", archive, "--out", tmp_path / "results")
+    here("run", archive, "--out", tmp_path / "results")
     (second / "hang.txt").touch()
     command = ("correct", tmp_path / "results", "--to", tmp_path / "copies", "--cores", 2)
     with start(*command, env=trapped(tmp_path)) as process:
-        wait_for((second / "hang.txt").read_text)
-        wait_for((tmp_path / "copies" / first.name).exists)
-        os.killpg(process.pid, 9)
+        try:
+            wait_for((second / "hang.txt").read_text)
+            wait_for((tmp_path / "copies" / first.name).exists)
+        finally:
+            os.killpg(process.pid, 9)
     assert [path.name for path in (tmp_path / "copies").glob("*.SEN3")] == [first.name]
     done = snapshot(tmp_path / "copies" / first.name)
     (second / "hang.txt").unlink()
-    assert "2 corrected" in sral(*command)
+    assert "2 corrected" in here(*command)
     assert snapshot(tmp_path / "copies" / first.name) == done
     assert os.listdir(tmp_path / "copies" / ".sral-batch") == ["lock"]

@@ -10,27 +10,38 @@ import netCDF4
 import numpy as np
 import pytest
 
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import Source
+from sral_batch.audit.judgement import judge
+from sral_batch.audit.product import summarise
 from sral_batch.config.model import Config
 from sral_batch.correction.corrected_copy import correct_product
 from sral_batch.correction.listing import why_not
 from sral_batch.errors import UnreadableProduct
+from sral_batch.extracts.making import read
 from sral_batch.reading.audited import audited_products
-from sral_batch.tables.frames import records_of
 
 import making
 from making import FILL, edit, netcdf_of, product, stored
-from running import audit
 
 SETTINGS = Config().audit_settings()
 SAR, PLRM = (f"scale_factor_ku_l1b_echo_{tag}" for tag in ("sar_ku", "plrm"))
 RECORD = np.arange(200)
 
 
+def audited_rows(archive, settings=SETTINGS):
+    for path in sorted(archive.glob("S3*")):
+        source = Source.of(str(netcdf_of(path) if path.is_dir() else path))
+        reading = read(known_name(path.name[:94]), source, settings.limits, verify_md5=settings.verify_md5)
+        assert not reading.refusal(settings.verify_md5)
+        yield from (mode.row for mode in summarise(source, reading, judge(reading.extract, settings), settings).modes)
+
+
 def correct(archive, **changed):
     """For each product its row, or why it was refused. `changed` replaces columns of the products table."""
     dest, outcomes = archive.with_name(f"{archive.name}-copies"), {}
     (dest / ".sral-batch").mkdir(parents=True, exist_ok=True)
-    for name, each in audited_products(row | changed for row in records_of(audit(archive)["products"])).items():
+    for name, each in audited_products(row | changed for row in audited_rows(archive)).items():
         assert why_not(list(each.rows.values())) is None
         try:
             outcomes[name] = correct_product(each, SETTINGS, dest, dest / ".sral-batch")
@@ -60,8 +71,8 @@ def with_companion(folder):
 
 
 def assert_consistent(dest):
-    rows = audit(dest, verify_md5=True)["products"]
-    assert set(zip(rows["verdict"], rows["offset_db"], strict=True)) == {("consistent", 0)}
+    rows = audited_rows(dest, Config(verify_md5=True).audit_settings())
+    assert {(row["verdict"], row["offset_db"]) for row in rows} == {("consistent", 0)}
 
 
 def test_a_source_that_fails_what_vouches_for_it_is_refused(archive):
