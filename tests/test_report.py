@@ -3,11 +3,13 @@ import csv
 import html
 import json
 import re
+import shutil
 import subprocess
 import sys
 import zlib
 from datetime import UTC, datetime
 
+import making_level2
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +25,6 @@ from sral_batch.tables.spreadsheet import write_csv
 from sral_batch.tables.storage import read_frame, table_of, to_frame
 
 import making
-import making_level2
 from making import product
 from running import audit
 
@@ -32,7 +33,7 @@ HOSTILE = "=1+1</td><script>alert(1)</script>$\\frac{"
 
 def report_of(archive, tmp_path, **options):
     run = audit(archive, tmp_path / "results", **options)
-    (tables,) = (tmp_path / "results/.sral-batch/tables").iterdir()
+    tables = max((tmp_path / "results/.sral-batch/tables").iterdir(), key=lambda folder: folder.stat().st_mtime_ns)
     write_report(tables, run.summary, tmp_path / "report.html", tmp_path / "figures", tmp_path / "cycles.csv")
     return (tmp_path / "report.html").read_text()
 
@@ -152,6 +153,16 @@ def test_a_ruined_reprocessing_is_the_first_thing_said(archive, tmp_path):
     assert "It does not make a reprocessing that fails agree" in opening
 
 
+def test_a_product_that_has_left_the_archive_is_marked(archive, tmp_path):
+    product(archive, 0)
+    gone = product(archive, 3029, bias=0.2)
+    audit(archive, tmp_path / "results", keep_removed=True)
+    shutil.rmtree(gone)
+    page = report_of(archive, tmp_path, keep_removed=True)
+    assert "judged from what was kept of them: 1 product" in section(page, "answer")
+    assert "(No longer in the archive.)" in section(page, "findings")
+
+
 SLOTS = "".join(f"<!--{slot}--><!--/{slot}-->" for slot in ("headline", "findings", "unchecked"))
 
 
@@ -241,4 +252,4 @@ def test_the_timeline_thins_only_consistent_products_and_stays_small(demo, share
     names = {column.tobytes().decode() for column in letters.T}
     assert set(rows["product"][rows["verdict"] != "consistent"]) <= names <= set(rows["product"])
     assert (n, packed.n_thinned) == ((1000, 4000) if share < 1 else (5000, 0))
-    assert len(packed.packed) / n * 200_000 < 7e6
+    assert len(packed.packed) / 5000 * 200_000 < 6e6

@@ -51,7 +51,9 @@ def where_drawn(page, colour):
     return page.evaluate(
         """([red, green, blue]) => {
           const canvas = document.getElementById("explorer-canvas");
-          const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+          const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+          copy.drawImage(canvas, 0, 0);
+          const { data, width } = copy.getImageData(0, 0, canvas.width, canvas.height);
           let [x, y, n] = [0, 0, 0];
           for (let at = 0; at < data.length; at += 4)
             if (data[at] === red && data[at + 1] === green && data[at + 2] === blue && data[at + 3] === 255)
@@ -111,7 +113,7 @@ def test_the_products_are_sorted_and_filtered(page):
     page.get_by_role("button", name="Worst residual").click()
     ascending = [float(text.split()[0]) for text in column("Worst residual")[:4]]
     assert ascending == sorted(ascending) and ascending[0] < 0
-    page.fill("#filter", "CONSTANT bias")
+    page.fill("#filter", "S3a CONSTANT_bias")
     assert set(column("Cause")) == {"constant_bias"}
     page.fill("#filter", "")
     page.select_option("#verdict", "outliers")

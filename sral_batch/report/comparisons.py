@@ -28,10 +28,8 @@ def reprocessings(acceptance: pd.DataFrame) -> list[tuple[bool, str, str]]:
             share = math.floor(row["covered"] * 1e4 + 1e-6) / 100  # Never rounded up to all.
             grounds.append(f"{share:g}% of the reference's valid ocean records have a valid twin")
         if row["delta_mean_db"] is not None and row["delta_constants_db"] is not None:
-            grounds.append(
-                f"The scale factors differ by {row['delta_mean_db']:+z.3f} dB on average,"
-                f" and the constants by {row['delta_constants_db']:+z.3f} dB"
-            )
+            beyond = row["delta_mean_db"] - row["delta_constants_db"]
+            grounds.append(f"Beyond their constants, the scale factors differ by {beyond:+z.3f} dB on average")
         sentences = (f"{text[0].upper()}{text[1:].rstrip('.')}." for text in (*grounds, row["message"]) if text)
         verdicts.append((bool(row["passed"]), verdict, " ".join(sentences)))
     return verdicts

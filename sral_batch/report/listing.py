@@ -63,7 +63,7 @@ def header_changes(text: str) -> str:
     return shortened(text) or "nothing in the headers"
 
 
-SATELLITE, MODE = Cell("Satellite"), Cell("Mode", str.upper, "whole")
+SATELLITE, MODE = Cell("Satellite"), Cell("Mode", str.upper)
 TYPE = Cell("Type", lambda kind: LEVELS[kind] if kind.startswith("SR_1") else f"L2 {kind[5:].strip('_')}", "whole")
 RECORDS = number("Records", slack=math.inf)
 SIDES = {"reference_processing": Cell("Reference"), "candidate_processing": Cell("Candidate")}

@@ -13,12 +13,12 @@ from sral_batch.report.listing import (
     Listing,
     day,
     db,
-    header_changes,
     listing,
     name,
     number,
     time,
 )
+from sral_batch.report.sentences import shortened
 from sral_batch.report.source import is_level2, lacks_scale_factor
 from sral_batch.tables.verdicts import NEXT_STEP, SEVERITY, Verdict
 
@@ -42,9 +42,9 @@ def verdicts(products: pd.DataFrame) -> Listing:
 def causes(table: pd.DataFrame) -> Listing:
     cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "processing": Cell("Processing")}
     cells |= {"mode": MODE, "n_products": number("Products"), "start": day("From"), "stop": day("To")}
-    cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", style="long")}
-    cells |= {"header_change": Cell("Changed where it began", header_changes, "prose")}
-    return listing(table, "causes", cells)
+    cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
+    began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
+    return listing(table.assign(explanation=table["explanation"] + began), "causes", cells)
 
 
 def declared_and_fitted(products: pd.DataFrame) -> Listing:

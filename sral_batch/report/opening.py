@@ -13,7 +13,7 @@ from sral_batch.report import sentences
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 
 SLOTS = ("headline", "findings", "unchecked")
-IN_SIGHT = 10
+IN_SIGHT = 8
 """Findings beyond these are folded away, so that the verdict on a reprocessing stays near the top."""
 MOST = 500
 MODE_WORD = re.compile(r"\b(?:SAR|PLRM)\b")
