@@ -11,7 +11,7 @@ from benchmarks.cases import HERE, Bench
 from benchmarks.shelf import Shelf
 from sral_batch.bundle import PACKAGE
 
-CASES = ("cycle", "zips", "pairs", "nights", "spread", "faulty", "length", "rcs", "mission", "faulty_mission")
+CASES = ("cycle", "zips", "pairs", "nights", "spread", "faulty", "length", "rcs", "memory", "mission", "faulty_mission")
 
 
 def parse() -> argparse.Namespace:
@@ -25,6 +25,7 @@ def parse() -> argparse.Namespace:
     add("--spread", type=int, default=200, help="how many products to spread over cycles")
     add("--long", type=int, default=40, help="how many products of ten times the length")
     add("--mission", type=int, nargs="+", default=[20_000, 200_000], help="the sizes of the missions, even numbers")
+    add("--tens", type=int, default=13, help="for memory: each satellite's cycles, in tens; 13 are 200,200 products")
     add("--records", type=int, default=inputs.HALF_ORBIT_RECORDS, help="in each mode of a simulated product")
     add("--product", type=Path, help="an S3B half-orbit measurement.nc, in place of the simulated one")
     add("--plain", type=Path, default=HERE / "plain_xarray.py", help="another baseline script")

@@ -14,6 +14,7 @@ import pandas as pd
 
 from benchmarks import inputs
 from benchmarks.measuring import Cost, measure
+from benchmarks.multiplying import multiply
 from benchmarks.shelf import Shelf
 from sral_batch import load_tables
 
@@ -200,6 +201,23 @@ class Bench:
     def faulty_mission(self) -> Callable[[], None]:
         """A whole mission of short products that are all faulty"""
         return self._mission(all_faulty=True)
+
+    def memory(self) -> Callable[[], None]:
+        """The plan, tables and report of a mission that is all faulty, from one cycle's jobs copied to the others"""
+        count = 2 * 10 * 770 * self.options.tens  # Two satellites, with one cycle in ten a reprocessing.
+        archive = self.shelf.mission(count, all_faulty=True)
+
+        def run() -> None:
+            self._run("the first cycle", archive, "--cycles", inputs.FIRST_CYCLE)
+            multiply(archive, self.out)
+            self._run(f"{count:,}: plan, tables, report", archive, reads=0)
+            summary, products = self._summary(), self._table("products")
+            expect(summary["n_products"] == products["product"].nunique() == count, "products are missing")
+            expect(not summary["verdicts"]["consistent"], "a faulty product is consistent")
+            self._run(f"{count:,}: with no change", archive, reads=0)
+            print(f"    report.html has {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB")
+
+        return run
 
     def _mission(self, all_faulty: bool) -> Callable[[], None]:
         archives = {count: self.shelf.mission(count, all_faulty) for count in self.options.mission}

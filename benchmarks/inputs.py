@@ -19,6 +19,7 @@ from sral_batch.simulate.product import CHUNK, Specification, write_product
 HALF_ORBIT_RECORDS = 61_000
 HALF_ORBIT_BURSTS = 235_000
 REAL_VARIABLES = 185
+FIRST_CYCLE = 10
 TWIN_OFFSET_DB = 0.42
 """From bc004 to bc006.2, for S3B."""
 CONSTANTS = {satellite: load_calibrations().require("bc004", satellite) for satellite in ("S3A", "S3B")}
@@ -26,7 +27,7 @@ RANDOM = np.random.default_rng(0)
 
 
 def specification(index: int, records: int, satellite: str = "S3B", passes_a_cycle: int = 770) -> Specification:
-    cycle, number = 10 + index // passes_a_cycle, 1 + index % passes_a_cycle
+    cycle, number = FIRST_CYCLE + index // passes_a_cycle, 1 + index % passes_a_cycle
     start, duration = orbit.pass_start(satellite, cycle, number), orbit.PASS.total_seconds()
     return Specification(satellite, cycle, number, start, duration, records, CONSTANTS[satellite], 1.0)
 
