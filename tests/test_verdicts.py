@@ -31,57 +31,63 @@ def outcome(row):
     return row["verdict"], row["declared_calibration"], row["fitted_calibration"], row["offset_db"]
 
 
-@pytest.mark.parametrize(
-    ("collection", "header", "declared"),
-    [
-        ("005", {}, "bc004"),
-        ("003", {"source": "IPF-SR-1 06.17"}, "bc004"),
-        ("004", {"source": "IPF-SR-1 06.14"}, "pre-bc004"),
-        ("003", {"source": None}, "bc004"),
-        ("G61", {}, "bc004"),
-        ("G62", {}, "bc006.2"),
-        ("007", {}, "bc006.2"),
-        ("006", {"source": "IPF-SR-1 07.01"}, None),
-        ("___", {}, None),
-        ("006", {"processing_baseline": "SR__L1M.006.01.00"}, "bc004"),
-        ("006", {"processing_baseline": "SR__L1M.006.02.00"}, "bc006.2"),
-        ("005", {"processing_baseline": "SR__L1M.006.02.00"}, "bc006.2"),
-        ("004", {"processing_baseline": "Unavailable_PB_ID"}, "bc004"),
-        ("005", {"processing_baseline": "SR__L1L.006.02.00"}, "bc004"),
-        ("005", {"processing_baseline": "SR__L1M.005.01.01", "sral_batch_calibration": "bc006.2"}, "bc006.2"),
-    ],
-)
-def test_every_way_of_declaring_a_calibration(archive, collection, header, declared):
-    folder = product(archive, tail=f"MAR_O_NT_{collection}", header=header)
-    assert audit(archive).row(folder)["declared_calibration"] == declared
+DECLARING = [
+    ("005", {}, "bc004"),
+    ("003", {"source": "IPF-SR-1 06.17"}, "bc004"),
+    ("004", {"source": "IPF-SR-1 06.14"}, "pre-bc004"),
+    ("003", {"source": None}, "bc004"),
+    ("G61", {}, "bc004"),
+    ("G62", {}, "bc006.2"),
+    ("007", {}, "bc006.2"),
+    ("006", {"source": "IPF-SR-1 07.01"}, None),
+    ("___", {}, None),
+    ("006", {"processing_baseline": "SR__L1M.006.01.00"}, "bc004"),
+    ("006", {"processing_baseline": "SR__L1M.006.02.00"}, "bc006.2"),
+    ("005", {"processing_baseline": "SR__L1M.006.02.00"}, "bc006.2"),
+    ("004", {"processing_baseline": "Unavailable_PB_ID"}, "bc004"),
+    ("005", {"processing_baseline": "SR__L1L.006.02.00"}, "bc004"),
+    ("005", {"processing_baseline": "SR__L1M.005.01.01", "sral_batch_calibration": "bc006.2"}, "bc006.2"),
+]
 
 
-@pytest.mark.parametrize(
-    ("collection", "bias", "sar", "plrm"),
-    [
-        ("005", 0, ("consistent", "bc004", "bc004", 0.46), None),
-        ("G62", 0.46, ("consistent", "bc006.2", "bc006.2", 0), None),
-        ("006", 0.46, ("consistent", None, "bc006.2", 0), None),
-        ("006", 0, ("consistent", None, "bc004", 0.46), None),
-        ("005", 0.46, ("other_calibration", "bc004", "bc006.2", 0), None),
-        ("G62", 0, ("other_calibration", "bc006.2", "bc004", 0.46), None),
-        ("005", 0.42, ("unexplained", "bc004", None, None), None),
-        ("006", 0.2, ("unexplained", None, None, None), None),
-        (
-            "005",
-            {"sar": 18.0618},
-            ("other_calibration", "bc004", "pre-bc004", approx(-17.6018, abs=1e-5)),
-            ("consistent", "bc004", "bc004", 0.46),
-        ),
-        # A bias in one mode alone is not BC006.2, however like it.
-        ("005", {"sar": 0.46}, ("unexplained", "bc004", None, None), ("consistent", "bc004", "bc004", 0.46)),
-    ],
-)
-def test_the_fitted_calibration_decides_verdict_and_offset(archive, collection, bias, sar, plrm):
-    folder = product(archive, tail=f"MAR_O_NT_{collection}", bias=bias)
+def test_every_way_of_declaring_a_calibration(archive):
+    folders = [
+        product(archive, 100 * at, tail=f"MAR_O_NT_{collection}", header=header)
+        for at, (collection, header, _) in enumerate(DECLARING)
+    ]
     run = audit(archive)
-    assert (outcome(run.row(folder)), outcome(run.row(folder, "plrm"))) == (sar, plrm or sar)
-    assert len(run["offsets"]) == sum(each[3] is not None for each in (sar, plrm or sar))
+    assert [run.row(folder)["declared_calibration"] for folder in folders] == [each[-1] for each in DECLARING]
+
+
+FITTING = [
+    ("005", 0, ("consistent", "bc004", "bc004", 0.46), None),
+    ("G62", 0.46, ("consistent", "bc006.2", "bc006.2", 0), None),
+    ("006", 0.46, ("consistent", None, "bc006.2", 0), None),
+    ("006", 0, ("consistent", None, "bc004", 0.46), None),
+    ("005", 0.46, ("other_calibration", "bc004", "bc006.2", 0), None),
+    ("G62", 0, ("other_calibration", "bc006.2", "bc004", 0.46), None),
+    ("005", 0.42, ("unexplained", "bc004", None, None), None),
+    ("006", 0.2, ("unexplained", None, None, None), None),
+    (
+        "005",
+        {"sar": 18.0618},
+        ("other_calibration", "bc004", "pre-bc004", approx(-17.6018, abs=1e-5)),
+        ("consistent", "bc004", "bc004", 0.46),
+    ),
+    # A bias in one mode alone is not BC006.2, however like it.
+    ("005", {"sar": 0.46}, ("unexplained", "bc004", None, None), ("consistent", "bc004", "bc004", 0.46)),
+]
+
+
+def test_the_fitted_calibration_decides_verdict_and_offset(archive):
+    folders = [
+        product(archive, 100 * at, tail=f"MAR_O_NT_{collection}", bias=bias)
+        for at, (collection, bias, *_) in enumerate(FITTING)
+    ]
+    run = audit(archive)
+    expected = [each for *_, sar, plrm in FITTING for each in (sar, plrm or sar)]
+    assert [outcome(run.row(folder, mode)) for folder in folders for mode in ("sar", "plrm")] == expected
+    assert len(run["offsets"]) == sum(each[3] is not None for each in expected)
 
 
 def test_the_residual_is_taken_with_the_declared_calibration_or_else_the_fitted(archive):
@@ -191,3 +197,15 @@ def test_cycles_pool_records_and_keep_calibrations_and_lines_apart(archive):
         (residual.mean(), residual.std(ddof=0)), abs=1e-9
     )
     assert row["residual_p95_db"] == approx(residual.quantile(0.95), abs=1e-4)
+
+
+def test_lost_times_and_positions_are_counted_and_cost_no_record(archive):
+    folder, timeless = product(archive), product(archive, 100, fields={"time": np.nan})
+    edit(folder, "time_l1b_echo_sar_ku", slice(3), to=np.nan)
+    edit(folder, "lat_l1b_echo_sar_ku", [7, 8], to=FILL)
+    edit(folder, "lon_l1b_echo_sar_ku", [8, 9, 10], to=FILL)
+    run = audit(archive)
+    rows = run.row(folder), run.row(folder, "plrm"), run.row(timeless)
+    assert [(row["n_no_time"], row["n_no_position"]) for row in rows] == [(3, 4), (0, 0), (200, 0)]
+    assert {(row["verdict"], row["n_compared"], row["offset_db"]) for row in rows} == {("consistent", 200, 0.46)}
+    assert rows[0]["message"] == "3 records with no time; 4 records with no position"

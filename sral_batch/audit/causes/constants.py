@@ -10,6 +10,7 @@ from sral_batch.audit.causes.evidence import Evidence, Match, Proposal, Shift, i
 from sral_batch.physics import budget
 from sral_batch.physics.budget import MODES, Constants
 from sral_batch.physics.calibration import SIDES, Calibration, Calibrations, version
+from sral_batch.tables.verdicts import Verdict
 
 Rest = tuple[Evidence, ...]
 CHANGED_TOGETHER = ("l_ext_db", "antenna_gain_db")
@@ -18,6 +19,9 @@ CHANGED_TOGETHER = ("l_ext_db", "antenna_gain_db")
 def other_calibration(own: Evidence, rest: Rest) -> Iterator[Proposal]:
     """The judgement has held both modes to it already, and allows it outliers."""
     judgement = own.judgement
+    if judgement.verdict == Verdict.OTHER_CALIBRATION and judgement.fitted == own.intended.name:
+        # What it declares has no constants for this satellite, so the residual is taken with what it fits.
+        yield Proposal(Match(own.n_compared, own.n_past, True), own.intended.label)
     for other in own.others:
         if (shift_db := own.shift_to(other)) is not None and np.any(shift_db):
             fits = other.name == judgement.fitted and not judgement.is_mixed

@@ -69,7 +69,7 @@ def diagnose(judgements: Sequence[Judgement], settings: AuditSettings) -> list[D
         mode = judgement.comparison.mode
         own = Evidence(judgement, known.get(judgement.calibration or ""), known)
         views = [case for case in cases if mode in case] or [{mode: own}]
-        if any(not view[mode].n_past for view in views):
+        if judgement.verdict == Verdict.UNEXPLAINED and not views[0][mode].n_past:
             sound.append(mode)
         else:
             found[mode] = _diagnose(mode, views)
@@ -110,17 +110,18 @@ def _distance(trial: Trial) -> tuple[bool, int]:
 
 def _named(trials: Sequence[Trial]) -> tuple[Trial, ...]:
     """Of those that fit, the ones that leave the fewest records unexplained."""
-    fitting = [(trial, trial.proposal) for trial in trials if trial.proposal and trial.proposal.match.fits]
-    # What a line can do beyond a simpler fault that fits is to catch an outlier or two, by chance.
-    simple = [proposal.match.n_left for _, proposal in fitting if proposal.slope is None]
-    least = min((proposal.match.n_left for _, proposal in fitting), default=0)
-    if least and simple and is_most(least, min(simple)):
-        least = min(simple)
-    best = [(trial, proposal) for trial, proposal in fitting if proposal.match.n_left <= least]
-    named = [trial for trial, _ in sorted(best, key=lambda each: each[1].rms_db)]
-    causes = [trial.cause for trial in named]
-    # A constant that has a name is not listed again as a mere bias, nor as a nearly level line.
-    return tuple(named[: causes.index(CONSTANT_BIAS)] if CONSTANT_BIAS in causes[1:] else named)
+    fitting = {trial: trial.proposal for trial in trials if trial.proposal and trial.proposal.match.fits}
+    left = {trial: proposal.match.n_left for trial, proposal in fitting.items()}
+    lines = sorted((trial for trial in fitting if fitting[trial].slope is not None), key=lambda t: fitting[t].rms_db)
+    least = min((left[trial] for trial in fitting if trial not in lines), default=None)
+    # A line lets a record or two in or out by chance. That neither ranks lines, nor puts one before a simpler fault.
+    if least is None or any(not is_most(left[line], least) for line in lines):
+        return tuple(lines)
+    named = [trial for trial in fitting if trial not in lines and left[trial] == least]
+    if len(named) > 1 and named[-1].cause == CONSTANT_BIAS:
+        # A constant that has a name is not listed again as a mere bias, nor as a nearly level line.
+        return tuple(named[:-1])
+    return (*named, *(line for line in lines if left[line] <= least))
 
 
 def _in_words(trial: Trial) -> str:

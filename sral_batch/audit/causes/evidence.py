@@ -103,18 +103,16 @@ class Evidence:
         return np.where(self.records.side == 0, *(by_side[side] for side in SIDES))
 
     def match(self, shift_db: Shift) -> Match:
-        """A shift fits if it leaves nothing past the tolerance, or scattered records: a tenth of those that were."""
+        """A shift fits if it mends most of the records past the tolerance, and leaves none but scattered ones."""
         size = np.abs(self.residual_db - shift_db)
         left = size > self.tolerance_db
         n_left, n_tested, n_before = int(np.count_nonzero(left)), self.n_compared, self.n_past
         if isinstance(shift_db, np.ndarray):
             tested = np.isfinite(size)
             n_tested, n_before = int(np.count_nonzero(tested)), int(np.count_nonzero(self.past & tested))
-        if not self.n_past:
-            return Match(n_tested, n_left, not n_left)
         # The records of which it says nothing must not be the ones that need explaining.
         speaks = 2 * n_before > self.n_past
-        return Match(n_tested, n_left, speaks and is_most(n_before - n_left, n_before) and self.is_scattered(left))
+        return Match(n_tested, n_left, speaks and 2 * n_left < n_before and self.is_scattered(left))
 
     def is_scattered(self, records: NDArray[np.bool_]) -> bool:
         """Few, and with no stretch among them."""
@@ -167,4 +165,7 @@ def in_this_mode_alone(own: Evidence, rest: Iterable[Evidence], shift_db: Shift,
 
 def _bears(evidence: Evidence, shift_db: Shift | None) -> bool:
     """A mode that the shift leaves alone is not touched by the fault."""
-    return shift_db is not None and (not np.any(shift_db) or evidence.match(shift_db).fits)
+    if shift_db is None or not np.any(shift_db):
+        return shift_db is not None
+    match = evidence.match(shift_db)
+    return match.fits or not match.n_left

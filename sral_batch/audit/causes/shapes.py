@@ -23,9 +23,13 @@ def isolated_records(own: Evidence, rest: Rest) -> Iterator[Proposal]:
 
 
 def constant_bias(own: Evidence, rest: Rest) -> Iterator[Proposal]:
-    match = own.match(own.median_db)
+    match, scattered = own.match(own.median_db), own.is_scattered(own.past)
+    if match.n_left and not scattered:
+        # Rounding can be lopsided, so that the level which holds every record is not their median.
+        centred = own.match(float(np.nanmin(own.residual_db) + np.nanmax(own.residual_db)) / 2)
+        match = match if centred.n_left else centred
     # A median that one rounding could give is no bias, even if taking it off lets a slight outlier in.
-    slight = abs(own.median_db) <= own.tolerance_db / ROUNDED_FIELDS and own.is_scattered(own.past)
+    slight = abs(own.median_db) <= own.tolerance_db / ROUNDED_FIELDS and scattered
     yield Proposal(match._replace(fits=match.fits and not slight), f"{own.median_db:+.3f} dB")
 
 
