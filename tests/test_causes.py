@@ -141,8 +141,9 @@ calibrations:
 
 
 def test_the_manual_lists_every_cause():
-    rows = re.findall(r"^\| `(\w+)` \| [a-zA-Z`]", (ROOT / "docs/causes.md").read_text(), re.MULTILINE)
-    assert rows[: len(HYPOTHESES) + 1] == [*(each.name for each in HYPOTHESES), "unknown"]
+    sections = (ROOT / "docs/causes.md").read_text().split("\n## ")
+    rows = re.findall(r"^\| `(\w+)` \|", sections[1], re.MULTILINE)
+    assert rows == [*(each.name for each in HYPOTHESES), "unknown"]
 
 
 def test_the_real_product_of_2018_has_a_constant_bias_and_the_others_no_cause(real, tmp_path):

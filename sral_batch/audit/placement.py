@@ -56,7 +56,7 @@ class _Runs(NamedTuple):
     first: Positions
     last: Positions
     on: Positions
-    count: Positions
+    n_records: Positions
 
 
 def place(
@@ -108,14 +108,14 @@ def _runs(fits: Positions, compared: NDArray[np.bool_]) -> _Runs:
 
 def _stretches(runs: _Runs, fits: Positions, one_fits: bool) -> tuple[list[int], list[int]]:
     """The first record of each, and what it is on."""
-    firm = runs.count >= STRETCH
+    firm = runs.n_records >= STRETCH
     if not one_fits and len(runs.on) == len(np.unique(runs.on)):
         firm[:] = True  # A product too short for long runs, with one plain run on each.
     if not firm[runs.on != 0].any():
         return [0], [0]
     # The main calibration needs no ten records to be believed at either end, or where it has the most.
     firm[[0, -1]] |= runs.on[[0, -1]] == 0
-    firm[np.argmax(runs.count * (runs.on == 0))] = True
+    firm[np.argmax(runs.n_records * (runs.on == 0))] = True
     anchors = np.flatnonzero(firm).tolist()
     firsts, levels = [0], [int(runs.on[anchors[0]])]
     for before, after in pairwise(anchors):

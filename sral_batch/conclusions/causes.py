@@ -39,7 +39,7 @@ def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table: the largest group is 0. -1 with no cause."""
     has_cause = products["cause"].notna().to_numpy()
     faulty = products.loc[has_cause, ["cause", "satellite", *PROCESSING, "mode", "cause_size_db"]]
-    kinds = faulty.groupby(["cause", "satellite", *PROCESSING, "mode"], dropna=False).ngroup().to_numpy()
+    kinds = faulty.groupby(["cause", "satellite", *PROCESSING, "mode"], dropna=False).ngroup().to_numpy(np.intp)
     is_bias = faulty["cause"].isin([each.name for each in HYPOTHESES if each.is_bias]).to_numpy()
     groups = _by_size(kinds, np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0))
     numbers = np.full(len(products), -1)
@@ -117,8 +117,9 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
         candidates = earlier[["start", *keys]].assign(at=earlier.index)
         found = pd.merge_asof(began[["start", *keys]], candidates, on="start", by=keys, allow_exact_matches=False)
         at = at.fillna(found["at"].set_axis(began.index))
-    at = at.dropna().astype(int)
-    olds, news = earlier.loc[at, HEADER_FIELDS].to_numpy(), began.loc[at.index, HEADER_FIELDS].to_numpy()
+    at = at.dropna()
+    olds = earlier[HEADER_FIELDS].iloc[at.to_numpy(np.intp)].to_numpy()
+    news = began.loc[at.index, HEADER_FIELDS].to_numpy()
     changes = {
         group: "; ".join(f"{field}: {a} -> {b}" for field, a, b in zip(HEADER_FIELDS, old, new, strict=True) if a != b)
         for group, old, new in zip(at.index, olds, news, strict=True)
