@@ -220,3 +220,8 @@ def test_the_header_is_held_against_the_last_product_of_the_same_stream():
     assert rows["header_change"].tolist() == ["collection: 005 -> 006; ipf_version: 06.24 -> 07.01"]
     assert table({})["header_change"].tolist() == [""]
     pd.testing.assert_index_equal(table(clean).columns, rows.columns)
+
+
+def test_a_median_of_nothing_is_not_offered_as_the_size_of_a_switch():
+    rows = table({"cause": "calibration_switch", "cause_size_db": 0.0}, {})
+    assert ["median" in sentence for sentence in rows["explanation"]] == [False, True]

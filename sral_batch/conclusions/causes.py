@@ -39,9 +39,9 @@ def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table: the largest group is 0. -1 with no cause."""
     has_cause = products["cause"].notna().to_numpy()
     faulty = products.loc[has_cause, ["cause", "satellite", *PROCESSING, "mode", "cause_size_db"]]
-    kinds = faulty.groupby(["cause", "satellite", *PROCESSING, "mode"], dropna=False).ngroup().to_numpy(np.intp)
+    kinds = faulty.groupby(["cause", "satellite", *PROCESSING, "mode"], dropna=False).ngroup()
     is_bias = faulty["cause"].isin([each.name for each in HYPOTHESES if each.is_bias]).to_numpy()
-    groups = _by_size(kinds, np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0))
+    groups = _by_size(np.asarray(kinds, np.intp), np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0))
     numbers = np.full(len(products), -1)
     numbers[has_cause] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     return pd.Series(numbers, products.index)
@@ -118,7 +118,7 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
         found = pd.merge_asof(began[["start", *keys]], candidates, on="start", by=keys, allow_exact_matches=False)
         at = at.fillna(found["at"].set_axis(began.index))
     at = at.dropna()
-    olds = earlier[HEADER_FIELDS].iloc[at.to_numpy(np.intp)].to_numpy()
+    olds = earlier[HEADER_FIELDS].iloc[np.asarray(at, np.intp)].to_numpy()
     news = began.loc[at.index, HEADER_FIELDS].to_numpy()
     changes = {
         group: "; ".join(f"{field}: {a} -> {b}" for field, a, b in zip(HEADER_FIELDS, old, new, strict=True) if a != b)
@@ -132,4 +132,5 @@ def _explanation(cause: str, other_causes: str, size_db: float, slope: float) ->
         return f"{described(cause).capitalize()}; the median residual is {size_db:+.3f} dB."
     others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
     words = described(cause, None if pd.isna(slope) else slope)
-    return f"The records are {words}{others}; the median residual is {size_db:+.3f} dB."
+    size = "" if BY_NAME[cause].is_uneven else f"; the median residual is {size_db:+.3f} dB"
+    return f"The records are {words}{others}{size}."

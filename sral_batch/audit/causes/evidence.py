@@ -144,6 +144,8 @@ class Hypothesis(NamedTuple):
     is_bias: bool = False
     """Its size is the same in every product, so products that differ in size do not share a fault."""
     slope_unit: str = ""
+    is_uneven: bool = False
+    """It spares some records, so the median residual would make it look harmless."""
 
 
 def in_every_mode(

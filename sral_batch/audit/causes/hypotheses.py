@@ -10,7 +10,9 @@ UNKNOWN = "unknown"
 
 HYPOTHESES = (
     Hypothesis("other_calibration", "another known calibration", constants.other_calibration, is_bias=True),
-    Hypothesis("calibration_switch", "a switch between known calibrations", constants.calibration_switch),
+    Hypothesis(
+        "calibration_switch", "a switch between known calibrations", constants.calibration_switch, is_uneven=True
+    ),
     Hypothesis(
         "l_ext_only",
         "a change of L_ext without that of the antenna gain",
@@ -41,8 +43,8 @@ HYPOTHESES = (
     Hypothesis("ground_speed", "the ground speed in place of the satellite's", terms.ground_speed),
     Hypothesis("sig0_cal_omitted", "sig0_cal left out", partial(terms.sig0_cal_taken, 0)),
     Hypothesis("sig0_cal_reversed", "sig0_cal taken with the wrong sign", partial(terms.sig0_cal_taken, -1)),
-    Hypothesis("agc_lag", "the AGC of a neighbouring record", terms.agc_lag),
-    Hypothesis("isolated_records", "a few scattered records gone wrong", shapes.isolated_records),
+    Hypothesis("agc_lag", "the AGC of a neighbouring record", terms.agc_lag, is_uneven=True),
+    Hypothesis("isolated_records", "a few scattered records gone wrong", shapes.isolated_records, is_uneven=True),
     Hypothesis(CONSTANT_BIAS, "a constant bias that no known fault gives", shapes.constant_bias, is_bias=True),
     Hypothesis(
         "follows_agc",
