@@ -193,6 +193,12 @@ def test_a_step_is_one_finding_while_its_estimate_moves(nights):
     assert nights.run(CLEAN, changes=[step(10, 1.0)])[one] == "resolved"
 
 
+def test_a_step_between_two_faults_is_not_told_again(nights):
+    changes = [step(1, 0.2, quantity="residual"), step(2, 0.3, quantity="residual"), step(2, 0.1)]
+    nights.run([row(0), row(1, 0.2), row(2, 0.5)], changes=changes)
+    assert sorted(each["size_db"] for each in nights.rows.values() if each["kind"] == "step") == [0.1, 0.2]
+
+
 def test_a_change_of_baseline_is_told_once_however_far_it_moves(nights):
     def switching(hour):
         later = [row(each, tail=NEW, columns={"fitted_calibration": "bc006.2"}) for each in range(hour, 30)]
@@ -228,6 +234,18 @@ def test_a_failed_reprocessing_always_has_a_finding_that_grows_with_its_pairs(ni
     assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 0.3)]) == {one: "accepted"}
     assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 1.3)]) == {one: "new"}
     assert nights.run(TWINS, acceptance=judged()) == {one: "resolved"}
+
+
+def test_a_lack_of_twins_that_was_accepted_may_not_spread(nights):
+    def twinned(*poorly, covered=0.9, **options):
+        pairs = [pair(hour, 0) | {"n_matched": 4 if hour in poorly else 9} for hour in range(30)]
+        return nights.run(TWINS, acceptance=judged("too few" * (covered < 0.99), covered), pairs=pairs, **options)
+
+    (one,) = twinned(3)
+    nights.accept()
+    assert twinned(3, covered=0.995, config={"end": T0 + timedelta(hours=29)}) == {}
+    assert twinned(3) == {one: "accepted"}
+    assert twinned(3, 7) == {one: "new"} and nights.rows[one]["example"] == at(7)
 
 
 def test_what_a_catalogue_lists_is_missing_until_it_is_held(nights):

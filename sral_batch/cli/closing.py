@@ -23,7 +23,10 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
     yield f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}"
     yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
     yield from _offsets(summary, out)
-    yield from map(_reprocessing, read_table(out / layout.TABLES, "acceptance").to_pylist())
+    reprocessings = read_table(out / layout.TABLES, "acceptance").to_pylist()
+    yield from map(_reprocessing, reprocessings)
+    if any(row["n_pairs_differing"] for row in reprocessings):
+        yield "No offset joins the pairs that differ beyond their constants."
     yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
     yield from (f"Warning: {warning}" for warning in summary["warnings"])
     yield f"Report: {out / layout.REPORT}"
@@ -64,7 +67,8 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
         row = entry.row
         spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
         grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
-        message = shorten(entry.message, LONGEST, placeholder=" ...")
+        # A reprocessing has few reasons, and the last may be the weightiest.
+        message = entry.message if row["kind"] == "difference" else shorten(entry.message, LONGEST, placeholder=" ...")
         yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
     if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"

@@ -28,7 +28,7 @@ LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas
 MAX_FINDINGS = 10_000
 PRODUCT_UNITS = ["cause", "unread"]
 OFFSET_KEYS = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
-FURTHER_COLUMNS = ["message", "simulated", "superseded", "target_calibration", "offset_db"]
+FURTHER_COLUMNS = ["message", "simulated", "target_calibration", "offset_db"]
 
 
 def summarise(

@@ -85,10 +85,6 @@ def bring_up_to_date(out: Path, index: Index) -> None:
         _mark_again(out, index)
 
 
-def note_nothing_new(out: Path, key: str) -> None:
-    bring_up_to_date(out, Index.load(out / layout.INDEX))
-
-
 def show_decisions(out: Path) -> bool:
     """Between runs, so what was new stays new. False if the results in place are not whole."""
     if whole := is_current(out, atomic.read_json(out / layout.PUBLISHED, {}).get("key", "")):

@@ -11,6 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -20,6 +21,7 @@ from sral_batch.conclusions.findings.ledger import Ledger
 from sral_batch.conclusions.findings.recall import History, member_table
 from sral_batch.conclusions.findings.scope import COLUMNS, view_of
 from sral_batch.conclusions.findings.sightings import members_of
+from sral_batch.conclusions.series.chains import seconds
 from sral_batch.errors import UsageError
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.storage import read_frame
@@ -50,8 +52,13 @@ def _shown(tables: Path, faulty: pd.DataFrame, config: dict[str, Any]) -> Iterat
         yield "step", steps.step_members(changes)
     gaps = read_frame(tables, "coverage")
     yield "coverage", reprocessing.gap_members(gaps)
-    for row in records_of(gaps[gaps["missing_from"] == "candidate"].drop_duplicates(reprocessing.SIDES)):
-        yield "failure", reprocessing.shortfall_member(reprocessing.sides_key(row))
+    listed = read_frame(tables, "products", ["product", "start", "stop"]).drop_duplicates("product")
+    for _, own in gaps[gaps["missing_from"] == "candidate"].groupby(reprocessing.SIDES):
+        key, own = reprocessing.sides_key(records_of(own.head(1))[0]), own.sort_values("start")
+        last_begun = np.searchsorted(seconds(own["start"]), seconds(listed["stop"])) - 1
+        in_a_gap = (last_begun >= 0) & (seconds(own["stop"])[last_begun] > seconds(listed["start"]))
+        yield "failure", reprocessing.shortfall_members(listed[in_a_gap], key)
+        yield "failure", reprocessing.shortfall_member(key)
     sides = [read_frame(tables, "pair_cycles", reprocessing.SIDES), gaps[reprocessing.SIDES]]
     faulty = faulty.drop_duplicates("product")
     for row in records_of(pd.concat(sides).drop_duplicates()):

@@ -19,6 +19,7 @@ from sral_batch.tables.verdicts import NEEDS_ATTENTION
 SIDES = ["satellite", "product_type", "reference_processing", "candidate_processing"]
 SLACK_S = 2
 """The ends of a gap are known to the second."""
+SHORTFALL = "shortfall"
 PAIR_COLUMNS = [*SIDES, "reference", "candidate", "mode", "start", "stop", "n_matched", "delta_mean_db"]
 
 
@@ -79,24 +80,28 @@ def sight_failures(scope: Scope) -> Iterator[Sighting]:
     if not failed:
         return
     pairs = scope.results.frame("pairs", [*PAIR_COLUMNS, "delta_constants_db"])
-    pairs = pairs[differing(pairs, scope.config.max_delta_db).fillna(False) | (pairs["n_matched"] == 0)]
-    faulty = scope.products[scope.products["verdict"].isin(NEEDS_ATTENTION)].drop_duplicates("product")
-    candidates = {
-        (name.satellite, name.product_type, two.candidate.label): two.candidate.names
+    current = scope.products[~scope.products["superseded"].astype(bool)]
+    sides = {
+        (name.satellite, name.product_type, side.label): side.names
         for two in choose_sides(scope.results.selected, scope.config)
-        for name in two.candidate.names[:1]
+        for side in two
+        for name in side.names[:1]
     }
+
+    def products_of(row: Mapping[str, Any], side: str) -> pd.DataFrame:
+        names = sides.get((row["satellite"], row["product_type"], row[f"{side}_processing"]), [])
+        return current[among(current["product"], pd.Series([name.product for name in names], dtype="str"))]
+
     for row in failed:
         key, own = sides_key(row), pairs[(pairs[SIDES] == [row[each] for each in SIDES]).all(axis=1)]
-        short = row["covered"] is None or row["covered"] < scope.config.min_covered
-        own = own if short else own[own["n_matched"] > 0]
-        beyond_db = own["delta_mean_db"] - own["delta_constants_db"]
-        detail = f"{key} | " + own["mode"] + (own["n_matched"] > 0).map({True: "", False: " unmatched"}).astype("str")
-        parts = [members_of(own, product=own["candidate"], other=own["reference"], detail=detail, size_db=beyond_db)]
+        parts = [_differing_members(own[differing(own, scope.config.max_delta_db).fillna(False)], key)]
         if row["n_need_attention"]:
-            names = candidates[row["satellite"], row["product_type"], row["candidate_processing"]]
-            rows = faulty[among(faulty["product"], pd.Series([name.product for name in names], dtype="str"))]
-            parts += [attention_members(rows[(rows["stop"] > row["start"]) & (rows["start"] < row["stop"])], key)]
+            rows = products_of(row, "candidate")
+            rows = rows[rows["verdict"].isin(NEEDS_ATTENTION) & (rows["stop"] > row["start"])]
+            parts += [attention_members(rows[rows["start"] < row["stop"]].drop_duplicates("product"), key)]
+        short = row["covered"] is None or row["covered"] < scope.config.min_covered
+        if short and row["start"]:
+            parts += [_poorly_twinned(products_of(row, "reference"), own, row, scope.config.min_covered)]
         parts += [shortfall_member(key)] if short or not sum(map(len, parts)) else []
         account = Account(
             topic=key,
@@ -114,9 +119,30 @@ def attention_members(products: pd.DataFrame, key: str) -> pd.DataFrame:
     return members_of(products, detail=f"{key} | attention")
 
 
+def _differing_members(pairs: pd.DataFrame, key: str) -> pd.DataFrame:
+    beyond_db = pairs["delta_mean_db"] - pairs["delta_constants_db"]
+    detail = f"{key} | " + pairs["mode"]
+    return members_of(pairs, product=pairs["candidate"], other=pairs["reference"], detail=detail, size_db=beyond_db)
+
+
+def _poorly_twinned(
+    references: pd.DataFrame, pairs: pd.DataFrame, row: Mapping[str, Any], least: float
+) -> pd.DataFrame:
+    """The reference's products, wholly in the period, of whose records too few have a twin."""
+    slack = pd.Timedelta(seconds=SLACK_S)
+    inside = references[(references["start"] >= row["start"] - slack) & (references["stop"] <= row["stop"] + slack)]
+    rows = inside.groupby("product", as_index=False).agg({"start": "min", "stop": "max", "n_compared": "sum"})
+    n_matched = rows["product"].map(pairs.groupby("reference")["n_matched"].sum()).fillna(0)
+    return shortfall_members(rows[n_matched < least * rows["n_compared"]], sides_key(row))
+
+
+def shortfall_members(references: pd.DataFrame, key: str) -> pd.DataFrame:
+    return members_of(references, detail=f"{key} | {SHORTFALL}")
+
+
 def shortfall_member(key: str) -> pd.DataFrame:
-    """Too little is covered. That is of no one product; the gaps have a finding of their own."""
-    return members_of(pd.DataFrame({"product": [""]}), detail=f"{key} | shortfall")
+    """Too little is covered, or compared, on the whole."""
+    return shortfall_members(pd.DataFrame({"product": [""]}), key)
 
 
 def compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
@@ -125,9 +151,10 @@ def compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
     looked = np.zeros(len(members), bool)
     for satellite, own in satellite_of(members):
         looked |= own & scope.as_wide(members, satellite, sides=True)
-    # A narrower run will do for what lies in a period that it has judged.
+    # A narrower run will do for what lies in a period that it has judged, but its share that is covered is another.
+    local = ~members["detail"].str.endswith(SHORTFALL)
     for row in records_of(scope.results.frame("acceptance").dropna(subset="start")):
-        inside = (members["start"] >= row["start"]) & (members["stop"] <= row["stop"])
+        inside = local & (members["start"] >= row["start"]) & (members["stop"] <= row["stop"])
         looked |= (members["detail"].str.startswith(f"{sides_key(row)} | ") & inside).to_numpy(bool)
     coverage = scope.results.frame("coverage", ["product", "in_period"])
     looked &= ~among(members["product"], coverage["product"][~coverage["in_period"].astype(bool)])

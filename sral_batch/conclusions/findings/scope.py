@@ -22,6 +22,7 @@ VIEW_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", "refe
 COLUMNS = (
     "product", "mode", "verdict", "satellite", "product_type", "level", "line", "collection", "platform", "timeliness",
     "start", "stop", "n_records", "n_fill", "n_no_constants", "n_compared", "fitted_calibration", "header_satellite",
+    "superseded",
 )  # fmt: skip
 REMOVED = "removed"
 """The folder of a product that only keep_removed shows."""

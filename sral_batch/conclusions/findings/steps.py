@@ -94,6 +94,8 @@ def _steps(scope: Scope) -> Iterator[_Step]:
     ends = products[among(products["product"], pd.concat([changes["product_before"], changes["product_after"]]))]
     sound = ends[ends["verdict"].isin([Verdict.CONSISTENT, Verdict.OUTLIERS])]
     fitted = {(row["product"], row["mode"]): row["fitted_calibration"] for row in records_of(sound)}
+    misfits = ends[ends["verdict"].isin([Verdict.UNEXPLAINED, Verdict.OTHER_CALIBRATION])]
+    faulty = set(zip(misfits["product"], misfits["mode"], strict=True))
     once = products.drop_duplicates("product").fillna(dict.fromkeys(STREAM, ""))
     starts = {key: pd.DatetimeIndex(rows).sort_values() for key, rows in once.groupby(STREAM)["start"]}
 
@@ -105,6 +107,8 @@ def _steps(scope: Scope) -> Iterator[_Step]:
 
     for row in records_of(changes):
         before, after = known_name(row["product_before"]), known_name(row["product_after"])
+        if row["quantity"] == "residual" and all((name.product, row["mode"]) in faulty for name in (before, after)):
+            continue  # The verdicts on both sides have said it, with the causes.
         old, new = (fitted.get((name.product, row["mode"])) for name in (before, after))
         declared, baselines = DECLARED.findall(row["header_changes"]), ""
         if declared and row["quantity"] == "residual" and old and new and old != new:
