@@ -4,7 +4,7 @@ VENV := .venv
 # The SLURM plugin calls scontrol at every start of Snakemake, so it stays out of the main environment.
 CLUSTER_VENV := .venv-cluster
 
-.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-mission pins
+.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-mission bench-remote pins
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/sral-batch demo --out demo
@@ -46,6 +46,9 @@ bench: $(VENV)/.ready
 
 bench-mission: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks mission
+
+bench-remote: $(VENV)/.ready
+	unshare --net sh -c 'ip link set lo up && $(VENV)/bin/python -m benchmarks.remote'
 
 pins:
 	$(PYTHON) -m venv --clear .venv-pins

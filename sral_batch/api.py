@@ -17,7 +17,7 @@ from sral_batch.config.limits import Limits
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
-from sral_batch.physics.budget import MODES, Constants, Mode, Values
+from sral_batch.physics.budget import MODES, Constants, LearntConstants, Mode, Values
 from sral_batch.physics.calibration import DEFAULT_TARGET
 from sral_batch.pipeline import layout
 from sral_batch.pipeline.single import read_single
@@ -89,8 +89,9 @@ def scale_factor_db(
     if mode == "sar" and speed_m_s is None:
         raise UsageError("the SAR scale factor needs speed_m_s")
     constants = _constants(calibration, satellite, side, mode, calibrations)
+    learnt = " (learnt)" if isinstance(constants, LearntConstants) else ""
     values = budget.scale_factor_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db)
-    return _labelled(values, "scale_factor_db", "dB", f"Sigma0 scale factor under {calibration}")
+    return _labelled(values, "scale_factor_db", "dB", f"Sigma0 scale factor under {calibration}{learnt}")
 
 
 def sigma0_db(pu_db: Values, scale_factor_db: Values, atmosphere_db: Values = 0.0) -> Values:

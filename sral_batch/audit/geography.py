@@ -42,7 +42,7 @@ def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, sur
     counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
     if is_outlier.any():
         residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)
-    stretches = (
+    stretches: tuple[Any, ...] = (
         counts - outliers,
         *(np.add.reduceat(each, starts) for each in (residual_db, residual_db**2)),
         outliers,

@@ -112,7 +112,7 @@ def _print_budget(result: dict[str, Any], label: Label) -> None:
 def print_cross_section(columns: dict[str, Any], means: dict[str, Any]) -> None:
     say(columns["product"] + (" (simulated data)" if columns["simulated"] else ""))
     atmosphere = f"{columns['atmosphere_db']:g} dB two-way" if columns["atmosphere_db"] else "0 dB (not corrected)"
-    say(f"{len(columns['record']):,} bursts, calibration {columns['rcs_calibration']}, atmosphere {atmosphere}")
+    say(f"{len(columns['record']):,} bursts, calibration {columns['label']}, atmosphere {atmosphere}")
     if lacking := len(columns["record"]) - means["n_bursts"]:
         say(f"{lacking:,} have no cross section: no echo, a fill value, or a side with no constants")
     if means["n_bursts"]:

@@ -91,7 +91,7 @@ def cross_sections(product: Product, settings: AuditSettings, request: Request, 
     altitude, agc, sig0_cal = (product.field(stem, "sar", bursts) for stem in ("alt", "agc_ku", "sig0_cal_ku"))
     scale, flags = np.full(len(bursts), np.nan), product.side("sar", bursts)
     for flag, side in enumerate(SIDES):
-        if constants := calibration.constants(product.satellite, side):
+        if constants := calibration.constants(product.satellite, side, "plrm"):
             np.copyto(scale, cross_section.scale_rcs_dbsqm(constants, altitude, agc, sig0_cal), where=flags == flag)
     power = burst_powers_db(product, bursts, threads)
     return {
@@ -119,7 +119,8 @@ def of_source(
     with open_product(name, source, settings.limits) as product:
         if product.satellite not in settings.calibrations.get(request.calibration).satellites:
             raise UsageError(f"calibration {request.calibration} has no constants for {product.satellite}")
-        return cross_sections(product, settings, request, threads) | {"simulated": product.header.simulated}
+        about = {"simulated": product.header.simulated, "label": settings.calibrations.label(request.calibration)}
+        return cross_sections(product, settings, request, threads) | about
 
 
 def pass_means(columns: dict[str, Any]) -> dict[str, Any]:
