@@ -10,9 +10,7 @@ from sral_batch.conclusions.gaps import moment
 from sral_batch.config.model import Config
 from sral_batch.migration.covered import Covered, Period
 from sral_batch.migration.spans import NAME_PRECISION_S
-
-NO_SCALE_FACTOR = "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
-"""As the only reason, it is the nature of the files, and no fault."""
+from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ from sral_batch.tables.columns import Column, count, db, flag, table, text, time
 
 DELTA_PARTS = tuple(f"delta_{part}_db" for part in ("constants", "agc", "sig0_cal", "geometry", "unexplained"))
 
+NO_SCALE_FACTOR = "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
+"""As the only reason of an acceptance, it is the nature of the files, and no fault."""
+
 
 class PairCycleKeys(TypedDict, total=False):
     satellite: str
