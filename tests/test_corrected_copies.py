@@ -5,6 +5,7 @@ import lzma
 import re
 import shutil
 import zipfile
+from dataclasses import replace
 
 import netCDF4
 import numpy as np
@@ -19,6 +20,8 @@ from sral_batch.correction.corrected_copy import correct_product
 from sral_batch.correction.listing import why_not
 from sral_batch.errors import UnreadableProduct
 from sral_batch.extracts.making import read
+from sral_batch.physics import budget
+from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum
 from sral_batch.reading.audited import audited_products
 
 import making
@@ -37,14 +40,14 @@ def audited_rows(archive, settings=SETTINGS):
         yield from (mode.row for mode in summarise(source, reading, judge(reading.extract, settings), settings).modes)
 
 
-def correct(archive, **changed):
+def correct(archive, settings=SETTINGS, **changed):
     """For each product its row, or why it was refused. `changed` replaces columns of the products table."""
     dest, outcomes = archive.with_name(f"{archive.name}-copies"), {}
     (dest / ".sral-batch").mkdir(parents=True, exist_ok=True)
-    for name, each in audited_products(row | changed for row in audited_rows(archive)).items():
+    for name, each in audited_products(row | changed for row in audited_rows(archive, settings)).items():
         assert why_not(list(each.rows.values())) is None
         try:
-            outcomes[name] = correct_product(each, SETTINGS, dest, dest / ".sral-batch")
+            outcomes[name] = correct_product(each, settings, dest, dest / ".sral-batch")
         except UnreadableProduct as error:
             outcomes[name] = {"status": "refused", "message": str(error)}
     return outcomes, dest
@@ -183,3 +186,15 @@ def test_any_container_can_be_corrected(archive):
     outcomes, dest = correct(archive)
     assert [row["sar_offset_db"] for row in outcomes.values()] == [0.46] * 3
     assert_consistent(dest)
+
+
+def test_a_copy_says_that_its_offset_is_from_a_learnt_calibration(archive):
+    folder, old = product(archive, bias=0.2), SETTINGS.calibrations.require("bc004", "S3A")
+    sums = {mode: LearntSum(budget.constants_db(mode, old) + 0.2, 0.001) for mode in budget.MODES}
+    mine = Calibration.from_learnt("mine", "", {"S3A": {"A": Learnt(sums, ("bc004",), making.T0, making.T0, 1)}})
+    settings = replace(SETTINGS, calibrations=Calibrations(SETTINGS.calibrations.by_name | {"mine": mine}))
+    outcomes, dest = correct(archive, settings)
+    row = outcomes[folder.stem]
+    assert (row["sar_offset_db"], row["message"]) == (0.26, "from mine (learnt) to bc006.2")
+    with netCDF4.Dataset(netcdf_of(dest / folder.name)) as dataset:
+        assert "from mine (learnt)" in dataset.history

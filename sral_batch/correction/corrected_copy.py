@@ -116,7 +116,7 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
                 "message": no_offset(lacking.comparison.mode, lacking.verdict, lacking.message),
             }
         edits = _edits(product, judgements, settings)
-        remarks = _remarks(product, edits)
+        remarks = _of_learnt(judgements, settings) + _remarks(product, edits)
         done = product.header.mark == settings.target_calibration and not any(edit.changes_any for edit in edits)
         measurement = product.measurement
         draft.take(file, measurement.content.blocks())
@@ -166,6 +166,15 @@ def _edits(product: Product, judgements: list[Judgement], settings: AuditSetting
         elif np.isfinite(judgement.comparison.records.scale_factor_db).any():
             raise UnreadableProduct(f"{mode.upper()} has scale factors, but no offset")
     return edits
+
+
+def _of_learnt(judgements: list[Judgement], settings: AuditSettings) -> list[str]:
+    """An offset from or to constants that nobody published must say so."""
+    sources = [settings.calibrations.get(name) for each in judgements for name in each.offsets_db]
+    target = settings.calibrations.get(settings.target_calibration)
+    if not any(each.learnt for each in (*sources, target)):
+        return []
+    return [f"from {' and '.join(dict.fromkeys(each.label for each in sources))} to {target.label}"]
 
 
 def _remarks(product: Product, edits: list[Edit]) -> list[str]:
