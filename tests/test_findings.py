@@ -13,7 +13,7 @@ from sral_batch.pipeline.lock import locked
 
 import making
 from making import product
-from running import here, summary
+from running import here, sral, summary
 
 
 @pytest.fixture
@@ -142,3 +142,15 @@ def test_accept_changes_what_it_is_told_to_and_nothing_else(archive, out, tmp_pa
     (out / ".history" / "findings.parquet").unlink()
     here("run", archive, "--out", out)
     assert statuses(out) == {one: "new", other: "new"}
+
+
+def test_reading_everything_again_is_counted_and_makes_nothing_new(archive, out):
+    product(archive)
+    product(archive, 100, bias={"sar": 0.2})
+    run = ("run", archive, "--out", out, "--fail-on", "new")
+    here(*run, status=3)
+    sral(*run, "--", "--forceall")
+    assert summary(out)["n_products_read"] == 2 and list(statuses(out).values()) == ["open"]
+    assert "1 open finding needs attention" in (out / "report.html").read_text()
+    here(*run)
+    assert summary(out)["n_products_read"] == 0

@@ -18,6 +18,7 @@ from sral_batch.conclusions.findings.statuses import settle
 from sral_batch.conclusions.results import Results
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
+from sral_batch.tables.schemas import ALWAYS_WRITTEN
 
 from making import T0, name
 
@@ -264,6 +265,13 @@ def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(ni
     assert list(nights.run(rows).values()) == ["open", "open"]
     assert {each["first_seen"] for each in nights.rows.values()} == {T0}
     assert list(nights.run([*rows[:2], row(2, 0.2)]).values()) == ["new", "open"]
+
+
+def test_a_first_release_that_found_nothing_hides_nothing(nights, tmp_path):
+    Results(tmp_path, Config(), SETTINGS, [], []).write(ALWAYS_WRITTEN)
+    nights.history = inherit([], T0, Config(archives=["/archive"]).for_results(), tmp_path)
+    found = nights.run([*TWINS, row(40, 0.2)], coverage=[gap(1, 2)], changes=[step(5, 1, quantity="residual")])
+    assert list(found.values()) == ["new"] * 3
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
