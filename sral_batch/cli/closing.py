@@ -1,17 +1,17 @@
 """What a run prints at its end."""
 
-import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
-from sral_batch.conclusions.findings.wording import UNJUDGED, stream
+from sral_batch.conclusions.findings.wording import stream
 from sral_batch.pipeline import layout
 from sral_batch.report.opening import entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, counted, offset_phrases
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
+from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
 from sral_batch.tables.storage import read_table, table_path
 
 SHOWN = 20
@@ -52,7 +52,7 @@ def _reprocessing(row: dict[str, Any]) -> str:
     figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+.3f} dB"]
     if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
         figures.append(f"{counted(outside, 'product')} outside the common period not judged")
-    verdict = "passed" if row["passed"] else "not judged" if re.fullmatch(UNJUDGED, row["reasons"]) else "FAILED"
+    verdict = "passed" if row["passed"] else "not judged" if row["reasons"] == NO_SCALE_FACTOR else "FAILED"
     return (
         f"Reprocessing: {stream(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
         f" {row['reference_processing']} {verdict}" + (f" ({', '.join(figures)})" if figures else "")

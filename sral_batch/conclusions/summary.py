@@ -15,12 +15,12 @@ from sral_batch.conclusions.findings.products import identities
 from sral_batch.conclusions.findings.recall import History
 from sral_batch.conclusions.findings.scope import Scope
 from sral_batch.conclusions.findings.statuses import Statuses
-from sral_batch.conclusions.findings.wording import UNJUDGED
 from sral_batch.conclusions.results import Results
 from sral_batch.conclusions.unchecked import not_checked
 from sral_batch.fingerprint import code_digest
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.tables.frames import records_of, worst_rows
+from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
 
@@ -101,7 +101,7 @@ def _level2(results: Results) -> dict[str, int]:
     return {
         "n_products": int(rows["product"].nunique()),
         "n_lacking_an_offset": int(lacking.nunique()),
-        "n_unjudged_reprocessings": int(results.frame("acceptance")["reasons"].str.fullmatch(UNJUDGED).sum()),
+        "n_unjudged_reprocessings": int((results.frame("acceptance")["reasons"] == NO_SCALE_FACTOR).sum()),
     }
 
 

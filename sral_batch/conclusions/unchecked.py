@@ -1,13 +1,13 @@
 """What a run did not check, in sentences. No finding means nothing there."""
 
-import re
 from collections.abc import Iterator
 
 from sral_batch.conclusions.findings.ledger import UNSELECTED, Ledger
 from sral_batch.conclusions.findings.products import hollow, lacking_constants
 from sral_batch.conclusions.findings.scope import Scope, among
-from sral_batch.conclusions.findings.wording import UNJUDGED, counted, sentence, stream
+from sral_batch.conclusions.findings.wording import counted, sentence, stream
 from sral_batch.tables.frames import records_of
+from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
 from sral_batch.tables.verdicts import Verdict
 
 SHOWN = 5
@@ -71,7 +71,7 @@ def _comparisons(scope: Scope) -> Iterator[str]:
         why = "no two cover the same track" if scope.config.compare else "comparing is turned off"
         yield f"One processing against another: {why}."
     for row in acceptance:
-        unjudged = row["reasons"] if re.fullmatch(UNJUDGED, row["reasons"]) else ""
+        unjudged = row["reasons"] if row["reasons"] == NO_SCALE_FACTOR else ""
         if words := "; ".join(filter(None, (unjudged, row["message"]))):
             yield (
                 f"Of {stream(row['satellite'], row['product_type'])} {row['candidate_processing']} against"

@@ -10,10 +10,11 @@ from sral_batch.conclusions.acceptance import differing
 from sral_batch.conclusions.findings.ledger import Account
 from sral_batch.conclusions.findings.scope import Mask, Scope, among
 from sral_batch.conclusions.findings.sightings import Positions, Sighting, members_of, satellite_of
-from sral_batch.conclusions.findings.wording import UNJUDGED, counted, period, sentence, stream
+from sral_batch.conclusions.findings.wording import counted, period, sentence, stream
 from sral_batch.conclusions.series.chains import seconds
 from sral_batch.migration.sides import choose_sides
 from sral_batch.tables.frames import records_of
+from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
 
 SIDES = ["satellite", "product_type", "reference_processing", "candidate_processing"]
@@ -75,8 +76,9 @@ def within_earlier(members: pd.DataFrame, earlier: pd.DataFrame) -> Positions:
 
 
 def sight_failures(scope: Scope) -> Iterator[Sighting]:
+    """Level-2 twins that only lack their enhanced files are no finding, though they allow no all-clear either."""
     acceptance = scope.results.frame("acceptance")
-    failed = records_of(acceptance[~acceptance["passed"].astype(bool) & ~acceptance["reasons"].str.fullmatch(UNJUDGED)])
+    failed = records_of(acceptance[~acceptance["passed"].astype(bool) & (acceptance["reasons"] != NO_SCALE_FACTOR)])
     if not failed:
         return
     pairs = scope.results.frame("pairs", [*PAIR_COLUMNS, "delta_constants_db"])

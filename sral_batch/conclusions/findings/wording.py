@@ -7,9 +7,6 @@ from sral_batch.archive.names import LEVELS
 if TYPE_CHECKING:
     import pandas as pd
 
-UNJUDGED = r"no scale factor could be compared[^;]*"
-"""The whole of the reasons where Level-2 twins only lack enhanced files. That is no finding, and no all-clear."""
-
 
 def counted(count: int, noun: str = "product") -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
