@@ -1,4 +1,5 @@
 import compileall
+import fcntl
 import os
 from pathlib import Path
 
@@ -34,7 +35,12 @@ def real():
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """The results of `sral-batch demo`. Tests only read them."""
-    folder = tmp_path_factory.mktemp("home")
-    (folder / "output.txt").write_text(sral("demo", cwd=folder))
+    """The results of `sral-batch demo`, made once for all of xdist's workers. Tests only read them."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "home"
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "output.txt").exists():
+            (folder / "output.txt").write_text(sral("demo", cwd=folder))
     return folder / "demo"

@@ -1,6 +1,7 @@
 """Ways to run the workflow in a test."""
 
 import contextlib
+import inspect
 import io
 import json
 import os
@@ -171,8 +172,19 @@ sys.addaudithook(trap)
 """
 
 
-def trapped(folder):
-    """An environment in which opening a product crashes beside a crash.txt, and hangs while a hang.txt is there."""
+UNDRAWN = f"""
+import types
+{inspect.getsource(_blank_report)}
+sys.modules["sral_batch.report.page"] = page = types.ModuleType("sral_batch.report.page")
+page.write_report = _blank_report
+"""
+
+
+def trapped(folder, draw=True):
+    """An environment in which opening a product crashes beside a crash.txt, and hangs while a hang.txt is there.
+
+    Without `draw` the report is left empty, which saves a third of a small run.
+    """
     (folder / "trap").mkdir(exist_ok=True)
-    (folder / "trap" / "sitecustomize.py").write_text(TRAP)
+    (folder / "trap" / "sitecustomize.py").write_text(TRAP if draw else TRAP + UNDRAWN)
     return os.environ | {"PYTHONPATH": str(folder / "trap")}

@@ -167,7 +167,7 @@ def test_a_live_run_is_left_alone_and_a_killed_one_is_finished(archive, tmp_path
     held.touch()
     out = tmp_path / "results"
     command = ("run", archive, "--out", out)
-    with start(*command, env=trapped(tmp_path)) as process:
+    with start(*command, env=trapped(tmp_path, draw=False)) as process:
         try:
             wait_for(held.read_text)
             assert "another run" in here(*command, status=1)
@@ -177,7 +177,10 @@ def test_a_live_run_is_left_alone_and_a_killed_one_is_finished(archive, tmp_path
             held.unlink()
     wait_for(lambda: all(map(is_gone, family)))
     assert not (out / "tables").exists()
-    (sral if whom == "the group" else here)(*command)  # Snakemake's own lock is left behind alike by both.
+    if whom == "the group":  # Both leave Snakemake's own lock behind, so once through it is enough.
+        sral(*command, env=trapped(tmp_path, draw=False))
+    else:
+        here(*command)
     assert_same_tables(audit(archive, tmp_path / "fresh"), {p.stem: pd.read_parquet(p) for p in out.glob("tables/*")})
 
 
@@ -185,7 +188,7 @@ def test_a_dry_run_and_a_new_product_during_a_run_leave_nothing_stale(archive, t
     held = product(archive) / "hang.txt"
     held.touch()
     command = ("run", archive, "--out", tmp_path / "results")
-    with start(*command, env=trapped(tmp_path)) as process:
+    with start(*command, env=trapped(tmp_path, draw=False)) as process:
         try:
             wait_for(held.read_text)
             product(archive, 100)
