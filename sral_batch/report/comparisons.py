@@ -15,23 +15,23 @@ COVERAGE_COLUMNS = (
 )  # fmt: skip
 
 
-def reprocessings(acceptance: pd.DataFrame) -> list[tuple[bool, str, str]]:
-    """Whether each passed, its verdict as a sentence, and the grounds. Those that failed come first."""
+def reprocessings(acceptance: pd.DataFrame) -> list[tuple[bool, str, str, str]]:
+    """Whether each passed, its verdict as a sentence, its figures, and the reasons. Those that failed come first."""
     verdicts = []
     for row in records_of(acceptance.sort_values("passed", kind="stable")):
         verdict = (
             f"{row['satellite']} {TYPE.show(row['product_type'])}: {row['candidate_processing']}"
             f" {'passes' if row['passed'] else 'fails'} against {row['reference_processing']}."
         )
-        grounds = [row["reasons"]]
-        if row["passed"] and row["covered"] is not None:
+        grounds = []
+        if row["covered"] is not None:
             share = math.floor(row["covered"] * 1e4 + 1e-6) / 100  # Never rounded up to all.
             grounds.append(f"{share:g}% of the reference's valid ocean records have a valid twin")
         if row["delta_mean_db"] is not None and row["delta_constants_db"] is not None:
             beyond = row["delta_mean_db"] - row["delta_constants_db"]
             grounds.append(f"Beyond their constants, the scale factors differ by {beyond:+z.3f} dB on average")
         sentences = (f"{text[0].upper()}{text[1:].rstrip('.')}." for text in (*grounds, row["message"]) if text)
-        verdicts.append((bool(row["passed"]), verdict, " ".join(sentences)))
+        verdicts.append((bool(row["passed"]), verdict, " ".join(sentences), row["reasons"]))
     return verdicts
 
 

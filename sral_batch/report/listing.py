@@ -69,6 +69,11 @@ RECORDS = number("Records", slack=math.inf)
 SIDES = {"reference_processing": Cell("Reference"), "candidate_processing": Cell("Candidate")}
 
 
+def unless_empty(make: Callable[[pd.DataFrame], Listing], frame: pd.DataFrame) -> Listing:
+    """Most tables of most runs are empty, and pandas takes as long to group no rows as a thousand."""
+    return make(frame) if len(frame) else Listing([], [], 0, 0, "")
+
+
 def listing(
     frame: pd.DataFrame, table: str, cells: Mapping[str, Cell], cap: int = CAP, total: int | None = None
 ) -> Listing:

@@ -40,11 +40,15 @@ def verdicts(products: pd.DataFrame) -> Listing:
 
 
 def causes(table: pd.DataFrame) -> Listing:
-    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "processing": Cell("Processing")}
-    cells |= {"mode": MODE, "n_products": number("Products"), "start": day("From"), "stop": day("To")}
+    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "product_type": TYPE}
+    cells |= {"processing": Cell("Processing")}
+    cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
     cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
+    first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
+    table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
-    return listing(table.assign(explanation=table["explanation"] + began), "causes", cells)
+    table = table.assign(explanation=table["explanation"] + began, product_type=table["example"].str[4:15])
+    return listing(table, "causes", cells)
 
 
 def declared_and_fitted(products: pd.DataFrame) -> Listing:

@@ -1,11 +1,9 @@
 """Put the report together, and write its figures and the cycle table as files."""
 
-import base64
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +23,15 @@ from sral_batch.report import (
     sentences,
     timelines,
 )
-from sral_batch.report.canvas import Chart
-from sral_batch.report.explorer import explorer
-from sral_batch.report.listing import Listing
+from sral_batch.report.explorer import MOST_PRODUCTS, explorer
+from sral_batch.report.gallery import Gallery, Pictures
+from sral_batch.report.listing import Listing, unless_empty
 from sral_batch.report.source import Source, lacks_scale_factor, of_level
 from sral_batch.tables.spreadsheet import write_csv
 from sral_batch.tables.storage import read_table
 
-MOST_CHARTS = 12
-"""Of one kind, on the page. The tables hold the rest."""
+MOST_BYTES = 9_000_000
+"""Of the page before its findings are put in. Beyond it, consistent products are thinned further."""
 PRODUCT_COLUMNS = (
     "product", "mode", "verdict", "message", "cause", "satellite", "product_type", "level", "line", "centre",
     "collection", "platform", "timeliness", "start", "stop", "superseded", "present", "declared_calibration",
@@ -44,55 +42,16 @@ HISTOGRAM_COLUMNS = ("satellite", "product_type", "calibration", "mode", "residu
 
 
 @dataclass(frozen=True)
-class _Picture:
-    data: str
-    """The SVG, in base 64."""
-    description: str
-    caption: str
-    wide: bool
-
-
-@dataclass(frozen=True)
-class _Pictures:
-    charts: list[_Picture]
-    capped: bool
-
-
-@dataclass(frozen=True)
-class _Gallery:
-    """Writes each chart's files, and returns what the page needs of it."""
-
-    folder: Path
-    formats: list[str]
-    simulated: bool
-    level: int
-
-    def __call__(self, charts: Iterable[Chart]) -> _Pictures:
-        charts = iter(charts)
-        return _Pictures([self._take(chart) for chart in islice(charts, MOST_CHARTS)], any(charts))
-
-    def _take(self, chart: Chart) -> _Picture:
-        # A figure travels without the page's banner and headings.
-        if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
-            chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
-        svg = chart.render("svg")
-        for suffix in self.formats:
-            with atomic.replacing(self.folder / f"{'level2-' * (self.level == 2)}{chart.name}.{suffix}") as draft:
-                draft.write_bytes(svg if suffix == "svg" else chart.render(suffix))
-        return _Picture(base64.b64encode(svg).decode(), chart.description, chart.caption, chart.wide)
-
-
-@dataclass(frozen=True)
 class _Level:
     """What the page shows of one processing level."""
 
-    charts: dict[str, _Pictures]
+    charts: dict[str, Pictures]
     lists: dict[str, Listing]
     n_compared: int
     n_pairs: int
 
 
-def _level(source: Source, products: pd.DataFrame, gallery: _Gallery, alone: bool) -> _Level:
+def _level(source: Source, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _Level:
     def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
         return of_level(source(name, columns), gallery.level)
 
@@ -106,10 +65,10 @@ def _level(source: Source, products: pd.DataFrame, gallery: _Gallery, alone: boo
         "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
     }
     lists = {
-        "steps": ageing.steps(changes),
+        "steps": unless_empty(ageing.steps, changes),
         "slopes": ageing.slopes(read("drift"), trend),
-        "differences": comparisons.differences(pair_cycles),
-        "coverage": comparisons.coverage(read("coverage", comparisons.COVERAGE_COLUMNS)),
+        "differences": unless_empty(comparisons.differences, pair_cycles),
+        "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
         "declared": listings.declared_and_fitted(products),
     }
     if gallery.level == 1:
@@ -124,7 +83,7 @@ def _level(source: Source, products: pd.DataFrame, gallery: _Gallery, alone: boo
     else:
         lists |= {
             "offsets": level2.offsets(source("level2_offsets", level2.OFFSET_COLUMNS)),
-            "sigma0": level2.differences(source("level2_pair_cycles")),
+            "sigma0": unless_empty(level2.differences, source("level2_pair_cycles")),
         }
     return _Level(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
 
@@ -136,36 +95,35 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
     with canvas.styled():
         for level in (1, 2):
             if len(rows := of_level(products, level)):
-                gallery = _Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
+                gallery = Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
                 levels[level] = _level(source, rows, gallery, len(rows) == len(products))
     lists = {
         "verdicts": listings.verdicts(products),
-        "causes": listings.causes(source("causes")),
+        "causes": unless_empty(listings.causes, source("causes")),
         "faulty": listings.faulty(products),
-        "segments": listings.segments(source("segments")),
-        "missing": listings.missing(source("missing")),
-        "problems": listings.problems(source("problems")),
+        "segments": unless_empty(listings.segments, source("segments")),
+        "missing": unless_empty(listings.missing, source("missing")),
+        "problems": unless_empty(listings.problems, source("problems")),
         "constants": constants.published(summary["constants"]),
         "learnt": constants.learnt(summary["constants"]),
     }
-    html = (
-        opening.templates()
-        .get_template("report.html")
-        .render(
-            summary=summary,
-            config=config,
-            config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
-            one=levels.get(1),
-            two=levels.get(2),
-            lists=lists,
-            explorer=explorer(products, config["tolerance_db"]),
-            reprocessings=comparisons.reprocessings(source("acceptance")),
-            say=sentences,
-            scope=_scope(products, summary),
-            products_a_verdict=listings.PRODUCTS_A_VERDICT,
-            made=datetime.now(UTC),
-        )
+    render = partial(
+        opening.templates().get_template("report.html").render,
+        summary=summary,
+        config=config,
+        config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
+        one=levels.get(1),
+        two=levels.get(2),
+        lists=lists,
+        reprocessings=comparisons.reprocessings(source("acceptance")),
+        say=sentences,
+        scope=_scope(products, summary),
+        products_a_verdict=listings.PRODUCTS_A_VERDICT,
+        made=datetime.now(UTC),
     )
+    html = render(explorer=explorer(products, config["tolerance_db"]))
+    if len(html) > MOST_BYTES:
+        html = render(explorer=explorer(products, config["tolerance_db"], MOST_PRODUCTS // 10))
     atomic.write_text(page, opening.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
     table = read_table(tables, "cycles")
     write_csv(cycles_csv, table.column_names, table.to_pylist())
