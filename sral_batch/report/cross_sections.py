@@ -60,7 +60,7 @@ def plot_bursts(columns: dict[str, Any], path: Path) -> None:
             axes.set(ylabel=label, ylim=(low - margin, high + margin))
         lower.set_xlabel("Latitude (degrees north)" if has_lat else "Burst")
         kind = "simulated data, " if columns["simulated"] else ""
-        upper.set_title(f"{columns['product']}\n{kind}PLRM, {columns['rcs_calibration']}", fontsize=8, pad=8)
+        upper.set_title(f"{columns['product']}\n{kind}PLRM, {columns['label']}", fontsize=8, pad=8)
         content = Chart("bursts", figure, "").render(path.suffix[1:].lower())
     with atomic.replacing(path) as draft:
         draft.write_bytes(content)

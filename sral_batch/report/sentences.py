@@ -52,7 +52,8 @@ def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
 
 def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:
     """The one-line answer from the number of findings in each status, and its tone: good, mixed or bad."""
-    audited = summary["n_compared"] or summary.get("all_clear")
+    # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
+    audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
     lead = "" if audited else "Nothing could be audited. "
     if unsettled := counts["new"] + counts["open"]:
         new = {0: "none of them new", unsettled: "all of them new"}.get(counts["new"], f"{counts['new']:,} of them new")
