@@ -116,7 +116,7 @@ def compare(server: servers.Server, archive: list[str], download: Download, name
 def main() -> None:
     kinds = {"eumetsat": data_store, "s3": s3}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--products", type=int, default=96, help="Of 83 MB each, and twice that on disk for S3.")
+    parser.add_argument("--products", type=int, default=96, help="Of 74 MB each, and twice that on disk for S3.")
     parser.add_argument("--store", choices=kinds, action="append")
     options = parser.parse_args()
     servers.require_loopback_alone()

@@ -9,7 +9,6 @@ import making_level2
 import numpy as np
 import pandas as pd
 import pytest
-from servers import COLLECTION, KEY, SECRET, eumdac_environment
 
 import sral_batch
 from sral_batch.errors import Unfetched, UsageError
@@ -17,6 +16,7 @@ from sral_batch.extracts.store import Store, pack_names
 
 import making
 from running import assert_same_tables, audit, here, sral, start, summary, wait_for
+from servers import COLLECTION, KEY, SECRET, eumdac_environment
 
 pytestmark = pytest.mark.remote
 
@@ -152,6 +152,17 @@ def test_the_catalogue_names_what_is_missing_and_downloads_nothing(store, archiv
     assert not downloaded(store)
     run = audit(archive, catalogue=EUMETSAT, eumetsat_url=store.url, timeliness="ST")
     assert run["missing"].empty and "lists no selected product" in " ".join(run.summary["warnings"])
+
+
+def test_missing_products_are_a_finding_until_they_have_arrived(store, archive, tmp_path):
+    store.add(making.product(archive))
+    store.add(making.name(10))
+    out, config = tmp_path / "out", config_file(tmp_path, store)
+    run = ("run", archive, "--catalogue", EUMETSAT, "--out", out, "--config", config, "--fail-on", "open")
+    here(*run, status=3)
+    making.product(archive, 10)
+    here(*run)
+    assert list(sral_batch.load_tables(out)["findings"]["status"]) == ["resolved"]
 
 
 def test_only_passes_over_a_site_are_downloaded_for_their_echoes(s3, upload, archive):

@@ -32,7 +32,7 @@ def audit_item(supply: Supply, item: Item, settings: AuditSettings, unfetched: M
             try:
                 obtained.append(supply.obtain(item.name, copy, item.present, item.known))
             except Unfetched as error:
-                lacking[copy.source] = f"it could not be fetched: {unfetched.get(copy.source.file, error)}"
+                lacking[copy.source] = unfetched.get(copy.source.file, str(error))
         if any(each.reading.extract for each in obtained):
             break
     candidates = [
@@ -70,5 +70,8 @@ def audit_item(supply: Supply, item: Item, settings: AuditSettings, unfetched: M
         )
         for source, _ in item.copies
     ]
-    problems = [ProblemRow(stage="fetch", path=printable(each.path), message=lacking[each]) for each in lacking]
+    problems = [
+        ProblemRow(stage="fetch", path=printable(source.path), message=f"this copy could not be fetched: {cause}")
+        for source, cause in lacking.items()
+    ]
     return Done(audit, rows, n_valid, n_unreadable, problems)
