@@ -164,7 +164,7 @@ class RecordRow(_Record):
 class ProblemRow(TypedDict):
     """A row per folder or file that was passed over, or product that a later stage could not read."""
 
-    stage: Annotated[str, text("discovery, extracts, compare, records or rcs")]
+    stage: Annotated[str, text("discovery, fetch, extracts, compare, records or rcs")]
     path: Annotated[str, text("The folder or file")]
     message: str
 
