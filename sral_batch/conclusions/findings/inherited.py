@@ -1,8 +1,8 @@
 """What the first release told its user, as a history: it had no ids, and fewer kinds of finding.
 
-Its findings were the products that need attention. It also put gaps, steps of the residual, passed-over files and
-a lack of constants before the reader, so those are not new either, nor is a reprocessing that fails for them alone.
-It kept quiet on steps of sig0_cal, on hollow products and on pairs that differ: those are new, once.
+Its findings were the products that need attention. It also put gaps, steps, passed-over files and a
+lack of constants before the reader, so those are not new either, nor is a reprocessing that fails for them alone.
+It kept quiet on hollow products and on pairs that differ: those are new, once.
 """
 
 from collections.abc import Iterator
@@ -47,8 +47,7 @@ def inherit(reported: list[str], time: datetime, config: dict[str, Any], tables:
 def _shown(tables: Path, faulty: pd.DataFrame, config: dict[str, Any]) -> Iterator[tuple[str, pd.DataFrame]]:
     yield "no_constants", members_of(products.lacking_constants(read_frame(tables, "products", COLUMNS)))
     yield "problem", absences.problem_members(read_frame(tables, "problems"), config.get("archives", []))
-    changes = read_frame(tables, "changes")
-    if len(changes := changes[changes["quantity"] == "residual"]):
+    if len(changes := read_frame(tables, "changes")):
         yield "step", steps.step_members(changes)
     gaps = read_frame(tables, "coverage")
     yield "coverage", reprocessing.gap_members(gaps)
