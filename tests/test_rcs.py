@@ -9,7 +9,7 @@ from sral_batch.config.sites import SALAR_DE_UYUNI, Box
 
 import making
 from making import product, tone
-from running import audit, sral
+from running import audit, here
 
 # 20 bursts from 0.95 degrees south of the salar's centre to 0.95 north: 30 km holds the middle six.
 OVER_UYUNI = {"lat": -20.17346 + np.linspace(-0.95, 0.95, 20), "lon": 292.429838}
@@ -20,7 +20,7 @@ def l1a(folder, iq, start=0, **options):
 
 
 def rcs(folder, out, *words):
-    output = sral("rcs", folder, "--out", out / "rcs.parquet", *words)
+    output = here("rcs", folder, "--out", out / "rcs.parquet", *words)
     return pd.read_parquet(out / "rcs.parquet"), output
 
 
@@ -82,11 +82,11 @@ def test_places_take_longitudes_in_either_convention():
 
 def test_wrong_input_names_its_cause_and_writes_nothing(archive, tmp_path):
     folder, out = l1a(archive, tone(5)), tmp_path / "rcs.parquet"
-    assert "only L1A" in sral("rcs", product(archive), "--out", out, status=2)
-    assert "no burst" in sral("rcs", folder, "--out", out, "--site", "uyuni", status=2)
-    assert "four numbers" in sral("rcs", folder, "--out", out, "--box", "1,2", status=2)
-    assert "never changed" in sral("rcs", folder, "--out", folder / "rcs.parquet", status=2)
-    assert "i_meas_ku_l1a_echo_sar_ku is missing" in sral("rcs", l1a(archive, None, 9), "--out", out, status=1)
+    assert "only L1A" in here("rcs", product(archive), "--out", out, status=2)
+    assert "no burst" in here("rcs", folder, "--out", out, "--site", "uyuni", status=2)
+    assert "four numbers" in here("rcs", folder, "--out", out, "--box", "1,2", status=2)
+    assert "never changed" in here("rcs", folder, "--out", folder / "rcs.parquet", status=2)
+    assert "i_meas_ku_l1a_echo_sar_ku is missing" in here("rcs", l1a(archive, None, 9), "--out", out, status=1)
     assert not out.exists()
 
 

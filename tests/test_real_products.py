@@ -18,13 +18,13 @@ from sral_batch.config.limits import Limits
 from sral_batch.reading.product import BUDGET_STEMS, CONTEXT_STEMS, VELOCITY_STEMS, open_product
 
 import making
-from running import audit, sral
+from running import audit, here
 
 
 @pytest.fixture(scope="module")
 def results(real, tmp_path_factory):
     out = tmp_path_factory.mktemp("real") / "results"
-    sral("run", real / "products", "--out", out, "--verify-md5")
+    here("run", real / "products", "--out", out, "--verify-md5", draw=True)
     return out
 
 
@@ -109,7 +109,7 @@ def test_a_twin_differs_by_its_constants_and_its_sig0_cal(real, archive):
 
 
 def test_corrected_products_fit_bc006_2_and_open_in_xarray(real, results, tmp_path):
-    assert "5 corrected" in sral("correct", results, "--to", tmp_path / "copies")
+    assert "5 corrected" in here("correct", results, "--to", tmp_path / "copies")
     rows = audit(tmp_path / "copies", verify_md5=True)["products"]
     columns = ["verdict", "declared_calibration", "fitted_calibration", "offset_db", "message"]
     assert rows[columns].values.tolist() == [["consistent", "bc006.2", "bc006.2", 0, ""]] * 9
@@ -122,7 +122,7 @@ def test_corrected_products_fit_bc006_2_and_open_in_xarray(real, results, tmp_pa
 
 
 def test_the_real_l1a_gives_its_check_values(real, tmp_path):
-    sral("rcs", *(real / "products").glob("*SRA_A_*"), "--out", tmp_path / "rcs.parquet")
+    here("rcs", *(real / "products").glob("*SRA_A_*"), "--out", tmp_path / "rcs.parquet")
     bursts = pd.read_parquet(tmp_path / "rcs.parquet")
     assert bursts["pu_db"].tolist() == approx([27.454, 28.890, 25.768, 26.752], abs=5e-4)
     assert bursts["scale_rcs_dbsqm"].tolist() == approx([53.431] * 4, abs=5e-4)

@@ -12,7 +12,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from servers import COLLECTION, KEY, SECRET, Answer, DataStore, eumdac_environment, throttled
 
 from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.remote import services as services_module
@@ -24,6 +23,7 @@ from sral_batch.config.limits import Access, Limits
 from sral_batch.errors import RunError, Unfetched, UsageError
 
 import making
+from servers import COLLECTION, KEY, SECRET, Answer, DataStore, eumdac_environment, throttled
 
 pytestmark = pytest.mark.remote
 
