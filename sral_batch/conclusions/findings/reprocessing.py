@@ -134,7 +134,7 @@ def _poorly_twinned(
     slack = pd.Timedelta(seconds=SLACK_S)
     inside = references[(references["start"] >= row["start"] - slack) & (references["stop"] <= row["stop"] + slack)]
     rows = inside.groupby("product", as_index=False).agg({"start": "min", "stop": "max", "n_compared": "sum"})
-    n_matched = rows["product"].map(pairs.groupby("reference")["n_matched"].sum()).fillna(0)
+    n_matched = pairs.groupby("reference")["n_matched"].sum().reindex(rows["product"], fill_value=0).to_numpy(float)
     return shortfall_members(rows[n_matched < least * rows["n_compared"]], sides_key(row))
 
 
