@@ -1,5 +1,6 @@
 import compileall
 import fcntl
+import gc
 import os
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import pytest
 
 from sral_batch.bundle import PACKAGE
 
-from running import sral
+# As in a job, and before numpy is imported: idle threads would spin on the other workers' cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 hypothesis.settings.load_profile("seeded")
@@ -18,6 +20,10 @@ def pytest_sessionstart(session):
     """As an installation would. Where Python may write no bytecode, each process would compile the package anew."""
     if not hasattr(session.config, "workerinput"):
         compileall.compile_dir(PACKAGE, quiet=2)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not walk the libraries again and again.
 
 
 @pytest.fixture
@@ -36,6 +42,8 @@ def real():
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The results of `sral-batch demo`, made once for all of xdist's workers. Tests only read them."""
+    from running import sral
+
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "home"
     folder.mkdir(exist_ok=True)

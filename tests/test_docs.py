@@ -13,11 +13,22 @@ import typer.main
 import sral_batch
 from sral_batch.cli import app
 
-from running import ROOT, call
+from running import ROOT, call, here
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A `sh` block needs the reader's own machine or data. A `bash` block, like every other, runs here.
 BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PLAIN_COMMAND = re.compile(r"sral-batch ((?:(?! -- )[^|&;<>])*)")
+
+
+def run_in_shell(code, folder, environment):
+    """Where a block has only plain commands of ours, bash expands their words and they run in this process."""
+    commands = [PLAIN_COMMAND.fullmatch(line) for line in code.replace("\\\n", "").splitlines()]
+    if not all(commands):
+        call(["bash", "-euc", code], cwd=folder, env=environment)
+        return
+    for command in commands:
+        here(*call(["bash", "-euc", f"printf '%s\\n' {command[1]}"], cwd=folder).splitlines(), cwd=folder)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
@@ -29,7 +40,7 @@ def test_examples_run_in_a_folder_that_holds_the_demo(page, demo, tmp_path, caps
         if language == "yaml":
             (tmp_path / code.splitlines()[0].removeprefix("# ")).write_text(code)
         elif language == "bash":
-            call(["bash", "-euc", code], cwd=tmp_path, env=environment)
+            run_in_shell(code, tmp_path, environment)
         else:
             with contextlib.chdir(tmp_path):
                 exec(code, names)
