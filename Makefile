@@ -42,10 +42,10 @@ generate: $(VENV)/.ready
 	$(VENV)/bin/python tools/generate.py
 
 bench: $(VENV)/.ready
-	$(VENV)/bin/python -m benchmarks cycle zips shards length rcs
+	$(VENV)/bin/python -m benchmarks cycle zips pairs nights spread faulty length rcs
 
 bench-mission: $(VENV)/.ready
-	$(VENV)/bin/python -m benchmarks mission
+	$(VENV)/bin/python -m benchmarks memory mission
 
 bench-remote: $(VENV)/.ready
 	unshare --net sh -c 'ip link set lo up && $(VENV)/bin/python -m benchmarks.remote'

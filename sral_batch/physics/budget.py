@@ -119,7 +119,8 @@ def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
 
 
 def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Values:
-    return sum(geometry_terms_db(mode, altitude_m, speed_m_s).values())
+    terms = geometry_terms_db(mode, altitude_m, speed_m_s)
+    return terms["range"] + terms["cell_area"]
 
 
 def constants_db(mode: Mode, constants: Constants) -> float:
