@@ -248,13 +248,13 @@ def test_a_dask_worker_that_joins_late_with_another_version_is_refused(tmp_path)
     (tmp_path / "sral_batch/execution/spread.py").write_text("# Another version may lack any function of ours.")
     with empty_dask_cluster() as cluster:
         cluster.scale(1)
-        results = spread.Workers(1, cluster.scheduler_address).map(abs, range(spread.WAVE + 1))
+        results = spread.Workers(1, cluster.scheduler_address).map(abs, range(spread.WAVES_UNDER_WAY * spread.WAVE + 1))
         assert [next(results) for _ in range(spread.WAVE)] == list(range(spread.WAVE))
         cluster.scale(0)
         wait_for(lambda: not cluster.scheduler.workers)
         worker = (sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--no-nanny", *ON_LOOPBACK)
         with daemon(*worker, cwd=tmp_path), pytest.raises(RunError, match="another version of sral-batch"):
-            next(results)
+            list(results)
 
 
 def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):

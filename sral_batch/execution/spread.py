@@ -1,10 +1,12 @@
 """Map a function over a job's products with dask."""
 
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import uuid4
 
@@ -18,9 +20,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Results are taken in waves of this many a worker, so that memory does not grow with the job.
-WAVE = 64
+WAVE, WAVE_OF_BATCHES = 16, 1
 LARGEST_WAVE = 1024
-WAVE_OF_BATCHES = 16
+WAVES_UNDER_WAY = 3
+"""The next waves keep the workers busy while one waits for its last task."""
 WORKER_WAIT_SECONDS = 600
 
 
@@ -32,6 +35,11 @@ class Workers:
     scheduler: str | None = None
     progress: Callable[[int], None] | None = None
     """Told how many more items are done."""
+
+    @cached_property
+    def _turns(self) -> threading.Semaphore:
+        """Two maps may be under way at once, and share the cores."""
+        return threading.Semaphore(self.count)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
         """Results in the order of the items, so that every way of running gives the same tables."""
@@ -54,21 +62,30 @@ class Workers:
     ) -> Iterator[Result]:
         if not items:
             return
-        progress = self.progress or (lambda _: None)
+        progress, turns = self.progress or (lambda _: None), self._turns
 
-        def reporting(item: Item) -> Result:
-            result = function(item)
+        def here(item: Item) -> Result:
+            with turns:
+                result = function(item)
             progress(size(item))
             return result
 
-        with self._dask() as pool:
-            first = 0
-            while first < len(items):
-                wave = items[first : first + min(a_worker * pool.count(), LARGEST_WAVE)]
-                yield from pool.run([partial(function if self.scheduler else reporting, item) for item in wave])
-                first += len(wave)
-                if self.scheduler:  # A cluster's workers cannot reach the caller.
-                    progress(sum(map(size, wave)))
+        def results(wave: Sequence[Item], future: Future[Sequence[Result]]) -> Sequence[Result]:
+            done = future.result()
+            if self.scheduler:  # A cluster's workers cannot reach the caller.
+                progress(sum(map(size, wave)))
+            return done
+
+        with self._dask() as pool, ThreadPoolExecutor(WAVES_UNDER_WAY) as waiting:
+            first, under_way = 0, deque[tuple[Sequence[Item], Future[Sequence[Result]]]]()
+            while first < len(items) or under_way:
+                if first < len(items) and len(under_way) < WAVES_UNDER_WAY:
+                    wave = items[first : first + min(a_worker * pool.count(), LARGEST_WAVE)]
+                    calls = [partial(function if self.scheduler else here, item) for item in wave]
+                    under_way.append((wave, waiting.submit(pool.run, calls)))
+                    first += len(wave)
+                else:
+                    yield from results(*under_way.popleft())
 
     @contextmanager
     def _dask(self) -> Iterator["_Threads | _Cluster"]:
