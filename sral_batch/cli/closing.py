@@ -25,6 +25,8 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
     yield from _offsets(summary, out)
     reprocessings = read_table(out / layout.TABLES, "acceptance").to_pylist()
     yield from map(_reprocessing, reprocessings)
+    if any(row["product_type"].startswith("SR_2") for row in reprocessings):
+        yield "At Level 2 that judges the scale factor. How sigma0 differs is in the table level2_pair_cycles."
     if any(row["n_pairs_differing"] for row in reprocessings):
         yield "No offset joins the pairs that differ beyond their constants."
     yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
@@ -49,7 +51,7 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
 def _reprocessing(row: dict[str, Any]) -> str:
     """The reasons of one that fails are in its finding."""
     figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
-    figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+.3f} dB"]
+    figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+z.3f} dB"]
     if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
         figures.append(f"{counted(outside, 'product')} outside the common period not judged")
     verdict = "passed" if row["passed"] else "not judged" if row["reasons"] == NO_SCALE_FACTOR else "FAILED"
@@ -67,9 +69,12 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
         row = entry.row
         spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
         grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
-        # A reprocessing has few reasons, and the last may be the weightiest.
-        message = entry.message if row["kind"] == "difference" else shorten(entry.message, LONGEST, placeholder=" ...")
+        # These end with what may weigh most: a reprocessing's last reason, or what changed in the headers.
+        whole = row["kind"] == "difference" or row["cause"]
+        message = shorten(entry.message, LONGEST * (10 if whole else 1), placeholder=" ...")
         yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
+        if row["kind"] in ("verdict", "no_data") and row["example"] and not grown:
+            yield f"        Example: {row['example']}"
     if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
     if unsettled:

@@ -10,6 +10,7 @@ from sral_batch.audit.causes.hypotheses import BY_NAME, HYPOTHESES, described
 from sral_batch.conclusions.results import Results
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.physics.budget import Floats
+from sral_batch.tables.frames import is_level2
 from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.verdicts import SEVERITY
 
@@ -39,12 +40,19 @@ def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table: the largest group is 0. -1 with no cause."""
     has_cause = products["cause"].notna().to_numpy()
     faulty = products.loc[has_cause, ["cause", "satellite", *PROCESSING, "mode", "cause_size_db"]]
-    kinds = faulty.groupby(["cause", "satellite", *PROCESSING, "mode"], dropna=False).ngroup()
+    faulty = faulty.assign(level2=is_level2(products)[has_cause])
+    kinds = faulty.groupby(["cause", "satellite", "level2", *PROCESSING, "mode"], dropna=False).ngroup()
     is_bias = faulty["cause"].isin([each.name for each in HYPOTHESES if each.is_bias]).to_numpy()
     groups = _by_size(np.asarray(kinds, np.intp), np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0))
     numbers = np.full(len(products), -1)
     numbers[has_cause] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     return pd.Series(numbers, products.index)
+
+
+def processing_labels(products: pd.DataFrame) -> list[str]:
+    """As 'marine 005 O', or 'L2 marine 005 O': Level 2 is never pooled with Level 1."""
+    parts = products[PROCESSING].fillna("").assign(level=np.where(is_level2(products), "L2", ""))
+    return [" ".join(filter(None, row)) for row in parts[["level", *PROCESSING]].to_numpy()]
 
 
 def _by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp]:
@@ -87,7 +95,7 @@ def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> pd.DataFram
     first = faulty.drop_duplicates("group").set_index("group").sort_index()
     current = faulty.loc[~faulty["superseded"].astype(bool), ["group", "product"]].drop_duplicates("group")
     rows[["cause", "satellite", "mode"]] = first[["cause", "satellite", "mode"]]
-    rows["processing"] = [" ".join(filter(None, parts)) for parts in first[PROCESSING].fillna("").to_numpy()]
+    rows["processing"] = processing_labels(first)
     rows["verdict"] = rows["severity"].map({rank: verdict for verdict, rank in SEVERITY.items()})
     rows["other_causes"] = _shared_by_all(faulty, rows.index)
     rows["example"] = current.set_index("group")["product"].reindex(rows.index).fillna(first["product"])
@@ -129,8 +137,8 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
 
 def _explanation(cause: str, other_causes: str, size_db: float, slope: float) -> str:
     if cause not in BY_NAME:
-        return f"{described(cause).capitalize()}; the median residual is {size_db:+.3f} dB."
+        return f"{described(cause).capitalize()}; the median residual is {size_db:+z.3f} dB."
     others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
     words = described(cause, None if pd.isna(slope) else slope)
-    size = "" if BY_NAME[cause].is_uneven else f"; the median residual is {size_db:+.3f} dB"
+    size = "" if BY_NAME[cause].is_uneven else f"; the median residual is {size_db:+z.3f} dB"
     return f"The records are {words}{others}{size}."

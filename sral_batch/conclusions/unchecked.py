@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from sral_batch.conclusions.findings.ledger import UNSELECTED, Ledger
 from sral_batch.conclusions.findings.products import hollow, lacking_constants
 from sral_batch.conclusions.findings.scope import Scope, among
+from sral_batch.conclusions.findings.strays import strays
 from sral_batch.conclusions.findings.wording import counted, sentence, stream
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.rows.migration import NO_SCALE_FACTOR
@@ -90,6 +91,12 @@ def _steps(scope: Scope) -> Iterator[str]:
         least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
         yield f"Steps of sig0_cal under {size}: the table drift gives each limit."
+    if len(off := strays(scope.results)):
+        furthest = off.iloc[int(off["off_db"].abs().argmax())]
+        yield (
+            f"Why sig0_cal lies far off its series in {counted(off['product'].nunique())}, left out of the fit:"
+            f" by {furthest['off_db']:+.3f} dB in {furthest['product']}. See left_out in the table trend_points."
+        )
 
 
 def _always(scope: Scope) -> Iterator[str]:

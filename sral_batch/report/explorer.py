@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sral_batch.physics.budget import MODES
-from sral_batch.report.source import is_level2
+from sral_batch.tables.frames import is_level2
 from sral_batch.tables.verdicts import SEVERITY, Verdict
 
 NAME_LENGTH = 94

@@ -8,12 +8,10 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
-from sral_batch.report.sentences import shortened
+from sral_batch.report.sentences import SAME_DB, shortened
 from sral_batch.tables.frames import records_of
 
 CAP = 30
-SAME_DB = 0.005
-"""Half a stored step. Modes that differ by less share a row, which gives both numbers."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ from sral_batch.report.listing import (
     time,
 )
 from sral_batch.report.sentences import shortened
-from sral_batch.report.source import is_level2, lacks_scale_factor
+from sral_batch.report.source import lacks_scale_factor
+from sral_batch.tables.frames import is_level2
 from sral_batch.tables.verdicts import NEXT_STEP, SEVERITY, Verdict
 
 PRODUCTS_A_VERDICT = 200
@@ -40,14 +41,13 @@ def verdicts(products: pd.DataFrame) -> Listing:
 
 
 def causes(table: pd.DataFrame) -> Listing:
-    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "product_type": TYPE}
-    cells |= {"processing": Cell("Processing")}
+    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "processing": Cell("Processing")}
     cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
     cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
-    table = table.assign(explanation=table["explanation"] + began, product_type=table["example"].str[4:15])
+    table = table.assign(explanation=table["explanation"] + began)
     return listing(table, "causes", cells)
 
 

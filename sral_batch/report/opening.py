@@ -17,6 +17,7 @@ IN_SIGHT = 8
 """Findings beyond these are folded away, so that the verdict on a reprocessing stays near the top."""
 MOST = 500
 MODE_WORD = re.compile(r"\b(?:SAR|PLRM)\b")
+FIGURE = re.compile(r"[+-]\d+\.\d+(?:e[+-]\d+)?")
 
 
 @dataclass
@@ -65,16 +66,28 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:
-    """The findings in their order, with those that differ only in their mode as one."""
+    """The findings in their order, with those that differ only in their mode, and by rounding, as one."""
     found: list[Entry] = []
     waiting: dict[tuple[object, ...], Entry] = {}
     for row in rows:
-        key = (row["status"], row["why"], row["example"], MODE_WORD.sub("", row["message"], count=1))
-        if (twin := waiting.get(key)) and {twin.row["mode"], row["mode"]} == {"sar", "plrm"}:
-            twin.message = MODE_WORD.sub("SAR and PLRM", twin.message, count=1)
-            del waiting[key]
+        message = sentences.shortened(row["message"])
+        key = (row["status"], row["why"], row["example"], FIGURE.sub("#", MODE_WORD.sub("", message, count=1)))
+        twin = waiting.pop(key, None)
+        if twin and (both := _for_both({twin.row["mode"]: twin.message, row["mode"]: message})):
+            twin.message = both
         else:
-            found.append(twin := Entry(row, sentences.shortened(row["message"])))
+            found.append(twin := Entry(row, message))
             waiting[key] = twin
         twin.ids.append(row["id"])
     return found
+
+
+def _for_both(messages: Mapping[str | None, str]) -> str | None:
+    """One sentence, in which figures that differ stand as 'SAR's / PLRM's'. None if they are further apart."""
+    if messages.keys() != {"sar", "plrm"}:
+        return None
+    pairs = list(zip(FIGURE.findall(messages["sar"]), FIGURE.findall(messages["plrm"]), strict=False))
+    if any(abs(float(sar) - float(plrm)) > sentences.SAME_DB for sar, plrm in pairs):
+        return None
+    joined = (" / ".join(dict.fromkeys(pair)) for pair in pairs)
+    return MODE_WORD.sub("SAR and PLRM", FIGURE.sub(lambda _: next(joined), messages["sar"]), count=1)

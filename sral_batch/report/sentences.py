@@ -7,6 +7,8 @@ from typing import Any
 
 from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
 
+SAME_DB = 0.005
+"""Half a stored step. Modes that differ by less share a row, which gives both numbers."""
 FAULTS = {
     Verdict.OUTLIERS: "with outlying records",
     Verdict.OTHER_CALIBRATION: "with another calibration than declared",
@@ -45,7 +47,7 @@ def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
     for row in summary["offsets"]:
         if row["fitted_calibration"] != row["target_calibration"]:
             old, new = (labels.get(row[key], row[key]) for key in ("fitted_calibration", "target_calibration"))
-            key = f"{row['satellite']} from {old} to {new}: {row['offset_db']:+.3f} dB"
+            key = f"{row['satellite']} from {old} to {new}: {row['offset_db']:+z.3f} dB"
             modes[key].append(row["mode"].upper())
     return [f"{key} ({listed(sorted(names, reverse=True))})" for key, names in sorted(modes.items())]
 

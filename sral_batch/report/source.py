@@ -8,13 +8,8 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.report.sentences import calibration_labels
+from sral_batch.tables.frames import is_level2
 from sral_batch.tables.storage import read_frame
-
-
-def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
-    if "processing_level" in rows:
-        return rows["processing_level"].fillna(1) == 2
-    return rows["product_type"].str.startswith("SR_2", na=False)
 
 
 def of_level(rows: pd.DataFrame, level: int) -> pd.DataFrame:

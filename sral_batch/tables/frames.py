@@ -36,3 +36,9 @@ def pool(
     pooled = terms.groupby(groups, dropna=False).sum()
     pooled[std] = np.sqrt(pooled[std])
     return pooled.reset_index()
+
+
+def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
+    if "processing_level" in rows:
+        return rows["processing_level"].fillna(1) == 2
+    return rows["product_type"].str.startswith("SR_2", na=False)

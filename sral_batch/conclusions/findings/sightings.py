@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sral_batch.conclusions.causes import PROCESSING, processing_labels
 from sral_batch.conclusions.findings.ledger import Account, Finding
 from sral_batch.conclusions.findings.scope import Mask, Scope
+from sral_batch.tables.frames import is_level2
 
 Positions = NDArray[np.int64]
 TIME = pd.DatetimeTZDtype("us", "UTC")
@@ -68,10 +70,9 @@ class Kind:
 
 def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """Satellite, processing as 'marine 005 O', and rows, in order of time; apart by these further keys."""
-    for _, rows in products.groupby(["satellite", "line", "collection", "platform", *keys], dropna=False):
-        first = rows.iloc[0]
-        processing = " ".join(first[["line", "collection", "platform"]].dropna())
-        yield first["satellite"], processing, rows.sort_values(["start", "product"])
+    levelled = products.assign(level2=is_level2(products))
+    for _, rows in levelled.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
+        yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], rows.sort_values(["start", "product"])
 
 
 def satellite_of(members: pd.DataFrame) -> Iterator[tuple[str, Mask]]:

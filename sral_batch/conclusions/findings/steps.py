@@ -14,6 +14,7 @@ from sral_batch.archive.names import ProductName, known_name
 from sral_batch.conclusions.findings.ledger import Account, Finding
 from sral_batch.conclusions.findings.scope import Mask, Scope, among
 from sral_batch.conclusions.findings.sightings import Sighting, members_of, satellite_of
+from sral_batch.conclusions.findings.strays import onsets
 from sral_batch.conclusions.findings.wording import stream
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.verdicts import Verdict
@@ -22,6 +23,8 @@ REACH = 3
 """By how many products the estimate of a step's place may move."""
 MOST_AT_ONCE = 20
 """How many steps back its like is sought."""
+TOLD_DOUBT_DB = 0.02
+"""A size that may be off by more is given with its doubt."""
 STREAM = ["satellite", "product_type", "line", "collection", "platform", "timeliness"]
 QUANTITIES = {"residual": "the scale factor", "sig0_cal": "sig0_cal", "system_bias": "the system bias"}
 NEXT_STEPS = {
@@ -87,11 +90,12 @@ def sight(scope: Scope) -> Iterator[Sighting]:
 
 
 def _steps(scope: Scope) -> Iterator[_Step]:
-    changes = scope.results.frame("changes")
-    if changes.empty:
+    changes = [*records_of(scope.results.frame("changes")), *onsets(scope.results)]
+    if not changes:
         return
     products, label = scope.products, scope.results.settings.calibrations.label
-    ends = products[among(products["product"], pd.concat([changes["product_before"], changes["product_after"]]))]
+    names = pd.Series([row[end] for row in changes for end in ("product_before", "product_after")])
+    ends = products[among(products["product"], names)]
     sound = ends[ends["verdict"].isin([Verdict.CONSISTENT, Verdict.OUTLIERS])]
     fitted = {(row["product"], row["mode"]): row["fitted_calibration"] for row in records_of(sound)}
     misfits = ends[ends["verdict"].isin([Verdict.UNEXPLAINED, Verdict.OTHER_CALIBRATION])]
@@ -105,7 +109,7 @@ def _steps(scope: Scope) -> Iterator[_Step]:
             return name.start
         return times[int(np.clip(times.searchsorted(name.start) + away, 0, len(times) - 1))]
 
-    for row in records_of(changes):
+    for row in changes:
         before, after = known_name(row["product_before"]), known_name(row["product_after"])
         if row["quantity"] == "residual" and all((name.product, row["mode"]) in faulty for name in (before, after)):
             continue  # The verdicts on both sides have said it, with the causes.
@@ -123,9 +127,11 @@ def _sighting(steps: list[_Step]) -> Sighting:
     if first.baselines:
         cause = f"That is the expected change of baseline, {first.baselines}."
     elif row["header_changes"]:
-        cause = f"The headers differ in {LONG_CHANGE.sub('', row['header_changes'])}."
+        cause = f"The products differ in {LONG_CHANGE.sub('', row['header_changes'])}."
     else:
         cause = "No header changes there."
+    if all(step.row.get("alone") for step in steps):
+        cause += " So far only the newest product shows it, and that may be one bad product."
     advice = row["quantity"] if not first.baselines else "system_bias" if first.after.level == "L2" else EXPECTED
     others = len({step.row["series"] for step in steps}) - 1
     series = row["series"] + (f" and {others} more series" if others else "")
@@ -148,7 +154,8 @@ def _sizes(steps: list[_Step]) -> Iterator[str]:
     """As 'sig0_cal steps by +0.100 dB in SAR and PLRM', for each quantity."""
     quantities: dict[str, dict[str, str]] = defaultdict(dict)
     for row in sorted((step.row for step in steps), key=lambda row: row["mode"] != "sar"):
-        quantities[row["quantity"]].setdefault(row["mode"].upper(), f"{row['step_db']:+.3f} dB")
+        doubt = f" ± {row['drift_doubt_db']:.3f}" if (row.get("drift_doubt_db") or 0) > TOLD_DOUBT_DB else ""
+        quantities[row["quantity"]].setdefault(row["mode"].upper(), f"{row['step_db']:+.3f}{doubt} dB")
     for quantity, sizes in quantities.items():
         if len({*sizes.values()}) == 1:
             sizes = {" and ".join(sizes): next(iter(sizes.values()))}

@@ -11,7 +11,7 @@ class CauseRow(TypedDict):
 
     cause: Annotated[str, text("What the records are consistent with; see causes.md")]
     satellite: str
-    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'")]
+    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'; at Level 2, 'L2 marine 005 O'")]
     mode: Annotated[str, text("sar or plrm")]
     n_products: Annotated[int, count("Products, superseded ones included")]
     n_superseded: Annotated[int, count("Those of them that later issues supersede")]
