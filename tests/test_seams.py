@@ -5,6 +5,7 @@ import shutil
 import making_level2
 
 import sral_batch
+from sral_batch.report import listings
 
 import making
 from running import audit, here, summary
@@ -29,6 +30,8 @@ def test_the_terminal_gives_a_cause_once_for_both_modes_with_its_headers_and_an_
     faulty = making.product(archive, DAY, bias={"sar": 0.203, "plrm": 0.2}, header={"source": "IPF-SR-1 06.25"})
     making.product(archive, 2 * DAY, bias={"sar": 0.7, "plrm": 0.9}, satellite="S3B")
     lines = here("run", archive, "--out", tmp_path / "out").splitlines()
+    causes = listings.causes(sral_batch.load_tables(tmp_path / "out")["causes"]).rows
+    assert sorted(row[3] for row in causes) == ["PLRM", "SAR", "SAR / PLRM"]
     (at,) = (at for at, line in enumerate(lines) if "S3A marine 005 O, " in line)
     assert "SAR and PLRM" in lines[at] and " / +0.20" in lines[at] and "06.24 → 06.25" in lines[at]
     assert lines[at + 1].split() == ["Example:", faulty.stem]

@@ -51,7 +51,10 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
 def _reprocessing(row: dict[str, Any]) -> str:
     """The reasons of one that fails are in its finding."""
     figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
-    figures += [] if row["delta_mean_db"] is None else [f"scale factor {row['delta_mean_db']:+z.3f} dB"]
+    if (total_db := row["delta_mean_db"]) is not None:
+        figures.append(f"scale factor {total_db:+z.3f} dB")
+        if (constants_db := row["delta_constants_db"]) is not None:
+            figures.append(f"{total_db - constants_db:+z.3f} dB beyond the constants")
     if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
         figures.append(f"{counted(outside, 'product')} outside the common period not judged")
     verdict = "passed" if row["passed"] else "not judged" if row["reasons"] == NO_SCALE_FACTOR else "FAILED"

@@ -24,6 +24,7 @@ from sral_batch.tables.frames import is_level2
 from sral_batch.tables.verdicts import NEXT_STEP, SEVERITY, Verdict
 
 PRODUCTS_A_VERDICT = 200
+SIZE_CLAUSE = r"; the median residual is \S+ dB"
 ON_A_SWITCH = "Take each stretch's offset from the segments table, or use records or correct."
 
 
@@ -41,13 +42,16 @@ def verdicts(products: pd.DataFrame) -> Listing:
 
 
 def causes(table: pd.DataFrame) -> Listing:
-    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE, "processing": Cell("Processing")}
+    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE}
+    cells |= {"processing": Cell("Processing", style="whole")}
     cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
     cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
+    cells |= {"example": name("Example")}
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
-    table = table.assign(explanation=table["explanation"] + began)
+    # The size has its column, where the modes may differ by rounding and still share a row.
+    table = table.assign(explanation=table["explanation"].str.replace(SIZE_CLAUSE, "", regex=True) + began)
     return listing(table, "causes", cells)
 
 
