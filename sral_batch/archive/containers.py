@@ -3,15 +3,15 @@
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, tee
 from pathlib import Path, PurePosixPath
 
 from sral_batch.archive import formats, manifest
 from sral_batch.archive.members import Member
-from sral_batch.archive.names import folder_name, parse_name
+from sral_batch.archive.names import folder_name, known_name, parse_name
 from sral_batch.archive.sources import Source, access_problem
 from sral_batch.archive.spool import BLOCK, Bytes, FileBytes
 from sral_batch.archive.suffixes import MEASUREMENT_FILES as MEASUREMENT_FILES
@@ -41,6 +41,8 @@ class Measurement:
     content: Bytes
     manifest: bytes | None
     """Read only on request."""
+    strays: Iterable[str] = ()
+    """The other products in a container that bears this one's name. Ask last: a tar is read on for them."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class _Located:
     content: Bytes
     beside: Iterator[Member]
     """The product's other files. A tar is read on only when they are asked for."""
+    strays: Iterable[str]
 
 
 def open_file(file: str) -> FileBytes:
@@ -78,7 +81,7 @@ def open_measurement(
         if with_manifest:
             found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
             stated = _manifest_among(found.beside)
-        yield Measurement(found.file, found.content, stated)
+        yield Measurement(found.file, found.content, stated, found.strays)
 
 
 def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
@@ -115,12 +118,18 @@ def _locate(source: Source, product: str | None, limits: Limits, holds: Holds | 
         raise UnreadableProduct(source.problem)
     content: Bytes = stack.enter_context(closing(open_file(source.file)))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
+    strays: Iterable[str] = ()
+    named = bool(named_product(file) or folder_name(Path(source.file).parent.name))
     for _ in range(DEEPEST):
         inner = unpack(content, file, limits, stack)
         if not isinstance(inner, Pack):
-            return _Located(uncompressed(file), inner, beside)
+            return _Located(uncompressed(file), inner, beside, strays)
         member, passed = _choose(inner, product, holds)
-        beside = _neighbours(member, chain(passed, inner.members))
+        members: Iterator[Member] = chain(passed, inner.members)
+        if named:  # Discovery has taken it for one product, and has not looked inside.
+            members, again = tee(members)
+            strays = chain(strays, _strays(again, {product, member.owner}))
+        beside, named = _neighbours(member, members), member.owner is not None
         file, content = member.path.name, spooled(member, limits, stack)
     raise UnreadableProduct(TOO_DEEP)
 
@@ -169,6 +178,13 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
             own = at_top and not may_hold_product(member) and member.path.name != manifest.NAME
         if own and member is not chosen:
             yield member
+
+
+def _strays(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
+    with suppress(UnreadableProduct):  # Damage beyond a product's own files does not cost its verdict.
+        for member in members:
+            if (owner := member.owner) and owner not in own and may_hold_product(member) and known_name(owner).level:
+                yield owner
 
 
 def _manifest_among(found: Iterable[Member]) -> bytes | None:

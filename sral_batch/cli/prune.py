@@ -29,7 +29,10 @@ def prune(
         if plan.n_removed:
             say(f"Warning: the last run's archives lack {counted(plan.n_removed, 'product')} of these.")
         if not folder.is_relative_to(out):
-            say("Warning: other results folders may share these extracts, and would read their products again.")
+            say(
+                "Warning: other results folders may share these extracts. They would read their products again,"
+                " and lose those that have left the archives."
+            )
         if dry_run:
             say("Dry run: nothing was freed.")
         else:

@@ -54,7 +54,9 @@ def validate(model: type[Model], values: Any, origin: str) -> Model:
         for fault in error.errors():
             key = ".".join(part for part in fault["loc"] if isinstance(part, str))
             cause = fault["msg"].removeprefix("Value error, ")
-            if fault["type"] not in ("value_error", "missing"):
+            if fault["type"] == "string_unicode":
+                cause = f"{fault['input']!r} is not UTF-8: rename it, or give a link to it"
+            elif fault["type"] not in ("value_error", "missing"):
                 cause += f", not {fault['input']!r}"
             faults.append(f"{key}: {cause}" if key else cause)
         raise UsageError(f"{origin}: {'; '.join(faults)}") from None

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import chdir
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypedDict, cast
@@ -190,7 +191,8 @@ def _remarks(product: Product, edits: list[Edit]) -> list[str]:
 
 def _apply(path: Path, edits: list[Edit], marks: dict[str, str], history: str | None) -> None:
     try:
-        with netCDF4.Dataset(path, "r+") as dataset:
+        # By its name alone, since netCDF4 refuses a path that is not UTF-8.
+        with chdir(path.parent), netCDF4.Dataset(path.name, "r+") as dataset:
             dataset.set_auto_maskandscale(False)
             for edit in edits:
                 dataset[edit.variable][:] = edit.stored

@@ -39,6 +39,8 @@ class Entry(NamedTuple):
     unpacked_size: int
     n_records: int
     place: Place | None
+    strays: tuple[str, ...] = ()
+    """As in a Reading."""
 
     @property
     def source(self) -> Source:

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -58,4 +59,5 @@ def add_identities(folder: Path, identities: Sequence[Identity]) -> None:
     """Of two runs that add at once, one may lose what it learnt, and learns it again."""
     if identities:
         merged = {identity.file: identity for identity in (*read_identities(folder), *identities)}
-        atomic.write_json(folder / FILE, {"reader_version": READER_VERSION, "files": sorted(merged.values())})
+        with suppress(OSError):  # A store that cannot be written still serves.
+            atomic.write_json(folder / FILE, {"reader_version": READER_VERSION, "files": sorted(merged.values())})

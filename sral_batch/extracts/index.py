@@ -72,5 +72,5 @@ def read_entries(path: Path) -> list[Entry]:
 def _entry(row: dict[str, Any], pack: str) -> Entry:
     checksum, number = row["extract"], row["number"]
     place = checksum and (Place("", -1, checksum) if number is None else Place(pack, number, checksum))
-    row |= {"limits": tuple(row["limits"]), "place": place}
+    row |= {"limits": tuple(row["limits"]), "place": place, "strays": tuple(row.get("strays", ()))}
     return Entry._make(row[key] for key in Entry._fields)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from sral_batch.archive.containers import Measurement
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.limits import Limits
@@ -21,6 +22,8 @@ class Reading:
     unpacked_size: int = 0
     md5: str | None = None
     """As in an Entry."""
+    strays: tuple[str, ...] = ()
+    """The other products in a container that bears this one's name."""
 
     def refusal(self, verify_md5: bool) -> str:
         """Why the copy is unreadable. Empty if it is not."""
@@ -39,10 +42,14 @@ def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -
     if name.level == "L2":
         with open_level2(name, source, limits, with_manifest=verify_md5) as file:
             md5 = _md5(file) if verify_md5 else None
-            return Reading(level2.extract_of(name, file), "", file.measurement.content.size, md5)
+            return _reading(level2.extract_of(name, file), file.measurement, md5)
     with open_product(name, source, limits, with_manifest=verify_md5) as product:
         md5 = _md5(product) if verify_md5 else None
-        return Reading(level1.extract_of(product), "", product.measurement.content.size, md5)
+        return _reading(level1.extract_of(product), product.measurement, md5)
+
+
+def _reading(extract: Extract, measurement: Measurement, md5: str | None) -> Reading:
+    return Reading(extract, "", measurement.content.size, md5, tuple(sorted(set(measurement.strays))))
 
 
 def _md5(product: Product | Level2File) -> str:

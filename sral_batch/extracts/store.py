@@ -60,8 +60,20 @@ class Store:
 
         return [Copy(source, None if source.problem else entry_of(source)) for source in sources]
 
-    def kept_copies(self, product: str) -> list[Copy]:
-        """The last extract of each file that once held a product. An old reader's is better than none."""
+    def entry_for(self, product: str, source: Source) -> Entry | None:
+        """The latest extract of a file, wherever it lay when it was read."""
+        entries = [entry for entry in self.entries.get(product, ()) if entry.place]
+        fitting = [entry for entry in entries if (entry.size, entry.mtime_ns) == (source.size, source.mtime_ns)]
+        return min(fitting, key=lambda entry: entry.file != source.file, default=None)
+
+    def kept_copies(self, product: str, last: Source | None = None) -> list[Copy]:
+        """What stands for a removed product. An old reader's extract is better than none.
+
+        That is `last`, the copy that counted when it was last audited: the store also has versions that were
+        replaced, and other archives' copies. Failing that, it is the last extract of each file that once held it.
+        """
+        if last and (audited := self.entry_for(product, last)):
+            return [Copy(last, audited)]
         latest: dict[str, Entry] = {}
         for entry in self.entries[product]:
             if entry.place:
@@ -80,7 +92,8 @@ class Store:
     def tidy(self, owner: str) -> None:
         """For one who holds the owner's lock: remove its unfinished drafts, and set the damaged packs aside."""
         for draft in self.folder.glob(f".{owner}-*{atomic.SUFFIX}"):
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):  # A store that cannot be written still serves.
+                draft.unlink()
         for pack in self.damaged:
             with suppress(OSError):
                 (self.folder / pack).rename(self.folder / DAMAGED.format(pack))

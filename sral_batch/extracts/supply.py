@@ -79,7 +79,7 @@ class Supply:
         if entry and not entry.place:
             return Obtained(source, Reading(None, entry.failure, md5=entry.md5), None)
         if entry and entry.place and (found := self.load(name, entry.place)):
-            return Obtained(source, Reading(found[0], "", entry.unpacked_size, entry.md5), found[1])
+            return Obtained(source, Reading(found[0], "", entry.unpacked_size, entry.md5, entry.strays), found[1])
         if source.problem or not present:
             return Obtained(source, Reading(None, source.problem or LOST), None)
         if source.service:
@@ -148,6 +148,7 @@ class Supply:
             unpacked_size=reading.unpacked_size,
             n_records=columns.n_records(extract) if extract else 0,
             place=place,
+            strays=reading.strays,
         )
         self._pack.add_entry(entry)
         self.receipt.packs.add(self._pack.name)

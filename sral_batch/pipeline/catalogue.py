@@ -45,6 +45,12 @@ def catalogue(
     result = Catalogue()
     found: dict[ProductName, set[Source]] = defaultdict(set)
     for archive in dict.fromkeys(archives):
+        if may_be_empty and not is_remote(archive) and not os.path.lexists(archive):
+            # It may be a disk that is not mounted, whose products have not left it.
+            raise UsageError(
+                f"the archive {archive} does not exist. If you deleted it, leave it out or make it an empty folder:"
+                " its products are then kept as removed"
+            )
         listing = list_remote(archive, narrowing, limits) if is_remote(archive) else list_archive(archive, excluded)
         identities = _identify_unnamed(archive, listing, limits, known or Identities([]), cores)
         result.identities += identities

@@ -64,13 +64,12 @@ class Finished:
         copies = [
             copy for product, files in sources.items() for copy in store.copies(product, files, self.settings.limits)
         ]
-        removed = {row["product"] for row in self.rows("products", "product", "present") if not row["present"]}
-        copies += [copy for product in removed & store.entries.keys() for copy in store.kept_copies(product)]
+        rows = self.rows("products", *FILE_COLUMNS, "present")
+        removed = {row["product"]: Source.from_row(row) for row in rows if not row["present"]}
+        for product in removed.keys() & store.entries.keys():
+            copies += store.kept_copies(product, removed[product])
         return [entry for _, entry in copies if entry]
 
     def entry(self, store: Store, row: Any) -> Entry | None:
         """That of the copy which a row of the products table stands for."""
-        source = Source.from_row(row)
-        entries = [entry for entry in store.entries.get(row["product"], ()) if entry.place]
-        fitting = [entry for entry in entries if (entry.size, entry.mtime_ns) == (source.size, source.mtime_ns)]
-        return min(fitting, key=lambda entry: entry.file != source.file, default=None)
+        return store.entry_for(row["product"], Source.from_row(row))

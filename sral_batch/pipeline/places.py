@@ -49,9 +49,18 @@ def check_places(config: Config) -> None:
         raise UsageError(f"extracts: {extracts} lies inside a product, which is never written to")
 
 
+def _nearest(folder: Path) -> Path:
+    return next(each for each in (folder, *folder.parents) if each.exists())
+
+
 def free_bytes(folder: Path) -> int:
     """On the disk where a folder is, or will be."""
-    return shutil.disk_usage(next(each for each in (folder, *folder.parents) if each.exists())).free
+    return shutil.disk_usage(_nearest(folder)).free
+
+
+def check_writable(extracts: Path) -> None:
+    if not os.access(_nearest(extracts), os.W_OK):
+        raise RunError(f"the extracts in {extracts} cannot be changed: the folder is read-only, or not yours")
 
 
 def size_text(n_bytes: float) -> str:
@@ -60,6 +69,8 @@ def size_text(n_bytes: float) -> str:
 
 
 def check_space(folder: Path, needed: int) -> None:
+    if needed:
+        check_writable(folder)
     if needed > (free := free_bytes(folder)):
         raise RunError(
             f"not enough free space in {folder}: the extracts need about {size_text(needed)}, and {size_text(free)}"

@@ -9,7 +9,7 @@ from sral_batch.extracts.repacking import Surplus, repack, surplus
 from sral_batch.extracts.store import Store
 from sral_batch.pipeline.finished import Finished
 from sral_batch.pipeline.lock import locked
-from sral_batch.pipeline.places import owner_of
+from sral_batch.pipeline.places import check_writable, owner_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Pruning:
         return sum(each.n_bytes for each in self.surpluses) + sum(path.stat().st_size for path in self.damaged)
 
     def carry_out(self) -> None:
+        check_writable(self.store.folder)
         # Whole packs go first, which makes room for rewriting the others.
         for each in sorted(self.surpluses, key=lambda each: bool(each.kept)):
             repack(self.store.folder, owner_of(self.out), each.kept, [each.pack])

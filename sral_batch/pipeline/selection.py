@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sral_batch.archive.discovery import Problem
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.archive.sources import Source
+from sral_batch.archive.sources import Source, printable
 from sral_batch.config.limits import Limits
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
@@ -50,6 +50,7 @@ def select(found: Catalogue, store: Store, config: Config, limits: Limits, rerea
     later = later_issues([item.name for item in items])
     items = [item._replace(later=later[item.name.product]) if item.name.product in later else item for item in items]
     warnings = [f"The archive {archive} lists no selected product." for archive in found.idle]
+    warnings += _rival_extracts(items)
     return Selection(items, inventory, problems, [*warnings, *_idle_values(config, known, [it.name for it in items])])
 
 
@@ -72,15 +73,36 @@ def _item(name: ProductName, sources: list[Source], store: Store, config: Config
 
 def _removed(found: Catalogue, store: Store, out: Path) -> dict[ProductName, list[Copy]]:
     listed = {name.product for name in found.copies}
-    kept = {product: copies for product in store.entries.keys() - listed if (copies := store.kept_copies(product))}
-    # The last tables know the products whose extracts have been lost since, which must not vanish in silence.
+    last: dict[str, Source] = {}
     if table_path(out / layout.TABLES, "products").is_file():
         columns = ["product", "mode", "message", "file", "file_size", "file_mtime_ns"]
         for batch in read_table(out / layout.TABLES, "products", columns).to_batches(10_000):
             for row in batch.to_pylist():
                 if row["product"] not in listed and (row["mode"] or LOST in row["message"]):
-                    kept.setdefault(row["product"], [Copy(Source.from_row(row))])
+                    last[row["product"]] = Source.from_row(row)
+    # The last tables know the products whose extracts have been lost since, which must not vanish in silence.
+    kept = {product: [Copy(source)] for product, source in last.items()}
+    for product in store.entries.keys() - listed:
+        if copies := store.kept_copies(product, last.get(product)):
+            kept[product] = copies
     return {known_name(product): kept[product] for product in sorted(kept)}
+
+
+def _rival_extracts(items: Sequence[Item], shown: int = 5) -> Iterator[str]:
+    """Removed products are in no inventory, from which the warnings about other copies come."""
+    rivals = [
+        item
+        for item in items
+        if not item.present and len({entry.place.checksum for _, entry in item.copies if entry and entry.place}) > 1
+    ]
+    for item in rivals[:shown]:
+        files = " and ".join(printable(source.path) for source, _ in item.copies)
+        yield (
+            f"Copies of the removed {item.name.product} differ: {files}. Verdict and offset hold for the fullest"
+            " uncorrected one, which the table products names."
+        )
+    if len(rivals) > shown:
+        yield f"Copies of {len(rivals) - shown:,} more removed products differ."
 
 
 def _idle_values(config: Config, known: Sequence[ProductName], selected: Sequence[ProductName]) -> Iterator[str]:

@@ -64,12 +64,16 @@ def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator
 def _packed(pack: Pack, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
     if depth <= 1:
         raise UnreadableProduct(TOO_DEEP)
+    sizes: dict[tuple[str, str], int] = {}
     for member in pack.members:
         if (owner := member.owner) is None:
             if may_hold_product(member):
                 yield from _member_contents(member, limits, depth - 1)
         elif may_hold_product(member) or owner not in member.path.name:  # A checksum alone is no product.
             yield owner
+            if may_hold_product(member) and sizes.setdefault((owner, member.path.name), member.size) != member.size:
+                message = f"it holds copies of {owner} that differ, and only the first is read: unpack it"
+                yield _Doubt(message, _named_level2(owner))
 
 
 def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str | _Doubt]:

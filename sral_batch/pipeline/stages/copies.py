@@ -74,4 +74,12 @@ def audit_item(supply: Supply, item: Item, settings: AuditSettings, unfetched: M
         ProblemRow(stage="fetch", path=printable(source.path), message=f"this copy could not be fetched: {cause}")
         for source, cause in lacking.items()
     ]
+    problems += [_strays(each) for each in obtained if each.reading.strays and item.present]
     return Done(audit, rows, n_valid, n_unreadable, problems)
+
+
+def _strays(obtained: Obtained) -> ProblemRow:
+    first, *others = obtained.reading.strays
+    more = f" and {len(others):,} more" if others else ""
+    message = f"it bears one product's name, but also holds {first}{more}: unpack it, or give it a name of no product"
+    return ProblemRow(stage="discovery", path=printable(obtained.source.file), message=message)
