@@ -46,12 +46,12 @@ def causes(table: pd.DataFrame) -> Listing:
     cells |= {"processing": Cell("Processing", style="whole")}
     cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
     cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
-    cells |= {"example": name("Example")}
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
     # The size has its column, where the modes may differ by rounding and still share a row.
-    table = table.assign(explanation=table["explanation"].str.replace(SIZE_CLAUSE, "", regex=True) + began)
+    explanation = table["explanation"].str.replace(SIZE_CLAUSE, "", regex=True)
+    table = table.assign(explanation=explanation + began + " Example: " + table["example"])
     return listing(table, "causes", cells)
 
 
