@@ -88,3 +88,15 @@ def test_a_store_that_cannot_be_written_serves_until_there_is_something_to_add(a
     assert audit(archive, tmp_path / "other", extracts=store).n_read == 0
     product(archive, 100)
     assert "read-only" in here("run", archive, "--out", tmp_path / "other", "--extracts", store, status=1)
+
+
+def test_other_files_in_the_store_are_left_alone(archive, tmp_path):
+    store = tmp_path / "store"
+    (store / "dataset.parquet").mkdir(parents=True)
+    (store / "unfinished.parquet").write_text("PAR1")
+    pd.DataFrame({"a": [1]}).to_parquet(store / "mine.parquet")
+    theirs = set(store.iterdir())
+    product(archive)
+    here("run", archive, "--out", tmp_path / "out", "--extracts", store)
+    assert "Nothing to free" in here("prune", tmp_path / "out")
+    assert theirs < set(store.iterdir())

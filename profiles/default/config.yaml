@@ -7,3 +7,5 @@ shared-fs-usage:
   - software-deployment-cache
   - sources
   - storage-local-copies
+# A run holds a lock of its own. Snakemake's reads the folder's path as a pattern, and fails on a name such as run{1}.
+nolock: true

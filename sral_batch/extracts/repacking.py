@@ -47,9 +47,10 @@ def surplus(store: Store, wanted: Collection[Entry]) -> Iterator[Surplus]:
     by_reading = {(entry.product, entry.file, entry.read_ns): entry for entry in wanted}
     by_place = {entry.place: entry for entry in wanted if entry.place}
     for pack in pack_names(store.folder):
-        if pack in store.damaged:
+        try:
+            held = read_entries(store.folder / pack)
+        except DamagedExtract:  # The store has listed it, or it is no pack, or another run has just folded it.
             continue
-        held = read_entries(store.folder / pack)
         places = {entry.place for entry in held if entry.place and entry.place.pack}
         kept = [by_reading[key] for entry in held if (key := (entry.product, entry.file, entry.read_ns)) in by_reading]
         unused = places - by_place.keys()

@@ -1,6 +1,7 @@
 """A folder of packs. Any number of runs may add to it at once, since each pack has a name of its own."""
 
 import os
+import re
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from sral_batch.extracts.index import DamagedExtract, read_entries
 
 DAMAGED = "_{}.damaged"
 """What a pack that cannot be opened is renamed to, so that Parquet readers pass over it."""
+OUR_NAME = re.compile(r"\d{8}T\d{6}-[0-9a-f]{16}\.parquet$")
+"""Another's file is never set aside, and so never pruned."""
 BYTES_A_SECOND = 200
 """Of track: 20 records in each of two modes, at 5 bytes."""
 BYTES_A_PRODUCT = 4000
@@ -38,7 +41,7 @@ class Store:
                 for entry in read_entries(folder / pack):
                     found[entry.product].append(entry)
             except DamagedExtract:
-                if (folder / pack).exists():
+                if OUR_NAME.search(pack) and (folder / pack).exists():
                     store.damaged.append(pack)
         store.entries = {product: _placed(entries) for product, entries in found.items()}
         return store
@@ -100,7 +103,7 @@ class Store:
 
 
 def pack_names(folder: Path) -> list[str]:
-    names = os.listdir(folder) if folder.is_dir() else []
+    names = [entry.name for entry in os.scandir(folder) if not entry.is_dir()] if folder.is_dir() else []
     return sorted(name for name in names if name.endswith(".parquet") and not name.startswith((".", "_")))
 
 
