@@ -14,7 +14,6 @@ from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import (
     MODE,
-    SAME_DB,
     SATELLITE,
     TYPE,
     Cell,
@@ -25,7 +24,7 @@ from sral_batch.report.listing import (
     number,
     time,
 )
-from sral_batch.report.sentences import counted
+from sral_batch.report.sentences import SAME_DB, counted
 
 POINT_COLUMNS = ("satellite", "product_type", "series", "mode", "time", "sig0_cal_db", "fit_db", "left_out")
 MOST_VECTOR_POINTS = 1500
