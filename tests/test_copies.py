@@ -1,5 +1,8 @@
 """Which copy and which issue of a product counts, and what a selection says of values that match nothing."""
 
+import os
+
+import making_level2
 import netCDF4
 import pytest
 
@@ -88,3 +91,10 @@ def test_a_selection_value_that_matches_nothing_is_named(archive):
     ]
     with pytest.raises(sral_batch.UsageError, match="satellite S3D matches no product"):
         audit(archive, satellite="S3D")
+
+
+def test_a_damaged_level_2_product_says_which_of_its_files_it_is(archive):
+    folder = making_level2.product(archive)
+    os.truncate(folder / "enhanced_measurement.nc", 5000)
+    (message,) = sral_batch.audit_product(folder)["message"]
+    assert message.startswith("enhanced_measurement.nc: the netCDF file is truncated")

@@ -42,14 +42,14 @@ def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, sur
     counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
     if is_outlier.any():
         residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)
-    stretches: tuple[Any, ...] = (
+    stretches = (
         counts - outliers,
         *(np.add.reduceat(each, starts) for each in (residual_db, residual_db**2)),
         outliers,
     )
     kind, unknown = surface[starts], len(SURFACES) - 1
     classes = _band(lat[starts]) * len(SURFACES) + np.where((kind >= 0) & (kind < unknown), kind, unknown).astype(int)
-    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in stretches])
+    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in stretches], np.float64)
     occupied = np.flatnonzero(sums[0] + sums[3])
     return Profile(occupied, sums[:, occupied])
 

@@ -12,6 +12,7 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import MEASUREMENT_FILES, Measurement, is_measurement, open_measurement
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
+from sral_batch.archive.suffixes import UNRANKED, level2_rank
 from sral_batch.config.limits import Limits
 from sral_batch.errors import UnreadableProduct
 from sral_batch.physics.budget import MODES, Floats, Mode
@@ -137,6 +138,17 @@ def verify_md5(measurement: Measurement, file: str) -> bool:
 
 
 @contextmanager
+def _file_named(file: str) -> Iterator[None]:
+    """A Level-2 product holds three files, and the others may be sound."""
+    try:
+        yield
+    except UnreadableProduct as error:
+        if level2_rank(file) < UNRANKED and file not in str(error):
+            error.args = (f"{file}: {error}",)
+        raise
+
+
+@contextmanager
 def open_netcdf(
     source: Source, product: str | None, limits: Limits, *, fast: bool = True, with_manifest: bool = False
 ) -> Iterator[tuple[Measurement, NetcdfFile]]:
@@ -144,6 +156,7 @@ def open_netcdf(
     with (
         failures_named(),
         open_measurement(source, product, limits, with_manifest, holds) as measurement,
+        _file_named(measurement.file),
         failures_named(measurement.content),
         closing(NetcdfFile(measurement.content, fast)) as file,
     ):
