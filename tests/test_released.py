@@ -67,7 +67,8 @@ def made(release):
         product(archive, 100 * at, sig0_cal=2.0 if at < 12 else 2.3)
     product(archive, 3000, bias=0.2)
     product(archive, 3100, bias=0.46)
-    making.edit(product(archive, 3200), SCALE_FACTOR, 7, add=90)
+    making.edit(spiked := product(archive, 3200), SCALE_FACTOR, 7, add=90)
+    (spiked / "xfdumanifest.xml").unlink()  # Its MD5 no longer holds, which only the release overlooked.
     product(archive, 3300, fields={"oper_instr": 1})
     making.packed(product(archive, 3400, satellite="S3B", cycle=61), archive / "packed" / "one.zip")
     for start in (0, 200):

@@ -57,7 +57,7 @@ def test_every_column_states_its_unit_and_every_table_its_version(demo):
 
 def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home(tmp_path):
     archive = tmp_path / "données {x} 'a' \"b\" 100%s"
-    out = archive / "résultats {key} $x"
+    out = archive / "résultats {key} {3} $x"
     product(archive, tail="MAR_O_NT_010", bias=0.2)
     product(archive, tail="MAR_O_NT_008")
     config = tmp_path / "config.yaml"
