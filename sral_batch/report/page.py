@@ -38,7 +38,8 @@ PRODUCT_COLUMNS = (
     "fitted_calibration", "n_compared", "n_segments", "residual_median_db", "residual_min_db", "residual_max_db",
     "sig0_cal_mean_db",
 )  # fmt: skip
-HISTOGRAM_COLUMNS = ("satellite", "product_type", "calibration", "mode", "residual_db", "n_records")
+HISTOGRAM_REACH_DB = 0.03
+"""Beyond the edge of the plot."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,9 @@ def _level(source: Source, products: pd.DataFrame, gallery: Gallery, alone: bool
     charts = {
         "timelines": gallery(timelines.residual_timelines(cycles, changes, tolerance)),
         "sig0_cal": gallery(ageing.figures(read("trend_points", ageing.POINT_COLUMNS), trend, changes)),
-        "histograms": gallery(residuals.histograms(read("histograms", HISTOGRAM_COLUMNS), looks)),
+        "histograms": gallery(
+            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), looks)
+        ),
         # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
         "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
     }

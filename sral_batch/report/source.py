@@ -9,7 +9,7 @@ import pandas as pd
 
 from sral_batch.report.sentences import calibration_labels
 from sral_batch.tables.frames import is_level2
-from sral_batch.tables.storage import read_frame
+from sral_batch.tables.storage import open_table, read_frame, to_frame
 
 
 def of_level(rows: pd.DataFrame, level: int) -> pd.DataFrame:
@@ -29,7 +29,23 @@ class Source:
     summary: Mapping[str, Any]
 
     def __call__(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        frame = read_frame(self.folder, name, columns)
+        return self._labelled(read_frame(self.folder, name, columns))
+
+    def histograms(self, reach_db: float) -> pd.DataFrame:
+        """Pooled over cycles, with all beyond `reach_db` in two bins. A faulty mission has millions of rows."""
+        keys = ["satellite", "product_type", "calibration", "mode", "residual_db"]
+
+        def pooled(rows: pd.DataFrame) -> pd.DataFrame:
+            clipped = rows.assign(residual_db=rows["residual_db"].clip(-reach_db, reach_db))
+            return clipped.groupby(keys, dropna=False, as_index=False).agg(n_records=("n_records", "sum"))
+
+        columns = [*keys, "n_records"]
+        with open_table(self.folder, "histograms") as file:
+            groups = (file.read_row_group(at, columns, use_threads=False) for at in range(file.num_row_groups))
+            parts = [pooled(to_frame(group)) for group in groups]
+        return self._labelled(pooled(pd.concat(parts))) if parts else self("histograms", columns)
+
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         if labels := calibration_labels(self.summary):
             for column in frame.columns[frame.columns.str.endswith("calibration")]:
                 frame[column] = frame[column].replace(labels)
