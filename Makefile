@@ -10,7 +10,7 @@ demo: $(VENV)/.ready
 	$(VENV)/bin/sral-batch demo --out demo
 
 test: $(VENV)/.ready
-	$(VENV)/bin/pytest -n auto --maxprocesses 4
+	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # Needs chromium on the PATH.
 test-browser: $(VENV)/.ready

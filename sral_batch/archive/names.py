@@ -2,6 +2,8 @@
 
 import re
 from datetime import datetime
+from functools import lru_cache
+from sys import intern
 from typing import NamedTuple, cast
 
 from sral_batch.tables.rows.products import NameColumns
@@ -65,6 +67,7 @@ class ProductName(NamedTuple):
         return known_name(text)
 
 
+@lru_cache(4096)
 def parse_name(text: str) -> ProductName | None:
     """The fields of a name with no suffix, or None if it is no product's name."""
     match = _PATTERN.fullmatch(text)
@@ -75,9 +78,9 @@ def parse_name(text: str) -> ProductName | None:
         times = [datetime.fromisoformat(f"{each}Z") for each in (start, stop, created)]
     except ValueError:
         return None
-    centre, platform, timeliness, collection = (word if word.strip("_") else None for word in words)
+    centre, platform, timeliness, collection = (intern(word) if word.strip("_") else None for word in words)
     return ProductName(
-        text, satellite, kind, times[0], times[1], times[2],
+        text, intern(satellite), intern(kind), times[0], times[1], times[2],
         _number(duration), _number(cycle), _number(orbit), _number(frame),
         centre, platform, timeliness, collection,
     )  # fmt: skip

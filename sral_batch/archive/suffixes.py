@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
 
@@ -52,6 +53,7 @@ def uncompressed(file: str) -> str:
     return file
 
 
+@lru_cache(1024)  # A mission has the same few file names in every folder.
 def is_litter(file: str) -> bool:
     """What operating systems, snapshots and unfinished downloads leave beside the products."""
     return (
@@ -62,6 +64,7 @@ def is_litter(file: str) -> bool:
     )
 
 
+@lru_cache(1024)
 def is_passed_over(file: str) -> bool:
     """Whether a file is never opened to see if it is a product."""
     plain = uncompressed(file).lower()
@@ -97,6 +100,7 @@ def rank(file: str, level: str | None) -> int:
     return 0 if level is None or plain == MEASUREMENT_FILES[level] else 1
 
 
+@lru_cache(1024)
 def borne_name(text: str) -> ProductName | None:
     """The product's name anywhere in a file's or folder's name, if it holds just one."""
     names = {parse_name(text[match.start() : match.start() + LENGTH]) for match in _NAME_START.finditer(text)}

@@ -4,6 +4,7 @@ import json
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,11 +67,18 @@ def read_entries(path: Path) -> list[Entry]:
             raise ValueError("its list of entries fails its checksum")
         if version != str(FORMAT_VERSION):
             raise UsageError(f"{path} has format version {version}; this sral-batch reads {FORMAT_VERSION}")
-        return [_entry(row, path.name) for row in json.loads(text)]
+        pack = path.name
+        return [_entry(row, pack) for row in json.loads(text)]
+
+
+@cache
+def _shared(*limits: float) -> tuple[float, ...]:
+    """One object for the limits of a mission's entries."""
+    return limits
 
 
 def _entry(row: dict[str, Any], pack: str) -> Entry:
     checksum, number = row["extract"], row["number"]
     place = checksum and (Place("", -1, checksum) if number is None else Place(pack, number, checksum))
-    row |= {"limits": tuple(row["limits"]), "place": place, "strays": tuple(row.get("strays", ()))}
+    row |= {"limits": _shared(*row["limits"]), "place": place, "strays": tuple(row.get("strays", ()))}
     return Entry._make(row[key] for key in Entry._fields)

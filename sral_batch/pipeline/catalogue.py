@@ -43,7 +43,7 @@ def catalogue(
     narrowing: Selection = EVERYTHING,
 ) -> Catalogue:
     result = Catalogue()
-    found: dict[ProductName, set[Source]] = defaultdict(set)
+    found: dict[ProductName, list[Source]] = defaultdict(list)
     for archive in dict.fromkeys(archives):
         if may_be_empty and not is_remote(archive) and not os.path.lexists(archive):
             # It may be a disk that is not mounted, whose products have not left it.
@@ -64,10 +64,10 @@ def catalogue(
             causes = "".join(f"\n  {path}: {message}" for path, message in listing.problems[:10])
             raise UsageError(f"the archive {archive} holds no Sentinel-3 SRAL product{causes}")
         for name, source in listing.found:
-            found[name].add(source)
+            found[name].append(source)
         result.problems = sorted({*result.problems, *listing.problems})
         result.roots = sorted({*result.roots, *listing.roots})
-    result.copies = {name: _best(name, found[name]) for name in sorted(found, key=lambda name: name.product)}
+    result.copies = {name: _best(name, set(found.pop(name))) for name in sorted(found, key=lambda name: name.product)}
     return result
 
 

@@ -176,7 +176,11 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         warnings=selection.warnings + listing_warnings,
         catalogued=listed,
     )
-    plan.index.key = fingerprint(code_digest(), typed.plain(manifest), plan.index.outputs())
+    # In parts, since a mission's inventory as JSON takes hundreds of megabytes.
+    parts = (selection.inventory[at : at + 1000] for at in range(0, len(selection.inventory), 1000))
+    inventory = [fingerprint(typed.plain(part)) for part in parts]
+    rest = typed.plain(replace(manifest, inventory=[]))
+    plan.index.key = fingerprint(code_digest(), inventory, rest, plan.index.outputs())
     plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
     plan.manifests["tables", plan.index.key] = manifest
