@@ -1,6 +1,6 @@
 # It runs where Snakemake does: the connections set its pace, it waits in no queue, and it ends with the run.
 rule fetch_shard:
-    """Download a shard's remote products, and keep their extracts."""
+    """Download a job's remote products, and keep their extracts."""
     output:
         RUN.output("fetch"),
     log:

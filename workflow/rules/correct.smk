@@ -1,5 +1,5 @@
 rule correct_shard:
-    """Write copies of a shard's products with the offset applied."""
+    """Write copies of a job's products with the offset applied."""
     output:
         RUN.output("correct"),
     log:

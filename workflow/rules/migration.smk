@@ -1,5 +1,5 @@
 rule compare_shard:
-    """Split the difference between a shard's products and their counterparts."""
+    """Split the difference between a job's products and their counterparts."""
     input:
         audits=RUN.audits("compare"),
     output:
@@ -15,7 +15,7 @@ rule compare_shard:
 
 
 rule write_records:
-    """Write every record of a shard to Parquet."""
+    """Write every record of a job's products to Parquet."""
     input:
         audits=RUN.audits("records"),
     output:

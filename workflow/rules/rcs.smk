@@ -1,5 +1,5 @@
 rule measure_sites:
-    """Compute the radar cross section of a shard's L1A passes over the sites."""
+    """Compute the radar cross section of a job's L1A passes over the sites."""
     input:
         audits=RUN.audits("rcs"),
     output:

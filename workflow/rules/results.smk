@@ -1,5 +1,5 @@
 rule aggregate_tables:
-    """Join exactly the shards of this run, and find the gaps in coverage and the steps."""
+    """Join exactly the jobs of this run, and draw the conclusions."""
     input:
         shards=RUN.index.outputs(),
     output:
