@@ -17,7 +17,7 @@ rule fetch_shard:
 
 # No product is an input: its key is a hash of them, so an output that exists is up to date.
 rule audit_shard:
-    """Recompute and judge every record of one satellite, collection, platform and cycle."""
+    """Extract the new products of a job, and judge every record of all of them."""
     input:
         fetched=lambda wildcards: RUN.index.inputs("audit", wildcards.key),
     output:
