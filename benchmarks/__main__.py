@@ -11,7 +11,10 @@ from benchmarks.cases import HERE, Bench
 from benchmarks.shelf import Shelf
 from sral_batch.bundle import PACKAGE
 
-CASES = ("cycle", "zips", "pairs", "nights", "spread", "faulty", "length", "rcs", "memory", "mission", "faulty_mission")
+CASES = (
+    "cycle", "zips", "zipped_cycle", "pairs", "nights", "spread", "faulty", "length", "rcs",
+    "memory", "mission", "faulty_mission",
+)  # fmt: skip
 
 
 def parse() -> argparse.Namespace:
@@ -19,7 +22,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("cases", nargs="+", choices=CASES)
     add("--cores", type=int, default=2)
-    add("--products", type=int, default=770, help="in a cycle: for cycle, pairs, nights and faulty")
+    add("--products", type=int, default=770, help="in a cycle: for cycle, zipped_cycle, pairs, nights and faulty")
     add("--zips", type=int, default=150, help="how many zips")
     add("--nights", type=int, default=27, help="how many nightly runs")
     add("--spread", type=int, default=200, help="how many products to spread over cycles")

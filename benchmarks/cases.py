@@ -105,6 +105,11 @@ class Bench:
 
         return lambda: self._against_plain(archive, baseline_s() if self.options.plain else None)
 
+    def zipped_cycle(self) -> Callable[[], None]:
+        """A whole cycle of zips, then judged again"""
+        archive = self.shelf.linked_zips(self.options.products)
+        return lambda: self._against_plain(archive, None)
+
     def pairs(self) -> Callable[[], None]:
         """Two processings of a cycle: what comparing them adds to auditing both"""
         archive = self.shelf.twins(self.options.products)

@@ -116,6 +116,17 @@ def linked_archive(file: Path, folder: Path, count: int, passes_a_cycle: int = 7
     return folder
 
 
+def linked_zips(file: Path, folder: Path, count: int) -> Path:
+    """One zip under many names. Its member lies in no product's folder, so it passes for any of them."""
+    folder.mkdir(parents=True, exist_ok=True)
+    first, *others = (folder / f"{specification(index, 1).name}.zip" for index in range(count))
+    with zipfile.ZipFile(first, "w", zipfile.ZIP_DEFLATED) as packed:
+        packed.write(file, "measurement.nc")
+    for path in others:
+        os.link(first, path)
+    return folder
+
+
 def mixed_archive(files: Sequence[Path], folder: Path, count: int) -> Path:
     for index in range(count):
         link(files[index % len(files)], folder, specification(index, 1).name)

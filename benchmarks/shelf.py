@@ -54,6 +54,9 @@ class Shelf:
     def zips(self, count: int) -> Path:
         return self._from_l1b(f"zips-{count}", lambda folder: inputs.zipped_archive(self.l1b(), folder, count))
 
+    def linked_zips(self, count: int) -> Path:
+        return self._from_l1b(f"linked-zips-{count}", lambda folder: inputs.linked_zips(self.l1b(), folder, count))
+
     def twins(self, count: int) -> Path:
         twin = self._shifted("twin", lambda _: inputs.TWIN_OFFSET_DB, processing_baseline="SR__L1M.006.02.00")
         return self._from_l1b(f"twins-{count}", lambda folder: inputs.twin_archive(self.l1b(), twin, folder, count))
