@@ -15,6 +15,7 @@ from sral_batch.physics.budget import MODES, Floats
 from sral_batch.reading.header import read_header
 from sral_batch.reading.netcdf import NetcdfFile
 from sral_batch.reading.product import open_netcdf, verify_md5
+from sral_batch.reading.shapes import axis_length, require_shape
 from sral_batch.reading.sigma0 import MODE_AXES, sigma0_variable
 
 MODE_TAGS = {"sar": "20_ku", "plrm": "20_plrm_ku"}
@@ -62,25 +63,14 @@ class Level2File:
         return verify_md5(self.measurement, uncompressed(self.measurement.file))
 
     def _require(self, name: str, axis: str) -> None:
-        expected = (self.length(axis),)
-        if (shape := self.file.shape_if_present(name)) is None:
-            raise UnreadableProduct(f"the variable {name} is missing")
-        if shape != expected:
-            raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
+        require_shape(self.file, name, (self.length(axis),))
 
     def _measure(self, axis: str) -> int:
         names = [f"{stem}_{axis}" for stem in ("time", "lat", "lon", "surf_type", "instr_op_mode")]
         names += [variable.name for variable in self.sigma0 if variable.axis == axis]
         for mode in (mode for mode in self.modes if MODE_AXES[mode] == axis):
             names += [f"alt_{axis}", f"oper_instr_{axis}", *(f"{stem}_{MODE_TAGS[mode]}" for stem in BUDGET_STEMS)]
-        if len({self.file.shape_if_present(name) for name in names} - {None}) > 1:
-            # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
-            self.file.use_general_reader()
-        name, shape = next((name, shape) for name in names if (shape := self.file.shape_if_present(name)) is not None)
-        if len(shape) != 1:
-            raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1")
-        self._limits.check_records(name, shape[0])
-        return shape[0]
+        return axis_length(self.file, names, self._limits)
 
     def _what_it_is(self) -> str:
         if (stated := self.header.name) and stated.level != "L2":

@@ -19,6 +19,7 @@ from sral_batch.physics.budget import MODES, Floats, Mode
 from sral_batch.reading.header import read_header
 from sral_batch.reading.identify import member_holds
 from sral_batch.reading.netcdf import NetcdfFile, failures_named
+from sral_batch.reading.shapes import axis_length, require_shape
 
 LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
 MODE_TAGS = {"sar": "sar_ku", "plrm": "plrm"}
@@ -85,11 +86,8 @@ class Product:
 
     def require(self, stem: str, mode: Mode, across: tuple[int, ...] = ()) -> None:
         """Check that a variable is there, with one value, or one array of shape `across`, per record."""
-        name, expected = self.variable(stem, mode), (self.length(mode), *across)
-        if self.file.shape_if_present(name) is None:
-            raise UnreadableProduct(f"the variable {name} is missing")
-        if (shape := self.file.shape_if_present(name)) != expected:
-            raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}")
+        name = self.variable(stem, mode)
+        require_shape(self.file, name, (self.length(mode), *across))
         self.file.variable(name)
 
     def prepare(self) -> None:
@@ -106,14 +104,7 @@ class Product:
 
     def _measure(self, mode: Mode) -> int:
         names = [self.variable(stem, mode) for stem in (*BUDGET_STEMS, *VELOCITY_STEMS, *CONTEXT_STEMS)]
-        if len({self.file.shape_if_present(name) for name in names} - {None}) > 1:
-            # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
-            self.file.use_general_reader()
-        name, shape = next((name, shape) for name in names if (shape := self.file.shape_if_present(name)) is not None)
-        if len(shape) != 1:
-            raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1")
-        self._limits.check_records(name, shape[0])
-        return shape[0]
+        return axis_length(self.file, names, self._limits)
 
     def _what_it_is(self) -> str:
         stated = self.header.name

@@ -8,6 +8,7 @@ from sral_batch import atomic, typed
 from sral_batch.audit.pooling import Pool
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.entries import Copy
+from sral_batch.extracts.loose import MOST_A_PACK
 from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
 from sral_batch.migration.spans import Timeline
 from sral_batch.pipeline import layout
@@ -19,7 +20,7 @@ from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.storage import TableWriter
 
 # A batch of products to read becomes one pack. It is all that a kill can cost, and clusters limit file counts.
-FEWEST_A_PACK, MOST_A_PACK = 10, 32
+FEWEST_A_PACK = 10
 MOST_BYTES_A_PACK = 4e9
 FEW_PACKS = 3
 """So many threads are kept busy even if their packs are small."""
