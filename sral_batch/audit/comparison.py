@@ -85,7 +85,8 @@ class Comparison:
 
     def residual_db(self, calibration: Calibration) -> Floats:
         """Stored minus recomputed, for each record."""
-        residual: Floats = self._implied_db - self.constants_db(calibration)
+        whole = [sum_db for side, sum_db in self.sums_db(calibration).items() if self.n_by_side[side] == self.n_records]
+        residual: Floats = self._implied_db - (whole[0] if whole else self.constants_db(calibration))
         return residual
 
     def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:

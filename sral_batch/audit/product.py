@@ -113,7 +113,8 @@ def _row(extract: Extract, source: Source, judgement: Judgement, settings: Audit
 def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
     comparison, every = judgement.comparison, judgement.residual_db
     records, compared = comparison.records, np.isfinite(every)
-    residual = every if compared.all() else every[compared]
+    chosen = slice(None) if compared.all() else compared
+    residual = every[chosen]
     size = np.abs(every)
     is_outlier = size > judgement.tolerance_db
     moments = Moments.of(residual)
@@ -135,7 +136,7 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     row["residual_max_db"] = moments.maximum
     row["fixed_calibration"] = fixed.calibration
     row["fixed_residual_db"] = median + fixed.mean_db - judgement.fits[judgement.calibration or ""].mean_db
-    row["sig0_cal_mean_db"] = float(records.sig0_cal_db[compared].mean())
+    row["sig0_cal_mean_db"] = float(records.sig0_cal_db[chosen].mean())
     audit = ModeAudit(row, moments, Histogram.of(residual))
 
     audit.profile = geography.profile(every, is_outlier, records.lat, records.surface)

@@ -63,12 +63,14 @@ class Histogram:
     def of(cls, values_db: NDArray[np.float64]) -> "Histogram":
         if not len(values_db):
             return cls()
-        steps, size = values_db / BIN_DB, np.abs(values_db)
-        if size.max() <= WIDER_BINS[0][0]:
-            bins = np.rint(steps).astype(np.int64)
-            counts = np.bincount(bins - bins.min())
-            return cls(np.flatnonzero(counts) + bins.min(), counts[counts > 0])
-        width = np.ones(len(steps))
+        steps, least_db, greatest_db = values_db / BIN_DB, values_db.min(), values_db.max()
+        if max(-least_db, greatest_db) <= WIDER_BINS[0][0]:
+            first = round(least_db / BIN_DB)
+            bins = np.rint(steps, out=steps).astype(np.int64)
+            bins -= first
+            counts = np.bincount(bins)
+            return cls(np.flatnonzero(counts) + first, counts[counts > 0])
+        width, size = np.ones(len(steps)), np.abs(values_db)
         for limit_db, wider in WIDER_BINS:
             width[size > limit_db] = wider
         limit = OUTERMOST_BIN_DB / BIN_DB

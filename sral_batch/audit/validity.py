@@ -11,11 +11,10 @@ from sral_batch.audit.ordering import OCEAN, Indices, Mask, Ordered
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.extract import Extract, Records, Track
 from sral_batch.physics.budget import Floats
+from sral_batch.reading.decoding import EPOCH_UNIX_S
 from sral_batch.tables.rows.migration import StretchRow
 from sral_batch.tables.schemas import TableRow
 
-EPOCH_UNIX_S = 946_684_800
-"""Records count their time from 2000, and names from 1970."""
 LEAST_HOLE_S = 0.5
 LONG_HOLE_S = 10.0
 MOST_SHORT_HOLES = 64
@@ -61,6 +60,7 @@ def off_ocean(surface: Floats) -> Mask:
 
 
 def span_s(name: ProductName) -> tuple[float, float]:
+    """Records count their time from 2000, and names from 1970."""
     start, stop = name.span_s
     return start - EPOCH_UNIX_S, stop - EPOCH_UNIX_S
 
@@ -86,13 +86,15 @@ def _all_timed(ordered: Ordered, name: ProductName) -> Ordered:
     known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S) & (not ordered.is_coarse))
     if len(known) == len(time):
         return ordered
-    at, known_s = known, time[known]
-    if not len(known) or known[0] > 0:
-        at, known_s = np.r_[0, at], np.r_[known_s.min(initial=start_s), known_s]
-    at, known_s = np.r_[at, len(time)], np.r_[known_s, known_s.max(initial=stop_s)]
+    if len(known):
+        at, known_s = known, time[known]
+        if known[0] > 0:
+            at, known_s = np.r_[0, at], np.r_[known_s.min(initial=start_s), known_s]
+        time = np.interp(np.arange(len(time)), np.r_[at, len(time)], np.r_[known_s, known_s.max(initial=stop_s)])
+    else:
+        time = np.linspace(start_s, max(start_s, stop_s), len(time), endpoint=False)
     track = ordered.track
-    filled = Track(np.interp(np.arange(len(time)), at, known_s), track.lat, track.lon, track.surface)
-    return replace(ordered, track=filled)
+    return replace(ordered, track=Track(time, track.lat, track.lon, track.surface))
 
 
 def _stretches(name: ProductName, mode: str, ordered: Ordered) -> Iterator[StretchRow]:

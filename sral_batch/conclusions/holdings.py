@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sral_batch.audit.ordering import Indices, Mask
-from sral_batch.audit.validity import EPOCH_UNIX_S
 from sral_batch.conclusions.results import Results
 from sral_batch.migration.covered import Holding
 from sral_batch.migration.sides import Side
 from sral_batch.migration.stretches import MODES, Stretches, key_of
 from sral_batch.migration.twins import n_in_union
+from sral_batch.reading.decoding import EPOCH_UNIX_S
 from sral_batch.tables import storage
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from sral_batch import typed
 from sral_batch.extracts.extract import Extract
 from sral_batch.physics.budget import Floats
+from sral_batch.reading.decoding import EPOCH_UNIX_S
 
-UNIX_AT_2000_US = 946_684_800_000_000
 PARTS = ("modes", "tracks", "sigma0")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 # Smooth fields are whole numbers on the grid that real products use, whose differences pack into a few bits.
 # A step of the speed is 6e-8 dB. The dB fields take few values, and go into a dictionary exactly as they are.
 FIELDS = {
-    "time_s": Stored("time", pa.timestamp("us", tz="UTC"), 1e6, UNIX_AT_2000_US),
+    "time_s": Stored("time", pa.timestamp("us", tz="UTC"), 1e6, EPOCH_UNIX_S * 1_000_000),
     "lat": Stored("lat_microdeg", pa.int64(), 1e6),
     "lon": Stored("lon_microdeg", pa.int64(), 1e6),
     "altitude_m": Stored("altitude_100um", pa.int64(), 1e4),
@@ -54,6 +54,8 @@ SCHEMA = pa.schema(
     [pa.field(name, _LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
 )
 SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.per_unit > 1]
+IN_DICTIONARY = [*LABELS, *(each.column for each in FIELDS.values() if each.per_unit is None)]
+"""The flags are in neither list: zstd alone packs their long runs as well, and sooner."""
 
 
 def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]]]:
@@ -84,15 +86,15 @@ def rounded(extract: Extract) -> Extract:
     """The extract exactly as the store gives it back, so that a first run and a later one agree to the last bit."""
 
     def on_grid(values: Floats, stored: Stored) -> Floats:
-        # Adding 0 makes -0 into 0. The checksum would tell them apart, as it would one NaN from another.
-        values = _steps(values, stored) if stored.per_unit else values + 0.0
-        limit = min(2.0**52, np.iinfo(stored.dtype).max) if stored.per_unit else np.inf
-        if len(values) and not -limit <= values.min() <= values.max() <= limit:
+        values = _steps(values, stored) if stored.per_unit else values.copy()
+        limit = min(2.0**52, 2.0 ** (stored.kind.bit_width - 1) - 1) if stored.per_unit else np.inf
+        least, greatest = values.min(initial=1), values.max(initial=1)
+        if not -limit <= least <= greatest <= limit:
             values = np.where(np.isnan(values), np.nan, values.clip(-limit, limit))
-        if stored.per_unit:
-            values += 0.0
-            if stored.per_unit != 1:
-                values /= stored.per_unit
+        if not least > 0:
+            values += 0.0  # It makes -0 into 0. The checksum would tell them apart, as it would one NaN from another.
+        if stored.per_unit not in (None, 1):
+            values /= stored.per_unit
         return values
 
     parts: dict[str, Any] = {part: {} for part in PARTS}
@@ -123,6 +125,7 @@ def checksum(extract: Extract, header: dict[str, Any]) -> str:
 
 
 def to_table(extract: Extract, identity: str) -> pa.Table:
+    """Of a rounded extract."""
     blocks = list(_blocks(extract))
     labels = [_words(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
     longest, batches = n_records(extract), []
@@ -187,7 +190,7 @@ def _column(values: Floats, stored: Stored) -> pa.Array:
     numbers: NDArray[Any] = values
     if stored.per_unit:
         with np.errstate(invalid="ignore"):
-            numbers = _steps(values, stored).astype(stored.dtype)
+            numbers = (values if stored.per_unit == 1 else _steps(values, stored)).astype(stored.dtype)
         if stored.origin:
             numbers += stored.origin
     return _array(numbers, stored.kind, missing if missing.any() else None)

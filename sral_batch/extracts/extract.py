@@ -1,6 +1,7 @@
 """All that the analysis knows of a product. Arrays are float64, with NaN for fill."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -27,11 +28,11 @@ class Track:
     def in_lrm(self) -> NDArray[np.bool_]:
         return np.zeros(len(self.lat), bool) if self.op_mode is None else (self.op_mode == 0) | (self.op_mode == 2)
 
-    @property
+    @cached_property
     def n_no_time(self) -> int:
         return int(np.count_nonzero(np.isnan(self.time_s)))
 
-    @property
+    @cached_property
     def n_no_position(self) -> int:
         return len(self.lat) - int(np.count_nonzero((np.abs(self.lat) <= 90) & np.isfinite(self.lon)))
 

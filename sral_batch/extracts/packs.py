@@ -67,7 +67,7 @@ class PackWriter:
                 columns.SCHEMA,
                 compression="zstd",
                 compression_level=1,
-                use_dictionary=[name for name in columns.SCHEMA.names if name not in columns.SMOOTH],
+                use_dictionary=columns.IN_DICTIONARY,
                 column_encoding=dict.fromkeys(columns.SMOOTH, "DELTA_BINARY_PACKED"),
                 write_statistics=["product"],  # With them a reader finds one product without reading the others.
                 write_batch_size=1 << 16,

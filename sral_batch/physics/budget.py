@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -123,6 +124,7 @@ def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Val
     return terms["range"] + terms["cell_area"]
 
 
+@lru_cache(maxsize=256)
 def constants_db(mode: Mode, constants: Constants) -> float:
     return float(sum(constant_terms_db(mode, constants).values()))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sral_batch.errors import UnreadableProduct
 
 EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 """Times are seconds since this instant, as in the products."""
+EPOCH_UNIX_S = int(EPOCH.timestamp())
 ATTRIBUTES = frozenset(
     ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range", "valid_min", "valid_max")
 )
@@ -38,16 +40,13 @@ def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.b
         return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
 
     default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
-    missing = ~np.isfinite(stored) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
-    for fill in (*stated("_FillValue", default), *stated("missing_value")):
-        missing |= values == fill
     bounds = stated("valid_range")
     lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
-    for low in lows:
-        missing |= values < low
-    for high in highs:
-        missing |= values > high
-    return missing
+    tests = [values == fill for fill in (*stated("_FillValue", default), *stated("missing_value"))]
+    tests += [values < low for low in lows] + [values > high for high in highs]
+    if stored.dtype.kind == "f":
+        tests.append(~np.isfinite(stored))
+    return reduce(np.logical_or, tests) if tests else np.zeros(stored.shape, bool)
 
 
 def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
@@ -71,6 +70,8 @@ def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:
 
 def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> list[Any]:
     """An attribute's numbers in the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
+    if isinstance(attribute, np.generic) and attribute.dtype == declared:
+        return [attribute]
     if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
         return []
     with np.errstate(all="ignore"):

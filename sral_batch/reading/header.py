@@ -2,9 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
-from sral_batch.reading.netcdf import NetcdfFile
+
+if TYPE_CHECKING:  # Whoever only handles a Header need not wait for h5py.
+    from sral_batch.reading.netcdf import NetcdfFile
 
 MARK = "sral_batch_calibration"
 """The attribute in which a corrected copy states its calibration."""
@@ -37,7 +40,7 @@ class Header:
     """The same in PLRM, and in LRM."""
 
 
-def read_header(file: NetcdfFile) -> Header:
+def read_header(file: "NetcdfFile") -> Header:
     characterisation = "xref_altimeter_characterisation"
     keys = ("product_name", "title", "mission_name", "source", "processing_baseline", characterisation)
     texts = {key: text[:LONGEST_TEXT] for key, text in file.attributes((*keys, MARK, SIMULATED)).items() if text}

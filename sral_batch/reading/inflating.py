@@ -47,17 +47,17 @@ def _together(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -
         octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(stored) * size), np.uint8)
     except (OSError, pa.ArrowException):
         return None
-    if len(octets) != len(stored) * size or stored.min() < 4 or len(joined) != stored.sum():
+    ends = stored.cumsum()
+    if len(octets) != len(stored) * size or stored.min() < 4 or len(joined) != ends[-1]:
         return None
-    trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[np.cumsum(stored) - 4]
+    trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[ends - 4]
     return octets if isal_zlib.adler32(octets.data) == _combined_adler32(trailers.astype(np.int64), size) else None
 
 
 def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
     """Of equal pieces joined (RFC 1950, section 8.2): a piece's bytes add to the high half for each byte after it."""
-    sums = (checksums & 0xFFFF) - 1
-    following = np.arange(len(sums) - 1, -1, -1) * size % ADLER_MODULUS
-    low, high = 1 + int(sums.sum()), int((checksums >> 16).sum()) + int(sums @ following)
+    running = ((checksums & 0xFFFF) - 1).cumsum()
+    low, high = 1 + int(running[-1]), int((checksums >> 16).sum()) + size * int(running[:-1].sum())
     return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
 
 

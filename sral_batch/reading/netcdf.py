@@ -2,15 +2,13 @@
 
 import math
 import mmap
-import re
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +16,8 @@ from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
 from sral_batch.reading import decoding, times
-from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray, UnusualLayout
+from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray
+from sral_batch.reading.hdf5 import ROOT, Hdf5File
 
 GENERAL_READ_BYTES = 16 << 20
 # The netCDF library is not thread-safe, even across files.
@@ -38,20 +37,11 @@ class NetcdfFile:
         self._content = content
         self._resources = ExitStack()
         self._variables: dict[str, Variable] = {}
-        self._stored: dict[str, tuple[Any, tuple[int, ...] | None]] = {}
-        self._hdf5: Any = None
+        self._shapes: dict[str, tuple[int, ...] | None] = {}
+        self._hdf5: Hdf5File | None = None
         # Behind a user block every address is shifted, which only the general reader allows for.
         if fast and content.read_at(0, 8) == HDF5_SIGNATURE:
-            try:
-                # Given a path, HDF5 would lock the file, which fails on some network file systems, and would
-                # share its state with any h5py.File that the caller has open on it.
-                self._hdf5 = self._resources.enter_context(h5py.File(content.cursor(), "r"))
-            except OSError as error:
-                if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
-                    cause = f"truncated: it has {sizes[1]} of its {sizes[2]} bytes"
-                else:
-                    cause = f"truncated or damaged ({error})"
-                raise UnreadableProduct(f"the netCDF file is {cause}") from None
+            self._hdf5 = self._resources.enter_context(closing(Hdf5File(content)))
 
     def close(self) -> None:
         with _LOCK:
@@ -62,26 +52,22 @@ class NetcdfFile:
 
     def names(self) -> list[str]:
         """Of the variables, and perhaps of bare dimensions."""
-        if self._hdf5 is None:
-            return list(self._general.variables)
-        links: list[bytes] = []
-        self._hdf5.id.links.iterate(links.append)
-        return list(map(_text, links))
+        return list(map(_text, self._hdf5.names()) if self._hdf5 else self._general.variables)
 
-    def attributes(self, names: Iterable[str]) -> dict[str, str]:
-        held = self._general.__dict__ if self._hdf5 is None else self._hdf5.attrs
-        return {name: _text(held[name]) for name in names if name in held}
+    def attributes(self, keys: Iterable[str]) -> dict[str, str]:
+        return {key: _text(value) for key, value in self._attributes(ROOT, keys).items()}
 
     def shape_if_present(self, name: str) -> tuple[int, ...] | None:
         """Known before anything is sized by it, so that limits can be checked."""
-        if name not in self._stored:
-            found = self._find(name)
-            self._stored[name] = (found, None if found is None else tuple(found.shape))
-        return self._stored[name][1]
+        if name not in self._shapes:
+            self._shapes[name] = self._find(name)
+        return self._shapes[name]
 
     def variable(self, name: str) -> Variable:
         if name not in self._variables:
-            self._variables[name] = self._fast_variable(name) or self._general_variable(name)
+            chunked = self._hdf5.chunked(name) if self._hdf5 and name in self else None
+            held = self._attributes(name, decoding.ATTRIBUTES, fast=chunked is not None)
+            self._variables[name] = Variable({key: _scalar(value) for key, value in held.items()}, chunked)
         return self._variables[name]
 
     def read(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
@@ -106,52 +92,27 @@ class NetcdfFile:
 
     def text(self, name: str, key: str) -> str | None:
         """An attribute of a variable, such as its comment."""
-        if name not in self:
-            return None
-        variable = self._stored[name][0]
-        held = variable.__dict__ if self._hdf5 is None else variable.attrs
-        return _text(held[key]) if key in held else None
+        held = self._attributes(name, [key]) if name in self else {}
+        return _text(held[key]) if held else None
 
     def use_general_reader(self) -> None:
         self._hdf5 = None
         self._variables.clear()
-        self._stored.clear()
+        self._shapes.clear()
 
-    def _find(self, name: str) -> Any:
+    def _find(self, name: str) -> tuple[int, ...] | None:
         if self._hdf5 is None:
-            return self._general.variables.get(name)
-        if not self._hdf5.id.links.exists(name.encode()):
-            return None
-        dataset = h5py.Dataset(h5py.h5d.open(self._hdf5.id, name.encode()), readonly=True)
+            return tuple(self._general[name].shape) if name in self._general.variables else None
+        shape = self._hdf5.shape(name)
         # netCDF stores a dimension that has no variable as an empty data set of the same name.
-        label = dataset.attrs.get("NAME", b"") if name.startswith("time") else b""
-        return None if _text(label).startswith("This is a netCDF dimension but not") else dataset
+        label = self._hdf5.attributes(name, ["NAME"]) if shape is not None and name.startswith("time") else {}
+        return None if _text(label.get("NAME", "")).startswith("This is a netCDF dimension but not") else shape
 
-    def _fast_variable(self, name: str) -> Variable | None:
-        if self._hdf5 is None or name not in self:
-            return None
-        link = self._hdf5.id.links.get_info(name.encode())
-        if link.type != h5py.h5l.TYPE_HARD or not self._has_plain_addresses:
-            return None
-        dataset = self._stored[name][0]
-        try:
-            chunked = ChunkedArray(self._content, name, dataset, link.u)
-        except UnusualLayout:
-            return None
-        held = set[bytes]()
-        h5py.h5a.iterate(dataset.id, held.add)
-        present = [key for key in decoding.ATTRIBUTES if key.encode() in held]
-        return Variable({key: _scalar(_attribute(dataset, key)) for key in present}, chunked)
-
-    @cached_property
-    def _has_plain_addresses(self) -> bool:
-        return self._hdf5 is not None and self._hdf5.id.get_create_plist().get_sizes() == (8, 8)
-
-    def _general_variable(self, name: str) -> Variable:
-        variable = self._general[name]
-        held = variable.__dict__
-        attributes = {key: _scalar(held[key]) for key in decoding.ATTRIBUTES if key in held}
-        return Variable(attributes, None)
+    def _attributes(self, name: str, keys: Iterable[str], fast: bool = True) -> dict[str, Any]:
+        if self._hdf5 and fast:
+            return self._hdf5.attributes(name, keys)
+        held = (self._general if name == ROOT else self._general[name]).__dict__
+        return {key: held[key] for key in keys if key in held}
 
     def _general_read(self, name: str, records: NDArray[np.intp] | None) -> NDArray[Any]:
         variable = self._general[name]
@@ -218,29 +179,14 @@ def failures_named(content: Bytes | None = None) -> Iterator[None]:
         raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
 
 
-def _attribute(dataset: h5py.Dataset, key: str) -> Any:
-    """Numbers that a float64 holds come through h5py's low-level API, in a tenth of the time."""
-    attribute = h5py.h5a.open(dataset.id, key.encode())
-    kind = attribute.get_type()
-    width, family = kind.get_size(), kind.get_class()
-    if not (family == h5py.h5t.FLOAT or (family == h5py.h5t.INTEGER and width <= 4)):
-        return dataset.attrs[key]
-    value = np.empty(attribute.get_space().get_simple_extent_npoints())
-    if len(value):
-        attribute.read(value, h5py.h5t.NATIVE_DOUBLE)
-    return value
-
-
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.reshape(-1)[0]
-    return _text(value) if isinstance(value, bytes | str | h5py.Empty) else value
+    return _text(value) if isinstance(value, bytes | str) else value
 
 
 def _text(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return " ".join(map(_text, value.reshape(-1)))
-    if isinstance(value, h5py.Empty):
-        return ""
     octets = value if isinstance(value, bytes) else str(value).encode("utf-8", "replace")
     return octets.decode("utf-8", "replace").replace("\u200b", "").replace("\0", "").strip()
