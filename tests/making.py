@@ -55,7 +55,7 @@ def product(folder, start=0, seconds=10, *, bias=0.0, sig0_cal=2.0, header=None,
     path.parent.mkdir(parents=True)
     attributes = {"product_name": f"{title}.SEN3", "mission_name": f"Sentinel {satellite[1:]}"}
     attributes |= {"title": "IPF SRAL Level 1 Measurement", "source": "IPF-SR-1 06.24"} | (header or {})
-    elapsed = start + np.arange(20 * seconds) / 20
+    elapsed, defined = start + np.arange(20 * seconds) / 20, []
     with netCDF4.Dataset(path, "w") as dataset:
         dataset.setncatts({key: value for key, value in attributes.items() if value is not None})
         for mode, tag in (("sar", "sar_ku"), ("plrm", "plrm"))[: 1 if level == "l1a" else 2]:
@@ -79,7 +79,9 @@ def product(folder, start=0, seconds=10, *, bias=0.0, sig0_cal=2.0, header=None,
             axis = dataset.createDimension(f"time_{level}_echo_{tag}", len(elapsed))
             for stem, value in values.items():
                 if (fields or {}).get(stem, 0) is not None:
-                    _variable(dataset, f"{stem}_{level}_echo_{tag}", stem, axis)[:] = value
+                    defined.append((_variable(dataset, f"{stem}_{level}_echo_{tag}", stem, axis), value))
+        for variable, value in defined:  # netCDF rewrites its metadata whenever it turns from defining to writing.
+            variable[:] = value
         if iq is not None:
             axes = (axis, dataset.createDimension("pulse", 64), dataset.createDimension("sample", 128))
             for part, samples in (("i", iq.real), ("q", iq.imag)):

@@ -9,6 +9,8 @@ import signal
 import subprocess
 import sys
 import time
+from collections import UserDict
+from collections.abc import Mapping
 from pathlib import Path
 from unittest import mock
 
@@ -114,8 +116,13 @@ def wait_for(condition, seconds=300):
     return result
 
 
-class Run(dict):
-    """A run's tables by name, with the shards that it had to read, by stage."""
+class Run(UserDict):
+    """A run's tables by name, with the shards that it had to read, by stage. A file's bytes are parsed on demand."""
+
+    def __getitem__(self, name):
+        if isinstance(self.data[name], bytes):
+            self.data[name] = pd.read_parquet(io.BytesIO(self.data[name]))
+        return self.data[name]
 
     def row(self, product, mode="sar"):
         rows = self["products"]
@@ -132,7 +139,7 @@ def audit(archive, out=None, **options):
         ran = _run_shards(plan.index)
         jobs.run_job("tables", plan.index.key, 1)
     folder = out / layout.job_folder("tables", plan.index.key)
-    run = Run({path.stem: pd.read_parquet(path) for path in folder.glob("*.parquet") if path.stem in TABLES})
+    run = Run({path.stem: path.read_bytes() for path in folder.glob("*.parquet") if path.stem in TABLES})
     run.ran, run.summary = ran, summary(folder)
     run.n_read = plan.index.n_products_read(out)
     return run
@@ -143,7 +150,7 @@ def summary(out):
 
 
 def assert_same_tables(one, other):
-    one, other = (each if isinstance(each, dict) else sral_batch.load_tables(each) for each in (one, other))
+    one, other = (each if isinstance(each, Mapping) else sral_batch.load_tables(each) for each in (one, other))
     assert one.keys() == other.keys()
     for name in one:
         frames = (_without_history(each[name]) if name == "findings" else each[name] for each in (one, other))

@@ -58,7 +58,9 @@ def flip(path, at):
 
 def extract_of(folder):
     file = next(folder.glob("*.nc"))
-    return read(known_name(folder.name[:94]), Source.of(str(file)), Limits()).extract
+    extract = read(known_name(folder.name[:94]), Source.of(str(file)), Limits()).extract
+    columns.put_on_grid(extract)
+    return extract
 
 
 def test_extraction_is_what_its_reader_version_stands_for(archive):
@@ -75,7 +77,7 @@ def test_extraction_is_what_its_reader_version_stands_for(archive):
         dataset["time_l1b_echo_plrm"].units = "milliseconds since 2023-3-4 12:00:00 +01:00"
         dataset["time_l1b_echo_sar_ku"].units = "fortnights"
         dataset["lat_l1b_echo_plrm"].valid_max = np.int32(20_000_000)
-    extracts = [columns.rounded(extract_of(folder)) for folder in folders]
+    extracts = [extract_of(folder) for folder in folders]
     checksums = " ".join(columns.checksum(each, columns.about(each)) for each in extracts)
     assert hashlib.sha256(checksums.encode()).hexdigest()[:16] == digests[READER_VERSION]
 
@@ -102,7 +104,7 @@ def one_pack(tmp_path_factory):
     folder = product(archive := tmp_path_factory.mktemp("pack") / "archive", seconds=3)
     audit(archive)
     (pack,) = packs_in(archive.with_name("archive-results") / "extracts")
-    return pack, columns.rounded(extract_of(folder))
+    return pack, extract_of(folder)
 
 
 @given(st.floats(0, 1, exclude_max=True))

@@ -166,7 +166,7 @@ def test_a_hostile_product_costs_only_itself(archive, tmp_path):
         resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 
     command = ("run", archive, "--out", out, "--config", tmp_path / "config.yaml", "--strict")
-    sral(*command, env=trapped(tmp_path), status=3, preexec_fn=cap)
+    sral(*command, env=trapped(tmp_path, draw=False), status=3, preexec_fn=cap)
     run = Run(sral_batch.load_tables(out))
     assert [run.row(each)["verdict"] for each in (sound, tarred)] == ["consistent"] * 2
     assert "crashed" in run.row(crashing)["message"]

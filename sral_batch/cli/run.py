@@ -11,6 +11,7 @@ from typer import Argument, Option
 from sral_batch import atomic
 from sral_batch.cli import options
 from sral_batch.errors import RunError
+from sral_batch.execution.collector import importing
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
 
 if TYPE_CHECKING:
@@ -81,12 +82,13 @@ def run(
 
 
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
-    from sral_batch.cli import terminal
-    from sral_batch.cli.progress import progress
-    from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
-    from sral_batch.pipeline import layout, publish
-    from sral_batch.pipeline.launch import Launch, run_snakemake
-    from sral_batch.pipeline.session import audit_session
+    with importing():
+        from sral_batch.cli import terminal
+        from sral_batch.cli.progress import progress
+        from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
+        from sral_batch.pipeline import layout, publish
+        from sral_batch.pipeline.launch import Launch, run_snakemake
+        from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run, bool(FORCE_ALL & set(extra))) as plan:

@@ -30,9 +30,9 @@ JUDGED_COLUMNS = (*SidesColumns.__annotations__, "reference", "candidate", "mode
 
 
 def conclude(results: Results) -> None:
-    pairs = results.frame("pairs")
-    results.add("pair_cycles", _pair_cycles(pairs))
     if chosen := choose_sides(results.selected, results.config):
+        pairs = results.frame("pairs")
+        results.add("pair_cycles", _pair_cycles(pairs))
         holdings, pairs = Holdings(results), pairs[list(JUDGED_COLUMNS)]
         results.add("acceptance", [_judge(sides, holdings, pairs, results) for sides in chosen])
 

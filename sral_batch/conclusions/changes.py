@@ -44,9 +44,8 @@ def _switches(rows: pd.DataFrame) -> list[int]:
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
-    befores = rows.iloc[[step.before for step in steps]].to_dict("records")
-    afters = rows.iloc[[step.after for step in steps]].to_dict("records")
-    for step, old, new in zip(steps, befores, afters, strict=True):
+    ends = rows.iloc[[at for step in steps for at in (step.before, step.after)]].to_dict("records") if steps else []
+    for step, old, new in zip(steps, ends[::2], ends[1::2], strict=True):
         yield ChangeRow(
             **keys,
             quantity=quantity,

@@ -20,7 +20,7 @@ from sral_batch.correction.edits import Edit, edit_of
 from sral_batch.correction.listing import no_offset
 from sral_batch.correction.signatures import Draft
 from sral_batch.errors import RunError, UnreadableProduct
-from sral_batch.extracts.columns import rounded
+from sral_batch.extracts.columns import put_on_grid
 from sral_batch.extracts.level1 import extract_of
 from sral_batch.reading.audited import CHANGED, Audited
 from sral_batch.reading.header import MARK, MARK_ORIGIN
@@ -108,7 +108,9 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
     row = CorrectionRow(product=audited.name.product, status="corrected")
     with audited.open(settings.limits, with_manifest=True) as product:
         # The offsets come from the numbers that are about to be changed, so none is ever added twice.
-        judgements = judge(rounded(extract_of(product)), settings)
+        extract = extract_of(product)
+        put_on_grid(extract)
+        judgements = judge(extract, settings)
         for judgement in judgements:
             _require_unchanged(judgement, audited.rows[judgement.comparison.mode], settings)
         if lacking := next((each for each in judgements if each.comparison.n_valid and not each.has_offsets), None):

@@ -20,6 +20,7 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from sral_batch.errors import RunError, SralBatchError, UnreadableProduct
+from sral_batch.execution.collector import importing
 
 Result = TypeVar("Result")
 
@@ -29,6 +30,8 @@ ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "HDF5_USE_FILE_LOCKING": "FALSE",
+    # Arrow's own allocator would keep a second heap.
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
     # glibc would hand each array's pages back to the kernel, and fault them in again for the next.
     "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(160 << 20),
@@ -171,7 +174,8 @@ def serve() -> None:
 
 def _serve(pipe: Connection, module: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
-    import_module(module)
+    with importing():
+        import_module(module)
     pipe.send(True)
     while True:
         function, arguments, seconds = pipe.recv()

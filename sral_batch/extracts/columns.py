@@ -3,19 +3,21 @@
 import json
 from collections.abc import Iterator
 from dataclasses import fields, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from isal import isal_zlib
-from numpy.typing import NDArray
 
 from sral_batch import typed
 from sral_batch.extracts.extract import Extract
 from sral_batch.physics.budget import Floats
 from sral_batch.reading.decoding import EPOCH_UNIX_S
+from sral_batch.tables.arrays import from_numbers, from_texts
 
+BATCH_ROWS = 1 << 16
+"""A table is made of batches this long, which share their labels and their empty columns."""
 PARTS = ("modes", "tracks", "sigma0")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 
@@ -77,30 +79,28 @@ def n_records(extract: Extract) -> int:
     return max((len(each) for *_, arrays in _blocks(extract) for each in arrays.values()), default=0)
 
 
-def _steps(values: Floats, stored: Stored) -> Floats:
-    steps = np.rint(values) if stored.per_unit == 1 else values * (stored.per_unit or 1)
-    return steps if stored.per_unit == 1 else np.rint(steps, out=steps)
+def put_on_grid(extract: Extract) -> None:
+    """Round a fresh extract to what the store will give back, so that a first run and a later one agree to the bit.
+
+    It is done in place, since a copy would double a reader's memory.
+    """
+    for *_, arrays in _blocks(extract):
+        for key, values in arrays.items():
+            _round(values, FIELDS[key])
 
 
-def rounded(extract: Extract) -> Extract:
-    """The extract exactly as the store gives it back, so that a first run and a later one agree to the last bit."""
-
-    def on_grid(values: Floats, stored: Stored) -> Floats:
-        values = _steps(values, stored) if stored.per_unit else values.copy()
-        limit = min(2.0**52, 2.0 ** (stored.kind.bit_width - 1) - 1) if stored.per_unit else np.inf
-        least, greatest = values.min(initial=1), values.max(initial=1)
-        if not -limit <= least <= greatest <= limit:
-            values = np.where(np.isnan(values), np.nan, values.clip(-limit, limit))
-        if not least > 0:
-            values += 0.0  # It makes -0 into 0. The checksum would tell them apart, as it would one NaN from another.
-        if stored.per_unit not in (None, 1):
-            values /= stored.per_unit
-        return values
-
-    parts: dict[str, Any] = {part: {} for part in PARTS}
-    for part, label, block, arrays in _blocks(extract):
-        parts[part][label] = replace(block, **{key: on_grid(values, FIELDS[key]) for key, values in arrays.items()})
-    return replace(extract, **parts)
+def _round(values: Floats, stored: Stored) -> None:
+    if stored.per_unit:
+        np.rint(values if stored.per_unit == 1 else np.multiply(values, stored.per_unit, out=values), out=values)
+    limit = min(2.0**52, 2.0 ** (stored.kind.bit_width - 1) - 1) if stored.per_unit else np.inf
+    least = values.min(initial=1)
+    # The checksum would tell one NaN from another, and -0 from 0.
+    if not -limit <= least <= values.max(initial=1) <= limit:
+        values[:] = np.where(np.isnan(values), np.nan, values.clip(-limit, limit))
+    if not least > 0:
+        values += 0.0
+    if stored.per_unit not in (None, 1):
+        values /= stored.per_unit
 
 
 def about(extract: Extract) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def about(extract: Extract) -> dict[str, Any]:
 
 
 def checksum(extract: Extract, header: dict[str, Any]) -> str:
-    """Of a rounded extract and its `about`. It finds damage, and tells copies of one product apart."""
+    """Of an extract on the grid and its `about`. It finds damage, and tells copies of one product apart."""
     crc = isal_zlib.crc32(json.dumps(header, sort_keys=True).encode())
     for part, label, _, arrays in _blocks(extract):
         for key in header[part][label]["fields"]:
@@ -125,26 +125,35 @@ def checksum(extract: Extract, header: dict[str, Any]) -> str:
 
 
 def to_table(extract: Extract, identity: str) -> pa.Table:
-    """Of a rounded extract."""
+    """Of an extract that is on the grid."""
     blocks = list(_blocks(extract))
-    labels = [_words(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
-    longest, batches = n_records(extract), []
-    nulls = cache(lambda kind: pa.nulls(longest, kind))
+    labels = [from_texts(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
+    batches = []
     for at, (*_, arrays) in enumerate(blocks):
-        if _n_hollow(arrays):
-            continue
-        length = len(next(iter(arrays.values())))
-        first, own = (_array(np.full(length, number, np.int32), pa.int32()) for number in (0, at))
-        columns = [
-            pa.DictionaryArray.from_arrays(numbers, words, safe=False)
-            for numbers, words in zip((first, first, own), labels, strict=True)
-        ]
-        columns += [
-            _column(arrays[key], stored) if key in arrays else nulls(stored.kind).slice(0, length)
-            for key, stored in FIELDS.items()
-        ]
-        batches.append(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
+        n_rows = 0 if _n_hollow(arrays) else len(next(iter(arrays.values())))
+        held = {key: _column(values, FIELDS[key]) for key, values in arrays.items() if n_rows}
+        for first in range(0, n_rows, BATCH_ROWS):
+            length = min(n_rows - first, BATCH_ROWS)
+            columns = [
+                pa.DictionaryArray.from_arrays(_repeated(number)[:length], words, safe=False)
+                for number, words in zip((0, 0, at), labels, strict=True)
+            ]
+            columns += [
+                held[key].slice(first, length) if key in held else _nulls(stored.kind)[:length]
+                for key, stored in FIELDS.items()
+            ]
+            batches.append(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
     return pa.Table.from_batches(batches, SCHEMA)
+
+
+@lru_cache(maxsize=32)
+def _repeated(number: int) -> pa.Array:
+    return from_numbers(np.full(BATCH_ROWS, number, np.int32), pa.int32())
+
+
+@cache
+def _nulls(kind: pa.DataType) -> pa.Array:
+    return pa.nulls(BATCH_ROWS, kind)
 
 
 def columns_of(header: dict[str, Any]) -> list[str]:
@@ -171,29 +180,18 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
     return typed.restore(Extract, content)
 
 
-# Arrays pass as buffers: no copy is made, and pyarrow has no cause to import pandas.
-
-
-def _array(values: NDArray[Any], kind: pa.DataType, missing: NDArray[np.bool_] | None = None) -> pa.Array:
-    valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
-    return pa.Array.from_buffers(kind, len(values), [valid, pa.py_buffer(np.ascontiguousarray(values))])
-
-
-def _words(texts: list[str]) -> pa.Array:
-    octets = [text.encode() for text in texts]
-    ends = pa.py_buffer(np.cumsum([0, *map(len, octets)], dtype=np.int32))
-    return pa.Array.from_buffers(pa.string(), len(texts), [None, ends, pa.py_buffer(b"".join(octets))])
-
-
 def _column(values: Floats, stored: Stored) -> pa.Array:
     missing = np.isnan(values)
-    numbers: NDArray[Any] = values
-    if stored.per_unit:
-        with np.errstate(invalid="ignore"):
-            numbers = (values if stored.per_unit == 1 else _steps(values, stored)).astype(stored.dtype)
-        if stored.origin:
-            numbers += stored.origin
-    return _array(numbers, stored.kind, missing if missing.any() else None)
+    if not stored.per_unit:
+        return from_numbers(values, stored.kind, missing)
+    if stored.per_unit != 1:
+        values = values * stored.per_unit
+        np.rint(values, out=values)
+    with np.errstate(invalid="ignore"):
+        numbers = values.astype(stored.dtype)
+    if stored.origin:
+        numbers += stored.origin
+    return from_numbers(numbers, stored.kind, missing)
 
 
 def _values(array: pa.Array, stored: Stored) -> Floats:

@@ -70,7 +70,7 @@ class PackWriter:
                 use_dictionary=columns.IN_DICTIONARY,
                 column_encoding=dict.fromkeys(columns.SMOOTH, "DELTA_BINARY_PACKED"),
                 write_statistics=["product"],  # With them a reader finds one product without reading the others.
-                write_batch_size=1 << 16,
+                write_batch_size=columns.BATCH_ROWS,
                 **LONG_PAGES,
             )
             self._open.callback(self._file.close)

@@ -1,8 +1,8 @@
 """Give a reader process the extracts of a batch: from the store where it has them, else from the products."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -127,8 +127,9 @@ class Supply:
             begin(step, limits.max_seconds)
             reading = read(name, local, limits, verify)
         begin(None, STORE_SECONDS)
-        extract = reading.extract and columns.rounded(reading.extract)
-        reading = replace(reading, extract=extract, failure=reading.failure.replace(local.file, source.file))
+        if extract := reading.extract:
+            columns.put_on_grid(extract)
+        reading = replace(reading, failure=reading.failure.replace(local.file, source.file))
         changed = local.has_changed()
         self.receipt.stale |= changed
         # Neither says anything of the file that was listed.
@@ -163,15 +164,6 @@ class Supply:
         return self._written[key]
 
 
-@contextmanager
-def supplying(shelf: Shelf, draft: Path, fatal: Mapping[str, str]) -> Iterator[Supply]:
-    """What is read in the block is in the store when it ends."""
-    with closing(packs.PackWriter(draft)) as pack:
-        yield Supply(shelf, pack, fatal)
-        begin(None, STORE_SECONDS)
-        pack.commit()
-
-
 def supplied(shelf: Shelf, function: Callable[..., Result], *arguments: Any) -> tuple[Result, Receipt]:
     """`function(supply, *arguments)` in a reader process.
 
@@ -195,5 +187,10 @@ def supplied(shelf: Shelf, function: Callable[..., Result], *arguments: Any) -> 
 def _serve(
     shelf: Shelf, draft: Path, fatal: dict[str, str], function: Callable[..., Result], arguments: tuple[Any, ...]
 ) -> tuple[Result, Receipt]:
-    with supplying(shelf, draft, fatal) as supply:
-        return function(supply, *arguments), supply.receipt
+    """What the function reads is in the store when it returns."""
+    with closing(packs.PackWriter(draft)) as pack:
+        supply = Supply(shelf, pack, fatal)
+        result = function(supply, *arguments)
+        begin(None, STORE_SECONDS)
+        pack.commit()
+    return result, supply.receipt

@@ -11,11 +11,11 @@ from pathlib import Path
 
 from sral_batch import atomic, typed
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
+from sral_batch.execution.collector import importing
 from sral_batch.execution.isolation import ENVIRONMENT, start_readers
 from sral_batch.execution.spread import Workers
 from sral_batch.pipeline import halt, layout, owner
 from sral_batch.pipeline.index import Index
-from sral_batch.pipeline.stages.context import Context
 
 ERROR_PREFIX = "sral-batch job failed: "
 
@@ -29,9 +29,13 @@ def run_job(stage: str, key: str, threads: int) -> None:
     scheduler = None if job and job.downloads else index.scheduler
     if job and job.n_products and scheduler is None:
         start_readers(threads, module)
+    with importing():  # Only now, so that the readers make their imports meanwhile.
+        from sral_batch.pipeline.stages.context import Context
+
+        run = import_module(module).run
     context = Context(index, stage, key, Workers(threads, scheduler, _progress(index, stage, key)))
     try:
-        outcome = import_module(module).run(context)
+        outcome = run(context)
     except UsageError as error:
         halt.declare(Path(), index.run, error)
         raise

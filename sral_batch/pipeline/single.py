@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.remote.services import Services
@@ -79,7 +79,7 @@ def read_single(path: str | os.PathLike[str], settings: AuditSettings, as_in_a_r
     candidates = [
         copies.Candidate(
             each.extract,
-            columns.checksum(each.extract, columns.about(each.extract)) if each.extract else "",
+            columns.checksum(each.extract, columns.about(each.extract)) if each.extract and len(readings) > 1 else "",
             each.refusal(settings.verify_md5),
         )
         for each in readings
@@ -93,4 +93,6 @@ def _as_in_a_run(name: ProductName, source: Source, settings: AuditSettings) -> 
         reading = isolated(read, (name, source, settings.limits, settings.verify_md5), settings.limits.max_seconds)
     except ReaderLost as error:
         return Reading(None, str(error))
-    return replace(reading, extract=reading.extract and columns.rounded(reading.extract))
+    if reading.extract:
+        columns.put_on_grid(reading.extract)
+    return reading

@@ -1,6 +1,7 @@
 """What the Snakefile does while it is parsed. `workflow` is Snakemake's object of that name."""
 
 import atexit
+import gc
 import os
 import shlex
 import sys
@@ -70,6 +71,7 @@ class Run:
 
 
 def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
+    gc.freeze()  # As execution/collector.py does: Snakemake has made its imports.
     invocation = Invocation(workflow)
     invocation.limit("downloads", 1)  # A job that downloads has all of the run's connections.
     name_the_user()

@@ -17,8 +17,10 @@ def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
 
 def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows with None for null, as JSON and templates need them."""
-    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
-    return [{str(key): value for key, value in row.items()} for row in rows]
+    values = frame.to_numpy(object, copy=True)
+    values[pd.isna(values)] = None
+    keys = list(map(str, frame.columns))
+    return [dict(zip(keys, row, strict=True)) for row in values.tolist()]
 
 
 def pool(

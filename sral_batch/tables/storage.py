@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from sral_batch import atomic
 from sral_batch.errors import UsageError
+from sral_batch.tables.arrays import to_array
 from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -41,20 +42,12 @@ def schema(name: str) -> pa.Schema:
     return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": f"A row per {table.row}"})
 
 
-def _array(values: Any, kind: pa.DataType) -> pa.Array:
-    """NaN and NaT become null."""
-    if pa.types.is_floating(kind):
-        values = np.asarray(values, np.float64)
-        return pa.array(values, kind, mask=np.isnan(values))
-    return pa.array(values, kind)
-
-
 def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
     length = next(len(values) for values in columns.values() if isinstance(values, np.ndarray | list))
     arrays = [
-        _array(values, field.type)
+        to_array(values, field.type)
         if isinstance(values := columns[field.name], np.ndarray | list)
-        else pa.repeat(_array([values], field.type)[0], length)
+        else pa.repeat(to_array([values], field.type)[0], length)
         for field in layout
     ]
     return pa.Table.from_arrays(arrays, schema=layout)
@@ -134,7 +127,7 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
         held = file.schema_arrow.names
         table = file.read([column for column in wanted if column in held], use_threads=False)
         for field in (layout.field(column) for column in wanted if column not in held):
-            value = pa.scalar(BEFORE_IT_WAS_STORED.get(field.name), field.type)
+            value = to_array([BEFORE_IT_WAS_STORED.get(field.name)], field.type)[0]
             table = table.append_column(field, pa.repeat(value, file.metadata.num_rows))
     return table.select(wanted)
 

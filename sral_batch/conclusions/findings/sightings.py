@@ -70,6 +70,8 @@ class Kind:
 
 def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """Satellite, processing as 'marine 005 O', and rows, in order of time; apart by these further keys."""
+    if products.empty:
+        return
     levelled = products.assign(level2=is_level2(products))
     for _, rows in levelled.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
         yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], rows.sort_values(["start", "product"])

@@ -17,6 +17,8 @@ FAR = 2
 
 def strays(results: Results) -> pd.DataFrame:
     """Their rows of trend_points, with `off_db`, `is_newest`, and the last product before them that was fitted."""
+    if not results.frame("drift", ["n_left_out"])["n_left_out"].any():
+        return pd.DataFrame()
     points = results.frame("trend_points").sort_values("time", kind="stable")
     left_out = points["left_out"].astype(bool)
     series = points.assign(fitted=points["product"].mask(left_out)).groupby(SERIES)
@@ -32,8 +34,7 @@ def strays(results: Results) -> pd.DataFrame:
 def onsets(results: Results) -> Iterator[dict[str, Any]]:
     """The strays that end a series, as the rows of changes that they become if the next product stays with them."""
     rows = strays(results)
-    rows = rows[rows["is_newest"] & rows["product_before"].notna()]
-    if rows.empty:
+    if rows.empty or (rows := rows[rows["is_newest"] & rows["product_before"].notna()]).empty:
         return
     products = results.frame("products", chains.COLUMNS)
     ends = products[among(products["product"], pd.concat([rows["product_before"], rows["product"]]))]

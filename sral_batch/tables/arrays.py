@@ -1,0 +1,54 @@
+"""Arrow arrays, made from buffers. `pyarrow.array` would import pandas, which takes a third of a job's memory."""
+
+from collections.abc import Sequence
+from datetime import UTC
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+
+def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Array:
+    """Of a type that tables have. None, NaN and NaT become null. A value of another kind raises TypeError."""
+    if pa.types.is_floating(kind):
+        numbers = np.asarray(values, np.float64)
+        return from_numbers(numbers, kind, np.isnan(numbers))
+    if pa.types.is_timestamp(kind):
+        times = np.asarray(values if isinstance(values, np.ndarray) else list(map(_in_utc, values)), "datetime64[us]")
+        return from_numbers(times.view(np.int64), kind, np.isnat(times))
+    missing = None
+    if not isinstance(values, np.ndarray) or values.dtype == object:
+        missing = np.array([value is None for value in values], bool)
+        blank = "" if pa.types.is_string(kind) else False
+        values = [blank if value is None else value for value in values]
+    if pa.types.is_string(kind):
+        return from_texts(values, missing)
+    dtype = np.bool_ if pa.types.is_boolean(kind) else np.int64
+    return from_numbers(np.asarray(values if len(values) else dtype([])).astype(dtype, casting="safe"), kind, missing)
+
+
+def _in_utc(time: Any) -> Any:
+    """numpy knows no zone. A time that states none is in UTC."""
+    return time.astimezone(UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
+
+
+def from_numbers(numbers: NDArray[Any], kind: pa.DataType, missing: NDArray[np.bool_] | None = None) -> pa.Array:
+    """`numbers` have the width of `kind`, and are not copied."""
+    data = _bits(numbers) if pa.types.is_boolean(kind) else pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(kind, len(numbers), [_validity(missing), data])
+
+
+def from_texts(texts: Sequence[str] | NDArray[Any], missing: NDArray[np.bool_] | None = None) -> pa.Array:
+    octets = list(map(str.encode, texts))
+    ends = np.cumsum([0, *map(len, octets)]).astype(np.int32)
+    buffers = [_validity(missing), pa.py_buffer(ends), pa.py_buffer(b"".join(octets))]
+    return pa.Array.from_buffers(pa.string(), len(octets), buffers)
+
+
+def _validity(missing: NDArray[np.bool_] | None) -> pa.Buffer | None:
+    return _bits(~missing) if missing is not None and missing.any() else None
+
+
+def _bits(flags: NDArray[np.bool_]) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(flags, bitorder="little"))
