@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -64,8 +64,7 @@ def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]
     """Part, label, block and its arrays."""
     for part in PARTS:
         for label, block in getattr(extract, part).items():
-            values = {field.name: getattr(block, field.name) for field in fields(block)}
-            yield part, label, block, {key: each for key, each in values.items() if isinstance(each, np.ndarray)}
+            yield part, label, block, {key: each for key, each in vars(block).items() if isinstance(each, np.ndarray)}
 
 
 def _n_hollow(arrays: dict[str, Floats]) -> int:
@@ -181,7 +180,7 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
 
 
 def _column(values: Floats, stored: Stored) -> pa.Array:
-    missing = np.isnan(values)
+    missing = np.isnan(values) if np.isnan(values.min()) else None
     if not stored.per_unit:
         return from_numbers(values, stored.kind, missing)
     if stored.per_unit != 1:

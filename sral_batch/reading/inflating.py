@@ -12,8 +12,8 @@ from sral_batch.errors import UnreadableProduct
 
 # ISA-L inflates faster than zlib, but takes longer to start.
 SMALL_CHUNK = 2048
-# Fewer than this do not repay the import of pyarrow.
-MANY_CHUNKS = 200
+# Fewer than this are inflated sooner one by one.
+MANY_CHUNKS = 30
 ADLER_MODULUS = 65521
 
 
