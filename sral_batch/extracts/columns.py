@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 
 
 # Smooth fields are whole numbers on the grid that real products use, whose differences pack into a few bits.
-# A step of the speed is 6e-8 dB. The dB fields take few values, and go into a dictionary exactly as they are.
+# A step of the speed is 6e-8 dB. The dB fields take few values, and are stored exactly as they are.
 FIELDS = {
     "time_s": Stored("time", pa.timestamp("us", tz="UTC"), 1e6, EPOCH_UNIX_S * 1_000_000),
     "lat": Stored("lat_microdeg", pa.int64(), 1e6),
@@ -56,8 +56,8 @@ SCHEMA = pa.schema(
     [pa.field(name, _LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
 )
 SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.per_unit > 1]
-IN_DICTIONARY = [*LABELS, *(each.column for each in FIELDS.values() if each.per_unit is None)]
-"""The flags are in neither list: zstd alone packs their long runs as well, and sooner."""
+IN_DICTIONARY = [*LABELS, "scale_factor_db", "agc_db", "sigma0_db"]
+"""sig0_cal and the flags are in neither list: zstd alone packs their long runs as well, and sooner."""
 
 
 def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]]]:

@@ -10,7 +10,7 @@ import numpy as np
 from sral_batch.archive.spool import Bytes
 from sral_batch.errors import UnreadableProduct
 from sral_batch.reading.chunks import ChunkedArray
-from sral_batch.reading.object_header import ObjectHeader, UnusualLayout, read_object_header
+from sral_batch.reading.object_header import ObjectHeader, UnusualLayout, numbers_of, read_object_header
 
 ROOT = "."
 
@@ -51,13 +51,13 @@ class Hdf5File:
 
     def attributes(self, name: str, keys: Iterable[str]) -> dict[str, Any]:
         """Those of these that a data set, or ROOT, has. Each is an array."""
-        header, path, found = self._header(name), name.encode(), {}
-        listed = header and header.attributes
+        header, path = self._header(name), name.encode()
+        listed, found = header and header.attributes, {}
         for key in keys:
             spelt = key.encode()
             if h5py.h5a.exists(self._id, spelt, obj_name=path) if listed is None else spelt in listed:
-                value = listed[spelt] if listed else None
-                found[key] = _read(h5py.h5a.open(self._id, spelt, obj_name=path)) if value is None else value
+                numbers = numbers_of(listed[spelt]) if listed else None
+                found[key] = _read(h5py.h5a.open(self._id, spelt, obj_name=path)) if numbers is None else numbers
         return found
 
     def chunked(self, name: str) -> ChunkedArray | None:

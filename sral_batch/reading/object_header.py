@@ -18,6 +18,8 @@ from sral_batch.archive.spool import Bytes
 DATASPACE, DATATYPE, LAYOUT, FILTERS, ATTRIBUTE, CONTINUATION, ATTRIBUTE_INFO = 1, 3, 8, 11, 12, 16, 21
 SHARED = 2
 """The flag of a message that lies elsewhere."""
+NAME_AT = {1: 8, 2: 8, 3: 9}
+"""In an attribute message, by its version."""
 UNDEFINED_ADDRESS = 2**64 - 1
 NUMBERS = {
     h5py.h5t.py_create(dtype).encode()[2:]: dtype
@@ -37,19 +39,18 @@ class ObjectHeader(NamedTuple):
     filters: tuple[int, ...]
     tree: int
     """The address of the chunk index."""
-    attributes: dict[bytes, NDArray[Any] | None] | None
-    """None if they lie outside the header, as more than eight do. One that is no plain number has no value here."""
+    attributes: dict[bytes, bytes] | None
+    """Their messages, by name. None if they lie outside the header, as more than eight do."""
 
 
 def read_object_header(content: Bytes, address: int) -> ObjectHeader:
     """Of a chunked data set of native numbers. Raises UnusualLayout for any other object."""
-    bodies, attributes = dict[int, bytes](), dict[bytes, NDArray[Any] | None]()
+    bodies, attributes = dict[int, bytes](), dict[bytes, bytes]()
     try:
         for kind, body in _messages(content, address):
             bodies[kind] = body
             if kind == ATTRIBUTE:
-                name, value = _attribute(body)
-                attributes[name] = value
+                attributes[body[NAME_AT[body[0]] :].partition(b"\0")[0]] = body
         shape, dtype, layout = _shape(bodies[DATASPACE]), NUMBERS[bodies[DATATYPE]], bodies[LAYOUT]
         if not shape or layout[:3] != bytes([3, 2, len(shape) + 1]):  # Version 3, chunked, with an axis for the bytes.
             raise UnusualLayout("layout message")
@@ -60,6 +61,18 @@ def read_object_header(content: Bytes, address: int) -> ObjectHeader:
         )
     except (LookupError, ValueError, struct.error) as error:
         raise UnusualLayout("object header") from error
+
+
+def numbers_of(attribute: bytes) -> NDArray[Any] | None:
+    """The value in an attribute's message. None if it is no plain number."""
+    version, is_shared, name_size, type_size, space_size = struct.unpack_from("<BBHHH", attribute)
+    step = 8 if version == 1 else 1
+    type_at = NAME_AT[version] + name_size + -name_size % step
+    space_at = type_at + type_size + -type_size % step
+    dtype = NUMBERS.get(attribute[type_at : type_at + type_size])
+    if dtype is None or is_shared or (shape := _shape(attribute[space_at:])) is None:
+        return None
+    return np.frombuffer(attribute, dtype, math.prod(shape), space_at + space_size + -space_size % step)
 
 
 def _messages(content: Bytes, address: int) -> Iterator[tuple[int, bytes]]:
@@ -109,14 +122,3 @@ def _filters(pipeline: bytes) -> tuple[int, ...]:
 def _heap_address(info: bytes) -> int:
     address: int = struct.unpack_from("<Q", info, 4 if info[1] & 1 else 2)[0]
     return address
-
-
-def _attribute(body: bytes) -> tuple[bytes, NDArray[Any] | None]:
-    version, is_shared, name_size, type_size, space_size = struct.unpack_from("<BBHHH", body)
-    name_at, step = {1: (8, 8), 2: (8, 1), 3: (9, 1)}[version]
-    type_at = name_at + name_size + -name_size % step
-    name, dtype = body[name_at : name_at + name_size - 1], NUMBERS.get(body[type_at : type_at + type_size])
-    space_at = type_at + type_size + -type_size % step
-    if dtype is None or is_shared or (shape := _shape(body[space_at:])) is None:
-        return name, None
-    return name, np.frombuffer(body, dtype, math.prod(shape), space_at + space_size + -space_size % step)

@@ -60,7 +60,7 @@ def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar
     if calendar not in REAL_CALENDARS + MODEL_CALENDARS:
         raise UndecodableTime(f"the calendar {calendar!r} is not understood")
     if calendar in REAL_CALENDARS and _USUAL.fullmatch(spelt):
-        return _within_reach(values.copy())
+        return _within_reach(values)
     try:
         unit_s, origin_s = _scale(spelt, calendar)
     except (KeyError, ValueError, OverflowError):
@@ -72,8 +72,9 @@ def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar
 
 
 def _within_reach(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
-    seconds[np.abs(seconds) > FURTHEST_S] = np.nan
-    return seconds
+    if -FURTHEST_S <= seconds.min(initial=0) <= seconds.max(initial=0) <= FURTHEST_S:
+        return seconds
+    return np.where(np.abs(seconds) > FURTHEST_S, np.nan, seconds)
 
 
 def _scale(units: str, calendar: str) -> tuple[float, float]:
