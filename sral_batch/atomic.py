@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,11 @@ def write_text(path: Path, text: str) -> None:
         return
     with replacing(path) as draft:
         draft.write_bytes(content)
+
+
+def write_pieces(path: Path, pieces: Iterable[str]) -> None:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as stream:
+        stream.writelines(pieces)
 
 
 def stamp(path: Path) -> list[int] | None:

@@ -4,7 +4,8 @@ pydantic could do it, but refuses the undecodable bytes that a path may hold, an
 would pay for its import. A class with `to_json` and `from_json` is left to do it itself.
 """
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
 from datetime import datetime
 from functools import cache
@@ -12,21 +13,39 @@ from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 Value = TypeVar("Value")
+SCALARS = (str, int, float, NoneType)
+ITEMS_A_PIECE = 1000
 
 
 def plain(value: Any) -> Any:
     """What JSON can hold. A dataclass becomes a mapping, and a named tuple a list."""
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, SCALARS):
         return value
     if hasattr(value, "to_json"):
         return value.to_json()
-    if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
+    if isinstance(value, (list, tuple)):
+        return [each if isinstance(each, SCALARS) else plain(each) for each in value]
     if isinstance(value, dict):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, datetime):
         return value.isoformat()
     return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+
+
+def json_pieces(value: Any) -> Iterator[str]:
+    """A dataclass as JSON, with its lists in pieces: that of a mission's products would take hundreds of megabytes."""
+    yield "{"
+    for at, field in enumerate(fields(value)):
+        held = getattr(value, field.name)
+        yield f"{', ' * bool(at)}{json.dumps(field.name)}: "
+        if isinstance(held, list):
+            yield "["
+            for first in range(0, len(held), ITEMS_A_PIECE):
+                yield ", " * bool(first) + json.dumps(plain(held[first : first + ITEMS_A_PIECE]))[1:-1]
+            yield "]"
+        else:
+            yield json.dumps(plain(held))
+    yield "}\n"
 
 
 def restore(kind: type[Value], content: Any) -> Value:

@@ -80,7 +80,7 @@ def parse_name(text: str) -> ProductName | None:
         return None
     centre, platform, timeliness, collection = (intern(word) if word.strip("_") else None for word in words)
     return ProductName(
-        text, intern(satellite), intern(kind), times[0], times[1], times[2],
+        intern(text), intern(satellite), intern(kind), times[0], times[1], times[2],
         _number(duration), _number(cycle), _number(orbit), _number(frame),
         centre, platform, timeliness, collection,
     )  # fmt: skip

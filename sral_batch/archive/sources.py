@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from sys import intern
 from typing import Any, NamedTuple
 
 from sral_batch.archive.names import folder_name
@@ -28,7 +29,7 @@ class Source(NamedTuple):
             status = os.stat(file)
         except OSError as error:
             return cls(file, problem=access_problem(file, error))
-        return cls(file, status.st_size, status.st_mtime_ns)
+        return cls(intern(file), status.st_size, status.st_mtime_ns)
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> "Source":

@@ -1,4 +1,4 @@
-"""Keep Python's garbage collector off the libraries. Walking them costs each process a quarter of a second."""
+"""Keep Python's garbage collector off what lasts. It would walk the libraries, or a plan, again and again."""
 
 import gc
 import sys
@@ -7,13 +7,22 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def importing() -> Iterator[None]:
-    """For a process's main imports: what they leave is taken to last until its end."""
-    n_modules = len(sys.modules)
+def uncollected() -> Iterator[None]:
+    """For a block that makes many objects and little garbage."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """For a process's main imports. What they leave is never walked, which saves a quarter of a second."""
+    n_modules = len(sys.modules)
+    with uncollected():
+        yield
         if len(sys.modules) > n_modules:
             gc.freeze()
-        gc.enable()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from sys import intern
 from typing import Any
 
 import pyarrow as pa
@@ -80,5 +81,7 @@ def _shared(*limits: float) -> tuple[float, ...]:
 def _entry(row: dict[str, Any], pack: str) -> Entry:
     checksum, number = row["extract"], row["number"]
     place = checksum and (Place("", -1, checksum) if number is None else Place(pack, number, checksum))
+    # A plan holds each name and path twice, here and in the archives' listing.
+    row |= {"product": intern(row["product"]), "file": intern(row["file"])}
     row |= {"limits": _shared(*row["limits"]), "place": place, "strays": tuple(row.get("strays", ()))}
-    return Entry._make(row[key] for key in Entry._fields)
+    return Entry._make(map(row.__getitem__, Entry._fields))

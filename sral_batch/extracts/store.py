@@ -43,7 +43,7 @@ class Store:
             except DamagedExtract:
                 if OUR_NAME.search(pack) and (folder / pack).exists():
                     store.damaged.append(pack)
-        store.entries = {product: _placed(entries) for product, entries in found.items()}
+        store.entries = {product: _placed(found.pop(product)) for product in list(found)}
         return store
 
     def copies(self, product: str, sources: Sequence[Source], limits: Limits) -> list[Copy]:
@@ -113,6 +113,8 @@ def draft_path(folder: Path, owner: str) -> Path:
 
 def _placed(entries: list[Entry]) -> list[Entry]:
     """Point each entry at the latest records with its checksum, since those replace any that were damaged."""
+    if len(entries) == 1 and (entries[0].place is None or entries[0].place.pack):
+        return [entries[0]]
     entries.sort(key=lambda entry: entry.read_ns, reverse=True)
     places = {entry.place.checksum: entry.place for entry in reversed(entries) if entry.place and entry.place.pack}
 

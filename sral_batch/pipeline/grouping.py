@@ -7,7 +7,7 @@ Shards are put together along a fixed tree, so that new products change their ow
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.names import ProductName, known_name
 from sral_batch.migration.spans import share_track
 from sral_batch.pipeline.manifests import Item
 
@@ -32,20 +32,22 @@ def label(names: Sequence[ProductName]) -> str:
 
 def into_jobs(items: Sequence[Item]) -> list[list[Item]]:
     """Within a job, the products keep the order of their shards and names."""
-    home = _joined_by_reissues(items)
-    units = defaultdict(list)
-    for item in sorted(items, key=lambda item: (shard_of(item.name), item.name.product)):
-        *processing, cycle = home[shard_of(item.name)]
-        units[(*processing, *f"{cycle:0{CYCLE_BITS}b}")].append(item)
+    shards, units = defaultdict[Shard, list[Item]](list), defaultdict[tuple[object, ...], list[Item]](list)
+    for item in items:
+        shards[shard_of(item.name)].append(item)
+    home = _joined_by_reissues(shards)
+    for shard in sorted(shards):
+        *processing, cycle = home[shard]
+        units[(*processing, *f"{cycle:0{CYCLE_BITS}b}")] += sorted(shards[shard], key=lambda item: item.name.product)
     return list(_cut(dict(sorted(units.items())), 0))
 
 
-def _joined_by_reissues(items: Sequence[Item]) -> dict[Shard, Shard]:
+def _joined_by_reissues(shards: dict[Shard, list[Item]]) -> dict[Shard, Shard]:
     """The shard that each goes with: a product and the issues that may supersede it are judged in one job."""
-    shards = {item.name.product: shard_of(item.name) for item in items}
-    home = {shard: shard for shard in shards.values()}
+    home = {shard: shard for shard in shards}
     links = {
-        (shards[item.name.product], shards[later])
+        (shard, shard_of(known_name(later)))
+        for shard, items in shards.items()
         for item in items
         for later, span in item.later
         if share_track(span, item.name.span_s)

@@ -19,6 +19,7 @@ from sral_batch.config.limits import Access
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.config.sites import Site
+from sral_batch.execution.collector import uncollected
 from sral_batch.extracts.entries import READER_VERSION
 from sral_batch.extracts.identities import Identities, Identity, read_identities
 from sral_batch.extracts.store import Store, expected_bytes
@@ -144,6 +145,7 @@ def is_whole(folder: Path) -> bool:
         return False
 
 
+@uncollected()
 def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
     """With `reread`, every product is opened again."""
     settings, store = config.audit_settings(), Store.scan(extracts_folder(config))
@@ -156,6 +158,7 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         remote.narrowing(config),
     )  # fmt: skip
     selection = select(found, store, config, settings.limits, reread)
+    store.entries, found.copies = {}, {}  # The selection has all that is needed of them.
 
     planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()
     for items in grouping.into_jobs(selection.items):
@@ -176,11 +179,8 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         warnings=selection.warnings + listing_warnings,
         catalogued=listed,
     )
-    # In parts, since a mission's inventory as JSON takes hundreds of megabytes.
-    parts = (selection.inventory[at : at + 1000] for at in range(0, len(selection.inventory), 1000))
-    inventory = [fingerprint(typed.plain(part)) for part in parts]
-    rest = typed.plain(replace(manifest, inventory=[]))
-    plan.index.key = fingerprint(code_digest(), inventory, rest, plan.index.outputs())
+    about = [fingerprint(piece) for piece in typed.json_pieces(manifest)]
+    plan.index.key = fingerprint(code_digest(), about, plan.index.outputs())
     plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
     plan.manifests["tables", plan.index.key] = manifest

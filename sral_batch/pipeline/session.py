@@ -9,6 +9,7 @@ from sral_batch import atomic, typed
 from sral_batch.conclusions.findings.decisions import read_decisions
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
+from sral_batch.execution.collector import uncollected
 from sral_batch.extracts.identities import add_identities
 from sral_batch.extracts.loose import fold_leftovers
 from sral_batch.pipeline import layout, memory, owner, publish
@@ -65,14 +66,19 @@ def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) ->
         yield plan
 
 
+@uncollected()
 def _commit(plan: Plan) -> None:
     out, key = plan.out, plan.index.key
     owner.claim()
     # Our lock is held and our outputs are atomic, so what a killed Snakemake left here means nothing.
     for leftover in ("locks", "incomplete"):
         shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
-    for (stage, job), manifest in plan.manifests.items():
-        atomic.write_json(out / layout.manifest_file(stage, job), typed.plain(manifest))
+    while plan.manifests:  # They are let go, since the plan is held for as long as the jobs run.
+        (stage, job), manifest = plan.manifests.popitem()
+        if stage == "tables":
+            atomic.write_pieces(out / layout.manifest_file(stage, job), typed.json_pieces(manifest))
+        else:
+            atomic.write_json(out / layout.manifest_file(stage, job), typed.plain(manifest))
     if plan.store:
         plan.store.tidy(plan.index.owner)
         add_identities(plan.store.folder, plan.identities)
