@@ -48,9 +48,8 @@ class Comparison:
         self.satellite = satellite
         self.records = records
         with np.errstate(all="ignore"):  # A speed or altitude of 0 is no more valid than a fill value.
-            self.geometry_db: Floats = budget.geometry_db(mode, records.altitude_m, records.speed_m_s)
             # The constants that each record implies. Only they differ between calibrations.
-            self._implied_db = records.scale_factor_db - self.geometry_db - records.agc_db - records.sig0_cal_db
+            self._implied_db = records.scale_factor_db - self._geometry_db() - records.agc_db - records.sig0_cal_db
         sound = np.isfinite(self._implied_db)
         self.omissions = records.omissions()
         for omission in self.omissions:
@@ -92,7 +91,8 @@ class Comparison:
     def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
         """Equation 10 for these records, also where the stored value is fill."""
         records, values = self.records, np.full(len(positions), np.nan)
-        varying = self.geometry_db[positions] + records.agc_db[positions] + records.sig0_cal_db[positions]
+        with np.errstate(all="ignore"):
+            varying = self._geometry_db(positions) + records.agc_db[positions] + records.sig0_cal_db[positions]
         covered = np.isfinite(varying) & self._covered()[positions]
         for flag, side in enumerate(SIDES):
             if constants := self.constants(calibration, side):
@@ -127,6 +127,11 @@ class Comparison:
         """Not a side with no constants, nor what the budget does not cover: for them the offset would be a guess."""
         unknown = [flag for flag, side in enumerate(SIDES) if not self.constants(fitted, side)]
         return self._covered() & ~np.isin(self.records.side, unknown)
+
+    def _geometry_db(self, positions: NDArray[np.intp] | slice = slice(None)) -> Floats:
+        speed_m_s = None if self.records.speed_m_s is None else self.records.speed_m_s[positions]
+        geometry_db: Floats = budget.geometry_db(self.mode, self.records.altitude_m[positions], speed_m_s)
+        return geometry_db
 
     def _covered(self) -> NDArray[np.bool_]:
         covered = np.ones(self.n_records, bool)

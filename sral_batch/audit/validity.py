@@ -72,8 +72,9 @@ def rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings)
         whole = comparison.n_valid == comparison.n_records
         valid = np.ones(comparison.n_records, bool) if whole else valid_inputs(comparison.records)
         modes[comparison.mode] = Ordered(comparison.records, valid)
-    for mode, ordered in (modes | valid_sigma0(extract)).items():
-        if ordered.usable.any():
+    modes |= valid_sigma0(extract)
+    for mode in list(modes):
+        if (ordered := modes.pop(mode)).usable.any():  # With it goes all that it has worked out.
             for row in _stretches(extract.name, mode, _all_timed(ordered, extract.name)):
                 yield "stretches", row
 

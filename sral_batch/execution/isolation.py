@@ -32,8 +32,9 @@ ENVIRONMENT = {
     "HDF5_USE_FILE_LOCKING": "FALSE",
     # Arrow's own allocator would keep a second heap.
     "ARROW_DEFAULT_MEMORY_POOL": "system",
-    # glibc would hand each array's pages back to the kernel, and fault them in again for the next.
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    # glibc would hand each array's pages back to the kernel, and fault them in again for the next. It still does so
+    # for the arrays of very long products, which would otherwise leave the heap full of holes.
+    "MALLOC_MMAP_THRESHOLD_": str(4 << 20),
     "MALLOC_TRIM_THRESHOLD_": str(160 << 20),
 }
 

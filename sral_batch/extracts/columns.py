@@ -123,14 +123,17 @@ def checksum(extract: Extract, header: dict[str, Any]) -> str:
     return f"{crc:08x}"
 
 
-def to_table(extract: Extract, identity: str) -> pa.Table:
-    """Of an extract that is on the grid."""
-    blocks = list(_blocks(extract))
-    labels = [from_texts(each) for each in ([extract.name.product], [identity], [label for _, label, *_ in blocks])]
-    batches = []
-    for at, (*_, arrays) in enumerate(blocks):
-        n_rows = 0 if _n_hollow(arrays) else len(next(iter(arrays.values())))
-        held = {key: _column(values, FIELDS[key]) for key, values in arrays.items() if n_rows}
+def arrays_of(extract: Extract) -> dict[str, dict[str, Floats]]:
+    """By the label of their block. A hollow one has none."""
+    return {label: {} if _n_hollow(arrays) else arrays for _, label, _, arrays in _blocks(extract)}
+
+
+def into_table(product: str, identity: str, blocks: dict[str, dict[str, Floats]]) -> pa.Table:
+    """From the `arrays_of` an extract on the grid. It takes each out of `blocks`, so that its memory can be freed."""
+    labels, batches = [from_texts(each) for each in ([product], [identity], list(blocks))], []
+    for at, arrays in enumerate(blocks.values()):
+        n_rows = max(map(len, arrays.values()), default=0)
+        held = {key: _column(arrays.pop(key), FIELDS[key]) for key in list(arrays) if n_rows}
         for first in range(0, n_rows, BATCH_ROWS):
             length = min(n_rows - first, BATCH_ROWS)
             columns = [

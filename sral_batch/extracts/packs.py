@@ -15,6 +15,7 @@ from sral_batch.extracts import columns
 from sral_batch.extracts.entries import Entry, Place
 from sral_batch.extracts.extract import Extract
 from sral_batch.extracts.index import index_metadata, metadata, open_pack
+from sral_batch.physics.budget import Floats
 
 HEADERS_KEY = "sral_batch_headers"
 # Later releases of pyarrow end a page after 20,000 rows, which costs time and space. Earlier ones lack the option.
@@ -30,16 +31,25 @@ class PackWriter:
         self._entries: list[Entry] = []
         self._headers: list[dict[str, Any]] = []
         self._n_groups = 0
+        self._waiting: tuple[str, str, dict[str, dict[str, Floats]]] | None = None
         self._open = ExitStack()
         self._file: pq.ParquetWriter | None = None
 
     def add_extract(self, extract: Extract, header: dict[str, Any], checksum: str) -> Place:
-        table, group = columns.to_table(extract, checksum), None
-        if len(table):
-            self._writer().write_table(table, row_group_size=len(table))
+        """Its records wait for `flush`. By then the caller is done with them, so they never take their room twice."""
+        self.flush()
+        blocks, group = columns.arrays_of(extract), None
+        if any(len(values) for arrays in blocks.values() for values in arrays.values()):
+            self._waiting = extract.name.product, checksum, blocks
             group, self._n_groups = self._n_groups, self._n_groups + 1
         self._headers.append({"extract": checksum, "row_group": group, "about": header})
         return Place(self.name, len(self._headers) - 1, checksum)
+
+    def flush(self) -> None:
+        if self._waiting:
+            table = columns.into_table(*self._waiting)
+            self._writer().write_table(table, row_group_size=len(table))
+            self._waiting = None
 
     def add_entry(self, entry: Entry) -> None:
         self._entries.append(entry)
@@ -47,6 +57,7 @@ class PackWriter:
     def commit(self) -> None:
         if not self._entries:
             return
+        self.flush()
         content = index_metadata(self._entries, self.name) | {HEADERS_KEY: json.dumps(self._headers)}
         self._writer().add_key_value_metadata(content)
         self._open.close()

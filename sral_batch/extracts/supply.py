@@ -120,6 +120,7 @@ class Supply:
         self, name: ProductName, source: Source, local: Source, known: Sequence[Place]
     ) -> tuple[Obtained, Entry | None]:
         limits, verify = self._shelf.limits, self._shelf.verify_md5
+        self._pack.flush()
         self.receipt.read.add(name.product)
         if (step := f"{name.product} {source.file}") in self._fatal:
             reading = Reading(None, self._fatal[step], md5=self._fatal[step] if verify else None)

@@ -137,7 +137,7 @@ class ChunkedArray:
         if not sound:
             raise UnreadableProduct(f"{self._name} has a damaged chunk index")
         if len(number) == self._n_chunks:
-            return start, stored
+            return start.copy(), stored.copy()  # As views they would keep the whole index.
         address, size = np.zeros((2, self._n_chunks), np.int64)
         address[number], size[number] = start, stored
         return address, size
