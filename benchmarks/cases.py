@@ -50,15 +50,15 @@ class Bench:
     def _table(self, name: str) -> pd.DataFrame:
         return load_tables(self.out, name)[name]
 
-    def _run(self, label: str, archive: Path, *words: object, reads: int | None = None, quiet: bool = False) -> Cost:
+    def _run(self, label: str, archive: Path, *words: object, reads: int | None = None, **how: Any) -> Cost:
         command = (*SRAL, "run", archive, "--out", self.out, "--cores", self.options.cores, *words)
-        cost = measure(label, *command, quiet=quiet)
+        cost = measure(label, *command, **how)
         expect(reads is None or self._summary()["n_products_read"] == reads, f"{label} did not read {reads} products")
         return cost
 
-    def _first_run(self, label: str, archive: Path, *words: object) -> Cost:
+    def _first_run(self, label: str, archive: Path, *words: object, **how: Any) -> Cost:
         shutil.rmtree(self.out, ignore_errors=True)
-        return self._run(label, archive, *words, reads=len(list(archive.iterdir())))
+        return self._run(label, archive, *words, reads=len(list(archive.iterdir())), **how)
 
     def _plain(self, archive: Path) -> Cost:
         command = (sys.executable, self.options.plain, archive, self.options.cores)
@@ -178,7 +178,7 @@ class Bench:
 
         def run() -> None:
             for label, archive in archives.items():
-                self._first_run(label, archive)
+                self._first_run(label, archive, weigh_job=True)
 
         return run
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 KINDS = {
-    "execution.isolation": "reader",
+    "execution.reader": "reader",
     "jobs tables": "tables",
     "jobs report": "report",
     "jobs publish": "publish",
@@ -24,9 +24,12 @@ class Cost:
     wall_s: float
     cpu_s: float
     peak_mb: dict[str, int]
+    job_mb: int = 0
+    """The most that the jobs and their readers took together, with each shared page counted once."""
 
     def __str__(self) -> str:
         peaks = ", ".join(f"{kind} {size}" for kind, size in self.peak_mb.items())
+        peaks += f"; a job with its readers {self.job_mb}" * bool(self.job_mb)
         return f"{self.wall_s:7.1f} s, {self.cpu_s / self.wall_s:.2f} cores busy, peak MB: {peaks}"
 
 
@@ -35,8 +38,11 @@ def _cpu_s() -> float:
     return float(times.children_user + times.children_system)
 
 
-def measure(label: str, *command: object, output: Path | None = None, quiet: bool = False) -> Cost:
-    peaks: dict[str, int] = {}
+def measure(
+    label: str, *command: object, output: Path | None = None, quiet: bool = False, weigh_job: bool = False
+) -> Cost:
+    """`weigh_job` looks often and closely, and so slows the command down."""
+    peaks, job_mb = dict[str, int](), 0
     started, used = time.perf_counter(), _cpu_s()
     with (
         open(output or "/dev/null", "wb") as stream,
@@ -44,22 +50,33 @@ def measure(label: str, *command: object, output: Path | None = None, quiet: boo
     ):
         while process.poll() is None:
             with suppress(psutil.Error):
-                for each in [top := psutil.Process(process.pid), *top.children(recursive=True)]:
-                    _note_peak(each, peaks)
+                family = [top := psutil.Process(process.pid), *top.children(recursive=True)]
+                kinds = {each: _kind(each) for each in family}
+                for each, kind in kinds.items():
+                    peaks[kind] = max(peaks.get(kind, 0), _peak_mb(each))
+                if weigh_job:
+                    job = [each for each in family if kinds[each] in ("shard job", "reader")]
+                    job_mb = max(job_mb, round(sum(each.memory_full_info().pss for each in job) / 1e6))
             with suppress(subprocess.TimeoutExpired):
-                process.wait(0.3)
+                process.wait(0.05 if weigh_job else 0.3)
     if process.returncode:
         raise SystemExit(f"{label} failed with status {process.returncode}")
-    cost = Cost(time.perf_counter() - started, _cpu_s() - used, peaks)
+    cost = Cost(time.perf_counter() - started, _cpu_s() - used, peaks, job_mb)
     if not quiet:
         print(f"  {label:<36}{cost}", flush=True)
     return cost
 
 
-def _note_peak(process: psutil.Process, peaks: dict[str, int]) -> None:
-    with suppress(OSError, psutil.Error):
-        words = " ".join(process.cmdline())
-        # The kernel's own high-water mark, so that a peak between two looks is not missed.
+def _kind(process: psutil.Process) -> str:
+    words = process.cmdline()
+    kind = next((kind for sign, kind in KINDS.items() if sign in " ".join(words)), "main")
+    is_fork = kind == "shard job" and (parent := process.parent()) and parent.cmdline() == words
+    return "reader" if is_fork else kind
+
+
+def _peak_mb(process: psutil.Process) -> int:
+    """The kernel's own high-water mark, so that a peak between two looks is not missed."""
+    with suppress(OSError):
         if high := re.search(r"VmHWM:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text()):
-            kind = next((kind for sign, kind in KINDS.items() if sign in words), "main")
-            peaks[kind] = max(peaks.get(kind, 0), round(int(high[1]) * 1024 / 1e6))
+            return round(int(high[1]) * 1024 / 1e6)
+    return 0

@@ -5,22 +5,18 @@ a cluster's worker, hands its product to a child process and waits, with a time 
 """
 
 import atexit
-import math
 import os
 import queue
 import signal
-import socket
 import subprocess
 import sys
-import traceback
 from collections.abc import Callable
-from contextlib import suppress
-from importlib import import_module
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, Pipe
+from multiprocessing.context import ForkProcess
 from typing import Any, TypeVar
 
-from sral_batch.errors import RunError, SralBatchError, UnreadableProduct
-from sral_batch.execution.collector import importing
+from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.execution.reader import serve
 
 Result = TypeVar("Result")
 
@@ -32,10 +28,6 @@ ENVIRONMENT = {
     "HDF5_USE_FILE_LOCKING": "FALSE",
     # Arrow's own allocator would keep a second heap.
     "ARROW_DEFAULT_MEMORY_POOL": "system",
-    # glibc would hand each array's pages back to the kernel, and fault them in again for the next. It still does so
-    # for the arrays of very long products, which would otherwise leave the heap full of holes.
-    "MALLOC_MMAP_THRESHOLD_": str(4 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(160 << 20),
 }
 
 
@@ -48,17 +40,42 @@ class ReaderLost(UnreadableProduct):
         """What it had last begun."""
 
 
+class _Fork(ForkProcess):
+    """A reader that shares the memory of this process's libraries. It is ended as a Popen is."""
+
+    def __init__(self, ours: Connection, theirs: Connection) -> None:
+        super().__init__(daemon=True)
+        self._ends = ours, theirs
+        self.start()
+        del self._ends
+
+    def run(self) -> None:
+        ours, theirs = self._ends
+        ours.close()
+        serve(theirs)
+
+    def wait(self, seconds: float) -> int:
+        self.join(seconds)
+        if self.exitcode is None:
+            raise subprocess.TimeoutExpired("a reader", seconds)
+        return self.exitcode
+
+
+def _spawn(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", f"import {serve.__module__} as it; it.main()", str(theirs.fileno()), module],
+        stdin=subprocess.DEVNULL,
+        pass_fds=[theirs.fileno()],
+        env=os.environ | ENVIRONMENT,
+    )
+
+
 class Reader:
-    def __init__(self, module: str) -> None:
-        ours, theirs = socket.socketpair()
+    def __init__(self, module: str | None) -> None:
+        """A new interpreter that imports `module`, or with None a fork of this process."""
+        self._pipe, theirs = Pipe()
         with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", f"import {__name__} as it; it.serve()", str(theirs.fileno()), module],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | ENVIRONMENT,
-            )
-        self._pipe = Connection(ours.detach())
+            self._process = _spawn(theirs, module) if module else _Fork(self._pipe, theirs)
         self._started = False
         self.step: str | None = None
         self.seconds = 0.0
@@ -108,10 +125,10 @@ def _forget_readers() -> None:
 os.register_at_fork(after_in_child=_forget_readers)
 
 
-def start_readers(count: int, module: str) -> None:
-    """Start readers ahead of need, so that they import `module` while the caller does its own imports."""
-    for _ in range(count - _idle.qsize()):
-        _idle.put(Reader(module))
+def fork_readers(count: int) -> None:
+    """For a process that has ENVIRONMENT, has made its imports, and has begun no work: only then is a fork safe."""
+    for _ in range(count):
+        _idle.put(Reader(None))
 
 
 @atexit.register
@@ -147,46 +164,3 @@ def _take(module: str, fresh: bool) -> Reader:
         return Reader(module) if fresh else _idle.get_nowait()
     except queue.Empty:
         return Reader(module)
-
-
-_caller: Connection | None = None
-"""In a reader, the way to the process that waits for it."""
-
-
-def begin(step: str | None, seconds: float) -> None:
-    """In a reader: name what comes next in a long call, and give it a time limit of its own."""
-    if _caller:
-        _caller.send((None, (step, seconds)))
-        _end_after(seconds)
-
-
-def _end_after(seconds: float) -> None:
-    # If the caller is killed while this call hangs, nothing else would end it.
-    signal.alarm(math.ceil(seconds) + 10)
-
-
-def serve() -> None:
-    """A reader's whole life."""
-    global _caller
-    _caller = Connection(int(sys.argv[1]))
-    with suppress(EOFError, ConnectionError):
-        _serve(_caller, sys.argv[2])
-
-
-def _serve(pipe: Connection, module: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
-    with importing():
-        import_module(module)
-    pipe.send(True)
-    while True:
-        function, arguments, seconds = pipe.recv()
-        _end_after(seconds)
-        answer: tuple[bool, Any]
-        try:
-            answer = True, function(*arguments)
-        except (SralBatchError, OSError) as error:
-            answer = False, error
-        except Exception:
-            answer = False, RunError(f"a reader failed:\n{traceback.format_exc()}")
-        signal.alarm(0)
-        pipe.send(answer)

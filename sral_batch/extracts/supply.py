@@ -11,7 +11,8 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import ACCESS_PROBLEMS, Source
 from sral_batch.config.limits import Limits
 from sral_batch.errors import RunError, Unfetched
-from sral_batch.execution.isolation import ReaderLost, begin, isolated
+from sral_batch.execution.isolation import ReaderLost, isolated
+from sral_batch.execution.reader import begin
 from sral_batch.extracts import columns, packs
 from sral_batch.extracts.entries import LOST, READER_VERSION, Copy, Entry, Place, bounds
 from sral_batch.extracts.extract import Extract

@@ -12,7 +12,7 @@ from pathlib import Path
 from sral_batch import atomic, typed
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
 from sral_batch.execution.collector import importing
-from sral_batch.execution.isolation import ENVIRONMENT, start_readers
+from sral_batch.execution.isolation import ENVIRONMENT, fork_readers
 from sral_batch.execution.spread import Workers
 from sral_batch.pipeline import halt, layout, owner
 from sral_batch.pipeline.index import Index
@@ -20,19 +20,19 @@ from sral_batch.pipeline.index import Index
 ERROR_PREFIX = "sral-batch job failed: "
 
 
-def run_job(stage: str, key: str, threads: int) -> None:
-    index, module = Index.load(layout.INDEX), f"sral_batch.pipeline.stages.{stage}"
+def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
+    index = Index.load(layout.INDEX)
     if key not in (index.key, *index.jobs.get(stage, {})):
         raise RunError("this job belongs to an earlier run")
     halt.check(Path(), index.run)
     job = index.jobs.get(stage, {}).get(key)
     scheduler = None if job and job.downloads else index.scheduler
-    if job and job.n_products and scheduler is None:
-        start_readers(threads, module)
-    with importing():  # Only now, so that the readers make their imports meanwhile.
+    with importing():  # Only now, since the libraries take their settings from the environment as they load.
         from sral_batch.pipeline.stages.context import Context
 
-        run = import_module(module).run
+        run = import_module(f"sral_batch.pipeline.stages.{stage}").run
+    if may_fork and job and job.n_products and scheduler is None:
+        fork_readers(threads)
     context = Context(index, stage, key, Workers(threads, scheduler, _progress(index, stage, key)))
     try:
         outcome = run(context)
@@ -62,7 +62,7 @@ def main(stage: str, key: str, threads: str) -> None:
     os.environ.update(ENVIRONMENT)
     owner.end_with_owner()
     try:
-        run_job(stage, key, int(threads))
+        run_job(stage, key, int(threads), may_fork=True)
     except (SralBatchError, OSError) as error:
         sys.exit(f"{ERROR_PREFIX}{describe(error)}")
     except Exception as error:

@@ -13,20 +13,22 @@ def claim() -> None:
 
 def end_with_owner() -> None:
     """Cluster jobs inherit the variable but are no descendants of the owner: they finish their shard."""
-    if VARIABLE in os.environ:
-        threading.Thread(target=_watch, args=(int(os.environ[VARIABLE]),), daemon=True).start()
+    if VARIABLE not in os.environ:
+        return
+    import psutil  # Not in the thread: a job forks its readers, which must inherit no import half done.
 
-
-def _watch(pid: int) -> None:
-    import psutil
+    owner = int(os.environ[VARIABLE])
 
     def is_ancestor() -> bool:
         try:
-            return any(parent.pid == pid for parent in psutil.Process().parents())
+            return any(parent.pid == owner for parent in psutil.Process().parents())
         except psutil.Error:
             return False
 
-    if is_ancestor():
+    def watch() -> None:
         while is_ancestor():
             time.sleep(0.25)
-        os._exit(1)
+        os._exit(1)  # No other exit of a thread ends its process.
+
+    if is_ancestor():
+        threading.Thread(target=watch, daemon=True).start()
