@@ -11,11 +11,10 @@ import psutil
 
 KINDS = {
     "execution.reader": "reader",
-    "jobs tables": "tables",
-    "jobs report": "report",
+    "jobs tables": "tables and report",
     "jobs publish": "publish",
     "pipeline.jobs": "shard job",
-    "-m snakemake": "snakemake",
+    "pipeline.standby": "snakemake",
 }
 
 

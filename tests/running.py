@@ -73,11 +73,12 @@ def _in_place_of_snakemake(plan, options, tick):
     with contextlib.chdir(plan.out):
         if not index.correcting:
             publish.bring_up_to_date(Path(), index)
-        stages = ("corrections",) if index.correcting else ("tables", "report", "publish")
+        rules = [["corrections"]] if index.correcting else [["tables", "report"], ["publish"]]
         try:
             ran = bool(_run_shards(index))
-            for stage in stages:
-                if ran := ran or not layout.done_file(stage, index.key).exists():
+            for stages in rules:
+                ran = ran or not all(layout.done_file(stage, index.key).exists() for stage in stages)
+                for stage in stages if ran else ():
                     jobs.run_job(stage, index.key, 1)
         except (SralBatchError, OSError) as error:
             raise RunError(describe(error)) from None

@@ -31,13 +31,15 @@ def _band(lat: Floats) -> NDArray[np.intp]:
 
 
 def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, surface: Floats) -> Profile:
-    placed = np.isfinite(residual_db) & (np.abs(lat) <= 90)
+    placed = np.isfinite(residual_db) & (lat >= -90) & (lat <= 90)
     if not placed.all():
         residual_db, is_outlier, lat, surface = residual_db[placed], is_outlier[placed], lat[placed], surface[placed]
     if not len(lat):
         return Profile(np.empty(0, np.intp), np.empty((4, 0)))
     # A track stays in one class for hundreds of records, so each such stretch is summed first.
-    edge = np.floor((lat + 90) / CELL_DEG)
+    edge = lat + 90
+    edge /= CELL_DEG
+    np.floor(edge, out=edge)
     starts = np.concatenate(([0], np.flatnonzero((edge[1:] != edge[:-1]) | (surface[1:] != surface[:-1])) + 1))
     counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
     if is_outlier.any():

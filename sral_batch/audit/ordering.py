@@ -90,7 +90,7 @@ class Ordered:
     def records(self) -> Indices:
         """The usable records that have a time. Of one that is repeated, the first."""
         if self.is_plain:
-            return self.timed if self.usable.all() else np.flatnonzero(self.usable)
+            return self.timed if self._is_whole else np.flatnonzero(self.usable)
         records = self.timed[self.usable[self.timed]]
         same_time, elsewhere = self._shared(records)
         return np.delete(records, same_time[~elsewhere])
@@ -99,8 +99,17 @@ class Ordered:
     def time_s(self) -> Floats:
         return self.of_records(self.track.time_s)
 
+    @property
+    def steps_s(self) -> Floats:
+        """From each of `records` to the next."""
+        return self._steps_s if self._is_whole else np.diff(self.time_s)
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return self.is_plain and bool(self.usable.all())
+
     def of_records(self, values: Floats) -> Floats:
-        return values if self.is_plain and len(self.records) == len(values) else values[self.records]
+        return values if self._is_whole else values[self.records]
 
     def _shared(self, records: Indices) -> tuple[Indices, Mask]:
         """Which of these have the time of the one before, and whether each of those lies elsewhere."""

@@ -55,7 +55,7 @@ def valid_sigma0(extract: Extract) -> dict[str, Ordered]:
 
 def off_ocean(surface: Floats) -> Mask:
     """A record with no surface type may be over ocean."""
-    off: Mask = (surface != OCEAN) & ~np.isnan(surface)
+    off: Mask = (surface < OCEAN) | (surface > OCEAN)
     return off
 
 
@@ -82,9 +82,9 @@ def rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings)
 def _all_timed(ordered: Ordered, name: ProductName) -> Ordered:
     """A record with no time is there all the same: between its neighbours, or else where the name says."""
     time, (start_s, stop_s) = ordered.track.time_s, span_s(name)
-    if ordered.is_plain and start_s - WILD_S < time[0] and time[-1] < stop_s + WILD_S:
-        return ordered
-    known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S) & (not ordered.is_coarse))
+    known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S))
+    if len(known) and ordered.is_coarse:
+        known = known[:0]
     if len(known) == len(time):
         return ordered
     if len(known):
@@ -100,8 +100,8 @@ def _all_timed(ordered: Ordered, name: ProductName) -> Ordered:
 
 def _stretches(name: ProductName, mode: str, ordered: Ordered) -> Iterator[StretchRow]:
     time, surface = ordered.time_s, ordered.of_records(ordered.track.surface)
-    land = off_ocean(surface)
-    holes = _holes(time, ordered.spacing_s)
+    ocean, land = surface == OCEAN, off_ocean(surface)
+    holes = _holes(ordered.steps_s, ordered.spacing_s)
     firsts = np.union1d(np.r_[0, holes], _coasts(land))
     ends = np.r_[firsts[1:], len(time)]
     last_s = time[ends - 1]
@@ -115,14 +115,13 @@ def _stretches(name: ProductName, mode: str, ordered: Ordered) -> Iterator[Stret
             start_s=float(time[first]),
             stop_s=stop_s,
             n_valid=end - first,
-            n_ocean=int(np.count_nonzero(surface[first:end] == OCEAN)),
+            n_ocean=int(np.count_nonzero(ocean[first:end])),
             n_land=int(np.count_nonzero(land[first:end])),
         )
 
 
-def _holes(time_s: Floats, spacing_s: float) -> Indices:
+def _holes(steps: Floats, spacing_s: float) -> Indices:
     """The records that follow a hole."""
-    steps = np.diff(time_s)
     found = np.flatnonzero(steps > spacing_s + max(spacing_s / 2, LEAST_HOLE_S))
     n_long = int(np.count_nonzero(steps[found] >= LONG_HOLE_S))
     return found[np.argsort(-steps[found], kind="stable")[: n_long + MOST_SHORT_HOLES]] + 1

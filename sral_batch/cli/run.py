@@ -12,6 +12,7 @@ from sral_batch import atomic
 from sral_batch.cli import options
 from sral_batch.errors import RunError
 from sral_batch.execution.collector import importing
+from sral_batch.pipeline.standby import stand_by
 from sral_batch.tables.verdicts import NEEDS_ATTENTION
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def run(
 
     A selection takes several values, repeated or separated by commas. With none, all is audited.
     """
+    stand_by()
     chosen = options.configured(
         config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
         verify_md5=verify_md5, compare=compare, satellite=satellite, baseline=baseline, platform=platform,

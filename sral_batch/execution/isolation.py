@@ -102,9 +102,12 @@ class Reader:
         except (EOFError, ConnectionError):
             return False
 
+    def hang_up(self) -> None:
+        self._pipe.close()
+
     def stop(self) -> str:
         """End the process, and say how it ended."""
-        self._pipe.close()
+        self.hang_up()
         self._process.kill()
         try:
             status = self._process.wait(5)
@@ -118,8 +121,8 @@ _idle: queue.SimpleQueue[Reader] = queue.SimpleQueue()
 
 def _forget_readers() -> None:
     """A forked child that shared its parent's readers could receive the answer to another's question."""
-    global _idle
-    _idle = queue.SimpleQueue()
+    while not _idle.empty():
+        _idle.get().hang_up()
 
 
 os.register_at_fork(after_in_child=_forget_readers)

@@ -34,7 +34,7 @@ class Track:
 
     @cached_property
     def n_no_position(self) -> int:
-        return len(self.lat) - int(np.count_nonzero((np.abs(self.lat) <= 90) & np.isfinite(self.lon)))
+        return len(self.lat) - int(np.count_nonzero((self.lat >= -90) & (self.lat <= 90) & np.isfinite(self.lon)))
 
 
 class Omission(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a rule runs, in the results folder: `python -m sral_batch.pipeline.jobs STAGE KEY THREADS`."""
+"""What a rule runs, in the results folder: `python -m sral_batch.pipeline.jobs STAGE[,STAGE] KEY THREADS`."""
 
 import os
 import sys
@@ -58,16 +58,18 @@ def _progress(index: Index, stage: str, key: str) -> Callable[[int], None]:
     return advance
 
 
-def main(stage: str, key: str, threads: str) -> None:
+def main(stages: str, key: str, threads: str) -> None:
     os.environ.update(ENVIRONMENT)
     owner.end_with_owner()
     try:
-        run_job(stage, key, int(threads), may_fork=True)
+        for stage in stages.split(","):
+            run_job(stage, key, int(threads), may_fork=True)
     except (SralBatchError, OSError) as error:
         sys.exit(f"{ERROR_PREFIX}{describe(error)}")
     except Exception as error:
         traceback.print_exc()
-        sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {layout.log_file(stage, key).absolute()})")
+        log = layout.log_file(stages.partition(",")[0], key)
+        sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {log.absolute()})")
 
 
 if __name__ == "__main__":

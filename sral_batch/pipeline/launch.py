@@ -3,7 +3,6 @@
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
 from collections import deque
@@ -18,8 +17,7 @@ from sral_batch import bundle
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.cores import available_cores
-from sral_batch.execution.home import with_a_home
-from sral_batch.pipeline import halt, layout
+from sral_batch.pipeline import halt, layout, standby
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
@@ -110,16 +108,8 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         elif not launch.extra:
             _clear_history(plan)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
-        command = [sys.executable, "-P", "-m", "snakemake", *launch.options(), "--config", f"index={index}"]
-        command += ["--ignore-incomplete", *launch.passed_on()]
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            env=with_a_home(),
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-        )
+        words = [*launch.options(), "--config", f"index={index}", "--ignore-incomplete", *launch.passed_on()]
+        process = standby.start(words, folder)
         output = _Output(None if launch.dry_run else plan.out / LOG, launch.echoes)
         reader = threading.Thread(target=output.take, args=(process.stdout,), daemon=True)
         reader.start()

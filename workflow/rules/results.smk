@@ -1,33 +1,20 @@
+# One job, since both stages load the same libraries, and a cluster would queue each.
 rule aggregate_tables:
-    """Join exactly the jobs of this run, and draw the conclusions."""
+    """Join exactly the jobs of this run, draw the conclusions, and make the report from the tables."""
     input:
         shards=RUN.index.outputs(),
     output:
-        RUN.output("tables"),
+        tables=RUN.output("tables"),
+        report=RUN.output("report"),
+        page=report(RUN.output("report", "report.html"), caption="../report/page.rst", category="Audit"),
+        cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
     log:
         RUN.log("tables"),
     resources:
         mem_mb=RUN.memory_mb("tables"),
         runtime=RUN.runtime_min("tables"),
     shell:
-        "{JOB} tables {wildcards.key} 1 2>&1 | tee {log}"
-
-
-rule draw_report:
-    """Draw the report and its figures from the tables."""
-    input:
-        tables=RUN.output("tables"),
-    output:
-        done=RUN.output("report"),
-        page=report(RUN.output("report", "report.html"), caption="../report/page.rst", category="Audit"),
-        cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
-    log:
-        RUN.log("report"),
-    resources:
-        mem_mb=RUN.memory_mb("report"),
-        runtime=RUN.runtime_min("report"),
-    shell:
-        "{JOB} report {wildcards.key} 1 2>&1 | tee {log}"
+        "{JOB} tables,report {wildcards.key} 1 2>&1 | tee {log}"
 
 
 # Snakemake deletes a job's outputs before it runs it, so the results themselves must not be outputs.

@@ -21,6 +21,8 @@ from sral_batch.tables.storage import TableWriter
 
 # A batch of products to read becomes one pack. It is all that a kill can cost, and clusters limit file counts.
 FEWEST_A_PACK = 10
+MANY_A_THREAD, FEWEST_OF_MANY = 100, 3
+"""Where the packs are nearly all full, a few small ones at the end do no harm."""
 MOST_BYTES_A_PACK = 4e9
 FEW_PACKS = 3
 """So many threads are kept busy even if their packs are small."""
@@ -41,6 +43,8 @@ def _in_reader(
 def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
     """Few batches, since each leaves a file; smaller ones at the end, so that the threads finish together."""
     fewest = min(FEWEST_A_PACK, -(-len(items) // min(threads, FEW_PACKS)))
+    if len(items) >= MANY_A_THREAD * threads:
+        fewest = FEWEST_OF_MANY
     batches, first = list[Sequence[Item]](), 0
     while first < len(items):
         left = len(items) - first
