@@ -9,6 +9,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import making_level2
 import pandas as pd
 import pytest
 from pytest import approx
@@ -23,7 +24,8 @@ from running import ROOT, SRAL, assert_same_tables, audit, call, here, sral, sum
 
 pytestmark = pytest.mark.released
 
-COMMIT = "3cef1f6a142188bb3ac8647487c813d1fd4094a7"
+FIRST_RESULTS = "3cef1f6a142188bb3ac8647487c813d1fd4094a7"
+FIRST_EXTRACTS = "878c5c0a372bdc7b0e2b107c5380279702cf8471"
 OPTIONS = ("--site", "uyuni", "--records")
 SCALE_FACTOR = "scale_factor_ku_l1b_echo_sar_ku"
 
@@ -40,14 +42,17 @@ class Release:
         return self.python(*SRAL[1:], *words)
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
+def installed(commit, folder):
     """The release alone, in front of today's dependencies."""
-    release = Release(tmp_path_factory.mktemp("release"))
-    site = release.folder / "site"
-    call([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, f"git+{ROOT.as_uri()}@{COMMIT}"])
+    release, site = Release(folder), folder / "site"
+    call([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, f"git+{ROOT.as_uri()}@{commit}"])
     assert release.python("-c", "import sral_batch; print(sral_batch.__file__)").startswith(str(site))
     return release
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    return installed(FIRST_RESULTS, tmp_path_factory.mktemp("release"))
 
 
 @dataclass(frozen=True)
@@ -175,3 +180,23 @@ def test_its_config_flags_and_api_are_still_known(release, stored):
         assert then <= today, command
     names = json.loads(release.python("-c", "import json, sral_batch; print(json.dumps(sral_batch.__all__))"))
     assert set(names) <= set(sral_batch.__all__)
+
+
+def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
+    out, options = tmp_path / "results", ("--level", "L1B,L2")
+    folders = [product(archive, bias=0.2), product(archive, 100), product(archive, 100, tail="MR1_R_NT_G62", bias=0.46)]
+    making.edit(folders[1], "alt_l1b_echo_plrm", slice(3, 9), to=making.FILL)
+    folders.append(making_level2.product(archive))
+    installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out, *options)
+    then, packs = sral_batch.load_tables(out), snapshot(out / "extracts")
+    assert len(then["pairs"]) and len(then["level2_offsets"]) and len(then["findings"])
+
+    for file in archive.glob("*/*.nc"):
+        making.spoil(file)
+    sral("run", archive, "--out", out, *options, "--fail-on", "new", "--", "--set-resources", "draw_report:mem_mb=9")
+    assert summary(out)["n_products_read"] == 0 and snapshot(out / "extracts") == packs
+    assert_same_tables(out, then)
+
+    product(archive, 200)
+    here("run", archive, "--out", out, *options)
+    assert pd.read_parquet(out / "extracts")["product"].nunique() == len(folders) + 1
