@@ -81,11 +81,14 @@ def n_records(extract: Extract) -> int:
 def put_on_grid(extract: Extract) -> None:
     """Round a fresh extract to what the store will give back, so that a first run and a later one agree to the bit.
 
-    It is done in place, since a copy would double a reader's memory.
+    It is done in place, since a copy would double a reader's memory. The arrays are read-only from then on: they are
+    stored only after their audit.
     """
-    for *_, arrays in _blocks(extract):
-        for key, values in arrays.items():
-            _round(values, FIELDS[key])
+    held = [each for *_, arrays in _blocks(extract) for each in arrays.items()]
+    for key, values in held:
+        _round(values, FIELDS[key])
+    for _, values in held:
+        values.flags.writeable = False
 
 
 def _round(values: Floats, stored: Stored) -> None:
