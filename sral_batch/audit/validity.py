@@ -82,9 +82,9 @@ def rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings)
 def _all_timed(ordered: Ordered, name: ProductName) -> Ordered:
     """A record with no time is there all the same: between its neighbours, or else where the name says."""
     time, (start_s, stop_s) = ordered.track.time_s, span_s(name)
-    known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S))
-    if len(known) and ordered.is_coarse:
-        known = known[:0]
+    if ordered.is_plain and start_s - WILD_S < time[0] and time[-1] < stop_s + WILD_S:
+        return ordered
+    known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S) & (not ordered.is_coarse))
     if len(known) == len(time):
         return ordered
     if len(known):
