@@ -92,8 +92,10 @@ def put_on_grid(extract: Extract) -> None:
 
 
 def _round(values: Floats, stored: Stored) -> None:
+    if stored.per_unit not in (None, 1):
+        values *= stored.per_unit
     if stored.per_unit:
-        np.rint(values if stored.per_unit == 1 else np.multiply(values, stored.per_unit, out=values), out=values)
+        np.rint(values, out=values)
     limit = min(2.0**52, 2.0 ** (stored.kind.bit_width - 1) - 1) if stored.per_unit else np.inf
     least = values.min(initial=1)
     # The checksum would tell one NaN from another, and -0 from 0.
