@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import inputs
+from benchmarks.archives import Archives
 from benchmarks.cases import HERE, Bench
-from benchmarks.shelf import Shelf
 from sral_batch.bundle import PACKAGE
 
 CASES = (
@@ -47,11 +47,11 @@ def main() -> None:
     compileall.compile_dir(PACKAGE, quiet=1)  # As pip does, and as a first run does where it may.
     with tempfile.TemporaryDirectory() as scratch:
         top = (options.keep or Path(scratch)).absolute()
-        shelf = Shelf(top / "inputs", options.records, options.product)
+        archives = Archives(top / "inputs", options.records, options.product)
         for case in options.cases:
             print(f"{case}: {getattr(Bench, case).__doc__}", flush=True)
             folder = top / "runs" / case
-            run = getattr(Bench(shelf, folder, options), case)()
+            run = getattr(Bench(archives, folder, options), case)()
             if not options.prepare:
                 shutil.rmtree(folder, ignore_errors=True)
                 folder.mkdir(parents=True)

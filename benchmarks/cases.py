@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import inputs
+from benchmarks.archives import Archives
 from benchmarks.measuring import Cost, measure
 from benchmarks.multiplying import multiply
-from benchmarks.shelf import Shelf
 from sral_batch import load_tables
 
 HERE = Path(__file__).parent
@@ -35,7 +35,7 @@ def files_in(folder: Path) -> list[Path]:
 class Bench:
     """A case takes its inputs from the shelf, and returns what measures them."""
 
-    shelf: Shelf
+    archives: Archives
     folder: Path
     """Empty at the start of each case."""
     options: argparse.Namespace
@@ -88,12 +88,12 @@ class Bench:
 
     def cycle(self) -> Callable[[], None]:
         """A cycle of half orbits in folders: the whole command with its extracts and report, then judged again"""
-        archive = self.shelf.folders(self.options.products)
+        archive = self.archives.folders(self.options.products)
         return lambda: self._against_plain(archive, self._plain(archive).wall_s if self.options.plain else None)
 
     def zips(self) -> Callable[[], None]:
         """Zipped half orbits, against unzipping and then the plain script; then judged again"""
-        archive, unpacked = self.shelf.zips(self.options.zips), self.folder / "unzipped"
+        archive, unpacked = self.archives.zips(self.options.zips), self.folder / "unzipped"
 
         def baseline_s() -> float:
             script = 'printf "%s\\0" "$1"/*.zip | xargs -0 -P "$3" -I {} "$4" -m zipfile -e {} "$2"'
@@ -107,12 +107,12 @@ class Bench:
 
     def zipped_cycle(self) -> Callable[[], None]:
         """A whole cycle of zips, then judged again"""
-        archive = self.shelf.linked_zips(self.options.products)
+        archive = self.archives.linked_zips(self.options.products)
         return lambda: self._against_plain(archive, None)
 
     def pairs(self) -> Callable[[], None]:
         """Two processings of a cycle: what comparing them adds to auditing both"""
-        archive = self.shelf.twins(self.options.products)
+        archive = self.archives.twins(self.options.products)
 
         def run() -> None:
             alone = self._first_run("audit both", archive, "--no-compare")
@@ -126,7 +126,7 @@ class Bench:
 
     def nights(self) -> Callable[[], None]:
         """A cycle that arrives over many nightly runs: the files that it leaves"""
-        products, archive = sorted(self.shelf.folders(self.options.products).iterdir()), self.folder / "archive"
+        products, archive = sorted(self.archives.folders(self.options.products).iterdir()), self.folder / "archive"
 
         def run() -> None:
             seconds = []
@@ -142,7 +142,7 @@ class Bench:
     def spread(self) -> Callable[[], None]:
         """The same products in one cycle, and two to a cycle"""
         count = self.options.spread
-        together, apart = self.shelf.folders(count), self.shelf.folders(count, passes_a_cycle=2)
+        together, apart = self.archives.folders(count), self.archives.folders(count, passes_a_cycle=2)
 
         def run() -> None:
             one = self._first_run(f"{count} in one cycle", together)
@@ -154,9 +154,9 @@ class Bench:
     def faulty(self) -> Callable[[], None]:
         """A clean cycle, and cycles in which every product is faulty"""
         count = self.options.products
-        clean = self.shelf.folders(count)
+        clean = self.archives.folders(count)
         kinds = {"four faults in turn": tuple(inputs.FAULTS), "noise, which no cause fits": ("noise",)}
-        archives = {label: self.shelf.faulty(count, *faults) for label, faults in kinds.items()}
+        archives = {label: self.archives.faulty(count, *faults) for label, faults in kinds.items()}
 
         def run() -> None:
             baseline = self._first_run("clean", clean)
@@ -173,7 +173,7 @@ class Bench:
         """The same number of records, in usual products and in ones ten times as long"""
         counts = {1: 10 * self.options.long, 10: self.options.long}
         archives = {
-            f"{count} products of length {times}": self.shelf.long(count, times) for times, count in counts.items()
+            f"{count} products of length {times}": self.archives.long(count, times) for times, count in counts.items()
         }
 
         def run() -> None:
@@ -184,7 +184,7 @@ class Bench:
 
     def rcs(self) -> Callable[[], None]:
         """The cross section of a half-orbit L1A"""
-        (file, packed), table, powers = self.shelf.l1a(), self.folder / "rcs.parquet", self.folder / "pu.npy"
+        (file, packed), table, powers = self.archives.l1a(), self.folder / "rcs.parquet", self.folder / "pu.npy"
 
         def run() -> None:
             print(f"  (one L1A of {file.stat().st_size / 1e9:.2f} GB)")
@@ -210,7 +210,7 @@ class Bench:
     def memory(self) -> Callable[[], None]:
         """The plan, tables and report of a mission that is all faulty, from one cycle's jobs copied to the others"""
         count = 2 * 10 * 770 * self.options.tens  # Two satellites, with one cycle in ten a reprocessing.
-        archive = self.shelf.mission(count, all_faulty=True)
+        archive = self.archives.mission(count, all_faulty=True)
 
         def run() -> None:
             self._run("the first cycle", archive, "--cycles", inputs.FIRST_CYCLE)
@@ -225,7 +225,7 @@ class Bench:
         return run
 
     def _mission(self, all_faulty: bool) -> Callable[[], None]:
-        archives = {count: self.shelf.mission(count, all_faulty) for count in self.options.mission}
+        archives = {count: self.archives.mission(count, all_faulty) for count in self.options.mission}
         store = ("--extracts", self.options.extracts) if self.options.extracts else ()
 
         def run() -> None:

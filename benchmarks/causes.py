@@ -15,12 +15,13 @@ import numpy as np
 
 from sral_batch.archive.names import known_name
 from sral_batch.audit.causes.diagnosis import diagnose
-from sral_batch.audit.judgement import judge
+from sral_batch.audit.verdict import judge
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.extract import Extract, Records
+from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
-from sral_batch.physics.budget import MODES, Floats, Mode
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import MODES, Mode
 from sral_batch.reading.header import Header
 
 SETTINGS = AuditSettings(load_calibrations())

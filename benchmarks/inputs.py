@@ -178,8 +178,8 @@ def _track(index: int, satellite: str, all_faulty: bool) -> Specification:
     return (
         replace(spec, bias_db=0.2),
         replace(spec, bias_db=RANDOM.uniform(0.6, 3)),
-        replace(spec, spikes_db={7: 0.9, 311: -2.0}),
-        replace(spec, spikes_db=dict(enumerate(RANDOM.normal(0, 0.2, spec.n_records)))),
+        replace(spec, spikes_db={"sar": {7: 0.9, 311: -2.0}}),
+        replace(spec, spikes_db={"sar": dict(enumerate(RANDOM.normal(0, 0.2, spec.n_records)))}),
     )[index % 4]
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 KINDS = {
-    "execution.reader": "reader",
+    "execution.readers": "reader",
     "jobs tables": "tables and report",
     "jobs publish": "publish",
     "pipeline.jobs": "shard job",

@@ -14,11 +14,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from benchmarks.inputs import FIRST_CYCLE
-from sral_batch import atomic, typed
+from sral_batch import atomic, layout, typed
 from sral_batch.config.files import load_config
 from sral_batch.extracts.packs import PackWriter
 from sral_batch.extracts.store import Store, draft_path
-from sral_batch.pipeline import layout
 from sral_batch.pipeline.index import Index
 from sral_batch.pipeline.plan import make_plan, read_outcome
 from sral_batch.simulate import orbit
@@ -82,5 +81,5 @@ def _copy_entries(store: Store, products: list[str], cycle: int) -> None:
         pack = PackWriter(draft_path(store.folder, "benchmark"))
         for entry in (store.entries[product][0] for product in products[first : first + A_PACK]):
             names = {"product": _later(entry.product, cycle), "file": _later(entry.file, cycle)}
-            pack.add_entry(entry._replace(**names, place=entry.place._replace(pack=pack.name)))
+            pack.add_entry(entry._replace(**names, location=entry.location._replace(pack=pack.name)))
         pack.commit()

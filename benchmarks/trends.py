@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sral_batch.conclusions.series.fit import YEAR_S, fit_series
-from sral_batch.physics.budget import Floats
+from sral_batch.physics.arrays import Floats
+from sral_batch.trends.changepoints import YEAR_S, fit_series
 
 DAY_S = 86400.0
 MIN_STEP_DB = 0.03
@@ -60,7 +60,9 @@ def wander(random: np.random.Generator, time_s: Floats, size_db: float, memory_s
     return np.array(values)
 
 
-def simulated(random: np.random.Generator, time_s: Floats, white_db: float, wander_db: float, steps: bool) -> Simulated:
+def simulated(
+    random: np.random.Generator, time_s: Floats, white_db: float, red_noise_db: float, steps: bool
+) -> Simulated:
     """Saturating ageing, a yearly cycle, noise, three bad products and steps of 0.04 to 0.06 dB, stored to 0.01 dB."""
     height, lasting = random.uniform(0.8, 2), random.uniform(1.5, 4)
 
@@ -69,7 +71,7 @@ def simulated(random: np.random.Generator, time_s: Floats, white_db: float, wand
 
     n = len(time_s)
     values = ageing_db(time_s) + random.uniform(0, 0.02) * np.sin(2 * np.pi * (time_s / YEAR_S + random.random()))
-    values += random.random() + random.normal(0, white_db, n) + wander(random, time_s, wander_db)
+    values += random.random() + random.normal(0, white_db, n) + wander(random, time_s, red_noise_db)
     parts = np.array_split(np.arange(n), 4 if n > 100 else 1) if steps else []
     sizes = {
         int(random.choice(part[4:-4])): random.choice([-1, 1]) * random.choice([0.04, 0.05, 0.06]) for part in parts
@@ -99,12 +101,12 @@ class Score:
     def add(self, series: Simulated) -> None:
         time_s, fit = series.time_s, fit_series(series.time_s, series.value_db, MIN_STEP_DB)
         slopes, mean = fit.slopes(cycles := np.arange(13 * DAY_S, time_s[-1], 27 * DAY_S)), fit.mean_slope()
-        assert fit.sight and slopes and mean
+        assert fit.detection_limit and slopes and mean
         unmatched = list(fit.steps)
         for at, size in series.steps.items():
             match = next((step for step in unmatched if step.before - 1 <= at <= step.after + 1), None)
             self.found.append(match is not None)
-            if abs(size) >= fit.sight.anywhere_db:
+            if abs(size) >= fit.detection_limit.anywhere_db:
                 self.claimed.append(match is not None)
             if match:
                 unmatched.remove(match)
@@ -115,7 +117,7 @@ class Score:
         true_mean = np.ptp(series.ageing_db(time_s)) / time_s[-1] * YEAR_S
         self.mean_covered.append(abs(mean[0] - true_mean) <= 3 * mean[1])
         self.errors.append(float(np.median(slopes[1])))
-        self.sights.append(fit.sight.typical_db)
+        self.sights.append(fit.detection_limit.typical_db)
 
 
 def main(runs: int) -> None:

@@ -9,18 +9,18 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from sral_batch import datasets
+from sral_batch import datasets, layout
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
-from sral_batch.config.limits import Limits
-from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings
+from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings, Limits
 from sral_batch.errors import UsageError
 from sral_batch.physics import budget, cross_section
-from sral_batch.physics.budget import MODES, Constants, LearntConstants, Mode, Values
+from sral_batch.physics.arrays import Values
+from sral_batch.physics.budget import Constants, LearntConstants
 from sral_batch.physics.calibration import DEFAULT_TARGET
-from sral_batch.pipeline import layout
-from sral_batch.pipeline.single import read_single
+from sral_batch.physics.channels import PLRM, Mode, channel_of
+from sral_batch.pipeline.one_product import read_one_product
 from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 
@@ -39,7 +39,7 @@ def open_product(
     keys on limits and remote archives count.
     """
     mode = _mode(mode)
-    extract, _ = read_single(
+    extract, _ = read_one_product(
         path, AuditSettings(load_calibrations(), limits=_limits(config)), as_in_a_run=False
     ).judged()
     if mode not in extract.modes:
@@ -64,7 +64,7 @@ def corrected_sigma0(
     `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset.
     """
     settings = _settings(config, calibrations, target_calibration=target)
-    extract, judgements = read_single(path, settings, as_in_a_run=False).judged()
+    extract, judgements = read_one_product(path, settings, as_in_a_run=False).judged()
     return datasets.corrected_sigma0(extract, judgements, settings, variable)
 
 
@@ -86,8 +86,8 @@ def scale_factor_db(
     and leaves a lazy array lazy. `calibrations` names a file of further constants.
     """
     mode = _mode(mode)
-    if mode == "sar" and speed_m_s is None:
-        raise UsageError("the SAR scale factor needs speed_m_s")
+    if channel_of(mode).needs_speed and speed_m_s is None:
+        raise UsageError(f"the {mode.upper()} scale factor needs speed_m_s")
     constants = _constants(calibration, satellite, side, mode, calibrations)
     learnt = " (learnt)" if isinstance(constants, LearntConstants) else ""
     values = budget.scale_factor_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db)
@@ -131,7 +131,7 @@ def rcs_dbsqm(
     calibrations: PathLike | None = None,
 ) -> Values:
     """Equations 18 to 20: the radar cross section from the PLRM power 10 log10 Pu."""
-    constants = _constants(calibration, satellite, side, "plrm", calibrations)
+    constants = _constants(calibration, satellite, side, PLRM.mode, calibrations)
     scale = cross_section.scale_rcs_dbsqm(constants, altitude_m, agc_db, sig0_cal_db)
     return _labelled(budget.sigma0_db(pu_db, scale, atmosphere_db), "rcs_dbsqm", "dBsqm", "Radar cross section")
 
@@ -159,7 +159,7 @@ def audit_product(
 ) -> pd.DataFrame:
     """One product's rows of the products table. A broken product gives an `unreadable` row, as in a run."""
     settings = _settings(config, calibrations, tolerance_db=tolerance_db, target_calibration=target_calibration)
-    return frame_of_rows("products", [mode.row for mode in read_single(path, settings).audit(settings).modes])
+    return frame_of_rows("products", [mode.row for mode in read_one_product(path, settings).audit(settings).modes])
 
 
 def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
@@ -184,10 +184,7 @@ def _limits(config: PathLike | None) -> Limits:
 
 
 def _mode(mode: str) -> Mode:
-    spelt = next((each for each in MODES if each == str(mode).strip().lower()), None)
-    if spelt is None:
-        raise UsageError(f"mode must be 'sar' or 'plrm', not {mode!r}")
-    return spelt
+    return channel_of(str(mode).strip().lower()).mode
 
 
 def _constants(calibration: str, satellite: str, side: str, mode: Mode, file: PathLike | None) -> Constants:

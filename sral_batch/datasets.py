@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sral_batch.audit import level2
 from sral_batch.audit.declared import declare
-from sral_batch.audit.geography import SURFACES
-from sral_batch.audit.judgement import Judgement
+from sral_batch.audit.statistics import SURFACES
+from sral_batch.audit.verdict import Judgement
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
-from sral_batch.extracts.extract import Extract, Track
-from sral_batch.physics.budget import Mode
-from sral_batch.reading import decoding
+from sral_batch.extracts.model import Extract, Track
+from sral_batch.level2 import offsets
+from sral_batch.physics.channels import Mode
+from sral_batch.reading import cf
 from sral_batch.tables.columns import COLUMNS
 
 Variable = tuple[str, NDArray[Any], dict[str, Any]]
@@ -55,7 +55,7 @@ def corrected_sigma0(
     product = extract.name.product
     if extract.name.level != "L2":
         raise UsageError(f"{product} is an {extract.name.level} product, which holds no sigma0: give a Level-2 one")
-    rows = {row["variable"]: row for row in level2.offsets(extract, judgements, settings)}
+    rows = {row["variable"]: row for row in offsets.sigma0_offsets(extract, judgements, settings)}
     if variable not in rows:
         raise UsageError(f"{product} has no Ku-band sigma0 {variable!r}; it has {', '.join(rows) or 'none'}")
     row, sigma0 = rows[variable], extract.sigma0[variable]
@@ -87,7 +87,7 @@ def corrected_sigma0(
 
 
 def _coordinates(track: Track) -> dict[str, Variable]:
-    time = ("time", decoding.to_datetime64(track.time_s), {"standard_name": "time", "long_name": "Time (UTC)"})
+    time = ("time", cf.to_datetime64(track.time_s), {"standard_name": "time", "long_name": "Time (UTC)"})
     return {"time": time, "lat": _described("lat", track.lat), "lon": _described("lon", track.lon)}
 
 

@@ -1,6 +1,56 @@
-"""The errors that sral-batch raises on purpose. Each message names its cause in plain words."""
+"""The errors that sral-batch raises on purpose, and the codes that say why a product was not audited."""
 
 import errno
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Reason(StrEnum):
+    """Why a product or file could not be read or audited: the column `reason` of `products` and `problems`."""
+
+    meaning: str
+    """Its line in the manual."""
+
+    def __new__(cls, code: str, meaning: str = "") -> "Reason":
+        reason = str.__new__(cls, code)
+        reason._value_, reason.meaning = code, meaning
+        return reason
+
+    NO_ACCESS = "no_access", "The file cannot be opened, or the folder cannot be listed"
+    DANGLING_LINK = "dangling_link", "A link leads to something that does not exist"
+    EMPTY_FILE = "empty_file", "The file has no bytes"
+    UNKNOWN_FORMAT = "unknown_format", "It is no netCDF file, zip or tar: a saved web page, for example"
+    UNSUPPORTED_FORMAT = "unsupported_format", "It is split, encrypted, or packed in a way that is not supported"
+    TRUNCATED = "truncated", "The file, or the zip or tar around it, ends early"
+    DAMAGED = "damaged", "Its bytes fail a checksum, or cannot be decoded"
+    NO_MEASUREMENT_FILE = "no_measurement_file", "The folder, zip or tar holds no netCDF measurement file"
+    AMBIGUOUS = "ambiguous", "A zip or tar holds several files that could be this product's"
+    WRONG_TYPE = "wrong_type", "It is another kind of product than its name says"
+    MISSING_VARIABLE = "missing_variable", "A variable that is needed is absent"
+    BAD_VARIABLE = "bad_variable", "A variable has the wrong shape or type"
+    TOO_LARGE = "too_large", "It is past a limit of size, such as `max_unpacked_gb` or `max_records`"
+    TIMED_OUT = "timed_out", "Reading it took longer than `max_seconds`"
+    CRASHED = "crashed", "It crashed its reader process twice"
+    MD5_MISMATCH = "md5_mismatch", "Its MD5 is not the one in its manifest"
+    BAD_MANIFEST = "bad_manifest", "Its manifest is not valid XML, or declares entities"
+    UNIDENTIFIED = "unidentified", "Neither its file name nor its header names a product"
+    HIDES_PRODUCTS = "hides_products", "A zip or tar bears one product's name, and also holds others"
+    UNFETCHED = "unfetched", "The download failed this time"
+    CHANGED = "changed", "The file has changed since its audit"
+    REMOVED = "removed", "It has left the archive, and its extract does not hold what is needed"
+    EXTRACT_LOST = "extract_lost", "It has left the archive, and its extract is missing or damaged"
+    NO_VALID_RECORD = "no_valid_record", "The mode is absent or empty, or all its records have a fill value"
+    NO_CONSTANTS = "no_constants", "No calibration has constants for its satellite, side and mode"
+    NO_ENHANCED_FILE = "no_enhanced_file", "Level 2 without the enhanced file, which alone has the scale factor"
+    LRM = "lrm", "Its Level-2 records are in LRM, which the note does not cover"
+    NO_SPEED = "no_speed", "Its Level-2 records are too isolated to give a speed"
+
+
+class Failure(NamedTuple):
+    """Why something could not be read: a code for programs, and a sentence for people."""
+
+    reason: Reason
+    message: str
 
 
 class SralBatchError(Exception):
@@ -16,7 +66,19 @@ class UsageError(SralBatchError, ValueError):
 
 
 class UnreadableProduct(SralBatchError):
-    """A product is broken, or is not what its name says."""
+    """A product is broken, or is not what its name says. `reason` is the code that the products table would give."""
+
+    def __init__(self, *args: object, reason: Reason = Reason.DAMAGED) -> None:
+        super().__init__(*args)
+        self.reason = reason
+
+    @classmethod
+    def of(cls, failure: Failure) -> "UnreadableProduct":
+        return cls(failure.message, reason=failure.reason)
+
+    @property
+    def failure(self) -> Failure:
+        return Failure(self.reason, str(self))
 
 
 class Unfetched(SralBatchError):
@@ -32,5 +94,5 @@ def is_disk_full(error: BaseException) -> bool:
 
 
 def describe(error: SralBatchError | OSError) -> str:
-    """One line for the terminal or a log."""
+    """An error as one line for the terminal or a log."""
     return f"the disk is full: {error}" if is_disk_full(error) else str(error)

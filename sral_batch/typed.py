@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass
 from datetime import datetime
+from enum import EnumType
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -68,6 +69,8 @@ def _restorer(kind: Any) -> Callable[[Any], Any]:
         return lambda content: origin(map(inner, content))
     if origin is tuple:
         return _in_turn(tuple, parts)
+    if isinstance(kind, EnumType):
+        return kind
     if kind is datetime:
         return datetime.fromisoformat
     if hasattr(kind, "from_json"):

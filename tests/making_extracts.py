@@ -7,7 +7,7 @@ import numpy as np
 from sral_batch.archive.names import known_name
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.extract import Extract, Records
+from sral_batch.extracts.model import Extract, Records
 from sral_batch.reading.header import Header
 
 import making

@@ -18,10 +18,10 @@ import pandas as pd
 import pytest
 
 import sral_batch
-from sral_batch import cli
+from sral_batch import cli, layout
 from sral_batch.config.files import load_config
 from sral_batch.errors import RunError, SralBatchError, describe
-from sral_batch.pipeline import jobs, launch, layout, publish
+from sral_batch.pipeline import jobs, launch, publish
 from sral_batch.pipeline.session import audit_session
 from sral_batch.tables.schemas import TABLES
 
@@ -56,7 +56,7 @@ def here(*words, status=0, cwd=".", draw=False):
         )
         stack.enter_context(mock.patch.object(launch, "run_snakemake", _in_place_of_snakemake))
         if not draw:
-            stack.enter_context(mock.patch("sral_batch.pipeline.stages.report.write_report", _blank_report))
+            stack.enter_context(mock.patch("sral_batch.pipeline.stages.tables.write_report", _blank_report))
         with pytest.raises(SystemExit) as ended:
             cli.main()
     printed.seek(0)

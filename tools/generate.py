@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sral_batch.config.files import config_schema, default_text, ordered_keys, starter_config
 from sral_batch.config.model import Config
+from sral_batch.errors import Reason
 from sral_batch.tables.columns import COLUMNS, Column
 from sral_batch.tables.schemas import OTHER_TABLES, TABLES
 
@@ -27,11 +28,13 @@ def table_reference() -> Iterator[str]:
     header = ("| column | type | unit | meaning |", "|---|---|---|---|")
     for name, table in (TABLES | OTHER_TABLES).items():
         shared = [key for key, column in table.columns.items() if COLUMNS.get(key) == column]
-        yield from (f"## {name}", "", f"A row per {table.row}.", "")
+        yield from (f"## {name}", "", table.description, "")
         if shared:
             yield from (", ".join(f"`{key}`" for key in shared), "")
         if own := [_column_row(key, column) for key, column in table.columns.items() if key not in shared]:
             yield from (*header, *own, "")
+    yield from ("## Reasons", "", "The codes in the column `reason` of `products` and `problems`.", "")
+    yield from ("| reason | meaning |", "|---|---|", *(f"| `{reason}` | {reason.meaning} |" for reason in Reason), "")
     yield from ("## Shared columns", "", *header)
     yield from (_column_row(name, COLUMNS[name]) for name in sorted(COLUMNS))
 

@@ -10,25 +10,24 @@ from itertools import chain, tee
 from pathlib import Path, PurePosixPath
 
 from sral_batch.archive import formats, manifest
-from sral_batch.archive.members import Member
-from sral_batch.archive.names import folder_name, known_name, parse_name
-from sral_batch.archive.sources import Source, access_problem
-from sral_batch.archive.spool import BLOCK, Bytes, FileBytes
-from sral_batch.archive.suffixes import MEASUREMENT_FILES as MEASUREMENT_FILES
-from sral_batch.archive.suffixes import (
+from sral_batch.archive.names import (
     PACKED_SUFFIXES,
     UNRANKED,
     could_be_measurement,
+    folder_name,
     is_litter,
     is_promising,
+    known_name,
     named_product,
+    parse_name,
     rank,
     uncompressed,
 )
-from sral_batch.archive.suffixes import is_measurement as is_measurement
-from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Pack, decompressed, format_within, spooled, unpack
-from sral_batch.config.limits import Limits
-from sral_batch.errors import UnreadableProduct
+from sral_batch.archive.sources import Source, access_problem
+from sral_batch.archive.spool import BLOCK, Bytes, FileBytes
+from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Member, Pack, decompressed, format_within, spooled, unpack
+from sral_batch.config.settings import Limits
+from sral_batch.errors import Reason, UnreadableProduct
 
 Holds = Callable[[Member], bool]
 """Whether a member that bears no product's name holds the product that is wanted. It takes a netCDF reader."""
@@ -57,10 +56,10 @@ class _Located:
 def open_file(file: str) -> FileBytes:
     try:
         if not stat.S_ISREG(os.stat(file).st_mode):
-            raise UnreadableProduct("it is not a regular file")
+            raise UnreadableProduct("it is not a regular file", reason=Reason.UNKNOWN_FORMAT)
         return FileBytes(file)
     except OSError as error:
-        raise UnreadableProduct(access_problem(file, error)) from None
+        raise UnreadableProduct.of(access_problem(file, error)) from None
 
 
 def detect(file: str) -> formats.Format:
@@ -115,7 +114,7 @@ class _Ambiguous(UnreadableProduct):
 
 def _locate(source: Source, product: str | None, limits: Limits, holds: Holds | None, stack: ExitStack) -> _Located:
     if source.problem:
-        raise UnreadableProduct(source.problem)
+        raise UnreadableProduct.of(source.problem)
     content: Bytes = stack.enter_context(closing(open_file(source.file)))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
     strays: Iterable[str] = ()
@@ -131,7 +130,7 @@ def _locate(source: Source, product: str | None, limits: Limits, holds: Holds | 
             strays = chain(strays, _strays(again, {product, member.owner}))
         beside, named = _neighbours(member, members), member.owner is not None
         file, content = member.path.name, spooled(member, limits, stack)
-    raise UnreadableProduct(TOO_DEEP)
+    raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
 
 
 def _choose(pack: Pack, product: str | None, holds: Holds | None) -> tuple[Member, list[Member]]:
@@ -155,10 +154,13 @@ def _choose(pack: Pack, product: str | None, holds: Holds | None) -> tuple[Membe
     if not own and len(candidates) > 1 and holds and (proven := list(filter(holds, candidates))):
         return min(proven, key=order), met
     if not candidates:
-        raise UnreadableProduct(f"the {pack.kind} holds no netCDF measurement file")
+        raise UnreadableProduct(f"the {pack.kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE)
     best, *others = sorted(candidates, key=order)
     if others and order(others[0]) == order(best) and not (own and order(best) != UNRANKED):
-        raise _Ambiguous(f"the {pack.kind} holds {len(candidates)} netCDF files, and none is known as this product's")
+        raise _Ambiguous(
+            f"the {pack.kind} holds {len(candidates)} netCDF files, and none is known as this product's",
+            reason=Reason.AMBIGUOUS,
+        )
     return best, met
 
 

@@ -5,10 +5,19 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sral_batch.archive.names import ProductName, folder_name
+from sral_batch.archive.names import (
+    ProductName,
+    could_be_measurement,
+    folder_name,
+    is_litter,
+    is_passed_over,
+    named_product,
+    product_files,
+)
 from sral_batch.archive.sources import Source
-from sral_batch.archive.suffixes import could_be_measurement, is_litter, is_passed_over, named_product, product_files
-from sral_batch.errors import UsageError
+from sral_batch.errors import Failure, Reason, UsageError
+
+NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no netCDF measurement file")
 
 
 class Found(NamedTuple):
@@ -20,7 +29,7 @@ class Problem(NamedTuple):
     """Something that may hide products, and that no product's row can report."""
 
     path: str
-    message: str
+    failure: Failure
 
 
 @dataclass
@@ -33,14 +42,18 @@ class Listing:
     """The real places that the archive takes up: itself, and the folders that it links to."""
 
 
-def list_archive(archive: str, excluded: Iterable[str] = ()) -> Listing:
-    """Everything below a folder, or one product. Links are followed, and each folder is entered once."""
+def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None = None) -> Listing:
+    """Everything below a folder, or one product. Links are followed, and each folder is entered once.
+
+    `subject` is what error messages call it, if not "the archive PATH".
+    """
+    subject = subject or f"the archive {archive}"
     try:
         os.stat(archive)
     except FileNotFoundError:
-        raise UsageError(f"the archive {archive} does not exist") from None
+        raise UsageError(f"{subject} does not exist") from None
     except OSError as error:
-        raise UsageError(f"the archive {archive} cannot be reached: {error.strerror}") from None
+        raise UsageError(f"{subject} cannot be reached: {error.strerror}") from None
     listing = Listing(roots={os.path.realpath(archive)})
     if not os.path.isdir(archive):
         parent = folder_name(os.path.basename(os.path.dirname(archive)))
@@ -59,8 +72,8 @@ def list_archive(archive: str, excluded: Iterable[str] = ()) -> Listing:
             inner = _enter(listing, folder, entered)
         except OSError as error:
             if folder == archive:
-                raise UsageError(f"the archive {archive} cannot be listed: {error.strerror}") from None
-            problem = f"the folder cannot be listed: {error.strerror}"
+                raise UsageError(f"{subject} cannot be listed: {error.strerror}") from None
+            problem = Failure(Reason.NO_ACCESS, f"the folder cannot be listed: {error.strerror}")
             if name := folder_name(os.path.basename(folder)):
                 listing.found.append(Found(name, Source(folder, problem=problem)))
             else:
@@ -108,7 +121,7 @@ def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEn
             _take_file(listing, entry.path)
     sources = [Source.of(os.path.join(folder, file)) for file in product_files(name, [entry.name for entry in files])]
     if not sources and not nested:
-        sources = [Source(folder, problem="the folder holds no netCDF measurement file")]
+        sources = [Source(folder, problem=NO_MEASUREMENT_FILE)]
     listing.found += [Found(name, source) for source in sources]
     return nested
 

@@ -5,8 +5,8 @@ import tarfile
 from collections.abc import Callable
 from typing import Literal
 
-from sral_batch.archive.suffixes import COMPRESSED_SUFFIXES, TAR_SUFFIXES, could_be_measurement, uncompressed
-from sral_batch.errors import UnreadableProduct
+from sral_batch.archive.names import COMPRESSED_SUFFIXES, TAR_SUFFIXES, could_be_measurement, uncompressed
+from sral_batch.errors import Reason, UnreadableProduct
 
 Compression = Literal["gzip", "bzip2", "xz"]
 Format = Literal["netcdf", "zip", "tar", "unsupported", Compression]
@@ -80,12 +80,13 @@ def refusal(head: bytes, file: str) -> UnreadableProduct:
     for signature, (what, command) in UNSUPPORTED.items():
         if head.startswith(signature):
             return UnreadableProduct(
-                f"it is {what}, which is not supported: unpack it ({command}), or pack it as a zip"
+                f"it is {what}, which is not supported: unpack it ({command}), or pack it as a zip",
+                reason=Reason.UNSUPPORTED_FORMAT,
             )
     if not head:
-        return Unrecognised("the file is empty")
+        return Unrecognised("the file is empty", reason=Reason.EMPTY_FILE)
     if is_part(file):
-        return UnreadableProduct(SPLIT)
+        return UnreadableProduct(SPLIT, reason=Reason.UNSUPPORTED_FORMAT)
     if could_be_measurement(file):
         expected, advice = "a netCDF file", ""
     elif file.lower().endswith(".zip") or named_as_tar(file):
@@ -93,5 +94,7 @@ def refusal(head: bytes, file: str) -> UnreadableProduct:
     else:
         expected, advice = "a netCDF file, a zip or a tar", "; unpack it, or move it away if it is no product"
     if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<", b"{")):
-        return Unrecognised(f"it is a web page or a server's error message, saved as {expected}")
-    return Unrecognised(f"it is not {expected}: it begins with {head[:8]!r}{advice}")
+        return Unrecognised(
+            f"it is a web page or a server's error message, saved as {expected}", reason=Reason.UNKNOWN_FORMAT
+        )
+    return Unrecognised(f"it is not {expected}: it begins with {head[:8]!r}{advice}", reason=Reason.UNKNOWN_FORMAT)

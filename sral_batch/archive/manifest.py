@@ -9,7 +9,7 @@ from xml.parsers.expat import ExpatError
 
 from defusedxml import DefusedXmlException, minidom
 
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Reason, UnreadableProduct
 
 NAME = "xfdumanifest.xml"
 MAX_SIZE = 16_000_000
@@ -36,7 +36,7 @@ def md5(blocks: Iterable[bytes]) -> str:
 
 def check_size(size: int) -> None:
     if size > MAX_SIZE:
-        raise UnreadableProduct(f"the manifest has {size} bytes, past the limit of {MAX_SIZE}")
+        raise UnreadableProduct(f"the manifest has {size} bytes, past the limit of {MAX_SIZE}", reason=Reason.TOO_LARGE)
 
 
 def stated_md5(manifest: bytes, file: str) -> str | None:
@@ -79,9 +79,11 @@ def _parse(manifest: bytes) -> Document:
     try:
         return minidom.parseString(manifest)  # type: ignore[arg-type]
     except DefusedXmlException:
-        raise UnreadableProduct("the manifest declares XML entities, which are never expanded") from None
+        raise UnreadableProduct(
+            "the manifest declares XML entities, which are never expanded", reason=Reason.BAD_MANIFEST
+        ) from None
     except (ExpatError, LookupError, ValueError) as error:
-        raise UnreadableProduct(f"the manifest is not valid XML ({error})") from None
+        raise UnreadableProduct(f"the manifest is not valid XML ({error})", reason=Reason.BAD_MANIFEST) from None
 
 
 def _streams(document: Document) -> dict[str, Element]:

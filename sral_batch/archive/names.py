@@ -1,6 +1,7 @@
 """The 94-character name of a Sentinel-3 SRAL product."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from functools import lru_cache
 from sys import intern
@@ -111,3 +112,120 @@ def collection_baselines(collection: str | None) -> tuple[tuple[int, int], tuple
     if collection and (match := re.fullmatch(r"G(\d)(\d)", collection)):
         return (int(match[1]), int(match[2])), (int(match[1]), int(match[2]))
     return None
+
+
+NETCDF_SUFFIXES = (".nc", ".nc4")
+COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+TAR_SUFFIXES = (".tar", ".tgz", ".tbz", ".tbz2", ".txz")
+UNSUPPORTED_SUFFIXES = (".7z", ".rar", ".zipx", ".z01", ".001", ".zst", ".tzst", ".lz4", ".lz", ".lzma", ".z")
+PACKED_SUFFIXES = (".zip", *TAR_SUFFIXES, *COMPRESSED_SUFFIXES, *UNSUPPORTED_SUFFIXES)
+CHECKSUM_SUFFIXES = (
+    ".md5", ".sha", ".sha1", ".sha224", ".sha256", ".sha384", ".sha512", ".sha3", ".sha3-256", ".b2", ".b3", ".blake3",
+    ".crc", ".crc32", ".sfv", ".cksum", ".sum", ".hash", ".etag", ".sig", ".asc", ".par2", "checksum", "checksums",
+    "md5sum", "md5sums", "sha1sum", "sha1sums", "sha256sum", "sha256sums", "sha512sum", "sha512sums",
+)  # fmt: skip
+SIDECAR_SUFFIXES = (
+    *CHECKSUM_SUFFIXES,
+    # Metadata and notes
+    ".xml", ".xsd", ".json", ".geojson", ".yaml", ".yml", ".txt", ".md", ".csv", ".log", ".html", ".htm", ".pdf",
+    ".kml", ".kmz", ".gml", ".wkt", ".cdl", ".ncml", ".dmrpp", ".hdr", ".met", ".meta", ".metadata", ".meta4",
+    ".metalink", ".manifest", ".properties", ".lock", ".done", ":zone.identifier",
+    # Pictures
+    ".png", ".jpg", ".jpeg", ".gif", ".svg", ".tif", ".tiff", ".bmp", ".webp",
+    # People's own work
+    ".parquet", ".py", ".pyc", ".ipynb", ".sh",
+)  # fmt: skip
+UNFINISHED_SUFFIXES = (
+    ".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".opdownload", ".download", ".downloading",
+    ".incomplete", ".aria2", ".lftp-pget-status",
+)  # fmt: skip
+
+MEASUREMENT_FILES = {"L1B": "measurement.nc", "L1A": "measurement_l1a.nc", "L1B-S": "measurement_l1bs.nc"}
+# It has the measurement file's title and product name, and none of its variables.
+ACQUISITION_FILE = "acquisition.nc"
+# Best first: only the enhanced file has the scale factor. Collection G62 renamed them.
+_LEVEL2_FILES = tuple(
+    re.compile(rf"{word}_measurement|S3\w_SR_2_\w*?_{code}_", re.IGNORECASE)
+    for word, code in (("enhanced", "ENH"), ("standard", "STD"), ("reduced", "RED"))
+)
+UNRANKED = len(_LEVEL2_FILES)
+
+_NAME_START = re.compile(r"S3[A-Z_]_")
+_RSYNC_DRAFT = re.compile(r"\..+\.(nc|zip|tar|gz|SEN3)\.[A-Za-z0-9]{6}")
+
+
+def uncompressed(file: str) -> str:
+    """The name that gunzip and its like would leave."""
+    while file.lower().endswith(COMPRESSED_SUFFIXES):
+        file = file.rpartition(".")[0]
+    return file
+
+
+@lru_cache(1024)  # A mission has the same few file names in every folder.
+def is_litter(file: str) -> bool:
+    """What operating systems, snapshots and unfinished downloads leave beside the products."""
+    return (
+        file.startswith(("._", ".Trash"))
+        or file in ("__MACOSX", ".DS_Store", ".git", ".snapshot", ".zfs", ".snakemake", ".sral-batch")
+        or file.lower().endswith(UNFINISHED_SUFFIXES)
+        or _RSYNC_DRAFT.fullmatch(file) is not None
+    )
+
+
+@lru_cache(1024)
+def is_passed_over(file: str) -> bool:
+    """Whether a file is never opened to see if it is a product."""
+    plain = uncompressed(file).lower()
+    return plain.endswith(SIDECAR_SUFFIXES) or plain == ACQUISITION_FILE or is_litter(file)
+
+
+def could_be_measurement(file: str) -> bool:
+    return uncompressed(file).lower().endswith(NETCDF_SUFFIXES) and not is_passed_over(file)
+
+
+def is_promising(file: str) -> bool:
+    """Whether its suffix says that it may hold products, so that a failure to read it must be told."""
+    return file.lower().endswith(NETCDF_SUFFIXES + PACKED_SUFFIXES) and not is_passed_over(file)
+
+
+def is_measurement(file: str) -> bool:
+    """Whether it has the name that the agencies give to a Level-1 measurement file."""
+    return file.lower() in MEASUREMENT_FILES.values()
+
+
+def level2_rank(file: str) -> int:
+    """0, 1 and 2 for an enhanced, a standard and a reduced Level-2 file; UNRANKED for any other name."""
+    return next((rank for rank, pattern in enumerate(_LEVEL2_FILES) if pattern.search(file)), UNRANKED)
+
+
+def rank(file: str, level: str | None) -> int:
+    """Of a product's netCDF files, the one of the lowest rank is read. None can beat 0."""
+    plain = uncompressed(file).lower()
+    if level not in MEASUREMENT_FILES and (found := level2_rank(file)) < UNRANKED:
+        return found
+    if level == "L2" or not is_measurement(plain):
+        return UNRANKED
+    return 0 if level is None or plain == MEASUREMENT_FILES[level] else 1
+
+
+@lru_cache(1024)
+def borne_name(text: str) -> ProductName | None:
+    """The product's name anywhere in a file's or folder's name, if it holds just one."""
+    names = {parse_name(text[match.start() : match.start() + LENGTH]) for match in _NAME_START.finditer(text)}
+    names.discard(None)
+    return names.pop() if len(names) == 1 else None
+
+
+def named_product(file: str) -> ProductName | None:
+    """The product that a file is a copy of by its name. Whatever its suffix, it is then read or reported."""
+    return None if is_passed_over(file) else borne_name(file)
+
+
+def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
+    """Of the files in a product's folder, those that are copies of it, best first."""
+    own = [file for file in files if not is_passed_over(file) and borne_name(file) in (name, None)]
+    netcdf = [file for file in own if could_be_measurement(file)]
+    best = min((rank(file, name.level) for file in netcdf), default=UNRANKED)
+    chosen = sorted((file for file in netcdf if rank(file, name.level) == best), key=lambda file: (len(file), file))
+    packed = [file for file in own if file not in netcdf and is_promising(file)]
+    return chosen + packed or [file for file in own if borne_name(file)]

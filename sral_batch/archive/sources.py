@@ -7,9 +7,9 @@ from pathlib import Path
 from sys import intern
 from typing import Any, NamedTuple
 
-from sral_batch.archive.names import folder_name
-from sral_batch.archive.suffixes import NETCDF_SUFFIXES
-from sral_batch.config.addresses import is_remote
+from sral_batch.archive.names import NETCDF_SUFFIXES, folder_name
+from sral_batch.config.spelling import is_remote
+from sral_batch.errors import Failure, Reason
 from sral_batch.tables.rows.products import FileColumns
 
 _SERVICE = re.compile(r"[a-z][a-z0-9]*:/*[^/]+")
@@ -20,7 +20,7 @@ class Source(NamedTuple):
     """The netCDF file, or the zip or tar that holds it: an absolute path, or a remote address."""
     size: int = 0
     mtime_ns: int = 0
-    problem: str = ""
+    problem: Failure | None = None
     """Why it cannot be read, where discovery already knows."""
 
     @classmethod
@@ -67,14 +67,10 @@ def lies_in_product(path: Path) -> bool:
     return any(folder.suffix and folder_name(folder.name) for folder in (real, *real.parents))
 
 
-ACCESS_PROBLEMS = ("it is a link to", "it cannot be opened")
-"""How the messages of `access_problem` begin."""
-
-
-def access_problem(path: str, error: OSError) -> str:
+def access_problem(path: str, error: OSError) -> Failure:
     if isinstance(error, FileNotFoundError) and os.path.islink(path):
-        return "it is a link to something that does not exist"
-    return f"it cannot be opened: {error.strerror or error}"
+        return Failure(Reason.DANGLING_LINK, "it is a link to something that does not exist")
+    return Failure(Reason.NO_ACCESS, f"it cannot be opened: {error.strerror or error}")
 
 
 def printable(text: str) -> str:

@@ -10,7 +10,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from typing import IO, Any
 
-from sral_batch.errors import RunError, UnreadableProduct
+from sral_batch.errors import Reason, RunError, UnreadableProduct
 
 BLOCK = 1 << 20
 IN_MEMORY = 128 * BLOCK
@@ -101,7 +101,9 @@ class Spool(Bytes):
             while self.filled < end:
                 block = next(self._coming, None)
                 if block is None:
-                    raise UnreadableProduct("the packed netCDF file ends before its stated size")
+                    raise UnreadableProduct(
+                        "the packed netCDF file ends before its stated size", reason=Reason.TRUNCATED
+                    )
                 self._keep(block)
         except Exception as error:
             self.failure = error

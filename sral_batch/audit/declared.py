@@ -4,15 +4,12 @@ import re
 from typing import NamedTuple
 
 from sral_batch.archive.names import ProductName, collection_baselines
-from sral_batch.audit import level2_baseline
-from sral_batch.physics.calibration import Calibrations, version
+from sral_batch.physics.calibration import FIRST_DECIDED_BY_BASELINE, Calibrations, version
 from sral_batch.reading.header import Header
 
 MARINE_BASELINE = re.compile(r"(?:SR_*L1M|SM_*WAT)\.([0-9]{3}\.[0-9]{2})")
 LAST_LAND_COLLECTION = 5
 """The note covers marine baselines. What a later land collection carries is not known."""
-DISAGREEMENT = r"the name (?:says .+ but|disagrees with) the header"
-"""Finds each remark of `disagreement` in a product's message."""
 
 
 class Declaration(NamedTuple):
@@ -23,7 +20,7 @@ class Declaration(NamedTuple):
 def declare(name: ProductName, header: Header, calibrations: Calibrations) -> Declaration:
     if header.mark:
         return Declaration(header.mark, "the mark left by sral-batch correct")
-    if why := level2_baseline.undecided(name, header):
+    if why := undecided(name, header):
         return Declaration(None, why)
     if marine := MARINE_BASELINE.match(header.processing_baseline or ""):
         evidence = f"processing_baseline {header.processing_baseline}"
@@ -53,3 +50,28 @@ def disagreement(name: ProductName, header: Header) -> str | None:
     if header.name and header.name != name:
         return f"the name disagrees with the header, which says {header.name.product}"
     return None
+
+
+LEVEL2_BASELINE = re.compile(r"SM_*WAT\.([0-9]{3}\.[0-9]{2})")
+
+
+def stated_baseline(header: Header) -> tuple[int, ...] | None:
+    marine = LEVEL2_BASELINE.match(header.processing_baseline or "")
+    return version(marine[1]) if marine else None
+
+
+def undecided(name: ProductName, header: Header) -> str | None:
+    """Why the baseline cannot tell: before collection 004 the version of IPF-SR-1 decides, and Level 2 gives none."""
+    baselines = collection_baselines(name.collection)
+    baseline = stated_baseline(header) or (baselines[0] if baselines else None)
+    if name.level == "L2" and baseline and baseline[0] < FIRST_DECIDED_BY_BASELINE:
+        return f"collection {baseline[0]:03} was made with two SAR gains, and Level 2 does not say which"
+    return None
+
+
+def carried_by(collection: str | None, calibrations: Calibrations) -> set[str | None]:
+    """What the baselines of a collection can carry. Empty if it is no known collection."""
+    if not (baselines := collection_baselines(collection)):
+        return set()
+    (number, first), (_, last) = baselines
+    return {calibrations.for_baseline((number, issue)) for issue in {first, last}}

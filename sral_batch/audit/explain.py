@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from sral_batch.archive.sources import Source, printable
-from sral_batch.audit import level2, segments
 from sral_batch.audit.causes.diagnosis import Diagnosis, Trial, diagnose
-from sral_batch.audit.judgement import Judgement
+from sral_batch.audit.rows import segment_rows
+from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
-from sral_batch.extracts.extract import Extract
+from sral_batch.extracts.model import Extract
 from sral_batch.physics import budget
 from sral_batch.physics.calibration import SIDES
-from sral_batch.reading import decoding
+from sral_batch.reading import cf
 
 FORMAT_VERSION = 1
 OFFSET_NOTE = (
@@ -24,16 +24,16 @@ OFFSET_NOTE = (
 )
 
 
-def explain(
+def explanation_of(
     extract: Extract, source: Source, judgements: list[Judgement], settings: AuditSettings, record: int | None
 ) -> dict[str, Any]:
     """With no record named, each mode shows its worst one."""
-    longest = max(judgement.comparison.n_records for judgement in judgements)
+    longest = max(judgement.residuals.n_records for judgement in judgements)
     if record is not None and not 0 <= record < longest:
         raise UsageError(f"--record {record}: the product has {longest} records, counted from 0")
     diagnoses = diagnose(judgements, settings)
     named = {name for each in judgements for name in (*each.fits, each.declaration.calibration)}
-    explanation = {
+    return {
         "format_version": FORMAT_VERSION,
         "product": extract.name.product,
         "path": printable(source.path),
@@ -50,11 +50,10 @@ def explain(
         ],
         "offset_note": OFFSET_NOTE,
         "modes": {
-            each.comparison.mode: _mode(each, settings, record) | _cause(each, diagnosis) | _segments(extract, each)
+            each.residuals.mode: _mode(each, settings, record) | _cause(each, diagnosis) | _segments(extract, each)
             for each, diagnosis in zip(judgements, diagnoses, strict=True)
         },
     }
-    return explanation | ({"sigma0": level2.explained(extract, judgements, settings)} if extract.sigma0 else {})
 
 
 def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> dict[str, Any]:
@@ -94,7 +93,7 @@ def _cause(judgement: Judgement, diagnosis: Diagnosis | None) -> dict[str, Any]:
         "other_causes": diagnosis.other_causes,
         "cause_size_db": float(np.nanmedian(judgement.residual_db)),
         "cause_message": diagnosis.message,
-        "cause_seen_in": diagnosis.seen_in or judgement.comparison.mode,
+        "cause_seen_in": diagnosis.seen_in or judgement.residuals.mode,
         "hypotheses": [_hypothesis(trial, trial in diagnosis.named) for trial in diagnosis.trials],
     }
 
@@ -118,7 +117,7 @@ def _segments(extract: Extract, judgement: Judgement) -> dict[str, Any]:
     def plain(value: object) -> object:
         return f"{value:%Y-%m-%dT%H:%M:%S.%f}Z" if isinstance(value, datetime) else value
 
-    rows = segments.of_mode(extract.name.product, judgement)
+    rows = segment_rows(extract.name.product, judgement)
     return {
         "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
         "segments": [
@@ -128,14 +127,14 @@ def _segments(extract: Extract, judgement: Judgement) -> dict[str, Any]:
 
 
 def _budget(judgement: Judgement, settings: AuditSettings, at: int) -> dict[str, Any]:
-    mode, records = judgement.comparison.mode, judgement.comparison.records
+    mode, records = judgement.residuals.mode, judgement.residuals.records
     side = SIDES[int(records.side[at])]
-    constants = settings.calibrations.require(judgement.calibration or "", judgement.comparison.satellite, side, mode)
+    constants = settings.calibrations.require(judgement.calibration or "", judgement.residuals.satellite, side, mode)
     speed = None if records.speed_m_s is None else float(records.speed_m_s[at])
     terms = budget.budget_terms_db(
         mode, constants, records.altitude_m[at], speed, records.agc_db[at], records.sig0_cal_db[at]
     )
-    (time,) = decoding.to_datetime64(records.time_s[at : at + 1])
+    (time,) = cf.to_datetime64(records.time_s[at : at + 1])
     recomputed, stored = float(sum(terms.values())), float(records.scale_factor_db[at])
     return {
         "time": None if np.isnat(time) else f"{time}Z",

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from sral_batch.physics.arrays import Floats
 
 BIN_DB = 1e-4
 # Past these sizes the bins widen, so that a wild product cannot make a histogram as long as itself.
@@ -90,3 +93,102 @@ class Histogram:
             return math.nan
         below = np.cumsum(self.counts)
         return float(self.bins[np.searchsorted(below, share * below[-1])] * BIN_DB)
+
+
+CELL_DEG = 2
+N_BANDS, N_COLUMNS = 180 // CELL_DEG, 360 // CELL_DEG
+SURFACES = ("ocean", "enclosed_sea_or_lake", "continental_ice", "land", "unknown")
+N_CLASSES = N_BANDS * len(SURFACES)
+TRACE_POINTS = 600
+TRACK_POINTS = 200
+"""A half orbit is then sampled every degree, and no cell of the map is jumped over."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Sums for the occupied classes of latitude band and surface."""
+
+    classes: NDArray[np.intp]
+    sums: Floats
+    """Rows: records within the tolerance, their sum, their sum of squares, and the outliers."""
+
+
+def _band(lat: Floats) -> NDArray[np.intp]:
+    return np.minimum(((lat + 90) / CELL_DEG).astype(np.intp), N_BANDS - 1)
+
+
+def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, surface: Floats) -> Profile:
+    placed = np.isfinite(residual_db) & (lat >= -90) & (lat <= 90)
+    if not placed.all():
+        residual_db, is_outlier, lat, surface = residual_db[placed], is_outlier[placed], lat[placed], surface[placed]
+    if not len(lat):
+        return Profile(np.empty(0, np.intp), np.empty((4, 0)))
+    # A track stays in one class for hundreds of records, so each such stretch is summed first.
+    edge = lat + 90
+    edge /= CELL_DEG
+    np.floor(edge, out=edge)
+    starts = np.concatenate(([0], np.flatnonzero((edge[1:] != edge[:-1]) | (surface[1:] != surface[:-1])) + 1))
+    counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
+    if is_outlier.any():
+        residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)
+    stretches = (
+        counts - outliers,
+        *(np.add.reduceat(each, starts) for each in (residual_db, residual_db**2)),
+        outliers,
+    )
+    kind, unknown = surface[starts], len(SURFACES) - 1
+    classes = _band(lat[starts]) * len(SURFACES) + np.where((kind >= 0) & (kind < unknown), kind, unknown).astype(int)
+    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in stretches], np.float64)
+    occupied = np.flatnonzero(sums[0] + sums[3])
+    return Profile(occupied, sums[:, occupied])
+
+
+def profile_columns(sums: Floats) -> dict[str, Any]:
+    occupied = np.flatnonzero(sums[0] + sums[3])
+    count, total, squares, outliers = sums[:, occupied]
+    band, surface = np.divmod(occupied, len(SURFACES))
+    with np.errstate(invalid="ignore"):
+        mean = total / count
+        std = np.sqrt(np.maximum(squares / count - mean**2, 0))
+    return {
+        "lat": (band + 0.5) * CELL_DEG - 90,
+        "surface": [SURFACES[index] for index in surface],
+        "n_within": count.astype(np.int64),
+        "residual_mean_db": mean,
+        "residual_std_db": std,
+        "n_outliers": outliers.astype(np.int64),
+    }
+
+
+def cells(lat: Floats, lon: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The occupied cells of the map, and the number of points in each."""
+    placed = (np.abs(lat) <= 90) & np.isfinite(lon)
+    column = ((lon[placed] + 180) % 360 / CELL_DEG).astype(np.intp) % N_COLUMNS
+    return np.unique(_band(lat[placed]) * N_COLUMNS + column, return_counts=True)
+
+
+def cell_columns(counts: NDArray[np.int64]) -> dict[str, Any]:
+    occupied = np.flatnonzero(counts.any(axis=0))
+    band, column = np.divmod(occupied, N_COLUMNS)
+    return {
+        "lat": (band + 0.5) * CELL_DEG - 90,
+        "lon": (column + 0.5) * CELL_DEG - 180,
+        "n_products": counts[0, occupied],
+        "n_outliers": counts[1, occupied],
+    }
+
+
+def spaced(length: int, points: int) -> NDArray[np.intp]:
+    """At most `points` evenly spaced records, from the first on."""
+    return np.arange(0, length, max(1, -(-length // points)))
+
+
+def trace(residual_db: Floats, lat: Floats) -> dict[str, Any]:
+    """The least and greatest residual in each stretch of the pass, so that no spike is lost."""
+    starts = spaced(len(residual_db), TRACE_POINTS)
+    return {
+        "record": starts,
+        "lat": lat[starts],
+        "residual_min_db": np.fmin.reduceat(residual_db, starts),
+        "residual_max_db": np.fmax.reduceat(residual_db, starts),
+    }

@@ -8,13 +8,13 @@ from typing import Annotated
 import typer
 
 from sral_batch import __version__
-from sral_batch.cli import accept, fit, product, prune, run, starting
+from sral_batch.cli import product, results, run, start
 from sral_batch.errors import SralBatchError, describe
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    run.run, accept.accept, run.correct, product.explain, product.rcs, fit.fit, prune.prune,
-    starting.demo, starting.simulate, starting.init,
+    run.run, results.accept, run.correct, product.explain, product.rcs, results.fit, results.prune,
+    start.demo, start.simulate, start.init,
 ):  # fmt: skip
     app.command()(command)
 

@@ -1,4 +1,4 @@
-"""How far a run is: bars on a terminal, plain timed lines in a log."""
+"""What a run prints before and after its jobs."""
 
 import sys
 import time
@@ -7,13 +7,58 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
-from sral_batch.pipeline import layout
-from sral_batch.pipeline.index import bytes_file
-from sral_batch.pipeline.places import size_text
+from sral_batch import layout
+from sral_batch.layout import bytes_file
+from sral_batch.pipeline.index import CONNECTION_BYTES_S, download_seconds
+from sral_batch.pipeline.path_checks import free_bytes
 from sral_batch.pipeline.plan import Plan
-from sral_batch.pipeline.remote import CONNECTION_BYTES_S, download_seconds
-from sral_batch.report.sentences import counted
+from sral_batch.report.terminal import closing_lines
+from sral_batch.wording import counted, say, size_text, time_text
+
+SHOWN = 10
+
+
+def announce(plan: Plan, dry_run: bool) -> None:
+    jobs = plan.index.jobs["correct" if plan.index.correcting else "audit"].values()
+    pending = [job for job in jobs if job.pending]
+    if plan.index.correcting:
+        products = sum(job.n_products for job in pending)
+        say(f"To correct: {counted(products, 'product')} in {counted(len(pending), 'job')}.")
+        for line in downloads_text(plan):
+            say(line)
+        return
+    selected = f"{counted(plan.index.n_products, 'product')} in {counted(len(jobs), 'job')}"
+    from_extracts = sum(job.n_products for job in pending) - plan.n_to_read
+    judged = f" To judge from extracts: {from_extracts:,}." if from_extracts else ""
+    say(f"Selected {selected}. To read: {counted(plan.n_to_read, 'product')}.{judged}")
+    for line in downloads_text(plan):
+        say(line)
+    folder = Path(plan.index.extracts)
+    if plan.extract_bytes:
+        free = free_bytes(folder)
+        lack = ", which is not enough" if free < plan.extract_bytes else ""
+        say(f"Their extracts need about {size_text(plan.extract_bytes)} in {folder}; {size_text(free)} are free{lack}.")
+    for pack in plan.store.damaged if plan.store else ():
+        say(f"Warning: {folder / pack} is damaged. Its extracts are made again where the products are there.")
+    for warning in plan.warnings if dry_run else ():
+        say(f"Warning: {warning}")
+
+
+def print_closing_text(summary: dict[str, Any], out: Path) -> None:
+    print()
+    for line in closing_lines(summary, out):
+        say(line)
+
+
+def list_uncorrected(rows: list[dict[str, str]]) -> None:
+    remarked = [row for row in rows if row["message"]]
+    for row in remarked[:SHOWN]:
+        say(f"{row['status']}: {row['product']}: {row['message']}")
+    if len(remarked) > SHOWN:
+        say(f"... and {len(remarked) - SHOWN:,} more")
+
 
 LOG_EVERY_S = 30
 FIRST_LOG_S = 5
@@ -27,13 +72,6 @@ ACTIVITIES = {
     "rcs": "cross sections",
     "correct": "correcting",
 }
-
-
-def time_text(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.0f} s"
 
 
 def downloads_text(plan: Plan) -> Iterator[str]:
@@ -108,7 +146,7 @@ def _number(path: Path) -> float:
 
 
 @contextmanager
-def progress(plan: Plan, quiet: bool) -> Iterator[Callable[[], None]]:
+def shown(plan: Plan, quiet: bool) -> Iterator[Callable[[], None]]:
     """Yields the function to call while the workflow runs."""
     tallies = {stage: _Tally(plan, stage) for stage in layout.SHARD_STAGES if stage in plan.index.jobs}
     tallies = {stage: tally for stage, tally in tallies.items() if tally.total}

@@ -13,10 +13,11 @@ from sral_batch.cli import options
 from sral_batch.errors import RunError
 from sral_batch.execution.collector import importing
 from sral_batch.pipeline.standby import stand_by
-from sral_batch.tables.verdicts import NEEDS_ATTENTION
+from sral_batch.tables.codes import NEEDS_ATTENTION
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
+
 
 FORCE_ALL = {"--forceall", "-F"}
 
@@ -85,17 +86,17 @@ def run(
 
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
     with importing():
-        from sral_batch.cli import terminal
-        from sral_batch.cli.progress import progress
-        from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
-        from sral_batch.pipeline import layout, publish
+        from sral_batch import layout
+        from sral_batch.cli import progress
+        from sral_batch.findings.decisions import FINDINGS_STATUS, fails
+        from sral_batch.pipeline import publish
         from sral_batch.pipeline.launch import Launch, run_snakemake
         from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run, bool(FORCE_ALL & set(extra))) as plan:
-        terminal.announce(plan, launch.dry_run)
-        with progress(plan, quiet=launch.echoes) as tick:
+        progress.announce(plan, launch.dry_run)
+        with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
             return
@@ -106,7 +107,7 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
             return
         publish.bring_up_to_date(plan.out, plan.index)
         summary = atomic.read_json(plan.out / layout.SUMMARY)
-        terminal.conclude(summary, plan.out)
+        progress.print_closing_text(summary, plan.out)
     needs_attention = any(summary["verdicts"].get(verdict) for verdict in NEEDS_ATTENTION)
     if (config.strict and needs_attention) or fails(summary, config.fail_on):
         raise typer.Exit(FINDINGS_STATUS)
@@ -128,10 +129,9 @@ def correct(
 
     The constants and the target are those of the run. Of a config file, only the keys on how to run count.
     """
-    from sral_batch.cli import terminal
-    from sral_batch.cli.progress import progress
+    from sral_batch import layout
+    from sral_batch.cli import progress
     from sral_batch.config.files import absolute
-    from sral_batch.pipeline import layout
     from sral_batch.pipeline.launch import Launch, run_snakemake
     from sral_batch.pipeline.session import correction_session
 
@@ -140,13 +140,13 @@ def correct(
     )
     launch, dest = Launch.of(chosen, cores, profile, dry_run, context.obj), Path(absolute(to, Path.cwd()))
     with correction_session(chosen, dest, launch.cores, launch.dry_run) as plan:
-        terminal.announce(plan, launch.dry_run)
-        with progress(plan, quiet=launch.echoes) as tick:
+        progress.announce(plan, launch.dry_run)
+        with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():
             return
     with (dest / layout.CORRECTIONS).open(encoding="utf-8", newline="") as listing:
         rows = list(csv.DictReader(listing))
-    terminal.list_uncorrected(rows)
+    progress.list_uncorrected(rows)
     counts = Counter(row["status"] for row in rows)
     print(f"{counts['corrected']} corrected in {dest}, {counts['skipped']} skipped. List: {dest / layout.CORRECTIONS}")

@@ -10,10 +10,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sral_batch import bundle
 from sral_batch.config import spelling
-from sral_batch.config.documents import Strict, read_yaml, validate
+from sral_batch.config.yaml_input import Strict, read_yaml, validate
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import MODES, Constants
+from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum, version
+from sral_batch.physics.channels import MODES
 
 NAME_PATTERN = r"^[a-z0-9][a-z0-9._-]*$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN), BeforeValidator(spelling.calibration)]

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sral_batch.config.addresses import checked_address, checked_endpoint, is_remote
-from sral_batch.config.documents import read_yaml, validate
 from sral_batch.config.model import Config
-from sral_batch.config.spelling import listed
+from sral_batch.config.spelling import checked_address, checked_endpoint, is_remote, listed
+from sral_batch.config.yaml_input import read_yaml, validate
 from sral_batch.errors import UsageError
 
 PATH_KEYS = ("archives", "out", "extracts", "calibrations", "scratch")

@@ -10,11 +10,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
-from sral_batch.config.documents import Strict
-from sral_batch.config.limits import Access, Limits
-from sral_batch.config.settings import DEFAULT_MAX_OUTLIERS, DEFAULT_TOLERANCE_DB, AuditSettings
+from sral_batch.config.settings import DEFAULT_MAX_OUTLIERS, DEFAULT_TOLERANCE_DB, Access, AuditSettings, Limits
 from sral_batch.config.sites import built_in_site
 from sral_batch.config.spelling import each
+from sral_batch.config.yaml_input import Strict
 from sral_batch.errors import UsageError
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 

@@ -1,9 +1,44 @@
-"""What an audit is told, in a form that is cheap to hand to a job or a reader."""
+"""How much one product may cost. The defaults lie well above a half-orbit L1A, the largest real product."""
 
 from dataclasses import dataclass, field
 
-from sral_batch.config.limits import Limits
+from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
+
+
+@dataclass(frozen=True)
+class Access:
+    """How remote archives are reached. It holds no secret, and changes no result."""
+
+    max_connections: int = 4
+    max_retries: int = 5
+    stall_seconds: float = 20.0
+    eumetsat_url: str | None = None
+    s3_anonymous: bool = False
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_unpacked_gb: float = 16.0
+    max_records: int = 2_000_000
+    max_seconds: float = 900.0
+    scratch: str | None = None
+    access: Access = Access()
+
+    def check_size(self, member: str, size: int) -> None:
+        if size > self.max_unpacked_gb * 1e9:
+            raise UnreadableProduct(
+                f"{member} unpacks to {size / 1e9:.3g} GB, past the limit max_unpacked_gb = {self.max_unpacked_gb:g}",
+                reason=Reason.TOO_LARGE,
+            )
+
+    def check_records(self, variable: str, length: int) -> None:
+        if length > self.max_records:
+            raise UnreadableProduct(
+                f"{variable} has {length} records, past the limit max_records = {self.max_records}",
+                reason=Reason.TOO_LARGE,
+            )
+
 
 DEFAULT_TOLERANCE_DB = 0.016
 """The rounding bound: three fields stored in steps of 0.01 dB, and two constants given to 0.001 dB."""

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import EARTH_RADIUS_M, Floats
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import EARTH_RADIUS_M
 
 
 @dataclass(frozen=True)

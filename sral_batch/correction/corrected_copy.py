@@ -1,32 +1,83 @@
-"""Write one product's copy with the offsets added to its Ku scale factors."""
+"""A mode's stored scale factors, each with its own offset added."""
 
 import json
 import shutil
 from contextlib import chdir
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import Any, TypedDict, cast
 
 import netCDF4
 import numpy as np
+from numpy.typing import NDArray
 
 from sral_batch import __version__, atomic
 from sral_batch.archive import manifest
-from sral_batch.archive.containers import MEASUREMENT_FILES, companions
+from sral_batch.archive.containers import companions
+from sral_batch.archive.names import MEASUREMENT_FILES
 from sral_batch.archive.sources import Source
-from sral_batch.audit.judgement import Judgement, judge
+from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
-from sral_batch.correction.edits import Edit, edit_of
+from sral_batch.correction.checksums import Draft
 from sral_batch.correction.listing import no_offset
-from sral_batch.correction.signatures import Draft
 from sral_batch.errors import RunError, UnreadableProduct
-from sral_batch.extracts.columns import put_on_grid
-from sral_batch.extracts.level1 import extract_of
-from sral_batch.reading.audited import CHANGED, Audited
+from sral_batch.extracts.make import level1_extract
+from sral_batch.extracts.packs import quantise
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import MODES, Mode
+from sral_batch.reading import cf
 from sral_batch.reading.header import MARK, MARK_ORIGIN
-from sral_batch.reading.product import Product, open_netcdf
+from sral_batch.reading.level1 import CHANGED, AuditedProduct, Level1File
+from sral_batch.reading.measurement import open_netcdf
+from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import CorrectionRow, ProductRow
-from sral_batch.tables.verdicts import Verdict
+
+
+@dataclass(frozen=True)
+class Edit:
+    mode: Mode
+    variable: str
+    stored: NDArray[Any]
+    added: dict[float, int]
+    """How many records got each amount, in dB as the product's steps allow it. The commonest comes first."""
+    n_passed_over: int
+
+    @property
+    def changes_any(self) -> bool:
+        return any(self.added)
+
+    @property
+    def amounts(self) -> str:
+        each = [
+            f"{added_db:+.4f} dB" + (f" on {count} record{'s' if count != 1 else ''}" if len(self.added) > 1 else "")
+            for added_db, count in self.added.items()
+        ]
+        return f"{self.mode.upper()} {' and '.join(each)}"
+
+
+def edit_of(product: Level1File, mode: Mode, offsets_db: Floats) -> Edit:
+    """A record whose offset is NaN stays as it is, and so does fill."""
+    variable = product.variable("scale_factor_ku", mode)
+    edited, attributes = product.stored("scale_factor_ku", mode).copy(), product.file.variable(variable).attributes
+    values = cf.as_declared(edited, attributes)
+    present = ~cf.is_fill(edited, attributes)
+    changing = present & np.isfinite(offsets_db)
+    step_db = float(attributes.get("scale_factor", 1))
+    steps = offsets_db[changing] / step_db
+    if values.dtype.kind != "f":
+        steps = np.rint(steps)
+    wanted = values[changing].astype(np.float64) + steps
+    with np.errstate(invalid="ignore"):
+        values[changing] = wanted
+    if (np.abs(values[changing] - wanted) * abs(step_db) > 1e-4).any():
+        raise UnreadableProduct(f"the corrected values do not fit the type of {variable}")
+    if cf.is_fill(edited, attributes)[changing].any():
+        raise UnreadableProduct(f"corrected values of {variable} would be its fill value, or leave its valid range")
+    amounts, counts = np.unique(np.round(steps * step_db, 6) + 0.0, return_counts=True)
+    added = {float(amounts[at]): int(counts[at]) for at in np.argsort(-counts, kind="stable")}
+    return Edit(mode, variable, edited, added, int(np.count_nonzero(present & ~changing)))
+
 
 FORMAT_VERSION = 2
 """A copy of version 1 is made again: its source was not verified, and all its records got one offset."""
@@ -49,13 +100,13 @@ class Mark(TypedDict):
     row: CorrectionRow
 
 
-def correct_product(audited: Audited, settings: AuditSettings, dest: Path, drafts: Path) -> CorrectionRow:
+def correct_product(audited: AuditedProduct, settings: AuditSettings, dest: Path, drafts: Path) -> CorrectionRow:
     """Its row of the corrections list. The copy appears in `dest` by one rename, whole or not at all."""
     name = audited.name
     final, draft = dest / f"{name.product}.SEN3", drafts / f"{name.product}.SEN3"
     file, origin = MEASUREMENT_FILES[name.level or ""], _origin(audited, settings)
     if audited.source.has_changed():
-        raise UnreadableProduct(CHANGED)
+        raise UnreadableProduct.of(CHANGED)
     if Path(audited.source.file).resolve().is_relative_to(final.resolve()):
         raise UnreadableProduct(f"its copy {final} would overwrite it")
     if final.exists() or final.is_symlink():
@@ -83,7 +134,7 @@ def correct_product(audited: Audited, settings: AuditSettings, dest: Path, draft
     return row
 
 
-def _origin(audited: Audited, settings: AuditSettings) -> Origin:
+def _origin(audited: AuditedProduct, settings: AuditSettings) -> Origin:
     rows = audited.rows.values()
     plain = all(row["verdict"] in (Verdict.CONSISTENT, Verdict.NOT_AUDITABLE) for row in rows)
     satellite = next(iter(rows))["header_satellite"] or audited.name.satellite
@@ -104,19 +155,19 @@ def _mark_of(folder: Path, file: str, settings: AuditSettings) -> Mark | None:
         return None
 
 
-def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, origin: Origin) -> CorrectionRow:
+def _fill(draft: Draft, file: str, audited: AuditedProduct, settings: AuditSettings, origin: Origin) -> CorrectionRow:
     row = CorrectionRow(product=audited.name.product, status="corrected")
     with audited.open(settings.limits, with_manifest=True) as product:
         # The offsets come from the numbers that are about to be changed, so none is ever added twice.
-        extract = extract_of(product)
-        put_on_grid(extract)
+        extract = level1_extract(product)
+        quantise(extract)
         judgements = judge(extract, settings)
         for judgement in judgements:
-            _require_unchanged(judgement, audited.rows[judgement.comparison.mode], settings)
-        if lacking := next((each for each in judgements if each.comparison.n_valid and not each.has_offsets), None):
+            _require_unchanged(judgement, audited.rows[judgement.residuals.mode], settings)
+        if lacking := next((each for each in judgements if each.residuals.n_valid and not each.has_offsets), None):
             return row | {
                 "status": "skipped",
-                "message": no_offset(lacking.comparison.mode, lacking.verdict, lacking.message),
+                "message": no_offset(lacking.residuals.mode, lacking.verdict, lacking.message),
             }
         edits = _edits(product, judgements, settings)
         remarks = _of_learnt(judgements, settings) + _remarks(product, edits)
@@ -127,15 +178,15 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
             if member.path.name != file:
                 draft.take(member.path.name, member.blocks())
     if audited.source.has_changed():
-        raise UnreadableProduct(CHANGED)
+        raise UnreadableProduct.of(CHANGED)
     notes = draft.verify(measurement.manifest, file, measurement.file) + draft.drop_outdated(file)
 
     amounts = ", ".join(edit.amounts for edit in edits)
     by_record = [f"each record got its own offset: {amounts}"] if any(len(edit.added) > 1 for edit in edits) else []
     row["message"] = "; ".join(by_record + remarks)
-    single = {judgement.comparison.mode for judgement in judgements if judgement.offset_db is not None}
+    single = {judgement.residuals.mode for judgement in judgements if judgement.offset_db is not None}
     added = {edit.mode: next(iter(edit.added)) for edit in edits if edit.mode in single}
-    row["sar_offset_db"], row["plrm_offset_db"] = added.get("sar"), added.get("plrm")
+    row |= cast(CorrectionRow, {f"{mode}_offset_db": added.get(mode) for mode in MODES})
     history = (
         f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} sral-batch {__version__}: Ku scale factors brought to"
         f" {settings.calibrations.label(settings.target_calibration)}"
@@ -151,22 +202,22 @@ def _fill(draft: Draft, file: str, audited: Audited, settings: AuditSettings, or
 
 def _require_unchanged(judgement: Judgement, row: ProductRow, settings: AuditSettings) -> None:
     """Size and time can be kept through an edit, but the residuals cannot. What was concluded of them may differ."""
-    same = judgement.comparison.n_records == row["n_records"]
+    same = judgement.residuals.n_records == row["n_records"]
     if same and row["n_compared"]:
-        residual = judgement.comparison.residual_db(settings.calibrations.get(row["calibration"] or ""))
+        residual = judgement.residuals.residual_db(settings.calibrations.get(row["calibration"] or ""))
         residual = residual[np.isfinite(residual)]
         same = len(residual) == row["n_compared"] and abs(residual.mean() - row["residual_mean_db"]) <= 1e-6
     if not same:
-        raise UnreadableProduct(CHANGED)
+        raise UnreadableProduct.of(CHANGED)
 
 
-def _edits(product: Product, judgements: list[Judgement], settings: AuditSettings) -> list[Edit]:
+def _edits(product: Level1File, judgements: list[Judgement], settings: AuditSettings) -> list[Edit]:
     edits = []
     for judgement in judgements:
-        mode = judgement.comparison.mode
+        mode = judgement.residuals.mode
         if judgement.has_offsets:
             edits.append(edit_of(product, mode, judgement.record_offsets_db(settings)))
-        elif np.isfinite(judgement.comparison.records.scale_factor_db).any():
+        elif np.isfinite(judgement.residuals.records.scale_factor_db).any():
             raise UnreadableProduct(f"{mode.upper()} has scale factors, but no offset")
     return edits
 
@@ -180,7 +231,7 @@ def _of_learnt(judgements: list[Judgement], settings: AuditSettings) -> list[str
     return [f"from {' and '.join(dict.fromkeys(each.label for each in sources))} to {target.label}"]
 
 
-def _remarks(product: Product, edits: list[Edit]) -> list[str]:
+def _remarks(product: Level1File, edits: list[Edit]) -> list[str]:
     remarks = [
         f"{edit.n_passed_over} {edit.mode.upper()} records from a side with no constants are unchanged"
         for edit in edits

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from sral_batch.errors import Reason
+from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import CorrectionRow, ProductRow
-from sral_batch.tables.spreadsheet import write_csv
-from sral_batch.tables.storage import read_table, schema
-from sral_batch.tables.verdicts import Verdict
+from sral_batch.tables.storage import read_table, schema, write_csv
 
 
 def why_not(rows: list[ProductRow]) -> str | None:
@@ -15,7 +15,7 @@ def why_not(rows: list[ProductRow]) -> str | None:
     if rows[0]["level"] == "L2":
         return "Level 2 is not rewritten: use the table level2_offsets, or sral_batch.corrected_sigma0"
     lacking = [row for row in rows if not _may_have_offsets(row)]
-    blocking = [row for row in lacking if not row["message"].startswith("no valid record")]
+    blocking = [row for row in lacking if row["reason"] != Reason.NO_VALID_RECORD]
     if not blocking and len(lacking) < len(rows):
         return None
     row = (blocking or lacking)[0]

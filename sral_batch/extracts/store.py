@@ -4,17 +4,19 @@ import os
 import re
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from sral_batch import atomic
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
-from sral_batch.config.limits import Limits
-from sral_batch.extracts.entries import READER_VERSION, Copy, Entry, Place
-from sral_batch.extracts.index import DamagedExtract, read_entries
+from sral_batch.config.settings import Limits
+from sral_batch.errors import Failure
+from sral_batch.extracts.model import READER_VERSION, Copy, Entry, Location
+from sral_batch.extracts.packs import DamagedExtract, read_entries, stored_failure
 
 DAMAGED = "_{}.damaged"
 """What a pack that cannot be opened is renamed to, so that Parquet readers pass over it."""
@@ -65,7 +67,7 @@ class Store:
 
     def entry_for(self, product: str, source: Source) -> Entry | None:
         """The latest extract of a file, wherever it lay when it was read."""
-        entries = [entry for entry in self.entries.get(product, ()) if entry.place]
+        entries = [entry for entry in self.entries.get(product, ()) if entry.location]
         fitting = [entry for entry in entries if (entry.size, entry.mtime_ns) == (source.size, source.mtime_ns)]
         return min(fitting, key=lambda entry: entry.file != source.file, default=None)
 
@@ -79,12 +81,12 @@ class Store:
             return [Copy(last, audited)]
         latest: dict[str, Entry] = {}
         for entry in self.entries[product]:
-            if entry.place:
+            if entry.location:
                 latest.setdefault(entry.file, entry)
         return [Copy(entry.source, entry) for entry in latest.values()]
 
-    def places(self, product: str) -> list[Place]:
-        return list(dict.fromkeys(entry.place for entry in self.entries.get(product, ()) if entry.place))
+    def locations(self, product: str) -> list[Location]:
+        return list(dict.fromkeys(entry.location for entry in self.entries.get(product, ()) if entry.location))
 
     def set_aside(self) -> list[Path]:
         """Where the damaged packs lie, or will lie after `tidy`."""
@@ -113,17 +115,19 @@ def draft_path(folder: Path, owner: str) -> Path:
 
 def _placed(entries: list[Entry]) -> list[Entry]:
     """Point each entry at the latest records with its checksum, since those replace any that were damaged."""
-    if len(entries) == 1 and (entries[0].place is None or entries[0].place.pack):
+    if len(entries) == 1 and (entries[0].location is None or entries[0].location.pack):
         return [entries[0]]
     entries.sort(key=lambda entry: entry.read_ns, reverse=True)
-    places = {entry.place.checksum: entry.place for entry in reversed(entries) if entry.place and entry.place.pack}
+    locations = {
+        entry.location.checksum: entry.location for entry in reversed(entries) if entry.location and entry.location.pack
+    }
 
     def each() -> Iterator[Entry]:
         for entry in entries:
-            if entry.place is None:
+            if entry.location is None:
                 yield entry
-            elif place := places.get(entry.place.checksum):
-                yield entry if place is entry.place else entry._replace(place=place)
+            elif location := locations.get(entry.location.checksum):
+                yield entry if location is entry.location else entry._replace(location=location)
 
     return list(each())
 
@@ -132,3 +136,69 @@ def expected_bytes(name: ProductName, source: Source) -> int:
     """What the extract of a file will take, rather more than less."""
     start, stop = name.span_s
     return BYTES_A_PRODUCT + min(BYTES_A_SECOND * (stop - start), int(0.3 * source.size))
+
+
+IDENTITIES_FILE = "_identities.json"
+"""Parquet readers pass over a name that begins with an underscore."""
+
+
+class Identity(NamedTuple):
+    file: str
+    relative: str
+    """Its path within its archive."""
+    size: int
+    mtime_ns: int
+    max_unpacked_gb: float
+    products: tuple[str, ...] = ()
+    problem: Failure | None = None
+    level2: bool = False
+    """The problem can only hide products of Level 2."""
+
+
+class Identities:
+    def __init__(self, identities: Iterable[Identity]) -> None:
+        self._by_stamp = defaultdict(list)
+        self._by_file = {identity.file: identity for identity in identities}
+        for identity in self._by_file.values():
+            self._by_stamp[identity.relative, identity.size, identity.mtime_ns].append(identity)
+
+    def of(self, blank: Identity) -> Identity | None:
+        """That of the same file; or, since an archive may move, that of the one file that it can have been."""
+        known = self._by_file.get(blank.file)
+        if known is None or (known.size, known.mtime_ns) != (blank.size, blank.mtime_ns):
+            alike = self._by_stamp.get((blank.relative, blank.size, blank.mtime_ns), [])
+            if len({each.products for each in alike}) != 1 or all(os.path.lexists(each.file) for each in alike):
+                return None
+            known = alike[0]
+        if known.problem and known.max_unpacked_gb != blank.max_unpacked_gb:
+            return None
+        return blank._replace(products=known.products, problem=known.problem, level2=known.level2)
+
+
+def _stored(identity: Identity) -> list[Any]:
+    row: list[Any] = list(identity._replace(problem=None))
+    row[Identity._fields.index("problem")] = identity.problem.message if identity.problem else ""
+    return [*row, identity.problem.reason] if identity.problem else row
+
+
+def _restored(row: list[Any]) -> Identity:
+    file, relative, size, mtime_ns, max_unpacked_gb, products, message, level2, *reason = row
+    problem = stored_failure(message, reason[0] if reason else None)
+    return Identity(file, relative, size, mtime_ns, max_unpacked_gb, tuple(products), problem, level2)
+
+
+def read_identities(folder: Path) -> list[Identity]:
+    content = atomic.read_json(folder / IDENTITIES_FILE, {})
+    try:
+        return list(map(_restored, content["files"])) if content["reader_version"] == READER_VERSION else []
+    except (LookupError, TypeError, ValueError):
+        return []
+
+
+def add_identities(folder: Path, identities: Sequence[Identity]) -> None:
+    """Of two runs that add at once, one may lose what it learnt, and learns it again."""
+    if identities:
+        merged = {identity.file: identity for identity in (*read_identities(folder), *identities)}
+        rows = [_stored(merged[file]) for file in sorted(merged)]
+        with suppress(OSError):  # A store that cannot be written still serves.
+            atomic.write_json(folder / IDENTITIES_FILE, {"reader_version": READER_VERSION, "files": rows})

@@ -1,27 +1,15 @@
 """The Ku-band radar budget: equations 9 to 17 of EUM/RSP/TEN/23/1376566."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-# A number, or a numpy, xarray or dask array. No static type covers all four under ufuncs.
-Values: TypeAlias = Any
-Floats: TypeAlias = NDArray[np.float64]
-Mode: TypeAlias = Literal["sar", "plrm"]
-MODES: tuple[Mode, ...] = ("sar", "plrm")
+from sral_batch.physics.arrays import Values, decibels, float64
+from sral_batch.physics.channels import Mode, channel_of
 
-# Section 3.
-SPEED_OF_LIGHT_M_S = 299_792_458.0
-WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 13.575e9
-BANDWIDTH_HZ = 320e6
-PRF_HZ = 80e6 / 4488
-EARTH_RADIUS_M = 6_371_000.0
-N_PULSES = 64
-N_BINS = 128
 # Equation 13 makes it N_bins, but the processor scales the range gain out of the waveforms.
 CAL1_PROCESSING_GAIN = 1.0
 # Equation 16: what the processor multiplies PLRM waveforms by.
@@ -50,45 +38,18 @@ class Constants:
 class LearntConstants(Constants):
     """Learnt from products. They show only the sum of the constant terms, so each single constant is NaN."""
 
-    sar_sum_db: float = math.nan
-    plrm_sum_db: float = math.nan
-    """NaN for a mode that the products did not have."""
+    sums_db: tuple[tuple[Mode, float], ...] = ()
+    """The sum for each mode that the products had."""
 
     @classmethod
-    def of(cls, sar_sum_db: float, plrm_sum_db: float) -> "LearntConstants":
+    def of(cls, sums_db: Mapping[Mode, float]) -> "LearntConstants":
         nan = math.nan
-        return cls(nan, nan, nan, nan, nan, nan, sar_sum_db, plrm_sum_db)
-
-
-def float64(values: Values) -> Values:
-    """Widen to float64 and keep the kind of array."""
-    return values if getattr(values, "dtype", None) == np.float64 else np.multiply(values, np.float64(1))
-
-
-def decibels(ratio: Values) -> Values:
-    return 10 * np.log10(float64(ratio))
+        return cls(nan, nan, nan, nan, nan, nan, tuple(sums_db.items()))
 
 
 def satellite_speed_m_s(x_m_s: Values, y_m_s: Values, z_m_s: Values) -> Values:
     """Equation 17. The satellite's speed, not the ground speed, which would shift SAR by 0.52 dB."""
     return np.sqrt(float64(x_m_s) ** 2 + float64(y_m_s) ** 2 + float64(z_m_s) ** 2)
-
-
-def pulse_limited_radius2_m2(altitude_m: Values) -> Values:
-    """The squared radius of the pulse-limited footprint, which equations 11 and 12 share."""
-    altitude_m = float64(altitude_m)
-    return EARTH_RADIUS_M / (EARTH_RADIUS_M + altitude_m) * altitude_m * (SPEED_OF_LIGHT_M_S / BANDWIDTH_HZ)
-
-
-def plrm_cell_area_m2(altitude_m: Values) -> Values:
-    """Equation 11: A_s in PLRM."""
-    return np.pi * pulse_limited_radius2_m2(altitude_m)
-
-
-def sar_cell_area_m2(altitude_m: Values, speed_m_s: Values) -> Values:
-    """Equation 12: A_s in SAR. The root covers the first factor alone."""
-    along_track_m = WAVELENGTH_M * PRF_HZ / (2 * N_PULSES) * float64(altitude_m) / float64(speed_m_s)
-    return 2 * np.sqrt(pulse_limited_radius2_m2(altitude_m)) * along_track_m
 
 
 def range_term_db(altitude_m: Values) -> Values:
@@ -98,24 +59,24 @@ def range_term_db(altitude_m: Values) -> Values:
 
 def geometry_terms_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> dict[str, Values]:
     """The terms of equation 10 that follow the orbit. PLRM needs no speed."""
-    area_m2 = sar_cell_area_m2(altitude_m, speed_m_s) if mode == "sar" else plrm_cell_area_m2(altitude_m)
+    area_m2 = channel_of(mode).cell_area_m2(altitude_m, speed_m_s)
     return {"range": range_term_db(altitude_m), "cell_area": -decibels(area_m2)}
 
 
 def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
     """The terms of equation 10 that are the same for every record, each with its sign."""
-    sar = mode == "sar"
+    channel = channel_of(mode)
     if isinstance(constants, LearntConstants):
-        return {"learnt_sum": constants.sar_sum_db if sar else constants.plrm_sum_db}
+        return {"learnt_sum": dict(constants.sums_db).get(mode, math.nan)}
     return {
         "four_pi": 3 * decibels(4 * np.pi),
-        "wavelength": -2 * decibels(WAVELENGTH_M),
+        "wavelength": -2 * decibels(channel.wavelength_m),
         "l_ext": constants.l_ext_db,
         "antenna_gain": -constants.antenna_gain_db,
         "cal1_processing_gain": decibels(CAL1_PROCESSING_GAIN),
         "att_cal1": -constants.att_cal1_db,
-        "rx_processing_gain": -decibels(constants.sar_azimuth_gain) if sar else 0.0,
-        "ptr_reference": -(constants.ptr_ref_sar_db if sar else constants.ptr_ref_plrm_db),
+        "rx_processing_gain": -decibels(getattr(constants, channel.azimuth_gain)) if channel.azimuth_gain else 0.0,
+        "ptr_reference": -getattr(constants, channel.reference_power),
     }
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import re
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
@@ -10,7 +9,8 @@ from typing import Any
 
 from sral_batch import typed
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import MODES, Constants, LearntConstants, Mode
+from sral_batch.physics.budget import Constants, LearntConstants
+from sral_batch.physics.channels import Mode
 
 REFERENCE = "bc004"
 """The calibration of the note's section 3. Residuals fall back on it, and time series are held against it."""
@@ -46,7 +46,7 @@ class Learnt:
 
     @property
     def constants(self) -> LearntConstants:
-        return LearntConstants.of(*(self.sums[mode].sum_db if mode in self.sums else math.nan for mode in MODES))
+        return LearntConstants.of({mode: each.sum_db for mode, each in self.sums.items()})
 
 
 @dataclass(frozen=True)

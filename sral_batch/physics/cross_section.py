@@ -3,18 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.physics.budget import (
-    EARTH_RADIUS_M,
-    N_BINS,
-    PLRM_GAIN,
-    WAVELENGTH_M,
-    Constants,
-    Values,
-    constants_db,
-    decibels,
-    float64,
-    range_term_db,
-)
+from sral_batch.physics.arrays import Values, decibels, float64
+from sral_batch.physics.budget import PLRM_GAIN, Constants, constants_db, range_term_db
+from sral_batch.physics.channels import EARTH_RADIUS_M, N_BINS, PLRM, WAVELENGTH_M
 
 
 def burst_power_db(i: NDArray[np.number], q: NDArray[np.number]) -> NDArray[np.float64]:
@@ -35,7 +26,7 @@ def burst_power_db(i: NDArray[np.number], q: NDArray[np.number]) -> NDArray[np.f
 
 def scale_rcs_dbsqm(constants: Constants, altitude_m: Values, agc_db: Values, sig0_cal_db: Values) -> Values:
     """Equations 19 and 20: the PLRM scale factor without its cell area."""
-    return range_term_db(altitude_m) + float64(agc_db) + float64(sig0_cal_db) + constants_db("plrm", constants)
+    return range_term_db(altitude_m) + float64(agc_db) + float64(sig0_cal_db) + constants_db(PLRM.mode, constants)
 
 
 def fresnel_coefficient(permittivity: Values) -> Values:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.physics.budget import Floats
+from sral_batch.physics.arrays import Floats
 
 # WGS 84, which the products' headers name.
 SEMI_MAJOR_AXIS_M = 6_378_137.0

@@ -2,33 +2,36 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sral_batch import atomic
+from sral_batch import atomic, layout
 from sral_batch.archive.sources import Source
-from sral_batch.config.documents import validate
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
+from sral_batch.config.yaml_input import validate
 from sral_batch.errors import UsageError
-from sral_batch.extracts.entries import Entry
+from sral_batch.extracts.model import Entry
+from sral_batch.extracts.repack import Surplus, repack, surplus
 from sral_batch.extracts.store import Store
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.pipeline import layout
+from sral_batch.pipeline.lock import locked
+from sral_batch.pipeline.path_checks import check_writable, owner_of
 from sral_batch.tables.storage import read_table, table_path
 
 FILE_COLUMNS = ("product", "file", "file_size", "file_mtime_ns")
 
 
 @dataclass(frozen=True)
-class Finished:
+class FinishedRun:
     out: Path
     summary: dict[str, Any]
 
     @classmethod
-    def at(cls, out: Path) -> "Finished":
+    def at(cls, out: Path) -> "FinishedRun":
         summary = atomic.read_json(out / layout.SUMMARY, {})
         if "archive_roots" not in summary or not table_path(out / layout.TABLES, "products").is_file():
             raise UsageError(f"{out} holds no results: make them with sral-batch run")
@@ -73,3 +76,44 @@ class Finished:
     def entry(self, store: Store, row: Any) -> Entry | None:
         """That of the copy which a row of the products table stands for."""
         return store.entry_for(row["product"], Source.from_row(row))
+
+
+@dataclass(frozen=True)
+class Pruning:
+    out: Path
+    store: Store
+    surpluses: list[Surplus]
+    damaged: list[Path]
+    n_removed: int
+    """The products that lose their last extract, and that the last run did not find in its archives."""
+
+    @property
+    def n_extracts(self) -> int:
+        return sum(each.n_extracts for each in self.surpluses)
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(each.n_bytes for each in self.surpluses) + sum(path.stat().st_size for path in self.damaged)
+
+    def carry_out(self) -> None:
+        check_writable(self.store.folder)
+        # Whole packs go first, which makes room for rewriting the others.
+        for each in sorted(self.surpluses, key=lambda each: bool(each.kept)):
+            repack(self.store.folder, owner_of(self.out), each.kept, [each.pack])
+        for path in self.damaged:
+            path.unlink(missing_ok=True)
+
+
+@contextmanager
+def pruning(out: Path, dry_run: bool) -> Iterator[Pruning]:
+    FinishedRun.at(out)  # Before the lock would make a folder.
+    with ExitStack() as held:
+        if not dry_run:
+            held.enter_context(locked(out))
+        run = FinishedRun.at(out)
+        store = Store.scan(run.extracts)
+        wanted = run.entries(store)
+        spared = {entry.product for entry in wanted} | set(run.listed())
+        removed = [product for product in store.entries.keys() - spared if store.locations(product)]
+        damaged = [path for path in store.set_aside() if path.exists()] + [store.folder / n for n in store.damaged]
+        yield Pruning(out, store, list(surplus(store, wanted)), damaged, len(removed))

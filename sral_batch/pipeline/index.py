@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sral_batch import atomic, typed
-from sral_batch.config.limits import Access
-from sral_batch.pipeline import layout
+from sral_batch import atomic, layout, typed
+from sral_batch.config.settings import Access
 
 FORMAT_VERSION = 2
 
@@ -108,10 +107,14 @@ class Index:
         return (30 + math.ceil(job.weight_mb / job.threads / 50 / 60)) * attempt + math.ceil(downloading)
 
 
-def bytes_file(stage: str, key: str) -> Path:
-    """Where a job tells how much it has downloaded."""
-    return layout.progress_file(stage, key).with_name(".bytes")
-
-
 def weight_mb(sizes: list[int]) -> float:
     return sum(max(size / 1e6, LEAST_WEIGHT_MB) for size in sizes)
+
+
+CONNECTION_BYTES_S = 20e6
+"""The quota that the Copernicus Data Space states for a connection."""
+
+
+def download_seconds(n_bytes: int, n_products: int, max_connections: int) -> float:
+    """At the stated quota. A product comes over one connection."""
+    return n_bytes / CONNECTION_BYTES_S / max(min(max_connections, n_products), 1)

@@ -1,22 +1,35 @@
 """What a rule runs, in the results folder: `python -m sral_batch.pipeline.jobs STAGE[,STAGE] KEY THREADS`."""
 
 import os
+import pkgutil
 import sys
 import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
-from sral_batch import atomic, typed
+from sral_batch import atomic, layout, typed
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
 from sral_batch.execution.collector import importing
-from sral_batch.execution.isolation import ENVIRONMENT, fork_readers
-from sral_batch.execution.spread import Workers
-from sral_batch.pipeline import halt, layout, owner
+from sral_batch.execution.readers import ENVIRONMENT, fork_readers
+from sral_batch.execution.workers import Workers
+from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import Index
 
+STAGES = {
+    "fetch": "fetch:run",
+    "audit": "audit:run",
+    "compare": "compare:run",
+    "records": "records:run",
+    "rcs": "rcs:run",
+    "correct": "correct:run",
+    "corrections": "correct:list_corrections",
+    "tables": "tables:run",
+    "report": "tables:draw_report",
+    "publish": "publish:run",
+}
+"""The function of each stage, in `pipeline.stages`. A job imports only its own."""
 ERROR_PREFIX = "sral-batch job failed: "
 
 
@@ -24,20 +37,20 @@ def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
     index = Index.load(layout.INDEX)
     if key not in (index.key, *index.jobs.get(stage, {})):
         raise RunError("this job belongs to an earlier run")
-    halt.check(Path(), index.run)
+    abort.check_not_halted(Path(), index.run)
     job = index.jobs.get(stage, {}).get(key)
     scheduler = None if job and job.downloads else index.scheduler
     with importing():  # Only now, since the libraries take their settings from the environment as they load.
         from sral_batch.pipeline.stages.context import Context
 
-        run = import_module(f"sral_batch.pipeline.stages.{stage}").run
+        run = pkgutil.resolve_name(f"sral_batch.pipeline.stages.{STAGES[stage]}")
     if may_fork and job and job.n_products and scheduler is None:
         fork_readers(threads)
     context = Context(index, stage, key, Workers(threads, scheduler, _progress(index, stage, key)))
     try:
         outcome = run(context)
     except UsageError as error:
-        halt.declare(Path(), index.run, error)
+        abort.halt(Path(), index.run, error)
         raise
     folder = context.folder
     written = (path for path in folder.rglob("[!.]*.*") if path.name not in (layout.DONE, "manifest.json"))
@@ -60,7 +73,7 @@ def _progress(index: Index, stage: str, key: str) -> Callable[[int], None]:
 
 def main(stages: str, key: str, threads: str) -> None:
     os.environ.update(ENVIRONMENT)
-    owner.end_with_owner()
+    abort.end_with_owner()
     try:
         for stage in stages.split(","):
             run_job(stage, key, int(threads), may_fork=True)

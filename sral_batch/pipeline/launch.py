@@ -13,11 +13,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
 
-from sral_batch import bundle
+from sral_batch import bundle, layout
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
-from sral_batch.execution.cores import available_cores
-from sral_batch.pipeline import halt, layout, standby
+from sral_batch.execution.machine import available_cores
+from sral_batch.pipeline import abort, standby
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
@@ -117,7 +117,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             while reader.is_alive() and process.poll() is None:
                 reader.join(0.2)
                 tick()
-                halt.check(plan.out, plan.index.run)
+                abort.check_not_halted(plan.out, plan.index.run)
             process.wait()
         except BaseException:
             process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
@@ -126,7 +126,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             raise
         reader.join(2)
     if process.returncode:
-        halt.check(plan.out, plan.index.run)
+        abort.check_not_halted(plan.out, plan.index.run)
         raise output.error(plan.out, process.returncode)
 
 

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import psutil
 
+from sral_batch import layout
 from sral_batch.errors import RunError
-from sral_batch.pipeline import layout
 
 HEARTBEAT_S = 10
 SILENCE_S = 120

@@ -9,8 +9,8 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import AuditSettings
 from sral_batch.config.sites import Site
-from sral_batch.extracts.entries import Copy, Entry, Place
-from sral_batch.migration.spans import Span
+from sral_batch.extracts.model import Copy, Entry, Location
+from sral_batch.intervals import Interval
 
 
 class Item(NamedTuple):
@@ -20,9 +20,9 @@ class Item(NamedTuple):
     copies: list[Copy]
     present: bool = True
     """False if only its extracts are left."""
-    later: tuple[tuple[str, Span], ...] = ()
+    later: tuple[tuple[str, Interval], ...] = ()
     """The later issues that supersede it, if they turn out to have valid records."""
-    known: tuple[Place, ...] = ()
+    known: tuple[Location, ...] = ()
     """Its extracts in the store, where it is to be read again."""
 
     @property
@@ -46,15 +46,15 @@ class Item(NamedTuple):
         """The copies that are sure to be opened."""
         for tier in self.tiers if self.present else ():
             unread = [source for source, entry in tier if entry is None and not source.problem]
-            if unread or any(entry and entry.place for _, entry in tier):
+            if unread or any(entry and entry.location for _, entry in tier):
                 return unread
         return []
 
     def afresh(self, remote: bool) -> "Item":
         """With its copies to be read again: all of them, or only those on disks."""
-        places = tuple(entry.place for _, entry in self.copies if entry and entry.place)
+        locations = tuple(entry.location for _, entry in self.copies if entry and entry.location)
         copies = [copy if copy.source.service and not remote else Copy(copy.source) for copy in self.copies]
-        return self._replace(copies=copies, known=self.known + places)
+        return self._replace(copies=copies, known=self.known + locations)
 
 
 @dataclass(frozen=True)

@@ -7,38 +7,36 @@ So a result can be missing, but never stale: not after a failure, a lost `.snake
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from sral_batch import atomic, typed
+from sral_batch import atomic, layout, typed
 from sral_batch.archive.names import ProductName
-from sral_batch.config.limits import Access
+from sral_batch.archive.overlaps import overlapping
+from sral_batch.archive.sources import Source
+from sral_batch.compare.processings import choose_comparisons
 from sral_batch.config.model import Config
-from sral_batch.config.settings import AuditSettings
+from sral_batch.config.settings import Access, AuditSettings
 from sral_batch.config.sites import Site
 from sral_batch.execution.collector import uncollected
-from sral_batch.extracts.entries import READER_VERSION
-from sral_batch.extracts.identities import Identities, Identity, read_identities
-from sral_batch.extracts.store import Store, expected_bytes
+from sral_batch.extracts.model import READER_VERSION
+from sral_batch.extracts.store import Identities, Identity, Store, expected_bytes, read_identities
 from sral_batch.fingerprint import code_digest, fingerprint
-from sral_batch.migration.sides import choose_sides
-from sral_batch.migration.spans import overlapping
-from sral_batch.pipeline import grouping, layout, manifests, remote
-from sral_batch.pipeline.catalogue import catalogue
-from sral_batch.pipeline.index import Index, Job, weight_mb
+from sral_batch.pipeline import grouping, inventory, manifests
+from sral_batch.pipeline.index import WORTH_A_WORKER_MB, Index, Job, weight_mb
+from sral_batch.pipeline.inventory import select, take_inventory
 from sral_batch.pipeline.manifests import Item, Outcome
-from sral_batch.pipeline.places import extracts_folder, owner_of
-from sral_batch.pipeline.selection import select
+from sral_batch.pipeline.path_checks import extracts_folder, owner_of
 
 # The code that each stage's numbers depend on. A change to it repeats the stage from the extracts.
 STAGE_CODE = {
-    "audit": ("physics", "extracts", "audit", "tables", "pipeline/stages", "migration/spans.py"),
-    "compare": ("migration",),
-    "records": ("migration/records.py",),
-    "rcs": ("rcs", "archive", "reading"),
+    "audit": ("physics", "extracts", "audit", "tables", "pipeline/stages", "intervals.py", "compare", "level2"),
+    "compare": ("compare",),
+    "records": ("audit",),
+    "rcs": ("rcs.py", "archive", "reading"),
 }
 LOADING_SHARE = 0.3
 """What working from an extract costs, of what reading the product would."""
@@ -152,10 +150,10 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
     known = [] if reread else read_identities(store.folder)
     known = [each for each in known if not (each.problem and config.retry_unreadable)]
     excluded = [config.out, str(store.folder)]
-    listed, listing_warnings = remote.catalogued(config, settings.limits)
-    found = catalogue(
+    listed, listing_warnings = inventory.catalogued(config, settings.limits)
+    found = take_inventory(
         config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level,
-        remote.narrowing(config),
+        inventory.listing_filter(config),
     )  # fmt: skip
     selection = select(found, store, config, settings.limits, reread)
     store.entries, found.copies = {}, {}  # The selection has all that is needed of them.
@@ -200,7 +198,7 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
     # Where its extracts lie is no part of a job's name: the first run does not know it yet.
     content = [(item.name.product, [copy.source for copy in item.copies], item.present, item.later) for item in items]
     content += [
-        (item.name.product, copy.entry and copy.entry.place and copy.entry.place.checksum)  # type: ignore[misc]
+        (item.name.product, copy.entry and copy.entry.location and copy.entry.location.checksum)  # type: ignore[misc]
         for item in items
         for copy in item.copies
         if not item.present
@@ -208,7 +206,7 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
     manifest, at_services = manifests.AuditManifest(planner.settings, items), [it for it in items if it.is_remote]
     key = planner.add("audit", [item.name for item in items], manifest, content, job, fetching=bool(at_services))
     if at_services:
-        planner.plan.index.jobs.setdefault("fetch", {})[key] = remote.fetch_job(
+        planner.plan.index.jobs.setdefault("fetch", {})[key] = fetch_job(
             at_services, job.pending, planner.plan.index.access
         )
         planner.plan.manifests["fetch", key] = manifests.AuditManifest(planner.settings, at_services)
@@ -231,7 +229,7 @@ def _add_followers(planner: _Planner, items: list[Item], audit: str, config: Con
         manifest = manifests.RcsManifest(planner.settings, sites, calibration, config.atmosphere_db)
         content = typed.plain([sites, calibration, config.atmosphere_db])
         job = Job(len(l1a), weight_mb([item.copies[0].source.size for item in l1a]), [audit])
-        remote.may_download(job, [item.tiers[0][0].source for item in l1a if item.present])
+        may_download(job, [item.tiers[0][0].source for item in l1a if item.present])
         job.downloads = any(item.is_remote for item in l1a)
         planner.add("rcs", names, manifest, content, job)
 
@@ -239,7 +237,7 @@ def _add_followers(planner: _Planner, items: list[Item], audit: str, config: Con
 def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, str], config: Config) -> None:
     """A pair goes with its candidate's job. Those of a product that proves superseded are dropped there."""
     by_name, by_audit = {item.name: item for item in items}, defaultdict(list)
-    for sides in choose_sides(by_name, config):
+    for sides in choose_comparisons(by_name, config):
         for reference, candidate in overlapping(sides.reference.names, sides.candidate.names):
             pair = reference, candidate, sides.reference.label, sides.candidate.label
             by_audit[audit_of[candidate.product]].append(pair)
@@ -249,3 +247,23 @@ def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, s
         job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name] for name in names]), audits)
         manifest = manifests.CompareManifest(planner.settings, pairs)
         planner.add("compare", [pair[1] for pair in pairs], manifest, typed.plain(pairs), job)
+
+
+CONNECTIONS_A_READER = 4
+
+
+def fetch_job(items: Sequence[Item], pending: bool, access: Access) -> Job:
+    unread = [sources for item in items if (sources := item.unread)]
+    on_disks = [source.size for sources in unread for source in sources if not source.service]
+    # The connections set its pace, so it takes few of the cores that the audits before it could use.
+    readers = -(-access.max_connections // CONNECTIONS_A_READER)
+    job = Job(len(unread), weight_mb(on_disks) + readers * WORTH_A_WORKER_MB, pending=pending)
+    may_download(job, [source for sources in unread for source in sources])
+    job.downloads, job.n_to_download = True, sum(bool(sources[0].service) for sources in unread)
+    return job
+
+
+def may_download(job: Job, sources: Iterable[Source]) -> None:
+    """Note which of the files that a job opens are remote."""
+    sizes = [source.size for source in sources if source.service]
+    job.downloads, job.n_to_download, job.download_bytes = bool(sizes), len(sizes), sum(sizes)

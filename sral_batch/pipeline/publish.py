@@ -7,14 +7,20 @@ whole, and a reader never sees half a file.
 import os
 import shutil
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
-from sral_batch import atomic, typed
-from sral_batch.conclusions.findings.ledger import Telling
+from sral_batch import atomic, layout, typed
 from sral_batch.errors import RunError
-from sral_batch.pipeline import layout, memory
+from sral_batch.findings import history
+from sral_batch.findings.decisions import read_decisions, settle
+from sral_batch.findings.model import FindingHistory, LastReport
 from sral_batch.pipeline.index import Index
+from sral_batch.report.findings import with_findings
 from sral_batch.tables.schemas import TABLES
+from sral_batch.tables.storage import table_path, writing_file
 
 FORMAT_VERSION = 2
 RECORDS_MARK = "_sral_batch"
@@ -23,17 +29,16 @@ RECORDS_MARK = "_sral_batch"
 
 def publish(out: Path, index: Index) -> None:
     # Here and below: Snakemake imports this module, and need not wait for pyarrow.
-    from sral_batch.conclusions.findings.history import read_ledger
-    from sral_batch.pipeline.marking import FINDINGS, Marks, mark
+    from sral_batch.findings.history import read_ledger
 
     earlier = atomic.read_json(out / layout.PUBLISHED, {})
     tables, report = (out / layout.job_folder(stage, index.key) for stage in ("tables", "report"))
     files = {layout.TABLES / path.name: path for path in (tables / f"{name}.parquet" for name in TABLES)}
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
     files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
-    files[memory.HISTORY] = tables / memory.NEXT_HISTORY
+    files[history.HISTORY] = tables / history.NEXT_HISTORY
     summary = atomic.read_json(tables / layout.SUMMARY) | {"n_products_read": index.n_products_read(out)}
-    ledger = read_ledger(files[memory.HISTORY])
+    ledger = read_ledger(files[history.HISTORY])
     assert ledger is not None
     marks = Marks.of(out, index.run, ledger)
 
@@ -94,11 +99,10 @@ def show_decisions(out: Path) -> bool:
 
 def _mark_again(out: Path, index: Index | None) -> None:
     """Killed half way, it leaves files that are not as noted, and the next run publishes them again."""
-    from sral_batch.conclusions.findings.history import read_ledger
-    from sral_batch.pipeline.marking import Marks, mark
+    from sral_batch.findings.history import read_ledger
 
     note, summary = (atomic.read_json(out / name) for name in (layout.PUBLISHED, layout.SUMMARY))
-    ledger = read_ledger(out / memory.HISTORY)
+    ledger = read_ledger(out / history.HISTORY)
     assert ledger is not None
     marks = Marks.of(out, index.run, ledger) if index else typed.restore(Marks, note["marks"])
     summary |= {"n_products_read": index.n_products_read(out)} if index else {}
@@ -111,7 +115,7 @@ def _mark_again(out: Path, index: Index | None) -> None:
 def note_reported(out: Path, index: Index) -> None:
     """The last act of a run."""
     if is_marked_by(out, index):
-        memory.note_telling(out, typed.restore(Telling, atomic.read_json(out / layout.PUBLISHED)["marks"]))
+        history.note_report(out, typed.restore(LastReport, atomic.read_json(out / layout.PUBLISHED)["marks"]))
 
 
 def may_replace_records(out: Path) -> bool:
@@ -159,7 +163,7 @@ def _swap_records(out: Path, tree: Path | None) -> None:
 def _prune(out: Path, index: Index) -> None:
     for stage in (*layout.SHARD_STAGES, "tables", "report", "publish", "corrections"):
         prune_stage(out, stage, {index.key, *index.jobs.get(stage, {})})
-    for folder in (out, out / layout.WORK, out / layout.TABLES, out / layout.FIGURES, out / memory.FOLDER):
+    for folder in (out, out / layout.WORK, out / layout.TABLES, out / layout.FIGURES, out / history.FOLDER):
         for draft in folder.glob(f".{'[0-9a-f]' * 32}{atomic.SUFFIX}"):
             draft.unlink(missing_ok=True)
 
@@ -173,3 +177,51 @@ def prune_stage(out: Path, stage: str, current: set[str]) -> None:
     for log in (out / layout.LOGS / stage).glob("*.log"):
         if log.stem not in current:
             log.unlink(missing_ok=True)
+
+
+FINDINGS = table_path(layout.TABLES, "findings")
+MARKED = (layout.SUMMARY, layout.REPORT, FINDINGS)
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What the published statuses were reckoned from, besides the decisions."""
+
+    run: str
+    revision: str
+    time: datetime
+    told: bool
+    """An earlier run had reported this revision."""
+
+    @classmethod
+    def of(cls, out: Path, run: str, ledger: FindingHistory) -> "Marks":
+        telling = history.last_report(out)
+        told = telling if telling and telling.revision == ledger.revision else None
+        return cls(run, ledger.revision, max(now(), told.time) if told else ledger.time, told is not None)
+
+
+def now() -> datetime:
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+def mark(
+    out: Path, drafts: ExitStack, ledger: FindingHistory, marks: Marks, summary: dict[str, Any], page: Path
+) -> None:
+    """The files that change are put in place as `drafts` closes, the summary last."""
+    statuses = settle(ledger, read_decisions(out), marks.time, marks.told)
+    summary = statuses.summary(summary)
+    scratch = out / layout.WORK / FINDINGS.name
+    with writing_file(scratch, "findings") as table:
+        for row in statuses.rows:
+            table.add_row(row)
+    contents = (
+        atomic.json_text(summary, 2).encode(),
+        with_findings(page.read_bytes().decode(), statuses.rows, summary).encode(),
+        scratch.read_bytes(),
+    )
+    scratch.unlink()
+    for name, content in zip(MARKED, contents, strict=True):
+        if not (out / name).is_file() or (out / name).read_bytes() != content:
+            draft = drafts.enter_context(atomic.replacing(out / name))
+            draft.write_bytes(content)
+            atomic.flush(draft)

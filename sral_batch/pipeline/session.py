@@ -5,27 +5,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sral_batch import atomic, typed
-from sral_batch.conclusions.findings.decisions import read_decisions
+from sral_batch import atomic, layout, typed
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.execution.collector import uncollected
-from sral_batch.extracts.identities import add_identities
-from sral_batch.extracts.loose import fold_leftovers
-from sral_batch.pipeline import layout, memory, owner, publish
+from sral_batch.extracts.repack import compact_leftovers
+from sral_batch.extracts.store import add_identities
+from sral_batch.findings import history
+from sral_batch.findings.decisions import read_decisions
+from sral_batch.pipeline import abort, publish
 from sral_batch.pipeline.lock import locked
-from sral_batch.pipeline.places import check_places, check_space, extracts_folder, owner_of
+from sral_batch.pipeline.path_checks import check_paths, check_space, extracts_folder, owner_of
 from sral_batch.pipeline.plan import Plan, is_whole, make_plan
 
 
 @contextmanager
 def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = False) -> Iterator[Plan]:
     """A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product."""
-    check_places(config)
+    check_paths(config)
     out = Path(config.out)
     # What would stop the run at its end had better stop it now.
     read_decisions(out)
-    memory.revision(out / memory.HISTORY)
+    history.revision(out / history.HISTORY)
     if dry_run:
         yield make_plan(config, cores, reread)
         return
@@ -38,7 +39,7 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
     # A first run makes no folder until it knows that there is something to audit.
     plan = None if (out / layout.WORK).is_dir() else planned()
     with locked(out):
-        fold_leftovers(extracts_folder(config), owner_of(out))
+        compact_leftovers(extracts_folder(config), owner_of(out))
         if plan is None or (out / layout.INDEX).exists():
             plan = planned()
         if config.records and not publish.may_replace_records(out):
@@ -50,18 +51,18 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
 
 @contextmanager
 def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) -> Iterator[Plan]:
-    from sral_batch.pipeline import correction  # It needs netCDF4, which an audit's plan does not.
+    from sral_batch.pipeline import correct  # It needs netCDF4, which an audit's plan does not.
 
     out = Path(config.out)
-    correction.check_destination(out, dest)
+    correct.check_destination(out, dest)
     with ExitStack() as locks:
         if not dry_run:
             locks.enter_context(locked(out))
-        plan = correction.plan_correction(config, dest, cores)
+        plan = correct.plan_correction(config, dest, cores)
         if not dry_run:
             locks.enter_context(locked(dest))
-            correction.prepare_destination(dest, plan.index.key)
-            locks.callback(shutil.rmtree, correction.drafts_folder(dest, plan.index.key), ignore_errors=True)
+            correct.prepare_destination(dest, plan.index.key)
+            locks.callback(shutil.rmtree, correct.drafts_folder(dest, plan.index.key), ignore_errors=True)
             _commit(plan)
         yield plan
 
@@ -69,7 +70,7 @@ def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) ->
 @uncollected()
 def _commit(plan: Plan) -> None:
     out, key = plan.out, plan.index.key
-    owner.claim()
+    abort.claim_ownership()
     # Our lock is held and our outputs are atomic, so what a killed Snakemake left here means nothing.
     for leftover in ("locks", "incomplete"):
         shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
@@ -94,7 +95,7 @@ def _commit(plan: Plan) -> None:
 def _has_the_history(out: Path, key: str) -> bool:
     """Whether the history in place is what these tables concluded. If not, they know neither it nor what was told."""
     try:
-        concluded = memory.revision(out / layout.job_folder("tables", key) / memory.NEXT_HISTORY)
+        concluded = history.revision(out / layout.job_folder("tables", key) / history.NEXT_HISTORY)
     except UsageError:
         return False
-    return concluded == memory.revision(out / memory.HISTORY)
+    return concluded == history.revision(out / history.HISTORY)

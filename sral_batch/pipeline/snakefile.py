@@ -1,4 +1,8 @@
-"""What the Snakefile does while it is parsed. `workflow` is Snakemake's object of that name."""
+"""How Snakemake was called. This is the one place that looks into its `workflow` object.
+
+Apart from `workflow.cores`, its manual promises a Snakefile none of these attributes, and offers no
+other way to them. tests/test_launch.py holds each to the installed version.
+"""
 
 import atexit
 import gc
@@ -12,14 +16,77 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sral_batch import atomic, bundle
-from sral_batch.conclusions.findings.statuses import FINDINGS_STATUS, fails
+from snakemake.exceptions import WorkflowError
+
+from sral_batch import atomic, bundle, layout
 from sral_batch.errors import SralBatchError, UsageError, describe
-from sral_batch.execution.cores import available_cores
-from sral_batch.execution.home import divert_caches, name_the_user
-from sral_batch.pipeline import layout, owner, publish
+from sral_batch.execution.machine import available_cores, divert_caches, name_the_user
+from sral_batch.findings.decisions import FINDINGS_STATUS, fails
+from sral_batch.pipeline import abort, publish
 from sral_batch.pipeline.index import CLUSTER_THREADS, Index
-from sral_batch.pipeline.invocation import Invocation
+
+INNER_ATTRIBUTES = (
+    "register_resource",
+    "config_settings",
+    "is_main_process",
+    "local_exec",
+    "output_settings",
+    "scheduling_settings",
+)
+
+
+@dataclass(frozen=True)
+class Invocation:
+    workflow: Any
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of --config alone: `config` mixes them with the files', whose paths start elsewhere."""
+        return dict(self.workflow.config_settings.config)
+
+    @property
+    def config_files(self) -> list[Path]:
+        """To be read again, since Snakemake's YAML takes an unquoted 010 for 8."""
+        return [Path(file) for file in self.workflow.config_settings.configfiles]
+
+    @property
+    def cores(self) -> int | None:
+        try:
+            return int(self.workflow.cores)
+        except WorkflowError:  # A cluster's profile need not name any.
+            return None
+
+    @property
+    def is_main(self) -> bool:
+        """Each cluster job parses the Snakefile again, and must neither plan nor lock."""
+        return bool(self.workflow.is_main_process)
+
+    @property
+    def is_dry_run(self) -> bool:
+        return bool(self.workflow.output_settings.dryrun)
+
+    @property
+    def forces_all(self) -> bool:
+        """From the command line, since `workflow` learns it only after the Snakefile is parsed."""
+        return not {"--forceall", "-F"}.isdisjoint(sys.argv)
+
+    @property
+    def runs_jobs(self) -> bool:
+        """Known once the Snakefile is parsed. `onstart` cannot tell: it is skipped when nothing is to be done."""
+        return self.is_main and not self.is_dry_run and self.workflow.scheduling_settings is not None
+
+    def limit(self, resource: str, amount: int) -> None:
+        """A profile can set such a limit too, but a user's --resources would replace it."""
+        self.workflow.register_resource(resource, amount)
+
+    def lift_local_rate_limit(self) -> None:
+        """The limit on jobs a second spares a cluster, and no option turns it off.
+
+        Locally its timers multiply with every finished job until they take a core, and the last delays the exit.
+        """
+        if self.workflow.local_exec:
+            self.workflow.scheduling_settings.max_jobs_per_timespan = None
+
 
 JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.pipeline.jobs"
 
@@ -76,7 +143,7 @@ def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
     invocation.limit("downloads", 1)  # A job that downloads has all of the run's connections.
     name_the_user()
     if "index" in config:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
-        owner.end_with_owner()
+        abort.end_with_owner()
         return Run(invocation, os.getcwd(), Index.load(Path(config["index"])))
     with _plain_errors():
         return _plan(invocation)

@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from sral_batch.execution.collector import importing
-from sral_batch.execution.home import with_a_home
+from sral_batch.execution.machine import with_a_home
 
 
 @cache

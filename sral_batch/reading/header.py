@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
+from sral_batch.physics.channels import CHANNELS, Mode
 
 if TYPE_CHECKING:  # Whoever only handles a Header need not wait for h5py.
     from sral_batch.reading.netcdf import NetcdfFile
@@ -16,7 +17,6 @@ MARK_ORIGIN = "sral_batch_correction"
 SIMULATED = "sral_batch_simulated"
 LONGEST_TEXT = 300
 SOURCES = "xref_altimeter_level1"
-SYSTEM_BIASES = {"sar": "system_bias_sig0_sar_added", "plrm": "system_bias_sig0_lrm_plrm_ku_added"}
 MOST_SOURCES = 100
 LARGEST_BIAS_DB = 50
 """Real ones are below 3 dB. A number past this is a fill value."""
@@ -39,6 +39,11 @@ class Header:
     plrm_bias_db: float | None = None
     """The same in PLRM, and in LRM."""
 
+    def system_bias_db(self, mode: Mode) -> float | None:
+        """The system bias that the header states for a channel's ocean sigma0. None if it states none."""
+        bias_db: float | None = getattr(self, f"{mode}_bias_db")
+        return bias_db
+
 
 def read_header(file: "NetcdfFile") -> Header:
     characterisation = "xref_altimeter_characterisation"
@@ -47,7 +52,8 @@ def read_header(file: "NetcdfFile") -> Header:
     name = parse_name(texts.get("product_name", "")[:LENGTH])
     mission = re.fullmatch(r"Sentinel[ -]?3([A-Z])", texts.get("mission_name", ""), re.IGNORECASE)
     ipf = re.search(r"IPF-SR-1\s+([0-9]+\.[0-9]+)", texts.get("source", ""))
-    level2 = file.attributes((SOURCES, *SYSTEM_BIASES.values()))
+    level2 = file.attributes((SOURCES, *(channel.system_bias_attribute for channel in CHANNELS)))
+    biases_db = {f"{each.mode}_bias_db": _bias_db(level2.get(each.system_bias_attribute, "")) for each in CHANNELS}
     return Header(
         name=name,
         title=texts.get("title"),
@@ -58,8 +64,7 @@ def read_header(file: "NetcdfFile") -> Header:
         mark=texts.get(MARK),
         simulated=SIMULATED in texts,
         sources=_sources(level2.get(SOURCES, "")),
-        sar_bias_db=_bias_db(level2.get(SYSTEM_BIASES["sar"], "")),
-        plrm_bias_db=_bias_db(level2.get(SYSTEM_BIASES["plrm"], "")),
+        **biases_db,
     )
 
 

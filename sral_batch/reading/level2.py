@@ -6,22 +6,25 @@ from contextlib import contextmanager
 import numpy as np
 
 from sral_batch.archive.containers import Measurement
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.names import ProductName, uncompressed
 from sral_batch.archive.sources import Source
-from sral_batch.archive.suffixes import uncompressed
-from sral_batch.config.limits import Limits
-from sral_batch.errors import UnreadableProduct
-from sral_batch.physics.budget import MODES, Floats
+from sral_batch.config.settings import Limits
+from sral_batch.errors import Reason, UnreadableProduct
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import MODES, Mode, channel_of
 from sral_batch.reading.header import read_header
-from sral_batch.reading.netcdf import NetcdfFile
-from sral_batch.reading.product import open_netcdf, verify_md5
-from sral_batch.reading.shapes import axis_length, require_shape
-from sral_batch.reading.sigma0 import MODE_AXES, sigma0_variable
+from sral_batch.reading.measurement import open_netcdf, verify_md5
+from sral_batch.reading.netcdf import NetcdfFile, axis_length, require_shape
+from sral_batch.reading.sigma0_variables import sigma0_variable
 
-MODE_TAGS = {"sar": "20_ku", "plrm": "20_plrm_ku"}
-BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
+LEVEL2_BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
 MOST_VARIABLES = 64
 """Real files have 12 at most. Each may be as long as max_records."""
+
+
+def level2_variable(stem: str, mode: Mode, rate: str = "20") -> str:
+    """The name of a channel's variable at 20 Hz or at 01 Hz, as agc_20_plrm_ku."""
+    return f"{stem}_{rate}_{channel_of(mode).level2_suffix}"
 
 
 class Level2File:
@@ -32,12 +35,15 @@ class Level2File:
         self._limits = limits
         self._lengths: dict[str, int] = {}
         self.sigma0 = [variable for name in sorted(file.names()) if (variable := sigma0_variable(name))]
-        self.modes = [mode for mode in MODES if f"scale_factor_{MODE_TAGS[mode]}" in file]
+        self.modes = [mode for mode in MODES if level2_variable("scale_factor", mode) in file]
         """Those with a scale factor."""
         if not self.sigma0 and not self.modes:
-            raise UnreadableProduct(self._what_it_is())
+            raise UnreadableProduct(self._what_it_is(), reason=Reason.WRONG_TYPE)
         if len(self.sigma0) > MOST_VARIABLES:
-            raise UnreadableProduct(f"it has {len(self.sigma0)} sigma0 variables, past the limit of {MOST_VARIABLES}")
+            raise UnreadableProduct(
+                f"it has {len(self.sigma0)} sigma0 variables, past the limit of {MOST_VARIABLES}",
+                reason=Reason.TOO_LARGE,
+            )
 
     def has(self, stem: str, axis: str) -> bool:
         return f"{stem}_{axis}" in self.file
@@ -68,8 +74,12 @@ class Level2File:
     def _measure(self, axis: str) -> int:
         names = [f"{stem}_{axis}" for stem in ("time", "lat", "lon", "surf_type", "instr_op_mode")]
         names += [variable.name for variable in self.sigma0 if variable.axis == axis]
-        for mode in (mode for mode in self.modes if MODE_AXES[mode] == axis):
-            names += [f"alt_{axis}", f"oper_instr_{axis}", *(f"{stem}_{MODE_TAGS[mode]}" for stem in BUDGET_STEMS)]
+        for mode in (mode for mode in self.modes if channel_of(mode).level2_axis == axis):
+            names += [
+                f"alt_{axis}",
+                f"oper_instr_{axis}",
+                *(level2_variable(stem, mode) for stem in LEVEL2_BUDGET_STEMS),
+            ]
         return axis_length(self.file, names, self._limits)
 
     def _what_it_is(self) -> str:

@@ -3,7 +3,7 @@
 import math
 import mmap
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes
-from sral_batch.errors import SralBatchError, UnreadableProduct, is_disk_full
-from sral_batch.reading import decoding, times
-from sral_batch.reading.chunks import LARGEST_CHUNK, ChunkedArray
-from sral_batch.reading.hdf5 import ROOT, Hdf5File
+from sral_batch.config.settings import Limits
+from sral_batch.errors import Reason, SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.reading import cf
+from sral_batch.reading.fast_hdf5 import LARGEST_CHUNK, ROOT, ChunkedArray, Hdf5File
 
 GENERAL_READ_BYTES = 16 << 20
 # The netCDF library is not thread-safe, even across files.
@@ -66,7 +66,7 @@ class NetcdfFile:
     def variable(self, name: str) -> Variable:
         if name not in self._variables:
             chunked = self._hdf5.chunked(name) if self._hdf5 and name in self else None
-            held = self._attributes(name, decoding.ATTRIBUTES, fast=chunked is not None)
+            held = self._attributes(name, cf.ATTRIBUTES, fast=chunked is not None)
             self._variables[name] = Variable({key: _scalar(value) for key, value in held.items()}, chunked)
         return self._variables[name]
 
@@ -82,13 +82,13 @@ class NetcdfFile:
     def values(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """Physical values, with NaN for fill. A variable that is damaged raises UnreadableProduct."""
         with failures_named(self._content):
-            return decoding.unpack(self.read(name, records), self.variable(name).attributes)
+            return cf.unpack(self.read(name, records), self.variable(name).attributes)
 
     def times(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """Seconds since 2000. Raises UndecodableTime for a unit or calendar that is not understood."""
         with failures_named(self._content):
             units, calendar = self.text(name, "units"), self.text(name, "calendar")
-            return times.seconds_since_epoch(self.values(name, records), units, calendar)
+            return cf.seconds_since_epoch(self.values(name, records), units, calendar)
 
     def text(self, name: str, key: str) -> str | None:
         """An attribute of a variable, such as its comment."""
@@ -118,11 +118,13 @@ class NetcdfFile:
         variable = self._general[name]
         dtype = np.dtype(variable.dtype).newbyteorder("=")
         if dtype.kind not in "iuf":
-            raise UnreadableProduct(f"{name} does not hold numbers")
+            raise UnreadableProduct(f"{name} does not hold numbers", reason=Reason.BAD_VARIABLE)
         chunks = variable.chunking()
         # HDF5 holds a whole chunk in memory, however few records the file says there are.
         if isinstance(chunks, list) and math.prod(chunks) > max(LARGEST_CHUNK // dtype.itemsize, variable.size):
-            raise UnreadableProduct(f"{name} has chunks of {math.prod(chunks)} values, far more than it holds")
+            raise UnreadableProduct(
+                f"{name} has chunks of {math.prod(chunks)} values, far more than it holds", reason=Reason.BAD_VARIABLE
+            )
         wanted = np.arange(variable.shape[0]) if records is None else records
         values = np.empty((len(wanted), *variable.shape[1:]), dtype)
         # HDF5 holds a few kB for each chunk that one read touches, so long variables are read in parts.
@@ -162,7 +164,9 @@ class NetcdfFile:
         if dataset.data_model.startswith("NETCDF3"):
             needed = sum(variable.size * variable.dtype.itemsize for variable in dataset.variables.values())
             if needed > self._content.size:
-                raise UnreadableProduct("the netCDF file is truncated: its variables do not fit in it")
+                raise UnreadableProduct(
+                    "the netCDF file is truncated: its variables do not fit in it", reason=Reason.TRUNCATED
+                )
         return dataset
 
 
@@ -190,3 +194,22 @@ def _text(value: Any) -> str:
         return " ".join(map(_text, value.reshape(-1)))
     octets = value if isinstance(value, bytes) else str(value).encode("utf-8", "replace")
     return octets.decode("utf-8", "replace").replace("\u200b", "").replace("\0", "").strip()
+
+
+def axis_length(file: NetcdfFile, names: Sequence[str], limits: Limits) -> int:
+    """The number of records along the axis that these variables share. At least one of them is in the file."""
+    if len({file.shape_if_present(name) for name in names} - {None}) > 1:
+        # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
+        file.use_general_reader()
+    name, shape = next((name, shape) for name in names if (shape := file.shape_if_present(name)) is not None)
+    if len(shape) != 1:
+        raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1", reason=Reason.BAD_VARIABLE)
+    limits.check_records(name, shape[0])
+    return shape[0]
+
+
+def require_shape(file: NetcdfFile, name: str, expected: tuple[int, ...]) -> None:
+    if (shape := file.shape_if_present(name)) is None:
+        raise UnreadableProduct(f"the variable {name} is missing", reason=Reason.MISSING_VARIABLE)
+    if shape != expected:
+        raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}", reason=Reason.BAD_VARIABLE)

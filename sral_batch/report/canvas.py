@@ -1,12 +1,14 @@
 """One look for all figures. Each is one column wide, so that a narrow page can stack them."""
 
+import base64
 import io
 import math
 import re
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, islice
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -16,6 +18,8 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+from sral_batch import atomic
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. Shapes and dashes repeat their message.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -164,3 +168,44 @@ def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
         )
         for day, size in zip(days(steps["time"]), steps["step_db"], strict=True) if len(steps) <= labelled else ():
             axes.text(day, 0.99, f" {size:+.2f} dB", transform=where, va="top", fontsize=7.5, color=INK)
+
+
+MOST_CHARTS = 12
+"""Of one kind, on the page. The tables hold the rest."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    data: str
+    """The SVG, in base 64."""
+    description: str
+    caption: str
+    wide: bool
+
+
+@dataclass(frozen=True)
+class Pictures:
+    charts: list[Picture]
+    capped: bool
+
+
+@dataclass(frozen=True)
+class Gallery:
+    folder: Path
+    formats: list[str]
+    simulated: bool
+    level: int
+
+    def __call__(self, charts: Iterable[Chart]) -> Pictures:
+        charts = iter(charts)
+        return Pictures([self._take(chart) for chart in islice(charts, MOST_CHARTS)], any(charts))
+
+    def _take(self, chart: Chart) -> Picture:
+        # A figure travels without the page's banner and headings.
+        if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
+            chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
+        svg = chart.render("svg")
+        for suffix in self.formats:
+            with atomic.replacing(self.folder / f"{'level2-' * (self.level == 2)}{chart.name}.{suffix}") as draft:
+                draft.write_bytes(svg if suffix == "svg" else chart.render(suffix))
+        return Picture(base64.b64encode(svg).decode(), chart.description, chart.caption, chart.wide)

@@ -1,13 +1,19 @@
 """The report's tables of two processings held against each other."""
 
 import math
+from collections.abc import Iterator
 
 import pandas as pd
 
+from sral_batch.report import canvas
+from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import MODE, RECORDS, SATELLITE, SIDES, TYPE, Cell, Listing, db, listing, number, time
-from sral_batch.report.timelines import COMPARISON, PART_LABELS
 from sral_batch.tables.frames import pool, records_of
-from sral_batch.tables.rows.migration import DELTA_PARTS
+from sral_batch.tables.rows.compare import DELTA_PARTS
+from sral_batch.tables.rows.level2 import LEVEL2_PARTS
+
+PART_LABELS = dict(zip(DELTA_PARTS, ("constants", "AGC", "sig0_cal", "geometry", "unexplained"), strict=True))
+COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing", "mode"]
 
 COVERAGE_COLUMNS = (
     "satellite", "product_type", "start", "stop", "duration_s", "missing_from", *SIDES, "n_records", "ocean_share",
@@ -67,3 +73,74 @@ def coverage(gaps: pd.DataFrame) -> Listing:
     cells = {"count": number("Stretches"), "hours": number("Total (h)", ",.3f"), "ocean": number("Ocean", ".0%")}
     cells |= {"start": time("First begins (UTC)"), "stop": time("Last ends (UTC)")}
     return listing(frame.assign(ocean=frame["ocean"] / frame["typed"]), "coverage", keys | cells)
+
+
+def difference_figures(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
+    for key, rows in sorted(pair_cycles.groupby(COMPARISON), key=lambda group: (group[0][:-1], group[0][-1] != "sar")):
+        satellite, product_type, reference, candidate, mode = map(str, key)
+        title = f"{satellite} {mode.upper()}: {candidate} minus {reference}"
+        figure, axes = canvas.panel(title, "Cycle of the candidate", "Mean difference (dB)")
+        rows = rows.sort_values("cycle")
+        cycle, size = rows["cycle"].astype(float), 3 if len(rows) > 30 else 5.5
+        for (column, label), colour, marker in zip(PART_LABELS.items(), canvas.COLOURS, canvas.MARKERS, strict=False):
+            axes.plot(cycle, rows[column], marker, color=colour, markersize=size, markerfacecolor="none", label=label)
+        axes.plot(
+            cycle, rows["delta_mean_db"], "_", color="black", markersize=2.5 * size, markeredgewidth=1.5, label="total"
+        )
+        largest = rows[["delta_mean_db", *DELTA_PARTS]].abs().max().max()
+        if largest > 2:
+            axes.set_yscale("symlog", linthresh=0.5, linscale=2)
+            axes.set_yticks(
+                [tick for tick in (-100, -10, -0.5, -0.25, 0, 0.25, 0.5, 10, 100) if abs(tick) < 2 * largest]
+            )
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.set_ylabel("Difference (dB), log beyond 0.5")
+            values = rows[["delta_mean_db", *DELTA_PARTS]].to_numpy()
+            axes.set_ylim(min(2 * values.min(), -0.1), max(2 * values.max(), 0.1))
+        axes.axhline(0, color="#BBBBBB", linewidth=0.7, zorder=0)
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+        canvas.legend(axes)
+        yield Chart(canvas.slug("difference", satellite, product_type[5:], reference, candidate, mode), figure, title)
+
+
+SIGMA0_CAP = 60
+OFFSET_COLUMNS = (
+    "satellite", "product_type", "collection", "processing_baseline", "variable", "calibration", "calibration_by",
+    "constants_db", "system_bias_db", "offset_db", "message", "n_valid", "superseded",
+)  # fmt: skip
+VARIABLES = Cell("Variables", style="variables")
+
+
+def sigma0_offsets(table: pd.DataFrame) -> Listing:
+    """Variables that take the same offset share a row."""
+    cells = {"satellite": SATELLITE, "product_type": TYPE, "baseline": Cell("Baseline"), "variable": VARIABLES}
+    cells |= {"n": number("Products"), "calibration": Cell("Calibration", style="whole"), "calibration_by": Cell("By")}
+    cells |= {"constants_db": db("Constants"), "system_bias_db": db("System bias"), "offset_db": db("Add")}
+    keys = [key for key in cells if key not in ("variable", "n")]
+    table = table[(table["n_valid"] > 0) & ~table["superseded"]]
+    table = table.assign(
+        baseline=table["processing_baseline"].fillna(table["collection"]),
+        message=table["message"].where(table["offset_db"].isna(), ""),
+    )
+    each = table.groupby([*keys, "variable"], dropna=False, as_index=False).agg(
+        n=("variable", "size"), message=("message", "first")
+    )
+    frame = each.groupby([*keys, "n"], dropna=False, as_index=False).agg({"variable": ", ".join, "message": "first"})
+    if frame["offset_db"].isna().any():
+        cells["message"] = Cell("Why there is none (an example)", lambda text: text[:600], "prose")
+    return listing(frame, "level2_offsets", cells, SIGMA0_CAP)
+
+
+def sigma0_differences(pair_cycles: pd.DataFrame) -> Listing:
+    cells = {"satellite": SATELLITE, "product_type": TYPE, **SIDES, "calibrations": Cell("Calibration")}
+    cells |= {"variable": Cell("Variable", style="variables")}
+    sides = (pair_cycles[f"{side}_calibration"].fillna("unknown") for side in ("reference", "candidate"))
+    # A part that is not known must not be pooled as zero, and another system bias is another difference.
+    known = {f"has_{part}": pair_cycles[part].notna() for part in LEVEL2_PARTS}
+    rows = pair_cycles.assign(calibrations=next(sides) + " → " + next(sides), **known)
+    rows = rows.assign(bias=rows["delta_system_bias_db"].round(3))
+    frame = pool(rows, [*cells, "bias", *known], "n_matched", "delta_mean_db", "delta_std_db", LEVEL2_PARTS)
+    frame = frame.assign(**{part: frame[part].where(frame[f"has_{part}"].astype(bool)) for part in LEVEL2_PARTS})
+    cells |= {"n_matched": number("Records"), "delta_mean_db": db("Total"), "delta_constants_db": db("constants")}
+    cells |= {"delta_system_bias_db": db("system bias"), "delta_unexplained_db": db("the rest")}
+    return listing(frame, "level2_pair_cycles", cells, SIGMA0_CAP)

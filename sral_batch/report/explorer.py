@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.physics.budget import MODES
+from sral_batch.physics.channels import MODES
+from sral_batch.tables.codes import SEVERITY, Verdict
 from sral_batch.tables.frames import is_level2
-from sral_batch.tables.verdicts import SEVERITY, Verdict
 
 NAME_LENGTH = 94
 MOST_PRODUCTS = 200_000

@@ -1,6 +1,7 @@
-"""Put the report together, and write its figures and the cycle table as files."""
+"""The tables as the report reads them: a level at a time, and with learnt calibrations marked."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -9,26 +10,60 @@ from typing import Any
 
 import pandas as pd
 
-from sral_batch import atomic
-from sral_batch.report import (
-    ageing,
-    canvas,
-    comparisons,
-    constants,
-    cross_sections,
-    level2,
-    listings,
-    opening,
-    residuals,
-    sentences,
-    timelines,
-)
+from sral_batch import atomic, wording
+from sral_batch.report import canvas, comparisons, cross_sections, findings, residuals, sentences, trends
+from sral_batch.report.canvas import Gallery, Pictures
 from sral_batch.report.explorer import MOST_PRODUCTS, explorer
-from sral_batch.report.gallery import Gallery, Pictures
 from sral_batch.report.listing import Listing, unless_empty
-from sral_batch.report.source import Source, lacks_scale_factor, of_level
-from sral_batch.tables.spreadsheet import write_csv
-from sral_batch.tables.storage import read_table
+from sral_batch.report.products import (
+    PRODUCTS_A_VERDICT,
+    causes,
+    declared_and_fitted,
+    faulty,
+    learnt_constants,
+    missing,
+    problems,
+    published_constants,
+    segments,
+    verdicts,
+)
+from sral_batch.report.sentences import calibration_labels
+from sral_batch.tables.frames import is_level2, lacks_scale_factor
+from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
+
+
+def of_level(rows: pd.DataFrame, level: int) -> pd.DataFrame:
+    """Level 2 goes through the same tables as Level 1, and is never pooled with it."""
+    chosen = is_level2(rows) == (level == 2)
+    return rows if chosen.all() else rows[chosen]
+
+
+@dataclass(frozen=True)
+class ReportTables:
+    folder: Path
+    summary: Mapping[str, Any]
+
+    def __call__(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        return self._labelled(read_frame(self.folder, name, columns))
+
+    def histograms(self, reach_db: float) -> pd.DataFrame:
+        """Pooled over cycles, with all beyond `reach_db` in two bins. A faulty mission has millions of rows."""
+        keys = ["satellite", "product_type", "calibration", "mode", "residual_db"]
+
+        def pooled(rows: pd.DataFrame) -> pd.DataFrame:
+            clipped = rows.assign(residual_db=rows["residual_db"].clip(-reach_db, reach_db))
+            return clipped.groupby(keys, dropna=False, as_index=False).agg(n_records=("n_records", "sum"))
+
+        columns = [*keys, "n_records"]
+        parts = [pooled(to_frame(group)) for group in row_groups(self.folder, "histograms", columns)]
+        return self._labelled(pooled(pd.concat(parts))) if parts else self("histograms", columns)
+
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if labels := calibration_labels(self.summary):
+            for column in frame.columns[frame.columns.str.endswith("calibration")]:
+                frame[column] = frame[column].replace(labels)
+        return frame
+
 
 MOST_BYTES = 9_000_000
 """Of the page before its findings are put in. Beyond it, consistent products are thinned further."""
@@ -36,7 +71,7 @@ PRODUCT_COLUMNS = (
     "product", "mode", "verdict", "message", "cause", "satellite", "product_type", "level", "line", "centre",
     "collection", "platform", "timeliness", "start", "stop", "superseded", "present", "declared_calibration",
     "fitted_calibration", "n_compared", "n_segments", "residual_median_db", "residual_min_db", "residual_max_db",
-    "sig0_cal_mean_db",
+    "sig0_cal_mean_db", "reason",
 )  # fmt: skip
 HISTOGRAM_REACH_DB = 0.03
 """Beyond the edge of the plot."""
@@ -52,15 +87,15 @@ class _Level:
     n_pairs: int
 
 
-def _level(source: Source, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _Level:
+def _level(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _Level:
     def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
         return of_level(source(name, columns), gallery.level)
 
     cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
     tolerance, looks = source.summary["config"]["tolerance_db"], residuals.group_looks(cycles)
     charts = {
-        "timelines": gallery(timelines.residual_timelines(cycles, changes, tolerance)),
-        "sig0_cal": gallery(ageing.figures(read("trend_points", ageing.POINT_COLUMNS), trend, changes)),
+        "timelines": gallery(residuals.residual_timelines(cycles, changes, tolerance)),
+        "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
         "histograms": gallery(
             residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), looks)
         ),
@@ -68,11 +103,11 @@ def _level(source: Source, products: pd.DataFrame, gallery: Gallery, alone: bool
         "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
     }
     lists = {
-        "steps": unless_empty(ageing.steps, changes),
-        "slopes": ageing.slopes(read("drift"), trend),
+        "steps": unless_empty(trends.steps, changes),
+        "slopes": trends.slopes(read("drift"), trend),
         "differences": unless_empty(comparisons.differences, pair_cycles),
         "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
-        "declared": listings.declared_and_fitted(products),
+        "declared": declared_and_fitted(products),
     }
     if gallery.level == 1:
         profiles = read("profiles")
@@ -80,19 +115,19 @@ def _level(source: Source, products: pd.DataFrame, gallery: Gallery, alone: bool
             "passes": gallery(residuals.passes(read("passes"), tolerance)),
             "latitude": gallery(residuals.by_latitude(profiles, looks, tolerance)),
             "surface": gallery(residuals.by_surface(profiles, looks, tolerance)),
-            "differences": gallery(timelines.differences(pair_cycles)),
+            "differences": gallery(comparisons.difference_figures(pair_cycles)),
             "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
         }
     else:
         lists |= {
-            "offsets": level2.offsets(source("level2_offsets", level2.OFFSET_COLUMNS)),
-            "sigma0": unless_empty(level2.differences, source("level2_pair_cycles")),
+            "offsets": comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS)),
+            "sigma0": unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles")),
         }
     return _Level(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
 
 
 def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path) -> None:
-    source, config = Source(tables, summary), summary["config"]
+    source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
     levels = {}
     with canvas.styled():
@@ -101,17 +136,17 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
                 gallery = Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
                 levels[level] = _level(source, rows, gallery, len(rows) == len(products))
     lists = {
-        "verdicts": listings.verdicts(products),
-        "causes": unless_empty(listings.causes, source("causes")),
-        "faulty": listings.faulty(products),
-        "segments": unless_empty(listings.segments, source("segments")),
-        "missing": unless_empty(listings.missing, source("missing")),
-        "problems": unless_empty(listings.problems, source("problems")),
-        "constants": constants.published(summary["constants"]),
-        "learnt": constants.learnt(summary["constants"]),
+        "verdicts": verdicts(products),
+        "causes": unless_empty(causes, source("causes")),
+        "faulty": faulty(products),
+        "segments": unless_empty(segments, source("segments")),
+        "missing": unless_empty(missing, source("missing")),
+        "problems": unless_empty(problems, source("problems")),
+        "constants": published_constants(summary["constants"]),
+        "learnt": learnt_constants(summary["constants"]),
     }
     render = partial(
-        opening.templates().get_template("report.html").render,
+        findings.templates().get_template("report.html").render,
         summary=summary,
         config=config,
         config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
@@ -121,20 +156,20 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         reprocessings=comparisons.reprocessings(source("acceptance")),
         say=sentences,
         scope=_scope(products, summary),
-        products_a_verdict=listings.PRODUCTS_A_VERDICT,
+        products_a_verdict=PRODUCTS_A_VERDICT,
         made=datetime.now(UTC),
     )
     html = render(explorer=explorer(products, config["tolerance_db"]))
     if len(html) > MOST_BYTES:
         html = render(explorer=explorer(products, config["tolerance_db"], MOST_PRODUCTS // 10))
-    atomic.write_text(page, opening.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
+    atomic.write_text(page, findings.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
     table = read_table(tables, "cycles")
     write_csv(cycles_csv, table.column_names, table.to_pylist())
 
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     def values(column: str) -> str:
-        return sentences.listed(sorted(products[column].dropna().unique()))
+        return wording.listed(sorted(products[column].dropna().unique()))
 
     def count(chosen: "pd.Series[bool]") -> int:
         return int(products["product"][chosen].nunique())
@@ -152,11 +187,11 @@ def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     }
     return " ".join(
         [
-            f"This run took {sentences.counted(summary['n_products'], 'product')} ({values('level')})"
+            f"This run took {wording.counted(summary['n_products'], 'product')} ({values('level')})"
             f" of {values('satellite')}, sensed {period},"
-            f" and compared {sentences.counted(summary['n_compared'], 'record')}.",
-            *([f"Left out: {sentences.listed(left_out)}."] if left_out else []),
-            *(f"{remark}: {sentences.counted(n, 'product')}." for remark, n in remarks.items() if n),
+            f" and compared {wording.counted(summary['n_compared'], 'record')}.",
+            *([f"Left out: {wording.listed(left_out)}."] if left_out else []),
+            *(f"{remark}: {wording.counted(n, 'product')}." for remark, n in remarks.items() if n),
             *sentences.verdict_sentences(summary, count(lacks_scale_factor(products))),
         ]
     )

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from sral_batch.tables.verdicts import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.wording import counted, listed
 
 SAME_DB = 0.005
 """Half a stored step. Modes that differ by less share a row, which gives both numbers."""
@@ -21,14 +22,6 @@ NOT_FOR_LEVEL2 = (
     " baseline too: run with --level L2, and see level2_offsets."
 )
 """To stand wherever an offset is given."""
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def shortened(text: str) -> str:

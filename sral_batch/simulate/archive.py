@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 
 from sral_batch import atomic
-from sral_batch.audit.placement import FIT_PERCENT
+from sral_batch.audit.segments import FIT_PERCENT
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import Floats, Mode
+from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import SAR, Mode
 from sral_batch.simulate import orbit
 from sral_batch.simulate.faults import FAULTS, Processor
 from sral_batch.simulate.level2 import Kind, write_level2
 from sral_batch.simulate.product import Specification, field_values, write_product
-from sral_batch.tables.verdicts import Verdict
+from sral_batch.tables.codes import Verdict
 
 TRUTH = "simulated.json"
 FORMAT_VERSION = 1
@@ -173,7 +174,7 @@ def _spoil(specs: list[Specification], calibrations: Calibrations, truth: dict[s
     faults: dict[Verdict, dict[str, Any]] = {
         Verdict.OTHER_CALIBRATION: {"constants": calibrations.require("pre-bc004", satellite)},
         Verdict.UNEXPLAINED: {"bias_db": 0.2},
-        Verdict.OUTLIERS: {"spikes_db": {count // 3: 0.35, count // 2: -0.8}},
+        Verdict.OUTLIERS: {"spikes_db": {SAR.mode: {count // 3: 0.35, count // 2: -0.8}}},
         Verdict.NOT_AUDITABLE: {"side": 1},
         Verdict.UNREADABLE: {},
     }
@@ -202,7 +203,7 @@ def _further_passes(
     for at, cause in enumerate(causes):
         sound = after(2 * at + 1)
         spec = replace(sound, processor=partial(faulty, cause))
-        right, wrong = (field_values(each, "sar")["scale_factor_ku"] for each in (sound, spec))
+        right, wrong = (field_values(each, SAR.mode)["scale_factor_ku"] for each in (sound, spec))
         if cause == "other_calibration":
             verdict = Verdict.OTHER_CALIBRATION
         else:  # How many records an AGC lag touches depends on their spacing.

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from sral_batch.physics import budget
-from sral_batch.physics.budget import EARTH_RADIUS_M, Constants, Floats, Mode, Values
+from sral_batch.physics.arrays import Floats, Values
+from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.reading.product import VELOCITY_STEMS
+from sral_batch.physics.channels import EARTH_RADIUS_M, Mode
+from sral_batch.reading.level1 import VELOCITY_STEMS
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,11 @@ import numpy as np
 from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
 from sral_batch.physics import budget
-from sral_batch.physics.budget import MODES, Floats
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import MODES, channel_of
 from sral_batch.physics.orbit import earth_fixed_m
-from sral_batch.reading.decoding import EPOCH
-from sral_batch.reading.header import SIMULATED, SOURCES, SYSTEM_BIASES
-from sral_batch.reading.level2 import MODE_TAGS
-from sral_batch.reading.sigma0 import MODE_AXES
+from sral_batch.reading.cf import EPOCH
+from sral_batch.reading.header import SIMULATED, SOURCES
 from sral_batch.simulate import orbit
 from sral_batch.simulate.product import SPACING_S, STORAGE, Specification
 
@@ -25,6 +24,8 @@ Kind = Literal["enhanced", "standard", "reduced"]
 NEW_BASELINE = "006.02"
 OLD_BIAS_DB, NEW_BIAS_DB = {"sar": -0.425, "plrm": -1.58}, {"sar": -2.082, "plrm": -2.062}
 """What real S3A headers state at 005.02 and at 006.02."""
+ECHO_POWER_DB = {"sar": 36, "plrm": 45}
+"""Made up: the retracked power before the AGC is taken off."""
 NEW_POWER_DB = {"sar": 1.2, "plrm": 0.0}
 """Made up: the change in retracked power that the new biases would all but cancel."""
 ATMOSPHERE_DB = 0.2
@@ -50,7 +51,7 @@ def write_level2(
             _write_axis(dataset, source, "01", np.arange(int(seconds), dtype=np.float64) + start_s, kind)
             for mode in [] if kind == "reduced" else list(MODES):
                 time_s = start_s + np.arange(0, seconds, SPACING_S[mode], dtype=np.float64)
-                _write_axis(dataset, source, MODE_AXES[mode], time_s, kind)
+                _write_axis(dataset, source, channel_of(mode).level2_axis, time_s, kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
     (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
     return paths[0]
@@ -86,7 +87,7 @@ def _header(source: Specification, name: str) -> dict[str, Any]:
         "mission_name": f"Sentinel {source.satellite[1:]}",
         "processing_baseline": f"SM__WAT.{source.baseline}.00",
         SOURCES: f"{source.name}.SEN3",
-        **{SYSTEM_BIASES[mode]: bias_db for mode, bias_db in _biases_db(source).items()},
+        **{channel_of(mode).system_bias_attribute: bias_db for mode, bias_db in _biases_db(source).items()},
         "history": "simulated by sral-batch",
     }
 
@@ -110,12 +111,12 @@ def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time
 
     sig0_cal = source.sig0_cal_db + 0.003 * np.sin(np.radians(scene["lat"]))
     speed = _speed_m_s(source.satellite, time_s)
-    for mode in (mode for mode in MODES if axis in ("01", MODE_AXES[mode])):
-        tag = MODE_TAGS[mode].replace("20", axis[:2])
+    for mode in (mode for mode in MODES if axis in ("01", channel_of(mode).level2_axis)):
+        tag = f"{axis[:2]}_{channel_of(mode).level2_suffix}"
         scale = budget.scale_factor_db(mode, source.constants, scene["alt"], speed, scene["agc_ku"], sig0_cal)
         scale += source.bias_db
         # The echo is the same in every processing, but for the retracker's noise.
-        power_db = (36 if mode == "sar" else 45) - scene["agc_ku"] + np.sin(time_s / 7)
+        power_db = ECHO_POWER_DB[mode] - scene["agc_ku"] + np.sin(time_s / 7)
         power_db += NEW_POWER_DB[mode] * (source.baseline >= NEW_BASELINE)
         power_db += np.random.default_rng(list(source.name.encode())).normal(0, 0.03, len(time_s))
         ocean = budget.sigma0_db(power_db, scale, ATMOSPHERE_DB) + _biases_db(source)[mode]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sral_batch.physics.budget import EARTH_RADIUS_M, Floats
-from sral_batch.reading.decoding import EPOCH
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import EARTH_RADIUS_M
+from sral_batch.reading.cf import EPOCH
 
 CYCLE = timedelta(days=27)
 PASSES = 770

@@ -10,13 +10,15 @@ import netCDF4
 import numpy as np
 
 from sral_batch.archive import manifest
-from sral_batch.archive.containers import MEASUREMENT_FILES, file_blocks
-from sral_batch.archive.names import LEVELS
-from sral_batch.physics import budget
-from sral_batch.physics.budget import Constants, Floats, Mode
-from sral_batch.reading.decoding import EPOCH
+from sral_batch.archive.containers import file_blocks
+from sral_batch.archive.names import LEVELS, MEASUREMENT_FILES
+from sral_batch.physics import budget, channels
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.budget import Constants
+from sral_batch.physics.channels import SAR, Mode, channel_of
+from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED
-from sral_batch.reading.product import VELOCITY_STEMS, modes_of, variable_name
+from sral_batch.reading.level1 import VELOCITY_STEMS, modes_of, variable_name
 from sral_batch.simulate import orbit
 
 CHUNK = 20
@@ -53,8 +55,8 @@ class Specification:
     characterisation: int = 6
     made_after: timedelta = timedelta(days=26)
     bias_db: float = 0.0
-    spikes_db: Mapping[int, float] = field(default_factory=dict)
-    """Errors in the SAR scale factor, by record."""
+    spikes_db: Mapping[Mode, Mapping[int, float]] = field(default_factory=dict)
+    """Errors in the scale factor, by mode and record."""
     processor: Callable[[Mode, Mapping[str, Any]], Floats] | None = None
     """What makes a mode's scale factors from its inputs, in place of the budget with `constants`."""
     side: int = 0
@@ -111,7 +113,7 @@ def _header(spec: Specification) -> dict[str, str]:
 
 
 def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
-    count = max(1, round(spec.n_records * SPACING_S["sar"] / SPACING_S[mode]))
+    count = max(1, round(spec.n_records * SPACING_S[SAR.mode] / SPACING_S[mode]))
     time_s = (spec.start - EPOCH).total_seconds() + np.arange(count) * spec.duration_s / count
     values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
     values |= {"sig0_cal_ku": spec.sig0_cal_db + 0.003 * np.sin(np.radians(values["lat"]))} | dict(spec.fixed)
@@ -121,9 +123,13 @@ def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
     scale = budget.scale_factor_db(mode, spec.constants, values["alt"], speed, values["agc_ku"], values["sig0_cal_ku"])
     if spec.processor:
         scale = spec.processor(mode, values)
-    for record, error_db in spec.spikes_db.items() if mode == "sar" else ():
+    for record, error_db in spec.spikes_db.get(mode, {}).items():
         scale[record] += error_db
-    absent = ("oper_instr", "loss_track", *(VELOCITY_STEMS if mode == "plrm" else ())) if spec.level == "L1B-S" else ()
+    absent = (
+        ("oper_instr", "loss_track", *(() if channel_of(mode).needs_speed else VELOCITY_STEMS))
+        if spec.level == "L1B-S"
+        else ()
+    )
     return {stem: each for stem, each in values.items() if stem not in absent} | {
         "scale_factor_ku": scale + spec.bias_db
     }
@@ -145,16 +151,16 @@ def _defined(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> Itera
 def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
     """A mirror's echo is a pure tone. Each pulse has a phase of its own, so that rounding averages out."""
     axes = (
-        dataset.dimensions[variable_name("time", "L1A", "sar")],
-        dataset.createDimension("sar_ku_pulse_burst_ind", budget.N_PULSES),
-        dataset.createDimension("echo_sample_ind", budget.N_BINS),
+        dataset.dimensions[variable_name("time", "L1A", SAR.mode)],
+        dataset.createDimension("sar_ku_pulse_burst_ind", channels.N_PULSES),
+        dataset.createDimension("echo_sample_ind", channels.N_BINS),
     )
-    pulse, sample = np.ogrid[: budget.N_PULSES, : budget.N_BINS]
-    phase = 2 * np.pi * (11 * sample / budget.N_BINS + 0.618034 * pulse)
+    pulse, sample = np.ogrid[: channels.N_PULSES, : channels.N_BINS]
+    phase = 2 * np.pi * (11 * sample / channels.N_BINS + 0.618034 * pulse)
     for stem, wave in (("i_meas_ku", np.cos), ("q_meas_ku", np.sin)):
         variable = dataset.createVariable(
-            variable_name(stem, "L1A", "sar"), dimensions=axes, zlib=True, complevel=4, shuffle=True,
-            chunksizes=(min(CHUNK, spec.n_records), budget.N_PULSES, budget.N_BINS), **_BYTE,
+            variable_name(stem, "L1A", SAR.mode), dimensions=axes, zlib=True, complevel=4, shuffle=True,
+            chunksizes=(min(CHUNK, spec.n_records), channels.N_PULSES, channels.N_BINS), **_BYTE,
         )  # fmt: skip
         variable.units = "count"
         burst = np.rint(spec.tone_amplitude * wave(phase)).clip(-128, 127).astype(np.int8)

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple, get_args, get_type_hints
 
-from sral_batch.tables.verdicts import Verdict
+from sral_batch.tables.codes import Verdict
 
 Kind = Literal["text", "integer", "real", "flag", "time"]
 
@@ -14,8 +14,8 @@ class Column(NamedTuple):
 
 
 class Table(NamedTuple):
-    row: str
-    """What one row stands for."""
+    description: str
+    """What one row stands for, as "A row per product."."""
     columns: dict[str, Column]
     stage: str | None
     """The stage whose jobs each write a part of it. None if it is concluded from whole tables."""
@@ -52,7 +52,7 @@ def table(row: type, stage: str | None = None, published: bool = True) -> Table:
         name: next((each for each in get_args(hint) if isinstance(each, Column)), None) or COLUMNS[name]
         for name, hint in get_type_hints(row, include_extras=True).items()
     }
-    about = " ".join((row.__doc__ or "").split()).removeprefix("A row per ").removesuffix(".")
+    about = " ".join((row.__doc__ or "").split())
     return Table(about, columns, stage, published)
 
 

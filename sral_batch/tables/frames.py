@@ -5,8 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from sral_batch.tables.verdicts import SEVERITY
+from sral_batch.errors import Reason
+from sral_batch.physics.arrays import Floats, Mask
+from sral_batch.tables.codes import SEVERITY
 
 
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
@@ -44,3 +49,31 @@ def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
     if "processing_level" in rows:
         return rows["processing_level"].fillna(1) == 2
     return rows["product_type"].str.startswith("SR_2", na=False)
+
+
+def unix_seconds(times: "pd.Series[Any]") -> Floats:
+    return np.asarray((times - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)
+
+
+def index_in(values: "pd.Series[Any]", pool: "pd.Series[Any]") -> NDArray[np.int64]:
+    """Where each text first is in the pool, or -1. pandas would make a Python object of every one."""
+    ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, pool))
+    return np.array(pc.index_in(ours, theirs).fill_null(-1), np.int64)
+
+
+def is_in(values: "pd.Series[Any]", pool: "pd.Series[Any]") -> Mask:
+    return index_in(values, pool) >= 0
+
+
+PROCESSING = ["line", "collection", "platform"]
+
+
+def processing_labels(products: pd.DataFrame) -> list[str]:
+    """As 'marine 005 O', or 'L2 marine 005 O': Level 2 is never pooled with Level 1."""
+    parts = products[PROCESSING].fillna("").assign(level=np.where(is_level2(products), "L2", ""))
+    return [" ".join(filter(None, row)) for row in parts[["level", *PROCESSING]].to_numpy()]
+
+
+def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
+    """A Level-2 product with no enhanced file cannot be audited, and is none the worse for it."""
+    return products["reason"] == Reason.NO_ENHANCED_FILE

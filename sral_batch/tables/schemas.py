@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import causes, findings, level2, migration, pooled, products, rcs, remote, series
+from sral_batch.tables.rows import compare, findings, level2, pooled, products, trends
 
 FORMAT_VERSION = 1
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -12,9 +12,39 @@ TableRow = tuple[str, Mapping[str, object]]
 """A table's name, and a row of it."""
 
 _OF_A_RUN = {
-    name: each
-    for topic in (findings, products, causes, pooled, migration, series, level2, remote, rcs)
-    for name, each in topic.TABLES.items()
+    "findings": table(findings.FindingRow),
+    "inventory": table(products.InventoryRow),
+    "products": table(products.ProductRow, "audit"),
+    "copies": table(products.CopyRow, "audit", published=False),
+    "offsets": table(products.OffsetRow),
+    "outliers": table(products.OutlierRow, "audit"),
+    "problems": table(products.ProblemRow),
+    "causes": table(products.CauseRow),
+    "segments": table(products.SegmentRow, "audit"),
+    "cycles": table(pooled.CycleRow, "audit"),
+    "histograms": table(pooled.HistogramRow, "audit"),
+    "profiles": table(pooled.ProfileRow, "audit"),
+    "cells": table(pooled.CellRow, "audit"),
+    "passes": table(pooled.PassRow, "audit"),
+    "pairs": table(compare.PairRow, "compare"),
+    "pair_cycles": table(compare.PairCycleRow),
+    "coverage": table(compare.CoverageRow),
+    "acceptance": table(compare.AcceptanceRow),
+    "stretches": table(compare.ValidIntervalRow, "audit", published=False),
+    "twins": table(compare.TwinRow, "compare", published=False),
+    "changes": table(trends.ChangeRow),
+    "drift": table(trends.DriftRow),
+    "trend": table(trends.TrendRow),
+    "trend_points": table(trends.TrendPointRow),
+    "level2_offsets": table(level2.Level2OffsetRow),
+    "level2_pairs": table(level2.Level2PairRow),
+    "level2_pair_cycles": table(level2.Level2PairCycleRow),
+    "level2_own_offsets": table(level2.OwnOffsetRow, "audit", published=False),
+    "level2_sources": table(level2.SourceRow, "audit", published=False),
+    "level2_differences": table(level2.DifferenceRow, "compare", published=False),
+    "missing": table(products.MissingRow),
+    "rcs": table(products.BurstRow, "rcs"),
+    "rcs_passes": table(products.SitePassRow, "rcs"),
 }
 
 TABLES = {name: each for name, each in _OF_A_RUN.items() if each.published}

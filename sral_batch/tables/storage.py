@@ -1,7 +1,10 @@
 """Write and read tables as Parquet, with their schemas and format version."""
 
+import csv
+import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
+from datetime import datetime
 from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -13,10 +16,12 @@ import pyarrow.parquet as pq
 from sral_batch import atomic
 from sral_batch.errors import UsageError
 from sral_batch.tables.arrays import to_array
+from sral_batch.tables.released import LATER_COLUMNS
 from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 TYPES = {
     "text": pa.string(),
@@ -28,8 +33,6 @@ TYPES = {
 VERSION_KEY = b"sral_batch_format_version"
 ROWS_HELD = 2_000
 ROW_GROUP = 130_000
-BEFORE_IT_WAS_STORED = {"present": True, "processing_level": 1}
-"""What a column is in results that lack it. Any other is null there."""
 
 
 @cache
@@ -39,7 +42,7 @@ def schema(name: str) -> pa.Schema:
         pa.field(key, TYPES[column.kind], metadata={"unit": column.unit, "description": column.description})
         for key, column in table.columns.items()
     ]
-    return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": f"A row per {table.row}"})
+    return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": table.description})
 
 
 def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
@@ -127,8 +130,11 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
         held = file.schema_arrow.names
         table = file.read([column for column in wanted if column in held], use_threads=False)
         for field in (layout.field(column) for column in wanted if column not in held):
-            value = to_array([BEFORE_IT_WAS_STORED.get(field.name)], field.type)[0]
-            table = table.append_column(field, pa.repeat(value, file.metadata.num_rows))
+            if fill := LATER_COLUMNS.get((name, field.name)):
+                rows = file.read(list(fill[0]), use_threads=False).to_pylist()
+                table = table.append_column(field, to_array(list(map(fill[1], rows)), field.type))
+            else:
+                table = table.append_column(field, pa.nulls(file.metadata.num_rows, field.type))
     return table.select(wanted)
 
 
@@ -144,6 +150,13 @@ def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
         if stated != str(FORMAT_VERSION):
             raise UsageError(f"{path} has format version {stated or 'none'}; this sral-batch reads {FORMAT_VERSION}")
         yield file
+
+
+def row_groups(folder: Path, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    """Read a table a row group at a time: the outliers of a faulty mission do not fit in memory."""
+    with open_table(folder, name) as file:
+        for group in range(file.num_row_groups):
+            yield file.read_row_group(group, columns, use_threads=False)
 
 
 def read_frame(folder: Path, name: str, columns: Sequence[str] | None = None) -> "pd.DataFrame":
@@ -175,3 +188,22 @@ def to_frame(table: pa.Table) -> "pd.DataFrame":
     nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
     frame: pd.DataFrame = table.to_pandas(types_mapper=nullable.get)
     return frame
+
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, datetime):
+        return f"{value:%Y-%m-%dT%H:%M:%SZ}"
+    if isinstance(value, str) and (value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r"))):
+        return f"'{value}"
+    return value
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(columns)
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    atomic.write_text(path, text.getvalue())

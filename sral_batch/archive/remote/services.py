@@ -1,27 +1,79 @@
-"""One job's use of remote archives: within its connections, and with each product's scratch let go after use."""
+"""Folders for downloads. What a killed process left is removed by the next one that downloads."""
 
+import fcntl
+import os
 import posixpath
+import re
+import shutil
+import socket
+import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import NamedTuple, Self
 
 from sral_batch.archive.discovery import Listing
 from sral_batch.archive.names import folder_name
-from sral_batch.archive.remote.download import Downloader
-from sral_batch.archive.remote.retries import Patience, Refused
-from sral_batch.archive.remote.scratch import scratch_folder, sweep
-from sral_batch.archive.remote.selection import Selection
-from sral_batch.archive.remote.store import Parts, Store
+from sral_batch.archive.remote.download import Downloader, Refused, RetryPolicy
+from sral_batch.archive.remote.store import ListingFilter, Parts, Store
 from sral_batch.archive.sources import Source
-from sral_batch.config.addresses import checked_address
-from sral_batch.config.limits import Limits
+from sral_batch.config.settings import Limits
+from sral_batch.config.spelling import checked_address
 from sral_batch.errors import RunError, Unfetched, UsageError
 
+PREFIX = "sral-batch-fetch-"
+LOCK = "lock"
+ABANDONED_S = 2 * 86400
+"""For folders whose lock proves nothing: those of another host, or on a file system without locks."""
 
-class Kind(NamedTuple):
+
+def _host() -> str:
+    return re.sub(r"\W", "_", socket.gethostname(), flags=re.ASCII)
+
+
+@contextmanager
+def scratch_folder(scratch: str | None) -> Iterator[Path]:
+    """A private folder, locked for as long as this process needs it."""
+    try:
+        # By its suffix, a walk through an archive passes over it.
+        folder = Path(tempfile.mkdtemp(".tmp", f"{PREFIX}{_host()}-", scratch))
+        lock = (folder / "new").open("wb")
+    except OSError as error:
+        place = scratch or tempfile.gettempdir()
+        raise RunError(f"cannot download into the scratch folder {place}: {error.strerror}") from None
+    try:
+        with lock:
+            # It gets its name once it is held, so that no sweep finds it free.
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                (folder / "new").rename(folder / LOCK)
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def sweep(scratch: str | None) -> None:
+    for folder in Path(scratch or tempfile.gettempdir()).glob(f"{PREFIX}*"):
+        with suppress(OSError):
+            status = folder.lstat()
+            if status.st_uid == os.getuid() and (time.time() - status.st_mtime > ABANDONED_S or _is_free(folder)):
+                shutil.rmtree(folder)
+
+
+def _is_free(folder: Path) -> bool:
+    """Raises OSError if the lock is held, or missing."""
+    if not folder.name.startswith(f"{PREFIX}{_host()}-"):
+        return False
+    with (folder / LOCK).open("r+b") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    return True
+
+
+class StoreKind(NamedTuple):
     scheme: str
     client: str
     """The library that it needs, which is imported only when such an archive is named."""
@@ -29,9 +81,9 @@ class Kind(NamedTuple):
     store: str
 
 
-KINDS = (
-    Kind("s3://", "obstore", "sral_batch.archive.remote.s3", "S3"),
-    Kind("eumetsat:", "eumdac", "sral_batch.archive.remote.datastore", "DataStore"),
+STORE_KINDS = (
+    StoreKind("s3://", "obstore", "sral_batch.archive.remote.s3", "S3"),
+    StoreKind("eumetsat:", "eumdac", "sral_batch.archive.remote.datastore", "DataStore"),
 )
 
 # A service that is down must not cost every one of 200,000 products its full backoff.
@@ -45,7 +97,7 @@ class Services:
     def __init__(self, limits: Limits, count: Callable[[int], None] = lambda _: None) -> None:
         self._limits, self._count = limits, count
         self._connections = threading.BoundedSemaphore(limits.access.max_connections)
-        self._stores: dict[Kind, Store] = {}
+        self._stores: dict[StoreKind, Store] = {}
         self._failures: dict[Store, int] = {}
         self._lock = threading.Lock()
         self._ended: Exception | None = None
@@ -71,19 +123,19 @@ class Services:
 
     def store(self, address: str) -> Store:
         """Raises UsageError if its client or its credentials are missing."""
-        kind = next(kind for kind in KINDS if address.startswith(kind.scheme))
+        kind = next(kind for kind in STORE_KINDS if address.startswith(kind.scheme))
         with self._lock:
             if kind not in self._stores:
                 if find_spec(kind.client) is None:
                     raise UsageError(
                         f"{kind.scheme} archives need {kind.client}: install it with pip install 'sral-batch[remote]'"
                     )
-                downloader = Downloader(self._limits, Patience(self._limits.access.max_retries), self._count)
+                downloader = Downloader(self._limits, RetryPolicy(self._limits.access.max_retries), self._count)
                 sweep(self._limits.scratch)
                 self._stores[kind] = getattr(import_module(kind.module), kind.store)(downloader)
             return self._stores[kind]
 
-    def listing(self, address: str, selection: Selection) -> Listing:
+    def listing(self, address: str, selection: ListingFilter) -> Listing:
         address = checked_address(address)
         try:
             return self.store(address).listing(address, selection)

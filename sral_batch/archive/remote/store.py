@@ -1,17 +1,43 @@
-"""What every kind of store does, and how a fetched product lies in scratch."""
+"""The part of a run's selection that a service can apply to its listing."""
 
 import re
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from enum import IntEnum
 from pathlib import Path
 
 from sral_batch.archive import manifest
 from sral_batch.archive.discovery import Listing
+from sral_batch.archive.names import PACKED_SUFFIXES, is_litter
 from sral_batch.archive.remote.download import Downloader, Received
-from sral_batch.archive.remote.selection import Selection
 from sral_batch.archive.sources import Source
-from sral_batch.archive.suffixes import PACKED_SUFFIXES, is_litter
 from sral_batch.errors import UnreadableProduct
+
+LONGEST_PRODUCT = timedelta(hours=3)
+"""More than an orbit. Stores file a product under the day on which it begins."""
+
+
+@dataclass(frozen=True)
+class ListingFilter:
+    """Empty admits all. A listing may hold more than this, but never less."""
+
+    satellites: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()
+    timeliness: tuple[str, ...] = ()
+    cycles: tuple[int, ...] = ()
+    start: datetime | None = None
+    end: datetime | None = None
+
+    def touches(self, first: datetime, after: datetime) -> bool:
+        """Whether a selected product can begin in a period, whose end is excluded."""
+        return (self.start is None or after + LONGEST_PRODUCT > self.start) and (self.end is None or first <= self.end)
+
+    def covers(self, first: datetime, after: datetime) -> bool:
+        return (self.start is None or self.start <= first) and (self.end is None or after <= self.end)
+
+
+NO_FILTER = ListingFilter()
 
 
 class Parts(IntEnum):
@@ -33,7 +59,7 @@ class Store(ABC):
         self.access = downloader.limits.access
 
     @abstractmethod
-    def listing(self, address: str, selection: Selection) -> Listing:
+    def listing(self, address: str, selection: ListingFilter) -> Listing:
         """Raises Unfetched unless it is complete."""
 
     @abstractmethod

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from sral_batch.audit.causes.evidence import Evidence, Proposal
+from sral_batch.audit.causes.evidence import ModeEvidence, Proposal
 from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, HYPOTHESES, UNKNOWN, described
-from sral_batch.audit.judgement import Judgement
-from sral_batch.audit.placement import is_most
+from sral_batch.audit.segments import is_most
+from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
-from sral_batch.physics.budget import Mode
-from sral_batch.tables.verdicts import Verdict
+from sral_batch.physics.channels import Mode
+from sral_batch.tables.codes import Verdict
 
 DISCREPANT = (Verdict.OUTLIERS, Verdict.OTHER_CALIBRATION, Verdict.UNEXPLAINED)
 
@@ -60,14 +60,14 @@ def diagnose(judgements: Sequence[Judgement], settings: AuditSettings) -> list[D
     tested = [judgement for judgement in judgements if judgement.fits]
     known = settings.calibrations
     cases = [
-        {each.comparison.mode: Evidence(each, known.get(name), known) for each in tested if name in each.fits}
+        {each.residuals.mode: ModeEvidence(each, known.get(name), known) for each in tested if name in each.fits}
         for name in _intended(tested)
     ]
     found: dict[Mode, Diagnosis] = {}
     sound = []
     for judgement in (each for each in tested if each.verdict in DISCREPANT):
-        mode = judgement.comparison.mode
-        own = Evidence(judgement, known.get(judgement.calibration or ""), known)
+        mode = judgement.residuals.mode
+        own = ModeEvidence(judgement, known.get(judgement.calibration or ""), known)
         views = [case for case in cases if mode in case] or [{mode: own}]
         if judgement.verdict == Verdict.UNEXPLAINED and not views[0][mode].n_past:
             sound.append(mode)
@@ -76,7 +76,7 @@ def diagnose(judgements: Sequence[Judgement], settings: AuditSettings) -> list[D
     for mode in sound:
         faulty = next((each for each in found if each not in sound), None)
         found[mode] = replace(found[faulty], seen_in=faulty) if faulty else Diagnosis((), ())
-    return [found.get(judgement.comparison.mode) for judgement in judgements]
+    return [found.get(judgement.residuals.mode) for judgement in judgements]
 
 
 def _intended(tested: Sequence[Judgement]) -> list[str]:
@@ -89,7 +89,7 @@ def _intended(tested: Sequence[Judgement]) -> list[str]:
     return list(dict.fromkeys(fitted or alone or names))
 
 
-def _diagnose(mode: Mode, views: Sequence[dict[Mode, Evidence]]) -> Diagnosis:
+def _diagnose(mode: Mode, views: Sequence[dict[Mode, ModeEvidence]]) -> Diagnosis:
     trials = []
     for hypothesis in HYPOTHESES:
         # A fitted level takes up any difference between calibrations, so one view serves for it.

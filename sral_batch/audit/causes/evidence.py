@@ -8,12 +8,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.judgement import Judgement
-from sral_batch.audit.placement import STRETCH, is_most
-from sral_batch.extracts.extract import Records
+from sral_batch.audit.segments import MIN_SEGMENT_RECORDS, is_most
+from sral_batch.audit.verdict import Judgement
+from sral_batch.extracts.model import Records
 from sral_batch.physics import budget
-from sral_batch.physics.budget import Constants, Floats, Mode
+from sral_batch.physics.arrays import Floats
+from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration, Calibrations
+from sral_batch.physics.channels import Mode
 
 Shift: TypeAlias = Floats | float
 """What a fault adds to the scale factor, in dB: to each record, or to all. NaN where it cannot be known."""
@@ -29,7 +31,7 @@ class Match(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ModeEvidence:
     """One mode's records, and the calibration that they were meant to be on."""
 
     judgement: Judgement
@@ -38,15 +40,15 @@ class Evidence:
 
     @property
     def mode(self) -> Mode:
-        return self.judgement.comparison.mode
+        return self.judgement.residuals.mode
 
     @property
     def satellite(self) -> str:
-        return self.judgement.comparison.satellite
+        return self.judgement.residuals.satellite
 
     @property
     def records(self) -> Records:
-        return self.judgement.comparison.records
+        return self.judgement.residuals.records
 
     @property
     def tolerance_db(self) -> float:
@@ -56,7 +58,7 @@ class Evidence:
     def residual_db(self) -> Floats:
         if self.intended.name == self.judgement.calibration:
             return self.judgement.residual_db
-        return self.judgement.comparison.residual_db(self.intended)
+        return self.judgement.residuals.residual_db(self.intended)
 
     @cached_property
     def compared(self) -> NDArray[np.bool_]:
@@ -92,7 +94,7 @@ class Evidence:
     ) -> Shift | None:
         """What using `mixed(intended, other)` would add. None if constants are lacking."""
         by_side = {}
-        for side in self.judgement.comparison.sides_of(self.intended):
+        for side in self.judgement.residuals.sides_of(self.intended):
             ours = self.intended.constants(self.satellite, side, self.mode)
             theirs = other.constants(satellite or self.satellite, side, self.mode)
             if not ours or not theirs:
@@ -119,10 +121,12 @@ class Evidence:
         count = int(np.count_nonzero(records))
         if not is_most(self.n_compared - count, self.n_compared):
             return False
-        if count < STRETCH:
+        if count < MIN_SEGMENT_RECORDS:
             return True
         at = np.flatnonzero(records[self.compared])
-        return not (at[STRETCH - 1 :] - at[: count - STRETCH + 1] == STRETCH - 1).any()
+        return not (
+            at[MIN_SEGMENT_RECORDS - 1 :] - at[: count - MIN_SEGMENT_RECORDS + 1] == MIN_SEGMENT_RECORDS - 1
+        ).any()
 
 
 class Proposal(NamedTuple):
@@ -139,7 +143,7 @@ class Hypothesis(NamedTuple):
     name: str
     meaning: str
     """It follows "consistent with"."""
-    propose: Callable[[Evidence, tuple[Evidence, ...]], Iterable[Proposal]]
+    propose: Callable[[ModeEvidence, tuple[ModeEvidence, ...]], Iterable[Proposal]]
     """Given a mode, and the product's other modes."""
     is_bias: bool = False
     """Its size is the same in every product, so products that differ in size do not share a fault."""
@@ -149,7 +153,7 @@ class Hypothesis(NamedTuple):
 
 
 def in_every_mode(
-    own: Evidence, rest: Iterable[Evidence], shift: Callable[[Evidence], Shift | None], detail: str = ""
+    own: ModeEvidence, rest: Iterable[ModeEvidence], shift: Callable[[ModeEvidence], Shift | None], detail: str = ""
 ) -> Iterable[Proposal]:
     """A fault in what the modes share fits only if it fits them all."""
     if (shift_db := shift(own)) is None or not np.any(shift_db):
@@ -158,14 +162,14 @@ def in_every_mode(
     return [Proposal(match._replace(fits=match.fits and all(_bears(each, shift(each)) for each in rest)), detail)]
 
 
-def in_this_mode_alone(own: Evidence, rest: Iterable[Evidence], shift_db: Shift, detail: str = "") -> Proposal:
+def in_this_mode_alone(own: ModeEvidence, rest: Iterable[ModeEvidence], shift_db: Shift, detail: str = "") -> Proposal:
     """Where the other mode is off by as much, the fault is a shared one that happens to have this size."""
     match = own.match(shift_db)
     shared = match.fits and any(abs(each.median_db - own.median_db) <= 2 * own.tolerance_db for each in rest)
     return Proposal(match._replace(fits=match.fits and not shared), detail)
 
 
-def _bears(evidence: Evidence, shift_db: Shift | None) -> bool:
+def _bears(evidence: ModeEvidence, shift_db: Shift | None) -> bool:
     """A mode that the shift leaves alone is not touched by the fault."""
     if shift_db is None or not np.any(shift_db):
         return shift_db is not None

@@ -1,23 +1,100 @@
-"""Extract what is new, and audit every product of a job."""
+"""Audit one product of a job, from whichever of its copies counts."""
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
-from sral_batch import atomic, typed
-from sral_batch.audit.pooling import Pool
+from sral_batch import atomic, layout, typed
+from sral_batch.archive.sources import printable
+from sral_batch.audit import copies
+from sral_batch.audit.rows import Pool, ProductAudit, summarise, unreadable
+from sral_batch.compare.valid_records import valid_interval_rows
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.entries import Copy
-from sral_batch.extracts.loose import MOST_A_PACK
-from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
-from sral_batch.migration.spans import Timeline
-from sral_batch.pipeline import layout
+from sral_batch.errors import Failure, Reason, Unfetched
+from sral_batch.extracts.loader import ExtractLoader, Loaded, ReadLog, StoreConfig, with_loader
+from sral_batch.extracts.model import Copy
+from sral_batch.extracts.repack import MAX_PER_PACK
+from sral_batch.intervals import IntervalSet
+from sral_batch.level2.offsets import offset_rows
 from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
-from sral_batch.pipeline.stages.context import Context
-from sral_batch.pipeline.stages.copies import Done, audit_item
-from sral_batch.pipeline.stages.parts import Part, in_batches
-from sral_batch.tables.rows.products import ProductRow
+from sral_batch.pipeline.stages.context import Context, JobOutput, in_batches, problem_row
+from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
 from sral_batch.tables.storage import TableWriter
+
+
+@dataclass
+class ItemResult:
+    audit: ProductAudit
+    copies: list[CopyRow]
+    n_valid: int
+    n_unreadable: int
+    """Of its copies."""
+    problems: list[ProblemRow]
+
+
+def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfetched: Mapping[str, str]) -> ItemResult:
+    """`unfetched` has the cause for each remote file that could not be had."""
+    obtained, lacking = list[Loaded](), {}
+    for tier in item.tiers:
+        for copy in tier:
+            try:
+                obtained.append(loader.obtain(item.name, copy, item.present, item.known))
+            except Unfetched as error:
+                lacking[copy.source] = unfetched.get(copy.source.file, str(error))
+        if any(each.reading.extract for each in obtained):
+            break
+    candidates = [
+        copies.CopyReading(
+            reading.extract, location.checksum if location else source.file, reading.refusal(settings.verify_md5)
+        )
+        for source, reading, location in obtained
+    ]
+    choice = copies.choose(candidates, settings)
+    n_unreadable = sum(bool(candidate.refusal) for candidate in candidates)
+    if lacking and choice.judgements is None:  # What could not be fetched may be sound.
+        counting, cause = next(iter(lacking.items()))
+        message = copies.ANOTHER_COPY.join([cause, *(failure.message for failure in choice.failures)])
+        audit = unreadable(item.name, counting, Failure(Reason.UNFETCHED, message))
+        n_valid, lacking = 0, {}
+    else:
+        counting, reading, _ = obtained[choice.position]
+        if choice.judgements is None or reading.extract is None:
+            audit, n_valid = unreadable(item.name, counting, choice.failure), 0
+        else:
+            audit = summarise(counting, reading, choice.judgements, settings)
+            audit.further += valid_interval_rows(reading.extract, choice.judgements)
+            audit.further += offset_rows(reading.extract, choice.judgements, settings)
+            n_valid = copies.n_valid(reading.extract, choice.judgements)
+
+    locations = {each.source: each.location for each in obtained}
+    messages = dict(zip(locations, choice.messages, strict=True)) if choice.judgements else {}
+    rows = [
+        CopyRow(
+            product=item.name.product,
+            file=printable(source.file),
+            counts=source == counting,
+            message=printable(messages.get(source, "")),
+            pack=(location := locations.get(source)) and location.pack,
+            number=location.number if location else None,
+            checksum=location and location.checksum,
+        )
+        for source, _ in item.copies
+    ]
+    problems = [
+        problem_row("fetch", source.path, Failure(Reason.UNFETCHED, f"this copy could not be fetched: {cause}"))
+        for source, cause in lacking.items()
+    ]
+    problems += [_strays(each) for each in obtained if each.reading.strays and item.present]
+    return ItemResult(audit, rows, n_valid, n_unreadable, problems)
+
+
+def _strays(obtained: Loaded) -> ProblemRow:
+    first, *others = obtained.reading.strays
+    more = f" and {len(others):,} more" if others else ""
+    message = f"it bears one product's name, but also holds {first}{more}: unpack it, or give it a name of no product"
+    return problem_row("discovery", obtained.source.file, Failure(Reason.HIDES_PRODUCTS, message))
+
 
 # A batch of products to read becomes one pack. It is all that a kill can cost, and clusters limit file counts.
 FEWEST_A_PACK = 10
@@ -29,15 +106,15 @@ FEW_PACKS = 3
 
 
 def _audit_batch(
-    supply: Supply, items: Sequence[Item], settings: AuditSettings, unfetched: Mapping[str, str]
-) -> list[Done]:
-    return [audit_item(supply, item, settings, unfetched) for item in items]
+    loader: ExtractLoader, items: Sequence[Item], settings: AuditSettings, unfetched: Mapping[str, str]
+) -> list[ItemResult]:
+    return [audit_item(loader, item, settings, unfetched) for item in items]
 
 
 def _in_reader(
-    shelf: Shelf, settings: AuditSettings, unfetched: Mapping[str, str], items: Sequence[Item]
-) -> tuple[list[Done], Receipt]:
-    return supplied(shelf, _audit_batch, items, settings, unfetched)
+    store_config: StoreConfig, settings: AuditSettings, unfetched: Mapping[str, str], items: Sequence[Item]
+) -> tuple[list[ItemResult], ReadLog]:
+    return with_loader(store_config, _audit_batch, items, settings, unfetched)
 
 
 def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
@@ -48,7 +125,7 @@ def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
     batches, first = list[Sequence[Item]](), 0
     while first < len(items):
         left = len(items) - first
-        size = min(max(left // (2 * threads), fewest), MOST_A_PACK)
+        size = min(max(left // (2 * threads), fewest), MAX_PER_PACK)
         if left < (threads + 1) * fewest:  # The last round, in equal shares.
             size = -(-left // max(min(left // fewest, threads), min(threads, FEW_PACKS) - len(batches), 1))
         size = min(size, left)
@@ -61,14 +138,14 @@ def pack_batches(items: Sequence[Item], threads: int) -> list[Sequence[Item]]:
     return batches
 
 
-def _audits(part: Part, items: list[Item], unfetched: Mapping[str, str]) -> Iterator[tuple[Item, Done]]:
+def _audits(part: JobOutput, items: list[Item], unfetched: Mapping[str, str]) -> Iterator[tuple[Item, ItemResult]]:
     """In the order of the items, whichever of them are read, so that every run gives the same sums."""
-    task, workers = partial(_in_reader, part.shelf, part.settings, unfetched), part.context.workers
+    task, workers = partial(_in_reader, part.store_config, part.settings, unfetched), part.context.workers
     position = {item.name: at for at, item in enumerate(items)}
 
-    def stream(batches: list[Sequence[Item]]) -> Iterator[tuple[Item, Done]]:
-        for batch, (results, receipt) in zip(batches, workers.map_batches(task, batches), strict=True):
-            part.receipt.add(receipt)
+    def stream(batches: list[Sequence[Item]]) -> Iterator[tuple[Item, ItemResult]]:
+        for batch, (results, log) in zip(batches, workers.map_batches(task, batches), strict=True):
+            part.log.add(log)
             yield from zip(batch, results, strict=True)
 
     threads = workers.width()
@@ -102,14 +179,14 @@ def run(context: Context) -> Outcome:
     contested = sorted((item for item in items if item.later), key=lambda item: item.name.created, reverse=True)
     items = [item for item in items if not item.later] + contested
 
-    part, pool = Part(context, settings), Pool()
+    part, pool = JobOutput(context, settings), Pool()
     rows, hollow = list[ProductRow](), set[str]()
     failures, constants = 0, {}
     with part.writing() as tables:
         for item, done in _audits(part, items, fetched.unfetched):
             if not done.n_valid:
                 hollow.add(item.name.product)
-            later = Timeline(span for product, span in item.later if product not in hollow)
+            later = IntervalSet(span for product, span in item.later if product not in hollow)
             for mode in done.audit.modes:
                 mode.row["superseded"], mode.row["present"] = later.covers_most_of(item.name.span_s), item.present
                 rows.append(mode.row)
@@ -137,7 +214,7 @@ def _write_pool(pool: Pool, tables: dict[str, TableWriter]) -> None:
             tables[name].add_columns(columns)
 
 
-def _write(done: Done, tables: dict[str, TableWriter]) -> None:
+def _write(done: ItemResult, tables: dict[str, TableWriter]) -> None:
     for mode in done.audit.modes:
         if mode.outliers:
             tables["outliers"].add_columns({"product": mode.row["product"], "mode": mode.row["mode"]} | mode.outliers)

@@ -5,41 +5,41 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from sral_batch.compare import difference
+from sral_batch.compare.difference import Pair, PairedProduct
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
-from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
-from sral_batch.migration import level2, pairs
-from sral_batch.migration.pairs import Pair, Twin
+from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
+from sral_batch.level2 import differences
 from sral_batch.pipeline.manifests import CompareManifest, Outcome
-from sral_batch.pipeline.stages.context import Context
-from sral_batch.pipeline.stages.parts import Kept, Part, in_batches, problem
+from sral_batch.pipeline.stages.context import Context, JobOutput, StoredProduct, in_batches, problem_row
 from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.schemas import TableRow
 
-COMPARISONS: tuple[Callable[[Pair, Twin, Twin, AuditSettings], Iterable[TableRow]], ...] = (
-    pairs.compare,
-    level2.compare,
+COMPARISONS: tuple[Callable[[Pair, PairedProduct, PairedProduct, AuditSettings], Iterable[TableRow]], ...] = (
+    difference.compare_scale_factors,
+    differences.compare_sigma0,
 )
 
 
 class Group(NamedTuple):
     """A product, and the pairs of which it is the anchor."""
 
-    anchor: Kept
-    partners: list[tuple[Pair, Kept]]
+    anchor: StoredProduct
+    partners: list[tuple[Pair, StoredProduct]]
 
 
 Compared = tuple[list[TableRow], list[ProblemRow]]
 
 
-def _compare(supply: Supply, groups: Sequence[Group], settings: AuditSettings) -> Compared:
+def _compare(loader: ExtractLoader, groups: Sequence[Group], settings: AuditSettings) -> Compared:
     rows, problems = list[TableRow](), list[ProblemRow]()
 
-    def twin(kept: Kept) -> Twin | None:
+    def twin(kept: StoredProduct) -> PairedProduct | None:
         try:
-            return Twin(kept.extract(supply), kept.audited.rows)
+            return PairedProduct(kept.extract(loader), kept.audited.rows)
         except UnreadableProduct as error:
-            problems.append(problem("compare", kept.audited, error))
+            problems.append(problem_row("compare", kept.audited.source.path, error.failure))
             return None
 
     for anchor, partners in groups:
@@ -51,11 +51,11 @@ def _compare(supply: Supply, groups: Sequence[Group], settings: AuditSettings) -
     return rows, problems
 
 
-def _in_reader(shelf: Shelf, settings: AuditSettings, groups: Sequence[Group]) -> tuple[Compared, Receipt]:
-    return supplied(shelf, _compare, groups, settings)
+def _in_reader(store_config: StoreConfig, settings: AuditSettings, groups: Sequence[Group]) -> tuple[Compared, ReadLog]:
+    return with_loader(store_config, _compare, groups, settings)
 
 
-def _is_comparable(kept: Kept) -> bool:
+def _is_comparable(kept: StoredProduct) -> bool:
     """It counts, and it is of the satellite that its name says."""
     name, rows = kept.audited.name, kept.audited.rows
     return kept.is_current and any(row["header_satellite"] in (None, name.satellite) for row in rows.values())
@@ -63,16 +63,16 @@ def _is_comparable(kept: Kept) -> bool:
 
 def run(context: Context) -> Outcome:
     manifest = context.manifest(CompareManifest)
-    part = Part(context, context.running(manifest.settings))
+    part = JobOutput(context, context.running(manifest.settings))
     products, by_anchor = part.audited(), defaultdict(list)
     for pair in map(Pair._make, manifest.pairs):
         if all(_is_comparable(products[name.product]) for name in (pair.reference, pair.candidate)):
             by_anchor[pair.anchor.product].append((pair, products[pair.partner.product]))
     groups = [Group(products[anchor], partners) for anchor, partners in by_anchor.items()]
-    task, batches = partial(_in_reader, part.shelf, part.settings), in_batches(groups, context.workers.width())
+    task, batches = partial(_in_reader, part.store_config, part.settings), in_batches(groups, context.workers.width())
     with part.writing() as tables:
-        for (rows, problems), receipt in context.workers.map_batches(task, batches):
-            part.receipt.add(receipt)
+        for (rows, problems), log in context.workers.map_batches(task, batches):
+            part.log.add(log)
             part.problems += problems
             for name, row in rows:
                 tables[name].add_row(row)

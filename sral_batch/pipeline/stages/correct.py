@@ -4,24 +4,27 @@ from functools import partial
 from pathlib import Path
 from typing import cast
 
+from sral_batch import layout
 from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
 from sral_batch.correction.corrected_copy import correct_product
-from sral_batch.errors import Unfetched, UnreadableProduct
-from sral_batch.execution.isolation import isolated
-from sral_batch.pipeline.manifests import CorrectManifest, Outcome
+from sral_batch.correction.listing import write_list
+from sral_batch.errors import RunError, Unfetched, UnreadableProduct
+from sral_batch.execution.readers import isolated
+from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Outcome
+from sral_batch.pipeline.publish import prune_stage
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
-from sral_batch.reading.audited import Audited, audited_products
+from sral_batch.reading.level1 import AuditedProduct, audited_products
 from sral_batch.tables.rows.products import CorrectionRow, ProductRow
 from sral_batch.tables.storage import writing
 
 
 def _correct(
-    settings: AuditSettings, dest: Path, drafts: Path, downloads: Downloads | None, product: Audited
+    settings: AuditSettings, dest: Path, drafts: Path, downloads: Downloads | None, product: AuditedProduct
 ) -> CorrectionRow:
-    def work(audited: Audited) -> CorrectionRow:
+    def work(audited: AuditedProduct) -> CorrectionRow:
         return isolated(correct_product, (audited, settings, dest, drafts), settings.limits.max_seconds)
 
     try:
@@ -42,4 +45,16 @@ def run(context: Context) -> Outcome:
     with writing(context.folder, "corrections") as table:
         for row in (downloads or context.workers).map(task, products):
             table.add_row(row)
+    return Outcome()
+
+
+def list_corrections(context: Context) -> Outcome:
+    manifest, index = context.manifest(CorrectionsManifest), context.index
+    listing = Path(manifest.dest, layout.CORRECTIONS)
+    rows = write_list(listing, [layout.job_folder("correct", key) for key in index.jobs["correct"]], manifest.skipped)
+    for stage in ("correct", "corrections"):
+        prune_stage(Path(), stage, {index.key, *index.jobs["correct"]})
+    if refused := [row for row in rows if row["status"] == "refused"]:
+        first = f"{refused[0]['product']}: {refused[0]['message']}"
+        raise RunError(f"{len(refused)} of {len(rows)} products refused, as {listing} lists. The first is {first}")
     return Outcome()

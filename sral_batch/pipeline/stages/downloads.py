@@ -14,11 +14,11 @@ from typing import TypeVar
 from sral_batch.archive.remote.services import Services
 from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import Source
-from sral_batch.config.limits import Limits
+from sral_batch.config.settings import Limits
 from sral_batch.errors import RunError
-from sral_batch.pipeline.index import bytes_file
+from sral_batch.layout import bytes_file
 from sral_batch.pipeline.stages.context import Context
-from sral_batch.reading.audited import Audited, NotOnDisk
+from sral_batch.reading.level1 import AuditedProduct, NotOnDisk
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -69,7 +69,7 @@ class Downloads:
         with self._readers:
             yield
 
-    def opening(self, audited: Audited, parts: Parts, work: Callable[[Audited], Result]) -> Result:
+    def opening(self, audited: AuditedProduct, parts: Parts, work: Callable[[AuditedProduct], Result]) -> Result:
         """Do the work, and fetch the product only if the work comes to open it."""
         with suppress(NotOnDisk), self._readers:
             return work(audited)

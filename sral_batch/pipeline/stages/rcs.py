@@ -6,69 +6,73 @@ from typing import Any
 
 from sral_batch.archive.remote.store import Parts
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import Unfetched, UnreadableProduct
-from sral_batch.execution.isolation import isolated
-from sral_batch.extracts.supply import Receipt, Shelf, Supply, supplied
+from sral_batch.errors import Failure, Reason, Unfetched, UnreadableProduct
+from sral_batch.execution.readers import isolated
+from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
+from sral_batch.physics.channels import SAR
 from sral_batch.pipeline.manifests import Outcome, RcsManifest
-from sral_batch.pipeline.stages.context import Context
+from sral_batch.pipeline.stages.context import Context, JobOutput, StoredProduct, problem_row
 from sral_batch.pipeline.stages.downloads import Downloads
-from sral_batch.pipeline.stages.parts import Kept, Part, problem
-from sral_batch.rcs.bursts import Request, cross_sections, pass_means
-from sral_batch.reading.audited import Audited
+from sral_batch.rcs import Request, cross_sections, pass_means
+from sral_batch.reading.level1 import AuditedProduct
 from sral_batch.tables.rows.products import ProblemRow
 
 Passes = list[dict[str, Any]]
 
 
-def _crossed(supply: Supply, kept: Kept, requests: list[Request]) -> list[Request]:
+def _crossed(loader: ExtractLoader, kept: StoredProduct, requests: list[Request]) -> list[Request]:
     """The extract has the track, so a product that is over no site is not opened."""
-    track = kept.extract(supply).modes["sar"]
+    track = kept.extract(loader).modes[SAR.mode]
     if {"lat", "lon"} & set(track.absent):
-        raise UnreadableProduct("it has no latitude or no longitude")
+        raise UnreadableProduct("it has no latitude or no longitude", reason=Reason.MISSING_VARIABLE)
     return [each for each in requests if each.site and each.site.contains(track.lat, track.lon).any()]
 
 
-def _over_sites(audited: Audited, settings: AuditSettings, requests: list[Request]) -> Passes:
+def _over_sites(audited: AuditedProduct, settings: AuditSettings, requests: list[Request]) -> Passes:
     with audited.open(settings.limits) as product:
         passes = [cross_sections(product, settings, request) for request in requests]
     return [columns for columns in passes if len(columns["record"])]
 
 
 def _measure(
-    shelf: Shelf, settings: AuditSettings, requests: list[Request], downloads: Downloads | None, kept: Kept
-) -> tuple[Passes, list[ProblemRow], Receipt]:
-    audited, receipt = kept.audited, Receipt()
+    store_config: StoreConfig,
+    settings: AuditSettings,
+    requests: list[Request],
+    downloads: Downloads | None,
+    kept: StoredProduct,
+) -> tuple[Passes, list[ProblemRow], ReadLog]:
+    audited, log = kept.audited, ReadLog()
 
-    def work(product: Audited) -> Passes:
+    def work(product: AuditedProduct) -> Passes:
         return isolated(_over_sites, (product, settings, crossed), settings.limits.max_seconds)
 
     try:
         with downloads.reader() if downloads else nullcontext():
-            crossed, receipt = supplied(shelf, _crossed, kept, requests)
+            crossed, log = with_loader(store_config, _crossed, kept, requests)
         if not crossed:
-            return [], [], receipt
-        if not audited.rows["sar"]["present"]:
-            raise UnreadableProduct("it has left the archive, and an extract holds no echoes")
-        receipt.read.add(audited.name.product)
-        return downloads.opening(audited, Parts.MEASUREMENT, work) if downloads else work(audited), [], receipt
+            return [], [], log
+        if not audited.rows[SAR.mode]["present"]:
+            raise UnreadableProduct("it has left the archive, and an extract holds no echoes", reason=Reason.REMOVED)
+        log.read.add(audited.name.product)
+        return downloads.opening(audited, Parts.MEASUREMENT, work) if downloads else work(audited), [], log
     except UnreadableProduct as error:
-        return [], [problem("rcs", audited, error)], receipt
+        return [], [problem_row("rcs", audited.source.path, error.failure)], log
     except Unfetched as error:
-        receipt.stale = True
-        cause = Unfetched(f"it could not be fetched for its cross sections: {error}")
-        return [], [problem("fetch", audited, cause)], receipt
+        log.stale = True
+        cause = Failure(Reason.UNFETCHED, f"it could not be fetched for its cross sections: {error}")
+        return [], [problem_row("fetch", audited.source.path, cause)], log
 
 
 def run(context: Context) -> Outcome:
     manifest = context.manifest(RcsManifest)
-    part = Part(context, context.running(manifest.settings))
+    part = JobOutput(context, context.running(manifest.settings))
     requests = [Request(manifest.calibration, manifest.atmosphere_db, site=site) for site in manifest.sites]
     products = [kept for kept in part.audited().values() if kept.audited.name.level == "L1A" and kept.is_current]
     downloads = Downloads(context, part.settings.limits) if context.job.downloads else None
-    task = partial(_measure, part.shelf, part.settings, requests, downloads)
+    task = partial(_measure, part.store_config, part.settings, requests, downloads)
     with part.writing() as tables:
-        for passes, problems, receipt in (downloads or context.workers).map(task, products):
-            part.receipt.add(receipt)
+        for passes, problems, log in (downloads or context.workers).map(task, products):
+            part.log.add(log)
             part.problems += problems
             for columns in passes:
                 tables["rcs"].add_columns(columns)

@@ -1,1 +1,1 @@
-"""The rows of the tables as TypedDicts, by topic. Each module lists its tables in `TABLES`."""
+"""The rows of the tables as TypedDicts, by topic. `tables.schemas` gives each table its name."""

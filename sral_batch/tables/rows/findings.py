@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import count, db, table, text, time
+from sral_batch.tables.columns import count, db, text, time
 
 STATUSES = ("new", "open", "accepted", "resolved")
 """In the order of the table."""
@@ -32,6 +32,3 @@ class FindingRow(TypedDict):
     example: Annotated[str | None, text("One of them, and a new one if there is any")]
     next_step: Annotated[str, text("What to do about it")]
     why: Annotated[str | None, text("The reason for which it was accepted, also if it has spread since")]
-
-
-TABLES = {"findings": table(FindingRow)}

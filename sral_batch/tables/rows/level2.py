@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import count, db, flag, table, text, time
+from sral_batch.tables.columns import count, db, flag, text, time
 
 Variable = Annotated[str, text("A Ku-band sigma0 variable, as sig0_ocean_20_ku")]
 VariableMode = Annotated[str, text("sar or plrm: the scale factor that the variable was made with")]
@@ -130,12 +130,3 @@ class Level2PairCycleRow(Level2CycleKeys, _Calibrations, _Pooled, _Total, _Parts
 
 LEVEL2_CYCLE_KEYS = (*Level2CycleKeys.__annotations__, *_Calibrations.__annotations__)
 LEVEL2_PARTS = tuple(_Parts.__annotations__)
-
-TABLES = {
-    "level2_offsets": table(Level2OffsetRow),
-    "level2_pairs": table(Level2PairRow),
-    "level2_pair_cycles": table(Level2PairCycleRow),
-    "level2_own_offsets": table(OwnOffsetRow, "audit", published=False),
-    "level2_sources": table(SourceRow, "audit", published=False),
-    "level2_differences": table(DifferenceRow, "compare", published=False),
-}

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import Column, count, db, table, text
+from sral_batch.tables.columns import Column, count, db, text
 
 QUANTILES = {
     "residual_p01_db": 0.01,
@@ -114,12 +114,3 @@ class PassRow(TypedDict):
     residual_min_db: float
     residual_max_db: float
     processing_level: Annotated[int, count("1 or 2; each has its own examples")]
-
-
-TABLES = {
-    "cycles": table(CycleRow, "audit"),
-    "histograms": table(HistogramRow, "audit"),
-    "profiles": table(ProfileRow, "audit"),
-    "cells": table(CellRow, "audit"),
-    "passes": table(PassRow, "audit"),
-}

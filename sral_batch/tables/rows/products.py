@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import Column, count, db, flag, table, text
+from sral_batch.tables.columns import Column, count, db, flag, text, time
 
 SLOPE = "Of follows_agc, follows_altitude or follows_time: in dB per dB, per km or per second"
 Learnt = Annotated[bool, flag("Its calibration, or the target of its offset, was learnt by sral-batch fit")]
@@ -99,6 +99,10 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
     n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
     n_no_speed: Annotated[int, count("Level-2 SAR records left out as too isolated to give a speed")]
+    reason: Annotated[str | None, text("Why it could not be read or audited, as a code; null if it was audited")]
+    misnamed: Annotated[bool, flag("Its name and its header disagree; the message says how")]
+    corrected_to: Annotated[str | None, text("In a copy by sral-batch correct, the calibration that it was brought to")]
+    md5_verified: Annotated[bool, flag("The run had verify_md5, and the file matches the MD5 in its manifest")]
     learnt: Learnt
     offsets_by_record: Annotated[bool, flag("It mixes calibrations: offset_db is null, but each record has an offset")]
     n_segments: Annotated[int, count("Its rows in the segments table: 0 unless it switches calibration")]
@@ -167,6 +171,7 @@ class ProblemRow(TypedDict):
     stage: Annotated[str, text("discovery, fetch, extracts, compare, records or rcs")]
     path: Annotated[str, text("The folder or file")]
     message: str
+    reason: Annotated[str, text("Why it was passed over, as a code")]
 
 
 class CorrectionRow(TypedDict, total=False):
@@ -179,11 +184,79 @@ class CorrectionRow(TypedDict, total=False):
     message: str
 
 
-TABLES = {
-    "inventory": table(InventoryRow),
-    "products": table(ProductRow, "audit"),
-    "copies": table(CopyRow, "audit", published=False),
-    "offsets": table(OffsetRow),
-    "outliers": table(OutlierRow, "audit"),
-    "problems": table(ProblemRow),
-}
+class CauseRow(TypedDict):
+    """A row per cause, satellite, processing and mode, with biases of different sizes apart."""
+
+    cause: Annotated[str, text("What the records are consistent with; see causes.md")]
+    satellite: str
+    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'; at Level 2, 'L2 marine 005 O'")]
+    mode: Annotated[str, text("sar or plrm")]
+    n_products: Annotated[int, count("Products, superseded ones included")]
+    n_superseded: Annotated[int, count("Those of them that later issues supersede")]
+    start: datetime
+    stop: datetime
+    size_db: Annotated[float, db("Median of the products' cause_size_db")]
+    verdict: Annotated[str, text("The worst among the products")]
+    other_causes: Annotated[str, text("What else fits every one of them, separated by commas; empty if nothing does")]
+    example: Annotated[str, text("The first of the products; one that is not superseded, if there is any")]
+    header_change: Annotated[
+        str, text("How the first product's header differs from that of the product before it; empty if it does not")
+    ]
+    explanation: Annotated[str, text("The cause in a sentence")]
+
+
+class SegmentRow(TypedDict):
+    """A row per stretch of records on one calibration, in each mode that switches between calibrations."""
+
+    product: str
+    mode: Annotated[str, text("sar or plrm")]
+    start: Annotated[datetime | None, time("Time of its first record that has one")]
+    stop: Annotated[datetime | None, time("Time of its last record that has one")]
+    first_record: Annotated[int, count("Position in the product, from 0")]
+    last_record: Annotated[int, count("Position of its last record; the next stretch begins after it")]
+    fitted_calibration: Annotated[str, text("What the stretch's records match")]
+    offset_db: float | None
+
+
+class MissingRow(NameColumns):
+    """A row per selected product that the catalogue lists and the archives lack."""
+
+    older_issue: Annotated[bool, flag("The archives hold an earlier issue of it, of the same processing")]
+    held: Annotated[str | None, text("The latest other issue of it that they hold, earlier or later")]
+
+
+class _Over(TypedDict):
+    site: str | None
+    product: str
+    satellite: str
+
+
+class _Power(TypedDict, total=False):
+    pu_db: float
+    scale_rcs_dbsqm: float
+    rcs_dbsqm: float
+    max_rcs_dbsqm: float
+    atmosphere_db: float
+    rcs_calibration: str
+
+
+class _Burst(TypedDict):
+    record: int
+    time: datetime | None
+    lat: float
+    lon: float
+
+
+class BurstRow(_Over, _Burst, _Power):
+    """A row per burst of an L1A product."""
+
+
+class _Pass(TypedDict):
+    time: Annotated[datetime | None, time("Time of the first burst")]
+    n_bursts: Annotated[int, count("Bursts with a cross section")]
+
+
+class SitePassRow(_Over, _Pass, _Power, total=False):
+    """A row per L1A pass over a site, with means of the bursts' dB values."""
+
+    rcs_std_db: Annotated[float, db("Standard deviation of the cross section over bursts")]

@@ -1,0 +1,84 @@
+"""Which products cover the same track, by their names: counterparts, later issues, and those that are missing."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+
+from sral_batch.archive.names import ProductName
+from sral_batch.intervals import Interval, IntervalSet, overlap, share_track
+from sral_batch.tables.rows.products import MissingRow
+
+
+def overlapping(
+    left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Interval, Interval], bool] = share_track
+) -> Iterator[tuple[ProductName, ProductName]]:
+    """Every left and right product that share track, in one sweep through time."""
+    events = sorted(
+        (name.span_s, side, at) for side, names in enumerate((left, right)) for at, name in enumerate(names)
+    )
+    running: list[list[tuple[Interval, int]]] = [[], []]
+    for span, side, at in events:
+        running[1 - side] = [each for each in running[1 - side] if each[0][1] > span[0]]
+        for other_span, other in running[1 - side]:
+            if meet(span, other_span):
+                yield (left[other], right[at]) if side else (left[at], right[other])
+        running[side].append((span, at))
+
+
+def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Interval], ...]]:
+    """For each product of which later issues of the same processing cover more than half, those issues."""
+    processings = defaultdict(list)
+    for name in names:
+        key = (name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness)
+        processings[key].append(name)
+    found = defaultdict(list)
+    for issues in processings.values():
+        covered = _covered(issues)
+        for old, new in overlapping(covered, issues if covered else [], _touch):
+            if new.created > old.created:
+                found[old.product].append((new.product, new.span_s))
+    return {product: tuple(sorted(later)) for product, later in found.items()}
+
+
+def _touch(one: Interval, other: Interval) -> bool:
+    start, stop = overlap(one, other)
+    return stop > start
+
+
+def _covered(issues: list[ProductName]) -> list[ProductName]:
+    later, covered = IntervalSet(), []
+    for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
+        together = list(group)
+        covered += [name for name in together if later.covers_most_of(name.span_s)]
+        for name in together:
+            later.add(name.span_s)
+    return covered
+
+
+def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> Iterator[MissingRow]:
+    products = {name.product for name in held}
+    lacking = [name for name in catalogued if name.product not in products]
+    issues = _other_issues(lacking, held)
+    for name in lacking:
+        others = issues.get(name.product, [])
+        yield MissingRow(
+            **name.columns(),
+            older_issue=any(other.created < name.created for other in others),
+            held=max(others, key=lambda other: other.created).product if others else None,
+        )
+
+
+def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
+    """Two issues of a product may begin a second apart, so they are known by sharing most of the shorter one."""
+    sides: dict[tuple[str | None, ...], tuple[list[ProductName], list[ProductName]]] = defaultdict(lambda: ([], []))
+    for side, names in enumerate((lacking, held)):
+        for name in names:
+            processing = name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness
+            sides[processing][side].append(name)
+    issues = defaultdict(list)
+    for wanted, there in sides.values():
+        for name, other in overlapping(wanted, there if wanted else []):
+            start, stop = overlap(name.span_s, other.span_s)
+            if 2 * (stop - start) > min(end - begin for begin, end in (name.span_s, other.span_s)):
+                issues[name.product].append(other)
+    return issues

@@ -1,0 +1,333 @@
+"""One product's rows and statistics, from its extract."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import Source, printable
+from sral_batch.audit import statistics
+from sral_batch.audit.causes.diagnosis import diagnose
+from sral_batch.audit.declared import disagreement
+from sral_batch.audit.statistics import BIN_DB, Histogram, Moments
+from sral_batch.audit.verdict import Judgement, judge
+from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
+from sral_batch.errors import Failure, Reason
+from sral_batch.extracts.model import Extract, Reading
+from sral_batch.physics.arrays import Floats
+from sral_batch.reading import cf
+from sral_batch.tables.codes import Verdict
+from sral_batch.tables.rows.pooled import CYCLE_KEYS, QUANTILES
+from sral_batch.tables.rows.products import ProductRow, SegmentRow
+from sral_batch.tables.schemas import TableRow
+
+
+@dataclass
+class ModeAudit:
+    row: ProductRow
+    moments: Moments = field(default_factory=Moments)
+    histogram: Histogram = field(default_factory=Histogram)
+    outliers: dict[str, Any] | None = None
+    profile: statistics.Profile | None = None
+    trace: dict[str, Any] | None = None
+    track_cells: NDArray[np.intp] | None = None
+    outlier_cells: tuple[NDArray[np.intp], NDArray[np.intp]] | None = None
+
+
+@dataclass
+class ProductAudit:
+    modes: list[ModeAudit]
+    further: list[TableRow] = field(default_factory=list)
+
+
+def summarise(source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings) -> ProductAudit:
+    extract = reading.extract
+    assert extract is not None
+    audits: list[ModeAudit] = []
+    for judgement, diagnosis in zip(judgements, diagnose(judgements, settings), strict=True):
+        row = _row(extract, source, judgement, settings)
+        if diagnosis:
+            row["cause"], row["other_causes"] = diagnosis.cause, ",".join(diagnosis.other_causes)
+            row["cause_slope"] = diagnosis.slope
+            row["message"] += f"; {diagnosis.message}"
+        row["unpacked_size"] = reading.unpacked_size
+        row["md5_verified"] = settings.verify_md5 and reading.md5 is not None and reading.md5.verified
+        if settings.verify_md5 and not row["md5_verified"]:
+            cause = "no manifest gives one" if reading.md5 else "it has left the archive"
+            row["message"] = "; ".join(filter(None, (row["message"], f"MD5 not verified: {cause}")))
+        # Both modes follow one ground track.
+        tracked = any(audit.track_cells is not None for audit in audits)
+        audits.append(_with_statistics(row, judgement, settings, with_track=not tracked))
+    segments = (row for judgement in judgements for row in segment_rows(extract.name.product, judgement))
+    return ProductAudit(audits, [("segments", row) for row in segments])
+
+
+def unreadable(name: ProductName, source: Source, failure: Failure) -> ProductAudit:
+    verdict = Verdict.UNFETCHED if failure.reason == Reason.UNFETCHED else Verdict.UNREADABLE
+    row = _begun(name, source, None, verdict, printable(failure.message))
+    row["reason"] = failure.reason.value
+    row["n_records"] = row["n_compared"] = row["n_outliers"] = row["n_over_note_limit"] = 0
+    return ProductAudit([ModeAudit(row)])
+
+
+def _begun(name: ProductName, source: Source, mode: str | None, verdict: Verdict, message: str) -> ProductRow:
+    row = cast(ProductRow, {**name.columns(), **source.columns()})
+    row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
+    row.update({"superseded": False, "present": True, "offsets_by_record": False, "learnt": False})
+    row.update({"misnamed": False, "md5_verified": False})
+    return row
+
+
+def _row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
+    header, residuals = extract.header, judgement.residuals
+    row = _begun(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
+        "offset_db": judgement.offset_db,
+        "reason": judgement.reason and judgement.reason.value,
+        "misnamed": disagreement(extract.name, header) is not None,
+        "corrected_to": header.mark,
+        "header_satellite": header.satellite,
+        "processing_baseline": header.processing_baseline,
+        "ipf_version": header.ipf_version,
+        "characterisation": header.characterisation,
+        "simulated": header.simulated,
+        "declared_calibration": judgement.declaration.calibration,
+        "declared_by": judgement.declaration.evidence,
+        "fitted_calibration": judgement.fitted,
+        "calibration": judgement.calibration,
+        "target_calibration": settings.target_calibration,
+        "n_records": residuals.n_records,
+        "n_fill": residuals.n_fill,
+        "n_no_time": residuals.records.n_no_time,
+        "n_no_position": residuals.records.n_no_position,
+        "n_lrm": 0,
+        "n_no_speed": 0,
+        "n_segments": len(judgement.segments),
+        "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
+        "learnt": judgement.is_learnt,
+    }
+    for omission in residuals.omissions:
+        row[omission.column] = int(np.count_nonzero(omission.records))
+    return row
+
+
+def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
+    residuals, every = judgement.residuals, judgement.residual_db
+    records, compared = residuals.records, np.isfinite(every)
+    chosen = slice(None) if compared.all() else compared
+    residual = every[chosen]
+    size = np.abs(every)
+    is_outlier = size > judgement.tolerance_db
+    moments = Moments.of(residual)
+    row["n_no_constants"] = residuals.n_valid - moments.count
+    row["n_compared"] = moments.count
+    row["n_outliers"] = int(np.count_nonzero(is_outlier))
+    row["n_over_note_limit"] = int(np.count_nonzero(size > NOTE_LIMIT_DB))
+    if not moments.count:
+        return ModeAudit(row)
+
+    median = float(np.median(residual))
+    # The first fit is the reference calibration's, where the satellite has it.
+    fixed = next(iter(judgement.fits.values()))
+    row["residual_mean_db"] = moments.mean
+    row["residual_std_db"] = moments.std
+    row["residual_median_db"] = median
+    row["cause_size_db"] = median if row.get("cause") else None
+    row["residual_min_db"] = moments.minimum
+    row["residual_max_db"] = moments.maximum
+    row["fixed_calibration"] = fixed.calibration
+    row["fixed_residual_db"] = median + fixed.mean_db - judgement.fits[judgement.calibration or ""].mean_db
+    row["sig0_cal_mean_db"] = float(records.sig0_cal_db[chosen].mean())
+    audit = ModeAudit(row, moments, Histogram.of(residual))
+
+    audit.profile = statistics.profile(every, is_outlier, records.lat, records.surface)
+    audit.trace = statistics.trace(every, records.lat)
+    if with_track:
+        sampled = statistics.spaced(len(every), statistics.TRACK_POINTS)
+        audit.track_cells = statistics.cells(records.lat[sampled], records.lon[sampled])[0]
+    if row["n_outliers"]:
+        positions = np.flatnonzero(is_outlier)
+        audit.outlier_cells = statistics.cells(records.lat[positions], records.lon[positions])
+        worst = np.sort(np.argsort(-size[positions], kind="stable")[: settings.max_outliers])
+        audit.outliers = record_columns(judgement, settings, positions[worst])
+    return audit
+
+
+def record_columns(judgement: Judgement, settings: AuditSettings, positions: NDArray[np.intp]) -> dict[str, Any]:
+    """Time, place, residual and inputs of the records at these positions."""
+    residuals, records = judgement.residuals, judgement.residuals.records
+    calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
+    return {
+        "record": positions,
+        "time": cf.to_datetime64(records.time_s[positions]),
+        "lat": records.lat[positions],
+        "lon": records.lon[positions],
+        "scale_factor_db": records.scale_factor_db[positions],
+        "recomputed_db": residuals.recomputed_db(calibration, positions) if calibration else None,
+        "residual_db": judgement.residual_db[positions],
+        "altitude_m": records.altitude_m[positions],
+        "speed_m_s": None if records.speed_m_s is None else records.speed_m_s[positions],
+        "agc_db": records.agc_db[positions],
+        "sig0_cal_db": records.sig0_cal_db[positions],
+    }
+
+
+def segment_rows(product: str, judgement: Judgement) -> Iterator[SegmentRow]:
+    if not (segments := judgement.segments):
+        return
+    every = cf.to_datetime64(judgement.residuals.records.time_s)
+    for first, last, calibration, offset_db in segments:
+        times = every[first : last + 1]
+        times = times[~np.isnat(times)]
+        yield SegmentRow(
+            product=product,
+            mode=judgement.residuals.mode,
+            start=_moment(times[0]) if len(times) else None,
+            stop=_moment(times[-1]) if len(times) else None,
+            first_record=first,
+            last_record=last,
+            fitted_calibration=calibration,
+            offset_db=offset_db,
+        )
+
+
+def _moment(time: np.datetime64) -> datetime:
+    moment: datetime = time.astype("datetime64[us]").item()
+    return moment.replace(tzinfo=UTC)
+
+
+def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -> Iterator[dict[str, Any]]:
+    """The columns of the records table, mode by mode."""
+    about = {key: getattr(extract.name, key) for key in ("product", "collection", "platform", "timeliness")}
+    for judgement in judge(extract, settings):
+        residuals, offsets = judgement.residuals, judgement.record_offsets_db(settings)
+        yield {
+            **record_columns(judgement, settings, np.arange(residuals.n_records)),
+            **about,
+            "mode": residuals.mode,
+            "offset_db": offsets,
+            "corrected_db": residuals.records.scale_factor_db + offsets,
+            "calibration": judgement.calibration,
+            "fitted_calibration": _fitted(judgement),
+            "superseded": superseded,
+        }
+
+
+def _fitted(judgement: Judgement) -> NDArray[np.object_] | str | None:
+    placement = judgement.placement
+    return np.array(placement.calibrations, object)[placement.on] if placement else judgement.fitted
+
+
+Columns = dict[str, Any]
+
+
+@dataclass
+class _Cycle:
+    moments: Moments = field(default_factory=Moments)
+    histogram: Histogram = field(default_factory=Histogram)
+    profile: Floats = field(default_factory=lambda: np.zeros((4, statistics.N_CLASSES)))
+    counts: Counter[str] = field(default_factory=Counter)
+    times: list[datetime] = field(default_factory=list)
+    sig0_cal_sum_db: float = 0.0
+
+    def add(self, audit: ModeAudit) -> None:
+        row = audit.row
+        self.moments += audit.moments
+        self.histogram += audit.histogram
+        if audit.profile:
+            self.profile[:, audit.profile.classes] += audit.profile.sums
+        self.counts.update(
+            n_records=row["n_records"], n_outliers=row["n_outliers"], n_over_note_limit=row["n_over_note_limit"]
+        )
+        self.counts.update(("n_products", f"n_products_{row['verdict']}"))
+        times = [*self.times, row["start"], row["stop"]]
+        self.times = [min(times), max(times)]
+        self.sig0_cal_sum_db += row.get("sig0_cal_mean_db", 0.0) * row["n_compared"]
+
+    def row(self) -> Columns:
+        moments = self.moments
+        # A bin's centre may lie just outside the records in it.
+        quantiles = {
+            column: min(max(self.histogram.quantile_db(share), moments.minimum), moments.maximum)
+            for column, share in QUANTILES.items()
+        }
+        return {
+            **{f"n_products_{verdict}": 0 for verdict in Verdict},
+            **self.counts,
+            **quantiles,
+            "start": self.times[0],
+            "stop": self.times[1],
+            "n_compared": moments.count,
+            "residual_mean_db": moments.mean,
+            "residual_std_db": moments.std,
+            "residual_min_db": moments.minimum,
+            "residual_max_db": moments.maximum,
+            "sig0_cal_mean_db": self.sig0_cal_sum_db / moments.count if moments.count else None,
+        }
+
+
+def _level(row: ProductRow) -> int:
+    return 2 if row["level"] == "L2" else 1
+
+
+class Pool:
+    """Its memory does not grow with the number of products. Superseded ones stay out."""
+
+    def __init__(self) -> None:
+        self._cycles: dict[tuple[Any, ...], _Cycle] = defaultdict(_Cycle)
+        self._cells: dict[tuple[int, str], Any] = defaultdict(
+            lambda: np.zeros((2, statistics.N_BANDS * statistics.N_COLUMNS), np.int64)
+        )
+        self._examples: dict[tuple[int, str], tuple[float, list[ModeAudit]]] = {}
+
+    def add(self, audits: list[ModeAudit]) -> None:
+        if audits[0].row["superseded"]:
+            return
+        for audit in audits:
+            self._cycles[tuple(audit.row.get(key) for key in CYCLE_KEYS)].add(audit)
+            cells = self._cells[_level(audit.row), audit.row["satellite"]]
+            if audit.track_cells is not None:
+                cells[0, audit.track_cells] += 1
+            if audit.outlier_cells is not None:
+                cells[1, audit.outlier_cells[0]] += audit.outlier_cells[1]
+        self._keep_if_example([audit for audit in audits if audit.trace is not None])
+
+    def _keep_if_example(self, audits: list[ModeAudit]) -> None:
+        """The longest consistent product is the typical one; for each verdict, the furthest off is the worst."""
+        scores = [(f"worst {a.row['verdict']}", max(-a.moments.minimum, a.moments.maximum)) for a in audits]
+        if audits and all(audit.row["verdict"] == Verdict.CONSISTENT for audit in audits):
+            scores.append(("typical", sum(audit.moments.count for audit in audits)))
+        for role, score in scores:
+            key = _level(audits[0].row), role
+            held = self._examples.get(key)
+            # Of equals the first by name, so that it does not matter how the products fell into jobs.
+            if held is None or (-score, audits[0].row["product"]) < (-held[0], held[1][0].row["product"]):
+                self._examples[key] = score, audits
+
+    def cycles(self) -> list[Columns]:
+        return [keys | cycle.row() for keys, cycle in self._keyed()]
+
+    def histograms(self) -> Iterator[Columns]:
+        for keys, cycle in self._keyed():
+            yield keys | {"residual_db": cycle.histogram.bins * BIN_DB, "n_records": cycle.histogram.counts}
+
+    def profiles(self) -> Iterator[Columns]:
+        return (keys | statistics.profile_columns(cycle.profile) for keys, cycle in self._keyed())
+
+    def cells(self) -> Iterator[Columns]:
+        for (level, satellite), counts in self._cells.items():
+            yield {"processing_level": level, "satellite": satellite} | statistics.cell_columns(counts)
+
+    def passes(self) -> Iterator[Columns]:
+        for (level, role), (score, audits) in sorted(self._examples.items()):
+            for audit in audits:
+                about = {key: audit.row.get(key) for key in ("product", "mode", "verdict")}
+                yield about | {"processing_level": level, "role": role, "score": float(score)} | (audit.trace or {})
+
+    def _keyed(self) -> Iterator[tuple[Columns, _Cycle]]:
+        for key in sorted(self._cycles, key=str):
+            yield dict(zip(CYCLE_KEYS, key, strict=True)), self._cycles[key]

@@ -1,0 +1,127 @@
+"""The command that records a decision on findings."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from sral_batch.cli import options
+from sral_batch.errors import UsageError
+
+if TYPE_CHECKING:
+    from sral_batch.pipeline.fit import Fitted
+
+
+def accept(
+    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    ids: Annotated[list[str], Argument(metavar="ID...", help="The findings, as the run and the report name them.")],
+    why: Annotated[str, Option(metavar="TEXT", help="The reason, for those who read the decision later.")],
+) -> None:
+    """Accept findings, and record why in DIR/accepted.txt. One that spreads is new again."""
+    from sral_batch.findings.decisions import FILE
+    from sral_batch.pipeline.accept import accept_findings
+    from sral_batch.wording import say
+
+    out = results.expanduser()
+    accepted = accept_findings(out, ids, why)
+    for finding in accepted.recorded:
+        say(f"Accepted {finding.id}: {finding.account.message}")
+    for name, reason in accepted.skipped.items():
+        say(f"Left {name} alone: {reason}.")
+    if accepted.recorded:
+        say(f"Recorded in {out / FILE}.{'' if accepted.shown else ' The results will show it after the next run.'}")
+
+
+MOST_LISTED = 10
+
+
+def fit(
+    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    name: Annotated[str, Option("--name", metavar="NAME", help="What to call the calibration.")],
+    to: Annotated[Path, Option(metavar="FILE", help="The file to write, or an earlier one of fit's to add to.")],
+    satellite: options.SelectedSatellite = None,
+    baseline: options.SelectedBaseline = None,
+    platform: options.SelectedPlatform = None,
+    timeliness: options.SelectedTimeliness = None,
+    level: options.SelectedLevel = None,
+    line: options.SelectedLine = None,
+    cycles: options.SelectedCycles = None,
+    start: options.Start = None,
+    end: options.End = None,
+    side: Annotated[str | None, Option(metavar="A|B", help="Learn this instrument side alone.")] = None,
+    tolerance_db: options.Tolerance = None,
+) -> None:
+    """Learn a calibration from a run's extracts, for use with --calibrations.
+
+    Only the sum of the constants can be known, for each satellite, side and mode. No product is opened.
+    """
+    from sral_batch.physics.calibration import SIDES
+    from sral_batch.pipeline.fit import fit_calibration
+    from sral_batch.wording import say
+
+    if side is not None and side.strip().upper() not in SIDES:
+        raise UsageError(f"side: {side!r} is neither A nor B")
+    selection = options.configured(
+        None, satellite=satellite, baseline=baseline, platform=platform, timeliness=timeliness, level=level,
+        line=line, cycles=cycles, start=start, end=end, tolerance_db=tolerance_db,
+    )  # fmt: skip
+    sides = [side.strip().upper()] if side else []
+    fitted = fit_calibration(results.expanduser().absolute(), name, to.expanduser(), selection, sides, tolerance_db)
+    for text in _lines(fitted):
+        say(text)
+    done = f"Replaced {fitted.name} in" if fitted.replaced else "Wrote"
+    say(f"{done} {to}. Use it with: --calibrations {shlex.quote(str(to))}")
+
+
+def _lines(fitted: "Fitted") -> Iterator[str]:
+    from sral_batch.wording import counted
+
+    yield f"{fitted.name} (learnt): only the sum of the constants can be known, for each mode."
+    if fitted.n_tried < fitted.n_selected:
+        yield f"Of {fitted.n_selected:,} selected products, {fitted.n_tried:,} were taken, spread evenly in time."
+    for lesson in fitted.lessons:
+        learnt = lesson.learnt
+        dates = f"{learnt.start:%Y-%m-%d} to {learnt.stop:%Y-%m-%d}"
+        yield f"{lesson.satellite}, side {lesson.side}: {counted(learnt.n_products, 'product')}, {dates}"
+        for mode, each in learnt.sums.items():
+            against = "".join(f", {by[mode]:+.3f} dB from {name}" for name, by in lesson.departure_db.items())
+            yield f"  {mode.upper():<4} {each.sum_db:.4f} +/- {each.uncertainty_db:.4f} dB{against}"
+        for product, cause in list(lesson.left_out.items())[:MOST_LISTED]:
+            yield f"Warning: {product} was left out: {cause}."
+        if len(lesson.left_out) > MOST_LISTED:
+            yield f"Warning: {len(lesson.left_out) - MOST_LISTED:,} more were left out."
+    if fitted.lost:
+        lost = counted(len(fitted.lost), "product")
+        yield f"Warning: no sound extract of {lost}, such as {fitted.lost[0]}. Another run makes them again."
+
+
+def prune(
+    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")], dry_run: options.DryRun = False
+) -> None:
+    """Free the extracts that the last run into DIR did not use."""
+    from sral_batch.pipeline.finished import pruning
+    from sral_batch.wording import counted, say, size_text
+
+    out = results.expanduser().absolute()
+    with pruning(out, dry_run) as plan:
+        folder = plan.store.folder
+        if not plan.surpluses and not plan.damaged:
+            say(f"Nothing to free in {folder}: the last run used all of it.")
+            return
+        damaged = f" and {counted(len(plan.damaged), 'damaged pack')}" if plan.damaged else ""
+        amount = size_text(plan.n_bytes)
+        say(f"To free in {folder}: {amount}, in {counted(plan.n_extracts, 'unused extract')}{damaged}.")
+        if plan.n_removed:
+            say(f"Warning: the last run's archives lack {counted(plan.n_removed, 'product')} of these.")
+        if not folder.is_relative_to(out):
+            say(
+                "Warning: other results folders may share these extracts. They would read their products again,"
+                " and lose those that have left the archives."
+            )
+        if dry_run:
+            say("Dry run: nothing was freed.")
+        else:
+            plan.carry_out()
+            say(f"Freed {amount}.")

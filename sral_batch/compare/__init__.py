@@ -1,0 +1,1 @@
+"""Compare two processings of the same track: matching records, their differences, coverage and acceptance."""

@@ -1,1 +1,0 @@
-"""What follows from whole tables: aggregation, trends, acceptance, findings and the summary."""

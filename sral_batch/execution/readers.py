@@ -1,0 +1,235 @@
+"""A reader process's own side: it answers calls until its caller hangs up.
+
+HDF5 is not thread-safe, and a damaged file can make it loop or fault. So each dask thread, here or on
+a cluster's worker, hands its product to a child process and waits, with a time limit.
+"""
+
+import atexit
+import ctypes
+import math
+import os
+import queue
+import signal
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from multiprocessing.connection import Connection, Pipe
+from multiprocessing.context import ForkProcess
+from typing import Any, TypeVar
+
+from sral_batch.errors import Reason, RunError, SralBatchError, UnreadableProduct
+from sral_batch.execution.collector import importing
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+"""Options of glibc's mallopt."""
+
+_caller: Connection | None = None
+"""In a reader, the way to the process that waits for it."""
+
+
+def begin(step: str | None, seconds: float) -> None:
+    """In a reader: name what comes next in a long call, and give it a time limit of its own."""
+    if _caller:
+        _caller.send((None, (step, seconds)))
+        _end_after(seconds)
+
+
+def _end_after(seconds: float) -> None:
+    # If the caller is killed while this call hangs, nothing else would end it.
+    signal.alarm(math.ceil(seconds) + 10)
+
+
+def main() -> None:
+    """In a new interpreter, which is given its end of the pipe and the module that it will need."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with importing():
+        import_module(sys.argv[2])
+    serve(Connection(int(sys.argv[1])))
+
+
+def serve(pipe: Connection) -> None:
+    """A reader's whole life."""
+    global _caller
+    _caller = pipe
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
+    _keep_the_heap()
+    with suppress(EOFError, ConnectionError):
+        pipe.send(True)
+        while True:
+            pipe.send(_answer(*pipe.recv()))
+
+
+def _answer(function: Any, arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
+    _end_after(seconds)
+    try:
+        return True, function(*arguments)
+    except (SralBatchError, OSError) as error:
+        return False, error
+    except Exception:
+        return False, RunError(f"a reader failed:\n{traceback.format_exc()}")
+    finally:
+        signal.alarm(0)
+
+
+def _keep_the_heap() -> None:
+    """glibc would hand each array's pages back to the kernel, and fault them in again for the next.
+
+    It still does so for the arrays of very long products, which would otherwise leave the heap full of holes.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(M_TRIM_THRESHOLD, 160 << 20)
+
+
+Result = TypeVar("Result")
+
+START_SECONDS = 600
+ENVIRONMENT = {
+    # One core a reader.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "HDF5_USE_FILE_LOCKING": "FALSE",
+    # Arrow's own allocator would keep a second heap.
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
+}
+
+
+class ReaderLost(UnreadableProduct):
+    """The reader crashed or hung."""
+
+    def __init__(self, message: str, reason: Reason = Reason.CRASHED, step: str | None = None) -> None:
+        super().__init__(message, reason=reason)
+        self.step = step
+        """What it had last begun."""
+
+
+class _Fork(ForkProcess):
+    """A reader that shares the memory of this process's libraries. It is ended as a Popen is."""
+
+    def __init__(self, ours: Connection, theirs: Connection) -> None:
+        super().__init__(daemon=True)
+        self._ends = ours, theirs
+        self.start()
+        del self._ends
+
+    def run(self) -> None:
+        ours, theirs = self._ends
+        ours.close()
+        serve(theirs)
+
+    def wait(self, seconds: float) -> int:
+        self.join(seconds)
+        if self.exitcode is None:
+            raise subprocess.TimeoutExpired("a reader", seconds)
+        return self.exitcode
+
+
+def _spawn(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", f"import {serve.__module__} as it; it.main()", str(theirs.fileno()), module],
+        stdin=subprocess.DEVNULL,
+        pass_fds=[theirs.fileno()],
+        env=os.environ | ENVIRONMENT,
+    )
+
+
+class Reader:
+    def __init__(self, module: str | None) -> None:
+        """A new interpreter that imports `module`, or with None a fork of this process."""
+        self._pipe, theirs = Pipe()
+        with theirs:
+            self._process = _spawn(theirs, module) if module else _Fork(self._pipe, theirs)
+        self._started = False
+        self.step: str | None = None
+        self.seconds = 0.0
+
+    def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
+        """Whether it succeeded, and its result or error. Raises EOFError or TimeoutError if the reader is lost."""
+        if not self._started:
+            # Imports do not count against a product's time, and their failure is not a product's fault.
+            if not self._pipe.poll(START_SECONDS) or not self._greeted():
+                raise RunError(f"a reader process did not start ({self.stop()})")
+            self._started = True
+        self._pipe.send((function, arguments, seconds))
+        self.step, self.seconds = None, seconds
+        while self._pipe.poll(self.seconds):
+            succeeded, answer = self._pipe.recv()
+            if succeeded is not None:
+                return succeeded, answer
+            self.step, self.seconds = answer
+        raise TimeoutError
+
+    def _greeted(self) -> bool:
+        try:
+            return bool(self._pipe.recv())
+        except (EOFError, ConnectionError):
+            return False
+
+    def hang_up(self) -> None:
+        self._pipe.close()
+
+    def stop(self) -> str:
+        """End the process, and say how it ended."""
+        self.hang_up()
+        self._process.kill()
+        try:
+            status = self._process.wait(5)
+        except subprocess.TimeoutExpired:  # Stuck in the kernel, on a dead mount.
+            return "it cannot be ended"
+        return (signal.strsignal(-status) or f"signal {-status}") if status < 0 else f"exit status {status}"
+
+
+_idle: queue.SimpleQueue[Reader] = queue.SimpleQueue()
+
+
+def _forget_readers() -> None:
+    """A forked child that shared its parent's readers could receive the answer to another's question."""
+    while not _idle.empty():
+        _idle.get().hang_up()
+
+
+os.register_at_fork(after_in_child=_forget_readers)
+
+
+def fork_readers(count: int) -> None:
+    """For a process that has ENVIRONMENT, has made its imports, and has begun no work: only then is a fork safe."""
+    for _ in range(count):
+        _idle.put(Reader(None))
+
+
+@atexit.register
+def stop_readers() -> None:
+    while not _idle.empty():
+        _idle.get().stop()
+
+
+def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], seconds: float) -> Result:
+    """`function(*arguments)` in a reader. A crash or a hang raises ReaderLost."""
+    # A reader may die of something else than this product, so a second, fresh one must confirm a crash.
+    for fresh in (False, True):
+        reader = _take(function.__module__, fresh)
+        try:
+            succeeded, answer = reader.call(function, arguments, seconds)
+        except TimeoutError:
+            reader.stop()
+            cause = f"reading it timed out, past the limit max_seconds = {reader.seconds:g}"
+            raise ReaderLost(cause, Reason.TIMED_OUT, reader.step) from None
+        except (EOFError, ConnectionError):
+            ending = reader.stop()
+            continue
+        _idle.put(reader)
+        if not succeeded:
+            raise answer
+        result: Result = answer
+        return result
+    raise ReaderLost(f"it crashed its reader twice ({ending})", Reason.CRASHED, reader.step)
+
+
+def _take(module: str, fresh: bool) -> Reader:
+    try:
+        return Reader(module) if fresh else _idle.get_nowait()
+    except queue.Empty:
+        return Reader(module)

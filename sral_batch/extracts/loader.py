@@ -1,0 +1,216 @@
+"""Give a reader process the extracts of a batch: from the store where it has them, else from the products."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import Source
+from sral_batch.config.settings import Limits
+from sral_batch.errors import Failure, Reason, RunError, Unfetched
+from sral_batch.execution.readers import ReaderLost, begin, isolated
+from sral_batch.extracts import packs
+from sral_batch.extracts.make import read_product
+from sral_batch.extracts.model import (
+    LOST,
+    READER_VERSION,
+    TO_FETCH,
+    Copy,
+    Entry,
+    Extract,
+    Location,
+    Md5Check,
+    Reading,
+    bounds,
+)
+from sral_batch.extracts.packs import DamagedExtract
+from sral_batch.extracts.repack import single_pack_name
+from sral_batch.extracts.store import Store, draft_path
+
+Result = TypeVar("Result")
+
+STORE_SECONDS = 900
+"""For a step on the store, which max_seconds is not about."""
+
+
+@dataclass(frozen=True)
+class StoreConfig:
+    """Where a run keeps its extracts, and how it reads products."""
+
+    folder: str
+    owner: str
+    """Names the run's drafts, so that the next run into the same results can tell them from another run's."""
+    limits: Limits
+    verify_md5: bool = False
+
+
+class Loaded(NamedTuple):
+    source: Source
+    reading: Reading
+    location: Location | None
+
+
+@dataclass
+class ReadLog:
+    """What a batch did to get its extracts."""
+
+    read: set[str] = field(default_factory=set)
+    """The products that were opened."""
+    packs: set[str] = field(default_factory=set)
+    """Those that the results rest on."""
+    stale: bool = False
+    """A file changed between its listing and its reading."""
+
+    def add(self, other: "ReadLog") -> None:
+        self.read |= other.read
+        self.packs |= other.packs
+        self.stale |= other.stale
+
+
+class ExtractLoader:
+    def __init__(self, store_config: StoreConfig, pack: packs.PackWriter, fatal: Mapping[str, Failure]) -> None:
+        self.log = ReadLog()
+        self._config = store_config
+        self._folder = Path(store_config.folder)
+        self._pack = pack
+        self._fatal = fatal
+        self._written: dict[tuple[str, str], Location] = {}
+        self._rescanned: Store | None = None
+
+    def obtain(self, name: ProductName, copy: Copy, present: bool = True, known: Sequence[Location] = ()) -> Loaded:
+        """`known` are the product's extracts in the store, none of which is written a second time.
+
+        Nothing is downloaded here, outside the run's quota: a remote copy with no extract raises Unfetched.
+        """
+        source, entry = copy
+        if entry and not entry.location:
+            return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
+        if entry and entry.location and (found := self.load(name, entry.location)):
+            return Loaded(source, Reading(found[0], None, entry.unpacked_size, entry.md5, entry.strays), found[1])
+        if source.problem or not present:
+            return Loaded(source, Reading(None, source.problem or LOST), None)
+        if source.service:
+            self.log.stale = True
+            if entry:
+                self._pack.add_entry(entry._replace(read_ns=time.time_ns(), failure=TO_FETCH, location=None))
+            raise Unfetched(TO_FETCH.message)
+        return self._read(name, source, source, known)[0]
+
+    def store_alone(
+        self, name: ProductName, source: Source, local: Source, known: Sequence[Location]
+    ) -> tuple[Entry | None, str]:
+        """Read `local` for the copy that was listed as `source`. Returns its entry and the name of its loose pack."""
+        self._pack.name = single_pack_name(self._config.owner, self._pack.name)
+        return self._read(name, source, local, known)[1], self._pack.name
+
+    def load(self, name: ProductName, location: Location) -> tuple[Extract, Location] | None:
+        """The extract with this checksum, even if it has been repacked since. None if it is lost."""
+        if extract := self._load(name, location):
+            return extract, location
+        self._rescanned = self._rescanned or Store.scan(self._folder)
+        for other in self._rescanned.locations(name.product):
+            if other != location and other.checksum == location.checksum and (extract := self._load(name, other)):
+                return extract, other
+        return None
+
+    def _load(self, name: ProductName, location: Location) -> Extract | None:
+        if (step := f"{location.pack} {location.number}") not in self._fatal:
+            begin(step, STORE_SECONDS)
+            with suppress(DamagedExtract):
+                extract = packs.load(self._folder, name.product, location)
+                self.log.packs.add(location.pack)
+                begin(None, STORE_SECONDS)
+                return extract
+        return None
+
+    def _read(
+        self, name: ProductName, source: Source, local: Source, known: Sequence[Location]
+    ) -> tuple[Loaded, Entry | None]:
+        limits, verify = self._config.limits, self._config.verify_md5
+        self._pack.flush()
+        self.log.read.add(name.product)
+        if (step := f"{name.product} {source.file}") in self._fatal:
+            reading = Reading(None, self._fatal[step], md5=Md5Check(False, self._fatal[step]) if verify else None)
+        else:
+            begin(step, limits.max_seconds)
+            reading = read_product(name, local, limits, verify)
+        begin(None, STORE_SECONDS)
+        if extract := reading.extract:
+            packs.quantise(extract)
+        if failure := reading.failure:  # A library may quote the path of a download, which means nothing to the user.
+            reading = replace(
+                reading, failure=Failure(failure.reason, failure.message.replace(local.file, source.file))
+            )
+        changed = local.has_changed()
+        self.log.stale |= changed
+        # Neither says anything of the file that was listed.
+        if changed or (failure and failure.reason in (Reason.NO_ACCESS, Reason.DANGLING_LINK)):
+            return Loaded(source, reading, None), None
+        location = self._keep(extract, known) if extract else None
+        entry = Entry(
+            product=name.product,
+            file=source.file,
+            size=source.size,
+            mtime_ns=source.mtime_ns,
+            reader_version=READER_VERSION,
+            read_ns=time.time_ns(),
+            failure=reading.failure,
+            md5=reading.md5,
+            limits=bounds(limits),
+            unpacked_size=reading.unpacked_size,
+            n_records=packs.n_records(extract) if extract else 0,
+            location=location,
+            strays=reading.strays,
+        )
+        self._pack.add_entry(entry)
+        self.log.packs.add(self._pack.name)
+        return Loaded(source, reading, location), entry
+
+    def _keep(self, extract: Extract, known: Sequence[Location]) -> Location:
+        header = packs.header_of(extract)
+        checksum = packs.checksum(extract, header)
+        if (key := (extract.name.product, checksum)) not in self._written:
+            same = (
+                location for location in known if location.checksum == checksum and self._load(extract.name, location)
+            )
+            self._written[key] = next(same, None) or self._pack.add_extract(extract, header, checksum)
+        return self._written[key]
+
+
+def with_loader(store_config: StoreConfig, function: Callable[..., Result], *arguments: Any) -> tuple[Result, ReadLog]:
+    """`function(supply, *arguments)` in a reader process.
+
+    A product that crashes or hangs the reader takes the unfinished pack along, so the batch is done again
+    with that product's fate known.
+    """
+    fatal: dict[str, Failure] = {}
+    while True:
+        draft = draft_path(Path(store_config.folder), store_config.owner)
+        try:
+            return isolated(_serve, (store_config, draft, fatal, function, arguments), STORE_SECONDS)
+        except ReaderLost as error:
+            if error.step is None or error.step in fatal:
+                raise RunError(f"a reader process failed between two products: {error}") from None
+            fatal[error.step] = error.failure
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _serve(
+    store_config: StoreConfig,
+    draft: Path,
+    fatal: dict[str, Failure],
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+) -> tuple[Result, ReadLog]:
+    """What the function reads is in the store when it returns."""
+    with closing(packs.PackWriter(draft)) as pack:
+        loader = ExtractLoader(store_config, pack, fatal)
+        result = function(loader, *arguments)
+        begin(None, STORE_SECONDS)
+        pack.commit()
+    return result, loader.log

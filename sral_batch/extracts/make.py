@@ -1,0 +1,143 @@
+"""Open one copy of a product, once, and keep what came of it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sral_batch.archive.containers import Measurement
+from sral_batch.archive.names import ProductName
+from sral_batch.archive.sources import Source
+from sral_batch.config.settings import Limits
+from sral_batch.errors import UnreadableProduct
+from sral_batch.extracts.model import Extract, Md5Check, Reading, Records, Sigma0, Track
+from sral_batch.physics.budget import satellite_speed_m_s
+from sral_batch.physics.channels import MODES, Mode, channel_of
+from sral_batch.physics.orbit import speed_from_positions_m_s
+from sral_batch.reading.cf import UndecodableTime
+from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, open_level1
+from sral_batch.reading.level2 import LEVEL2_BUDGET_STEMS, Level2File, level2_variable, open_level2
+from sral_batch.reading.sigma0_variables import includes
+
+
+def read_product(name: ProductName, source: Source, limits: Limits, verify_md5: bool = False) -> Reading:
+    try:
+        return _read(name, source, limits, verify_md5)
+    except UnreadableProduct as error:
+        if not verify_md5:
+            return Reading(None, error.failure)
+        # A run that does not ask for the MD5 must find what it would have found by itself.
+        return replace(read_product(name, source, limits), md5=Md5Check(False, error.failure))
+
+
+def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -> Reading:
+    if name.level == "L2":
+        with open_level2(name, source, limits, with_manifest=verify_md5) as file:
+            md5 = Md5Check(file.verify_md5()) if verify_md5 else None
+            return _reading(level2_extract(name, file), file.measurement, md5)
+    with open_level1(name, source, limits, with_manifest=verify_md5) as product:
+        md5 = Md5Check(product.verify_md5()) if verify_md5 else None
+        return _reading(level1_extract(product), product.measurement, md5)
+
+
+def _reading(extract: Extract, measurement: Measurement, md5: Md5Check | None) -> Reading:
+    return Reading(extract, None, measurement.content.size, md5, tuple(sorted(set(measurement.strays))))
+
+
+def level1_extract(product: Level1File) -> Extract:
+    product.prepare()
+    return Extract(product.name, product.header, {mode: _level1_records(product, mode) for mode in product.modes})
+
+
+def _level1_records(product: Level1File, mode: Mode) -> Records:
+    scale_factor, altitude, agc, sig0_cal = (product.field(stem, mode) for stem in BUDGET_STEMS)
+    speed = None
+    if channel_of(mode).needs_speed:
+        speed = satellite_speed_m_s(*(product.field(stem, mode) for stem in VELOCITY_STEMS))
+    try:
+        time, time_problem = product.field("time", mode), ""
+    except UnreadableProduct as error:  # The equation does without it.
+        if product.measurement.content.failure:
+            raise
+        time, time_problem = np.full(len(altitude), np.nan), str(error)
+    return Records(
+        time_s=time,
+        lat=product.field("lat", mode),
+        lon=product.field("lon", mode),
+        surface=product.field("surf_type", mode),
+        scale_factor_db=scale_factor,
+        altitude_m=altitude,
+        agc_db=agc,
+        sig0_cal_db=sig0_cal,
+        side=product.side(mode),
+        speed_m_s=speed,
+        in_file=product.has_mode(mode),
+        absent=tuple(stem for stem in ("time", "lat", "lon") if not product.has(stem, mode)),
+        time_problem=time_problem,
+    )
+
+
+NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
+
+
+def level2_extract(name: ProductName, product: Level2File) -> Extract:
+    modes = {mode: _level2_records(product, mode) if mode in product.modes else _no_records(product) for mode in MODES}
+    # A mode's records already have the times and positions of its axis.
+    labels: dict[str, str] = {channel_of(mode).level2_axis: mode for mode in product.modes}
+    axes = sorted({variable.axis for variable in product.sigma0} - set(labels))
+    tracks = {axis: Track(**_along(product, axis)[0]) for axis in axes}
+    sigma0 = {}
+    for variable in product.sigma0:
+        comment = product.file.text(variable.name, "comment")
+        sigma0[variable.name] = Sigma0(
+            product.values(variable.name, variable.axis),
+            labels.get(variable.axis, variable.axis),
+            comment_has_bias=includes(comment, "system bias"),
+            comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
+        )
+    return Extract(name, product.header, modes, tracks, sigma0)
+
+
+def _along(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
+    """The fields of a Track, and why its times are lost, if they are."""
+    try:
+        time, time_problem = product.context("time", axis), ""
+    except UndecodableTime as error:
+        time, time_problem = np.full(product.length(axis), np.nan), str(error)
+    track = {
+        "time_s": time,
+        "lat": product.context("lat", axis),
+        "lon": product.context("lon", axis),
+        "surface": product.context("surf_type", axis),
+        "op_mode": product.context("instr_op_mode", axis) if product.has("instr_op_mode", axis) else None,
+    }
+    return track, time_problem
+
+
+def _level2_records(product: Level2File, mode: Mode) -> Records:
+    axis = channel_of(mode).level2_axis
+    track, time_problem = _along(product, axis)
+    scale_factor, agc, sig0_cal = (product.values(level2_variable(stem, mode), axis) for stem in LEVEL2_BUDGET_STEMS)
+    altitude = product.values(f"alt_{axis}", axis)
+    needs_speed = channel_of(mode).needs_speed
+    return Records(
+        **track,
+        scale_factor_db=scale_factor,
+        altitude_m=altitude,
+        agc_db=agc,
+        sig0_cal_db=sig0_cal,
+        side=product.context("oper_instr", axis) if product.has("oper_instr", axis) else np.zeros_like(altitude),
+        speed_m_s=speed_from_positions_m_s(track["time_s"], track["lat"], track["lon"], altitude)
+        if needs_speed
+        else None,
+        speed_from_positions=needs_speed,
+        # The speed cannot do without them, so in SAR their absence is to be remarked on.
+        absent=() if needs_speed else tuple(stem for stem in ("time", "lat", "lon") if not product.has(stem, axis)),
+        time_problem=time_problem,
+    )
+
+
+def _no_records(product: Level2File) -> Records:
+    fields = ("time_s", "lat", "lon", "surface", "scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "side")
+    empty: dict[str, Any] = dict.fromkeys((*fields, "speed_m_s"), np.empty(0))
+    return Records(**empty, in_file=False, why_not_in_file="" if product.modes else NO_ENHANCED_FILE)

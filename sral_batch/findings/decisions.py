@@ -1,0 +1,250 @@
+"""accepted.txt: a line for each decision, which people may edit. It is only ever appended to."""
+
+import codecs
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from sral_batch.errors import UsageError
+from sral_batch.findings.model import RESOLVED, SEEN, Finding, FindingHistory
+from sral_batch.tables.codes import NEEDS_ATTENTION
+from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
+
+FILE = "accepted.txt"
+PREAMBLE = """\
+# Accepted findings, one a line. Delete a line to take a decision back. The next run follows any edit.
+# Before the reason stand the limits of what was accepted. Delete a limit to accept more:
+#   from, until  the period, in UTC
+#   products     how many there may be
+#   seen         only the products that the finding had by that run
+"""
+# With the mark, which stays in the text, these write back what they read.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+LINE_END = re.compile(r"\r\n|\r|\n")
+WHY = re.compile(r"\swhy\s*:", re.IGNORECASE)
+ID = re.compile(r"[a-z_]+-[0-9a-f]+")
+LIMITS = ("from", "until", "products", "seen")
+
+
+@dataclass(frozen=True)
+class Decision:
+    id: str
+    why: str
+    start: datetime | None = None
+    stop: datetime | None = None
+    n_products: int | None = None
+    seen: datetime | None = None
+
+    @classmethod
+    def on(cls, finding: Finding, why: str) -> "Decision":
+        """For the finding as it stands, and no more."""
+        if not finding.has_extent:
+            return cls(finding.id, why, seen=finding.last_seen)
+        return cls(finding.id, why, finding.start, finding.stop, finding.n_products, finding.last_seen)
+
+    def covers(self, finding: Finding) -> bool:
+        return (
+            (self.start is None or finding.start is None or self.start <= finding.start)
+            and (self.stop is None or finding.stop is None or finding.stop <= self.stop)
+            and (self.n_products is None or finding.n_products <= self.n_products)
+            # A history that is younger than the decision cannot tell; there the period and the count decide.
+            and (self.seen is None or finding.last_grown <= max(self.seen, finding.first_seen))
+        )
+
+    def line(self) -> str:
+        values = (self.start, self.stop, self.n_products, self.seen)
+        limits = [
+            f"{key}={value:%Y-%m-%dT%H:%M:%SZ}" if isinstance(value, datetime) else f"{key}={value}"
+            for key, value in zip(LIMITS, values, strict=True)
+            if value is not None
+        ]
+        return " ".join([self.id, *limits, f"why: {self.why}"])
+
+
+def one_line(text: str) -> str:
+    """No text may begin a line of its own, where it would be read as a decision."""
+    words = " ".join(text.split())
+    return "".join(char if char.isprintable() or char in "\u200c\u200d" else repr(char)[1:-1] for char in words)
+
+
+def read_decisions(out: Path) -> list[Decision]:
+    path, decisions = out / FILE, []
+    for number, line in enumerate(LINE_END.split(_read(path)[0]), 1):
+        line = line.replace("\ufeff", "").strip()
+        if line and not line.startswith("#"):
+            try:
+                decisions.append(_parse(line))
+            except ValueError as error:
+                raise UsageError(f"{path.absolute()}, line {number}: {error}") from None
+    return decisions
+
+
+def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datetime) -> None:
+    """In one write to the end, which keeps edits, links and permissions, and what another adds meanwhile."""
+    path = out / FILE
+    text, encoding = _read(path)
+    lines = [""] if text.lstrip("\ufeff") and not text.endswith(("\r", "\n")) else []
+    lines += [] if text else PREAMBLE.splitlines()
+    for finding in findings:
+        lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.account.message)}", Decision.on(finding, why).line()]
+    ending = found[0] if (found := LINE_END.search(text)) else "\n"
+    content = "".join(line + ending for line in lines).encode(encoding)
+    with path.open("ab", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        try:
+            while content:
+                content = content[file.write(content) :]
+            os.fsync(file.fileno())
+        except OSError:  # Half a line could accept more than was meant.
+            file.truncate(size)
+            raise
+
+
+def _read(path: Path) -> tuple[str, str]:
+    """The text, and its encoding."""
+    try:
+        content = path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        if path.is_symlink():
+            raise UsageError(f"{path.absolute()} is a link to something that does not exist") from None
+        return "", "utf-8"
+    except OSError as error:
+        raise UsageError(f"cannot read {path.absolute()}: {error.strerror}") from None
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(b"\0"), "utf-8")
+    encoding = next((name for mark, name in MARKS if content.startswith(mark)), unmarked)
+    try:
+        return content.decode(encoding), encoding
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{path.absolute()}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+
+
+def _parse(line: str) -> Decision:
+    if line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
+        raise ValueError("a merge has left its conflict marks here")
+    head, *rest = WHY.split(line, maxsplit=1)
+    name, *words = re.sub(r"\s*=\s*", "=", head).split()
+    if not ID.fullmatch(name.lower()):
+        raise ValueError(f"{name!r} is no finding's id. Begin a comment with #")
+    if not rest or not rest[0].strip():
+        raise ValueError("the reason is lacking: end the line with 'why: TEXT'")
+    limits: dict[str, str] = {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if key.lower() not in LIMITS or not equals:
+            raise ValueError(f"{word!r} is no limit. There are {', '.join(f'{each}=' for each in LIMITS)}")
+        if key.lower() in limits:
+            raise ValueError(f"{key} is given twice")
+        limits[key.lower()] = value
+    count = limits.get("products")
+    if count is not None and not (count.isascii() and count.isdigit()):
+        raise ValueError(f"products: {count!r} is no whole number")
+    start, stop, seen = (_time(key, limits[key]) if key in limits else None for key in ("from", "until", "seen"))
+    if start and stop and stop < start:
+        raise ValueError("until lies before from")
+    return Decision(name.lower(), rest[0].strip(), start, stop, None if count is None else int(count), seen)
+
+
+def _time(key: str, text: str) -> datetime:
+    """A date includes its whole day."""
+    try:
+        time = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise ValueError(f"{key}: {text!r} is neither as 2024-03-06 nor as 2024-03-06T12:00:00Z") from None
+    if key != "from" and len(text) <= len("2024-03-06"):
+        time += timedelta(days=1, microseconds=-1)
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+FINDINGS_STATUS = 3
+"""The exit status of --fail-on and --strict."""
+KIND_ORDER = ("difference", "verdict", "step", "no_data", "gap")
+UNKNOWN_IDS = f"{FILE} names no known finding by"
+
+
+@dataclass(frozen=True)
+class Statuses:
+    rows: list[FindingRow]
+    n_news: int
+    """As n_new_findings has always counted: a product that needs attention by its modes. Any other finding is one."""
+    unknown_ids: list[str]
+
+    def summary(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """The summary with these statuses in place of any that it had."""
+        counts = Counter(row["status"] for row in self.rows)
+        new = {row["id"] for row in self.rows if row["status"] == "new"}
+        products = [each | {"new": each["new"] and each["id"] in new} for each in summary["findings"]]
+        products.sort(key=lambda each: (not each["new"], each["product"], str(each["mode"])))
+        warnings = [each for each in summary["warnings"] if not each.startswith(UNKNOWN_IDS)]
+        warnings += [f"{UNKNOWN_IDS} {', '.join(self.unknown_ids)}."] if self.unknown_ids else []
+        level2 = summary["level2"]
+        evidence = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
+        doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
+        return {key: value for key, value in summary.items() if key != "findings"} | {
+            "warnings": warnings,
+            "all_clear": bool(evidence) and not doubts,
+            "finding_counts": {status: counts[status] for status in STATUSES},
+            "n_new_findings": self.n_news,
+            "findings": products,
+        }
+
+
+def settle(ledger: FindingHistory, decisions: Sequence[Decision], time: datetime, told: bool) -> Statuses:
+    """For a run at this time. `told`: an earlier run has reported all that the ledger sees."""
+    by_id = defaultdict(list)
+    for decision in decisions:
+        by_id[decision.id].append(decision)
+    rows, n_news = [], 0
+    for finding in ledger.findings:
+        if finding.state == RESOLVED:
+            rows.append(_finding_row(finding, "resolved", finding.last_seen, by_id.get(finding.id, [])))
+        elif finding.state == SEEN:
+            made = by_id.get(finding.id, [])
+            covering = [decision for decision in made if decision.covers(finding)]
+            status = "accepted" if covering else "new" if finding.n_untold and not told else "open"
+            rows.append(_finding_row(finding, status, max(time, finding.last_seen), covering or made))
+            if status == "new":
+                n_news += finding.n_untold if finding.account.verdict in NEEDS_ATTENTION else 1
+    # The sort is stable, so each kind keeps its own order.
+    rows.sort(key=lambda row: (STATUSES.index(row["status"]), KIND_ORDER.index(row["kind"])))
+    return Statuses(rows, n_news, sorted(by_id.keys() - {finding.id for finding in ledger.findings}))
+
+
+def fails(summary: dict[str, Any], fail_on: str | None) -> bool:
+    failing = {"new": UNSETTLED[:1], "open": UNSETTLED, None: ()}[fail_on]
+    return any(summary["finding_counts"][status] for status in failing)
+
+
+def _finding_row(finding: Finding, status: str, last_seen: datetime, decisions: list[Decision]) -> FindingRow:
+    account, new = finding.account, status == "new"
+    return FindingRow(
+        id=finding.id,
+        kind=finding.kind,
+        status=status,
+        message=account.message,
+        first_seen=finding.first_seen,
+        last_seen=last_seen,
+        satellite=account.satellite,
+        processing=account.processing,
+        mode=account.mode,
+        verdict=account.verdict,
+        cause=account.cause,
+        start=finding.start,
+        stop=finding.stop,
+        size_db=account.size_db,
+        n_products=finding.n_products,
+        n_new_products=finding.n_untold_products if new else 0,
+        example=(new and finding.untold_example) or finding.example,
+        next_step=account.next_step,
+        why=decisions[-1].why if decisions else None,
+    )

@@ -1,0 +1,86 @@
+"""Findings of what the run never got to see: products that a catalogue lists, and what was passed over."""
+
+import os
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import path_from_text
+from sral_batch.findings.detection import Detection, by_key, by_processing, members_of
+from sral_batch.findings.model import Description
+from sral_batch.findings.scope import Scope, lies_in
+from sral_batch.physics.arrays import Indices, Mask
+from sral_batch.wording import counted, period, sentence
+
+LOSSES = {
+    "discovery": "passed over, and may hide products",
+    "extracts": "damaged among the extracts",
+    "fetch": "not fetched",
+    "compare": "not compared",
+    "records": "left out of the records",
+    "rcs": "left out of the cross sections",
+}
+
+
+def sight_missing(scope: Scope) -> Iterator[Detection]:
+    for satellite, processing, rows in by_processing(scope.results.frame("missing")):
+        older = int(rows["older_issue"].sum())
+        held = f" They hold an older issue of {older:,} of them." if older else ""
+        account = Description(
+            topic=f"{satellite} {processing}",
+            message=f"{satellite} {processing}: the archives lack {counted(len(rows))} {period(rows)} that the"
+            f" catalogue lists.{held}",
+            next_step="The table missing names them. Download them.",
+            satellite=satellite,
+            processing=processing,
+        )
+        yield Detection(account, members_of(rows))
+
+
+def listed_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    asked = [key for key, view in scope.views.items() if view.get("catalogue") == scope.config.catalogue]
+    selected = np.array([scope.config.selects(known_name(product)) for product in members["product"]], bool)
+    listed: Mask = selected & members["view"].isin(asked).to_numpy(bool)
+    return listed | scope.selected(members["product"])
+
+
+def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame:
+    """By the path within the archive, which stays the same when that moves."""
+
+    def within(path: str) -> str:
+        archive = min((each for each in archives if lies_in(path, each)), key=len, default="")
+        return (archive and path.removeprefix(archive).lstrip("/")) or path
+
+    return members_of(problems, product=problems["path"].map(within), other=problems["path"], detail=problems["stage"])
+
+
+def sight_problems(scope: Scope) -> Iterator[Detection]:
+    for stage, rows in scope.results.frame("problems").drop_duplicates(["stage", "path"]).groupby("stage"):
+        first = rows.iloc[0]
+        count = "1 file or folder was" if len(rows) == 1 else f"{len(rows):,} files or folders were"
+        account = Description(
+            topic=str(stage),
+            message=f"{count} {LOSSES.get(str(stage), f'passed over in {stage}')}{'. The first' * (len(rows) > 1)}:"
+            f" {first['path']}: {sentence(first['message'])}",
+            next_step="The table problems gives each cause. Mend it, or move what is no product out of the archive.",
+        )
+        yield Detection(account, problem_members(rows, scope.archives))
+
+
+def by_path(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
+    """The whole path is the same under another root, and the path within the archive after a move."""
+    whole = by_key(members.assign(product=members["other"]), earlier.assign(product=earlier["other"]))
+    return np.where(whole >= 0, whole, by_key(members, earlier))
+
+
+def visited_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    config = scope.config
+    ran = {"extracts": config.keep_removed, "compare": config.compare, "records": config.records, "rcs": config.sites}
+    visited = scope.as_wide(members) & ~members["detail"].isin([key for key in ran if not ran[key]]).to_numpy(bool)
+    for at, (stage, path) in enumerate(members[["detail", "other"]].itertuples(index=False)):
+        if stage == "discovery" and any(lies_in(path, archive) for archive in scope.archives):
+            there = os.path.lexists(path_from_text(path)) or not os.path.isabs(path)
+            visited[at] = (visited[at] or not there) and not scope.hides(path)
+    return visited

@@ -1,0 +1,151 @@
+"""summary.json: a run in numbers, with what it needs to be reproduced."""
+
+import platform
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sral_batch import __version__
+from sral_batch.findings.decisions import Statuses
+from sral_batch.findings.detectors.products import identities
+from sral_batch.findings.reconcile import History
+from sral_batch.findings.scope import Scope
+from sral_batch.findings.unchecked import not_checked
+from sral_batch.fingerprint import code_digest
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.results import Results
+from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.frames import records_of, worst_rows
+from sral_batch.tables.schemas import FORMAT_VERSION
+
+LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
+MAX_FINDINGS = 10_000
+PRODUCT_UNITS = ["cause", "unread"]
+OFFSET_KEYS = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
+FURTHER_COLUMNS = ["message", "misnamed", "simulated", "target_calibration", "offset_db"]
+
+
+def summarise(
+    scope: Scope, history: History, statuses: Statuses, roots: list[str], warnings: list[str]
+) -> dict[str, Any]:
+    results, config, calibrations = scope.results, scope.config, scope.results.settings.calibrations
+    products = pd.concat([scope.products, results.frame("products", FURTHER_COLUMNS)], axis=1)
+    worst = worst_rows(products[["product", "verdict", "simulated"]])
+    counts = worst["verdict"].value_counts()
+    inventory = results.frame("inventory", ["product", "status", "path", "message"])
+    is_level2 = products["level"] == "L2"
+    faulty = products.loc[products["verdict"].isin(NEEDS_ATTENTION), ["product", "mode", "verdict", "message"]]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "n_products": len(worst),
+        "n_compared": int(products["n_compared"].sum()),
+        "n_simulated": int(worst["simulated"].sum()),
+        # Programs that were written for six verdicts meet the seventh only where it matters.
+        "verdicts": {
+            verdict.value: int(counts.get(verdict, 0))
+            for verdict in Verdict
+            if verdict != Verdict.UNFETCHED or verdict in counts
+        },
+        "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
+        "offsets": _offsets(products.loc[~is_level2, [*OFFSET_KEYS, "header_satellite"]]),
+        "level2": _level2(results),
+        "warnings": [
+            *warnings,
+            *_mixtures(products, calibrations),
+            *_misnamed(products),
+            *_unequal_copies(inventory),
+            *_passed_over(results.frame("problems")),
+        ],
+        "not_checked": not_checked(scope, history.ledger),
+        "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
+        | {name: version(name) for name in LIBRARIES},
+        "config": config.for_results(),
+        "archive_roots": roots,
+        "constants_hash": calibrations.digest(),
+        "constants": calibrations.to_json(),
+        "n_findings": len(faulty),
+        "findings": _listed(faulty, history, statuses),
+    }
+    return statuses.summary(summary)
+
+
+def _listed(faulty: pd.DataFrame, history: History, statuses: Statuses) -> list[dict[str, Any]]:
+    """The products that need attention, the new ones first, each with the id of its finding."""
+    if faulty.empty:
+        return []
+    members = history.members.select(["product", "detail", "id", "told", "seen", "unit"])
+    members = members.filter(pc.and_(members["seen"], pc.is_in(members["unit"], pa.array(PRODUCT_UNITS))))
+    known = members.to_pandas().astype({"detail": "str"})
+    rows = faulty[["product"]].assign(detail=identities(faulty), at=faulty.index).merge(known, on=["product", "detail"])
+    rows["new"] = ~rows["told"] & rows["id"].isin([row["id"] for row in statuses.rows if row["status"] == "new"])
+    first = rows.sort_values(["new", "product", "detail"], ascending=[False, True, True]).head(MAX_FINDINGS)
+    return records_of(faulty.loc[first["at"]].assign(id=first["id"].to_numpy(), new=first["new"].to_numpy()))
+
+
+def _offsets(products: pd.DataFrame) -> list[dict[str, Any]]:
+    # The header's satellite is the one whose constants gave the offset.
+    offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(OFFSET_KEYS)
+    return records_of(offsets.size().reset_index(name="n_products"))
+
+
+def _level2(results: Results) -> dict[str, int]:
+    """Its offsets are by variable, and are never pooled with those of Level 1."""
+    rows = results.frame("level2_offsets", ["product", "n_valid", "offset_db"])
+    lacking = rows["product"][(rows["n_valid"] > 0) & rows["offset_db"].isna()]
+    return {
+        "n_products": int(rows["product"].nunique()),
+        "n_lacking_an_offset": int(lacking.nunique()),
+        "n_unjudged_reprocessings": int((~results.frame("acceptance")["judged"]).sum()),
+    }
+
+
+def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
+    columns = ["satellite", "level", "fitted_calibration", "line", "collection"]
+    kinds = products.loc[~products["superseded"] & products["mode"].notna(), columns].drop_duplicates()
+    for (satellite, level2), rows in kinds.groupby(["satellite", kinds["level"] == "L2"]):
+        calibrations = [known.label(name) for name in sorted(rows["fitted_calibration"].dropna().unique())]
+        collections = sorted((rows["line"] + " " + rows["collection"]).dropna().unique())
+        advice = "Section 4.4 of EUM/RSP/TEN/23/1376566 advises against mixing baselines"
+        whose = f"{satellite!s}{' at Level 2' if level2 else ''}"
+        if len(calibrations) > 1:
+            offsets = "the offsets of the table level2_offsets" if level2 else "the offsets"
+            yield (
+                f"The selection mixes calibrations for {whose}: {', '.join(calibrations)}."
+                f" {advice}: apply {offsets} before you join them."
+            )
+        elif len(collections) > 1:
+            yield f"The selection holds several collections for {whose}: {', '.join(collections)}. {advice}."
+
+
+def _misnamed(products: pd.DataFrame) -> Iterator[str]:
+    """Such a product may be consistent, and so among no findings."""
+    names = products["product"][products["misnamed"].fillna(False)].drop_duplicates()
+    if len(names):
+        yield (
+            f"Name and header disagree for {len(names):,} of the products, such as {names.iloc[0]}."
+            " Selection, cycles and pairs go by the name: see the message in tables/products.parquet."
+        )
+
+
+def _unequal_copies(inventory: pd.DataFrame, shown: int = 20) -> Iterator[str]:
+    """A cut or a corrected copy has its original's name, and what holds for one is wrong for the other."""
+    counting = inventory[inventory["status"] == "selected"][["product", "path"]]
+    differing = inventory[inventory["message"] != ""].merge(counting, on="product", suffixes=("", "_counting"))
+    for row in records_of(differing.head(shown)):
+        yield (
+            f"Copies of {row['product']} differ. Verdict and offset hold for {row['path_counting']},"
+            f" and not for {row['path']}: {row['message']}."
+        )
+    if len(differing) > shown:
+        yield f"{len(differing) - shown:,} more copies differ: see the message in tables/inventory.parquet."
+
+
+def _passed_over(problems: pd.DataFrame, shown: int = 5) -> Iterator[str]:
+    for row in records_of(problems.head(shown)):
+        yield f"Passed over in {row['stage']}: {row['path']}: {row['message']}."
+    if len(problems) > shown:
+        yield f"{len(problems) - shown} more were passed over: see tables/problems.parquet."

@@ -1,0 +1,193 @@
+"""Which calibration one mode of a Level-2 product carries, by its scale factors or else by its baseline."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sral_batch.archive.names import ProductName, known_name
+from sral_batch.audit.declared import carried_by, declare
+from sral_batch.audit.identify import learnt_remarks
+from sral_batch.audit.verdict import Judgement
+from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.model import Extract
+from sral_batch.physics import budget
+from sral_batch.physics.budget import Constants
+from sral_batch.physics.calibration import SIDES
+from sral_batch.physics.channels import Mode, channel_of
+from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
+from sral_batch.tables.codes import Verdict
+from sral_batch.tables.rows.level2 import OwnOffsetRow, Sigma0Offset, SourceRow
+from sral_batch.tables.schemas import TableRow
+
+
+class CalibrationEvidence(NamedTuple):
+    calibration: str | None = None
+    by: str | None = None
+    constants_db: float | None = None
+    remark: str = ""
+    is_open: bool = False
+    """No record speaks of it, so Level 1 may."""
+
+
+def evidence_of(
+    extract: Extract, judgement: Judgement, all_modes: list[Judgement], settings: AuditSettings
+) -> CalibrationEvidence:
+    mode, records = judgement.residuals.mode, judgement.residuals.records
+    if judgement.fits:
+        return _fitted(extract, judgement, settings)
+    if (records.side[~records.in_lrm] == SIDES.index("B")).any():
+        return CalibrationEvidence(remark="it has records of side B, and none that can be audited")
+    declared = declare(extract.name, extract.header, settings.calibrations).calibration
+    for other in all_modes:
+        if other.fits and (other.offset_db is None or declared not in (other.fitted, None)):
+            conflict = f"its {mode.upper()} records cannot be audited, and those of the other mode belie its baseline"
+            return CalibrationEvidence(
+                remark=f"the evidence conflicts: {conflict}", is_open=other.offset_db is not None
+            )
+    return _declared(extract, mode, settings)._replace(is_open=True)
+
+
+def _fitted(extract: Extract, judgement: Judgement, settings: AuditSettings) -> CalibrationEvidence:
+    mode, records = judgement.residuals.mode, judgement.residuals.records
+    if judgement.fitted is None or judgement.offset_db is None:
+        return CalibrationEvidence(remark=f"its {mode.upper()} scale factor has no single offset: {judgement.message}")
+    fitted, flags = settings.calibrations.get(judgement.fitted), records.side[~records.in_lrm]
+    for flag, side in enumerate(SIDES):
+        if not fitted.constants(extract.satellite, side, mode) and (flags == flag).any():
+            return CalibrationEvidence(
+                fitted.name, "fitted", remark=f"it has records of side {side}, which has no constants"
+            )
+    remarks = learnt_remarks([fitted.name], settings)
+    if judgement.verdict != Verdict.CONSISTENT:
+        remarks = [f"in {mode.upper()}, {judgement.message}"]
+    return CalibrationEvidence(fitted.name, "fitted", judgement.offset_db, "; ".join(remarks))
+
+
+def _declared(extract: Extract, mode: Mode, settings: AuditSettings) -> CalibrationEvidence:
+    calibrations, collection = settings.calibrations, extract.name.collection
+    declared, evidence = declare(extract.name, extract.header, calibrations)
+    if declared is None or declared not in calibrations.by_name:
+        return CalibrationEvidence(remark=f"the calibration is not known: {evidence}")
+    if declared not in (carried_by(collection, calibrations) or {declared}):
+        return CalibrationEvidence(
+            remark=f"the evidence conflicts: {evidence} means {declared}, but the name says {collection}"
+        )
+    # Only the enhanced file gives the side, and side A is the nominal one.
+    old, new = (
+        calibrations.get(name).constants(extract.satellite, "A", mode)
+        for name in (declared, settings.target_calibration)
+    )
+    if old is None or new is None:
+        lacking = settings.target_calibration if old else declared
+        return CalibrationEvidence(declared, "declared", remark=f"{lacking} has no constants for {extract.satellite}")
+    if rival := _learnt_instead(extract, mode, declared, old, settings):
+        return CalibrationEvidence(
+            remark=f"the evidence conflicts: products that declare {declared} have shown {rival} (learnt)"
+        )
+    sources = {known_name(source).collection or "" for source in extract.header.sources}
+    odd = sorted(each for each in sources if declared not in (carried_by(each, calibrations) or {declared}))
+    remark = f"its header names Level 1 of collection {odd[0]}, which does not carry {declared}" if odd else ""
+    return CalibrationEvidence(declared, "declared", budget.offset_db(mode, old, new), remark)
+
+
+def _learnt_instead(
+    extract: Extract, mode: Mode, declared: str, constants: Constants, settings: AuditSettings
+) -> str | None:
+    """Other constants that were learnt from products of this declaration, no later than this one."""
+    for calibration in settings.calibrations.by_name.values():
+        learnt = calibration.learnt.get(extract.satellite, {}).get("A")
+        if learnt and declared in learnt.declared and learnt.start <= extract.name.stop:
+            # NaN, for a mode that was not learnt, clears nothing.
+            agrees = abs(budget.offset_db(mode, constants, learnt.constants)) <= settings.tolerance_db
+            if not agrees:
+                return calibration.name
+    return None
+
+
+UNBIASED_RETRACKERS = frozenset({"ocog", "ice_sheet", "ice", "leading_edge_ice", "sea_ice_sheet"})
+"""What real comments say of each, for a file that has lost them."""
+SPAN_LEEWAY_S = 2
+"""The names of a product and of its source round the same instant differently."""
+
+
+class Bias(NamedTuple):
+    included: bool | None
+    value_db: float | None
+    remark: str = ""
+
+
+def offset_rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[TableRow]:
+    if not extract.sigma0:
+        return
+    for row in sigma0_offsets(extract, judgements, settings):
+        yield "level2_own_offsets", row
+    for source in extract.header.sources:
+        share = _share(extract.name, known_name(source))
+        yield "level2_sources", SourceRow(product=extract.name.product, source=source, share=share)
+
+
+def explained(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> list[dict[str, Any]]:
+    keys = [key for key in Sigma0Offset.__annotations__ if key != "product"]
+    return [{key: dict(row)[key] for key in keys} for row in sigma0_offsets(extract, judgements, settings)]
+
+
+def sigma0_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[OwnOffsetRow]:
+    """A row for each sigma0 variable, from this product alone."""
+    by_mode = {each.residuals.mode: evidence_of(extract, each, judgements, settings) for each in judgements}
+    for variable in filter(None, map(sigma0_variable, extract.sigma0)):
+        evidence, bias = by_mode[variable.mode], _bias(extract, variable)
+        valid = np.isfinite(extract.sigma0[variable.name].sigma0_db)
+        n_valid, remarks = int(np.count_nonzero(valid)), [bias.remark]
+        track = extract.track_of(variable.name)
+        n_lrm = int(np.count_nonzero(valid & track.in_lrm))
+        if n_lrm:
+            remarks.append(f"{n_lrm:,} of its {n_valid:,} values are in LRM, which the note does not cover")
+            if bias.included and (in_lrm := channel_of(variable.mode).lrm_system_bias) != variable.mode:
+                bias = bias._replace(value_db=extract.header.system_bias_db(in_lrm) if n_lrm == n_valid else None)
+        elif track.op_mode is None:
+            remarks.append("the file does not give the operating mode, so SAR is assumed")
+        remarks += learnt_remarks([settings.target_calibration], settings)
+        constants_db = None if n_lrm and n_lrm == n_valid else evidence.constants_db
+        known = not n_lrm and constants_db is not None and bias.value_db is not None
+        yield OwnOffsetRow(
+            product=extract.name.product,
+            variable=variable.name,
+            calibration=evidence.calibration,
+            calibration_by=evidence.by,
+            constants_db=constants_db,
+            system_bias_db=bias.value_db,
+            offset_db=round((constants_db or 0) - (bias.value_db or 0), 10) + 0.0 if known else None,
+            message="; ".join(filter(None, (evidence.remark, *remarks))),
+            target_calibration=settings.target_calibration,
+            mode=variable.mode,
+            has_system_bias=bias.included,
+            n_valid=n_valid,
+            n_lrm=n_lrm,
+            is_open=evidence.is_open,
+            on_calibration=evidence.remark,
+            on_variable="; ".join(filter(None, remarks)),
+        )
+
+
+def _bias(extract: Extract, variable: Sigma0Variable) -> Bias:
+    says = extract.sigma0[variable.name].comment_has_bias
+    if variable.is_ocean:
+        if says is False:
+            return Bias(None, None, "the evidence conflicts: ocean sigma0 has a system bias, but its comment says no")
+    elif says is None and variable.retracker not in UNBIASED_RETRACKERS:
+        return Bias(None, None, "its comment does not say whether it includes a system bias")
+    elif not says:
+        return Bias(False, 0.0)
+    stated = extract.header.system_bias_db(variable.mode)
+    if stated is None:
+        attribute = channel_of(variable.mode).system_bias_attribute
+        return Bias(True, None, f"it includes a system bias, but the header states no {attribute}")
+    return Bias(True, stated)
+
+
+def _share(name: ProductName, source: ProductName) -> int:
+    (start, stop), (first, last) = name.span_s, source.span_s
+    if first - SPAN_LEEWAY_S <= start and stop <= last + SPAN_LEEWAY_S:
+        return 100
+    return 100 * max(min(stop, last) - max(start, first), 0) // (stop - start)

@@ -1,1 +1,0 @@
-"""From one baseline to another: pairs, coverage and records."""

@@ -1,0 +1,65 @@
+"""Record a decision on findings."""
+
+import difflib
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from sral_batch import layout
+from sral_batch.errors import RunError, UsageError
+from sral_batch.findings import history
+from sral_batch.findings.decisions import add_decisions, one_line, read_decisions
+from sral_batch.findings.history import read_ledger
+from sral_batch.findings.model import MERGED, RESOLVED, Finding
+from sral_batch.pipeline import publish
+from sral_batch.pipeline.lock import locked
+
+
+@dataclass(frozen=True)
+class Accepted:
+    recorded: list[Finding]
+    skipped: dict[str, str]
+    """Why, by id."""
+    shown: bool
+    """The table, the summary and the report show it already."""
+
+
+def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
+    """All of them or none. During a run the decision is only recorded."""
+    if not (why := one_line(why)):
+        raise UsageError("--why: give the reason, for those who read the decision later")
+    findings = _chosen(out, ids)
+    standing = {
+        (decision.id, decision.why)
+        for decision in read_decisions(out)
+        if decision.id in findings and decision.covers(findings[decision.id])
+    }
+    over = {RESOLVED: "it is resolved", MERGED: "its products now belong to another finding"}
+    skipped = {name: "it is accepted already" for name in findings if (name, why) in standing}
+    skipped |= {name: over[each.state] for name, each in findings.items() if each.state in over}
+    recorded = [finding for name, finding in findings.items() if name not in skipped]
+    if recorded:
+        add_decisions(out, recorded, why, publish.now())
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(out))
+        except RunError:
+            return Accepted(recorded, skipped, shown=False)
+        return Accepted(recorded, skipped, publish.show_decisions(out))
+
+
+def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
+    ledger = read_ledger(out / history.HISTORY)
+    if ledger is None:
+        held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
+        raise UsageError(f"{out} holds {held}: run sral-batch run into it first")
+    known = {finding.id: finding for finding in ledger.findings}
+    wanted = [name for text in ids for name in text.lower().replace(",", " ").split()]
+    if not wanted:
+        raise UsageError("name the findings by their ids")
+    if unknown := [name for name in wanted if name not in known]:
+        near = difflib.get_close_matches(unknown[0], known, n=1, cutoff=0.85)
+        hint = f"Did you mean {near[0]}?" if near else f"The ids are in the report and in {out / publish.FINDINGS}."
+        raise UsageError(f"{out} has no finding {', '.join(map(repr, unknown))}, so nothing was accepted. {hint}")
+    return {name: known[name] for name in wanted}

@@ -1,0 +1,103 @@
+"""Plan the corrected copies of a finished run's products."""
+
+import shutil
+import uuid
+from collections import defaultdict
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from sral_batch import layout
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import Source, lies_in_product
+from sral_batch.config.model import Config
+from sral_batch.config.settings import Access
+from sral_batch.correction.listing import why_not
+from sral_batch.errors import RunError, UsageError
+from sral_batch.extracts.model import Copy
+from sral_batch.pipeline import grouping
+from sral_batch.pipeline.finished import FinishedRun
+from sral_batch.pipeline.index import Index, Job, weight_mb
+from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Item
+from sral_batch.pipeline.path_checks import free_bytes
+from sral_batch.pipeline.plan import Plan, may_download
+from sral_batch.tables.rows.products import ProductRow
+
+AUDITED_COLUMNS = (
+    "product", "level", "mode", "verdict", "message", "superseded", "present", "calibration", "header_satellite",
+    "offset_db", "n_records", "n_compared", "residual_mean_db", "file", "file_size", "file_mtime_ns", "unpacked_size",
+    "offsets_by_record", "reason",
+)  # fmt: skip
+EXTRA_BYTES = 200_000
+"""For a copy's manifest and its rewritten chunks, on top of a fiftieth of its size."""
+
+
+def check_destination(out: Path, dest: Path) -> None:
+    real = dest.resolve()
+    for root in FinishedRun.at(out).summary["archive_roots"]:
+        if real.is_relative_to(root):
+            raise UsageError(f"the destination {dest} lies inside the archive {root}, which is never written to")
+    if lies_in_product(real):
+        raise UsageError(f"the destination {dest} lies inside a product, which is never written to")
+    own = (layout.WORK, layout.TABLES, layout.FIGURES, layout.RECORDS, layout.EXTRACTS)
+    if real == out.resolve() or any(real.is_relative_to(out.resolve() / part) for part in own):
+        raise UsageError(f"the destination {dest} is taken by the results; choose a folder of its own")
+    if real.exists() and not real.is_dir():
+        raise UsageError(f"the destination {dest} is a file, not a folder")
+
+
+def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
+    """Every job runs every time, and passes over the copies that are already right."""
+    out = Path(config.out)
+    run = FinishedRun.at(out)
+    by_product = defaultdict[str, list[ProductRow]](list)
+    for row in run.rows("products", *AUDITED_COLUMNS):
+        by_product[row["product"]].append(row)
+    skipped = {product: reason for product, rows in by_product.items() if (reason := why_not(rows))}
+    sizes = {product: rows[0]["unpacked_size"] for product, rows in by_product.items() if product not in skipped}
+    _check_space(dest, sizes)
+
+    key, access = uuid.uuid4().hex[:16], access_after(run.config, config)
+    index = Index(key, len(sizes), {"correct": {}}, True, config.dask_scheduler, config.scratch, access)
+    drafts = str(drafts_folder(dest, key))
+    plan = Plan(out, index, {("corrections", key): CorrectionsManifest(str(dest), skipped)})
+    items = [Item(known_name(product), [Copy(Source("", size))]) for product, size in sizes.items()]
+    for group in grouping.into_jobs(items) if items else ():
+        job, products = f"{grouping.label([item.name for item in group])}-{key}", [item.name.product for item in group]
+        # Copying and hashing a product takes about ten times as long as auditing it.
+        index.jobs["correct"][job] = Job(len(products), 10 * weight_mb([sizes[product] for product in products]))
+        may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in products])
+        rows = [dict(row) for product in products for row in by_product[product]]
+        plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows)
+    index.share_cores(cores)
+    for each in () if config.dask_scheduler else index.jobs["correct"].values():
+        # A copy waits on the disk, so even a small job gains by a second thread.
+        each.threads = max(each.threads, min(2, cores, each.n_products))
+    return plan
+
+
+def drafts_folder(dest: Path, key: str) -> Path:
+    return dest / layout.WORK / f"drafts-{key}"
+
+
+def prepare_destination(dest: Path, key: str) -> None:
+    for old in list((dest / layout.WORK).glob("drafts-*")):
+        # Renamed first: a reader that outlived its run must not move a half-deleted copy into place.
+        shutil.rmtree(old.rename(old.with_name(f"drafts-{uuid.uuid4().hex}")), ignore_errors=True)
+    drafts_folder(dest, key).mkdir(parents=True)
+
+
+def _check_space(dest: Path, sizes: dict[str, int]) -> None:
+    needed = sum(
+        size * 1.02 + EXTRA_BYTES for product, size in sizes.items() if not (dest / f"{product}.SEN3").exists()
+    )
+    free = free_bytes(dest)
+    if needed > free:
+        raise RunError(
+            f"not enough free space in {dest}: the copies need {needed / 1e6:,.0f} MB, {free / 1e6:,.0f} MB are free"
+        )
+
+
+def access_after(run: Config, given: Config) -> Access:
+    """For a command that follows a run: that run's endpoint and quota, unless it is told others."""
+    told = {key: value for key, value in asdict(given.access).items() if value != getattr(Access(), key)}
+    return replace(run.access, **told)

@@ -1,0 +1,154 @@
+"""Learn a calibration from a finished run's extracts, and write its file. No product is opened."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from sral_batch import __version__, atomic
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import lies_in_product
+from sral_batch.audit.estimate_constants import FittedConstants, estimate_constants
+from sral_batch.config.calibrations import UNDECLARED, check_new_name, load_calibrations, read_calibration_file
+from sral_batch.config.model import Config
+from sral_batch.errors import UsageError
+from sral_batch.extracts import packs
+from sral_batch.extracts.model import Extract
+from sral_batch.extracts.packs import DamagedExtract
+from sral_batch.extracts.store import Store
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
+
+MOST_PRODUCTS = 1000
+"""Of one satellite. More would not make the sum better known, only the command slow and the file long."""
+MARK = "# Learnt by sral-batch fit, not published."
+PREAMBLE = f"""{MARK}
+#
+# Products show only the sum of the constants of equation 10, for each mode. L_ext, the antenna gain, the CAL1
+# attenuation and the reference powers cannot be told apart, so none of them is given here.
+#
+#   sum_db          the scale factor less its range, cell area, AGC and sig0_cal terms
+#   uncertainty_db  one standard deviation, from the rounding of stored values and the scatter between products
+#   declared        the published calibrations that the products declare; this one stands in for those
+#   products        those that were used
+#
+# Use it with --calibrations FILE. Fitting to this file again keeps its other calibrations.
+"""
+
+
+@dataclass
+class Fitted:
+    name: str
+    lessons: list[FittedConstants] = field(default_factory=list)
+    n_selected: int = 0
+    n_tried: int = 0
+    lost: list[str] = field(default_factory=list)
+    """The products whose extracts are missing or damaged."""
+    replaced: bool = False
+
+
+def fit_calibration(
+    out: Path, name: str, to: Path, selection: Config, sides: Sequence[str], tolerance_db: float | None
+) -> Fitted:
+    run = FinishedRun.at(out)
+    published = Calibrations({key: each for key, each in run.settings.calibrations.by_name.items() if not each.learnt})
+    fitted = Fitted(check_new_name(name, published))
+    entries = _earlier_entries(to, run)
+    rows = _selected(run, selection)
+    tried = _thinned(rows)
+    fitted.n_selected, fitted.n_tried = len(rows), len(tried)
+    extracts = _extracts(run, tried, fitted.lost)
+    # The file takes the place of the run's own, so products will declare what the shipped calibrations say.
+    fitted.lessons = estimate_constants(extracts, load_calibrations(), tolerance_db or run.settings.tolerance_db, sides)
+    fitted.replaced = fitted.name in entries
+    entries[fitted.name] = _entry(fitted.lessons, simulated=any(row["simulated"] for row in tried))
+    content = yaml.safe_dump({"format_version": 1, "calibrations": entries}, sort_keys=False, width=120)
+    atomic.write_text(to, PREAMBLE + content)
+    return fitted
+
+
+def _earlier_entries(to: Path, run: FinishedRun) -> dict[str, Any]:
+    real = to.resolve()
+    in_archive = any(map(real.is_relative_to, run.summary["archive_roots"]))
+    if lies_in_product(to) or (in_archive and not real.is_relative_to(run.out.resolve())):
+        raise UsageError(f"{to} lies in an archive, which is never written to")
+    if not to.exists():
+        return {}
+    if not to.is_file():
+        raise UsageError(f"{to} is not a file")
+    with to.open("rb") as file:
+        first = file.read(len(MARK))
+    if not first:
+        return {}
+    if first != MARK.encode():
+        raise UsageError(f"{to} exists, and was not written by sral-batch fit; name another file")
+    return dict(read_calibration_file(to).model_dump(mode="json", exclude_defaults=True)["calibrations"])
+
+
+def _selected(run: FinishedRun, selection: Config) -> list[dict[str, Any]]:
+    """A row of each product that has records. Level 2 is never pooled with Level 1."""
+    rows = run.rows("products", *FILE_COLUMNS, "satellite", "level", "start", "superseded", "simulated", "n_records")
+    usable = {row["product"]: row for row in rows if row["n_records"] and not row["superseded"]}
+    if not selection.level and all(row["level"] == "L2" for row in usable.values()):
+        selection = selection.model_copy(update={"level": ["L2"]})
+    chosen = [row for product, row in usable.items() if selection.selects(known_name(product))]
+    if not chosen:
+        satellites = ", ".join(sorted({row["satellite"] for row in usable.values()}))
+        held = f"; it has {len(usable)} readable ones, of {satellites}" if usable else ""
+        raise UsageError(f"no product of the run in {run.out} matches the selection and has records{held}")
+    if len({row["level"] == "L2" for row in chosen}) > 1:
+        raise UsageError("level: Level 2 is never pooled with Level 1; select one of them")
+    return sorted(chosen, key=lambda row: (row["start"], row["product"]))
+
+
+def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Spread evenly over each processing's time, with its first and last, so that a rare one is not missed."""
+    by_satellite: dict[str, dict[tuple[str | None, ...], list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        name = known_name(row["product"])
+        by_satellite[name.satellite][name.line, name.collection, name.platform].append(row)
+    kept = []
+    for processings in by_satellite.values():
+        total = sum(map(len, processings.values()))
+        for of_one in processings.values():
+            count = min(len(of_one), max(3, len(of_one) * MOST_PRODUCTS // total))
+            kept += [of_one[at * (len(of_one) - 1) // max(count - 1, 1)] for at in range(count)]
+    return kept
+
+
+def _extracts(run: FinishedRun, rows: list[dict[str, Any]], lost: list[str]) -> Iterator[Extract]:
+    store = Store.scan(run.extracts)
+    for row in rows:
+        entry = run.entry(store, row)
+        try:
+            if entry and entry.location:
+                yield packs.load(store.folder, row["product"], entry.location)
+                continue
+        except DamagedExtract:
+            pass
+        lost.append(row["product"])
+    if len(lost) == len(rows):
+        raise UsageError(f"{run.extracts} holds no sound extract of these products: run the audit again to make them")
+
+
+def _entry(lessons: list[FittedConstants], simulated: bool) -> dict[str, Any]:
+    learnt: dict[str, dict[str, Any]] = defaultdict(dict)
+    for lesson in lessons:
+        sums = {
+            mode: {"sum_db": each.sum_db, "uncertainty_db": each.uncertainty_db, "n_records": lesson.n_records[mode]}
+            for mode, each in lesson.learnt.sums.items()
+        }
+        learnt[lesson.satellite][lesson.side] = {
+            **sums,
+            "declared": [each or UNDECLARED for each in lesson.learnt.declared],
+            "start": f"{lesson.learnt.start:%Y-%m-%dT%H:%M:%SZ}",
+            "stop": f"{lesson.learnt.stop:%Y-%m-%dT%H:%M:%SZ}",
+            "products": list(lesson.products),
+        }
+    count = len({product for lesson in lessons for product in lesson.products})
+    source = f"{count} {'simulated ' * simulated}product{'s' * (count != 1)}"
+    citation = f"learnt by sral-batch {__version__} from {source}; only the sum of the constants is known"
+    return {"citation": citation, "learnt": dict(learnt)}

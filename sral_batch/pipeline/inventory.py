@@ -1,0 +1,290 @@
+"""Every product in some archives, with its copies, the cheapest to read first."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from sral_batch import layout
+from sral_batch.archive.containers import detect
+from sral_batch.archive.discovery import Found, Listing, Problem, list_archive
+from sral_batch.archive.names import PACKED_SUFFIXES, UNRANKED, ProductName, is_promising, known_name, level2_rank
+from sral_batch.archive.overlaps import later_issues
+from sral_batch.archive.remote.services import Services
+from sral_batch.archive.remote.store import NO_FILTER, ListingFilter
+from sral_batch.archive.sources import Source, printable
+from sral_batch.config.model import Config
+from sral_batch.config.settings import Limits
+from sral_batch.config.spelling import is_remote
+from sral_batch.errors import Failure, Reason, UnreadableProduct, UsageError
+from sral_batch.execution.readers import ReaderLost, isolated
+from sral_batch.execution.workers import Workers
+from sral_batch.extracts.model import TO_FETCH, Copy
+from sral_batch.extracts.store import Identities, Identity, Store
+from sral_batch.pipeline.manifests import Item, Listed
+from sral_batch.tables.storage import read_table, table_path
+
+
+def listing_filter(config: Config) -> ListingFilter:
+    bounds = [[int(end) for end in text.split("-")] for text in config.cycles]
+    cycles = sorted({cycle for first, last in bounds for cycle in range(first, last + 1)})
+    return ListingFilter(
+        tuple(config.satellite), tuple(config.level), tuple(config.timeliness), tuple(cycles), config.start, config.end
+    )
+
+
+def list_remote(address: str, selection: ListingFilter, limits: Limits) -> Listing:
+    with Services(limits) as services:
+        return services.listing(address, selection)
+
+
+def catalogued(config: Config, limits: Limits) -> tuple[list[ProductName] | None, list[str]]:
+    """The selected products that the config's catalogue lists, and what a user should know of that list."""
+    if not config.catalogue:
+        return None, []
+    listing = list_remote(config.catalogue, listing_filter(config), limits)
+    names = sorted({name for name, source in listing.found if config.selects(name) and not source.problem})
+    warnings = [] if names else [f"The catalogue {config.catalogue} lists no selected product, so none can be missing."]
+    if unnamed := [source.file for source in listing.unnamed] + [problem.path for problem in listing.problems]:
+        warnings.append(
+            f"The catalogue holds {len(unnamed):,} files that bear no product's name, such as {unnamed[0]}."
+            " Whether you hold them was not checked."
+        )
+    return names, warnings
+
+
+@dataclass
+class Inventory:
+    copies: dict[ProductName, list[Source]] = field(default_factory=dict)
+    problems: list[Problem] = field(default_factory=list)
+    roots: list[str] = field(default_factory=list)
+    identities: list[Identity] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
+    """The remote archives whose narrowed listing is empty."""
+
+
+def take_inventory(
+    archives: Sequence[str],
+    limits: Limits,
+    excluded: Iterable[str] = (),
+    known: Identities | None = None,
+    cores: int = 1,
+    may_be_empty: bool = False,
+    level2: bool = True,
+    narrowing: ListingFilter = NO_FILTER,
+    subject: str = "the archive {}",
+) -> Inventory:
+    result = Inventory()
+    found: dict[ProductName, list[Source]] = defaultdict(list)
+    for archive in dict.fromkeys(archives):
+        if may_be_empty and not is_remote(archive) and not os.path.lexists(archive):
+            # It may be a disk that is not mounted, whose products have not left it.
+            raise UsageError(
+                f"the archive {archive} does not exist. If you deleted it, leave it out or make it an empty folder:"
+                " its products are then kept as removed"
+            )
+        listing = (
+            list_remote(archive, narrowing, limits)
+            if is_remote(archive)
+            else list_archive(archive, excluded, subject.format(archive))
+        )
+        identities = _identify_unnamed(archive, listing, limits, known or Identities([]), cores)
+        result.identities += identities
+        listing.problems = [each for each in listing.problems if level2 or _rank(each.path) == UNRANKED]
+        listing.problems += [
+            Problem(it.file, it.problem) for it in identities if it.problem and (level2 or not it.level2)
+        ]
+        if not listing.found and is_remote(archive) and narrowing != NO_FILTER:
+            result.idle.append(archive)
+        elif not listing.found and not may_be_empty:
+            causes = "".join(f"\n  {path}: {failure.message}" for path, failure in listing.problems[:10])
+            raise UsageError(f"{subject.format(archive)} holds no Sentinel-3 SRAL product{causes}")
+        for name, source in listing.found:
+            found[name].append(source)
+        result.problems = sorted({*result.problems, *listing.problems})
+        result.roots = sorted({*result.roots, *listing.roots})
+    result.copies = {name: _best(name, set(found.pop(name))) for name in sorted(found, key=lambda name: name.product)}
+    return result
+
+
+def _rank(path: str) -> int:
+    return level2_rank(os.path.basename(path))
+
+
+def _best(name: ProductName, sources: set[Source]) -> list[Source]:
+    """The three files of a Level-2 product are no copies of one another: the fullest stands for all."""
+    if name.level == "L2":
+        fullest = min(_rank(source.file) for source in sources)
+        sources = {source for source in sources if _rank(source.file) in (fullest, UNRANKED)}
+    return sorted(sources, key=_cost)
+
+
+def _cost(source: Source) -> tuple[bool, bool, bool, str]:
+    return bool(source.problem), bool(source.service), source.file.lower().endswith(PACKED_SUFFIXES), source.file
+
+
+def _identify_unnamed(archive: str, listing: Listing, limits: Limits, known: Identities, cores: int) -> list[Identity]:
+    blanks = [
+        Identity(each.file, os.path.relpath(each.file, archive), each.size, each.mtime_ns, limits.max_unpacked_gb)
+        for each in listing.unnamed
+    ]
+    identities = {blank.file: found for blank in blanks if (found := known.of(blank))}
+    new = [blank for blank in blanks if blank.file not in identities]
+    identities |= {each.file: each for each in Workers(cores).map(partial(_identified, limits), new)}
+    for source in listing.unnamed:
+        identity = identities[source.file]
+        listing.found += [Found(known_name(product), source) for product in identity.products]
+    return list(identities.values())
+
+
+def _identified(limits: Limits, blank: Identity) -> Identity:
+    from sral_batch.reading.measurement import (
+        contents_of,  # It imports h5py, which a tidy archive's plan does not need.
+    )
+
+    source = Source(blank.file, blank.size, blank.mtime_ns)
+    if source.service:  # The user named this very file.
+        with Services(limits) as services, services.local(source) as local:
+            return _identified(limits, blank._replace(file=local.file))._replace(file=blank.file)
+    try:
+        if not is_promising(os.path.basename(source.file)):
+            detect(source.file)  # A stray file is not worth a reader.
+    except UnreadableProduct:
+        return blank
+    try:
+        products, problem, level2_only = isolated(contents_of, (source, limits), limits.max_seconds)
+    except ReaderLost as error:
+        products, problem, level2_only = [], error.failure, False
+    return blank._replace(
+        products=tuple(products),
+        problem=problem and Failure(problem.reason, f"not identified: {problem.message}"),
+        level2=level2_only,
+    )
+
+
+@dataclass(frozen=True)
+class Selection:
+    items: list[Item]
+    inventory: list[Listed]
+    store_problems: list[Problem]
+    warnings: list[str]
+
+
+def select(found: Inventory, store: Store, config: Config, limits: Limits, reread: bool) -> Selection:
+    inventory = [Listed(name, _status(name, config), sources) for name, sources in found.copies.items()]
+    items = [
+        _item(name, sources, store, config, limits, reread)
+        for name, status, sources in inventory
+        if status == "selected"
+    ]
+    known, problems = list(found.copies), []
+    if config.keep_removed:
+        removed = _removed(found, store, Path(config.out))
+        known += removed
+        items += [Item(name, copies, present=False) for name, copies in removed.items() if config.selects(name)]
+        cause = "this pack is damaged, and removed products whose extracts were in it are lost"
+        problems = [Problem(str(path), Failure(Reason.EXTRACT_LOST, cause)) for path in store.set_aside()]
+    if not items:
+        if found.idle and not known:
+            raise UsageError(f"no product matches the selection in {', '.join(found.idle)}")
+        raise UsageError(_nothing_selected(known, config))
+    later = later_issues([item.name for item in items])
+    items = [item._replace(later=later[item.name.product]) if item.name.product in later else item for item in items]
+    warnings = [f"The archive {archive} lists no selected product." for archive in found.idle]
+    warnings += _rival_extracts(items)
+    names = [item.name for item in items]
+    warnings += [*_idle_values(config, known, names), *_idle_sides(config, names)]
+    return Selection(items, inventory, problems, warnings)
+
+
+def _status(name: ProductName, config: Config) -> str:
+    return "selected" if config.selects(name) else "filtered" if config.supports(name) else "unsupported"
+
+
+def _item(name: ProductName, sources: list[Source], store: Store, config: Config, limits: Limits, reread: bool) -> Item:
+    def will_do(copy: Copy) -> bool:
+        if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
+            return False
+        failed = copy.entry.failure or (config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure)
+        unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure
+        return not unverified and not (failed and config.retry_unreadable)
+
+    copies = [copy if will_do(copy) else Copy(copy.source) for copy in store.copies(name.product, sources, limits)]
+    item = Item(name, copies)
+    return item._replace(known=tuple(store.locations(name.product))) if item.unread else item
+
+
+def _removed(found: Inventory, store: Store, out: Path) -> dict[ProductName, list[Copy]]:
+    listed = {name.product for name in found.copies}
+    last: dict[str, Source] = {}
+    if table_path(out / layout.TABLES, "products").is_file():
+        columns = ["product", "mode", "reason", "file", "file_size", "file_mtime_ns"]
+        for batch in read_table(out / layout.TABLES, "products", columns).to_batches(10_000):
+            for row in batch.to_pylist():
+                if row["product"] not in listed and (row["mode"] or row["reason"] == Reason.EXTRACT_LOST):
+                    last[row["product"]] = Source.from_row(row)
+    # The last tables know the products whose extracts have been lost since, which must not vanish in silence.
+    kept = {product: [Copy(source)] for product, source in last.items()}
+    for product in store.entries.keys() - listed:
+        if copies := store.kept_copies(product, last.get(product)):
+            kept[product] = copies
+    return {known_name(product): kept[product] for product in sorted(kept)}
+
+
+def _rival_extracts(items: Sequence[Item], shown: int = 5) -> Iterator[str]:
+    """Removed products are in no inventory, from which the warnings about other copies come."""
+    rivals = [
+        item
+        for item in items
+        if not item.present
+        and len({entry.location.checksum for _, entry in item.copies if entry and entry.location}) > 1
+    ]
+    for item in rivals[:shown]:
+        files = " and ".join(printable(source.path) for source, _ in item.copies)
+        yield (
+            f"Copies of the removed {item.name.product} differ: {files}. Verdict and offset hold for the fullest"
+            " uncorrected one, which the table products names."
+        )
+    if len(rivals) > shown:
+        yield f"Copies of {len(rivals) - shown:,} more removed products differ."
+
+
+def _idle_values(config: Config, known: Sequence[ProductName], selected: Sequence[ProductName]) -> Iterator[str]:
+    """A slip in one of several values would otherwise leave part of the audit undone, in silence."""
+    for key, alone in config.each_value_alone():
+        if not any(map(alone.selects, selected)):
+            (value,) = getattr(alone, key)
+            elsewhere = any(map(alone.selects, known))
+            among = "no product that the rest of the selection admits" if elsewhere else "no product"
+            yield f"The selection {key} {_shown(key, value)} matches {among}."
+
+
+def _idle_sides(config: Config, selected: Sequence[ProductName]) -> Iterator[str]:
+    for side in ("reference", "candidate"):
+        if (wanted := getattr(config, side)) and not any(map(wanted.admits, selected)):
+            yield f"The {side} {wanted.label} matches no selected product."
+
+
+def _shown(key: str, value: str) -> str:
+    return "-".join(dict.fromkeys(value.split("-"))) if key == "cycles" else value
+
+
+def _nothing_selected(known: Sequence[ProductName], config: Config) -> str:
+    if not known:
+        return "the archives hold no Sentinel-3 SRAL product, and there is no extract of one"
+    supported = [name for name in known if config.supports(name)]
+    if not supported:
+        types = ", ".join(sorted({name.product_type for name in known})[:10])
+        advice = ". Level 2 is audited with --level L2" if any(name.level == "L2" for name in known) else ""
+        return f"no L1B, L1A or L1B-S product was found, only {types}{advice}"
+    kinds = Counter(
+        f"{name.satellite} {name.collection} {name.platform} {name.timeliness} {name.level}" for name in supported
+    )
+    held = ", ".join(f"{kind} ({count})" for kind, count in sorted(kinds.items())[:12])
+    first, last = min(name.start for name in supported), max(name.stop for name in supported)
+    idle = "".join(f" {each}" for each in _idle_values(config, known, known))
+    return (
+        f"no product matches the selection. The archive holds {held}, from {first:%Y-%m-%d} to {last:%Y-%m-%d}.{idle}"
+    )

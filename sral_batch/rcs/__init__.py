@@ -1,1 +1,0 @@
-"""Radar cross section from the raw I/Q samples of L1A products."""

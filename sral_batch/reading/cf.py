@@ -1,0 +1,191 @@
+"""From stored numbers to physical values, as the CF conventions (sections 2.5.1 and 8.1) define it.
+
+cftime knows the calendars. It is given the origin and the distinct days, never the records, and is not
+imported for the unit that the products use. The origin's text is taken apart here, because cftime passes over
+in silence what it does not understand of it, such as a bare hour or the name of a time zone.
+"""
+
+import re
+import warnings
+from collections.abc import Mapping
+from datetime import UTC, date, datetime
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sral_batch.errors import UnreadableProduct
+
+EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+"""Times are seconds since this instant, as in the products."""
+EPOCH_UNIX_S = int(EPOCH.timestamp())
+ATTRIBUTES = frozenset(
+    ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "valid_range", "valid_min", "valid_max")
+)
+# What netCDF leaves in the unwritten part of a variable that states no fill value. Bytes have none.
+DEFAULT_FILL = {"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806}
+DEFAULT_FILL |= {"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
+DEFAULT_FILL_FLOAT = 9.969209968386869e36
+
+
+class UndecodableTime(UnreadableProduct):
+    """The unit or calendar of a time variable is not understood. The rest of the product is sound."""
+
+
+def as_declared(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
+    """A view of the same bytes with the sign that `_Unsigned` gives them. netCDF-3 has only signed types."""
+    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    return stored.view(f"{kind}{stored.itemsize}") if kind and stored.dtype.kind in "iu" else stored
+
+
+def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """Fill, missing, or outside the valid range. All three are stated in stored numbers."""
+    values = as_declared(stored, attributes)
+
+    def stated(key: str, default: float | None = None) -> list[Any]:
+        return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
+
+    default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
+    bounds = stated("valid_range")
+    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
+    tests = [values == fill for fill in (*stated("_FillValue", default), *stated("missing_value"))]
+    tests += [values < low for low in lows] + [values > high for high in highs]
+    if stored.dtype.kind == "f":
+        tests.append(~np.isfinite(stored))
+    return reduce(np.logical_or, tests) if tests else np.zeros(stored.shape, bool)
+
+
+def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
+    """float64, with NaN for fill. float32 would lose the altitude."""
+    values = as_declared(stored, attributes).astype(np.float64)
+    if (scale := float(attributes.get("scale_factor", 1))) != 1:
+        values *= scale
+    if offset := float(attributes.get("add_offset", 0)):
+        values += offset
+    if (missing := is_fill(stored, attributes)).any():
+        values[missing] = np.nan
+    return values
+
+
+def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    """UTC, to the microsecond. NaN becomes NaT."""
+    return np.asarray(
+        np.datetime64(EPOCH.replace(tzinfo=None), "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
+    )
+
+
+def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> list[Any]:
+    """An attribute's numbers in the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
+    if isinstance(attribute, np.generic) and attribute.dtype == declared:
+        return [attribute]
+    if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
+        return []
+    with np.errstate(all="ignore"):
+        if stored.kind == "f":
+            return list(numbers.astype(stored))
+        for dtype in (declared, stored):
+            if ((cast := numbers.astype(dtype)) == numbers).all():
+                return list(cast.view(declared))
+    return []
+
+
+DAY_S = 86400.0
+FURTHEST_S = 3e9
+"""From 2000. What lies further is no measurement's time, and no timestamp can hold it."""
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
+# The spellings of UDUNITS and cftime. Months and years are left out: the two disagree on their length.
+UNIT_SECONDS = {
+    spelling: seconds
+    for seconds, spellings in {
+        7 * DAY_S: "week",
+        DAY_S: "day d",
+        3600.0: "hour hr h",
+        60.0: "minute min",
+        1.0: "second sec s",
+        1e-3: "millisecond millisec msec ms",
+        1e-6: "microsecond microsec usec us µs μs",
+        1e-9: "nanosecond nanosec nsec ns",
+    }.items()
+    for spelling in spellings.split()
+}
+_USUAL = re.compile(r"seconds since 2000-01-01( 00:00(:00(\.0+)?)?)?")
+_UNITS = re.compile(r"(\S+?) ?(?: since | after | from | ref |@ ?)(.+)")
+_ZONE = r" ?(?:z|utc|gmt|ut)? ?(?:(?P<sign>[+-])(?P<zone_h>\d\d?)(?::?(?P<zone_m>\d\d))?)?(?: ?utc)?"
+_ORIGINS = (
+    re.compile(
+        r"(?P<year>\d{1,4})(?:[-/](?P<month>\d\d?)(?:[-/](?P<day>\d\d?)"
+        r"(?:[t _](?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?)?)?" + _ZONE
+    ),
+    re.compile(
+        r"(?P<year>\d{4})-?(?P<month>\d\d)-?(?P<day>\d\d)"
+        r"(?:[t ](?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d*)?))?)?)?" + _ZONE
+    ),
+)
+
+
+def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar: str | None) -> NDArray[np.float64]:
+    """NaN where there is no time. With no unit, it is the products' own.
+
+    A date of a calendar such as `noleap` is taken as the real date of the same label, if there is one.
+    """
+    spelt = " ".join((units or "seconds since 2000-01-01").lower().split())
+    calendar = (calendar or "standard").lower()
+    if calendar not in REAL_CALENDARS + MODEL_CALENDARS:
+        raise UndecodableTime(f"the calendar {calendar!r} is not understood")
+    if calendar in REAL_CALENDARS and _USUAL.fullmatch(spelt):
+        return _within_reach(values)
+    try:
+        unit_s, origin_s = _scale(spelt, calendar)
+    except (KeyError, ValueError, OverflowError):
+        raise UndecodableTime(f"the time unit {units!r} is not understood") from None
+    with np.errstate(over="ignore"):
+        seconds = _within_reach(values * unit_s + origin_s)
+    seconds[values <= -(2.0**63)] = np.nan  # xarray stores a missing time as the least int64.
+    return seconds if calendar in REAL_CALENDARS else _by_label(seconds, calendar)
+
+
+def _within_reach(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    if -FURTHEST_S <= seconds.min(initial=0) <= seconds.max(initial=0) <= FURTHEST_S:
+        return seconds
+    return np.where(np.abs(seconds) > FURTHEST_S, np.nan, seconds)
+
+
+def _scale(units: str, calendar: str) -> tuple[float, float]:
+    """The unit in seconds, and the origin in seconds after the calendar's own 1 January 2000."""
+    import cftime
+
+    words = _UNITS.fullmatch(units)
+    origin = next(filter(None, (pattern.fullmatch(words[2]) for pattern in _ORIGINS)), None) if words else None
+    if not words or not origin:
+        raise ValueError(units)
+    unit_s = UNIT_SECONDS.get(words[1]) or UNIT_SECONDS[words[1].removesuffix("s")]
+    hour, minute, second, zone_h, zone_m = (
+        float(origin[part] or 0) for part in ("hour", "minute", "second", "zone_h", "zone_m")
+    )
+    if hour > 24 or minute > 59 or second >= 61 or zone_h > 14 or zone_m > 59:
+        raise ValueError(units)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of the year 0, which CF deprecates.
+        day = cftime.datetime(*(int(origin[part] or 1) for part in ("year", "month", "day")), calendar=calendar)
+        days = (day - cftime.datetime(2000, 1, 1, calendar=calendar, has_year_zero=day.has_year_zero)).days
+    zone_s = (3600 * zone_h + 60 * zone_m) * (-1 if origin["sign"] == "-" else 1)
+    return unit_s, days * DAY_S + 3600 * hour + 60 * minute + second - zone_s
+
+
+def _by_label(seconds: NDArray[np.float64], calendar: str) -> NDArray[np.float64]:
+    import cftime
+
+    known = np.isfinite(seconds)
+    days, which = np.unique(seconds[known] // DAY_S, return_inverse=True)
+    labels = cftime.num2date(days.astype(np.int64), "days since 2000-01-01", calendar) if len(days) else []
+    seconds[known] += (np.array([_real_day(label) for label in labels]) - days)[which] * DAY_S
+    return seconds
+
+
+def _real_day(label: Any) -> float:
+    try:
+        return (date(label.year, label.month, label.day) - EPOCH.date()).days
+    except ValueError:  # 30 February
+        return np.nan

@@ -1,0 +1,42 @@
+"""What the name and the comment of a Level-2 sigma0 variable say of it."""
+
+import re
+from typing import NamedTuple
+
+from sral_batch.physics.channels import CHANNELS, Mode
+
+_BY_SUFFIX = {channel.level2_suffix: channel for channel in CHANNELS}
+# Retrackers differ between marine and land products and between baselines, so the variables are found by name.
+_SIGMA0 = re.compile(rf"sig0_(?P<retracker>[a-z0-9_]+?)_(?P<rate>01|20)_(?P<suffix>{'|'.join(_BY_SUFFIX)})")
+_NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}
+
+
+class Sigma0Variable(NamedTuple):
+    name: str
+    retracker: str
+    mode: Mode
+    axis: str
+
+    @property
+    def is_ocean(self) -> bool:
+        return self.retracker.split("_")[0] == "ocean"
+
+
+def sigma0_variable(name: str) -> Sigma0Variable | None:
+    """None for any but a Ku-band sigma0: its flags, counts and scatter take no offset."""
+    match = _SIGMA0.fullmatch(name)
+    if match is None or _NOT_SIGMA0 & set(match["retracker"].split("_")):
+        return None
+    channel = _BY_SUFFIX[match["suffix"]]
+    return Sigma0Variable(
+        name, match["retracker"], channel.mode, "01" if match["rate"] == "01" else channel.level2_axis
+    )
+
+
+def includes(comment: str | None, correction: str) -> bool | None:
+    """Whether a variable's comment says that it includes a correction. None if it does not go into them."""
+    text = " ".join((comment or "").lower().replace("_", " ").split())
+    if correction not in text:
+        return False if "corrections included" in text else None
+    denial = rf"\b(no|not|without|excluding)\b[^.,;:]*{correction}|{correction}[^.,;:]*\b(not|excluded|removed)\b"
+    return not re.search(denial, text)

@@ -1,0 +1,144 @@
+"""The report's tables of products: their verdicts, causes and calibrations."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from sral_batch.physics.channels import MODES
+from sral_batch.report.explorer import worst_residual
+from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
+from sral_batch.report.sentences import shortened
+from sral_batch.tables.codes import NEXT_STEP, SEVERITY, Verdict
+from sral_batch.tables.frames import is_level2, lacks_scale_factor
+
+PRODUCTS_A_VERDICT = 200
+SIZE_CLAUSE = r"; the median residual is \S+ dB"
+ON_A_SWITCH = "Take each stretch's offset from the segments table, or use records or correct."
+
+
+def verdicts(products: pd.DataFrame) -> Listing:
+    keys = {"level": Cell("Type", style="whole"), "satellite": SATELLITE, "line": Cell("Line")}
+    keys |= {"collection": Cell("Collection"), "platform": Cell("Platform")}
+    ranked = products[[*keys, "product", "centre", "verdict"]].assign(rank=products["verdict"].map(SEVERITY))
+    worst = ranked.sort_values("rank", ascending=False).drop_duplicates("product")
+    groups = worst.groupby(list(keys), dropna=False)
+    shown = [verdict for verdict in Verdict if verdict != Verdict.UNFETCHED or (worst["verdict"] == verdict).any()]
+    counts = groups["verdict"].value_counts().unstack().reindex(columns=shown).fillna(0).astype(int)
+    counts["centres"] = groups["centre"].agg(lambda centres: ", ".join(sorted(centres.dropna().unique())))
+    by_verdict = {verdict.value: number(verdict.replace("_", " ")) for verdict in shown}
+    return listing(counts.reset_index(), "products", keys | {"centres": Cell("Centres")} | by_verdict, 100)
+
+
+def causes(table: pd.DataFrame) -> Listing:
+    cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE}
+    cells |= {"processing": Cell("Processing", style="whole")}
+    cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
+    cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
+    first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
+    table = table.assign(period=first.where(first == last, first + " to " + last))
+    began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
+    # The size has its column, where the modes may differ by rounding and still share a row.
+    explanation = table["explanation"].str.replace(SIZE_CLAUSE, "", regex=True)
+    table = table.assign(explanation=explanation + began + " Example: " + table["example"])
+    return listing(table, "causes", cells)
+
+
+def declared_and_fitted(products: pd.DataFrame) -> Listing:
+    keys = {"satellite": SATELLITE, "declared_calibration": Cell("Declared"), "fitted_calibration": Cell("Fitted")}
+    compared = products.loc[products["n_compared"] > 0, [*keys, "mode"]]
+    counts = compared.groupby(list(keys), dropna=False)["mode"].value_counts().unstack()
+    frame = counts.reindex(columns=list(MODES)).fillna(0).astype(int).reset_index()
+    return listing(frame, "products", keys | {mode: number(f"Products, {mode.upper()}") for mode in MODES})
+
+
+def faulty(products: pd.DataFrame) -> Listing:
+    """The furthest off of each verdict, so that thousands of one kind do not crowd out another."""
+    chosen = (products["verdict"] != Verdict.CONSISTENT) & ~lacks_scale_factor(products)
+    order = products[["verdict"]].assign(
+        size=worst_residual(products).abs(), rank=products["verdict"].map(SEVERITY), second=is_level2(products)
+    )
+    order = order[chosen].sort_values(["second", "rank", "size"], ascending=[True, False, False], kind="stable")
+    shown = products.loc[order.groupby(["second", "verdict"]).head(PRODUCTS_A_VERDICT).index]
+    shown = shown.assign(
+        worst=worst_residual(shown),
+        message=shown["message"].str[:600]
+        + shown["present"].map({False: " (No longer in the archive.)"}).fillna("").astype(str),
+        next=shown["verdict"].map(NEXT_STEP).mask(shown["n_segments"].fillna(0) > 0, ON_A_SWITCH),
+    )
+    cells = {"product": name("Product"), "mode": MODE, "verdict": Cell("Verdict", style="whole")}
+    cells |= {"cause": Cell("Cause", style="whole"), "worst": db("Worst residual", math.inf)}
+    cells |= {"message": Cell("Message", style="long"), "next": Cell("What to do", style="prose")}
+    return listing(shown, "products", cells, len(shown), len(order))
+
+
+def segments(table: pd.DataFrame) -> Listing:
+    cells = {"product": name("Product"), "mode": MODE, "start": time("From (UTC)")}
+    cells |= {"first_record": number("First record", "d"), "last_record": number("Last record", "d")}
+    cells |= {"fitted_calibration": Cell("Fitted", style="whole"), "offset_db": number("Offset (dB)", "+z.3f")}
+    return listing(table, "segments", cells)
+
+
+def missing(table: pd.DataFrame) -> Listing:
+    keys = {"satellite": SATELLITE, "product_type": TYPE, "collection": Cell("Collection")}
+    keys |= {"platform": Cell("Platform"), "timeliness": Cell("Timeliness")}
+    frame = table.groupby(list(keys), dropna=False, as_index=False).agg(
+        count=("product", "size"), older=("older_issue", "sum"), start=("start", "min"), stop=("stop", "max")
+    )
+    cells = {
+        "count": number("Products"),
+        "older": number("Held in an older issue"),
+        "start": day("From"),
+        "stop": day("To"),
+    }
+    return listing(frame, "missing", keys | cells)
+
+
+def problems(table: pd.DataFrame) -> Listing:
+    cells = {"stage": Cell("Stage"), "path": name("Path"), "message": Cell("Cause", style="long")}
+    return listing(table, "problems", cells)
+
+
+LABELS = {
+    "l_ext_db": "L_ext",
+    "antenna_gain_db": "G0²",
+    "att_cal1_db": "ATT_CAL1",
+    "ptr_ref_sar_db": "PTR ref. SAR",
+    "ptr_ref_plrm_db": "PTR ref. PLRM",
+}
+WHOSE = {"name": Cell("Calibration", style="whole"), "satellite": SATELLITE, "side": Cell("Side")}
+
+
+def published_constants(calibrations: dict[str, Any]) -> Listing:
+    def every_digit(value: float) -> str:
+        return format(value, ".3f" if value == round(value, 3) else ".10g")
+
+    rows = [
+        {"name": name, "satellite": satellite, "side": side, "citation": calibration["citation"], **values}
+        for name, calibration in calibrations.items()
+        for satellite, sides in calibration["satellites"].items()
+        for side, values in sides.items()
+    ]
+    cells = WHOSE | {key: Cell(f"{heading} (dB)", every_digit, "number") for key, heading in LABELS.items()}
+    cells |= {"sar_azimuth_gain": number("Azimuth gain", ".10g"), "citation": Cell("Citation", style="prose")}
+    return listing(pd.DataFrame(rows, columns=list(cells)), "", cells, len(rows))
+
+
+def learnt_constants(calibrations: dict[str, Any]) -> Listing:
+    rows = [
+        {**fit, "name": f"{name} (learnt)", "satellite": satellite, "side": side, "mode": mode, **values}
+        for name, calibration in calibrations.items()
+        for satellite, sides in (calibration.get("learnt") or {}).items()
+        for side, fit in sides.items()
+        for mode, values in fit["sums"].items()
+    ]
+    cells = WHOSE | {
+        "mode": MODE,
+        "sum_db": number("Sum (dB)", ".4f"),
+        "uncertainty_db": number("Uncertainty (dB)", ".4f"),
+    }
+    cells |= {"n_products": number("Products")}
+    cells |= {
+        key: Cell(heading, lambda text: text[:10], "whole") for key, heading in (("start", "From"), ("stop", "To"))
+    }
+    return listing(pd.DataFrame(rows, columns=list(cells)), "", cells, len(rows))

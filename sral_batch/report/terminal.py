@@ -1,0 +1,86 @@
+"""What a run prints at its end."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from textwrap import shorten
+from typing import Any
+
+from sral_batch import layout
+from sral_batch.report.findings import entries
+from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases
+from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
+from sral_batch.tables.storage import read_table, table_path
+from sral_batch.wording import counted, stream_label
+
+SHOWN = 20
+LONGEST = 300
+
+
+def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    simulated = " (simulated data)" if summary["n_simulated"] else ""
+    yield f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}"
+    yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
+    yield from _offsets(summary, out)
+    reprocessings = read_table(out / layout.TABLES, "acceptance").to_pylist()
+    yield from map(_reprocessing, reprocessings)
+    if any(row["product_type"].startswith("SR_2") for row in reprocessings):
+        yield "At Level 2 that judges the scale factor. How sigma0 differs is in the table level2_pair_cycles."
+    if any(row["n_pairs_differing"] for row in reprocessings):
+        yield "No offset joins the pairs that differ beyond their constants."
+    yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
+    yield from (f"Warning: {warning}" for warning in summary["warnings"])
+    yield f"Report: {out / layout.REPORT}"
+
+
+def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    phrases, level2 = offset_phrases(summary), summary["level2"]
+    yield from (f"Offset: {phrase}" for phrase in phrases)
+    if phrases:
+        yield NOT_FOR_LEVEL2
+    if level2["n_products"]:
+        yield (
+            f"Level 2: {table_path(out / layout.TABLES, 'level2_offsets')} has the offset of each sigma0 variable of"
+            f" {counted(level2['n_products'], 'product')}. That of the scale factor is wrong for ocean sigma0."
+        )
+    if lacking := level2["n_lacking_an_offset"]:
+        yield f"Level 2: some sigma0 has no offset in {counted(lacking, 'product')}; the table's message says why."
+
+
+def _reprocessing(row: dict[str, Any]) -> str:
+    """The reasons of one that fails are in its finding."""
+    figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
+    if (total_db := row["delta_mean_db"]) is not None:
+        figures.append(f"scale factor {total_db:+z.3f} dB")
+        if (constants_db := row["delta_constants_db"]) is not None:
+            figures.append(f"{total_db - constants_db:+z.3f} dB beyond the constants")
+    if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
+        figures.append(f"{counted(outside, 'product')} outside the common period not judged")
+    verdict = "passed" if row["passed"] else "FAILED" if row["judged"] else "not judged"
+    return (
+        f"Reprocessing: {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
+        f" {row['reference_processing']} {verdict}" + (f" ({', '.join(figures)})" if figures else "")
+    )
+
+
+def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Iterator[str]:
+    counts = ", ".join(f"{count:,} {status}" for status, count in summary["finding_counts"].items() if count)
+    yield f"Findings: {counts or 'none'}"
+    unsettled = entries([row for row in rows if row["status"] in UNSETTLED])
+    for entry in unsettled[:SHOWN]:
+        row = entry.row
+        spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
+        grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
+        # These end with what may weigh most: a reprocessing's last reason, or what changed in the headers.
+        whole = row["kind"] == "difference" or row["cause"]
+        message = shorten(entry.message, LONGEST * (10 if whole else 1), placeholder=" ...")
+        yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
+        if row["kind"] in ("verdict", "no_data") and row["example"] and not grown:
+            yield f"        Example: {row['example']}"
+    if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
+        yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
+    if unsettled:
+        yield f"To accept one: sral-batch accept {shlex.quote(str(out))} ID --why TEXT"
+    else:
+        yield "Not checked:"
+        yield from (f"  {sentence}" for sentence in summary["not_checked"])

@@ -1,0 +1,200 @@
+"""One product's copy: what is added to which record, and what it is signed with. No workflow runs here."""
+
+import hashlib
+import lzma
+import re
+import shutil
+import zipfile
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import Source
+from sral_batch.audit.rows import summarise
+from sral_batch.audit.verdict import judge
+from sral_batch.config.model import Config
+from sral_batch.correction.corrected_copy import correct_product
+from sral_batch.correction.listing import why_not
+from sral_batch.errors import UnreadableProduct
+from sral_batch.extracts.make import read_product
+from sral_batch.physics import budget, channels
+from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum
+from sral_batch.reading.level1 import audited_products
+
+import making
+from making import FILL, edit, netcdf_of, product, stored
+
+SETTINGS = Config().audit_settings()
+SAR, PLRM = (f"scale_factor_ku_l1b_echo_{tag}" for tag in ("sar_ku", "plrm"))
+RECORD = np.arange(200)
+
+
+def audited_rows(archive, settings=SETTINGS):
+    for path in sorted(archive.glob("S3*")):
+        source = Source.of(str(netcdf_of(path) if path.is_dir() else path))
+        reading = read_product(known_name(path.name[:94]), source, settings.limits, verify_md5=settings.verify_md5)
+        assert not reading.refusal(settings.verify_md5)
+        yield from (mode.row for mode in summarise(source, reading, judge(reading.extract, settings), settings).modes)
+
+
+def correct(archive, settings=SETTINGS, **changed):
+    """For each product its row, or why it was refused. `changed` replaces columns of the products table."""
+    dest, outcomes = archive.with_name(f"{archive.name}-copies"), {}
+    (dest / ".sral-batch").mkdir(parents=True, exist_ok=True)
+    for name, each in audited_products(row | changed for row in audited_rows(archive, settings)).items():
+        assert why_not(list(each.rows.values())) is None
+        try:
+            outcomes[name] = correct_product(each, settings, dest, dest / ".sral-batch")
+        except UnreadableProduct as error:
+            outcomes[name] = {"status": "refused", "message": str(error)}
+    return outcomes, dest
+
+
+def unsigned(folder):
+    (folder / "xfdumanifest.xml").unlink()
+    return folder
+
+
+def md5(path):
+    return hashlib.md5(path.read_bytes()).hexdigest()
+
+
+def with_companion(folder):
+    (folder / "acquisition.nc").write_bytes(b"\0whole")
+    entry = (
+        '<dataObject ID="Acquisition"><byteStream size="6"><fileLocation href="./acquisition.nc"/>'
+        f'<checksum checksumName="MD5">{md5(folder / "acquisition.nc")}</checksum></byteStream></dataObject>'
+    )
+    manifest = folder / "xfdumanifest.xml"
+    manifest.write_text(manifest.read_text().replace("</dataObjectSection>", f"{entry}</dataObjectSection>"))
+    return folder
+
+
+def assert_consistent(dest):
+    rows = audited_rows(dest, Config(verify_md5=True).audit_settings())
+    assert {(row["verdict"], row["offset_db"]) for row in rows} == {("consistent", 0)}
+
+
+def test_a_source_that_fails_what_vouches_for_it_is_refused(archive):
+    flipped, grown, companion, listed, zipped = (product(archive, 100 * at) for at in range(5))
+    for folder in (flipped, zipped):
+        edit(folder, "surf_type_l1b_echo_plrm", 5, to=3)
+        manifest = folder / "xfdumanifest.xml"
+        manifest.write_text(re.sub(r' size="\d+"', "", manifest.read_text()))
+    making.packed(zipped, zipped.with_suffix(".zip"))
+    manifest = grown / "xfdumanifest.xml"
+    manifest.write_text(re.sub(r'size="\d+"', 'size="7"', manifest.read_text()))
+    (with_companion(companion) / "acquisition.nc").write_bytes(b"\0wholE")
+    (unsigned(listed) / "SHA256SUMS").write_text(f"{'0' * 64}  ./measurement.nc\n")
+    outcomes, dest = correct(archive)
+    causes = {
+        flipped: "the MD5 of measurement.nc",
+        zipped: "the MD5 of measurement.nc",
+        grown: "bytes, but the manifest says 7",
+        companion: "the MD5 of acquisition.nc",
+        listed: "but SHA256SUMS says 000",
+    }
+    for folder, cause in causes.items():
+        assert outcomes[folder.stem]["status"] == "refused" and cause in outcomes[folder.stem]["message"]
+    assert [path.name for path in dest.rglob("*")] == [".sral-batch"]
+
+
+def test_nothing_in_a_copy_states_the_sizes_or_checksums_of_its_source(archive):
+    folder = with_companion(product(archive))
+    old_size, old_md5 = netcdf_of(folder).stat().st_size, md5(netcdf_of(folder))
+    (folder / "measurement.nc.md5").write_text(old_md5)
+    (folder / "download.json").write_text(f'{{"bytes": {old_size}}}')
+    (folder / "notes.txt").write_text("mine")
+    with zipfile.ZipFile(making.packed(folder, folder.with_suffix(".zip")), "a") as packed:
+        packed.writestr("manifest.xml", "<size>1</size>")
+        packed.writestr("EOPMetadata.xml", "<size>1</size>")
+    copy = correct(archive)[1] / folder.name
+    files = {"acquisition.nc", "measurement.nc", "notes.txt"}
+    assert {path.name for path in copy.iterdir()} == {*files, "xfdumanifest.xml"}
+    stated = re.findall(r'size="(\d+)".*?href="(.*?)".*?"MD5">(\w+)<', (copy / "xfdumanifest.xml").read_text())
+    assert {file.removeprefix("./"): (int(size), digest) for size, file, digest in stated} == {
+        file: ((copy / file).stat().st_size, md5(copy / file)) for file in files
+    }
+    with netCDF4.Dataset(netcdf_of(copy)) as dataset:
+        assert "EOPMetadata.xml, download.json, manifest.xml, measurement.nc.md5" in dataset.history
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_each_record_gets_its_own_offset_once(archive, released):
+    done = {
+        product(archive, 100 * at, bias=0.46 * already): already
+        for at, already in enumerate([RECORD >= 185, RECORD >= 100, RECORD % 50 == 7, RECORD != 3])
+    }
+    before = {folder: stored(folder) for folder in done}
+    # Such results have no word of segments, and may have one offset for the whole product.
+    outcomes, dest = correct(archive, **{"offsets_by_record": None, "offset_db": 0.46} if released else {})
+    for folder, already in done.items():
+        for variable in (SAR, PLRM):
+            assert (stored(dest / folder.name)[variable] - before[folder][variable]).tolist() == list(46 * ~already)
+    first, _, strays, _ = (outcomes[folder.stem] for folder in done)
+    assert (first["sar_offset_db"], strays["sar_offset_db"]) == (None, 0.46)
+    assert "SAR +0.4600 dB on 185 records and +0.0000 dB on 15 records" in first["message"]
+    assert_consistent(dest)
+    twice = correct(dest)[1]
+    for folder in done:
+        np.testing.assert_equal(stored(twice / folder.name), stored(dest / folder.name))
+
+
+def test_what_older_results_call_unexplained_is_judged_afresh(archive):
+    switching, biased = product(archive, bias=0.46 * (RECORD < 100)), product(archive, 100, bias=0.2)
+    outcomes, dest = correct(archive, offsets_by_record=None)
+    assert [outcomes[folder.stem]["status"] for folder in (switching, biased)] == ["corrected", "skipped"]
+    assert "constant bias" in outcomes[biased.stem]["message"] and not (dest / biased.name).exists()
+
+
+def test_corrected_values_stay_valid(archive):
+    tight, wide = unsigned(product(archive)), unsigned(product(archive, 100))
+    for folder, room in ((tight, 45), (wide, 46)):
+        highest = stored(folder)[SAR].max()
+        edit(folder, SAR, 0, to=highest + 1000)
+        edit(folder, SAR, 1, to=FILL)
+        with netCDF4.Dataset(netcdf_of(folder), "a") as dataset:
+            dataset[SAR].valid_range = np.array([-9999, highest + room], "i4")
+    outcomes, dest = correct(archive)
+    assert "leave its valid range" in outcomes[tight.stem]["message"]
+    assert (stored(dest / wide.name)[SAR] - stored(wide)[SAR]).tolist() == [0, 0] + [46] * 198
+
+
+def test_unsigned_values_are_corrected_across_the_sign_bit(archive):
+    folder = unsigned(product(archive))
+    values = stored(folder)[SAR]
+    shift = 32760 - int(values.max())
+    with netCDF4.Dataset(netcdf_of(folder), "a") as dataset:
+        dataset.renameVariable(SAR, "unused")
+        variable = dataset.createVariable(SAR, "i2", dataset["unused"].dimensions, fill_value=-1)
+        variable[:] = values + shift
+        variable.setncatts({"_Unsigned": "true", "scale_factor": 0.01, "add_offset": -0.01 * shift})
+    dest = correct(archive)[1]
+    assert stored(dest / folder.name)[SAR].view("u2").tolist() == (values + shift + 46).tolist()
+    assert_consistent(dest)
+
+
+def test_any_container_can_be_corrected(archive):
+    blocked, bare, tarred = (product(archive, 100 * at) for at in range(3))
+    netcdf_of(blocked).write_bytes(b"mine".ljust(512, b"\0") + netcdf_of(unsigned(blocked)).read_bytes())
+    (archive / f"{bare.stem}.nc.xz").write_bytes(lzma.compress(netcdf_of(bare).read_bytes(), preset=0))
+    shutil.rmtree(bare)
+    making.packed(with_companion(tarred), tarred.with_suffix(".tar.gz"))
+    outcomes, dest = correct(archive)
+    assert [row["sar_offset_db"] for row in outcomes.values()] == [0.46] * 3
+    assert_consistent(dest)
+
+
+def test_a_copy_says_that_its_offset_is_from_a_learnt_calibration(archive):
+    folder, old = product(archive, bias=0.2), SETTINGS.calibrations.require("bc004", "S3A")
+    sums = {mode: LearntSum(budget.constants_db(mode, old) + 0.2, 0.001) for mode in channels.MODES}
+    mine = Calibration.from_learnt("mine", "", {"S3A": {"A": Learnt(sums, ("bc004",), making.T0, making.T0, 1)}})
+    settings = replace(SETTINGS, calibrations=Calibrations(SETTINGS.calibrations.by_name | {"mine": mine}))
+    outcomes, dest = correct(archive, settings)
+    row = outcomes[folder.stem]
+    assert (row["sar_offset_db"], row["message"]) == (0.26, "from mine (learnt) to bc006.2")
+    with netCDF4.Dataset(netcdf_of(dest / folder.name)) as dataset:
+        assert "from mine (learnt)" in dataset.history

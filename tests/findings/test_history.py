@@ -1,0 +1,307 @@
+"""The memory of findings, on tables that are made up in memory."""
+
+import random
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from sral_batch.archive.names import known_name
+from sral_batch.config.model import Config
+from sral_batch.errors import UsageError
+from sral_batch.findings.decisions import Decision, add_decisions, read_decisions, settle
+from sral_batch.findings.first_release import inherit
+from sral_batch.findings.history import read_ledger, read_members, write_history
+from sral_batch.findings.model import LastReport
+from sral_batch.findings.reconcile import History, reconcile
+from sral_batch.findings.scope import Scope
+from sral_batch.pipeline.stages.tables import _causes
+from sral_batch.results import Results
+from sral_batch.tables.schemas import ALWAYS_WRITTEN
+
+from making import T0, name
+
+SETTINGS = Config().audit_settings()
+HOUR = 3600
+NEW = "MR1_R_NT_006"
+SIDES = {"satellite": "S3A", "product_type": "SR_1_SRA___"}
+SIDES |= {"reference_processing": "marine 005 O", "candidate_processing": "marine 006 R"}
+
+
+def at(hour, **naming):
+    return name(hour * HOUR, 3000, **naming)
+
+
+def row(hour, bias=None, folder="/archive", columns=None, **naming):
+    product = at(hour, **naming)
+    sound = {"mode": "sar", "verdict": "consistent", "message": "", "fitted_calibration": "bc004"}
+    sound |= {"n_records": 9, "n_fill": 0, "n_compared": 9, "superseded": False, "present": True}
+    faulty = {"verdict": "unexplained", "cause": "constant_bias", "other_causes": "", "cause_size_db": bias}
+    own = {"path": f"{folder}/{product}.zip", **(columns or {})}
+    return known_name(product).columns() | sound | (faulty if bias else {}) | own
+
+
+def unread(hour, message="it is truncated", verdict="unreadable"):
+    return row(hour, columns={"mode": None, "verdict": verdict, "message": message, "n_records": 0, "n_compared": 0})
+
+
+def step(hour, size, mode="sar", quantity="sig0_cal", before=None, after=None, header=""):
+    ends = {"product_before": before or at(hour - 1), "product_after": after or at(hour)}
+    about = {"series": "marine", "mode": mode, "quantity": quantity, "time": T0 + timedelta(hours=hour)}
+    return SIDES | ends | about | {"step_db": size, "header_changes": header}
+
+
+def gap(first, last, in_period=True):
+    ends = {"start": T0 + timedelta(hours=first), "stop": T0 + timedelta(hours=last)}
+    about = {"missing_from": "candidate", "product": at(int(first)), "in_period": in_period}
+    return SIDES | ends | about | {"duration_s": 60, "n_records": 9, "ocean_share": 0.5}
+
+
+def judged(reasons="", covered=1.0, hours=(0, 30), **more):
+    ends = {"start": T0 + timedelta(hours=hours[0]), "stop": T0 + timedelta(hours=hours[1])}
+    return [SIDES | ends | {"passed": not reasons, "judged": True, "reasons": reasons, "covered": covered} | more]
+
+
+def pair(hour, beyond):
+    twins = {"reference": at(hour), "candidate": at(hour, tail=NEW), "mode": "sar", "n_matched": 9}
+    name = known_name(at(hour))
+    ends = {"start": name.start, "stop": name.stop}
+    return SIDES | twins | ends | {"delta_mean_db": 0.46 + beyond, "delta_constants_db": 0.46}
+
+
+class Nights:
+    """One results folder over many runs."""
+
+    def __init__(self, folder):
+        self.file, self.history, self.decisions, self.time = folder / "history", None, [], T0
+
+    def run(self, products, killed=False, config=None, **tables):
+        """The status of each finding, by id."""
+        config = Config.model_validate({"archives": ["/archive"]} | (config or {}))
+        held = [known_name(each["product"]) for each in products]
+        results = Results(Path("/nowhere"), config, SETTINGS, [each for each in held if config.selects(each)], held)
+        results.add("products", [each for each, name in zip(products, held, strict=True) if config.selects(name)])
+        for table, rows in tables.items():
+            results.add(table, rows)
+        _causes(results)
+        self.time += timedelta(days=1)
+        history = reconcile(Scope(results), self.history, self.time)
+        write_history(self.file, history.ledger, history.members)
+        history = History(read_ledger(self.file), read_members(self.file))
+        self.history = history if killed else history.after(LastReport(history.ledger.revision, self.time))
+        self.rows = {each["id"]: each for each in settle(history.ledger, self.decisions, self.time, False).rows}
+        return {key: each["status"] for key, each in self.rows.items()}
+
+    def accept(self):
+        self.decisions += [Decision.on(each, "known") for each in self.history.ledger.findings]
+
+
+@pytest.fixture
+def nights(tmp_path):
+    return Nights(tmp_path)
+
+
+CLEAN = [row(hour) for hour in range(30)]
+TWINS = CLEAN + [row(hour, tail=NEW) for hour in range(30)]
+
+
+def test_a_bias_keeps_its_id_as_its_median_drifts_and_another_size_gets_its_own(nights):
+    (one,) = nights.run([row(5, 0.204)])
+    grown = [row(5, 0.204), row(0, 0.212), row(9, 0.213), row(10, 0.214)]
+    assert nights.run(grown) == {one: "new"} and nights.rows[one]["n_new_products"] == 3
+    found = nights.run([*grown, row(11, 0.6)])
+    assert found.pop(one) == "open" and list(found.values()) == ["new"]
+    nights.accept()
+    assert nights.run([row(5, 0.9)])[one] == "resolved"
+    assert sorted(each["status"] for each in nights.rows.values()) == ["new", "resolved", "resolved"]
+
+
+def test_a_decision_covers_neither_a_product_in_between_nor_one_in_place_of_another(nights):
+    (one,) = nights.run([row(0, 0.2), row(4, 0.2), row(9, 0.2)])
+    nights.accept()
+    assert nights.run([row(0, 0.2), row(4), row(9, 0.2)]) == {one: "accepted"}
+    swapped = [row(0, 0.2), row(4), row(5, 0.2), row(9, 0.2)]
+    assert nights.run(swapped) == {one: "new"} and nights.rows[one]["example"] == at(5)
+    assert nights.run(swapped) == {one: "open"}
+    nights.decisions.append(Decision(one, "until the provider mends it"))
+    assert nights.run([*swapped, row(99, 0.2)]) == {one: "accepted"}
+
+
+def test_statuses_follow_a_plain_model_through_random_nights(nights):
+    """Products break, mend, come and go, selections narrow, and runs are killed."""
+    draw, faulty, told, known = random.Random(13), {0: False}, set(), set()
+    for _ in range(16):
+        faulty[draw.randint(1, 6)] = draw.random() < 0.6
+        faulty.pop(draw.randint(1, 14), None)
+        first, killed = draw.choice([0, 0, 3]), draw.random() < 0.3
+        rows = [row(hour, 0.2 * bad, cycle=hour) for hour, bad in (faulty | {9: False}).items()]
+        found = nights.run(rows, killed, {"cycles": f"{first}-9"})
+        seen = {hour for hour, bad in faulty.items() if bad and hour >= first}
+        known = {hour for hour in known if hour < first} | seen
+        expected = ["new"] if seen - told else ["open"] if seen else [] if known else ["resolved"]
+        assert list(found.values()) == (expected if nights.history.ledger.findings else [])
+        told = (told if killed else told | seen) & known
+
+
+def test_only_a_run_that_looked_resolves(nights, tmp_path):
+    for side in "ab":
+        (tmp_path / side).mkdir()
+    (tmp_path / "b" / f"{at(1)}.zip").touch()
+    good, bad, whole = row(0, folder=tmp_path / "a"), row(1, 0.2, tmp_path / "b"), {"archives": [str(tmp_path)]}
+    (one,) = nights.run([good, bad], config=whole)
+    assert nights.run([good], config={"archives": [str(tmp_path / "a")]}) == {}
+    hidden = [{"stage": "discovery", "path": str(tmp_path / "b"), "message": "the folder cannot be listed"}]
+    (passed_over,) = nights.run([good], config=whole, problems=hidden)
+    (unfetched,) = nights.run([good, unread(1, "timeout", "unfetched")], config=whole).keys() - {passed_over}
+    assert nights.run([good, bad], config=whole) == {one: "open", passed_over: "resolved", unfetched: "resolved"}
+    moved = {"archives": ["/new"]}
+    assert nights.run([row(0, folder="/new"), row(1, 0.2, "/new")], config=moved)[one] == "open"
+    kept = [row(0, folder="/new"), row(1, 0.2, columns={"present": False})]
+    assert nights.run(kept, config=moved | {"keep_removed": True})[one] == "open"
+    assert one not in nights.run(kept[:1], config=moved)
+    assert nights.run(kept[:1], config=moved | {"keep_removed": True})[one] == "resolved"
+
+
+def test_a_wrong_md5_is_not_resolved_by_a_run_that_checks_none(nights):
+    wrong, checking = [unread(0, "the MD5 of x is 1, but the manifest says 2")], {"verify_md5": True}
+    (one,) = nights.run(wrong, config=checking)
+    assert nights.run([row(0)]) == {}
+    assert nights.run(wrong, config=checking) == {one: "open"}
+    assert nights.run([row(0)], config=checking) == {one: "resolved"}
+
+
+def test_no_data_is_a_product_with_no_valid_record_in_any_mode(nights):
+    empty = {"verdict": "not_auditable", "n_fill": 9, "n_compared": 0}
+    standard = empty | {"level": "L2", "n_records": 0, "n_fill": 0}
+    rows = [row(0, columns=empty), row(0, columns={"mode": "plrm"}), row(1, columns=standard)]
+    rows += [row(2, columns=empty), row(2, columns=empty | {"mode": "plrm"})]
+    nights.run([*rows, row(3, columns=empty | {"n_fill": 0, "n_no_constants": 9})])
+    found = [(each["kind"], each["n_products"], each["example"]) for each in nights.rows.values()]
+    assert found == [("verdict", 1, at(3)), ("no_data", 1, at(2))]
+
+
+def test_a_step_is_one_finding_while_its_estimate_moves(nights):
+    (one,) = nights.run(CLEAN, changes=[step(10, 0.1)])
+    nights.accept()
+    assert nights.run(CLEAN, changes=[step(11, 0.09), step(12, 0.1, "plrm")]) == {one: "accepted"}
+    assert nights.run(CLEAN, config={"end": T0 + timedelta(hours=12)}) == {}
+    assert nights.run(CLEAN, config={"min_step_db": 0.2}) == {}
+    found = nights.run(CLEAN, changes=[step(10, 0.1), step(15, 0.1), step(20, -0.1)])
+    assert found.pop(one) == "accepted" and list(found.values()) == ["new", "new"]
+    assert set(nights.run(CLEAN).values()) == {"resolved"}
+    assert nights.run(CLEAN, changes=[step(10, 0.1)])[one] == "new"
+    assert nights.run(CLEAN, changes=[step(10, 1.0)])[one] == "resolved"
+
+
+def test_a_step_between_two_faults_is_not_told_again(nights):
+    changes = [step(1, 0.2, quantity="residual"), step(2, 0.3, quantity="residual"), step(2, 0.1)]
+    nights.run([row(0), row(1, 0.2), row(2, 0.5)], changes=changes)
+    assert sorted(each["size_db"] for each in nights.rows.values() if each["kind"] == "step") == [0.1, 0.2]
+
+
+def test_a_change_of_baseline_is_told_once_however_far_it_moves(nights):
+    def switching(hour):
+        later = [row(each, tail=NEW, columns={"fitted_calibration": "bc006.2"}) for each in range(hour, 30)]
+        change = step(hour, 0.46, "sar", "residual", after=at(hour, tail=NEW), header="collection: 005 -> 006")
+        return nights.run(CLEAN[:hour] + later, changes=[change])
+
+    (one,) = switching(25)
+    assert "expected change of baseline, from bc004 to bc006.2" in nights.rows[one]["message"]
+    assert switching(5) == {one: "open"}
+
+
+def test_gaps_may_join_split_and_shrink_but_not_grow(nights):
+    def with_gaps(*gaps, **options):
+        return nights.run(TWINS, coverage=gaps, acceptance=judged(), **options)
+
+    (one,) = with_gaps(gap(1, 2), gap(2, 3), gap(8, 9), gap(40, 41, in_period=False))
+    assert with_gaps(gap(1, 3), gap(8, 8.2), gap(8.5, 9)) == {one: "open"}
+    assert nights.run(TWINS, config={"compare": False}) == nights.run(TWINS, config={"platform": "O"}) == {}
+    assert with_gaps(gap(1, 3), gap(8, 8.2), gap(8.5, 9)) == {one: "open"}
+    assert with_gaps(gap(1, 3), gap(8, 9)) == {one: "new"}
+    assert with_gaps() == {one: "resolved"}
+
+
+def test_a_failed_reprocessing_always_has_a_finding_that_grows_with_its_pairs(nights):
+    (one,) = nights.run(TWINS, acceptance=judged("no record could be compared"))
+    failed = judged("a pair differs", n_pairs_differing=1, worst_delta_db=0.3)
+    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 0.3), pair(4, 0.05)]) == {one: "new"}
+    assert (nights.rows[one]["kind"], nights.rows[one]["n_products"]) == ("difference", 1)
+    nights.accept()
+    assert nights.run(TWINS, config={"compare": False}) == {}
+    narrow = {"start": T0 + timedelta(hours=10)}
+    assert nights.run(TWINS, config=narrow, acceptance=judged(hours=(10, 30))) == {}
+    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 0.3)]) == {one: "accepted"}
+    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 1.3)]) == {one: "new"}
+    assert nights.run(TWINS, acceptance=judged()) == {one: "resolved"}
+
+
+def test_a_lack_of_twins_that_was_accepted_may_not_spread(nights):
+    def twinned(*poorly, covered=0.9, **options):
+        pairs = [pair(hour, 0) | {"n_matched": 4 if hour in poorly else 9} for hour in range(30)]
+        return nights.run(TWINS, acceptance=judged("too few" * (covered < 0.99), covered), pairs=pairs, **options)
+
+    (one,) = twinned(3)
+    nights.accept()
+    assert twinned(3, covered=0.995, config={"end": T0 + timedelta(hours=29)}) == {}
+    assert twinned(3) == {one: "accepted"}
+    assert twinned(3, 7) == {one: "new"} and nights.rows[one]["example"] == at(7)
+
+
+def test_what_a_catalogue_lists_is_missing_until_it_is_held(nights):
+    listed, asking = [known_name(at(50)).columns() | {"older_issue": False}], {"catalogue": "s3://bucket"}
+    (one,) = nights.run(CLEAN, config=asking, missing=listed)
+    assert nights.run(CLEAN) == {}
+    assert nights.run(CLEAN, config=asking, missing=listed) == {one: "open"}
+    assert nights.run([*CLEAN, row(50)]) == {one: "resolved"}
+
+
+def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(nights):
+    reported = [f"{at(0)} sar unexplained", f"{at(1)} None unreadable", f"{at(2)} sar unexplained"]
+    nights.history = inherit(reported, T0, {}, None)
+    rows = [row(0, 0.2), unread(1), row(2), row(3)]
+    assert nights.run(rows, config={"start": T0 + timedelta(hours=2)}) == {}
+    assert list(nights.run(rows).values()) == ["open", "open"]
+    assert {each["first_seen"] for each in nights.rows.values()} == {T0}
+    assert list(nights.run([*rows[:2], row(2, 0.2)]).values()) == ["new", "open"]
+
+
+def test_a_first_release_that_found_nothing_hides_nothing(nights, tmp_path):
+    Results(tmp_path, Config(), SETTINGS, [], []).write(ALWAYS_WRITTEN)
+    nights.history = inherit([], T0, Config(archives=["/archive"]).for_results(), tmp_path)
+    found = nights.run([*TWINS, row(40, 0.2)], coverage=[gap(1, 2)], changes=[step(5, 1, quantity="residual")])
+    assert list(found.values()) == ["new"] * 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_decisions_are_added_to_a_file_as_people_saved_it(nights, tmp_path, encoding):
+    edited = "# Grüße\r\n\r\n  GAP-0A \t until = 2024-03-06\u00a0products=3  Why : #7: a=b, why: é".encode(encoding)
+    (tmp_path / "in-git.txt").write_bytes(edited)
+    (tmp_path / "accepted.txt").symlink_to("in-git.txt")
+    (one,) = nights.run([row(0, 0.2)])
+    add_decisions(tmp_path, nights.history.ledger.findings, "=1+1 ✓", T0)
+    old, new = read_decisions(tmp_path)
+    assert (old.id, old.why, old.n_products) == ("gap-0a", "#7: a=b, why: é", 3)
+    assert f"{old.stop:%F %T%z}" == "2024-03-06 23:59:59+0000"
+    assert new == Decision(one, "=1+1 ✓", T0, T0 + timedelta(seconds=3000), 1, T0 + timedelta(days=1))
+    content = (tmp_path / "in-git.txt").read_bytes()
+    assert content.startswith(edited) and "\n" not in content.decode(encoding).replace("\r\n", "")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (b"gap-0a prodcts=3 why: x", "'prodcts=3' is no limit"),
+        (b"gap-0a products=1,000 why: x", "no whole number"),
+        (b"gap-0a until=03/06/2024 why: x", "until: '03/06/2024'"),
+        (b"gap-0a from=2025-01-01 until=2024-01-01 why: x", "until lies before from"),
+        (b"gap-0a products=1 products=9 why: x", "twice"),
+        (b"and the rest of a wrapped reason", "no finding's id"),
+        (b"<<<<<<< HEAD", "conflict"),
+        (b"gap-0a why: caf\xe9", "save the file as UTF-8"),
+    ],
+)
+def test_a_line_that_cannot_be_understood_accepts_nothing(tmp_path, line, cause):
+    (tmp_path / "accepted.txt").write_bytes(b"# a comment\n" + line)
+    with pytest.raises(UsageError, match=f"line 2: .*{cause}"):
+        read_decisions(tmp_path)

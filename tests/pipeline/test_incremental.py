@@ -1,0 +1,177 @@
+"""A product is opened once, only the jobs that a change touches run again, and a re-run equals a fresh run."""
+
+import os
+import shutil
+
+import pytest
+
+from sral_batch import fingerprint
+from sral_batch.archive.names import known_name
+from sral_batch.archive.sources import Source
+from sral_batch.extracts import store
+from sral_batch.extracts.model import Copy
+from sral_batch.pipeline import grouping, inventory, plan
+from sral_batch.pipeline.index import Index, Job
+from sral_batch.pipeline.manifests import Item
+
+import making
+from making import product, spoil
+from running import assert_same_tables, audit
+
+A80, A81, B80, R80 = "S3A-005-O-080", "S3A-005-O-081", "S3B-005-O-080", "S3A-005-R-080"
+S3B_GAIN = "calibrations: {bc004: {citation: a test, satellites: {S3B: {A: {antenna_gain_db: 83.7}}}}}"
+
+
+@pytest.fixture
+def folders(archive):
+    return [
+        product(archive),
+        product(archive, 100, cycle=81),
+        product(archive, satellite="S3B"),
+        product(archive, tail="MR1_R_NT_005"),
+    ]
+
+
+@pytest.fixture
+def a_job_a_shard(archive, folders, monkeypatch):
+    monkeypatch.setattr(grouping, "MOST_PRODUCTS", 1)
+    assert audit(archive).ran == {"audit": [A80, A81, R80, B80], "compare": [R80]}
+
+
+def rerun(archive, **options):
+    again = audit(archive, **options)
+    assert_same_tables(again, audit(archive, archive.with_name("fresh"), **options))
+    shutil.rmtree(archive.with_name("fresh"))
+    return again.ran, again.n_read
+
+
+def test_an_added_replaced_or_removed_product_reruns_its_job_and_opens_itself_alone(archive, folders, a_job_a_shard):
+    assert audit(archive).ran == {}
+    added = product(archive, 200, cycle=81)
+    assert rerun(archive) == ({"audit": [A81]}, 1)
+    making.edit(folders[0], "agc_ku_l1b_echo_plrm", 3, add=50)
+    shutil.rmtree(folders[1])
+    assert rerun(archive) == ({"audit": [A80, A81], "compare": [R80]}, 1)
+    shutil.rmtree(added)
+    assert audit(archive).ran == {}
+
+
+def test_settings_rerun_what_they_affect(archive, a_job_a_shard, tmp_path):
+    (tmp_path / "more.yaml").write_text(S3B_GAIN)
+    assert audit(archive, calibrations=tmp_path / "more.yaml").ran == {"audit": [B80]}
+    assert audit(archive, min_gap_s=1, strict=True, scratch=tmp_path, max_connections=9, satellite="S3A").ran == {}
+    assert audit(archive, records=True).ran == {"records": [A80, A81, R80, B80]}
+
+
+def test_no_setting_move_or_upgrade_opens_a_product(archive, folders, tmp_path, monkeypatch):
+    """The products are blanked behind the tool's back, so one that is opened again turns unreadable."""
+    (tmp_path / "more.yaml").write_text(S3B_GAIN)
+    options = {"tolerance_db": 0.004, "calibrations": tmp_path / "more.yaml", "target_calibration": "bc004"}
+    options |= {"records": True, "reference": {"platform": "R"}, "candidate": {"platform": "O"}}
+    renamed = making.netcdf_of(product(tmp_path / "staging", 300)).rename(archive / "pass.nc")
+    out, moved = tmp_path / "results", tmp_path / "moved"
+    assert audit(archive, out).n_read == 5
+    assert audit(archive, out, satellite="S3B").n_read == 0
+    archive.rename(moved)
+    fresh = audit(moved, tmp_path / "fresh", **options)
+    for file in moved.rglob("*.nc"):
+        spoil(file)
+    digest = fingerprint.code_digest
+    monkeypatch.setattr(plan, "code_digest", lambda *parts: digest(*parts) + "!")
+    again = audit(moved, out, **options)
+    assert_same_tables(again, fresh)
+    assert (again.n_read, len(again["pairs"])) == (0, 2)
+    assert str(moved / renamed.name) in set(again["products"]["file"])
+
+
+def test_constants_that_a_header_calls_for_invalidate_too(archive, tmp_path):
+    product(archive, header={"mission_name": "Sentinel 3B"})
+    audit(archive)
+    (tmp_path / "more.yaml").write_text(S3B_GAIN)
+    assert rerun(archive, calibrations=tmp_path / "more.yaml") == ({"audit": [A80]}, 0)
+
+
+def test_changed_code_reruns_its_stage_and_a_new_reader_reads_again(archive, a_job_a_shard, monkeypatch):
+    digest = fingerprint.code_digest
+    monkeypatch.setattr(plan, "code_digest", lambda *parts: digest(*parts) + "!" * (parts == ("compare",)))
+    assert audit(archive).ran == {"compare": [R80]}
+    for module in (plan, store):
+        monkeypatch.setattr(module, "READER_VERSION", 1000)
+    assert audit(archive).n_read == 4
+
+
+def test_a_damaged_job_is_made_again_from_the_extracts(archive, a_job_a_shard):
+    (table,) = archive.with_name("archive-results").glob(f".sral-batch/audit/{B80}*/cycles.parquet")
+    os.truncate(table, 10)
+    assert rerun(archive) == ({"audit": [B80]}, 0)
+
+
+def test_an_unreadable_product_is_opened_again_only_on_request(archive):
+    product(archive)
+    file = making.netcdf_of(folder := product(archive, 100))
+    content = spoil(file)
+    audit(archive)
+    spoil(file, content)
+    again = audit(archive, tolerance_db=0.02)
+    assert (again.n_read, again.row(folder)["verdict"]) == (0, "unreadable")
+    again = audit(archive, retry_unreadable=True)
+    assert (again.n_read, again.row(folder)["verdict"]) == (1, "consistent")
+    assert audit(archive).ran == {}
+
+
+def test_md5_is_checked_once_and_counts_only_where_it_is_asked_for(archive):
+    product(archive)
+    making.edit(folder := product(archive, 100), "x_vel_l1b_echo_plrm", 0, add=1)
+    audit(archive)
+    checked = audit(archive, verify_md5=True)
+    assert checked.n_read == 2 and "MD5" in checked.row(folder)["message"]
+    again = audit(archive, verify_md5=True, tolerance_db=0.02)
+    assert (again.n_read, again.row(folder)["verdict"]) == (0, "unreadable")
+    unchecked = audit(archive, tolerance_db=0.03)
+    assert (unchecked.n_read, unchecked.row(folder)["verdict"]) == (0, "consistent")
+
+
+def test_limits_hold_for_extracts_as_for_products(archive):
+    folder = product(archive)
+    audit(archive)
+    assert "max_records" in audit(archive, max_records=100).row(folder)["message"]
+    again = audit(archive, max_records=300)
+    assert (again.n_read, again.row(folder)["verdict"]) == (0, "consistent")
+
+
+def test_a_product_that_vanishes_during_the_run_is_not_remembered_as_unreadable(archive, monkeypatch):
+    folder, catalogue = product(archive), inventory.take_inventory
+
+    def then_unmount(*arguments, **options):
+        found = catalogue(*arguments, **options)
+        folder.rename(archive.with_name("away"))
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "take_inventory", then_unmount)
+        assert audit(archive).row(folder)["verdict"] == "unreadable"
+    archive.with_name("away").rename(folder)
+    assert audit(archive).row(folder)["verdict"] == "consistent"
+
+
+def items(cycles, each, size=80_000_000):
+    names = (making.name(3000 * (cycle * each + at), cycle=cycle) for cycle in cycles for at in range(each))
+    return [Item(known_name(name), [Copy(Source(name, size))]) for name in names]
+
+
+def test_jobs_are_sized_by_work_and_a_new_cycle_leaves_the_others_alone():
+    assert [len(job) for job in grouping.into_jobs(items(range(100), 2))] == [200]
+    assert [len(job) for job in grouping.into_jobs(items(range(3), 700))] == [700] * 3
+    before, after = (grouping.into_jobs(items(range(cycles), 100)) for cycles in (21, 22))
+    assert [len(job) for job in before] == [400] * 4 + [500]
+    assert after[:-1] == before[:-1]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "cores", "threads"),
+    [([770], 2, [2]), ([770], 64, [64]), ([3], 64, [2]), ([770, 2], 2, [2, 1]), ([10] * 300, 8, [1] * 300)],
+)
+def test_threads_fill_the_cores_and_never_exceed_them(sizes, cores, threads):
+    jobs = {str(at): Job(size, 80 * size) for at, size in enumerate(sizes)}
+    Index("key", sum(sizes), {"audit": jobs}).share_cores(cores)
+    assert [job.threads for job in jobs.values()] == threads

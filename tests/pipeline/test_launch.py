@@ -1,0 +1,111 @@
+"""What stands between sral-batch, Snakemake and SLURM."""
+
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from snakemake.cli import parse_args
+
+from sral_batch.execution.machine import divert_caches
+from sral_batch.pipeline import slurm, snakefile
+from sral_batch.pipeline.launch import Launch
+
+from running import ROOT, SNAKEMAKE, call
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    """The code under test sets variables, and this puts them back."""
+    for name in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR"):
+        monkeypatch.setenv(name, "")
+    monkeypatch.setenv("PATH", os.environ["PATH"])
+    return monkeypatch
+
+
+@pytest.fixture
+def commands(tmp_path, environment):
+    """A SLURM without accounting, whose queue is a file."""
+    scripts = {"sbatch": 'echo "$1"', "squeue": f"/bin/cat {tmp_path}/queue", "sacct": "exit 1"}
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    environment.setenv("PATH", str(tmp_path))
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("extra", "partition"),
+    [
+        (["--default-resources", "disk_mb=7"], "'short'"),
+        (["--default-res=disk_mb=7", "--keep-going"], "'short'"),
+        (["--default-resources", "disk_mb=7", "slurm_partition=long"], "long"),
+    ],
+)
+def test_the_users_default_resources_are_laid_over_the_account_and_partition(commands, extra, partition):
+    launch = Launch(1, "slurm", False, "0042", "short", extra)
+    ours = launch.options()
+    site = ours[ours.index("--default-resources") : ours.index("--slurm-status-command")]
+    resources = parse_args(["--workflow-profile", "none", *site, *launch.passed_on()])[1].default_resources
+    assert {"slurm_account='0042'", f"slurm_partition={partition}", "disk_mb=7"} <= set(resources.args)
+
+
+@pytest.mark.parametrize("command", ["squeue", "sacct"])
+def test_a_job_that_slurm_has_forgotten_is_listed_as_unknown(commands, command, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(commands))
+    slurm.remember_jobs()
+    for job in ("11", "12", "13", "14;other-cluster"):
+        assert call(["sbatch", job]) == f"{job}\n"
+    for note in commands.glob("*/submitted/*"):
+        os.utime(note, (0, 0))
+    call(["sbatch", "15"])  # Too new to be missed.
+    assert subprocess.run([command, "--name", "run"], stdout=subprocess.PIPE).stdout == b""  # The controller is down.
+    (commands / "queue").write_text("11|RUNNING\n13_[1-4]|PENDING\n")
+    assert call([command, "--name", "run"]).split() == ["11|RUNNING", "13_[1-4]|PENDING", "12|UNKNOWN"]
+
+
+@pytest.mark.parametrize(("home", "diverted"), [(".", False), ("missing", True), ("file", True), ("file/x", True)])
+def test_caches_go_to_the_results_only_without_a_home(environment, tmp_path, home, diverted):
+    (tmp_path / "file").touch()
+    environment.setenv("HOME", str(tmp_path / home))
+    divert_caches(Path("/spare"))
+    expected = ("/spare", "/spare/matplotlib") if diverted else ("", "")
+    assert (os.environ["XDG_CACHE_HOME"], os.environ["MPLCONFIGDIR"]) == expected
+
+
+def test_snakemakes_inner_attributes_are_used_in_one_place():
+    files = [ROOT / "Snakefile", *ROOT.glob("workflow/rules/*.smk"), *ROOT.glob("sral_batch/**/*.py")]
+    used = {(file.name, name) for file in files for name in re.findall(r"\bworkflow\.(?!rst)(\w+)", file.read_text())}
+    assert used == {("snakefile.py", name) for name in ("cores", *snakefile.INNER_ATTRIBUTES)}
+
+
+PROBE = """
+from sral_batch.pipeline.snakefile import Invocation
+
+it = Invocation(workflow)
+
+def tell(_):
+    if it.runs_jobs:
+        assert workflow.scheduling_settings.max_jobs_per_timespan
+        it.lift_local_rate_limit()
+    print("told", it.options, it.config_files[0].name, it.cores, it.is_main, it.is_dry_run, it.runs_jobs)
+    return []
+
+onstart:
+    print("limiter", workflow.scheduler.job_rate_limiter)
+
+rule all:
+    input: tell
+    output: touch("made")
+"""
+
+
+def test_snakemakes_inner_attributes_mean_what_we_take_them_to(tmp_path):
+    (tmp_path / "Snakefile").write_text(PROBE)
+    (tmp_path / "a.yaml").write_text("out: x")
+    words = ("--cores", 3, "--configfile", "a.yaml", "--config", "cycles=80", "--scheduler", "greedy")
+    output = call(SNAKEMAKE, *words, cwd=tmp_path)
+    assert "told {'cycles': 80} a.yaml 3 True False True" in output and "limiter None" in output
+    assert "a.yaml 3 True True False" in call(SNAKEMAKE, *words, "--dry-run", cwd=tmp_path)

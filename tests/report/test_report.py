@@ -1,0 +1,254 @@
+import base64
+import csv
+import html
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zlib
+from datetime import UTC, datetime
+
+import making_level2
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.report import mission
+from sral_batch.report import comparisons, products
+from sral_batch.report.explorer import explorer
+from sral_batch.report.findings import with_findings
+from sral_batch.report.listing import MODE, Cell, db, listing
+from sral_batch.report.page import write_report
+from sral_batch.report.sentences import offset_phrases
+from sral_batch.tables.storage import read_frame, table_of, to_frame, write_csv
+
+import making
+from making import product
+from running import audit
+
+HOSTILE = "=1+1</td><script>alert(1)</script>$\\frac{"
+
+
+def report_of(archive, tmp_path, **options):
+    run = audit(archive, tmp_path / "results", **options)
+    tables = max((tmp_path / "results/.sral-batch/tables").iterdir(), key=lambda folder: folder.stat().st_mtime_ns)
+    write_report(tables, run.summary, tmp_path / "report.html", tmp_path / "figures", tmp_path / "cycles.csv")
+    return (tmp_path / "report.html").read_text()
+
+
+def section(page, name):
+    return page.split(f'<section id="{name}"')[1].split("</section>")[0]
+
+
+def words(markup):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+
+
+def rows_under(page, heading):
+    table = page.split(f">{heading}</h3>")[1].split("</table>")[0].split("<tbody>")[1]
+    return [dict(re.findall(r'data-label="([^"]+)">([^<]*)', row)) for row in table.split("<tr>")[1:]]
+
+
+def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
+    page = (demo / "report.html").read_text()
+    sections = ["answer", "timeline", "ageing", "residuals", "migration", "sites", "level2", "findings", "provenance"]
+    assert re.findall(r'<section id="(\w+)"', page) == sections
+    assert "Simulated data." in page and re.search(r"\d+ of \d+ products need attention", page)
+    assert "S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)" in page
+    assert "wrong for Level-2 ocean sigma0" in section(page, "answer")
+    assert "characterisation: 006 of 20220426 → 007 of 20220426" in page
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    assert len(list((demo / "figures").glob("*.svg"))) == page.count("<img")
+    with (demo / "cycles.csv").open() as file:
+        assert sum(int(row["n_compared"]) for row in csv.DictReader(file)) > 100_000
+
+
+def test_the_constants_stand_under_their_own_headings(demo):
+    row = (demo / "report.html").read_text().split("<h3>Constants</h3>")[1].split('"Calibration">bc004<')[1]
+    shown = dict(re.findall(r'data-label="([^"]+)">([^<]+)', row.split("</tr>")[0]))
+    headings = ("L_ext", "G0²", "ATT_CAL1", "PTR ref. SAR", "PTR ref. PLRM")
+    assert tuple(float(shown[f"{heading} (dB)"]) for heading in headings) == making.NOTE["S3A"]
+    assert shown["Azimuth gain"] == "64"
+
+
+def test_with_nothing_readable_every_section_says_why(archive, tmp_path):
+    (archive / f"{making.name()}.zip").touch()
+    page = report_of(archive, tmp_path)
+    assert "Nothing could be audited." in page and "<img" not in page
+    for section in ("timeline", "residuals", "migration"):
+        assert "No record could be compared" in page.split(f'id="{section}"')[1].split("</section>")[0]
+
+
+def test_a_product_with_no_positions_is_still_reported(archive, tmp_path):
+    product(archive, fields=dict.fromkeys(("lat", "lon", "time", "surf_type")), tail="_" * 12)
+    page = report_of(archive, tmp_path, figure_formats="png, pdf")
+    assert "All is well" in page and "No compared record has a position" in page
+    assert {path.suffix for path in (tmp_path / "figures").iterdir()} == {".png", ".pdf"}
+
+
+def test_text_from_headers_paths_and_config_stays_text(tmp_path):
+    archive = tmp_path / "<img src=x>"
+    product(archive, 0, 1, level="l1a", iq=making.tone(5), header={"sral_batch_calibration": HOSTILE})
+    page = report_of(archive, tmp_path, sites={"name": HOSTILE, "lat": 0, "lon": 10, "radius_km": 50})
+    assert html.escape(HOSTILE) in page
+    assert page.count("<script>") == 1 and "<img src=x>" not in page
+    assert all("<script>" not in path.read_text() for path in (tmp_path / "figures").iterdir())
+
+
+def test_a_spreadsheet_takes_no_text_for_a_formula(tmp_path):
+    write_csv(tmp_path / "x.csv", list("abcd"), [{"a": "=1+1", "b": " @x", "c": -0.5, "d": "a,b"}])
+    assert (tmp_path / "x.csv").read_text().splitlines()[1] == "'=1+1,' @x,-0.5,\"a,b\""
+
+
+def test_findings_are_capped_by_verdict_and_say_so(archive, tmp_path):
+    for at in range(230):
+        (archive / f"{making.name(100 + 20 * at)}.zip").touch()
+    product(archive, bias={"sar": 0.2})
+    page = report_of(archive, tmp_path)
+    assert "201 of 231" in page and "tables/products.parquet" in page and "constant bias" in page
+
+
+def test_the_demo_shows_steps_once_causes_and_segments(demo):
+    page = (demo / "report.html").read_text()
+    steps = [row for row in rows_under(page, "Steps") if row["Type"] == "L1B"]
+    assert [(row["Satellite"], row["Quantity"], row["Mode"]) for row in steps] == [
+        (satellite, quantity, "SAR / PLRM") for satellite in ("S3A", "S3B") for quantity in ("sig0_cal", "residual")
+    ]
+    assert {"l_ext_only", "agc_lag"} < {row["Cause"] for row in rows_under(section(page, "answer"), "Causes")}
+    stretches = rows_under(page, "Products that switch calibration")
+    assert {(row["Fitted"], row["Offset (dB)"]) for row in stretches} == {("bc004", "+0.420"), ("bc006.2", "+0.000")}
+    figure = (demo / "figures/sig0-cal-s3a.svg").read_text()
+    assert re.search(r">\+0\.(09|10)\d dB<", figure) and "Ageing (dB a year)" in figure
+
+
+def test_level_2_has_its_own_section_and_is_in_no_other(demo):
+    page = (demo / "report.html").read_text()
+    offsets = rows_under(section(page, "level2"), "What to add to sigma0")
+    old = {row["Variables"]: row["Add (dB)"] for row in offsets if row["Calibration"] == "bc004"}
+    assert old["sig0_ocog_20_ku"] == "+0.460" and old["sig0_ocean_01_ku, sig0_ocean_20_ku"] == "+0.885"
+    assert not any("L2 WAT" in section(page, name) for name in ("ageing", "migration"))
+    assert "G62" not in (demo / "figures/timeline-s3a-sar.svg").read_text()
+    assert "G62" in (demo / "figures/level2-timeline-s3a-sar.svg").read_text()
+    products = read_frame(demo / "tables", "products").query("level != 'L2' and mode == 'sar'")
+    assert f"of {products['n_compared'].sum():,}." in section(page, "residuals")
+
+
+def test_a_standard_file_alone_gets_its_offsets_and_no_level_1_advice(archive, tmp_path):
+    making_level2.product(archive, 0, files=["standard"])
+    page = report_of(archive, tmp_path, level="L2")
+    assert "Nothing could be audited" not in page and "Level-1 scale factor" not in page
+    assert 'id="residuals"' not in page and "findings-table" not in section(page, "findings")
+    assert rows_under(page, "What to add to sigma0")
+
+
+def test_a_ruined_reprocessing_is_the_first_thing_said(archive, tmp_path):
+    for at, level in enumerate((2.0, 0.0)):
+        product(archive, 3029 * at, sig0_cal=2.0)
+        product(archive, 3029 * at, tail="MR1_R_NT_006", bias=0.46, sig0_cal=level)
+    opening = words(section(report_of(archive, tmp_path), "answer"))
+    assert "All is well" not in opening and re.match(r"> Findings \d+ .*attention", opening)
+    assert opening.index("marine 006 R fails against marine 005 O") < opening.index("+0.460 dB (SAR and PLRM)")
+    assert "It does not make a reprocessing that fails agree" in opening
+
+
+def test_a_product_that_has_left_the_archive_is_marked(archive, tmp_path):
+    product(archive, 0)
+    gone = product(archive, 3029, bias=0.2)
+    audit(archive, tmp_path / "results", keep_removed=True)
+    shutil.rmtree(gone)
+    page = report_of(archive, tmp_path, keep_removed=True)
+    assert "judged from what was kept of them: 1 product" in section(page, "answer")
+    assert "(No longer in the archive.)" in section(page, "findings")
+
+
+SLOTS = "".join(f"<!--{slot}--><!--/{slot}-->" for slot in ("headline", "findings", "unchecked"))
+
+
+def finding(name, status, **more):
+    seen = datetime(2026, 1, 2, tzinfo=UTC)
+    row = {"id": name, "status": status, "message": f"About {name}.", "first_seen": seen, "last_seen": seen}
+    return row | {"mode": None, "example": None, "next_step": "Look.", "why": None} | more
+
+
+@pytest.mark.parametrize(
+    ("statuses", "all_clear", "headline"),
+    [
+        ([], True, "All is well"),
+        (["resolved"], True, "All is well"),
+        (["accepted"], True, "No finding is open, and 1 is accepted"),
+        ([], False, "No finding is open, but that is no all-clear"),
+        (["open"], True, "1 open finding needs attention"),
+        (["open", "new", "accepted"], False, "2 findings need attention, 1 of them new"),
+    ],
+)
+def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
+    summary = {"n_compared": 5, "all_clear": all_clear, "not_checked": ["No MD5 was checked."]}
+    page = words(with_findings(SLOTS, [finding(status, status) for status in statuses], summary))
+    assert page.startswith(headline) and page.endswith("No MD5 was checked.")
+
+
+def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_twins_once():
+    summary = {"n_compared": 5, "all_clear": False}
+    twins = [finding(mode, "new", mode=mode, message=f"S3A, {mode.upper()}: agc_lag.") for mode in ("plrm", "sar")]
+    found = [finding("old", "open", message="<!--/findings--><script>"), *twins]
+    page = with_findings(SLOTS, found, summary)
+    assert "<script>" not in page and page.count("agc_lag") == 1
+    assert page.index("S3A, SAR and PLRM: agc_lag") < page.index("<code>plrm sar</code>") < page.index("<code>old")
+    later = [finding("old", "accepted", why="Known <b>")]
+    assert with_findings(page, later, summary) == with_findings(SLOTS, later, summary)
+    assert "Known &lt;b&gt;" in with_findings(page, later, summary)
+
+
+def test_the_findings_are_rewritten_without_the_heavy_libraries():
+    code = "import sys, sral_batch.report.findings; print({'pandas', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_modes_share_a_row_only_where_they_agree():
+    sizes = {"a": (0.46, 0.46), "b": (0.459, 0.461), "c": (0.46, -17.6), "d": (0.46, None)}
+    frame = pd.DataFrame(
+        [(name, mode, size) for name, two in sizes.items() for mode, size in zip(("plrm", "sar"), two, strict=True)],
+        columns=["name", "mode", "size"],
+    )
+    shown = listing(frame, "x", {"name": Cell("Name"), "mode": MODE, "size": db("Size")}, cap=5)
+    assert shown.rows == [
+        ["a", "SAR / PLRM", "+0.460"],
+        ["b", "SAR / PLRM", "+0.461 / +0.459"],
+        ["c", "PLRM", "+0.460"],
+        ["c", "SAR", "-17.600"],
+        ["d", "PLRM", "+0.460"],
+    ]
+    assert (shown.shown, shown.total) == (7, 8)
+
+
+def test_an_unknown_part_of_a_level_2_difference_is_not_shown_as_zero():
+    row = {"satellite": "S3A", "product_type": "SR_2_WAT___", "variable": "sig0_ocean_20_ku", "n_matched": 5}
+    row |= {"delta_mean_db": 0.1, "delta_std_db": 0.0, "delta_constants_db": 0.46}
+    (shown,) = comparisons.sigma0_differences(to_frame(table_of("level2_pair_cycles", [row]))).rows
+    assert shown[-4:] == ["+0.100", "+0.460", "none", "none"]
+
+
+def test_a_learnt_calibration_is_marked():
+    fit = {"sums": {"sar": {"sum_db": 1.5, "uncertainty_db": 0.002}}, "n_products": 3}
+    fit |= {"start": "2026-01-02T00:00:00Z", "stop": "2026-02-03T00:00:00Z"}
+    known = {"mine": {"satellites": {}, "learnt": {"S3C": {"A": fit}}}}
+    offset = {"satellite": "S3C", "mode": "sar", "fitted_calibration": "mine", "target_calibration": "bc006.2"}
+    assert offset_phrases({"constants": known, "offsets": [offset | {"offset_db": 0.1}]}) == [
+        "S3C from mine (learnt) to bc006.2: +0.100 dB (SAR)"
+    ]
+    assert products.learnt_constants(known).rows == [
+        ["mine (learnt)", "S3C", "A", "SAR", "1.5000", "0.0020", "3", "2026-01-02", "2026-02-03"]
+    ]
+
+
+@pytest.mark.parametrize("share", [0.1, 1])
+def test_the_timeline_thins_only_consistent_products_and_stays_small(demo, share):
+    rows = mission(read_frame(demo / "tables", "products").query("level == 'L1B'").head(2), 5000, share)
+    packed = explorer(rows, 0.016, most=1000)
+    n = json.loads(packed.legend)["n"]
+    letters = np.frombuffer(zlib.decompress(base64.b64decode(packed.packed)), np.uint8)[: 94 * n].reshape(94, n)
+    names = {column.tobytes().decode() for column in letters.T}
+    assert set(rows["product"][rows["verdict"] != "consistent"]) <= names <= set(rows["product"])
+    assert (n, packed.n_thinned) == ((1000, 4000) if share < 1 else (5000, 0))
+    assert len(packed.packed) / 5000 * 200_000 < 6e6
