@@ -14,6 +14,7 @@ KINDS = {
     "jobs tables": "tables and report",
     "jobs publish": "publish",
     "pipeline.jobs": "shard job",
+    "-m snakemake": "snakemake",
     "pipeline.standby": "snakemake",
 }
 

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Write files so that they appear whole or not at all, and read JSON."""
 
 import json
 import os
@@ -22,7 +22,7 @@ def flush(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a hidden name beside `path`, and move it there if the block ends well."""
+    """Yield a hidden name beside `path`, and move that file to `path` if the block raises nothing."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
     try:
@@ -43,12 +43,13 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_pieces(path: Path, pieces: Iterable[str]) -> None:
+    """Write a text that comes in pieces, as UTF-8."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as stream:
         stream.writelines(pieces)
 
 
 def stamp(path: Path) -> list[int] | None:
-    """Size and time, by which a change is noticed. None if the file is not there."""
+    """A file's size and modification time, by which a change is noticed. None if it is not there."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -65,7 +66,7 @@ def write_json(path: Path, content: Any, indent: int | None = None) -> None:
 
 
 def read_json(path: Path, default: Any = None) -> Any:
-    """The content of a JSON file; `default`, if one is given, where it is missing or broken."""
+    """Read a JSON file. If it is missing or broken, return `default`, or raise if none is given."""
     try:
         return json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):

@@ -1,7 +1,8 @@
-"""Short hashes that name a result after all that went into it."""
+"""Short hashes, which name a job or a finding after what went into it."""
 
 import hashlib
 import json
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -11,18 +12,20 @@ SOURCE_SUFFIXES = (".py", ".html", ".css", ".js", ".json")
 
 
 def fingerprint(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+    """A hash of values that JSON can hold. The order of a mapping's keys does not count."""
+    return digest([json.dumps(parts, sort_keys=True).encode()])
+
+
+def digest(pieces: Iterable[bytes]) -> str:
+    """The first 16 hexadecimal digits of the SHA-256 of these bytes."""
+    sha256 = hashlib.sha256()
+    for piece in pieces:
+        sha256.update(piece)
+    return sha256.hexdigest()[:16]
 
 
 @cache
-def code_digest(*parts: str) -> str:
-    """The algorithm's version: a hash of these subpackages or files of the package, or of all of it.
-
-    Nobody can forget to raise it, and reinstalling the same code leaves it alone.
-    """
-    digest = hashlib.sha256()
-    for root in [PACKAGE / part for part in parts] or [PACKAGE]:
-        for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-            if path.suffix in SOURCE_SUFFIXES and "_bundle" not in path.relative_to(PACKAGE).parts:
-                digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+def code_digest() -> str:
+    """A hash of the package's source: a version that nobody can forget to raise, and that reinstalling leaves alone."""
+    paths = (path for path in sorted(PACKAGE.rglob("*")) if path.suffix in SOURCE_SUFFIXES)
+    return digest(path.read_bytes() for path in paths if "_bundle" not in path.relative_to(PACKAGE).parts)

@@ -1,7 +1,8 @@
-"""Frozen, typed values to JSON and back, by their annotations.
+"""Convert dataclasses and named tuples to JSON and back, by their annotations.
 
-pydantic could do it, but refuses the undecodable bytes that a path may hold, and every reader process
-would pay for its import. A class with `to_json` and `from_json` is left to do it itself.
+A dataclass is stored under its field names, so renaming a field changes a stored format. A class with `to_json` and
+`from_json` converts itself. pydantic could do all this, but it refuses the undecodable bytes that a path may hold, and
+every reader process would pay for its import.
 """
 
 import json
@@ -15,11 +16,11 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 Value = TypeVar("Value")
 SCALARS = (str, int, float, NoneType)
-ITEMS_A_PIECE = 1000
+ITEMS_PER_PIECE = 1000
 
 
 def plain(value: Any) -> Any:
-    """What JSON can hold. A dataclass becomes a mapping, and a named tuple a list."""
+    """Convert a value to what JSON can hold: a dataclass to a mapping, and a named tuple to a list."""
     if isinstance(value, SCALARS):
         return value
     if hasattr(value, "to_json"):
@@ -34,15 +35,15 @@ def plain(value: Any) -> Any:
 
 
 def json_pieces(value: Any) -> Iterator[str]:
-    """A dataclass as JSON, with its lists in pieces: that of a mission's products would take hundreds of megabytes."""
+    """Yield a dataclass as JSON text in pieces. A mission's list of products would take hundreds of megabytes whole."""
     yield "{"
     for at, field in enumerate(fields(value)):
         held = getattr(value, field.name)
         yield f"{', ' * bool(at)}{json.dumps(field.name)}: "
         if isinstance(held, list):
             yield "["
-            for first in range(0, len(held), ITEMS_A_PIECE):
-                yield ", " * bool(first) + json.dumps(plain(held[first : first + ITEMS_A_PIECE]))[1:-1]
+            for first in range(0, len(held), ITEMS_PER_PIECE):
+                yield ", " * bool(first) + json.dumps(plain(held[first : first + ITEMS_PER_PIECE]))[1:-1]
             yield "]"
         else:
             yield json.dumps(plain(held))
@@ -50,13 +51,14 @@ def json_pieces(value: Any) -> Iterator[str]:
 
 
 def restore(kind: type[Value], content: Any) -> Value:
-    """Undo `plain`. A field that the content lacks takes its default."""
+    """Rebuild a value of this type from the output of `plain`. A field that the content lacks takes its default."""
     value: Value = _restorer(kind)(content)  # type: ignore[arg-type]
     return value
 
 
 @cache
 def _restorer(kind: Any) -> Callable[[Any], Any]:
+    """The function that rebuilds a value of this annotation."""
     origin, parts = get_origin(kind), get_args(kind)
     if origin in (Union, UnionType):
         (inner,) = (_restorer(part) for part in parts if part is not NoneType)
@@ -68,7 +70,7 @@ def _restorer(kind: Any) -> Callable[[Any], Any]:
         inner = _restorer(parts[0])
         return lambda content: origin(map(inner, content))
     if origin is tuple:
-        return _in_turn(tuple, parts)
+        return _sequence_restorer(tuple, parts)
     if isinstance(kind, EnumType):
         return kind
     if kind is datetime:
@@ -76,13 +78,13 @@ def _restorer(kind: Any) -> Callable[[Any], Any]:
     if hasattr(kind, "from_json"):
         return kind.from_json  # type: ignore[no-any-return]
     if hasattr(kind, "_make"):
-        return _in_turn(kind._make, tuple(get_type_hints(kind).values()))
+        return _sequence_restorer(kind._make, tuple(get_type_hints(kind).values()))
     if isinstance(kind, type) and is_dataclass(kind):
         by_key = {key: _restorer(hint) for key, hint in get_type_hints(kind).items()}
         return lambda content: kind(**{key: by_key[key](each) for key, each in content.items() if key in by_key})
     return lambda content: content
 
 
-def _in_turn(make: Callable[[Any], Any], kinds: tuple[Any, ...]) -> Callable[[Any], Any]:
+def _sequence_restorer(make: Callable[[Any], Any], kinds: tuple[Any, ...]) -> Callable[[Any], Any]:
     restorers = [_restorer(kind) for kind in kinds]
     return lambda content: make(inner(each) for inner, each in zip(restorers, content, strict=True))

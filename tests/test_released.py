@@ -26,7 +26,9 @@ pytestmark = pytest.mark.released
 
 FIRST_RESULTS = "3cef1f6a142188bb3ac8647487c813d1fd4094a7"
 FIRST_EXTRACTS = "878c5c0a372bdc7b0e2b107c5380279702cf8471"
+FIRST_HISTORY = "04cb3b8148173ae576ee2458984f27fda0545244"
 OPTIONS = ("--site", "uyuni", "--records")
+HISTORY_OPTIONS = ("--level", "L1B,L2", "--verify-md5")
 SCALE_FACTOR = "scale_factor_ku_l1b_echo_sar_ku"
 
 
@@ -93,6 +95,10 @@ def made(release):
 
 @pytest.fixture
 def stored(made):
+    return restored(made)
+
+
+def restored(made):
     """The archive and the results as the release left them, in the same place."""
     for folder in (made.archive, made.out):
         shutil.rmtree(folder)
@@ -200,3 +206,89 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
     product(archive, 200)
     here("run", archive, "--out", out, *options)
     assert pd.read_parquet(out / "extracts")["product"].nunique() == len(folders) + 1
+
+
+@pytest.fixture(scope="module")
+def release_with_history(tmp_path_factory):
+    return installed(FIRST_HISTORY, tmp_path_factory.mktemp("release-with-history"))
+
+
+@pytest.fixture(scope="module")
+def made_with_history(release_with_history):
+    """Two runs of the release that first kept a history, with findings of every kind and status."""
+    release = release_with_history
+    archive, out = release.folder / "archive", release.folder / "results"
+    for at in range(24):
+        product(archive, 100 * at, sig0_cal=2.0 if at < 12 else 2.3)
+    for at, bias in enumerate((0.2, 0.46, 0.9, {"plrm": -1.3})):
+        product(archive, 3000 + 100 * at, bias=bias)
+    product(archive, 3400, fields={"oper_instr": 1})
+    making.edit(product(archive, 3500), "alt_l1b_echo_sar_ku", slice(None), to=making.FILL)
+    making.edit(product(archive, 3600), "x_vel_l1b_echo_plrm", 0, add=1)  # Only its MD5 is wrong.
+    os.truncate(making.netcdf_of(product(archive, 3700)), 3000)
+    (archive / f"{making.name(3800)}.zip").touch()
+    (archive / f"{making.name(3900)}.zip").write_text("<html>Not found</html>")
+    (archive / "moved.zip").symlink_to("nowhere")
+    (archive / "cut.nc").write_bytes(making.netcdf_of(archive / f"{making.name(0)}.SEN3").read_bytes()[:3000])
+    making.netcdf_of(product(release.folder / "staging", 4000)).rename(archive / "renamed.nc")
+    for start in (0, 200):
+        product(archive, start, tail="MR1_R_NT_G62", bias=0.46)
+    making_level2.product(archive)
+    release.sral("run", archive, "--out", out, *HISTORY_OPTIONS)
+    shutil.rmtree(archive / f"{making.name(3200)}.SEN3")
+    release.sral("run", archive, "--out", out, *HISTORY_OPTIONS)
+    findings = pd.read_parquet(out / "tables/findings.parquet")
+    release.sral("accept", out, *findings.query("status == 'open'")["id"][::2], "--why", "known")
+    release.python("-c", "import pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables('results'), 'tables')")
+    for folder in (archive, out):
+        shutil.copytree(folder, f"{folder}-pristine", symlinks=True)
+    made = Stored(archive, out, pd.read_pickle(release.folder / "tables"), summary(out))
+    assert set(made.tables["findings"]["status"]) == {"open", "accepted", "resolved"}
+    assert {"verdict", "step", "gap", "difference"} <= set(made.tables["findings"]["kind"])
+    return made
+
+
+@pytest.fixture
+def stored_with_history(made_with_history):
+    return restored(made_with_history)
+
+
+def test_results_with_a_history_open_whole_and_gain_their_reasons(stored_with_history):
+    stored = stored_with_history
+    today = sral_batch.load_tables(stored.out)
+    for name, table in stored.tables.items():
+        pd.testing.assert_frame_equal(today[name][table.columns], table, check_exact=True, obj=name)
+    reasons = today["products"].dropna(subset="reason").set_index("product")["reason"].to_dict()
+    expected = {3400: "no_constants", 3700: "truncated", 3800: "empty_file", 3900: "unknown_format"}
+    expected |= {3500: "md5_mismatch", 3600: "md5_mismatch"}
+    assert reasons == {making.name(start): reason for start, reason in expected.items()}
+    assert sorted(today["problems"]["reason"]) == ["dangling_link", "truncated"]
+
+
+def test_its_extracts_history_and_decisions_bring_no_news(stored_with_history, tmp_path):
+    stored = stored_with_history
+    fresh = audit(stored.archive, tmp_path / "fresh", level="L1B,L2", verify_md5=True)
+    packs, decisions = snapshot(stored.out / "extracts"), (stored.out / "accepted.txt").read_bytes()
+    for file in stored.archive.rglob("*.nc"):
+        making.spoil(file)
+    sral("run", stored.archive, "--out", stored.out, *HISTORY_OPTIONS, "--fail-on", "new")
+    now, tables = summary(stored.out), sral_batch.load_tables(stored.out)
+    assert (now["n_products_read"], now["n_new_findings"]) == (0, 0)
+    assert snapshot(stored.out / "extracts") == packs and (stored.out / "accepted.txt").read_bytes() == decisions
+    for name, table in stored.tables.items():
+        then = table.drop(columns=["last_seen"], errors="ignore")
+        pd.testing.assert_frame_equal(tables[name][then.columns], then, check_exact=True, obj=name)
+    for name in ("products", "problems"):  # The codes of its sentences are those that a new reading gives.
+        assert tables[name]["reason"].fillna("").tolist() == fresh[name]["reason"].fillna("").tolist()
+    # Another folder arrives at its ids, so that its decisions can be copied there.
+    assert set(fresh["findings"]["id"]) == set(stored.tables["findings"].query("status != 'resolved'")["id"])
+
+
+def test_a_finding_that_spreads_after_the_upgrade_keeps_its_id_and_is_new_again(stored_with_history):
+    stored = stored_with_history
+    then = stored.tables["findings"].query("cause == 'constant_bias' and status != 'resolved' and 0.1 < size_db < 0.3")
+    here("accept", stored.out, *then["id"], "--why", "known too")
+    product(stored.archive, 5000, bias=0.2)
+    here("run", stored.archive, "--out", stored.out, *HISTORY_OPTIONS)
+    new = sral_batch.load_tables(stored.out)["findings"].query("status == 'new' and kind == 'verdict'")
+    assert len(then) == 2 and set(new["id"]) == set(then["id"]) and set(new["n_new_products"]) == {1}

@@ -33,6 +33,7 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line. Our errors become one line and an exit status; words after `--` go to Snakemake."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):  # cron's locale may not hold a path's accents.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -30,7 +30,7 @@ Target = Annotated[str | None, Option(metavar="NAME", help="The calibration that
 
 
 def configured(file: Path | None, **options: Any) -> "Config":
-    """The config of a file, overruled by the options that were given."""
+    """Load a config file, if one is given, and overrule it by the options that were given."""
     from sral_batch.config.files import load_config
 
     return load_config(

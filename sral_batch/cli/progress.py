@@ -1,4 +1,4 @@
-"""What a run prints before and after its jobs."""
+"""What the commands print around a run's jobs: the plan, the progress, and the closing text."""
 
 import sys
 import time
@@ -20,7 +20,8 @@ from sral_batch.wording import counted, say, size_text, time_text
 SHOWN = 10
 
 
-def announce(plan: Plan, dry_run: bool) -> None:
+def print_plan(plan: Plan, dry_run: bool) -> None:
+    """Print how much a plan will read, download and store."""
     jobs = plan.index.jobs["correct" if plan.index.correcting else "audit"].values()
     pending = [job for job in jobs if job.pending]
     if plan.index.correcting:
@@ -47,12 +48,14 @@ def announce(plan: Plan, dry_run: bool) -> None:
 
 
 def print_closing_text(summary: dict[str, Any], out: Path) -> None:
+    """Print a finished run's results and findings."""
     print()
     for line in closing_lines(summary, out):
         say(line)
 
 
 def list_uncorrected(rows: list[dict[str, str]]) -> None:
+    """Print the first rows of corrections.csv that have a message."""
     remarked = [row for row in rows if row["message"]]
     for row in remarked[:SHOWN]:
         say(f"{row['status']}: {row['product']}: {row['message']}")
@@ -62,7 +65,7 @@ def list_uncorrected(rows: list[dict[str, str]]) -> None:
 
 LOG_EVERY_S = 30
 FIRST_LOG_S = 5
-"""Of a download, whose rate is worth knowing early."""
+"""When a download is first logged, since its rate is worth knowing early."""
 RATE_WINDOW_S = 300
 ACTIVITIES = {
     "fetch": "fetching",
@@ -75,7 +78,7 @@ ACTIVITIES = {
 
 
 def downloads_text(plan: Plan) -> Iterator[str]:
-    """What a run will download, and how long that takes at the stated quota."""
+    """Say what a run will download, and how long that takes at the stated quota."""
     connections = plan.index.access.max_connections
     for stage, words in (
         ("fetch", "To download:"),
@@ -95,8 +98,8 @@ def downloads_text(plan: Plan) -> Iterator[str]:
             yield "To download: 0 products."
 
 
-class _Tally:
-    """How far one stage is, from the files that its jobs leave."""
+class _StageProgress:
+    """The progress of one stage, read from the files that its jobs write."""
 
     def __init__(self, plan: Plan, stage: str) -> None:
         self._out, self._stage = plan.out, stage
@@ -107,8 +110,8 @@ class _Tally:
         self._received_before, self._text = 0, ""
         self._samples = deque([(time.monotonic(), 0.0)])
 
-    def look(self) -> tuple[int, str]:
-        """The products that are done, and a word on the download."""
+    def poll(self) -> tuple[int, str]:
+        """The number of products that are done, and the state of the download in words."""
         if not self._open:
             return self.total, self._text
         left = left_bytes = received = 0.0
@@ -147,48 +150,49 @@ def _number(path: Path) -> float:
 
 @contextmanager
 def shown(plan: Plan, quiet: bool) -> Iterator[Callable[[], None]]:
-    """Yields the function to call while the workflow runs."""
-    tallies = {stage: _Tally(plan, stage) for stage in layout.SHARD_STAGES if stage in plan.index.jobs}
-    tallies = {stage: tally for stage, tally in tallies.items() if tally.total}
-    if quiet or not tallies:
+    """Show a plan's progress: bars on a terminal, timed lines in a log. Yields the function that updates it."""
+    stages = {stage: _StageProgress(plan, stage) for stage in layout.SHARD_STAGES if stage in plan.index.jobs}
+    stages = {stage: state for stage, state in stages.items() if state.total}
+    if quiet or not stages:
         yield lambda: None
     elif sys.stdout.isatty():
-        with _bars(tallies) as update:
+        with _bars(stages) as update:
             yield _every(1, 1, update)
             update()
     else:
-        logged = dict.fromkeys(tallies, 0)
+        logged = dict.fromkeys(stages, 0)
 
         def log() -> None:
-            for stage, tally in tallies.items():
-                done, download = tally.look()
-                if done != logged[stage] or (download and done < tally.total):
+            for stage, state in stages.items():
+                done, download = state.poll()
+                if done != logged[stage] or (download and done < state.total):
                     logged[stage] = done
-                    words = filter(None, (f"{done:,} of {tally.total:,} products", download))
+                    words = filter(None, (f"{done:,} of {state.total:,} products", download))
                     print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {ACTIVITIES[stage]}: {', '.join(words)}", flush=True)
 
-        downloading = any(tally.total_bytes for tally in tallies.values())
+        downloading = any(state.total_bytes for state in stages.values())
         yield _every(LOG_EVERY_S, FIRST_LOG_S if downloading else LOG_EVERY_S, log)
         log()
 
 
 @contextmanager
-def _bars(tallies: dict[str, _Tally]) -> Iterator[Callable[[], None]]:
+def _bars(stages: dict[str, _StageProgress]) -> Iterator[Callable[[], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.fields[download]}")
     with Progress(*columns, refresh_per_second=2) as bars:
-        tasks = {stage: bars.add_task(ACTIVITIES[stage], total=it.total, download="") for stage, it in tallies.items()}
+        tasks = {stage: bars.add_task(ACTIVITIES[stage], total=it.total, download="") for stage, it in stages.items()}
 
         def update() -> None:
             for stage, task in tasks.items():
-                done, download = tallies[stage].look()
+                done, download = stages[stage].poll()
                 bars.update(task, completed=done, download=download)
 
         yield update
 
 
 def _every(seconds: float, first: float, action: Callable[[], None]) -> Callable[[], None]:
+    """Wrap an action so that it runs after `first` seconds, and then at most every `seconds`."""
     due = time.monotonic() + first
 
     def limited() -> None:

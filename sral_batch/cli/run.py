@@ -1,4 +1,4 @@
-"""The commands that start Snakemake."""
+"""The commands that start Snakemake: `run` and `correct`."""
 
 import csv
 from collections import Counter
@@ -11,8 +11,6 @@ from typer import Argument, Option
 from sral_batch import atomic
 from sral_batch.cli import options
 from sral_batch.errors import RunError
-from sral_batch.execution.collector import importing
-from sral_batch.pipeline.standby import stand_by
 from sral_batch.tables.codes import NEEDS_ATTENTION
 
 if TYPE_CHECKING:
@@ -71,7 +69,6 @@ def run(
 
     A selection takes several values, repeated or separated by commas. With none, all is audited.
     """
-    stand_by()
     chosen = options.configured(
         config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
         verify_md5=verify_md5, compare=compare, satellite=satellite, baseline=baseline, platform=platform,
@@ -85,17 +82,17 @@ def run(
 
 
 def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
-    with importing():
-        from sral_batch import layout
-        from sral_batch.cli import progress
-        from sral_batch.findings.decisions import FINDINGS_STATUS, fails
-        from sral_batch.pipeline import publish
-        from sral_batch.pipeline.launch import Launch, run_snakemake
-        from sral_batch.pipeline.session import audit_session
+    """Plan and run an audit, print its results, and exit with the status that `strict` and `fail_on` ask for."""
+    from sral_batch import layout
+    from sral_batch.cli import progress
+    from sral_batch.findings.decisions import FINDINGS_STATUS, fails
+    from sral_batch.pipeline import publish
+    from sral_batch.pipeline.launch import Launch, run_snakemake
+    from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run, bool(FORCE_ALL & set(extra))) as plan:
-        progress.announce(plan, launch.dry_run)
+        progress.print_plan(plan, launch.dry_run)
         with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
@@ -140,7 +137,7 @@ def correct(
     )
     launch, dest = Launch.of(chosen, cores, profile, dry_run, context.obj), Path(absolute(to, Path.cwd()))
     with correction_session(chosen, dest, launch.cores, launch.dry_run) as plan:
-        progress.announce(plan, launch.dry_run)
+        progress.print_plan(plan, launch.dry_run)
         with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
         if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():

@@ -1,1 +1,1 @@
-"""Spread products over processes with dask, and survive a reader that crashes or hangs."""
+"""How work is run: dask graphs, reader processes that may crash or hang, and the machine's cores and folders."""

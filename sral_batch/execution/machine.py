@@ -1,4 +1,4 @@
-"""How many cores this process may really use."""
+"""What this machine offers: its usable cores, and stand-ins where a container or compute node has no home folder."""
 
 import getpass
 import math
@@ -11,9 +11,9 @@ from pathlib import Path, PurePosixPath
 
 
 def available_cores(proc: Path = Path("/proc/self")) -> int:
-    """The cores that affinity allows, or the tightest CPU quota of our cgroups, rounded up, if that is less.
+    """Count the cores that affinity allows, or the tightest CPU quota of our cgroups, rounded up, if that is less.
 
-    dask's count is not used: it misses a quota on a parent, which is where systemd and Kubernetes set it.
+    dask's count is not used: it misses a quota on a parent cgroup, which is where systemd and Kubernetes set it.
     """
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = (_quota(folder) for folder in _cgroup_folders(proc))
@@ -47,7 +47,7 @@ def _unescaped(field: str) -> str:
 
 
 def _quota(folder: Path) -> float:
-    """In cores. Without a quota, version 1 writes -1 and version 2 "max"."""
+    """A cgroup's CPU quota in cores, or -1. Without a quota, version 1 writes -1 and version 2 "max"."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         with suppress(OSError, ValueError, ZeroDivisionError):
             quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
@@ -55,14 +55,14 @@ def _quota(folder: Path) -> float:
     return -1
 
 
-def with_a_home() -> dict[str, str]:
-    """Our environment, with a name for the home where the user has none: Snakemake will not start without."""
+def environment_with_home() -> dict[str, str]:
+    """This process's environment, with a dummy HOME where the user has none: Snakemake will not start without."""
     known = os.environ.get("HOME") != "" and os.path.isabs(os.path.expanduser("~"))
     return dict(os.environ) if known else os.environ | {"HOME": "/nonexistent"}
 
 
-def name_the_user() -> None:
-    """Snakemake logs the user's name, and fails where a container's user has only a number."""
+def ensure_user_name() -> None:
+    """Set USER where a container's user has only a number: Snakemake logs the name, and fails without one."""
     try:
         getpass.getuser()
     except (KeyError, OSError):
@@ -70,7 +70,7 @@ def name_the_user() -> None:
 
 
 def divert_caches(spare: Path) -> None:
-    """Where matplotlib and fontconfig cannot write to their usual folders, send our children's to `spare`."""
+    """Send the caches of matplotlib and fontconfig to `spare` in child processes, if their own folders are unusable."""
     cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     config = os.environ.get("XDG_CONFIG_HOME") or "~/.config"
     chosen = os.environ.get("MPLCONFIGDIR")
@@ -81,7 +81,7 @@ def divert_caches(spare: Path) -> None:
 
 
 def _is_usable(folder: str) -> bool:
-    """Whether it can be written to, or made. A home that is missing is not ours to make."""
+    """Whether a folder can be written to, or made. A missing home folder is never made."""
     if folder.startswith("~") and not os.path.isdir(os.path.expanduser("~")):
         return False
     path = Path(os.path.expanduser(folder)).absolute()

@@ -1,7 +1,8 @@
-"""A reader process's own side: it answers calls until its caller hangs up.
+"""Reader processes: run a function in a child that may crash or hang without taking its caller along.
 
-HDF5 is not thread-safe, and a damaged file can make it loop or fault. So each dask thread, here or on
-a cluster's worker, hands its product to a child process and waits, with a time limit.
+HDF5 is not thread-safe, and a damaged file can make it loop or fault. So each dask thread, here or on a cluster's
+worker, hands its products to a child process with `isolated`, and waits with a time limit. The first half of this
+module runs in the child, and the second in its caller.
 """
 
 import atexit
@@ -21,17 +22,16 @@ from multiprocessing.context import ForkProcess
 from typing import Any, TypeVar
 
 from sral_batch.errors import Reason, RunError, SralBatchError, UnreadableProduct
-from sral_batch.execution.collector import importing
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 """Options of glibc's mallopt."""
 
 _caller: Connection | None = None
-"""In a reader, the way to the process that waits for it."""
+"""In a reader process, the pipe to the process that waits for it."""
 
 
 def begin(step: str | None, seconds: float) -> None:
-    """In a reader: name what comes next in a long call, and give it a time limit of its own."""
+    """Tell the caller which step of a long call begins now, and its time limit. Outside a reader it does nothing."""
     if _caller:
         _caller.send((None, (step, seconds)))
         _end_after(seconds)
@@ -43,26 +43,26 @@ def _end_after(seconds: float) -> None:
 
 
 def main() -> None:
-    """In a new interpreter, which is given its end of the pipe and the module that it will need."""
+    """Serve as a reader in a new interpreter. The arguments are its end of the pipe, and a module to import first."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with importing():
-        import_module(sys.argv[2])
+    import_module(sys.argv[2])
     serve(Connection(int(sys.argv[1])))
 
 
 def serve(pipe: Connection) -> None:
-    """A reader's whole life."""
+    """Answer the calls that come through the pipe, until the caller closes it."""
     global _caller
     _caller = pipe
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
-    _keep_the_heap()
+    _tune_malloc()
     with suppress(EOFError, ConnectionError):
         pipe.send(True)
         while True:
-            pipe.send(_answer(*pipe.recv()))
+            pipe.send(_run_call(*pipe.recv()))
 
 
-def _answer(function: Any, arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
+def _run_call(function: Any, arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
+    """Call a function under a time limit. Returns whether it succeeded, and its result or error."""
     _end_after(seconds)
     try:
         return True, function(*arguments)
@@ -74,10 +74,10 @@ def _answer(function: Any, arguments: tuple[Any, ...], seconds: float) -> tuple[
         signal.alarm(0)
 
 
-def _keep_the_heap() -> None:
-    """glibc would hand each array's pages back to the kernel, and fault them in again for the next.
+def _tune_malloc() -> None:
+    """Keep freed memory in the heap: glibc would return each array's pages, and fault them in again for the next.
 
-    It still does so for the arrays of very long products, which would otherwise leave the heap full of holes.
+    It still returns the arrays of very long products, which would otherwise leave the heap full of holes.
     """
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(M_MMAP_THRESHOLD, 4 << 20)
@@ -98,12 +98,11 @@ ENVIRONMENT = {
 
 
 class ReaderLost(UnreadableProduct):
-    """The reader crashed or hung."""
+    """A reader process crashed or hung. `step` is what it had last begun."""
 
     def __init__(self, message: str, reason: Reason = Reason.CRASHED, step: str | None = None) -> None:
         super().__init__(message, reason=reason)
         self.step = step
-        """What it had last begun."""
 
 
 class _Fork(ForkProcess):
@@ -127,7 +126,7 @@ class _Fork(ForkProcess):
         return self.exitcode
 
 
-def _spawn(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
+def _new_interpreter(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
     return subprocess.Popen(
         [sys.executable, "-P", "-c", f"import {serve.__module__} as it; it.main()", str(theirs.fileno()), module],
         stdin=subprocess.DEVNULL,
@@ -137,20 +136,25 @@ def _spawn(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
 
 
 class Reader:
+    """The caller's handle on one reader process."""
+
     def __init__(self, module: str | None) -> None:
-        """A new interpreter that imports `module`, or with None a fork of this process."""
+        """Start a new interpreter that imports `module`, or with None a fork of this process."""
         self._pipe, theirs = Pipe()
         with theirs:
-            self._process = _spawn(theirs, module) if module else _Fork(self._pipe, theirs)
+            self._process = _new_interpreter(theirs, module) if module else _Fork(self._pipe, theirs)
         self._started = False
         self.step: str | None = None
         self.seconds = 0.0
 
     def call(self, function: Callable[..., Any], arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
-        """Whether it succeeded, and its result or error. Raises EOFError or TimeoutError if the reader is lost."""
+        """Call a function in the reader. Returns whether it succeeded, and its result or error.
+
+        Raises EOFError or TimeoutError if the reader is lost.
+        """
         if not self._started:
             # Imports do not count against a product's time, and their failure is not a product's fault.
-            if not self._pipe.poll(START_SECONDS) or not self._greeted():
+            if not self._pipe.poll(START_SECONDS) or not self._has_started():
                 raise RunError(f"a reader process did not start ({self.stop()})")
             self._started = True
         self._pipe.send((function, arguments, seconds))
@@ -162,18 +166,18 @@ class Reader:
             self.step, self.seconds = answer
         raise TimeoutError
 
-    def _greeted(self) -> bool:
+    def _has_started(self) -> bool:
         try:
             return bool(self._pipe.recv())
         except (EOFError, ConnectionError):
             return False
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         self._pipe.close()
 
     def stop(self) -> str:
         """End the process, and say how it ended."""
-        self.hang_up()
+        self.disconnect()
         self._process.kill()
         try:
             status = self._process.wait(5)
@@ -186,16 +190,19 @@ _idle: queue.SimpleQueue[Reader] = queue.SimpleQueue()
 
 
 def _forget_readers() -> None:
-    """A forked child that shared its parent's readers could receive the answer to another's question."""
+    """Drop the parent's readers in a forked child, which could otherwise receive the answer to another's call."""
     while not _idle.empty():
-        _idle.get().hang_up()
+        _idle.get().disconnect()
 
 
 os.register_at_fork(after_in_child=_forget_readers)
 
 
 def fork_readers(count: int) -> None:
-    """For a process that has ENVIRONMENT, has made its imports, and has begun no work: only then is a fork safe."""
+    """Fork readers that share this process's libraries, which saves their memory and their start.
+
+    That is safe only in a process that has ENVIRONMENT, has made its imports, and has begun no work.
+    """
     for _ in range(count):
         _idle.put(Reader(None))
 
@@ -207,10 +214,10 @@ def stop_readers() -> None:
 
 
 def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], seconds: float) -> Result:
-    """`function(*arguments)` in a reader. A crash or a hang raises ReaderLost."""
+    """Call `function(*arguments)` in a reader process. A crash, or more than `seconds`, raises ReaderLost."""
     # A reader may die of something else than this product, so a second, fresh one must confirm a crash.
     for fresh in (False, True):
-        reader = _take(function.__module__, fresh)
+        reader = _idle_or_new_reader(function.__module__, fresh)
         try:
             succeeded, answer = reader.call(function, arguments, seconds)
         except TimeoutError:
@@ -228,7 +235,7 @@ def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], second
     raise ReaderLost(f"it crashed its reader twice ({ending})", Reason.CRASHED, reader.step)
 
 
-def _take(module: str, fresh: bool) -> Reader:
+def _idle_or_new_reader(module: str, fresh: bool) -> Reader:
     try:
         return Reader(module) if fresh else _idle.get_nowait()
     except queue.Empty:

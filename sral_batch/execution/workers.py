@@ -1,14 +1,13 @@
-"""Map a function over a job's products with dask."""
+"""Run a job's work as one dask graph, on local threads or on a dask.distributed cluster."""
 
-import threading
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
-from uuid import uuid4
 
 from sral_batch.errors import RunError
 from sral_batch.fingerprint import code_digest
@@ -16,167 +15,139 @@ from sral_batch.fingerprint import code_digest
 if TYPE_CHECKING:
     from distributed import Client
 
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Results are taken in waves of this many a worker, so that memory does not grow with the job.
-WAVE, WAVE_OF_BATCHES = 16, 1
-LARGEST_WAVE = 1024
-WAVES_UNDER_WAY = 3
-"""The next waves keep the workers busy while one waits for its last task."""
 WORKER_WAIT_SECONDS = 600
+MAX_TASKS = 400
+"""More items than this share their tasks: the time to build a chain of delayed calls grows with its square."""
 
 
 @dataclass(frozen=True)
 class Workers:
     """Local threads that each drive one reader process, or the workers of a dask.distributed cluster."""
 
-    count: int = 1
+    n_threads: int = 1
     scheduler: str | None = None
-    progress: Callable[[int], None] | None = None
-    """Told how many more items are done."""
-
-    @cached_property
-    def _turns(self) -> threading.Semaphore:
-        """Two maps may be under way at once, and share the cores."""
-        return threading.Semaphore(self.count)
-
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        """Results in the order of the items, so that every way of running gives the same tables."""
-        return self._map(function, items, WAVE, lambda _: 1)
-
-    def map_batches(
-        self, function: Callable[[Sequence[Item]], Result], batches: Sequence[Sequence[Item]]
-    ) -> Iterator[Result]:
-        return self._map(function, batches, WAVE_OF_BATCHES, len)
+    """The cluster's address. None for local threads."""
 
     def width(self) -> int:
-        """How many tasks can run at once."""
+        """The number of tasks that can run at once."""
         if self.scheduler is None:
-            return self.count
-        with self._dask() as pool:
-            return pool.count()
+            return self.n_threads
+        with _connected(self.scheduler) as client:
+            return sum(client.nthreads().values()) or 1
 
-    def _map(
-        self, function: Callable[[Item], Result], items: Sequence[Item], a_worker: int, size: Callable[[Item], int]
-    ) -> Iterator[Result]:
+    def for_each(
+        self, function: Callable[[Item], Result], items: Sequence[Item], consume: Callable[[Item, Result], None]
+    ) -> None:
+        """Call `function` on the items in parallel, and `consume` on each item and its result.
+
+        `consume` runs in this process, one call at a time and in the order of the items, so that every way of running
+        gives the same tables. A result is dropped once it is consumed, so memory does not grow with the job.
+        """
         if not items:
             return
-        progress, turns = self.progress or (lambda _: None), self._turns
-
-        def here(item: Item) -> Result:
-            with turns:
-                result = function(item)
-            progress(size(item))
-            return result
-
-        def results(wave: Sequence[Item], future: Future[Sequence[Result]]) -> Sequence[Result]:
-            done = future.result()
-            if self.scheduler:  # A cluster's workers cannot reach the caller.
-                progress(sum(map(size, wave)))
-            return done
-
-        with self._dask() as pool, ThreadPoolExecutor(WAVES_UNDER_WAY) as waiting:
-            first, under_way = 0, deque[tuple[Sequence[Item], Future[Sequence[Result]]]]()
-            while first < len(items) or under_way:
-                if first < len(items) and len(under_way) < WAVES_UNDER_WAY:
-                    wave = items[first : first + min(a_worker * pool.count(), LARGEST_WAVE)]
-                    calls = [partial(function if self.scheduler else here, item) for item in wave]
-                    under_way.append((wave, waiting.submit(pool.run, calls)))
-                    first += len(wave)
-                else:
-                    yield from results(*under_way.popleft())
-
-    @contextmanager
-    def _dask(self) -> Iterator["_Threads | _Cluster"]:
         if self.scheduler is None:
-            with ThreadPoolExecutor(self.count) as executor:
-                yield _Threads(executor, self.count)
-            return
-        from distributed import Client
-
-        try:
-            client = Client(self.scheduler, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise RunError(f"cannot reach the dask scheduler {self.scheduler}: {error}") from None
-        with client:
-            cluster = _Cluster(client, self.scheduler)
-            cluster.await_worker()
-            yield cluster
+            _on_threads(self.n_threads, function, items, consume)
+        else:
+            _on_cluster(self.scheduler, function, items, consume)
 
 
-def _compute(get: Callable[..., Any], calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
-    # Bound in a call, an item is opaque to dask, which would search tuples for tasks.
-    name = f"product-{uuid4().hex}"
-    graph = {(name, index): (call,) for index, call in enumerate(calls)}
-    results: Sequence[Result] = get(graph, list(graph))
-    return results
+def in_batches(items: Sequence[Item], threads: int, largest: int = 16) -> list[Sequence[Item]]:
+    """Cut items into batches that shrink towards the end, so that the threads finish together."""
+    batches, first = [], 0
+    while first < len(items):
+        size = min(max((len(items) - first) // (2 * threads), 1), largest)
+        batches.append(items[first : first + size])
+        first += size
+    return batches
 
 
-@dataclass(frozen=True)
-class _Threads:
-    executor: ThreadPoolExecutor
-    threads: int
+def _on_threads(
+    n_threads: int, function: Callable[[Item], Result], items: Sequence[Item], consume: Callable[[Item, Result], None]
+) -> None:
+    """Compute a graph of tasks that work on the items, and of a chain of tasks that consume their results in turn."""
+    from dask.delayed import delayed  # A tidy archive's plan imports this module, and needs no dask.
 
-    def count(self) -> int:
-        return self.threads
+    per_task = math.ceil(len(items) / MAX_TASKS)
 
-    def run(self, calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
-        from dask.threaded import get
+    # Items are passed by position, since dask would search their tuples and lists for tasks.
+    def work(first: int) -> list[Result]:
+        return [function(item) for item in items[first : first + per_task]]
 
-        return _compute(partial(get, pool=self.executor), calls)
+    def consume_after(_: None, first: int, results: list[Result]) -> None:
+        for at, result in enumerate(results, first):
+            consume(items[at], result)
+
+    chain: Any = None
+    for first in range(0, len(items), per_task):
+        chain = delayed(consume_after)(chain, first, delayed(work)(first))
+    with ThreadPoolExecutor(n_threads) as threads:
+        chain.compute(scheduler=threads, optimize_graph=False)
 
 
-@dataclass(frozen=True)
-class _Cluster:
-    """Workers come and go, so each task checks for itself that its worker has our version."""
+def _on_cluster(
+    address: str, function: Callable[[Item], Result], items: Sequence[Item], consume: Callable[[Item, Result], None]
+) -> None:
+    """Submit a graph with a task for each item, and fetch the results in turn: `consume` writes this job's files."""
+    from dask.delayed import delayed
 
-    client: "Client"
-    address: str
+    with _connected(address) as client:
+        tasks = [delayed(_if_same_version(partial(function, item)))() for item in items]
+        futures = deque(client.compute(tasks))
+        for item in items:
+            consume(item, _checked(futures.popleft().result(), address))
 
-    def count(self) -> int:
-        return sum(self.client.nthreads().values()) or 1
 
-    def await_worker(self) -> None:
-        """An adaptive cluster starts a worker only for a task, so waiting for one without a task never ends."""
-        probe = self.client.submit(_if_same_version(bool), key=f"probe-{uuid4().hex}", priority=1)
+@contextmanager
+def _connected(address: str) -> Iterator["Client"]:
+    """A client of a cluster that has at least one worker."""
+    from distributed import Client
+
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise RunError(f"cannot reach the dask scheduler {address}: {error}") from None
+    with client:
+        # An adaptive cluster starts a worker only for a task, so waiting for one without a task would never end.
+        probe = client.submit(_if_same_version(bool), pure=False, priority=1)
         while True:
             try:
-                self._unwrapped(probe.result(timeout=WORKER_WAIT_SECONDS))
-                return
+                _checked(probe.result(timeout=WORKER_WAIT_SECONDS), address)
+                break
             except TimeoutError:
-                if not self.client.nthreads():  # Otherwise they are busy, and our turn will come.
+                if not client.nthreads():  # Otherwise they are busy, and our turn will come.
                     raise RunError(
-                        f"the dask scheduler {self.address} has no worker, after {WORKER_WAIT_SECONDS} seconds"
+                        f"the dask scheduler {address} has no worker, after {WORKER_WAIT_SECONDS} seconds"
                     ) from None
-
-    def run(self, calls: Sequence[Callable[[], Result]]) -> Sequence[Result]:
-        answers = _compute(self.client.get, [_if_same_version(call) for call in calls])
-        return [self._unwrapped(answer) for answer in answers]
-
-    def _unwrapped(self, answer: list[Result]) -> Result:
-        if not answer:
-            raise RunError(f"a worker of {self.address} has another version of sral-batch, or none: install this one")
-        return answer[0]
+        yield client
 
 
 def _if_same_version(call: Callable[[], Result]) -> Callable[[], list[Result]]:
-    """A task that gives `[call()]`, or `[]` on a worker with other code.
+    """Wrap a call as a task that gives `[call()]`, or `[]` on a worker with another version of sral-batch.
 
-    It travels by value, with the call sealed inside, since other code may not even be able to unpickle it.
+    Workers come and go, so every task checks for itself. The call stays pickled until then, since other code may not
+    even be able to unpickle it.
     """
     import cloudpickle
 
-    digest, sealed = code_digest(), cloudpickle.dumps(call)
+    digest, pickled = code_digest(), cloudpickle.dumps(call)
 
     def task() -> list[Any]:
         import pickle
 
         try:
-            from sral_batch.fingerprint import code_digest
+            from sral_batch.fingerprint import code_digest as installed
         except ImportError:
             return []
-        return [pickle.loads(sealed)()] if code_digest() == digest else []
+        return [pickle.loads(pickled)()] if installed() == digest else []
 
     return task
+
+
+def _checked(answer: list[Result], address: str) -> Result:
+    """The result of a task from `_if_same_version`."""
+    if not answer:
+        raise RunError(f"a worker of {address} has another version of sral-batch, or none: install this one")
+    return answer[0]

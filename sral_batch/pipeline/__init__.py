@@ -1,1 +1,1 @@
-"""What the Snakemake rules rest on: the plan, the lock, the jobs and publishing. It imports without Snakemake."""
+"""The workflow: plan a run's jobs, run them through Snakemake, and publish their results. It computes no result."""

@@ -1,8 +1,4 @@
-"""End a whole run at once from within a job, as when a service refuses the credentials.
-
-Snakemake would go on with the other jobs, repeat this one, and end with status 1. A cluster job's words do
-not even reach it. So the job leaves a note, which the launcher and every later job look for.
-"""
+"""End a run early: when a job meets a usage error, and when the command that holds the lock is killed."""
 
 import os
 import threading
@@ -14,29 +10,38 @@ from sral_batch import atomic, layout
 from sral_batch.errors import UsageError
 
 HALT_NOTE = layout.WORK / "halted.json"
+"""Where a job leaves its usage error, such as refused credentials. Snakemake would go on with the other jobs, repeat
+this one, and end with status 1, and a cluster job's output does not even reach it.
+"""
 
 
 def halt(out: Path, run: str, error: UsageError) -> None:
+    """Leave an error for the command and every later job of this run to find."""
     with suppress(OSError):
         atomic.write_json(out / HALT_NOTE, {"run": run, "message": str(error)})
 
 
 def check_not_halted(out: Path, run: str) -> None:
-    """Raises the UsageError that a job of this run has met."""
+    """Raise the UsageError that a job of this run has left, if there is one."""
     note = atomic.read_json(out / HALT_NOTE, {})
     if note.get("run") == run:
         raise UsageError(note["message"]) from None
 
 
 OWNER_VARIABLE = "SRAL_BATCH_OWNER"
+"""The environment variable with the id of the process that holds the lock."""
 
 
 def claim_ownership() -> None:
+    """Make this process the one whose death ends Snakemake and the local jobs."""
     os.environ[OWNER_VARIABLE] = str(os.getpid())
 
 
 def end_with_owner() -> None:
-    """Cluster jobs inherit the variable but are no descendants of the owner: they finish their shard."""
+    """Exit this process if the command that started it dies.
+
+    Cluster jobs inherit the variable, but are no descendants of that command, so they finish their work.
+    """
     if OWNER_VARIABLE not in os.environ:
         return
     import psutil  # Not in the thread: a job forks its readers, which must inherit no import half done.

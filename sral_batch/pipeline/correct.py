@@ -28,10 +28,11 @@ AUDITED_COLUMNS = (
     "offsets_by_record", "reason",
 )  # fmt: skip
 EXTRA_BYTES = 200_000
-"""For a copy's manifest and its rewritten chunks, on top of a fiftieth of its size."""
+"""The space for a copy's manifest and its rewritten chunks, on top of a fiftieth of its size."""
 
 
 def check_destination(out: Path, dest: Path) -> None:
+    """Refuse a destination that lies in an archive, in a product, or among the run's own files."""
     real = dest.resolve()
     for root in FinishedRun.at(out).summary["archive_roots"]:
         if real.is_relative_to(root):
@@ -46,7 +47,7 @@ def check_destination(out: Path, dest: Path) -> None:
 
 
 def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
-    """Every job runs every time, and passes over the copies that are already right."""
+    """Plan the jobs of `correct`. Every job runs every time, and passes over the copies that are already right."""
     out = Path(config.out)
     run = FinishedRun.at(out)
     by_product = defaultdict[str, list[ProductRow]](list)
@@ -76,10 +77,12 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
 
 
 def drafts_folder(dest: Path, key: str) -> Path:
+    """The folder in which copies are written before they are moved into place."""
     return dest / layout.WORK / f"drafts-{key}"
 
 
 def prepare_destination(dest: Path, key: str) -> None:
+    """Delete the unfinished copies of earlier runs, and make the folder for this run's."""
     for old in list((dest / layout.WORK).glob("drafts-*")):
         # Renamed first: a reader that outlived its run must not move a half-deleted copy into place.
         shutil.rmtree(old.rename(old.with_name(f"drafts-{uuid.uuid4().hex}")), ignore_errors=True)
@@ -98,6 +101,6 @@ def _check_space(dest: Path, sizes: dict[str, int]) -> None:
 
 
 def access_after(run: Config, given: Config) -> Access:
-    """For a command that follows a run: that run's endpoint and quota, unless it is told others."""
-    told = {key: value for key, value in asdict(given.access).items() if value != getattr(Access(), key)}
-    return replace(run.access, **told)
+    """The remote access for a command that follows a run: that run's, but for the keys that `given` sets."""
+    overruled = {key: value for key, value in asdict(given.access).items() if value != getattr(Access(), key)}
+    return replace(run.access, **overruled)

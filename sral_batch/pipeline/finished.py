@@ -1,4 +1,4 @@
-"""A finished run, for the commands that work from its results."""
+"""A finished run, for the commands that work from its results, and the extracts that it no longer needs."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,11 +27,14 @@ FILE_COLUMNS = ("product", "file", "file_size", "file_mtime_ns")
 
 @dataclass(frozen=True)
 class FinishedRun:
+    """A results folder and its summary."""
+
     out: Path
     summary: dict[str, Any]
 
     @classmethod
     def at(cls, out: Path) -> "FinishedRun":
+        """Open a results folder. Raises UsageError if it holds no results."""
         summary = atomic.read_json(out / layout.SUMMARY, {})
         if "archive_roots" not in summary or not table_path(out / layout.TABLES, "products").is_file():
             raise UsageError(f"{out} holds no results: make them with sral-batch run")
@@ -43,23 +46,25 @@ class FinishedRun:
 
     @cached_property
     def settings(self) -> AuditSettings:
-        """With the constants that the run had."""
+        """The run's settings, with the constants that it had."""
         return self.config.audit_settings(Calibrations.from_json(self.summary["constants"]))
 
     @property
     def extracts(self) -> Path:
-        """The results folder may have moved since."""
+        """The folder of the run's extracts, also if the results have been moved since."""
         return Path(self.config.extracts or self.out / layout.EXTRACTS)
 
     def rows(self, table: str, *columns: str) -> Iterator[Any]:
+        """Yield the rows of one of the run's tables, with these columns."""
         for batch in read_table(self.out / layout.TABLES, table, columns or None).to_batches(10_000):
             yield from batch.to_pylist()
 
     def listed(self) -> Iterator[str]:
+        """The names of the products that the run found in its archives."""
         return (row["product"] for row in self.rows("inventory", "product"))
 
     def entries(self, store: Store) -> list[Entry]:
-        """Those that the run used: of every copy of its products, and of those that it kept though removed."""
+        """The store's entries that the run used: for every copy of its products, and for removed ones that it kept."""
         sources = defaultdict(list)
         for row in self.rows("inventory", *FILE_COLUMNS, "status"):
             if row["status"] in ("selected", "duplicate"):
@@ -74,18 +79,20 @@ class FinishedRun:
         return [entry for _, entry in copies if entry]
 
     def entry(self, store: Store, row: Any) -> Entry | None:
-        """That of the copy which a row of the products table stands for."""
+        """The store's entry for the copy in a row of the products table."""
         return store.entry_for(row["product"], Source.from_row(row))
 
 
 @dataclass(frozen=True)
 class Pruning:
+    """What `prune` would delete from a store."""
+
     out: Path
     store: Store
     surpluses: list[Surplus]
     damaged: list[Path]
     n_removed: int
-    """The products that lose their last extract, and that the last run did not find in its archives."""
+    """The number of products that lose their last extract, and that the last run did not find in its archives."""
 
     @property
     def n_extracts(self) -> int:
@@ -106,6 +113,7 @@ class Pruning:
 
 @contextmanager
 def pruning(out: Path, dry_run: bool) -> Iterator[Pruning]:
+    """Find what the last run into a folder did not use. Unless it is a dry run, the folder is locked for the block."""
     FinishedRun.at(out)  # Before the lock would make a folder.
     with ExitStack() as held:
         if not dry_run:

@@ -22,8 +22,8 @@ from sral_batch.extracts.store import Store
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
 
-MOST_PRODUCTS = 1000
-"""Of one satellite. More would not make the sum better known, only the command slow and the file long."""
+MAX_PRODUCTS = 1000
+"""The most products of one satellite to fit. More would not improve the sum, only slow the command."""
 MARK = "# Learnt by sral-batch fit, not published."
 PREAMBLE = f"""{MARK}
 #
@@ -41,6 +41,8 @@ PREAMBLE = f"""{MARK}
 
 @dataclass
 class Fitted:
+    """What `fit` learnt, and from how many products."""
+
     name: str
     lessons: list[FittedConstants] = field(default_factory=list)
     n_selected: int = 0
@@ -53,6 +55,7 @@ class Fitted:
 def fit_calibration(
     out: Path, name: str, to: Path, selection: Config, sides: Sequence[str], tolerance_db: float | None
 ) -> Fitted:
+    """Learn constants from the selected products of the run in `out`, and write them to `to` under this name."""
     run = FinishedRun.at(out)
     published = Calibrations({key: each for key, each in run.settings.calibrations.by_name.items() if not each.learnt})
     fitted = Fitted(check_new_name(name, published))
@@ -71,6 +74,7 @@ def fit_calibration(
 
 
 def _earlier_entries(to: Path, run: FinishedRun) -> dict[str, Any]:
+    """The calibrations already in the file. Refuses one that lies in an archive, or that `fit` did not write."""
     real = to.resolve()
     in_archive = any(map(real.is_relative_to, run.summary["archive_roots"]))
     if lies_in_product(to) or (in_archive and not real.is_relative_to(run.out.resolve())):
@@ -89,7 +93,7 @@ def _earlier_entries(to: Path, run: FinishedRun) -> dict[str, Any]:
 
 
 def _selected(run: FinishedRun, selection: Config) -> list[dict[str, Any]]:
-    """A row of each product that has records. Level 2 is never pooled with Level 1."""
+    """One row of the products table for each selected product with records. Level 2 is never pooled with Level 1."""
     rows = run.rows("products", *FILE_COLUMNS, "satellite", "level", "start", "superseded", "simulated", "n_records")
     usable = {row["product"]: row for row in rows if row["n_records"] and not row["superseded"]}
     if not selection.level and all(row["level"] == "L2" for row in usable.values()):
@@ -105,7 +109,7 @@ def _selected(run: FinishedRun, selection: Config) -> list[dict[str, Any]]:
 
 
 def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Spread evenly over each processing's time, with its first and last, so that a rare one is not missed."""
+    """Keep up to MAX_PRODUCTS, spread evenly over each processing with its first and last, so that none is missed."""
     by_satellite: dict[str, dict[tuple[str | None, ...], list[dict[str, Any]]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         name = known_name(row["product"])
@@ -114,12 +118,13 @@ def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for processings in by_satellite.values():
         total = sum(map(len, processings.values()))
         for of_one in processings.values():
-            count = min(len(of_one), max(3, len(of_one) * MOST_PRODUCTS // total))
+            count = min(len(of_one), max(3, len(of_one) * MAX_PRODUCTS // total))
             kept += [of_one[at * (len(of_one) - 1) // max(count - 1, 1)] for at in range(count)]
     return kept
 
 
 def _extracts(run: FinishedRun, rows: list[dict[str, Any]], lost: list[str]) -> Iterator[Extract]:
+    """Load the extracts of these products, and add those that have none to `lost`."""
     store = Store.scan(run.extracts)
     for row in rows:
         entry = run.entry(store, row)
@@ -135,6 +140,7 @@ def _extracts(run: FinishedRun, rows: list[dict[str, Any]], lost: list[str]) -> 
 
 
 def _entry(lessons: list[FittedConstants], simulated: bool) -> dict[str, Any]:
+    """A learnt calibration as its file holds it."""
     learnt: dict[str, dict[str, Any]] = defaultdict(dict)
     for lesson in lessons:
         sums = {

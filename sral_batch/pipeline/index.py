@@ -1,4 +1,4 @@
-"""The list of a run's jobs, and what each may use."""
+"""The index of a run: its jobs, and the threads, memory and time of each. Snakemake's rules read only this."""
 
 import math
 from dataclasses import dataclass, field
@@ -10,48 +10,54 @@ from sral_batch.config.settings import Access
 FORMAT_VERSION = 2
 
 # A job's weight is the megabytes that it reads, and at least this much for each product.
-LEAST_WEIGHT_MB = 8
-WORTH_A_WORKER_MB = 200
-"""Less than this is read in the time that a worker takes to start."""
-PLENTY_A_WORKER_MB = 8000
+MIN_WEIGHT_MB = 8
+MIN_MB_PER_THREAD = 200
+"""Less than this is read in the time that a reader process takes to start."""
+MAX_MB_PER_THREAD = 8000
+"""A job with more than this a thread takes further threads, however many other jobs there are."""
 CLUSTER_THREADS = 8
+"""The most threads of a cluster job, unless the user names a number."""
 SLOWEST_DOWNLOAD_MB_S = 1
-"""The rate of a quota that is used up."""
-MOST_DOWNLOAD_MIN = 600
-"""Partitions refuse longer jobs. One that runs out of time is repeated."""
+"""The rate that a service allows once its quota is used up."""
+MAX_DOWNLOAD_MINUTES = 600
+"""The most time to ask for, since partitions refuse longer jobs. A job that runs out of time is repeated."""
 
 
 @dataclass
 class Job:
+    """One job of a stage: its size, and whether it has to run."""
+
     n_products: int
     weight_mb: float
     audits: list[str] = field(default_factory=list)
-    """The keys of the audits that it reads."""
+    """The keys of the audit jobs that it follows."""
     pending: bool = True
     threads: int = 1
     n_to_read: int = 0
     downloads: bool = False
-    """It may download. One such job runs at a time, and has all of the run's connections."""
+    """Whether it may download. One such job runs at a time, and has all of the run's connections."""
     n_to_download: int = 0
     download_bytes: int = 0
 
 
 @dataclass
 class Index:
+    """The jobs of a run, and the options on how to run them, which change no result."""
+
     key: str = ""
-    """Names the results, or the correction, after all that goes into them."""
+    """The name of the jobs that make the tables, or the list of corrections: a hash of all their inputs."""
     n_products: int = 0
     jobs: dict[str, dict[str, Job]] = field(default_factory=dict)
-    """By stage and key."""
+    """The jobs by stage and key."""
     correcting: bool = False
     scheduler: str | None = None
     scratch: str | None = None
     access: Access = field(default_factory=Access)
     extracts: str = ""
     owner: str = ""
-    """Marks the drafts that the run leaves among the extracts."""
+    """The mark on this results folder's unfinished packs, in a store that several may share."""
     run: str = ""
-    """Tells this run from every other, also from one with the same jobs."""
+    """A random id, which tells this run from another with the same jobs."""
 
     def save(self, path: Path) -> None:
         atomic.write_json(path, {"format_version": FORMAT_VERSION, **typed.plain(self)})
@@ -61,7 +67,7 @@ class Index:
         return typed.restore(cls, atomic.read_json(path))
 
     def n_products_read(self, out: Path) -> int:
-        """By the jobs that have run in this run."""
+        """Count the products that this run's jobs have opened."""
         outcomes = (atomic.read_json(out / done, {}) for done in self.outputs())
         return len({product for each in outcomes if each.get("run") == self.run for product in each["read"]})
 
@@ -74,14 +80,16 @@ class Index:
             pending_mb = sum(job.weight_mb for job in by_key.values() if job.pending)
             for job in by_key.values():
                 share = cores if job.downloads else cores * job.weight_mb / max(pending_mb, job.weight_mb)
-                wanted = min(max(round(share), job.weight_mb / PLENTY_A_WORKER_MB), job.weight_mb / WORTH_A_WORKER_MB)
+                wanted = min(max(round(share), job.weight_mb / MAX_MB_PER_THREAD), job.weight_mb / MIN_MB_PER_THREAD)
                 on_workers = self.scheduler and not job.downloads
                 job.threads = 1 if on_workers else max(1, min(math.ceil(wanted), cores, job.n_products))
 
     def outputs(self) -> list[str]:
+        """The `done.json` of every job on products."""
         return [str(layout.done_file(stage, key)) for stage, by_key in self.jobs.items() for key in by_key]
 
     def inputs(self, stage: str, key: str) -> list[str]:
+        """The `done.json` of the jobs that must finish before this one."""
         if stage == "audit":  # The job that fetches for it has its key.
             return [str(layout.done_file("fetch", key))] if key in self.jobs.get("fetch", {}) else []
         return [str(layout.done_file("audit", audit)) for audit in self.jobs[stage][key].audits]
@@ -90,25 +98,29 @@ class Index:
         return self.jobs[stage][key].threads
 
     def downloads(self, stage: str, key: str) -> int:
-        """Of the resource of that name, of which a run has one."""
+        """How much a job takes of Snakemake's resource `downloads`, of which a run has one."""
         return int(self.jobs[stage][key].downloads)
 
     def memory_mb(self, stage: str, key: str, attempt: int) -> int:
+        """The memory to ask for. It grows with each attempt."""
         if stage in layout.SHARD_STAGES:
             return (500 + 500 * self.threads(stage, key)) * attempt
         return (1000 + self.n_products * 3000 // 200_000) * attempt
 
     def runtime_min(self, stage: str, key: str, attempt: int) -> int:
-        """Half an hour, in which a product may hang, the time to read at 50 MB/s a thread, and to download."""
+        """The minutes to ask for: 30 in which a product may hang, and those to read at 50 MB/s a thread and to
+        download.
+        """
         job = self.jobs.get(stage, {}).get(key)
         if job is None:
             return 30 * attempt
-        downloading = min(job.download_bytes / 1e6 / SLOWEST_DOWNLOAD_MB_S / 60, MOST_DOWNLOAD_MIN)
+        downloading = min(job.download_bytes / 1e6 / SLOWEST_DOWNLOAD_MB_S / 60, MAX_DOWNLOAD_MINUTES)
         return (30 + math.ceil(job.weight_mb / job.threads / 50 / 60)) * attempt + math.ceil(downloading)
 
 
 def weight_mb(sizes: list[int]) -> float:
-    return sum(max(size / 1e6, LEAST_WEIGHT_MB) for size in sizes)
+    """The work of reading files of these sizes, in megabytes."""
+    return sum(max(size / 1e6, MIN_WEIGHT_MB) for size in sizes)
 
 
 CONNECTION_BYTES_S = 20e6
@@ -116,5 +128,5 @@ CONNECTION_BYTES_S = 20e6
 
 
 def download_seconds(n_bytes: int, n_products: int, max_connections: int) -> float:
-    """At the stated quota. A product comes over one connection."""
+    """The time that downloads take at the stated quota. A product comes over one connection."""
     return n_bytes / CONNECTION_BYTES_S / max(min(max_connections, n_products), 1)

@@ -1,4 +1,4 @@
-"""Every product in some archives, with its copies, the cheapest to read first."""
+"""List the products of a run's archives, and select those to audit, with the store's entry for each copy."""
 
 import os
 from collections import Counter, defaultdict
@@ -28,6 +28,7 @@ from sral_batch.tables.storage import read_table, table_path
 
 
 def listing_filter(config: Config) -> ListingFilter:
+    """The part of a config's selection that a remote service can apply to its listing."""
     bounds = [[int(end) for end in text.split("-")] for text in config.cycles]
     cycles = sorted({cycle for first, last in bounds for cycle in range(first, last + 1)})
     return ListingFilter(
@@ -41,7 +42,7 @@ def list_remote(address: str, selection: ListingFilter, limits: Limits) -> Listi
 
 
 def catalogued(config: Config, limits: Limits) -> tuple[list[ProductName] | None, list[str]]:
-    """The selected products that the config's catalogue lists, and what a user should know of that list."""
+    """List the selected products of the config's catalogue, with warnings on that list. None if it names none."""
     if not config.catalogue:
         return None, []
     listing = list_remote(config.catalogue, listing_filter(config), limits)
@@ -57,12 +58,17 @@ def catalogued(config: Config, limits: Limits) -> tuple[list[ProductName] | None
 
 @dataclass
 class Inventory:
+    """All that some archives hold."""
+
     copies: dict[ProductName, list[Source]] = field(default_factory=dict)
+    """The files of each product, the cheapest to read first."""
     problems: list[Problem] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)
+    """The real paths of the archives, and of the folders that they link to."""
     identities: list[Identity] = field(default_factory=list)
-    idle: list[str] = field(default_factory=list)
-    """The remote archives whose narrowed listing is empty."""
+    """What was found in the files that their names do not identify."""
+    empty_remotes: list[str] = field(default_factory=list)
+    """The remote archives whose filtered listing is empty."""
 
 
 def take_inventory(
@@ -73,9 +79,14 @@ def take_inventory(
     cores: int = 1,
     may_be_empty: bool = False,
     level2: bool = True,
-    narrowing: ListingFilter = NO_FILTER,
+    listing_filter: ListingFilter = NO_FILTER,
     subject: str = "the archive {}",
 ) -> Inventory:
+    """List archives, on disk or remote, and open the files that their names do not identify.
+
+    `known` spares opening those again. Without `level2`, problems that can only hide Level 2 are dropped. `subject` is
+    the pattern by which errors name an archive.
+    """
     result = Inventory()
     found: dict[ProductName, list[Source]] = defaultdict(list)
     for archive in dict.fromkeys(archives):
@@ -86,18 +97,18 @@ def take_inventory(
                 " its products are then kept as removed"
             )
         listing = (
-            list_remote(archive, narrowing, limits)
+            list_remote(archive, listing_filter, limits)
             if is_remote(archive)
             else list_archive(archive, excluded, subject.format(archive))
         )
         identities = _identify_unnamed(archive, listing, limits, known or Identities([]), cores)
         result.identities += identities
-        listing.problems = [each for each in listing.problems if level2 or _rank(each.path) == UNRANKED]
+        listing.problems = [each for each in listing.problems if level2 or _level2_rank(each.path) == UNRANKED]
         listing.problems += [
             Problem(it.file, it.problem) for it in identities if it.problem and (level2 or not it.level2)
         ]
-        if not listing.found and is_remote(archive) and narrowing != NO_FILTER:
-            result.idle.append(archive)
+        if not listing.found and is_remote(archive) and listing_filter != NO_FILTER:
+            result.empty_remotes.append(archive)
         elif not listing.found and not may_be_empty:
             causes = "".join(f"\n  {path}: {failure.message}" for path, failure in listing.problems[:10])
             raise UsageError(f"{subject.format(archive)} holds no Sentinel-3 SRAL product{causes}")
@@ -105,59 +116,65 @@ def take_inventory(
             found[name].append(source)
         result.problems = sorted({*result.problems, *listing.problems})
         result.roots = sorted({*result.roots, *listing.roots})
-    result.copies = {name: _best(name, set(found.pop(name))) for name in sorted(found, key=lambda name: name.product)}
+    result.copies = {
+        name: _usable_copies(name, set(found.pop(name))) for name in sorted(found, key=lambda name: name.product)
+    }
     return result
 
 
-def _rank(path: str) -> int:
+def _level2_rank(path: str) -> int:
     return level2_rank(os.path.basename(path))
 
 
-def _best(name: ProductName, sources: set[Source]) -> list[Source]:
-    """The three files of a Level-2 product are no copies of one another: the fullest stands for all."""
+def _usable_copies(name: ProductName, sources: set[Source]) -> list[Source]:
+    """A product's copies, the cheapest first. The three files of Level 2 are no copies: the fullest stands for all."""
     if name.level == "L2":
-        fullest = min(_rank(source.file) for source in sources)
-        sources = {source for source in sources if _rank(source.file) in (fullest, UNRANKED)}
-    return sorted(sources, key=_cost)
+        fullest = min(_level2_rank(source.file) for source in sources)
+        sources = {source for source in sources if _level2_rank(source.file) in (fullest, UNRANKED)}
+    return sorted(sources, key=_reading_cost)
 
 
-def _cost(source: Source) -> tuple[bool, bool, bool, str]:
+def _reading_cost(source: Source) -> tuple[bool, bool, bool, str]:
     return bool(source.problem), bool(source.service), source.file.lower().endswith(PACKED_SUFFIXES), source.file
 
 
 def _identify_unnamed(archive: str, listing: Listing, limits: Limits, known: Identities, cores: int) -> list[Identity]:
-    blanks = [
+    """Find the products in a listing's unnamed files, and add them to it."""
+    unnamed = [
         Identity(each.file, os.path.relpath(each.file, archive), each.size, each.mtime_ns, limits.max_unpacked_gb)
         for each in listing.unnamed
     ]
-    identities = {blank.file: found for blank in blanks if (found := known.of(blank))}
-    new = [blank for blank in blanks if blank.file not in identities]
-    identities |= {each.file: each for each in Workers(cores).map(partial(_identified, limits), new)}
+    identities = {unidentified.file: found for unidentified in unnamed if (found := known.of(unidentified))}
+    new = [unidentified for unidentified in unnamed if unidentified.file not in identities]
+    Workers(cores).for_each(
+        partial(_identified, limits), new, lambda unidentified, found: identities.update({unidentified.file: found})
+    )
     for source in listing.unnamed:
         identity = identities[source.file]
         listing.found += [Found(known_name(product), source) for product in identity.products]
     return list(identities.values())
 
 
-def _identified(limits: Limits, blank: Identity) -> Identity:
+def _identified(limits: Limits, unidentified: Identity) -> Identity:
+    """Open one file in a reader process, and fill in the products that it holds."""
     from sral_batch.reading.measurement import (
         contents_of,  # It imports h5py, which a tidy archive's plan does not need.
     )
 
-    source = Source(blank.file, blank.size, blank.mtime_ns)
+    source = Source(unidentified.file, unidentified.size, unidentified.mtime_ns)
     if source.service:  # The user named this very file.
         with Services(limits) as services, services.local(source) as local:
-            return _identified(limits, blank._replace(file=local.file))._replace(file=blank.file)
+            return _identified(limits, unidentified._replace(file=local.file))._replace(file=unidentified.file)
     try:
         if not is_promising(os.path.basename(source.file)):
             detect(source.file)  # A stray file is not worth a reader.
     except UnreadableProduct:
-        return blank
+        return unidentified
     try:
         products, problem, level2_only = isolated(contents_of, (source, limits), limits.max_seconds)
     except ReaderLost as error:
         products, problem, level2_only = [], error.failure, False
-    return blank._replace(
+    return unidentified._replace(
         products=tuple(products),
         problem=problem and Failure(problem.reason, f"not identified: {problem.message}"),
         level2=level2_only,
@@ -166,6 +183,8 @@ def _identified(limits: Limits, blank: Identity) -> Identity:
 
 @dataclass(frozen=True)
 class Selection:
+    """The products that a run audits, with the status of all that were found."""
+
     items: list[Item]
     inventory: list[Listed]
     store_problems: list[Problem]
@@ -173,6 +192,7 @@ class Selection:
 
 
 def select(found: Inventory, store: Store, config: Config, limits: Limits, reread: bool) -> Selection:
+    """Apply the config's selection to an inventory. With keep_removed, products that only the store has count too."""
     inventory = [Listed(name, _status(name, config), sources) for name, sources in found.copies.items()]
     items = [
         _item(name, sources, store, config, limits, reread)
@@ -187,15 +207,15 @@ def select(found: Inventory, store: Store, config: Config, limits: Limits, rerea
         cause = "this pack is damaged, and removed products whose extracts were in it are lost"
         problems = [Problem(str(path), Failure(Reason.EXTRACT_LOST, cause)) for path in store.set_aside()]
     if not items:
-        if found.idle and not known:
-            raise UsageError(f"no product matches the selection in {', '.join(found.idle)}")
-        raise UsageError(_nothing_selected(known, config))
+        if found.empty_remotes and not known:
+            raise UsageError(f"no product matches the selection in {', '.join(found.empty_remotes)}")
+        raise UsageError(_empty_selection_message(known, config))
     later = later_issues([item.name for item in items])
     items = [item._replace(later=later[item.name.product]) if item.name.product in later else item for item in items]
-    warnings = [f"The archive {archive} lists no selected product." for archive in found.idle]
-    warnings += _rival_extracts(items)
+    warnings = [f"The archive {archive} lists no selected product." for archive in found.empty_remotes]
+    warnings += _differing_extracts(items)
     names = [item.name for item in items]
-    warnings += [*_idle_values(config, known, names), *_idle_sides(config, names)]
+    warnings += [*_unmatched_values(config, known, names), *_unmatched_processings(config, names)]
     return Selection(items, inventory, problems, warnings)
 
 
@@ -204,19 +224,24 @@ def _status(name: ProductName, config: Config) -> str:
 
 
 def _item(name: ProductName, sources: list[Source], store: Store, config: Config, limits: Limits, reread: bool) -> Item:
-    def will_do(copy: Copy) -> bool:
+    """A product to audit. A copy that must be read again, for its MD5 or on request, loses its entry."""
+
+    def has_usable_entry(copy: Copy) -> bool:
         if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
             return False
         failed = copy.entry.failure or (config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure)
         unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure
         return not unverified and not (failed and config.retry_unreadable)
 
-    copies = [copy if will_do(copy) else Copy(copy.source) for copy in store.copies(name.product, sources, limits)]
+    copies = [
+        copy if has_usable_entry(copy) else Copy(copy.source) for copy in store.copies(name.product, sources, limits)
+    ]
     item = Item(name, copies)
     return item._replace(known=tuple(store.locations(name.product))) if item.unread else item
 
 
 def _removed(found: Inventory, store: Store, out: Path) -> dict[ProductName, list[Copy]]:
+    """The products that have left the archives, with the stored copies that stand for each."""
     listed = {name.product for name in found.copies}
     last: dict[str, Source] = {}
     if table_path(out / layout.TABLES, "products").is_file():
@@ -233,45 +258,46 @@ def _removed(found: Inventory, store: Store, out: Path) -> dict[ProductName, lis
     return {known_name(product): kept[product] for product in sorted(kept)}
 
 
-def _rival_extracts(items: Sequence[Item], shown: int = 5) -> Iterator[str]:
-    """Removed products are in no inventory, from which the warnings about other copies come."""
-    rivals = [
+def _differing_extracts(items: Sequence[Item], shown: int = 5) -> Iterator[str]:
+    """Warn of removed products whose copies differ. The inventory, which warns of the others, lacks them."""
+    differing = [
         item
         for item in items
         if not item.present
         and len({entry.location.checksum for _, entry in item.copies if entry and entry.location}) > 1
     ]
-    for item in rivals[:shown]:
+    for item in differing[:shown]:
         files = " and ".join(printable(source.path) for source, _ in item.copies)
         yield (
             f"Copies of the removed {item.name.product} differ: {files}. Verdict and offset hold for the fullest"
             " uncorrected one, which the table products names."
         )
-    if len(rivals) > shown:
-        yield f"Copies of {len(rivals) - shown:,} more removed products differ."
+    if len(differing) > shown:
+        yield f"Copies of {len(differing) - shown:,} more removed products differ."
 
 
-def _idle_values(config: Config, known: Sequence[ProductName], selected: Sequence[ProductName]) -> Iterator[str]:
-    """A slip in one of several values would otherwise leave part of the audit undone, in silence."""
+def _unmatched_values(config: Config, known: Sequence[ProductName], selected: Sequence[ProductName]) -> Iterator[str]:
+    """Warn of each selected value that matches nothing: a slip would leave part of the audit undone, in silence."""
     for key, alone in config.each_value_alone():
         if not any(map(alone.selects, selected)):
             (value,) = getattr(alone, key)
             elsewhere = any(map(alone.selects, known))
             among = "no product that the rest of the selection admits" if elsewhere else "no product"
-            yield f"The selection {key} {_shown(key, value)} matches {among}."
+            yield f"The selection {key} {_as_typed(key, value)} matches {among}."
 
 
-def _idle_sides(config: Config, selected: Sequence[ProductName]) -> Iterator[str]:
-    for side in ("reference", "candidate"):
-        if (wanted := getattr(config, side)) and not any(map(wanted.admits, selected)):
-            yield f"The {side} {wanted.label} matches no selected product."
+def _unmatched_processings(config: Config, selected: Sequence[ProductName]) -> Iterator[str]:
+    """Warn of a named reference or candidate that matches no selected product."""
+    for role in ("reference", "candidate"):
+        if (wanted := getattr(config, role)) and not any(map(wanted.admits, selected)):
+            yield f"The {role} {wanted.label} matches no selected product."
 
 
-def _shown(key: str, value: str) -> str:
+def _as_typed(key: str, value: str) -> str:
     return "-".join(dict.fromkeys(value.split("-"))) if key == "cycles" else value
 
 
-def _nothing_selected(known: Sequence[ProductName], config: Config) -> str:
+def _empty_selection_message(known: Sequence[ProductName], config: Config) -> str:
     if not known:
         return "the archives hold no Sentinel-3 SRAL product, and there is no extract of one"
     supported = [name for name in known if config.supports(name)]
@@ -284,7 +310,6 @@ def _nothing_selected(known: Sequence[ProductName], config: Config) -> str:
     )
     held = ", ".join(f"{kind} ({count})" for kind, count in sorted(kinds.items())[:12])
     first, last = min(name.start for name in supported), max(name.stop for name in supported)
-    idle = "".join(f" {each}" for each in _idle_values(config, known, known))
-    return (
-        f"no product matches the selection. The archive holds {held}, from {first:%Y-%m-%d} to {last:%Y-%m-%d}.{idle}"
-    )
+    unmatched = "".join(f" {each}" for each in _unmatched_values(config, known, known))
+    period = f"from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+    return f"no product matches the selection. The archive holds {held}, {period}.{unmatched}"

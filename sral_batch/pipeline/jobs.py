@@ -1,17 +1,13 @@
-"""What a rule runs, in the results folder: `python -m sral_batch.pipeline.jobs STAGE[,STAGE] KEY THREADS`."""
+"""The program that every rule runs in the results folder: `python -m sral_batch.pipeline.jobs STAGES KEY THREADS`."""
 
 import os
 import pkgutil
 import sys
-import threading
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 from sral_batch import atomic, layout, typed
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
-from sral_batch.execution.collector import importing
 from sral_batch.execution.readers import ENVIRONMENT, fork_readers
 from sral_batch.execution.workers import Workers
 from sral_batch.pipeline import abort
@@ -31,22 +27,24 @@ STAGES = {
 }
 """The function of each stage, in `pipeline.stages`. A job imports only its own."""
 ERROR_PREFIX = "sral-batch job failed: "
+"""The tag of a job's last line of output, by which the command finds it in Snakemake's. A full disk takes no file."""
 
 
 def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
+    """Run one stage of a job, and write its `done.json`. Only a process that has done nothing else `may_fork`."""
     index = Index.load(layout.INDEX)
     if key not in (index.key, *index.jobs.get(stage, {})):
         raise RunError("this job belongs to an earlier run")
     abort.check_not_halted(Path(), index.run)
     job = index.jobs.get(stage, {}).get(key)
     scheduler = None if job and job.downloads else index.scheduler
-    with importing():  # Only now, since the libraries take their settings from the environment as they load.
-        from sral_batch.pipeline.stages.context import Context
+    # Only now, since the libraries take their settings from the environment as they load.
+    from sral_batch.pipeline.stages.context import Context
 
-        run = pkgutil.resolve_name(f"sral_batch.pipeline.stages.{STAGES[stage]}")
+    run = pkgutil.resolve_name(f"sral_batch.pipeline.stages.{STAGES[stage]}")
     if may_fork and job and job.n_products and scheduler is None:
         fork_readers(threads)
-    context = Context(index, stage, key, Workers(threads, scheduler, _progress(index, stage, key)))
+    context = Context(index, stage, key, Workers(threads, scheduler))
     try:
         outcome = run(context)
     except UsageError as error:
@@ -59,19 +57,8 @@ def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
     atomic.write_json(folder / layout.DONE, typed.plain(outcome))
 
 
-def _progress(index: Index, stage: str, key: str) -> Callable[[int], None]:
-    done, turn = 0, threading.Lock()
-
-    def advance(count: int) -> None:
-        nonlocal done
-        with turn, suppress(OSError):
-            done += count
-            layout.progress_file(stage, key).write_text(str(min(done / (index.jobs[stage][key].n_products or 1), 1)))
-
-    return advance
-
-
 def main(stages: str, key: str, threads: str) -> None:
+    """Run the stages, which commas separate, and exit with a one-line cause if one fails."""
     os.environ.update(ENVIRONMENT)
     abort.end_with_owner()
     try:

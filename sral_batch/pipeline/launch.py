@@ -1,8 +1,9 @@
-"""Start Snakemake on a plan, and watch it."""
+"""Start Snakemake on a plan, follow its output, and report why it failed."""
 
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 from collections import deque
@@ -16,8 +17,8 @@ from typing import IO
 from sral_batch import bundle, layout
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
-from sral_batch.execution.machine import available_cores
-from sral_batch.pipeline import abort, standby
+from sral_batch.execution.machine import available_cores, environment_with_home
+from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
@@ -29,17 +30,19 @@ OWN_OPTIONS = {"--config", "-C", "--configfile", "--configfiles", "--directory",
 
 @dataclass(frozen=True)
 class Launch:
+    """The options that say how Snakemake is started."""
+
     cores: int
     profile: str
     dry_run: bool
     slurm_account: str | None
     slurm_partition: str | None
     extra: Sequence[str]
-    """Passed on to Snakemake."""
+    """The user's own options for Snakemake."""
 
     @classmethod
     def of(cls, config: Config, cores: int | None, profile: str, dry_run: bool, extra: Sequence[str]) -> "Launch":
-        """Raises UsageError where the options clash, or this machine lacks what the profile needs."""
+        """Check and complete the options. Raises UsageError if they clash, or the profile cannot run here."""
         given = {word.partition("=")[0] for word in extra}
         if clashing := given & OWN_OPTIONS:
             raise UsageError(f"{min(clashing)} cannot be passed on to Snakemake: use the options before the --")
@@ -55,10 +58,11 @@ class Launch:
 
     @property
     def echoes(self) -> bool:
-        """Whether Snakemake's own output is what the user asked for."""
+        """Whether Snakemake's own output is printed: in a dry run, and when the user passes it options."""
         return self.dry_run or bool(self.extra)
 
     def options(self) -> list[str]:
+        """Our options for Snakemake."""
         options = ["--snakefile", str(bundle.SNAKEFILE), "--nocolor", "--profile", self._profile()]
         if self.profile == "slurm":
             options += self._slurm_options()
@@ -73,7 +77,7 @@ class Launch:
         return str(path.absolute()) if path.exists() else self.profile
 
     def passed_on(self) -> list[str]:
-        """The user's options. Their --default-resources replaces ours, so the site's go into it, in front."""
+        """The user's options for Snakemake. Their --default-resources replaces ours, so ours are put into it."""
         words = []
         for word in self.extra:
             option, _, value = word.partition("=")
@@ -84,6 +88,7 @@ class Launch:
         return words
 
     def _site(self) -> list[str]:
+        """The SLURM account and partition, as default resources."""
         site = {"slurm_account": self.slurm_account, "slurm_partition": self.slurm_partition}
         # Quoted twice: Snakemake evaluates a resource's value as Python.
         return [f"{key}={value!r}" for key, value in site.items() if value and self.profile == "slurm"]
@@ -98,7 +103,7 @@ class Launch:
 
 
 def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
-    """Raises RunError, with the cause, if Snakemake fails. `tick` is called a few times a second."""
+    """Run a plan's jobs, and call `tick` a few times a second. Raises RunError, with the cause, if Snakemake fails."""
     with ExitStack() as stack:
         folder, index = plan.out, layout.INDEX
         if launch.dry_run:
@@ -109,7 +114,14 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             _clear_history(plan)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         words = [*launch.options(), "--config", f"index={index}", "--ignore-incomplete", *launch.passed_on()]
-        process = standby.start(words, folder)
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "snakemake", *words],
+            cwd=folder,
+            env=environment_with_home(),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
         output = _Output(None if launch.dry_run else plan.out / LOG, launch.echoes)
         reader = threading.Thread(target=output.take, args=(process.stdout,), daemon=True)
         reader.start()
@@ -131,7 +143,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
 
 
 def _clear_history(plan: Plan) -> None:
-    """Snakemake keeps a file for every run and every output there ever was, and clusters limit file counts.
+    """Delete Snakemake's files on earlier runs and outputs, since clusters limit file counts.
 
     Our log has all that its logs have. Its notes on outputs serve only --report, so they stay until new results come.
     """
@@ -141,7 +153,7 @@ def _clear_history(plan: Plan) -> None:
 
 
 class _Output:
-    """Snakemake's words, kept in memory too, since a full disk takes no log."""
+    """Snakemake's output: logged, and kept in memory too, since a full disk takes no log."""
 
     def __init__(self, log: Path | None, echo: bool) -> None:
         self._log, self._echo = log, echo
@@ -149,6 +161,7 @@ class _Output:
         self._causes: dict[str, None] = {}
 
     def take(self, stream: IO[bytes]) -> None:
+        """Read the output to its end, and note the causes of failed jobs."""
         with ExitStack() as stack:
             log = None
             with suppress(OSError):
@@ -169,6 +182,7 @@ class _Output:
                         log.write(octets)
 
     def error(self, out: Path, status: int) -> RunError | UsageError:
+        """The error to raise for this exit status of Snakemake."""
         if status == 2 and self._last and "error:" in self._last[-1]:
             return UsageError(self._last[-1])
         if self._causes:

@@ -1,7 +1,7 @@
-"""One run at a time in a folder, with nothing to unlock after a crash.
+"""The lock that allows one run at a time in a folder, and needs no unlocking after a crash.
 
-The kernel's lock ends with its process. Where the file system has none, or none that other hosts see,
-a note in the lock file decides: its process is looked up on this host, and its heartbeat from another.
+The kernel's lock ends with its process. Where the file system has none, or none that other hosts see, the holder that
+is written in the lock file decides: its process is looked up on this host, and its heartbeat from another.
 """
 
 import errno
@@ -25,21 +25,24 @@ HEARTBEAT_S = 10
 SILENCE_S = 120
 """A run on another host whose heartbeat has stopped for this long is dead."""
 GATE_S = 5
-"""A gate that stays shut for this long was left by a run that was killed in it."""
+"""A gate file that stays for this long was left by a run that was killed while it took the lock."""
 SETTLE_S = 1
-NOTE_BYTES = 512
+HOLDER_BYTES = 512
 
 
 @dataclass(frozen=True)
-class Note:
+class Holder:
+    """The process that holds a lock, as the lock file gives it."""
+
     host: str
     pid: int
     started: float
     beat: int = field(default=0, compare=False)
-    """When it last wrote this, in seconds since 1970. The first release touched the file instead."""
+    """When it last wrote the file, in seconds since 1970. The first release touched the file instead."""
 
 
 def is_alive(pid: int, started: float) -> bool:
+    """Whether the process that had this id and start time still runs on this host."""
     try:
         process = psutil.Process(pid)
         return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - started) < 5
@@ -49,30 +52,33 @@ def is_alive(pid: int, started: float) -> bool:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder's lock for the block. Raises RunError if another run has it, or took it over meanwhile."""
     path = folder / layout.WORK / "lock"
     path.parent.mkdir(parents=True, exist_ok=True)
-    mine = Note(socket.gethostname(), os.getpid(), psutil.Process().create_time())
+    this_run = Holder(socket.gethostname(), os.getpid(), psutil.Process().create_time())
     with ExitStack() as stack:
         with _gate(path.with_name("lock.gate")) as alone:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
             stack.callback(os.close, descriptor)
             kernel, holder = _kernel_lock(descriptor), _read(descriptor)
-            if kernel is False or (holder and _is_running(holder, descriptor, mine.host, trust_kernel=bool(kernel))):
+            if kernel is False or (
+                holder and _is_running(holder, descriptor, this_run.host, trust_kernel=bool(kernel))
+            ):
                 raise _refusal(folder, holder)
-            _write(descriptor, mine)
+            _write(descriptor, this_run)
         if not alone:  # Of two runs that start together, the last to write wins.
             time.sleep(SETTLE_S)
-            if (holder := _read(descriptor)) != mine:
+            if (holder := _read(descriptor)) != this_run:
                 raise _refusal(folder, holder)
-        stack.enter_context(_heartbeat(descriptor, mine))
+        stack.enter_context(_heartbeat(descriptor, this_run))
         yield
-        if (holder := _read(descriptor)) != mine:
+        if (holder := _read(descriptor)) != this_run:
             raise RunError(f"another run{_who(holder)} took over {folder} while this one stood still: run it again")
 
 
 @contextmanager
 def _gate(path: Path) -> Iterator[bool]:
-    """Let one run at a time read and write the note, and say whether that is certain.
+    """Let one run at a time read and write the lock file. Yields whether that is certain.
 
     Creating a file exclusively is atomic between hosts even where flock is not, as on Lustre with localflock.
     """
@@ -93,15 +99,17 @@ def _gate(path: Path) -> Iterator[bool]:
 
 
 @contextmanager
-def _heartbeat(descriptor: int, mine: Note) -> Iterator[None]:
-    def renew(note: Note | None) -> None:
+def _heartbeat(descriptor: int, this_run: Holder) -> Iterator[None]:
+    """Write the lock file again every few seconds during the block, and blank it at the end."""
+
+    def renew(holder: Holder | None) -> None:
         with suppress(OSError):
-            if _read(descriptor) == mine:
-                _write(descriptor, note)
+            if _read(descriptor) == this_run:
+                _write(descriptor, holder)
 
     def beat() -> None:
         while not stopped.wait(HEARTBEAT_S):
-            renew(mine)
+            renew(this_run)
 
     stopped, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
     thread.start()
@@ -114,7 +122,7 @@ def _heartbeat(descriptor: int, mine: Note) -> Iterator[None]:
 
 
 def _kernel_lock(descriptor: int) -> bool | None:
-    """True if it is ours now, False if another has it, None if the file system has no locks."""
+    """Try flock: True if the lock is ours now, False if another has it, None if the file system has no locks."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -122,33 +130,34 @@ def _kernel_lock(descriptor: int) -> bool | None:
     return True
 
 
-def _read(descriptor: int) -> Note | None:
+def _read(descriptor: int) -> Holder | None:
     with suppress(AttributeError, OSError):  # NFS would answer from this host's cache.
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
     try:
-        note = json.loads(os.pread(descriptor, NOTE_BYTES, 0))
-        return Note(note["host"], int(note["pid"]), float(note["started"]), int(note.get("beat", 0)))
+        holder = json.loads(os.pread(descriptor, HOLDER_BYTES, 0))
+        return Holder(holder["host"], int(holder["pid"]), float(holder["started"]), int(holder.get("beat", 0)))
     except (ValueError, TypeError, KeyError):
         return None
 
 
-def _write(descriptor: int, note: Note | None) -> None:
-    text = json.dumps(asdict(replace(note, beat=int(time.time())))) if note else ""
+def _write(descriptor: int, holder: Holder | None) -> None:
+    text = json.dumps(asdict(replace(holder, beat=int(time.time())))) if holder else ""
     # Padded and written in place, the note needs no new block on a full disk.
-    os.pwrite(descriptor, text.encode().ljust(NOTE_BYTES), 0)
+    os.pwrite(descriptor, text.encode().ljust(HOLDER_BYTES), 0)
     os.fsync(descriptor)
 
 
-def _is_running(holder: Note, descriptor: int, host: str, trust_kernel: bool) -> bool:
+def _is_running(holder: Holder, descriptor: int, host: str, trust_kernel: bool) -> bool:
+    """Whether the run that is written in the lock file still lives."""
     if holder.host != host:
         # A file's time may lag between hosts (GPFS), and the holder's clock may be slow: either sign of life counts.
         return time.time() - max(holder.beat, os.fstat(descriptor).st_mtime) < SILENCE_S
     return not trust_kernel and is_alive(holder.pid, holder.started)
 
 
-def _who(holder: Note | None) -> str:
+def _who(holder: Holder | None) -> str:
     return f" (process {holder.pid} on {holder.host})" if holder else ""
 
 
-def _refusal(folder: Path, holder: Note | None) -> RunError:
+def _refusal(folder: Path, holder: Holder | None) -> RunError:
     return RunError(f"another run is using {folder}{_who(holder)}: it is locked until that run ends")

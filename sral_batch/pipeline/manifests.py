@@ -1,4 +1,4 @@
-"""What the plan tells each job, and what a finished job tells the next plan."""
+"""The manifests, which hold all that each stage's result depends on, and the outcome that a finished job leaves."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -14,25 +14,28 @@ from sral_batch.intervals import Interval
 
 
 class Item(NamedTuple):
-    """A product to audit."""
+    """A product to audit, with its copies."""
 
     name: ProductName
     copies: list[Copy]
     present: bool = True
-    """False if only its extracts are left."""
+    """False if it has left the archive, and only its extracts remain."""
     later: tuple[tuple[str, Interval], ...] = ()
-    """The later issues that supersede it, if they turn out to have valid records."""
+    """The name and interval of each later issue that supersedes it, if that turns out to have valid records."""
     known: tuple[Location, ...] = ()
-    """Its extracts in the store, where it is to be read again."""
+    """Its extracts in the store, if it is to be read again: an equal one is not stored twice."""
 
     @property
     def is_remote(self) -> bool:
-        """Whether one of its copies could be downloaded."""
+        """Whether one of the copies is at a remote service."""
         return self.present and any(source.service for source, _ in self.copies)
 
     @property
     def tiers(self) -> list[list[Copy]]:
-        """The copies on disks, then those of each service. A tier counts only if those before it gave no extract."""
+        """The copies in the order in which they are tried: those on disk, then those of each service.
+
+        A tier is used only if those before it gave no extract.
+        """
         if len(self.copies) == 1 or not self.is_remote:
             return [self.copies]
         by_service = defaultdict(list)
@@ -43,22 +46,37 @@ class Item(NamedTuple):
 
     @property
     def unread(self) -> list[Source]:
-        """The copies that are sure to be opened."""
+        """The copies that the job is sure to open, since the store has no entry for them."""
         for tier in self.tiers if self.present else ():
             unread = [source for source, entry in tier if entry is None and not source.problem]
             if unread or any(entry and entry.location for _, entry in tier):
                 return unread
         return []
 
-    def afresh(self, remote: bool) -> "Item":
-        """With its copies to be read again: all of them, or only those on disks."""
+    def to_read_again(self, remote: bool) -> "Item":
+        """The item without the entries of its copies on disk, and with `remote` of the others too."""
         locations = tuple(entry.location for _, entry in self.copies if entry and entry.location)
         copies = [copy if copy.source.service and not remote else Copy(copy.source) for copy in self.copies]
         return self._replace(copies=copies, known=self.known + locations)
 
+    def without_cache(self) -> "Item":
+        """The item without what only saves work: the store's entries, which a first run does not have yet.
+
+        The entry of a removed product is all that is left of it, so it stays, but for when and where it was stored.
+        """
+
+        def essential(entry: Entry | None) -> Entry | None:
+            if self.present or entry is None:
+                return None
+            return entry._replace(read_ns=0, location=entry.location and Location("", 0, entry.location.checksum))
+
+        return self._replace(copies=[Copy(source, essential(entry)) for source, entry in self.copies], known=())
+
 
 @dataclass(frozen=True)
 class AuditManifest:
+    """The inputs of an audit job, or of its fetch job."""
+
     settings: AuditSettings
     items: list[Item]
 
@@ -68,28 +86,34 @@ FETCHED = "fetched.json"
 
 @dataclass
 class Fetched:
-    """What a fetch job tells its audit job."""
+    """What a fetch job leaves for its audit job: the entries that it stored, and the id of its run."""
 
     run: str = ""
     entries: list[Entry] = field(default_factory=list)
     unfetched: dict[str, str] = field(default_factory=dict)
-    """The cause, by file."""
+    """Why each failed download failed, by file."""
 
 
 @dataclass(frozen=True)
 class CompareManifest:
+    """The inputs of a compare job."""
+
     settings: AuditSettings
     pairs: list[tuple[ProductName, ProductName, str, str]]
-    """Reference, candidate, and the labels of their processings."""
+    """The reference and the candidate of each pair, and the labels of their processings."""
 
 
 @dataclass(frozen=True)
 class RecordsManifest:
+    """The inputs of a records job."""
+
     settings: AuditSettings
 
 
 @dataclass(frozen=True)
 class RcsManifest:
+    """The inputs of a cross-section job."""
+
     settings: AuditSettings
     sites: list[Site]
     calibration: str
@@ -97,6 +121,8 @@ class RcsManifest:
 
 
 class Listed(NamedTuple):
+    """A product of the inventory: selected, filtered or unsupported."""
+
     name: ProductName
     status: str
     sources: list[Source]
@@ -104,9 +130,11 @@ class Listed(NamedTuple):
 
 @dataclass(frozen=True)
 class TablesManifest:
+    """The inputs of the job that makes the tables."""
+
     settings: AuditSettings
     config: dict[str, Any]
-    """As summary.json gives it."""
+    """The config keys that can change a result, as summary.json gives them."""
     inventory: list[Listed]
     removed: list[ProductName]
     problems: list[Problem]
@@ -118,34 +146,36 @@ class TablesManifest:
 
 @dataclass(frozen=True)
 class CorrectManifest:
+    """The inputs of a job that writes corrected copies."""
+
     settings: AuditSettings
     dest: str
     drafts: str
     rows: list[dict[str, Any]]
-    """Of the products table."""
+    """Its products' rows of the products table."""
 
 
 @dataclass(frozen=True)
 class CorrectionsManifest:
+    """The inputs of the job that lists the corrections."""
+
     dest: str
     skipped: dict[str, str]
-    """Why, by product."""
+    """Why each product that has no job was skipped, by product."""
 
 
 @dataclass
 class Outcome:
-    """done.json."""
+    """The content of a job's `done.json`, from which the next plan decides whether the job's result still holds."""
 
     failures: int = 0
-    """Products that could not be read. --retry-unreadable runs such a job again."""
+    """The number of copies that could not be read. --retry-unreadable repeats a job that has any."""
     stale: bool = False
-    """The result must not be used again, as when a file changed between the listing and the reading."""
-    constants: dict[str, str] = field(default_factory=dict)
-    """The digest of each other satellite's constants that a header called for."""
+    """Whether the result must not be used again, as when a file changed between its listing and its reading."""
     read: list[str] = field(default_factory=list)
-    """The products that it opened."""
+    """The products that the job opened."""
     run: str = ""
     packs: dict[str, list[int] | None] = field(default_factory=dict)
-    """Size and time of the packs that the result rests on."""
+    """The size and time of each pack that the result rests on."""
     files: dict[str, int] | None = None
-    """The size of each file that it wrote."""
+    """The size of each file that the job wrote."""

@@ -1,4 +1,4 @@
-"""One product at a path, for the commands and functions that work without a run."""
+"""Find, read and audit the one product at a path, for the commands and functions that work without a run."""
 
 import os
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from sral_batch.pipeline.inventory import take_inventory
 
 @dataclass(frozen=True)
 class OneProduct:
-    """The copy that a run would count."""
+    """A product as read from the copy that a run would choose."""
 
     name: ProductName
     source: Source
@@ -32,19 +32,21 @@ class OneProduct:
     choice: copies.Choice
 
     def judged(self) -> tuple[Extract, list[Judgement]]:
+        """The extract, and the judgement of each mode. Raises UnreadableProduct if no copy can be read."""
         if self.choice.judgements is None or self.reading.extract is None:
             reason, message = self.choice.failure
             raise UnreadableProduct(f"{self.name.product} is unreadable: {message}", reason=reason)
         return self.reading.extract, self.choice.judgements
 
     def audit(self, settings: AuditSettings) -> ProductAudit:
+        """The product's rows and statistics, as a run gives them."""
         if self.choice.judgements is None:
             return unreadable(self.name, self.source, self.choice.failure)
         return summarise(self.source, self.reading, self.choice.judgements, settings)
 
 
 def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, list[Source]]:
-    """The one product at a path."""
+    """Find the one product at a path or address, and its copies. Raises UsageError if there are none or several."""
     path = os.fspath(path)
     path = checked_address(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path))
     found = take_inventory([path], limits, subject="{}").copies
@@ -58,7 +60,7 @@ def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, l
 
 @contextmanager
 def on_disk(source: Source, limits: Limits, parts: Parts = Parts.MEASUREMENT) -> Iterator[Source]:
-    """The copy itself, or a download of it that lasts as long as the block."""
+    """Yield a copy on disk: the source itself, or a download of it that lasts as long as the block."""
     try:
         with Services(limits) as services, services.local(source, parts) as local:
             yield local
@@ -67,7 +69,11 @@ def on_disk(source: Source, limits: Limits, parts: Parts = Parts.MEASUREMENT) ->
 
 
 def read_one_product(path: str | os.PathLike[str], settings: AuditSettings, as_in_a_run: bool = True) -> OneProduct:
-    """As in a run: in a reader process, and on the grid of the store. Otherwise here, and exactly as stored."""
+    """Read and judge every copy of the product at a path.
+
+    With `as_in_a_run` that happens in a reader process, and values are rounded as in the store. Otherwise it happens in
+    this process, and values are exactly those of the file.
+    """
     name, sources = locate(path, settings.limits)
     parts, readings = Parts.WITH_MANIFEST if settings.verify_md5 else Parts.MEASUREMENT, []
     for source in sources:

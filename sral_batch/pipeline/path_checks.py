@@ -1,4 +1,4 @@
-"""Where a run writes, and the checks that keep it out of its archives and within its disk."""
+"""Check the paths that a run writes to: outside its archives, writable, and with enough free space."""
 
 import os
 import shutil
@@ -19,12 +19,12 @@ def extracts_folder(config: Config) -> Path:
 
 
 def owner_of(out: Path) -> str:
-    """What tells the runs into one results folder from others that share its extracts."""
+    """The mark that tells the runs into one results folder from others that share its extracts."""
     return fingerprint(os.path.realpath(out))
 
 
 def check_paths(config: Config) -> None:
-    """Refuse what would make the run write into its archive, before anything is created."""
+    """Refuse a config that would make the run write into its archive, before anything is created."""
     if not config.archives:
         raise UsageError("archives: name at least one, on the command line or in the config")
     out, extracts = Path(config.out).resolve(), extracts_folder(config).resolve()
@@ -51,20 +51,23 @@ def check_paths(config: Config) -> None:
 
 
 def _nearest(folder: Path) -> Path:
+    """The folder itself if it exists, or else its nearest parent that does."""
     return next(each for each in (folder, *folder.parents) if each.exists())
 
 
 def free_bytes(folder: Path) -> int:
-    """On the disk where a folder is, or will be."""
+    """The free space on the disk where a folder is, or will be."""
     return shutil.disk_usage(_nearest(folder)).free
 
 
 def check_writable(extracts: Path) -> None:
+    """Raise RunError if the store of extracts cannot be changed."""
     if not os.access(_nearest(extracts), os.W_OK):
         raise RunError(f"the extracts in {extracts} cannot be changed: the folder is read-only, or not yours")
 
 
 def check_space(folder: Path, needed: int) -> None:
+    """Raise RunError unless so many bytes of extracts can be written to the folder."""
     if needed:
         check_writable(folder)
     if needed > (free := free_bytes(folder)):

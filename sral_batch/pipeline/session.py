@@ -1,4 +1,4 @@
-"""Take the lock, plan, and write the plan down for Snakemake. The launcher and the Snakefile share this."""
+"""Take the lock, plan, and write the plan down for Snakemake. The commands and the Snakefile share this."""
 
 import shutil
 from collections.abc import Iterator
@@ -8,7 +8,6 @@ from pathlib import Path
 from sral_batch import atomic, layout, typed
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
-from sral_batch.execution.collector import uncollected
 from sral_batch.extracts.repack import compact_leftovers
 from sral_batch.extracts.store import add_identities
 from sral_batch.findings import history
@@ -21,7 +20,10 @@ from sral_batch.pipeline.plan import Plan, is_whole, make_plan
 
 @contextmanager
 def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = False) -> Iterator[Plan]:
-    """A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product."""
+    """Plan an audit, and hold the lock of its results folder while the block runs the jobs.
+
+    A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product.
+    """
     check_paths(config)
     out = Path(config.out)
     # What would stop the run at its end had better stop it now.
@@ -44,13 +46,14 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
             plan = planned()
         if config.records and not publish.may_replace_records(out):
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
-        _commit(plan)
+        _write_plan(plan)
         yield plan
         publish.note_reported(out, plan.index)
 
 
 @contextmanager
 def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) -> Iterator[Plan]:
+    """Plan corrected copies, and hold the locks of the results and the destination while the block runs the jobs."""
     from sral_batch.pipeline import correct  # It needs netCDF4, which an audit's plan does not.
 
     out = Path(config.out)
@@ -63,12 +66,12 @@ def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) ->
             locks.enter_context(locked(dest))
             correct.prepare_destination(dest, plan.index.key)
             locks.callback(shutil.rmtree, correct.drafts_folder(dest, plan.index.key), ignore_errors=True)
-            _commit(plan)
+            _write_plan(plan)
         yield plan
 
 
-@uncollected()
-def _commit(plan: Plan) -> None:
+def _write_plan(plan: Plan) -> None:
+    """Write a plan's manifests and index, and clear away what killed runs left."""
     out, key = plan.out, plan.index.key
     abort.claim_ownership()
     # Our lock is held and our outputs are atomic, so what a killed Snakemake left here means nothing.
@@ -76,10 +79,7 @@ def _commit(plan: Plan) -> None:
         shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
     while plan.manifests:  # They are let go, since the plan is held for as long as the jobs run.
         (stage, job), manifest = plan.manifests.popitem()
-        if stage == "tables":
-            atomic.write_pieces(out / layout.manifest_file(stage, job), typed.json_pieces(manifest))
-        else:
-            atomic.write_json(out / layout.manifest_file(stage, job), typed.plain(manifest))
+        atomic.write_pieces(out / layout.manifest_file(stage, job), typed.json_pieces(manifest))
     if plan.store:
         plan.store.tidy(plan.index.owner)
         add_identities(plan.store.folder, plan.identities)
@@ -88,12 +88,12 @@ def _commit(plan: Plan) -> None:
         (out / layout.done_file("publish", key)).unlink(missing_ok=True)
         for stage in ("tables", "report"):
             done = out / layout.done_file(stage, key)
-            if not is_whole(done.parent) or not _has_the_history(out, key):
+            if not is_whole(done.parent) or not _matches_history(out, key):
                 done.unlink(missing_ok=True)
 
 
-def _has_the_history(out: Path, key: str) -> bool:
-    """Whether the history in place is what these tables concluded. If not, they know neither it nor what was told."""
+def _matches_history(out: Path, key: str) -> bool:
+    """Whether the history of findings in place is the one that this tables job wrote. If not, it must run again."""
     try:
         concluded = history.revision(out / layout.job_folder("tables", key) / history.NEXT_HISTORY)
     except UsageError:

@@ -24,7 +24,7 @@ GRACE_S = 20
 
 
 def remember_jobs() -> None:
-    """Put the stand-ins first on this process's PATH, until it ends."""
+    """Put stand-ins for sbatch, squeue and sacct first on this process's PATH, until it ends."""
     real = {name: path for name in COMMANDS if (path := shutil.which(name))}
     if "sbatch" not in real or "squeue" not in real:
         return
@@ -39,6 +39,7 @@ def remember_jobs() -> None:
 
 
 def stand_in(submitted: Path, command: str, words: list[str]) -> int:
+    """Act as one of SLURM's commands, and return its exit status. `submitted` has a file for each job."""
     if command == "sbatch":
         return _submit(submitted, words)
     if "--name" not in words[:-1]:  # The plugin names its jobs after the run, and asks for them so.
@@ -63,6 +64,7 @@ def _submit(submitted: Path, words: list[str]) -> int:
 
 
 def _list_jobs(submitted: Path, run: str) -> int:
+    """Print the state of a run's jobs, with UNKNOWN for those that SLURM has forgotten."""
     due = {job.name for job in submitted.iterdir() if time.time() - job.stat().st_mtime >= GRACE_S}
     # A hidden partition, or a filter from the user's profile, must not make a live job look forgotten.
     environment = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}

@@ -1,11 +1,10 @@
-"""How Snakemake was called. This is the one place that looks into its `workflow` object.
+"""What the Snakefile calls while it is parsed. This is the one module that looks into Snakemake's `workflow` object.
 
-Apart from `workflow.cores`, its manual promises a Snakefile none of these attributes, and offers no
-other way to them. tests/test_launch.py holds each to the installed version.
+Apart from `workflow.cores`, Snakemake's manual promises a Snakefile none of these attributes, and offers no other way
+to them. tests/pipeline/test_launch.py holds each to the installed version.
 """
 
 import atexit
-import gc
 import os
 import shlex
 import sys
@@ -20,7 +19,7 @@ from snakemake.exceptions import WorkflowError
 
 from sral_batch import atomic, bundle, layout
 from sral_batch.errors import SralBatchError, UsageError, describe
-from sral_batch.execution.machine import available_cores, divert_caches, name_the_user
+from sral_batch.execution.machine import available_cores, divert_caches, ensure_user_name
 from sral_batch.findings.decisions import FINDINGS_STATUS, fails
 from sral_batch.pipeline import abort, publish
 from sral_batch.pipeline.index import CLUSTER_THREADS, Index
@@ -37,16 +36,18 @@ INNER_ATTRIBUTES = (
 
 @dataclass(frozen=True)
 class Invocation:
+    """How Snakemake was called."""
+
     workflow: Any
 
     @property
     def options(self) -> dict[str, Any]:
-        """Those of --config alone: `config` mixes them with the files', whose paths start elsewhere."""
+        """The values of --config alone. `config` mixes them with those of files, whose paths start elsewhere."""
         return dict(self.workflow.config_settings.config)
 
     @property
     def config_files(self) -> list[Path]:
-        """To be read again, since Snakemake's YAML takes an unquoted 010 for 8."""
+        """The files of --configfile. We read them again, since Snakemake's YAML takes an unquoted 010 for 8."""
         return [Path(file) for file in self.workflow.config_settings.configfiles]
 
     @property
@@ -58,7 +59,7 @@ class Invocation:
 
     @property
     def is_main(self) -> bool:
-        """Each cluster job parses the Snakefile again, and must neither plan nor lock."""
+        """Whether the user started this Snakemake. A cluster job parses the Snakefile too, and must not plan."""
         return bool(self.workflow.is_main_process)
 
     @property
@@ -67,20 +68,20 @@ class Invocation:
 
     @property
     def forces_all(self) -> bool:
-        """From the command line, since `workflow` learns it only after the Snakefile is parsed."""
+        """Whether --forceall was given. `workflow` learns that only after the Snakefile is parsed."""
         return not {"--forceall", "-F"}.isdisjoint(sys.argv)
 
     @property
     def runs_jobs(self) -> bool:
-        """Known once the Snakefile is parsed. `onstart` cannot tell: it is skipped when nothing is to be done."""
+        """Whether this is a real run, once the Snakefile is parsed. `onstart` is skipped if nothing is to be done."""
         return self.is_main and not self.is_dry_run and self.workflow.scheduling_settings is not None
 
     def limit(self, resource: str, amount: int) -> None:
-        """A profile can set such a limit too, but a user's --resources would replace it."""
+        """Limit a resource for the whole run. A profile could too, but a user's --resources would replace that."""
         self.workflow.register_resource(resource, amount)
 
     def lift_local_rate_limit(self) -> None:
-        """The limit on jobs a second spares a cluster, and no option turns it off.
+        """Remove Snakemake's limit on jobs a second from a local run. No option turns it off.
 
         Locally its timers multiply with every finished job until they take a core, and the last delays the exit.
         """
@@ -93,28 +94,32 @@ JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.pipeline.jobs"
 
 @dataclass(frozen=True)
 class Run:
+    """A planned run, as the rules see it: their files and resources."""
+
     invocation: Invocation
     folder: str
     index: Index
 
     def enter(self) -> None:
-        """To be called after `workdir:`, which --directory overrules."""
+        """Check the working directory, and set up caches there. It follows `workdir:`, which --directory overrules."""
         with _plain_errors():
             if Path.cwd() != Path(self.folder).resolve():
                 raise UsageError("--directory is not supported: the config key out says where the results go")
         divert_caches(Path(self.folder, layout.WORK, "cache"))
 
     def output(self, stage: str, file: object = layout.DONE) -> str:
+        """The pattern of an output of a stage's jobs."""
         return str(layout.job_folder(stage, "{key}") / str(file))
 
     def log(self, stage: str) -> str:
         return str(layout.log_file(stage, "{key}"))
 
     def final(self, stage: str) -> str:
+        """The output of a stage that has one job for the whole run."""
         return str(layout.done_file(stage, self.index.key))
 
     def target(self, _: Any) -> str:
-        """Snakemake asks for it once it knows whether it will run jobs, or only draw or report them."""
+        """The input of the rule `all`. Snakemake asks for it once it knows whether it will run jobs."""
         executing = self.invocation.runs_jobs
         if executing:
             self.invocation.lift_local_rate_limit()
@@ -138,10 +143,10 @@ class Run:
 
 
 def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
-    gc.freeze()  # As execution/collector.py does: Snakemake has made its imports.
+    """Load the plan that `sral-batch run` has made, or under plain Snakemake make one."""
     invocation = Invocation(workflow)
     invocation.limit("downloads", 1)  # A job that downloads has all of the run's connections.
-    name_the_user()
+    ensure_user_name()
     if "index" in config:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
         abort.end_with_owner()
         return Run(invocation, os.getcwd(), Index.load(Path(config["index"])))
@@ -151,7 +156,7 @@ def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Snakemake would bury the message in a traceback, and turn every status into 1."""
+    """Print our errors as one line, with their status. Snakemake would add a traceback, and exit with 1."""
     try:
         yield
     except (SralBatchError, OSError) as error:
@@ -160,6 +165,7 @@ def _plain_errors() -> Iterator[None]:
 
 
 def _plan(invocation: Invocation) -> Run:
+    """Plan and lock under plain Snakemake, from its --config and --configfile."""
     from sral_batch.config.files import absolute, load_config
     from sral_batch.pipeline import session
 
@@ -185,6 +191,7 @@ def _plan(invocation: Invocation) -> Run:
 
 
 def _finish(held: ExitStack, out: Path, index: Index, fail_on: str | None) -> None:
+    """Release the lock as plain Snakemake exits, and set the exit status of `fail_on`."""
     with held:
         failed = publish.is_marked_by(out, index) and fails(atomic.read_json(out / layout.SUMMARY), fail_on)
     if failed:

@@ -64,7 +64,7 @@ def test_a_corrected_copy_counts_before_an_original_with_no_valid_record(archive
 
 
 def test_a_reissue_that_is_unreadable_or_hollow_supersedes_nothing(archive, monkeypatch):
-    monkeypatch.setattr(grouping, "MOST_PRODUCTS", 1)
+    monkeypatch.setattr(grouping, "MAX_PRODUCTS", 1)
     first = [product(archive, start) for start in (0, 100, 200, 300)]
     broken(product(archive, 0, made=2))
     blank(product(archive, 100, made=2, cycle=81))

@@ -1,28 +1,55 @@
-"""Work is spread in order, within the cores, and never far ahead of the one who takes the results."""
+"""A job's graph runs within its cores, gives its results in order, and holds few of them at a time."""
 
 import threading
 import time
+import weakref
 
-from sral_batch.execution.workers import Workers
+import pytest
+
+from sral_batch.execution.workers import Workers, in_batches
 
 
-def test_two_maps_share_the_cores_keep_their_order_and_stay_near():
-    workers, lock = Workers(2), threading.Lock()
-    running, most, begun = 0, 0, []
+class Result:
+    def __init__(self, item):
+        self.item = item
 
-    def task(batch):
-        nonlocal running, most
+
+@pytest.mark.parametrize("n_items", [1, 3, 401])
+def test_results_are_consumed_in_order_within_the_cores_and_then_dropped(n_items):
+    lock, alive, consumed = threading.Lock(), weakref.WeakSet(), []
+    running = most_running = most_alive = 0
+
+    def work(item):
+        nonlocal running, most_running, most_alive
         with lock:
             running += 1
-            most = max(most, running)
-            begun.append(batch[0])
-        time.sleep(0.001 * (batch[0] % 3))
+            most_running = max(most_running, running)
+        time.sleep(0.002 + 0.001 * (item[1] % 3))
         with lock:
             running -= 1
-        return batch[0]
+            alive.add(result := Result(item))
+            most_alive = max(most_alive, len(alive))
+        return result
 
-    both = (workers.map_batches(task, [[at] for at in range(50)]) for _ in range(2))
-    for expected, (one, other) in enumerate(zip(*both, strict=True)):
-        assert one == other == expected
-        assert max(begun) < expected + 8
-    assert most <= 2 and len(begun) == 100
+    items = [(abs, at) for at in range(n_items)]  # To dask such a tuple would look like a task.
+    Workers(2).for_each(work, items, lambda item, result: consumed.append((item, result.item)))
+    assert consumed == list(zip(items, items, strict=True))
+    assert most_running <= 2 and most_alive < 50
+
+
+def test_an_error_is_raised_and_ends_the_work():
+    begun = []
+
+    def work(at):
+        begun.append(at)
+        return 1 / (at - 3)
+
+    with pytest.raises(ZeroDivisionError):
+        Workers(1).for_each(work, range(100), lambda *_: None)
+    assert len(begun) < 10
+
+
+def test_batches_hold_every_item_once_and_shrink_towards_the_end():
+    batches = in_batches(range(200), 2)
+    assert [item for batch in batches for item in batch] == list(range(200))
+    assert (len(batches[0]), len(batches[-1])) == (16, 1)

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -230,33 +231,43 @@ def empty_dask_cluster():
         yield cluster
 
 
+def absolute_values(cluster, numbers):
+    results = []
+    workers.Workers(1, cluster.scheduler_address).for_each(abs, numbers, lambda _, result: results.append(result))
+    return results
+
+
 def test_an_adaptive_dask_cluster_is_made_to_start_its_first_worker(monkeypatch):
     monkeypatch.setattr(workers, "WORKER_WAIT_SECONDS", 90)
     with empty_dask_cluster() as cluster:
         cluster.adapt(minimum=0, maximum=1)
-        assert list(workers.Workers(1, cluster.scheduler_address).map(abs, range(0, -150, -1))) == list(range(150))
+        assert absolute_values(cluster, range(0, -150, -1)) == list(range(150))
 
 
 def test_a_dask_cluster_that_gets_no_worker_is_given_up(monkeypatch):
     monkeypatch.setattr(workers, "WORKER_WAIT_SECONDS", 1)
     with empty_dask_cluster() as cluster, pytest.raises(RunError, match="has no worker"):
-        list(workers.Workers(1, cluster.scheduler_address).map(abs, [1]))
+        absolute_values(cluster, [1])
 
 
 def test_a_dask_worker_that_joins_late_with_another_version_is_refused(tmp_path):
     shutil.copytree(Path(sral_batch.__file__).parent, tmp_path / "sral_batch")
-    (tmp_path / "sral_batch/execution/spread.py").write_text("# Another version may lack any function of ours.")
-    with empty_dask_cluster() as cluster:
+    (tmp_path / "sral_batch/execution/workers.py").write_text("# Another version may lack any function of ours.")
+    consumed = []
+    with empty_dask_cluster() as cluster, ExitStack() as daemons:
+
+        def replace_the_worker(seconds, _):
+            consumed.append(seconds)
+            if len(consumed) == 1:
+                cluster.scale(0)
+                wait_for(lambda: not cluster.scheduler.workers)
+                worker = (sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--no-nanny", *ON_LOOPBACK)
+                daemons.enter_context(daemon(*worker, cwd=tmp_path))
+
         cluster.scale(1)
-        results = workers.Workers(1, cluster.scheduler_address).map(
-            abs, range(workers.WAVES_UNDER_WAY * workers.WAVE + 1)
-        )
-        assert [next(results) for _ in range(workers.WAVE)] == list(range(workers.WAVE))
-        cluster.scale(0)
-        wait_for(lambda: not cluster.scheduler.workers)
-        worker = (sys.executable, "-m", "dask", "worker", cluster.scheduler_address, "--no-nanny", *ON_LOOPBACK)
-        with daemon(*worker, cwd=tmp_path), pytest.raises(RunError, match="another version of sral-batch"):
-            list(results)
+        with pytest.raises(RunError, match="another version of sral-batch"):
+            workers.Workers(1, cluster.scheduler_address).for_each(time.sleep, [0, *[0.5] * 100], replace_the_worker)
+    assert consumed[0] == 0 and len(consumed) < 101
 
 
 def test_a_read_only_archive_and_a_disk_that_really_fills(archive, tmp_path):

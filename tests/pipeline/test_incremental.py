@@ -1,24 +1,28 @@
 """A product is opened once, only the jobs that a change touches run again, and a re-run equals a fresh run."""
 
+import json
 import os
 import shutil
+from dataclasses import asdict, dataclass
 
 import pytest
 
-from sral_batch import fingerprint
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
+from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts import store
 from sral_batch.extracts.model import Copy
 from sral_batch.pipeline import grouping, inventory, plan
 from sral_batch.pipeline.index import Index, Job
-from sral_batch.pipeline.manifests import Item
+from sral_batch.pipeline.manifests import AuditManifest, Item
 
 import making
 from making import product, spoil
 from running import assert_same_tables, audit
 
 A80, A81, B80, R80 = "S3A-005-O-080", "S3A-005-O-081", "S3B-005-O-080", "S3A-005-R-080"
+EVERY_JOB = {"audit": [A80, A81, R80, B80], "compare": [R80]}
 S3B_GAIN = "calibrations: {bc004: {citation: a test, satellites: {S3B: {A: {antenna_gain_db: 83.7}}}}}"
 
 
@@ -34,8 +38,8 @@ def folders(archive):
 
 @pytest.fixture
 def a_job_a_shard(archive, folders, monkeypatch):
-    monkeypatch.setattr(grouping, "MOST_PRODUCTS", 1)
-    assert audit(archive).ran == {"audit": [A80, A81, R80, B80], "compare": [R80]}
+    monkeypatch.setattr(grouping, "MAX_PRODUCTS", 1)
+    assert audit(archive).ran == EVERY_JOB
 
 
 def rerun(archive, **options):
@@ -58,7 +62,7 @@ def test_an_added_replaced_or_removed_product_reruns_its_job_and_opens_itself_al
 
 def test_settings_rerun_what_they_affect(archive, a_job_a_shard, tmp_path):
     (tmp_path / "more.yaml").write_text(S3B_GAIN)
-    assert audit(archive, calibrations=tmp_path / "more.yaml").ran == {"audit": [B80]}
+    assert audit(archive, calibrations=tmp_path / "more.yaml").ran == EVERY_JOB
     assert audit(archive, min_gap_s=1, strict=True, scratch=tmp_path, max_connections=9, satellite="S3A").ran == {}
     assert audit(archive, records=True).ran == {"records": [A80, A81, R80, B80]}
 
@@ -76,8 +80,7 @@ def test_no_setting_move_or_upgrade_opens_a_product(archive, folders, tmp_path, 
     fresh = audit(moved, tmp_path / "fresh", **options)
     for file in moved.rglob("*.nc"):
         spoil(file)
-    digest = fingerprint.code_digest
-    monkeypatch.setattr(plan, "code_digest", lambda *parts: digest(*parts) + "!")
+    monkeypatch.setattr(plan, "code_digest", lambda: "another version")
     again = audit(moved, out, **options)
     assert_same_tables(again, fresh)
     assert (again.n_read, len(again["pairs"])) == (0, 2)
@@ -91,12 +94,33 @@ def test_constants_that_a_header_calls_for_invalidate_too(archive, tmp_path):
     assert rerun(archive, calibrations=tmp_path / "more.yaml") == ({"audit": [A80]}, 0)
 
 
-def test_changed_code_reruns_its_stage_and_a_new_reader_reads_again(archive, a_job_a_shard, monkeypatch):
-    digest = fingerprint.code_digest
-    monkeypatch.setattr(plan, "code_digest", lambda *parts: digest(*parts) + "!" * (parts == ("compare",)))
-    assert audit(archive).ran == {"compare": [R80]}
-    for module in (plan, store):
-        monkeypatch.setattr(module, "READER_VERSION", 1000)
+def test_constants_of_another_satellite_change_a_rerun_as_they_do_a_fresh_run(archive, tmp_path):
+    """S3C's antenna gain is 1.3 dB below S3A's, so its constants explain a residual of +1.3 dB."""
+    folder = product(archive, bias=1.3)
+    assert audit(archive).row(folder)["cause"] == "constant_bias"
+    constants = asdict(load_calibrations().require("bc004", "S3A"))
+    constants["antenna_gain_db"] -= 1.3
+    more = {"calibrations": {"bc004": {"citation": "a test", "satellites": {"S3C": {"A": constants}}}}}
+    (tmp_path / "more.yaml").write_text(json.dumps(more))
+    assert rerun(archive, calibrations=tmp_path / "more.yaml") == ({"audit": [A80]}, 0)
+    assert audit(archive, calibrations=tmp_path / "more.yaml").row(folder)["cause"] == "other_satellite"
+
+
+def test_a_field_that_is_added_to_a_manifest_changes_the_name_of_its_job():
+    @dataclass(frozen=True)
+    class Later(AuditManifest):
+        band: str
+
+    settings = AuditSettings(load_calibrations())
+    assert len({plan.inputs_hash(Later(settings, [], band), []) for band in ("ku", "c", "ku")}) == 2
+
+
+def test_changed_code_reruns_every_job_and_only_a_new_reader_reads_again(archive, a_job_a_shard, monkeypatch):
+    monkeypatch.setattr(plan, "code_digest", lambda: "another version")
+    again = audit(archive)
+    assert (again.ran, again.n_read) == (EVERY_JOB, 0)
+    monkeypatch.setattr(plan, "code_digest", lambda: "a version with a new reader")
+    monkeypatch.setattr(store, "READER_VERSION", 1000)
     assert audit(archive).n_read == 4
 
 

@@ -1,1 +1,1 @@
-"""What a job does in each stage: fetch the inputs, call the analysis, and write the parts of the tables."""
+"""What a job does in each stage: load its inputs, call the analysis, and write its part of the tables."""

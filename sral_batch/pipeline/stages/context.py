@@ -1,8 +1,9 @@
-"""What every stage is given."""
+"""What every stage is given, and what the stages that work on extracts share."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason, Unfetched, UnreadableProduct
 from sral_batch.execution.workers import Workers
 from sral_batch.extracts import packs
-from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig
+from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.extracts.model import LOST, Copy, Extract, Location
 from sral_batch.pipeline.index import Index, Job
 from sral_batch.pipeline.manifests import Outcome
@@ -22,16 +23,19 @@ from sral_batch.tables.schemas import tables_of
 from sral_batch.tables.storage import TableWriter, read_table, writing
 
 Manifest = TypeVar("Manifest")
+Each = TypeVar("Each")
+Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
-    """A job, which runs in the results folder."""
+    """The job that this process runs. Its working directory is the results folder."""
 
     index: Index
     stage: str
     key: str
     workers: Workers
+    _n_done: int = 0
 
     @property
     def folder(self) -> Path:
@@ -42,14 +46,22 @@ class Context:
         return self.index.jobs[self.stage][self.key]
 
     def manifest(self, kind: type[Manifest]) -> Manifest:
+        """Read the job's inputs, as the plan wrote them."""
         return typed.restore(kind, atomic.read_json(layout.manifest_file(self.stage, self.key)))
 
-    def running(self, settings: AuditSettings) -> AuditSettings:
-        """With what says only how to run. That is in no manifest, so that changing it outdates no job."""
+    def with_run_options(self, settings: AuditSettings) -> AuditSettings:
+        """A manifest's settings, with the run's scratch folder and remote access put back.
+
+        Those change no result. They are in no manifest, so that changing them repeats no job.
+        """
         return replace(settings, limits=replace(settings.limits, scratch=self.index.scratch, access=self.index.access))
 
-
-Each = TypeVar("Each")
+    def advance(self, n_products: int) -> None:
+        """Count more products as done, in the file from which the command shows its progress."""
+        self._n_done += n_products
+        with suppress(OSError):
+            share = min(self._n_done / (self.job.n_products or 1), 1)
+            layout.progress_file(self.stage, self.key).write_text(str(share))
 
 
 class StoredProduct(NamedTuple):
@@ -60,11 +72,11 @@ class StoredProduct(NamedTuple):
 
     @property
     def is_current(self) -> bool:
-        """It was read, and no later issue replaces it."""
+        """Whether the product could be read, and no later issue supersedes it."""
         return any(not row["superseded"] for row in self.audited.rows.values())
 
     def extract(self, loader: ExtractLoader) -> Extract:
-        """One that has been damaged since the audit is made again. Raises UnreadableProduct if it cannot be."""
+        """Load the extract, or make it again if it has been damaged since the audit. May raise UnreadableProduct."""
         name, source, rows = self.audited.name, self.audited.source, self.audited.rows
         if self.location and (found := loader.load(name, self.location)):
             return found[0]
@@ -75,32 +87,32 @@ class StoredProduct(NamedTuple):
             reading = loader.obtain(name, Copy(source), present).reading
         except Unfetched as error:
             raise UnreadableProduct(str(error), reason=Reason.UNFETCHED) from None
-        if reading.extract is None:
+        if (extract := reading.extract) is None:
             raise UnreadableProduct.of(reading.failure or LOST)
-        if (
-            self.location
-            and packs.checksum(reading.extract, packs.header_of(reading.extract)) != self.location.checksum
-        ):
+        if self.location and packs.checksum(extract, packs.header_of(extract)) != self.location.checksum:
             raise UnreadableProduct.of(CHANGED)
-        return reading.extract
+        return extract
 
 
 @dataclass
-class JobOutput:
-    """One job's share of a stage, and what it has met so far."""
+class ExtractJob:
+    """A job that works on extracts. It keeps track of what it read, and of the products that it had to pass over."""
 
     context: Context
     settings: AuditSettings
     log: ReadLog = field(default_factory=ReadLog)
     problems: list[ProblemRow] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self.settings = self.context.with_run_options(self.settings)
+
     @property
     def store_config(self) -> StoreConfig:
         index = self.context.index
         return StoreConfig(index.extracts, index.owner, self.settings.limits, self.settings.verify_md5)
 
-    def audited(self) -> dict[str, StoredProduct]:
-        """The products of the audit jobs that this one follows."""
+    def audited_products(self) -> dict[str, StoredProduct]:
+        """The products of the audit jobs that this job follows, by name."""
         folders = [layout.job_folder("audit", key) for key in self.context.job.audits]
         locations = {
             row["product"]: Location(row["pack"], row["number"], row["checksum"])
@@ -111,16 +123,30 @@ class JobOutput:
         products = audited_products(row for folder in folders for row in read_table(folder, "products").to_pylist())
         return {product: StoredProduct(audited, locations.get(product)) for product, audited in products.items()}
 
+    def for_each_batch(
+        self,
+        function: Callable[[ExtractLoader, Sequence[Each]], Result],
+        batches: Sequence[Sequence[Each]],
+        consume: Callable[[Sequence[Each], Result], None],
+    ) -> None:
+        """Call `function(loader, batch)` in reader processes, and `consume(batch, result)` here, in order."""
+
+        def consume_logged(batch: Sequence[Each], answer: tuple[Result, ReadLog]) -> None:
+            self.log.add(answer[1])
+            consume(batch, answer[0])
+            self.context.advance(len(batch))
+
+        self.context.workers.for_each(partial(with_loader, self.store_config, function), batches, consume_logged)
+
     @contextmanager
     def writing(self) -> Iterator[dict[str, TableWriter]]:
-        """This job's part of each table of its stage."""
-        with ExitStack() as tables:
-            yield {
-                name: tables.enter_context(writing(self.context.folder, name)) for name in tables_of(self.context.stage)
-            }
+        """Open this job's part of each table of its stage, by the table's name."""
+        with ExitStack() as stack:
+            folder = self.context.folder
+            yield {name: stack.enter_context(writing(folder, name)) for name in tables_of(self.context.stage)}
 
-    def outcome(self) -> Outcome:
-        """Writes the job's problems."""
+    def finish(self) -> Outcome:
+        """Write the job's problems, and return what the next plan must know of the job."""
         with writing(self.context.folder, "problems") as table:
             for problem in self.problems:
                 table.add_row(problem)
@@ -133,16 +159,7 @@ class JobOutput:
 
 
 def problem_row(stage: str, path: str, failure: Failure) -> ProblemRow:
+    """The row of the problems table for a file or folder that a stage passed over."""
     return ProblemRow(
         stage=stage, path=printable(path), message=printable(failure.message), reason=failure.reason.value
     )
-
-
-def in_batches(items: Sequence[Each], threads: int, largest: int = 16) -> list[Sequence[Each]]:
-    """Batches that shrink towards the end, so that the threads finish together."""
-    batches, first = [], 0
-    while first < len(items):
-        size = min(max((len(items) - first) // (2 * threads), 1), largest)
-        batches.append(items[first : first + size])
-        first += size
-    return batches

@@ -1,4 +1,4 @@
-"""Write the corrected copies of a job's products."""
+"""The stages of `correct`: write the corrected copies of each job's products, then list them all."""
 
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,8 @@ from sral_batch.tables.storage import writing
 def _correct(
     settings: AuditSettings, dest: Path, drafts: Path, downloads: Downloads | None, product: AuditedProduct
 ) -> CorrectionRow:
+    """Correct one product in a reader process. A failure becomes a row with the status `refused`."""
+
     def work(audited: AuditedProduct) -> CorrectionRow:
         return isolated(correct_product, (audited, settings, dest, drafts), settings.limits.max_seconds)
 
@@ -37,18 +39,24 @@ def _correct(
 
 
 def run(context: Context) -> Outcome:
+    """Write the corrected copies of a job's products."""
     manifest = context.manifest(CorrectManifest)
     products = list(audited_products(cast(list[ProductRow], manifest.rows)).values())
-    settings = context.running(manifest.settings)
+    settings = context.with_run_options(manifest.settings)
     downloads = Downloads(context, settings.limits) if context.job.downloads else None
     task = partial(_correct, settings, Path(manifest.dest), Path(manifest.drafts), downloads)
     with writing(context.folder, "corrections") as table:
-        for row in (downloads or context.workers).map(task, products):
+
+        def write(_: AuditedProduct, row: CorrectionRow) -> None:
             table.add_row(row)
+            context.advance(1)
+
+        (downloads or context.workers).for_each(task, products, write)
     return Outcome()
 
 
 def list_corrections(context: Context) -> Outcome:
+    """Write corrections.csv from the rows of all jobs. Raises RunError if a product was refused."""
     manifest, index = context.manifest(CorrectionsManifest), context.index
     listing = Path(manifest.dest, layout.CORRECTIONS)
     rows = write_list(listing, [layout.job_folder("correct", key) for key in index.jobs["correct"]], manifest.skipped)

@@ -1,4 +1,4 @@
-"""The cross sections of a job's L1A products over the configured sites."""
+"""The rcs stage: the radar cross sections of a job's L1A products over the configured sites."""
 
 from contextlib import nullcontext
 from functools import partial
@@ -11,7 +11,7 @@ from sral_batch.execution.readers import isolated
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.physics.channels import SAR
 from sral_batch.pipeline.manifests import Outcome, RcsManifest
-from sral_batch.pipeline.stages.context import Context, JobOutput, StoredProduct, problem_row
+from sral_batch.pipeline.stages.context import Context, ExtractJob, StoredProduct, problem_row
 from sral_batch.pipeline.stages.downloads import Downloads
 from sral_batch.rcs import Request, cross_sections, pass_means
 from sral_batch.reading.level1 import AuditedProduct
@@ -20,15 +20,16 @@ from sral_batch.tables.rows.products import ProblemRow
 Passes = list[dict[str, Any]]
 
 
-def _crossed(loader: ExtractLoader, kept: StoredProduct, requests: list[Request]) -> list[Request]:
-    """The extract has the track, so a product that is over no site is not opened."""
-    track = kept.extract(loader).modes[SAR.mode]
+def _crossed(loader: ExtractLoader, stored: StoredProduct, requests: list[Request]) -> list[Request]:
+    """The requests whose site a product passes over, by its extract: one that is over no site is not opened."""
+    track = stored.extract(loader).modes[SAR.mode]
     if {"lat", "lon"} & set(track.absent):
         raise UnreadableProduct("it has no latitude or no longitude", reason=Reason.MISSING_VARIABLE)
     return [each for each in requests if each.site and each.site.contains(track.lat, track.lon).any()]
 
 
 def _over_sites(audited: AuditedProduct, settings: AuditSettings, requests: list[Request]) -> Passes:
+    """Open a product, and give the columns of the rcs table for each site."""
     with audited.open(settings.limits) as product:
         passes = [cross_sections(product, settings, request) for request in requests]
     return [columns for columns in passes if len(columns["record"])]
@@ -39,16 +40,17 @@ def _measure(
     settings: AuditSettings,
     requests: list[Request],
     downloads: Downloads | None,
-    kept: StoredProduct,
+    stored: StoredProduct,
 ) -> tuple[Passes, list[ProblemRow], ReadLog]:
-    audited, log = kept.audited, ReadLog()
+    """Measure one product over the sites that it crosses. A failure becomes a row of the problems table."""
+    audited, log = stored.audited, ReadLog()
 
     def work(product: AuditedProduct) -> Passes:
         return isolated(_over_sites, (product, settings, crossed), settings.limits.max_seconds)
 
     try:
-        with downloads.reader() if downloads else nullcontext():
-            crossed, log = with_loader(store_config, _crossed, kept, requests)
+        with downloads.readers if downloads else nullcontext():
+            crossed, log = with_loader(store_config, _crossed, stored, requests)
         if not crossed:
             return [], [], log
         if not audited.rows[SAR.mode]["present"]:
@@ -64,17 +66,25 @@ def _measure(
 
 
 def run(context: Context) -> Outcome:
+    """Measure the current L1A products of this job's audit over each site."""
     manifest = context.manifest(RcsManifest)
-    part = JobOutput(context, context.running(manifest.settings))
+    job = ExtractJob(context, manifest.settings)
     requests = [Request(manifest.calibration, manifest.atmosphere_db, site=site) for site in manifest.sites]
-    products = [kept for kept in part.audited().values() if kept.audited.name.level == "L1A" and kept.is_current]
-    downloads = Downloads(context, part.settings.limits) if context.job.downloads else None
-    task = partial(_measure, part.store_config, part.settings, requests, downloads)
-    with part.writing() as tables:
-        for passes, problems, log in (downloads or context.workers).map(task, products):
-            part.log.add(log)
-            part.problems += problems
+    products = [
+        each for each in job.audited_products().values() if each.audited.name.level == "L1A" and each.is_current
+    ]
+    downloads = Downloads(context, job.settings.limits) if context.job.downloads else None
+    with job.writing() as tables:
+
+        def write(_: StoredProduct, measured: tuple[Passes, list[ProblemRow], ReadLog]) -> None:
+            passes, problems, log = measured
+            job.log.add(log)
+            job.problems += problems
             for columns in passes:
                 tables["rcs"].add_columns(columns)
                 tables["rcs_passes"].add_row(pass_means(columns))
-    return part.outcome()
+            context.advance(1)
+
+        measure = partial(_measure, job.store_config, job.settings, requests, downloads)
+        (downloads or context.workers).for_each(measure, products, write)
+    return job.finish()
