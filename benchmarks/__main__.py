@@ -12,7 +12,7 @@ from benchmarks.cases import HERE, Bench
 from sral_batch.bundle import PACKAGE
 
 CASES = (
-    "cycle", "zips", "zipped_cycle", "pairs", "nights", "spread", "faulty", "length", "rcs",
+    "cycle", "release", "zips", "zipped_cycle", "pairs", "nights", "spread", "faulty", "length", "rcs",
     "memory", "mission", "faulty_mission",
 )  # fmt: skip
 
@@ -23,6 +23,8 @@ def parse() -> argparse.Namespace:
     add("cases", nargs="+", choices=CASES)
     add("--cores", type=int, default=2)
     add("--products", type=int, default=770, help="in a cycle: for cycle, zipped_cycle, pairs, nights and faulty")
+    add("--commit", default="04cb3b8", help="for release: the commit to hold this checkout against")
+    add("--rounds", type=int, default=4, help="for release: how often each is timed")
     add("--zips", type=int, default=150, help="how many zips")
     add("--nights", type=int, default=27, help="how many nightly runs")
     add("--spread", type=int, default=200, help="how many products to spread over cycles")

@@ -3,6 +3,7 @@
 import argparse
 import json
 import shutil
+import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ def files_in(folder: Path) -> list[Path]:
 
 @dataclass(frozen=True)
 class Bench:
-    """A case takes its inputs from the shelf, and returns what measures them."""
+    """A case takes its inputs from `archives`, and returns what measures them."""
 
     archives: Archives
     folder: Path
@@ -90,6 +91,34 @@ class Bench:
         """A cycle of half orbits in folders: the whole command with its extracts and report, then judged again"""
         archive = self.archives.folders(self.options.products)
         return lambda: self._against_plain(archive, self._plain(archive).wall_s if self.options.plain else None)
+
+    def release(self) -> Callable[[], None]:
+        """A cycle's first run, in turn with that of an earlier commit, which must give the same tables"""
+        archive, commit, site = self.archives.folders(self.options.products), self.options.commit, self.folder / "site"
+        words = ("-P", "-m", "sral_batch", "run", archive, "--out", self.out, "--cores", self.options.cores)
+        commands = {commit: ("env", f"PYTHONPATH={site}", sys.executable, *words), "today": (sys.executable, *words)}
+
+        def first_run(label: str, **how: Any) -> Cost:
+            shutil.rmtree(self.out, ignore_errors=True)
+            return measure(label, *commands[label], **how)
+
+        def run() -> None:
+            source = f"git+{HERE.parent.absolute().as_uri()}@{commit}"
+            subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", site, source], check=True)
+            cycles, seconds = [], {label: list[float]() for label in commands}
+            for label in commands:  # These runs also fill the page cache.
+                first_run(label, weigh_job=True)
+                cycles.append(self._table("cycles"))
+            pd.testing.assert_frame_equal(*cycles, check_exact=True)
+            for turn in range(self.options.rounds):  # Each goes first in turn, since a machine's speed drifts.
+                for label in list(commands)[:: -1 if turn % 2 else 1]:
+                    seconds[label].append(first_run(label).wall_s)
+            then, today = (np.array(each) for each in seconds.values())
+            print(
+                f"    median {np.median(today):.1f} s against {np.median(then):.1f} s; by round {np.round(today / then, 2)}"
+            )
+
+        return run
 
     def zips(self) -> Callable[[], None]:
         """Zipped half orbits, against unzipping and then the plain script; then judged again"""

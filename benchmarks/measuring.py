@@ -10,12 +10,12 @@ from pathlib import Path
 import psutil
 
 KINDS = {
-    "execution.readers": "reader",
+    "execution.reader": "reader",
     "jobs tables": "tables and report",
     "jobs publish": "publish",
     "pipeline.jobs": "shard job",
     "-m snakemake": "snakemake",
-    "pipeline.standby": "snakemake",
+    "pipeline.standby": "snakemake",  # In commit 04cb3b8.
 }
 
 

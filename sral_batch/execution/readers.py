@@ -7,6 +7,7 @@ module runs in the child, and the second in its caller.
 
 import atexit
 import ctypes
+import gc
 import math
 import os
 import queue
@@ -203,6 +204,7 @@ def fork_readers(count: int) -> None:
 
     That is safe only in a process that has ENVIRONMENT, has made its imports, and has begun no work.
     """
+    gc.freeze()  # As Python's manual advises before a fork: a collection in a child would copy the shared pages.
     for _ in range(count):
         _idle.put(Reader(None))
 

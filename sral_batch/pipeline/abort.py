@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 from sral_batch import atomic, layout
@@ -48,16 +49,20 @@ def end_with_owner() -> None:
 
     owner = int(os.environ[OWNER_VARIABLE])
 
-    def is_ancestor() -> bool:
-        try:
-            return any(parent.pid == owner for parent in psutil.Process().parents())
-        except psutil.Error:
-            return False
+    try:
+        ids = [ancestor.pid for ancestor in psutil.Process().parents()]
+    except psutil.Error:
+        return
+    if owner not in ids:
+        return
+    descent = [os.getpid(), *ids[: ids.index(owner) + 1]]
 
     def watch() -> None:
-        while is_ancestor():
-            time.sleep(0.25)
+        # The children of a process that dies get another parent at once, even if nobody has waited for it yet.
+        with suppress(psutil.Error):
+            children = [(psutil.Process(child), parent) for child, parent in pairwise(descent)]
+            while all(child.ppid() == parent for child, parent in children):
+                time.sleep(0.25)
         os._exit(1)  # No other exit of a thread ends its process.
 
-    if is_ancestor():
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
