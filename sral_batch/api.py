@@ -175,6 +175,7 @@ def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
 
 
 def _settings(config: PathLike | None, calibrations: PathLike | None, **options: object) -> AuditSettings:
+    """Audit settings from a function's arguments. Of the config file, only the limits count."""
     options["calibrations"] = calibrations and os.fspath(calibrations)
     return replace(load_config(options=options).audit_settings(), limits=_limits(config))
 
@@ -188,6 +189,7 @@ def _mode(mode: str) -> Mode:
 
 
 def _constants(calibration: str, satellite: str, side: str, mode: Mode, file: PathLike | None) -> Constants:
+    """Look up constants by names as a user may spell them. Raises UsageError if there are none."""
     try:
         satellite = spelling.satellite(satellite)
     except ValueError as error:
@@ -198,7 +200,7 @@ def _constants(calibration: str, satellite: str, side: str, mode: Mode, file: Pa
 
 
 def _labelled(values: Values, name: str, units: str, long_name: str) -> Values:
-    """xarray would hand the first input's name and unit on to the result."""
+    """Give an xarray result its own name and unit, in place of its first input's. Other values pass through."""
     if isinstance(values, xr.DataArray):
         values = values.rename(name)
         values.attrs = {"units": units, "long_name": long_name}

@@ -1,4 +1,4 @@
-"""An extract as the xarray objects that the API returns."""
+"""Turn an extract into the xarray objects that the API returns."""
 
 from typing import Any
 
@@ -30,12 +30,13 @@ _ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
 
 
 def budget_inputs(extract: Extract, mode: Mode) -> xr.Dataset:
+    """One mode's stored scale factor and the inputs of its radar budget, as a CF Dataset along `time`."""
     records, header = extract.modes[mode], extract.header
-    variables = {key: _described(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
-    variables["side"] = _flag(records.side, "Instrument side", ("A", "B"))
-    variables["surface"] = _flag(records.surface, "Surface type", SURFACES[:-1])
+    variables = {key: _variable(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
+    variables["side"] = _flag_variable(records.side, "Instrument side", ("A", "B"))
+    variables["surface"] = _flag_variable(records.surface, "Surface type", SURFACES[:-1])
     if records.op_mode is not None:
-        variables["op_mode"] = _flag(records.op_mode, "Operating mode", ("LRM", "SAR", "LRM_and_SAR"))
+        variables["op_mode"] = _flag_variable(records.op_mode, "Operating mode", ("LRM", "SAR", "LRM_and_SAR"))
     about = {
         "Conventions": "CF-1.8",
         "product": extract.name.product,
@@ -46,12 +47,13 @@ def budget_inputs(extract: Extract, mode: Mode) -> xr.Dataset:
         "declared_calibration": declare(extract.name, header, load_calibrations()).calibration,
         "comment": "simulated data" if header.simulated else None,
     }
-    return xr.Dataset(variables, _coordinates(records), _stated(about))
+    return xr.Dataset(variables, _coordinates(records), _without_none(about))
 
 
 def corrected_sigma0(
     extract: Extract, judgements: list[Judgement], settings: AuditSettings, variable: str
 ) -> xr.DataArray:
+    """A Level-2 sigma0 variable plus its offset, with the evidence as attributes. Raises UsageError if it has none."""
     product = extract.name.product
     if extract.name.level != "L2":
         raise UsageError(f"{product} is an {extract.name.level} product, which holds no sigma0: give a Level-2 one")
@@ -82,25 +84,27 @@ def corrected_sigma0(
         "comment": "simulated data" if extract.header.simulated else None,
     }
     track = extract.track_of(variable)
-    coordinates = _coordinates(track) | {"surface": _flag(track.surface, "Surface type", SURFACES[:-1])}
-    return xr.DataArray(sigma0.sigma0_db + offset_db, coordinates, "time", variable, _stated(about))
+    coordinates = _coordinates(track) | {"surface": _flag_variable(track.surface, "Surface type", SURFACES[:-1])}
+    return xr.DataArray(sigma0.sigma0_db + offset_db, coordinates, "time", variable, _without_none(about))
 
 
 def _coordinates(track: Track) -> dict[str, Variable]:
     time = ("time", cf.to_datetime64(track.time_s), {"standard_name": "time", "long_name": "Time (UTC)"})
-    return {"time": time, "lat": _described("lat", track.lat), "lon": _described("lon", track.lon)}
+    return {"time": time, "lat": _variable("lat", track.lat), "lon": _variable("lon", track.lon)}
 
 
-def _described(key: str, values: NDArray[Any]) -> Variable:
+def _variable(key: str, values: NDArray[Any]) -> Variable:
+    """A variable along `time`, with the unit and description of the table column of that name."""
     standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
     return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
 
 
-def _flag(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> Variable:
+def _flag_variable(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> Variable:
+    """A CF flag variable along `time`, whose values count from 0."""
     flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
     return "time", values, {"long_name": name} | flags
 
 
-def _stated(attributes: dict[str, Any]) -> dict[str, Any]:
-    """netCDF cannot store None."""
+def _without_none(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Drop the attributes that are None, which netCDF cannot store."""
     return {key: value for key, value in attributes.items() if value is not None}

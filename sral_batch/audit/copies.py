@@ -1,4 +1,4 @@
-"""Which of a product's copies counts, and what is wrong with the others."""
+"""Choose which of a product's copies counts, and say how the others differ from it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,9 +12,12 @@ from sral_batch.extracts.model import Extract
 from sral_batch.tables.codes import SEVERITY
 
 ANOTHER_COPY = "; another copy: "
+"""The separator between the messages of several copies."""
 
 
 class CopyReading(NamedTuple):
+    """The outcome of reading one copy. Copies with the same checksum have the same extract."""
+
     extract: Extract | None
     checksum: str
     refusal: Failure | None
@@ -22,13 +25,15 @@ class CopyReading(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """The copy that counts, by its position among the copies, with its judgements."""
+
     position: int
     judgements: list[Judgement] | None
     """None if no copy can be read."""
     messages: list[str]
     """For each copy, how it differs from the one that counts."""
     failures: tuple[Failure, ...] = ()
-    """If no copy can be read, why not, for each."""
+    """The failure of each copy, if none can be read."""
 
     @property
     def failure(self) -> Failure:
@@ -39,7 +44,10 @@ class Choice(NamedTuple):
 
 
 def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> Choice:
-    """The fullest uncorrected copy; of equals, the one with the better verdict, and then the first."""
+    """Choose the uncorrected copy with the most valid values. Ties go to the better verdict, and then to the first.
+
+    A corrected copy counts only where no uncorrected one has any valid value.
+    """
     readable = {at: copy.extract for at, copy in enumerate(copies) if copy.extract and not copy.refusal}
     if not readable:
         return Choice(0, None, [], tuple(copy.refusal for copy in copies if copy.refusal))
@@ -69,6 +77,6 @@ def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> Choice:
 
 
 def n_valid(extract: Extract, judgements: list[Judgement]) -> int:
-    """The values that a product has to offer: records that the budget can be held to, and Level-2 sigma0."""
+    """Count a product's valid values: records with all the budget's inputs, and Level-2 sigma0 that is not fill."""
     sigma0 = sum(int(np.count_nonzero(np.isfinite(each.sigma0_db))) for each in extract.sigma0.values())
     return sigma0 + sum(judgement.residuals.n_valid for judgement in judgements)

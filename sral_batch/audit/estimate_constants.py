@@ -1,4 +1,7 @@
-"""The sum of the constants that a product's records imply: what is left of equation 10 without their own terms."""
+"""Estimate the sum of equation 10's constant terms from products, for `sral-batch fit`.
+
+Each product gives a mean implied sum by side and mode. If these agree, their mean is the learnt sum.
+"""
 
 import math
 from collections import defaultdict
@@ -13,6 +16,7 @@ from numpy.typing import NDArray
 
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.declared import declare
+from sral_batch.audit.residuals import implied_sum_db
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
@@ -22,14 +26,26 @@ from sral_batch.physics.channels import MODES, Mode
 from sral_batch.reading.cf import EPOCH
 
 STEADY_SHARE = 0.9
+"""One constant describes a set of records if this share of them lie within the tolerance of it."""
 STORAGE_STEP_DB = 0.01
-"""Of the scale factor, AGC and sig0_cal."""
-FEWEST_IN_A_STRETCH = 10
+"""The step in which the scale factor, AGC and sig0_cal are stored."""
+FEWEST_RECORDS = 10
+"""Fewer make no second segment, and a product with fewer is left out if a longer one is at hand."""
 MOST_SWITCHES = 4
+"""Records that change between two sums more often than this are not taken as segments."""
+OUTLYING_SHARE = 0.1
+"""Up to this share of the products may lie off the common sum, one here and one there, and are left out."""
+WIDEST_GROUP = 1.5
+"""The widest spread of one calibration's sums, in tolerances. Rounding can put two products 0.02 dB apart."""
+MOST_NAMED = 6
+"""The most groups of products that an error message lists."""
 
 
-class Stored(NamedTuple):
-    """Records that have the same stored value may share its rounding error."""
+class StoredValues(NamedTuple):
+    """The distinct stored values of a field, in storage steps, and the share of the records that has each.
+
+    Records with the same stored value may share its rounding error.
+    """
 
     steps: Floats
     shares: Floats
@@ -37,7 +53,7 @@ class Stored(NamedTuple):
 
 @dataclass(frozen=True)
 class ImpliedSum:
-    """Of one side and mode in one product, or in a stretch of it where it switches."""
+    """The mean implied sum of one side and mode of a product, or of one segment where the product switches."""
 
     name: ProductName
     satellite: str
@@ -48,73 +64,13 @@ class ImpliedSum:
     n_records: int
     sum_db: float | None
     """None where the records vary, so that no constant describes them."""
-    stored: tuple[Stored, ...] = ()
-    """Of the scale factor, AGC and sig0_cal."""
-
-
-def implied_sums(extract: Extract, tolerance_db: float) -> Iterator[ImpliedSum]:
-    for mode, records in extract.modes.items():
-        with np.errstate(all="ignore"):
-            geometry_db = budget.geometry_db(mode, records.altitude_m, records.speed_m_s)
-            implied_db = records.scale_factor_db - geometry_db - records.agc_db - records.sig0_cal_db
-        for flag, side in enumerate(SIDES):
-            valid = np.flatnonzero(np.isfinite(implied_db) & (records.side == flag))
-            if not len(valid):
-                continue
-            key = extract.name, extract.satellite, side, mode
-            stretches = _steady_stretches(implied_db[valid], tolerance_db)
-            if not stretches:
-                yield ImpliedSum(*key, extract.name.start, extract.name.stop, len(valid), None)
-            for stretch in stretches:
-                kept = valid[stretch]
-                span = _span(records.time_s[kept]) if len(stretches) > 1 else None
-                start, stop = span or (extract.name.start, extract.name.stop)
-                yield ImpliedSum(*key, start, stop, len(kept), float(implied_db[kept].mean()), _stored(records, kept))
-
-
-def _steady_stretches(implied_db: Floats, tolerance_db: float) -> list[NDArray[np.intp]]:
-    """The records at one level, without their outliers; or those at each of two; or nothing."""
-    near = _near_middle(implied_db, tolerance_db)
-    rest = np.flatnonzero(~near)
-    if len(rest) >= FEWEST_IN_A_STRETCH and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
-        second = _near_middle(implied_db[rest], tolerance_db)
-        if second.mean() >= STEADY_SHARE:
-            return [np.flatnonzero(near), rest[second]]
-    return [np.flatnonzero(near)] if near.mean() >= STEADY_SHARE else []
-
-
-def _near_middle(values_db: Floats, tolerance_db: float) -> NDArray[np.bool_]:
-    """The median is a record's own value, which rounding may have put at the edge. The mean around it is not."""
-    median = np.quantile(values_db, 0.5, method="nearest")
-    middle = values_db[np.abs(values_db - median) <= tolerance_db].mean()
-    return np.asarray(np.abs(values_db - middle) <= tolerance_db)
-
-
-def _span(time_s: Floats) -> tuple[datetime, datetime] | None:
-    known = time_s[np.isfinite(time_s)]
-    if not len(known):
-        return None
-    return EPOCH + timedelta(seconds=known.min()), EPOCH + timedelta(seconds=known.max())
-
-
-def _stored(records: Records, kept: NDArray[np.intp]) -> tuple[Stored, ...]:
-    def counted(values_db: Floats) -> Stored:
-        steps, counts = np.unique(np.rint(values_db[kept] / STORAGE_STEP_DB), return_counts=True)
-        return Stored(steps, counts / len(kept))
-
-    return tuple(map(counted, (records.scale_factor_db, records.agc_db, records.sig0_cal_db)))
-
-
-STRAY_SHARE = 0.1
-"""Up to this share of the products may lie off the level, one here and one there, and are left out."""
-WIDEST_LEVEL = 1.5
-"""In tolerances. Rounding can put two products of one calibration 0.02 dB apart."""
-MOST_NAMED = 6
+    stored: tuple[StoredValues, ...] = ()
+    """The stored values of the scale factor, AGC and sig0_cal."""
 
 
 @dataclass(frozen=True)
 class FittedConstants:
-    """What was learnt of one side of one satellite, and from what."""
+    """The sums that were learnt for one side of one satellite, and the products that they came from."""
 
     satellite: str
     side: str
@@ -122,51 +78,118 @@ class FittedConstants:
     n_records: dict[Mode, int]
     products: list[str]
     left_out: dict[str, str]
-    """The cause, by product."""
+    """For each product that was not used, why not."""
     departure_db: dict[str, dict[Mode, float]]
-    """From each published calibration that the products declare."""
+    """The learnt sum minus that of each published calibration that the products declare, by mode."""
 
 
 def estimate_constants(
     extracts: Iterable[Extract], calibrations: Calibrations, tolerance_db: float, sides: Sequence[str] = ()
 ) -> list[FittedConstants]:
-    """Raises UsageError unless the products of each satellite and side lie at one level."""
+    """Fit the sums of each satellite and side in these products, or of the given `sides` alone.
+
+    Raises UsageError unless the products of each agree on one sum for each mode.
+    """
     found: dict[tuple[str, str], list[ImpliedSum]] = defaultdict(list)
     declared: dict[ProductName, str | None] = {}
     for extract in extracts:
         declared[extract.name] = declare(extract.name, extract.header, calibrations).calibration
-        for level in implied_sums(extract, tolerance_db):
-            if not sides or level.side in sides:
-                found[level.satellite, level.side].append(level)
+        for implied in implied_sums(extract, tolerance_db):
+            if not sides or implied.side in sides:
+                found[implied.satellite, implied.side].append(implied)
     if not found:
         raise UsageError(f"the selected products have no valid record{f' from side {sides[0]}' if sides else ''}")
-    return [_lesson(found[key], declared, calibrations, tolerance_db) for key in sorted(found)]
+    return [_fit_side(found[key], declared, calibrations, tolerance_db) for key in sorted(found)]
 
 
-def _lesson(
-    levels: list[ImpliedSum], declared: dict[ProductName, str | None], calibrations: Calibrations, tolerance_db: float
+def implied_sums(extract: Extract, tolerance_db: float) -> Iterator[ImpliedSum]:
+    """A product's mean implied sums, by mode, side and segment. Unlike the audit, it keeps records in LRM."""
+    for mode, records in extract.modes.items():
+        implied_db = implied_sum_db(mode, records)
+        for flag, side in enumerate(SIDES):
+            valid = np.flatnonzero(np.isfinite(implied_db) & (records.side == flag))
+            if not len(valid):
+                continue
+            key = extract.name, extract.satellite, side, mode
+            segments = _steady_segments(implied_db[valid], tolerance_db)
+            if not segments:
+                yield ImpliedSum(*key, extract.name.start, extract.name.stop, len(valid), None)
+            for segment in segments:
+                kept = valid[segment]
+                interval = _interval(records.time_s[kept]) if len(segments) > 1 else None
+                start, stop = interval or (extract.name.start, extract.name.stop)
+                yield ImpliedSum(
+                    *key, start, stop, len(kept), float(implied_db[kept].mean()), _stored_values(records, kept)
+                )
+
+
+def _steady_segments(implied_db: Floats, tolerance_db: float) -> list[NDArray[np.intp]]:
+    """The indices of the records that share one sum, or of each of two, without outliers. Empty if they vary."""
+    near = _near_middle(implied_db, tolerance_db)
+    remaining = np.flatnonzero(~near)
+    if len(remaining) >= FEWEST_RECORDS and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
+        second = _near_middle(implied_db[remaining], tolerance_db)
+        if second.mean() >= STEADY_SHARE:
+            return [np.flatnonzero(near), remaining[second]]
+    return [np.flatnonzero(near)] if near.mean() >= STEADY_SHARE else []
+
+
+def _near_middle(values_db: Floats, tolerance_db: float) -> NDArray[np.bool_]:
+    """Mask of the values within the tolerance of their centre, which is the mean of those near the median.
+
+    The median itself is one record's value, which rounding may have put at the edge.
+    """
+    median = np.quantile(values_db, 0.5, method="nearest")
+    middle = values_db[np.abs(values_db - median) <= tolerance_db].mean()
+    return np.asarray(np.abs(values_db - middle) <= tolerance_db)
+
+
+def _interval(time_s: Floats) -> tuple[datetime, datetime] | None:
+    """The first and last of these times. None if none is known."""
+    known = time_s[np.isfinite(time_s)]
+    if not len(known):
+        return None
+    return EPOCH + timedelta(seconds=known.min()), EPOCH + timedelta(seconds=known.max())
+
+
+def _stored_values(records: Records, kept: NDArray[np.intp]) -> tuple[StoredValues, ...]:
+    def counted(values_db: Floats) -> StoredValues:
+        steps, counts = np.unique(np.rint(values_db[kept] / STORAGE_STEP_DB), return_counts=True)
+        return StoredValues(steps, counts / len(kept))
+
+    return tuple(map(counted, (records.scale_factor_db, records.agc_db, records.sig0_cal_db)))
+
+
+def _fit_side(
+    product_sums: list[ImpliedSum],
+    declared: dict[ProductName, str | None],
+    calibrations: Calibrations,
+    tolerance_db: float,
 ) -> FittedConstants:
-    satellite, side = levels[0].satellite, levels[0].side
+    """Pool the product sums of one satellite and side, leaving out the products that disagree in any mode."""
+    satellite, side = product_sums[0].satellite, product_sums[0].side
 
     def published(among: Sequence[ImpliedSum], mode: Mode) -> dict[str, float]:
-        names = sorted({declared[level.name] or "" for level in among} & calibrations.by_name.keys())
+        names = sorted({declared[implied.name] or "" for implied in among} & calibrations.by_name.keys())
         known = {name: calibrations.by_name[name].constants(satellite, side, mode) for name in names}
         return {name: budget.constants_db(mode, constants) for name, constants in known.items() if constants}
 
     left_out: dict[str, str] = {}
     for mode in MODES:
-        if of_mode := sorted((level for level in levels if level.mode == mode), key=lambda level: level.start):
-            left_out = _unfit(of_mode, published(of_mode, mode), tolerance_db) | left_out
-    used = [level for level in levels if level.name.product not in left_out]
+        if of_mode := sorted(
+            (implied for implied in product_sums if implied.mode == mode), key=lambda implied: implied.start
+        ):
+            left_out = _products_to_leave_out(of_mode, published(of_mode, mode), tolerance_db) | left_out
+    used = [implied for implied in product_sums if implied.name.product not in left_out]
     if not used:
         raise UsageError(f"no product of {satellite}, side {side} is at the common level in every mode")
-    by_mode = {mode: of_mode for mode in MODES if (of_mode := [level for level in used if level.mode == mode])}
-    sums = {mode: _pooled(of_mode) for mode, of_mode in by_mode.items()}
+    by_mode = {mode: of_mode for mode in MODES if (of_mode := [implied for implied in used if implied.mode == mode])}
+    sums = {mode: _pooled_sum(of_mode) for mode, of_mode in by_mode.items()}
     departure_db: dict[str, dict[Mode, float]] = defaultdict(dict)
     for mode in sums:
         for name, sum_db in published(used, mode).items():
             departure_db[name][mode] = sums[mode].sum_db - sum_db
-    names = sorted({level.name for level in used}, key=lambda name: name.product)
+    names = sorted({implied.name for implied in used}, key=lambda name: name.product)
     learnt = Learnt(
         sums,
         tuple(sorted({declared[name] for name in names}, key=str)),
@@ -174,52 +197,58 @@ def _lesson(
         max(name.stop for name in names),
         len(names),
     )
-    n_records = {mode: sum(level.n_records for level in of_mode) for mode, of_mode in by_mode.items()}
+    n_records = {mode: sum(implied.n_records for implied in of_mode) for mode, of_mode in by_mode.items()}
     return FittedConstants(
         satellite, side, learnt, n_records, [name.product for name in names], left_out, dict(departure_db)
     )
 
 
-def _unfit(levels: list[ImpliedSum], published_db: dict[str, float], tolerance_db: float) -> dict[str, str]:
-    """The products to leave out, with the cause. `levels` are of one mode, in order of time."""
-    mode = levels[0].mode.upper()
-    subject = f"{levels[0].satellite}, side {levels[0].side}, {mode}"
-    unfit = {}
-    if any(level.n_records >= FEWEST_IN_A_STRETCH for level in levels):
-        short = [level for level in levels if level.n_records < FEWEST_IN_A_STRETCH]
-        unfit = {level.name.product: f"it has only {level.n_records} valid {mode} records" for level in short}
-        levels = [level for level in levels if level.name.product not in unfit]
-    varying = [level.name.product for level in levels if level.sum_db is None]
-    if 2 * len(varying) >= len(levels):
+def _products_to_leave_out(
+    product_sums: list[ImpliedSum], published_db: dict[str, float], tolerance_db: float
+) -> dict[str, str]:
+    """The products that are too short, vary or lie off the common sum, each with the cause.
+
+    `product_sums` are of one mode, in order of time. Raises UsageError if there is no common sum.
+    """
+    mode = product_sums[0].mode.upper()
+    subject = f"{product_sums[0].satellite}, side {product_sums[0].side}, {mode}"
+    left_out = {}
+    if any(implied.n_records >= FEWEST_RECORDS for implied in product_sums):
+        short = [implied for implied in product_sums if implied.n_records < FEWEST_RECORDS]
+        left_out = {implied.name.product: f"it has only {implied.n_records} valid {mode} records" for implied in short}
+        product_sums = [implied for implied in product_sums if implied.name.product not in left_out]
+    varying = [implied.name.product for implied in product_sums if implied.sum_db is None]
+    if 2 * len(varying) >= len(product_sums):
         raise UsageError(
-            f"{subject}: no constant describes the records of {len(varying)} of the {len(levels)} products, such as"
-            f" {varying[0] if varying else next(iter(unfit))}. sral-batch explain shows how they vary"
+            f"{subject}: no constant describes the records of {len(varying)} of the {len(product_sums)} products,"
+            f" such as {varying[0] if varying else next(iter(left_out))}. sral-batch explain shows how they vary"
         )
-    unfit |= dict.fromkeys(varying, f"no constant describes its {mode} records")
-    steady = [level for level in levels if level.sum_db is not None]
-    groups = _groups(steady, tolerance_db)
+    left_out |= dict.fromkeys(varying, f"no constant describes its {mode} records")
+    steady = [implied for implied in product_sums if implied.sum_db is not None]
+    groups = _group_by_sum(steady, tolerance_db)
     main = max(groups, key=len)
-    group_of = {id(level): at for at, group in enumerate(groups) if group is not main for level in group}
+    group_of = {id(implied): at for at, group in enumerate(groups) if group is not main for implied in group}
     lasting = any(
         id(one) in group_of and group_of[id(one)] == group_of.get(id(other)) and one.name != other.name
         for one, other in pairwise(steady)
     )
-    if lasting or len(group_of) > STRAY_SHARE * len(steady):
-        raise UsageError(_refusal(subject, groups, published_db))
-    for level in steady:
-        if id(level) in group_of:
-            unfit[level.name.product] = f"it lies {_mean_db([level]) - _mean_db(main):+.3f} dB off the rest in {mode}"
-    return unfit
+    if lasting or len(group_of) > OUTLYING_SHARE * len(steady):
+        raise UsageError(_several_sums_message(subject, groups, published_db))
+    for implied in steady:
+        if id(implied) in group_of:
+            off_db = _mean_db([implied]) - _mean_db(main)
+            left_out[implied.name.product] = f"it lies {off_db:+.3f} dB off the rest in {mode}"
+    return left_out
 
 
-def _groups(levels: list[ImpliedSum], tolerance_db: float) -> list[list[ImpliedSum]]:
-    """Cut at the widest gap until each part could be one calibration."""
-    pending, groups = [sorted(levels, key=lambda level: level.sum_db or 0.0)], []
+def _group_by_sum(product_sums: list[ImpliedSum], tolerance_db: float) -> list[list[ImpliedSum]]:
+    """Split the product sums at their widest gap, again and again, until each group could be one calibration."""
+    pending, groups = [sorted(product_sums, key=lambda implied: implied.sum_db or 0.0)], []
     while pending:
         group = pending.pop()
-        sums = np.array([level.sum_db for level in group], float)
+        sums = np.array([implied.sum_db for implied in group], float)
         gaps = np.diff(sums)
-        if len(gaps) and (gaps.max() > tolerance_db or gaps.sum() > WIDEST_LEVEL * tolerance_db):
+        if len(gaps) and (gaps.max() > tolerance_db or gaps.sum() > WIDEST_GROUP * tolerance_db):
             cut = int(gaps.argmax()) + 1
             pending += [group[:cut], group[cut:]]
         else:
@@ -227,16 +256,17 @@ def _groups(levels: list[ImpliedSum], tolerance_db: float) -> list[list[ImpliedS
     return groups
 
 
-def _refusal(subject: str, groups: list[list[ImpliedSum]], published_db: dict[str, float]) -> str:
-    named = sorted(sorted(groups, key=len)[-MOST_NAMED:], key=lambda group: min(level.start for level in group))
+def _several_sums_message(subject: str, groups: list[list[ImpliedSum]], published_db: dict[str, float]) -> str:
+    """The error message for products that hold several sums, with the size and dates of each group."""
+    named = sorted(sorted(groups, key=len)[-MOST_NAMED:], key=lambda group: min(implied.start for implied in group))
     count = "two" if len(groups) == 2 else len(groups)
     apart = f", {abs(_mean_db(named[0]) - _mean_db(named[1])):.3f} dB apart" if len(groups) == 2 else ""
     lines = [f"{subject}: the products hold {count} levels{apart}, and a calibration has one"]
     for group in named:
-        sum_db, n_products = _mean_db(group), len({level.name for level in group})
+        sum_db, n_products = _mean_db(group), len({implied.name for implied in group})
         against = ", ".join(f"{sum_db - value:+.3f} from {name}" for name, value in published_db.items())
-        first, last = min(level.start for level in group), max(level.stop for level in group)
-        collections = "/".join(sorted({level.name.collection or "none" for level in group}))
+        first, last = min(implied.start for implied in group), max(implied.stop for implied in group)
+        collections = "/".join(sorted({implied.name.collection or "none" for implied in group}))
         lines.append(
             f"  {sum_db:.3f} dB{f' ({against})' if against else ''}: {first:%Y-%m-%dT%H:%M:%S} to"
             f" {last:%Y-%m-%dT%H:%M:%S}, {n_products} product{'s' * (n_products != 1)} of collection {collections}"
@@ -246,18 +276,21 @@ def _refusal(subject: str, groups: list[list[ImpliedSum]], published_db: dict[st
     return "\n".join([*lines, "Select one of them with --start, --end, --baseline or --side. Nothing was written."])
 
 
-def _mean_db(levels: Sequence[ImpliedSum]) -> float:
-    """Each product counts once: its records share the rounding of sig0_cal, however many they are."""
-    return float(np.mean([level.sum_db or 0.0 for level in levels]))
+def _mean_db(product_sums: Sequence[ImpliedSum]) -> float:
+    """The mean with each product counted once, since all its records share the rounding of sig0_cal."""
+    return float(np.mean([implied.sum_db or 0.0 for implied in product_sums]))
 
 
-def _pooled(levels: Sequence[ImpliedSum]) -> LearntSum:
-    """Each distinct stored value is taken to have a rounding error of its own, uniform over one step."""
+def _pooled_sum(product_sums: Sequence[ImpliedSum]) -> LearntSum:
+    """The mean sum and its uncertainty, from rounding and from the scatter between products.
+
+    Each distinct stored value is taken to have a rounding error of its own, uniform over one step.
+    """
     variance = 0.0
-    for of_field in zip(*(level.stored for level in levels), strict=True):
+    for of_field in zip(*(implied.stored for implied in product_sums), strict=True):
         _, which = np.unique(np.concatenate([each.steps for each in of_field]), return_inverse=True)
-        weights = np.bincount(which, np.concatenate([each.shares for each in of_field])) / len(levels)
+        weights = np.bincount(which, np.concatenate([each.shares for each in of_field])) / len(product_sums)
         variance += STORAGE_STEP_DB**2 / 12 * float(weights @ weights)
-    if len(levels) > 1:
-        variance += float(np.var([level.sum_db or 0.0 for level in levels], ddof=1)) / len(levels)
-    return LearntSum(round(_mean_db(levels), 4), math.ceil(math.sqrt(variance) * 1e4) / 1e4)
+    if len(product_sums) > 1:
+        variance += float(np.var([implied.sum_db or 0.0 for implied in product_sums], ddof=1)) / len(product_sums)
+    return LearntSum(round(_mean_db(product_sums), 4), math.ceil(math.sqrt(variance) * 1e4) / 1e4)

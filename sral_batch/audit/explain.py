@@ -1,4 +1,4 @@
-"""Why one product got its verdict, and one record's budget term by term."""
+"""The content of `sral-batch explain`: why one product got its verdict, and one record's budget term by term."""
 
 import math
 from datetime import datetime
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sral_batch.archive.sources import Source, printable
-from sral_batch.audit.causes.diagnosis import Diagnosis, Trial, diagnose
+from sral_batch.audit.causes.diagnosis import Diagnosis, HypothesisResult, diagnose
 from sral_batch.audit.rows import segment_rows
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
@@ -27,7 +27,7 @@ OFFSET_NOTE = (
 def explanation_of(
     extract: Extract, source: Source, judgements: list[Judgement], settings: AuditSettings, record: int | None
 ) -> dict[str, Any]:
-    """With no record named, each mode shows its worst one."""
+    """Explain a product's judgements, as the JSON of `explain`. With no `record`, each mode shows its worst one."""
     longest = max(judgement.residuals.n_records for judgement in judgements)
     if record is not None and not 0 <= record < longest:
         raise UsageError(f"--record {record}: the product has {longest} records, counted from 0")
@@ -50,13 +50,15 @@ def explanation_of(
         ],
         "offset_note": OFFSET_NOTE,
         "modes": {
-            each.residuals.mode: _mode(each, settings, record) | _cause(each, diagnosis) | _segments(extract, each)
+            each.residuals.mode: _verdict_fields(each, settings, record)
+            | _cause_fields(each, diagnosis)
+            | _segment_fields(extract, each)
             for each, diagnosis in zip(judgements, diagnoses, strict=True)
         },
     }
 
 
-def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> dict[str, Any]:
+def _verdict_fields(judgement: Judgement, settings: AuditSettings, record: int | None) -> dict[str, Any]:
     compared = np.isfinite(judgement.residual_db)
     if record is None and compared.any():
         record = int(np.nanargmax(np.abs(judgement.residual_db)))
@@ -70,15 +72,18 @@ def _mode(judgement: Judgement, settings: AuditSettings, record: int | None) -> 
         "n_records": len(compared),
         "n_compared": int(compared.sum()),
         "fits": {
-            name: {"share_matching": fit.n_matching / judgement.n_tested, "residual_mean_db": _number(fit.mean_db)}
+            name: {
+                "share_matching": fit.n_matching / judgement.n_tested,
+                "residual_mean_db": _finite_or_none(fit.mean_db),
+            }
             for name, fit in judgement.fits.items()
         },
         "record": record,
-        "budget": _budget(judgement, settings, record) if usable and record is not None else None,
+        "budget": _budget_fields(judgement, settings, record) if usable and record is not None else None,
     }
 
 
-def _cause(judgement: Judgement, diagnosis: Diagnosis | None) -> dict[str, Any]:
+def _cause_fields(judgement: Judgement, diagnosis: Diagnosis | None) -> dict[str, Any]:
     if diagnosis is None:
         return {
             "cause": None,
@@ -94,26 +99,26 @@ def _cause(judgement: Judgement, diagnosis: Diagnosis | None) -> dict[str, Any]:
         "cause_size_db": float(np.nanmedian(judgement.residual_db)),
         "cause_message": diagnosis.message,
         "cause_seen_in": diagnosis.seen_in or judgement.residuals.mode,
-        "hypotheses": [_hypothesis(trial, trial in diagnosis.named) for trial in diagnosis.trials],
+        "hypotheses": [_hypothesis_fields(result, result in diagnosis.named) for result in diagnosis.results],
     }
 
 
-def _hypothesis(trial: Trial, named: bool) -> dict[str, Any]:
-    proposal = trial.proposal
-    n_tested, n_left = (proposal.match.n_tested, proposal.match.n_left) if proposal else (0, 0)
+def _hypothesis_fields(result: HypothesisResult, named: bool) -> dict[str, Any]:
+    variant = result.variant
+    n_tested, n_left = (variant.match.n_tested, variant.match.n_left) if variant else (0, 0)
     return {
-        "cause": trial.cause,
+        "cause": result.cause,
         "named": named,
-        "fits": bool(proposal and proposal.match.fits),
+        "fits": bool(variant and variant.match.fits),
         "share_matching": 1 - n_left / n_tested if n_tested else None,
         "n_past_tolerance": n_left if n_tested else None,
-        "calibration": trial.intended,
-        "detail": proposal.detail if proposal else "",
-        "slope": proposal.slope if proposal else None,
+        "calibration": result.intended,
+        "detail": variant.detail if variant else "",
+        "slope": variant.slope if variant else None,
     }
 
 
-def _segments(extract: Extract, judgement: Judgement) -> dict[str, Any]:
+def _segment_fields(extract: Extract, judgement: Judgement) -> dict[str, Any]:
     def plain(value: object) -> object:
         return f"{value:%Y-%m-%dT%H:%M:%S.%f}Z" if isinstance(value, datetime) else value
 
@@ -126,7 +131,8 @@ def _segments(extract: Extract, judgement: Judgement) -> dict[str, Any]:
     }
 
 
-def _budget(judgement: Judgement, settings: AuditSettings, at: int) -> dict[str, Any]:
+def _budget_fields(judgement: Judgement, settings: AuditSettings, at: int) -> dict[str, Any]:
+    """The terms of equation 10 for the record at this index, beside its stored scale factor."""
     mode, records = judgement.residuals.mode, judgement.residuals.records
     side = SIDES[int(records.side[at])]
     constants = settings.calibrations.require(judgement.calibration or "", judgement.residuals.satellite, side, mode)
@@ -148,5 +154,5 @@ def _budget(judgement: Judgement, settings: AuditSettings, at: int) -> dict[str,
     }
 
 
-def _number(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None

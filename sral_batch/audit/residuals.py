@@ -1,4 +1,4 @@
-"""One mode's stored scale factors, held against the radar budget under any calibration."""
+"""Residuals: one mode's stored scale factors minus those of the radar budget, under any calibration."""
 
 from typing import NamedTuple
 
@@ -13,52 +13,44 @@ from sral_batch.physics.calibration import SIDES, Calibration
 from sral_batch.physics.channels import Mode
 
 
-class Fit(NamedTuple):
+def implied_sum_db(mode: Mode, records: Records) -> Floats:
+    """The sum of equation 10's constant terms that each record implies. Not finite where an input is invalid.
+
+    It is the stored scale factor less the geometry, AGC and sig0_cal: the only part that differs between calibrations.
+    """
+    with np.errstate(all="ignore"):  # A speed or altitude of 0 is no more valid than a fill value.
+        geometry_db: Floats = budget.geometry_db(mode, records.altitude_m, records.speed_m_s)
+        return records.scale_factor_db - geometry_db - records.agc_db - records.sig0_cal_db
+
+
+class CalibrationFit(NamedTuple):
+    """How well one mode's records match one calibration."""
+
     calibration: str
     n_matching: int
+    """The records whose residual is within the tolerance."""
     mean_db: float
-    """Of the residuals."""
-
-
-class _Side(NamedTuple):
-    """The valid records of one instrument side."""
-
-    mask: NDArray[np.bool_]
-    implied_db: Floats
-    least_db: float
-    greatest_db: float
-    total_db: float
-
-    @classmethod
-    def of(cls, implied_db: Floats, mask: NDArray[np.bool_]) -> "_Side":
-        values = implied_db if mask.all() else implied_db[mask]
-        return cls(mask, values, float(values.min()), float(values.max()), float(values.sum()))
-
-    def n_within(self, constants_db: float, tolerance_db: float) -> int:
-        """Nearly always all or none, which the extremes settle without a pass over the records."""
-        low, high = self.least_db - constants_db, self.greatest_db - constants_db
-        if low > tolerance_db or high < -tolerance_db:
-            return 0
-        if low >= -tolerance_db and high <= tolerance_db:
-            return len(self.implied_db)
-        return int(np.count_nonzero(np.abs(self.implied_db - constants_db) <= tolerance_db))
+    """The mean residual."""
 
 
 class ModeResiduals:
+    """One mode of one product, ready to be compared with any calibration.
+
+    A record is valid if none of its inputs is fill and it is in no `Omission`, such as the records in LRM.
+    """
+
     def __init__(self, mode: Mode, satellite: str, records: Records) -> None:
         self.mode = mode
         self.satellite = satellite
         self.records = records
-        with np.errstate(all="ignore"):  # A speed or altitude of 0 is no more valid than a fill value.
-            # The constants that each record implies. Only they differ between calibrations.
-            self._implied_db = records.scale_factor_db - self._geometry_db() - records.agc_db - records.sig0_cal_db
-        sound = np.isfinite(self._implied_db)
+        self._implied_db = implied_sum_db(mode, records)
+        valid = np.isfinite(self._implied_db)
         self.omissions = records.omissions()
         for omission in self.omissions:
-            sound &= ~omission.records
-        on_side = {side: sound & (records.side == flag) for flag, side in enumerate(SIDES)}
-        self._sides = {side: _Side.of(self._implied_db, mask) for side, mask in on_side.items() if mask.any()}
-        self.n_records = len(sound)
+            valid &= ~omission.records
+        on_side = {side: valid & (records.side == flag) for flag, side in enumerate(SIDES)}
+        self._sides = {side: _SideSums.of(self._implied_db, mask) for side, mask in on_side.items() if mask.any()}
+        self.n_records = len(valid)
         self.n_by_side = {side: len(each.implied_db) for side, each in self._sides.items()}
         """The valid records, for each side that has any."""
         self.n_valid = sum(self.n_by_side.values())
@@ -66,6 +58,7 @@ class ModeResiduals:
         self.n_fill = self.n_records - self.n_valid - self.n_omitted
 
     def constants(self, calibration: Calibration, side: str) -> Constants | None:
+        """A calibration's constants for this satellite and mode, on one side. None if it has none."""
         return calibration.constants(self.satellite, side, self.mode)
 
     def sides_of(self, calibration: Calibration) -> list[str]:
@@ -73,7 +66,7 @@ class ModeResiduals:
         return [side for side in self._sides if self.constants(calibration, side)]
 
     def sums_db(self, calibration: Calibration) -> dict[str, float]:
-        """The sum of the constant terms, for each of those sides."""
+        """The sum of a calibration's constant terms, for each side in `sides_of`."""
         found = {side: self.constants(calibration, side) for side in self._sides}
         return {side: budget.constants_db(self.mode, constants) for side, constants in found.items() if constants}
 
@@ -85,16 +78,18 @@ class ModeResiduals:
         return values
 
     def residual_db(self, calibration: Calibration) -> Floats:
-        """Stored minus recomputed, for each record."""
+        """The stored minus the recomputed scale factor of each record. NaN where it cannot be compared."""
         whole = [sum_db for side, sum_db in self.sums_db(calibration).items() if self.n_by_side[side] == self.n_records]
         residual: Floats = self._implied_db - (whole[0] if whole else self.constants_db(calibration))
         return residual
 
     def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
-        """Equation 10 for these records, also where the stored value is fill."""
+        """The scale factor of equation 10 for the records at these positions, even where the stored one is fill."""
         records, values = self.records, np.full(len(positions), np.nan)
+        speed_m_s = None if records.speed_m_s is None else records.speed_m_s[positions]
         with np.errstate(all="ignore"):
-            varying = self._geometry_db(positions) + records.agc_db[positions] + records.sig0_cal_db[positions]
+            geometry_db = budget.geometry_db(self.mode, records.altitude_m[positions], speed_m_s)
+            varying = geometry_db + records.agc_db[positions] + records.sig0_cal_db[positions]
         covered = np.isfinite(varying) & self._covered()[positions]
         for flag, side in enumerate(SIDES):
             if constants := self.constants(calibration, side):
@@ -102,18 +97,18 @@ class ModeResiduals:
                 np.copyto(values, varying + budget.constants_db(self.mode, constants), where=usable)
         return values
 
-    def fit(self, calibration: Calibration, tolerance_db: float, sides: list[str]) -> Fit:
-        """How the records of these sides match a calibration."""
+    def fit(self, calibration: Calibration, tolerance_db: float, sides: list[str]) -> CalibrationFit:
+        """Compare the valid records of these sides with a calibration."""
         matching, total_db, count = 0, 0.0, 0
         for side, sum_db in self.sums_db(calibration).items():
             if side in sides:
                 matching += self._sides[side].n_within(sum_db, tolerance_db)
                 total_db += self._sides[side].total_db - self.n_by_side[side] * sum_db
                 count += self.n_by_side[side]
-        return Fit(calibration.name, matching, total_db / count if count else np.nan)
+        return CalibrationFit(calibration.name, matching, total_db / count if count else np.nan)
 
     def offsets_db(self, source: Calibration, target: Calibration) -> set[float | None]:
-        """The offset of each compared side; None for one that the target has no constants for."""
+        """The distinct offsets from `source` to `target` over the compared sides, with None if the target lacks one."""
         offsets: set[float | None] = set()
         for side in self.sides_of(source):
             old, new = self.constants(source, side), self.constants(target, side)
@@ -121,23 +116,46 @@ class ModeResiduals:
         return offsets
 
     def offset_db(self, source: Calibration, target: Calibration) -> float | None:
-        """The one offset that serves every compared side, if there is one."""
+        """The offset from `source` to `target`. None unless one value serves every compared side."""
         offsets = self.offsets_db(source, target)
         return offsets.pop() if len(offsets) == 1 else None
 
     def takes_offset(self, fitted: Calibration) -> NDArray[np.bool_]:
-        """Not a side with no constants, nor what the budget does not cover: for them the offset would be a guess."""
+        """Mask of the records that an offset from this calibration holds for.
+
+        It leaves out a side with no constants and what the budget does not cover, where the offset would be a guess.
+        """
         unknown = [flag for flag, side in enumerate(SIDES) if not self.constants(fitted, side)]
         return self._covered() & ~np.isin(self.records.side, unknown)
 
-    def _geometry_db(self, positions: NDArray[np.intp] | slice = slice(None)) -> Floats:
-        speed_m_s = None if self.records.speed_m_s is None else self.records.speed_m_s[positions]
-        geometry_db: Floats = budget.geometry_db(self.mode, self.records.altitude_m[positions], speed_m_s)
-        return geometry_db
-
     def _covered(self) -> NDArray[np.bool_]:
+        """Mask of the records that the radar budget covers, whether or not they can be compared."""
         covered = np.ones(self.n_records, bool)
         for omission in self.omissions:
             if not omission.takes_offset:
                 covered &= ~omission.records
         return covered
+
+
+class _SideSums(NamedTuple):
+    """The implied sums of one instrument side's valid records, with their extremes and total."""
+
+    mask: NDArray[np.bool_]
+    implied_db: Floats
+    least_db: float
+    greatest_db: float
+    total_db: float
+
+    @classmethod
+    def of(cls, implied_db: Floats, mask: NDArray[np.bool_]) -> "_SideSums":
+        values = implied_db if mask.all() else implied_db[mask]
+        return cls(mask, values, float(values.min()), float(values.max()), float(values.sum()))
+
+    def n_within(self, constants_db: float, tolerance_db: float) -> int:
+        """Count the records within the tolerance of a sum. The extremes nearly always show that it is all or none."""
+        low, high = self.least_db - constants_db, self.greatest_db - constants_db
+        if low > tolerance_db or high < -tolerance_db:
+            return 0
+        if low >= -tolerance_db and high <= tolerance_db:
+            return len(self.implied_db)
+        return int(np.count_nonzero(np.abs(self.implied_db - constants_db) <= tolerance_db))

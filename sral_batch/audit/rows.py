@@ -1,4 +1,4 @@
-"""One product's rows and statistics, from its extract."""
+"""The audit's tables: the rows of one product, and the statistics that pool over the products of a job."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -26,31 +26,43 @@ from sral_batch.tables.rows.pooled import CYCLE_KEYS, QUANTILES
 from sral_batch.tables.rows.products import ProductRow, SegmentRow
 from sral_batch.tables.schemas import TableRow
 
+Columns = dict[str, Any]
+
 
 @dataclass
 class ModeAudit:
+    """One row of the products table, with the statistics of that mode's residuals that other tables pool."""
+
     row: ProductRow
     moments: Moments = field(default_factory=Moments)
     histogram: Histogram = field(default_factory=Histogram)
     outliers: dict[str, Any] | None = None
+    """The columns of the outliers table, for the worst records."""
     profile: statistics.Profile | None = None
     trace: dict[str, Any] | None = None
+    """The residual along the pass, in case the product becomes an example in the passes table."""
     track_cells: NDArray[np.intp] | None = None
+    """The map cells that the track crosses. Only one mode of a product has them."""
     outlier_cells: tuple[NDArray[np.intp], NDArray[np.intp]] | None = None
+    """The map cells with outliers, and the number in each."""
 
 
 @dataclass
 class ProductAudit:
+    """All that the audit of one product adds to the tables."""
+
     modes: list[ModeAudit]
     further: list[TableRow] = field(default_factory=list)
+    """Rows of other tables than products, each with its table's name."""
 
 
 def summarise(source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings) -> ProductAudit:
+    """Turn a readable product's judgements into its rows and statistics, with the cause of any discrepancy."""
     extract = reading.extract
     assert extract is not None
     audits: list[ModeAudit] = []
     for judgement, diagnosis in zip(judgements, diagnose(judgements, settings), strict=True):
-        row = _row(extract, source, judgement, settings)
+        row = _product_row(extract, source, judgement, settings)
         if diagnosis:
             row["cause"], row["other_causes"] = diagnosis.cause, ",".join(diagnosis.other_causes)
             row["cause_slope"] = diagnosis.slope
@@ -60,7 +72,7 @@ def summarise(source: Source, reading: Reading, judgements: list[Judgement], set
         if settings.verify_md5 and not row["md5_verified"]:
             cause = "no manifest gives one" if reading.md5 else "it has left the archive"
             row["message"] = "; ".join(filter(None, (row["message"], f"MD5 not verified: {cause}")))
-        # Both modes follow one ground track.
+        # All modes follow one ground track, so the map takes it from the first.
         tracked = any(audit.track_cells is not None for audit in audits)
         audits.append(_with_statistics(row, judgement, settings, with_track=not tracked))
     segments = (row for judgement in judgements for row in segment_rows(extract.name.product, judgement))
@@ -68,14 +80,16 @@ def summarise(source: Source, reading: Reading, judgements: list[Judgement], set
 
 
 def unreadable(name: ProductName, source: Source, failure: Failure) -> ProductAudit:
+    """The single row, with no mode, of a product that could not be read or fetched."""
     verdict = Verdict.UNFETCHED if failure.reason == Reason.UNFETCHED else Verdict.UNREADABLE
-    row = _begun(name, source, None, verdict, printable(failure.message))
+    row = _base_row(name, source, None, verdict, printable(failure.message))
     row["reason"] = failure.reason.value
     row["n_records"] = row["n_compared"] = row["n_outliers"] = row["n_over_note_limit"] = 0
     return ProductAudit([ModeAudit(row)])
 
 
-def _begun(name: ProductName, source: Source, mode: str | None, verdict: Verdict, message: str) -> ProductRow:
+def _base_row(name: ProductName, source: Source, mode: str | None, verdict: Verdict, message: str) -> ProductRow:
+    """The columns of the products table that need only the product's name and file."""
     row = cast(ProductRow, {**name.columns(), **source.columns()})
     row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
     row.update({"superseded": False, "present": True, "offsets_by_record": False, "learnt": False})
@@ -83,9 +97,10 @@ def _begun(name: ProductName, source: Source, mode: str | None, verdict: Verdict
     return row
 
 
-def _row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
+def _product_row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
+    """One mode's row of the products table, without the statistics of its residuals."""
     header, residuals = extract.header, judgement.residuals
-    row = _begun(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
+    row = _base_row(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
         "offset_db": judgement.offset_db,
         "reason": judgement.reason and judgement.reason.value,
         "misnamed": disagreement(extract.name, header) is not None,
@@ -116,11 +131,12 @@ def _row(extract: Extract, source: Source, judgement: Judgement, settings: Audit
 
 
 def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
-    residuals, every = judgement.residuals, judgement.residual_db
-    records, compared = residuals.records, np.isfinite(every)
+    """Add the statistics of the residuals to `row`, and return it with those that are pooled."""
+    residuals, all_residual_db = judgement.residuals, judgement.residual_db
+    records, compared = residuals.records, np.isfinite(all_residual_db)
     chosen = slice(None) if compared.all() else compared
-    residual = every[chosen]
-    size = np.abs(every)
+    residual = all_residual_db[chosen]
+    size = np.abs(all_residual_db)
     is_outlier = size > judgement.tolerance_db
     moments = Moments.of(residual)
     row["n_no_constants"] = residuals.n_valid - moments.count
@@ -144,10 +160,10 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     row["sig0_cal_mean_db"] = float(records.sig0_cal_db[chosen].mean())
     audit = ModeAudit(row, moments, Histogram.of(residual))
 
-    audit.profile = statistics.profile(every, is_outlier, records.lat, records.surface)
-    audit.trace = statistics.trace(every, records.lat)
+    audit.profile = statistics.profile(all_residual_db, is_outlier, records.lat, records.surface)
+    audit.trace = statistics.trace(all_residual_db, records.lat)
     if with_track:
-        sampled = statistics.spaced(len(every), statistics.TRACK_POINTS)
+        sampled = statistics.spaced(len(all_residual_db), statistics.TRACK_POINTS)
         audit.track_cells = statistics.cells(records.lat[sampled], records.lon[sampled])[0]
     if row["n_outliers"]:
         positions = np.flatnonzero(is_outlier)
@@ -157,8 +173,50 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     return audit
 
 
+def segment_rows(product: str, judgement: Judgement) -> Iterator[SegmentRow]:
+    """The rows of the segments table for one mode. There are none unless it switches calibration."""
+    if not (segments := judgement.segments):
+        return
+    all_residual_db = cf.to_datetime64(judgement.residuals.records.time_s)
+    for first, last, calibration in segments:
+        times = all_residual_db[first : last + 1]
+        times = times[~np.isnat(times)]
+        yield SegmentRow(
+            product=product,
+            mode=judgement.residuals.mode,
+            start=_to_datetime(times[0]) if len(times) else None,
+            stop=_to_datetime(times[-1]) if len(times) else None,
+            first_record=first,
+            last_record=last,
+            fitted_calibration=calibration,
+            offset_db=judgement.offsets_db[calibration],
+        )
+
+
+def _to_datetime(time: np.datetime64) -> datetime:
+    moment: datetime = time.astype("datetime64[us]").item()
+    return moment.replace(tzinfo=UTC)
+
+
+def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -> Iterator[dict[str, Any]]:
+    """The columns of the records table for one product: a block for each mode."""
+    about = {key: getattr(extract.name, key) for key in ("product", "collection", "platform", "timeliness")}
+    for judgement in judge(extract, settings):
+        residuals, offsets = judgement.residuals, judgement.record_offsets_db(settings)
+        yield {
+            **record_columns(judgement, settings, np.arange(residuals.n_records)),
+            **about,
+            "mode": residuals.mode,
+            "offset_db": offsets,
+            "corrected_db": residuals.records.scale_factor_db + offsets,
+            "calibration": judgement.calibration,
+            "fitted_calibration": _fitted_by_record(judgement),
+            "superseded": superseded,
+        }
+
+
 def record_columns(judgement: Judgement, settings: AuditSettings, positions: NDArray[np.intp]) -> dict[str, Any]:
-    """Time, place, residual and inputs of the records at these positions."""
+    """The time, position, residual and budget inputs of the records at these positions, as columns."""
     residuals, records = judgement.residuals, judgement.residuals.records
     calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
     return {
@@ -176,57 +234,17 @@ def record_columns(judgement: Judgement, settings: AuditSettings, positions: NDA
     }
 
 
-def segment_rows(product: str, judgement: Judgement) -> Iterator[SegmentRow]:
-    if not (segments := judgement.segments):
-        return
-    every = cf.to_datetime64(judgement.residuals.records.time_s)
-    for first, last, calibration, offset_db in segments:
-        times = every[first : last + 1]
-        times = times[~np.isnat(times)]
-        yield SegmentRow(
-            product=product,
-            mode=judgement.residuals.mode,
-            start=_moment(times[0]) if len(times) else None,
-            stop=_moment(times[-1]) if len(times) else None,
-            first_record=first,
-            last_record=last,
-            fitted_calibration=calibration,
-            offset_db=offset_db,
-        )
-
-
-def _moment(time: np.datetime64) -> datetime:
-    moment: datetime = time.astype("datetime64[us]").item()
-    return moment.replace(tzinfo=UTC)
-
-
-def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -> Iterator[dict[str, Any]]:
-    """The columns of the records table, mode by mode."""
-    about = {key: getattr(extract.name, key) for key in ("product", "collection", "platform", "timeliness")}
-    for judgement in judge(extract, settings):
-        residuals, offsets = judgement.residuals, judgement.record_offsets_db(settings)
-        yield {
-            **record_columns(judgement, settings, np.arange(residuals.n_records)),
-            **about,
-            "mode": residuals.mode,
-            "offset_db": offsets,
-            "corrected_db": residuals.records.scale_factor_db + offsets,
-            "calibration": judgement.calibration,
-            "fitted_calibration": _fitted(judgement),
-            "superseded": superseded,
-        }
-
-
-def _fitted(judgement: Judgement) -> NDArray[np.object_] | str | None:
-    placement = judgement.placement
-    return np.array(placement.calibrations, object)[placement.on] if placement else judgement.fitted
-
-
-Columns = dict[str, Any]
+def _fitted_by_record(judgement: Judgement) -> NDArray[np.object_] | str | None:
+    segmentation = judgement.segmentation
+    return (
+        np.array(segmentation.calibrations, object)[segmentation.index_by_record] if segmentation else judgement.fitted
+    )
 
 
 @dataclass
-class _Cycle:
+class _CycleStatistics:
+    """The running statistics behind one row of the cycles table."""
+
     moments: Moments = field(default_factory=Moments)
     histogram: Histogram = field(default_factory=Histogram)
     profile: Floats = field(default_factory=lambda: np.zeros((4, statistics.N_CLASSES)))
@@ -249,6 +267,7 @@ class _Cycle:
         self.sig0_cal_sum_db += row.get("sig0_cal_mean_db", 0.0) * row["n_compared"]
 
     def row(self) -> Columns:
+        """The row of the cycles table, without its keys."""
         moments = self.moments
         # A bin's centre may lie just outside the records in it.
         quantiles = {
@@ -270,26 +289,26 @@ class _Cycle:
         }
 
 
-def _level(row: ProductRow) -> int:
-    return 2 if row["level"] == "L2" else 1
-
-
 class Pool:
-    """Its memory does not grow with the number of products. Superseded ones stay out."""
+    """Statistics pooled over products, for the tables cycles, histograms, profiles, cells and passes.
+
+    Its memory does not grow with the number of products.
+    """
 
     def __init__(self) -> None:
-        self._cycles: dict[tuple[Any, ...], _Cycle] = defaultdict(_Cycle)
+        self._cycles: dict[tuple[Any, ...], _CycleStatistics] = defaultdict(_CycleStatistics)
         self._cells: dict[tuple[int, str], Any] = defaultdict(
             lambda: np.zeros((2, statistics.N_BANDS * statistics.N_COLUMNS), np.int64)
         )
         self._examples: dict[tuple[int, str], tuple[float, list[ModeAudit]]] = {}
 
     def add(self, audits: list[ModeAudit]) -> None:
+        """Add the modes of one product, unless it is superseded."""
         if audits[0].row["superseded"]:
             return
         for audit in audits:
             self._cycles[tuple(audit.row.get(key) for key in CYCLE_KEYS)].add(audit)
-            cells = self._cells[_level(audit.row), audit.row["satellite"]]
+            cells = self._cells[_processing_level(audit.row), audit.row["satellite"]]
             if audit.track_cells is not None:
                 cells[0, audit.track_cells] += 1
             if audit.outlier_cells is not None:
@@ -297,37 +316,46 @@ class Pool:
         self._keep_if_example([audit for audit in audits if audit.trace is not None])
 
     def _keep_if_example(self, audits: list[ModeAudit]) -> None:
-        """The longest consistent product is the typical one; for each verdict, the furthest off is the worst."""
+        """Keep a product as an example if it is the longest consistent one, or the furthest off with its verdict."""
         scores = [(f"worst {a.row['verdict']}", max(-a.moments.minimum, a.moments.maximum)) for a in audits]
         if audits and all(audit.row["verdict"] == Verdict.CONSISTENT for audit in audits):
             scores.append(("typical", sum(audit.moments.count for audit in audits)))
         for role, score in scores:
-            key = _level(audits[0].row), role
-            held = self._examples.get(key)
-            # Of equals the first by name, so that it does not matter how the products fell into jobs.
-            if held is None or (-score, audits[0].row["product"]) < (-held[0], held[1][0].row["product"]):
+            key = _processing_level(audits[0].row), role
+            best = self._examples.get(key)
+            # Ties go to the first name, so that the result does not depend on how the products fell into jobs.
+            if best is None or (-score, audits[0].row["product"]) < (-best[0], best[1][0].row["product"]):
                 self._examples[key] = score, audits
 
     def cycles(self) -> list[Columns]:
+        """The rows of the cycles table."""
         return [keys | cycle.row() for keys, cycle in self._keyed()]
 
     def histograms(self) -> Iterator[Columns]:
+        """The columns of the histograms table: a block for each row of cycles."""
         for keys, cycle in self._keyed():
             yield keys | {"residual_db": cycle.histogram.bins * BIN_DB, "n_records": cycle.histogram.counts}
 
     def profiles(self) -> Iterator[Columns]:
+        """The columns of the profiles table: a block for each row of cycles."""
         return (keys | statistics.profile_columns(cycle.profile) for keys, cycle in self._keyed())
 
     def cells(self) -> Iterator[Columns]:
+        """The columns of the cells table: a block for each level and satellite."""
         for (level, satellite), counts in self._cells.items():
             yield {"processing_level": level, "satellite": satellite} | statistics.cell_columns(counts)
 
     def passes(self) -> Iterator[Columns]:
+        """The columns of the passes table: a block for each mode of each example product."""
         for (level, role), (score, audits) in sorted(self._examples.items()):
             for audit in audits:
                 about = {key: audit.row.get(key) for key in ("product", "mode", "verdict")}
                 yield about | {"processing_level": level, "role": role, "score": float(score)} | (audit.trace or {})
 
-    def _keyed(self) -> Iterator[tuple[Columns, _Cycle]]:
+    def _keyed(self) -> Iterator[tuple[Columns, _CycleStatistics]]:
         for key in sorted(self._cycles, key=str):
             yield dict(zip(CYCLE_KEYS, key, strict=True)), self._cycles[key]
+
+
+def _processing_level(row: ProductRow) -> int:
+    return 2 if row["level"] == "L2" else 1

@@ -1,4 +1,4 @@
-"""Which calibration each record is on, where a mode holds more than one."""
+"""Segments: which calibration each record is on, where one mode of a product holds more than one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,78 +16,59 @@ from sral_batch.physics.calibration import Calibration
 FIT_PERCENT = 90
 """A calibration fits when at least this share of the compared records match it."""
 MIN_SEGMENT_RECORDS = 10
-"""So many records in a row are no accident."""
-NONE = -1
-
-
-def is_most(count: int, total: int) -> bool:
-    return count * 100 >= FIT_PERCENT * total
+"""This many consecutive records on another calibration make a segment. Fewer are isolated records."""
+NO_FIT = -1
+"""In place of a calibration's index, for a record that matches none."""
 
 
 class Segment(NamedTuple):
+    """Consecutive records of a product on one calibration. Both ends are included."""
+
     first_record: int
     last_record: int
     calibration: str
 
 
 @dataclass(frozen=True)
-class Placement:
+class Segmentation:
+    """How the records of one mode divide between several calibrations."""
+
     calibrations: tuple[str, ...]
-    """The main one first."""
+    """Their names, the main one first."""
     n_matching: tuple[int, ...]
-    """For each, the records that fit it and none before it."""
-    on: Indices
-    """For each record, which of the calibrations it is on."""
-    stretches: tuple[Segment, ...]
-    """They cover every record. Empty if no more than stray records leave the main calibration."""
-    n_strays: int
-    """Records that fit another calibration than their stretch's."""
+    """For each calibration, the records that match it and none before it."""
+    index_by_record: Indices
+    """For each record, the index of its calibration in `calibrations`."""
+    segments: tuple[Segment, ...]
+    """Together they cover every record. Empty if only isolated records leave the main calibration."""
+    n_isolated: int
+    """The records that match another calibration than their segment's."""
 
     @property
-    def held(self) -> set[str]:
-        """The calibrations that have more than stray records."""
-        return {stretch.calibration for stretch in self.stretches} or set(self.calibrations)
+    def segment_calibrations(self) -> set[str]:
+        """The calibrations that have a segment, or all of them where there are no segments."""
+        return {segment.calibration for segment in self.segments} or set(self.calibrations)
 
 
-class _Runs(NamedTuple):
-    """Records in a row that fit one calibration. Fill does not end a run, nor do a few that fit nothing."""
+class _Streaks(NamedTuple):
+    """Streaks of consecutive records that match one calibration, as arrays with an item per streak.
+
+    Fill does not end a streak, nor do a few records that match nothing.
+    """
 
     first: Indices
     last: Indices
-    on: Indices
+    calibration: Indices
     n_records: Indices
 
 
-def place(
-    residuals: ModeResiduals, ranked: Sequence[Calibration], compared: NDArray[np.bool_], tolerance_db: float
-) -> Placement | None:
-    """None unless most records fit some calibration, and not all the same. A record takes the first that it fits."""
-    fits, names, counts = np.full(residuals.n_records, NONE), list[str](), list[int]()
-    for calibration in ranked:
-        matching = (np.abs(residuals.residual_db(calibration)) <= tolerance_db) & compared & (fits == NONE)
-        if matching.any():
-            fits[matching] = len(names)
-            names.append(calibration.name)
-            counts.append(int(np.count_nonzero(matching)))
-    n_compared = int(np.count_nonzero(compared))
-    if len(names) < 2 or not is_most(sum(counts), n_compared):
-        return None
-    runs = _runs(fits, compared)
-    firsts, levels = _stretches(runs, fits, one_fits=is_most(counts[0], n_compared))
-    ends = [*firsts[1:], len(fits)]
-    around = np.repeat(levels, np.subtract(ends, firsts))
-    stretches = [Segment(first, end - 1, names[level]) for first, end, level in zip(firsts, ends, levels, strict=True)]
-    return Placement(
-        tuple(names),
-        tuple(counts),
-        _with_runs(around, runs),
-        tuple(stretches) if len(stretches) > 1 else (),
-        int(np.count_nonzero((fits != NONE) & (fits != around))),
-    )
+def is_most(count: int, total: int) -> bool:
+    """Whether `count` is at least FIT_PERCENT of `total`."""
+    return count * 100 >= FIT_PERCENT * total
 
 
-def distinct(residuals: ModeResiduals, ranked: Sequence[Calibration], tolerance_db: float) -> list[Calibration]:
-    """Of calibrations so close that rounding alone could carry a record from one to the other, the first."""
+def distinguishable(residuals: ModeResiduals, ranked: Sequence[Calibration], tolerance_db: float) -> list[Calibration]:
+    """Drop each calibration that is so close to an earlier one that rounding could carry a record between them."""
     apart_db = 2 * min(tolerance_db, DEFAULT_TOLERANCE_DB)
     kept: list[tuple[Calibration, dict[str, float]]] = []
     for calibration in ranked:
@@ -97,36 +78,68 @@ def distinct(residuals: ModeResiduals, ranked: Sequence[Calibration], tolerance_
     return [calibration for calibration, _ in kept]
 
 
-def _runs(fits: Indices, compared: NDArray[np.bool_]) -> _Runs:
-    at = np.flatnonzero(fits != NONE)
+def segment_records(
+    residuals: ModeResiduals, ranked: Sequence[Calibration], compared: NDArray[np.bool_], tolerance_db: float
+) -> Segmentation | None:
+    """Divide the `compared` records between calibrations. Each takes the first in `ranked` that it matches.
+
+    None unless most records match some calibration, and not all the same one.
+    """
+    fits, names, counts = np.full(residuals.n_records, NO_FIT), list[str](), list[int]()
+    for calibration in ranked:
+        matching = (np.abs(residuals.residual_db(calibration)) <= tolerance_db) & compared & (fits == NO_FIT)
+        if matching.any():
+            fits[matching] = len(names)
+            names.append(calibration.name)
+            counts.append(int(np.count_nonzero(matching)))
+    n_compared = int(np.count_nonzero(compared))
+    if len(names) < 2 or not is_most(sum(counts), n_compared):
+        return None
+    streaks = _streaks(fits, compared)
+    firsts, indices = _segment_starts(streaks, fits, one_fits=is_most(counts[0], n_compared))
+    ends = [*firsts[1:], len(fits)]
+    by_segment = np.repeat(indices, np.subtract(ends, firsts))
+    segments = [Segment(first, end - 1, names[index]) for first, end, index in zip(firsts, ends, indices, strict=True)]
+    return Segmentation(
+        tuple(names),
+        tuple(counts),
+        _assign_records(by_segment, streaks),
+        tuple(segments) if len(segments) > 1 else (),
+        int(np.count_nonzero((fits != NO_FIT) & (fits != by_segment))),
+    )
+
+
+def _streaks(fits: Indices, compared: NDArray[np.bool_]) -> _Streaks:
+    """Find the streaks in `fits`, which holds each record's calibration index or NO_FIT."""
+    at = np.flatnonzero(fits != NO_FIT)
     n_unfit_between = np.diff(np.cumsum(compared)[at]) - 1
     begins = np.flatnonzero(np.r_[True, (np.diff(fits[at]) != 0) | (n_unfit_between >= MIN_SEGMENT_RECORDS)])
     ends = np.r_[begins[1:], len(at)]
-    return _Runs(at[begins], at[ends - 1], fits[at[begins]], ends - begins)
+    return _Streaks(at[begins], at[ends - 1], fits[at[begins]], ends - begins)
 
 
-def _stretches(runs: _Runs, fits: Indices, one_fits: bool) -> tuple[list[int], list[int]]:
-    """The first record of each, and what it is on."""
-    firm = runs.n_records >= MIN_SEGMENT_RECORDS
-    if not one_fits and len(runs.on) == len(np.unique(runs.on)):
-        firm[:] = True  # A product too short for long runs, with one plain run on each.
-    if not firm[runs.on != 0].any():
+def _segment_starts(streaks: _Streaks, fits: Indices, one_fits: bool) -> tuple[list[int], list[int]]:
+    """The first record and the calibration index of each segment. `one_fits`: the main one fits the whole mode."""
+    is_anchor = streaks.n_records >= MIN_SEGMENT_RECORDS
+    if not one_fits and len(streaks.calibration) == len(np.unique(streaks.calibration)):
+        is_anchor[:] = True  # A product too short for long streaks, with just one on each calibration.
+    if not is_anchor[streaks.calibration != 0].any():
         return [0], [0]
-    # The main calibration needs no ten records to be believed at either end, or where it has the most.
-    firm[[0, -1]] |= runs.on[[0, -1]] == 0
-    firm[np.argmax(runs.n_records * (runs.on == 0))] = True
-    anchors = np.flatnonzero(firm).tolist()
-    firsts, levels = [0], [int(runs.on[anchors[0]])]
+    # A short streak of the main calibration counts too, if it is at either end or is that calibration's longest.
+    is_anchor[[0, -1]] |= streaks.calibration[[0, -1]] == 0
+    is_anchor[np.argmax(streaks.n_records * (streaks.calibration == 0))] = True
+    anchors = np.flatnonzero(is_anchor).tolist()
+    firsts, indices = [0], [int(streaks.calibration[anchors[0]])]
     for before, after in pairwise(anchors):
-        if (level := int(runs.on[after])) != levels[-1]:
-            gap = int(runs.last[before]) + 1
-            firsts.append(gap + _cut(fits[gap : runs.first[after]], levels[-1], level))
-            levels.append(level)
-    return firsts, levels
+        if (index := int(streaks.calibration[after])) != indices[-1]:
+            gap = int(streaks.last[before]) + 1
+            firsts.append(gap + _best_boundary(fits[gap : streaks.first[after]], indices[-1], index))
+            indices.append(index)
+    return firsts, indices
 
 
-def _cut(fits: Indices, before: int, after: int) -> int:
-    """Where to part the records between two stretches so that the fewest are strays; of equals, in the middle."""
+def _best_boundary(fits: Indices, before: int, after: int) -> int:
+    """The cut between two segments that leaves the fewest records in the wrong one. Of equal cuts, the middle."""
     if not len(fits):
         return 0
     score = np.r_[0, np.cumsum((fits == before).astype(int) - (fits == after))]
@@ -134,13 +147,13 @@ def _cut(fits: Indices, before: int, after: int) -> int:
     return int(best[len(best) // 2])
 
 
-def _with_runs(around: Indices, runs: _Runs) -> Indices:
-    """A record that fits nothing goes with the run that it lies in, or else with its stretch."""
-    records, first, last = np.arange(len(around)), runs.first.copy(), runs.last.copy()
+def _assign_records(by_segment: Indices, streaks: _Streaks) -> Indices:
+    """The calibration index of each record: that of the streak that it lies in, or else that of its segment."""
+    records, first, last = np.arange(len(by_segment)), streaks.first.copy(), streaks.last.copy()
     # At an end of the product there are neighbours on one side only.
     if first[0] < MIN_SEGMENT_RECORDS:
         first[0] = 0
-    if last[-1] >= len(around) - MIN_SEGMENT_RECORDS:
-        last[-1] = len(around) - 1
-    run = np.searchsorted(first, records, side="right") - 1
-    return np.where((run >= 0) & (records <= last[run]), runs.on[run], around)
+    if last[-1] >= len(by_segment) - MIN_SEGMENT_RECORDS:
+        last[-1] = len(by_segment) - 1
+    streak = np.searchsorted(first, records, side="right") - 1
+    return np.where((streak >= 0) & (records <= last[streak]), streaks.calibration[streak], by_segment)

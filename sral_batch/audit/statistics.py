@@ -1,4 +1,7 @@
-"""Statistics that merge: the pool of two is what the records of both would give."""
+"""Statistics of residuals that can be added up: moments, histograms, latitude profiles and map cells.
+
+The sum of two is what the records of both together would give.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,10 +16,19 @@ BIN_DB = 1e-4
 # Past these sizes the bins widen, so that a wild product cannot make a histogram as long as itself.
 WIDER_BINS = ((1.0, 10), (32.0, 10_000))
 OUTERMOST_BIN_DB = 1000.0
+CELL_DEG = 2
+N_BANDS, N_COLUMNS = 180 // CELL_DEG, 360 // CELL_DEG
+SURFACES = ("ocean", "enclosed_sea_or_lake", "continental_ice", "land", "unknown")
+N_CLASSES = N_BANDS * len(SURFACES)
+TRACE_POINTS = 600
+TRACK_POINTS = 200
+"""A half orbit is then sampled every degree, and no cell of the map is jumped over."""
 
 
 @dataclass(frozen=True)
 class Moments:
+    """The count, mean, spread and extremes of a set of values."""
+
     count: int = 0
     mean: float = math.nan
     squares: float = 0.0
@@ -26,13 +38,14 @@ class Moments:
 
     @classmethod
     def of(cls, values: NDArray[np.float64]) -> "Moments":
+        """The moments of these finite values."""
         if not len(values):
             return cls()
         mean = float(values.mean())
         return cls(len(values), mean, float(np.square(values - mean).sum()), float(values.min()), float(values.max()))
 
     def __add__(self, other: "Moments") -> "Moments":
-        """Chan's update, which keeps the spread of 0.003 dB beside a mean of 18."""
+        """Merge by Chan's update, which keeps a spread of 0.003 dB exact beside a mean of 18."""
         if not self.count or not other.count:
             return self if self.count else other
         count, shift = self.count + other.count, other.mean - self.mean
@@ -46,11 +59,11 @@ class Moments:
 
     @property
     def std(self) -> float:
-        """Over all the records, not as an estimate from a sample."""
+        """The population standard deviation."""
         return math.sqrt(self.squares / self.count) if self.count else math.nan
 
 
-def _nothing() -> NDArray[np.int64]:
+def _empty() -> NDArray[np.int64]:
     return np.empty(0, np.int64)
 
 
@@ -58,12 +71,13 @@ def _nothing() -> NDArray[np.int64]:
 class Histogram:
     """Counts of residuals on one fixed grid. Only occupied bins are kept."""
 
-    bins: NDArray[np.int64] = field(default_factory=_nothing)
+    bins: NDArray[np.int64] = field(default_factory=_empty)
     """Centres in units of BIN_DB, ascending."""
-    counts: NDArray[np.int64] = field(default_factory=_nothing)
+    counts: NDArray[np.int64] = field(default_factory=_empty)
 
     @classmethod
     def of(cls, values_db: NDArray[np.float64]) -> "Histogram":
+        """The histogram of these finite residuals."""
         if not len(values_db):
             return cls()
         steps, least_db, greatest_db = values_db / BIN_DB, values_db.min(), values_db.max()
@@ -88,25 +102,16 @@ class Histogram:
         return Histogram(bins, counts)
 
     def quantile_db(self, share: float) -> float:
-        """The centre of the bin that holds the record of this rank."""
+        """The quantile at `share`, from 0 to 1, as the centre of its bin. NaN for an empty histogram."""
         if not len(self.bins):
             return math.nan
         below = np.cumsum(self.counts)
         return float(self.bins[np.searchsorted(below, share * below[-1])] * BIN_DB)
 
 
-CELL_DEG = 2
-N_BANDS, N_COLUMNS = 180 // CELL_DEG, 360 // CELL_DEG
-SURFACES = ("ocean", "enclosed_sea_or_lake", "continental_ice", "land", "unknown")
-N_CLASSES = N_BANDS * len(SURFACES)
-TRACE_POINTS = 600
-TRACK_POINTS = 200
-"""A half orbit is then sampled every degree, and no cell of the map is jumped over."""
-
-
 @dataclass(frozen=True)
 class Profile:
-    """Sums for the occupied classes of latitude band and surface."""
+    """Sums of residuals by class, where a class is one latitude band and surface type. Empty ones are left out."""
 
     classes: NDArray[np.intp]
     sums: Floats
@@ -118,12 +123,13 @@ def _band(lat: Floats) -> NDArray[np.intp]:
 
 
 def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, surface: Floats) -> Profile:
+    """Sum one mode's residuals by latitude band and surface type. Records with no latitude are left out."""
     placed = np.isfinite(residual_db) & (lat >= -90) & (lat <= 90)
     if not placed.all():
         residual_db, is_outlier, lat, surface = residual_db[placed], is_outlier[placed], lat[placed], surface[placed]
     if not len(lat):
         return Profile(np.empty(0, np.intp), np.empty((4, 0)))
-    # A track stays in one class for hundreds of records, so each such stretch is summed first.
+    # A track stays in one class for hundreds of records, so each such block is summed first.
     edge = lat + 90
     edge /= CELL_DEG
     np.floor(edge, out=edge)
@@ -131,19 +137,20 @@ def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, sur
     counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
     if is_outlier.any():
         residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)
-    stretches = (
+    block_sums = (
         counts - outliers,
         *(np.add.reduceat(each, starts) for each in (residual_db, residual_db**2)),
         outliers,
     )
     kind, unknown = surface[starts], len(SURFACES) - 1
     classes = _band(lat[starts]) * len(SURFACES) + np.where((kind >= 0) & (kind < unknown), kind, unknown).astype(int)
-    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in stretches], np.float64)
+    sums = np.array([np.bincount(classes, each, N_CLASSES) for each in block_sums], np.float64)
     occupied = np.flatnonzero(sums[0] + sums[3])
     return Profile(occupied, sums[:, occupied])
 
 
 def profile_columns(sums: Floats) -> dict[str, Any]:
+    """The columns of the profiles table, from a profile's sums over all N_CLASSES."""
     occupied = np.flatnonzero(sums[0] + sums[3])
     count, total, squares, outliers = sums[:, occupied]
     band, surface = np.divmod(occupied, len(SURFACES))
@@ -161,13 +168,14 @@ def profile_columns(sums: Floats) -> dict[str, Any]:
 
 
 def cells(lat: Floats, lon: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The occupied cells of the map, and the number of points in each."""
+    """The map cells that these positions fall in, and the number of positions in each."""
     placed = (np.abs(lat) <= 90) & np.isfinite(lon)
     column = ((lon[placed] + 180) % 360 / CELL_DEG).astype(np.intp) % N_COLUMNS
     return np.unique(_band(lat[placed]) * N_COLUMNS + column, return_counts=True)
 
 
 def cell_columns(counts: NDArray[np.int64]) -> dict[str, Any]:
+    """The columns of the cells table. `counts` has a row of products and a row of outliers, by map cell."""
     occupied = np.flatnonzero(counts.any(axis=0))
     band, column = np.divmod(occupied, N_COLUMNS)
     return {
@@ -179,12 +187,12 @@ def cell_columns(counts: NDArray[np.int64]) -> dict[str, Any]:
 
 
 def spaced(length: int, points: int) -> NDArray[np.intp]:
-    """At most `points` evenly spaced records, from the first on."""
+    """The indices of at most `points` evenly spaced records out of `length`, starting at 0."""
     return np.arange(0, length, max(1, -(-length // points)))
 
 
 def trace(residual_db: Floats, lat: Floats) -> dict[str, Any]:
-    """The least and greatest residual in each stretch of the pass, so that no spike is lost."""
+    """Thin a pass for plotting: the least and greatest residual of each block of records, so that no spike is lost."""
     starts = spaced(len(residual_db), TRACE_POINTS)
     return {
         "record": starts,

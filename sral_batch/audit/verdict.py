@@ -1,16 +1,15 @@
-"""From a product's residuals to its fitted calibration, verdict and offsets."""
+"""The verdict on each mode of a product, with its fitted calibration, offsets and message."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.declared import Declaration, declare, disagreement
-from sral_batch.audit.identify import Fitting, Trials, agree, in_force, learnt_remarks, try_calibrations
-from sral_batch.audit.residuals import Fit, ModeResiduals
-from sral_batch.audit.segments import Placement
+from sral_batch.audit.declared import Declaration, apply_learnt, declare, disagreement
+from sral_batch.audit.identify import Identification, ModeFits, fit_calibrations, identify_calibrations, learnt_remarks
+from sral_batch.audit.residuals import CalibrationFit, ModeResiduals
+from sral_batch.audit.segments import Segment, Segmentation
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Reason
 from sral_batch.extracts.model import Extract, Records
@@ -18,41 +17,37 @@ from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.tables.codes import Verdict
 
-
-class SegmentOffset(NamedTuple):
-    first_record: int
-    last_record: int
-    calibration: str
-    offset_db: float | None
+MOST_SEGMENTS_NAMED = 4
 
 
 @dataclass(frozen=True)
 class Judgement:
+    """The outcome of auditing one mode of one product: the verdict, and all that it rests on."""
+
     residuals: ModeResiduals
     declaration: Declaration
     tolerance_db: float
-    """The one that held for this product: a learnt calibration widens that of the settings."""
-    fits: dict[str, Fit]
+    """The tolerance for this product: a learnt calibration widens that of the settings."""
+    fits: dict[str, CalibrationFit]
+    """By calibration, the reference first. Empty if no record could be compared."""
     n_tested: int
-    """The records that the fits were tried on."""
+    """The number of records that the fits were tried on."""
     calibration: str | None
-    """What the residual is taken with: the declared one, else the fitted, else the reference."""
+    """The calibration that the residual is taken with: the declared one, else the fitted, else the reference."""
     residual_db: Floats
     """For each record, under `calibration`. NaN where it is not compared."""
     verdict: Verdict
     fitted: str | None
-    placement: Placement | None
+    """The calibration that fits the mode as a whole, if any does."""
+    segmentation: Segmentation | None
+    """None unless the records are on more than one calibration."""
     is_mixed: bool
-    """More than stray records are on another calibration than the rest, so no one offset serves."""
+    """Whether more than isolated records are on another calibration than the rest, so that no one offset serves."""
     offsets_db: dict[str, float | None]
-    """From each calibration that records are on."""
+    """The offset to the target, from each calibration that records are on."""
     is_learnt: bool
-    """One of those, or `calibration`, or the target of an offset, was learnt."""
-    remarks: tuple[str, ...]
-
-    @property
-    def message(self) -> str:
-        return "; ".join(self.remarks)
+    """Whether any calibration behind the residual or an offset is a learnt one."""
+    message: str
 
     @property
     def reason(self) -> Reason | None:
@@ -73,16 +68,16 @@ class Judgement:
 
     @property
     def offset_db(self) -> float | None:
-        """That of the whole mode. Stray records have their own."""
+        """The offset of the whole mode, or None. Isolated records on another calibration have their own."""
         return self.offsets_db[self.fitted] if self.fitted and not self.is_mixed else None
 
     @property
-    def segments(self) -> list[SegmentOffset]:
-        stretches = self.placement.stretches if self.placement else ()
-        return [SegmentOffset(*stretch, self.offsets_db[stretch.calibration]) for stretch in stretches]
+    def segments(self) -> tuple[Segment, ...]:
+        """The segments of a mode that switches calibration, else none. Their offsets are in `offsets_db`."""
+        return self.segmentation.segments if self.segmentation else ()
 
     def record_offsets_db(self, settings: AuditSettings) -> Floats:
-        """What to add to each record. NaN where that would be a guess."""
+        """The offset to add to each record. NaN where that would be a guess."""
         offsets = np.full(self.residuals.n_records, np.nan)
         for name, offset_db in self.offsets_db.items():
             if offset_db is not None:
@@ -90,64 +85,87 @@ class Judgement:
         return offsets
 
     def record_constants_db(self, settings: AuditSettings) -> Floats:
-        """The sum of the constants that each record is on, or those of the residual if nothing fits."""
+        """For each record, the sum of the constants that it is on, or of those of `calibration` if nothing fits."""
         constants = np.full(self.residuals.n_records, np.nan)
         for name in self.offsets_db or filter(None, [self.calibration]):
             np.copyto(constants, self.residuals.constants_db(settings.calibrations.get(name)), where=self._is_on(name))
         return constants
 
     def _is_on(self, name: str) -> NDArray[np.bool_] | bool:
-        if self.placement is None:
+        """Mask of the records on this calibration. True where the mode has only one."""
+        if self.segmentation is None:
             return True
-        return name in self.placement.calibrations and self.placement.on == self.placement.calibrations.index(name)
+        return (
+            name in self.segmentation.calibrations
+            and self.segmentation.index_by_record == self.segmentation.calibrations.index(name)
+        )
 
 
 def judge(extract: Extract, settings: AuditSettings) -> list[Judgement]:
-    """A judgement for each mode of the product's type."""
+    """Audit a product: a judgement for each mode that its type holds."""
     declaration = declare(extract.name, extract.header, settings.calibrations)
-    comparisons = [ModeResiduals(mode, extract.satellite, records) for mode, records in extract.modes.items()]
-    declaration, settings = in_force(extract, comparisons, declaration, settings)
-    modes = [try_calibrations(residuals, declaration.calibration, settings) for residuals in comparisons]
-    fittings = agree(modes, declaration.calibration, settings)
-    of_header = disagreement(extract.name, extract.header)
-    return [_judgement(*each, declaration, of_header, settings) for each in zip(modes, fittings, strict=True)]
+    all_residuals = [ModeResiduals(mode, extract.satellite, records) for mode, records in extract.modes.items()]
+    declaration, settings = apply_learnt(extract, all_residuals, declaration, settings)
+    modes = [fit_calibrations(residuals, declaration.calibration, settings) for residuals in all_residuals]
+    identifications = identify_calibrations(modes, declaration.calibration, settings)
+    header_remark = disagreement(extract.name, extract.header)
+    return [
+        _judgement(*each, declaration, header_remark, settings) for each in zip(modes, identifications, strict=True)
+    ]
 
 
 def _judgement(
-    trials: Trials, fitting: Fitting, declaration: Declaration, of_header: str | None, settings: AuditSettings
+    mode_fits: ModeFits,
+    identification: Identification,
+    declaration: Declaration,
+    header_remark: str | None,
+    settings: AuditSettings,
 ) -> Judgement:
-    residuals, placement, known = trials.residuals, fitting.placement, settings.calibrations
-    fitted = fitting.fits[0].calibration if fitting.fits else None
-    calibration = known.get(fitted) if fitted and declaration.calibration not in trials.fits else trials.basis
+    """Conclude one mode: its residual, verdict, offsets and message."""
+    residuals, segmentation, known = mode_fits.residuals, identification.segmentation, settings.calibrations
+    fitted = identification.fits[0].calibration if identification.fits else None
+    calibration = known.get(fitted) if fitted and declaration.calibration not in mode_fits.fits else mode_fits.basis
     residual_db = residuals.residual_db(calibration) if calibration else np.full(residuals.n_records, np.nan)
     name = calibration.name if calibration else None
-    verdict = _verdict(trials, fitted, declaration.calibration, residual_db, settings.tolerance_db)
-    is_mixed = placement is not None and (bool(placement.stretches) or fitted is None)
+    verdict = _verdict(mode_fits, fitted, declaration.calibration, residual_db, settings.tolerance_db)
+    is_mixed = segmentation is not None and (bool(segmentation.segments) or fitted is None)
 
-    sources = dict.fromkeys([*filter(None, [fitted]), *(placement.calibrations if placement else ())])
+    sources = dict.fromkeys([*filter(None, [fitted]), *(segmentation.calibrations if segmentation else ())])
     target = known.get(settings.target_calibration)
     offsets_db = {source: residuals.offset_db(known.get(source), target) for source in sources}
     has_any = any(offset is not None for offset in offsets_db.values())
     learnt = learnt_remarks([name, *sources, target.name if has_any else None], settings)
-    said = [
-        *_verdict_remarks(verdict, trials, fitting, declaration, residual_db, settings),
-        *_placement_remarks(placement, is_mixed, known),
-        *_offset_remarks(residuals, list(sources), fitting, settings),
-        *_left_out_remarks(trials, residual_db),
+    remarks = [
+        *_verdict_remarks(verdict, mode_fits, identification, declaration, residual_db, settings),
+        *_segment_remarks(segmentation, is_mixed, known),
+        *_offset_remarks(residuals, list(sources), identification, settings),
+        *_left_out_remarks(mode_fits, residual_db),
         *_position_remarks(residuals.records),
-        *filter(None, [of_header]),
+        *filter(None, [header_remark]),
         *learnt,
     ]
     return Judgement(
-        residuals, declaration, settings.tolerance_db, trials.fits, trials.n_tested, name, residual_db, verdict,
-        fitted, placement, is_mixed, offsets_db, bool(learnt), tuple(said),
-    )  # fmt: skip
+        residuals=residuals,
+        declaration=declaration,
+        tolerance_db=settings.tolerance_db,
+        fits=mode_fits.fits,
+        n_tested=mode_fits.n_tested,
+        calibration=name,
+        residual_db=residual_db,
+        verdict=verdict,
+        fitted=fitted,
+        segmentation=segmentation,
+        is_mixed=is_mixed,
+        offsets_db=offsets_db,
+        is_learnt=bool(learnt),
+        message="; ".join(remarks),
+    )
 
 
 def _verdict(
-    trials: Trials, fitted: str | None, declared: str | None, residual_db: Floats, tolerance_db: float
+    mode_fits: ModeFits, fitted: str | None, declared: str | None, residual_db: Floats, tolerance_db: float
 ) -> Verdict:
-    if not trials.fits:
+    if not mode_fits.fits:
         return Verdict.NOT_AUDITABLE
     if fitted is None:
         return Verdict.UNEXPLAINED
@@ -156,68 +174,70 @@ def _verdict(
     return Verdict.OUTLIERS if (np.abs(residual_db) > tolerance_db).any() else Verdict.CONSISTENT
 
 
-STRETCHES_TOLD = 4
-
-
-def _n_records(count: int) -> str:
+def _count_records(count: int) -> str:
     return f"{count} record{'s' if count != 1 else ''}"
 
 
 def _verdict_remarks(
     verdict: Verdict,
-    trials: Trials,
-    fitting: Fitting,
+    mode_fits: ModeFits,
+    identification: Identification,
     declaration: Declaration,
     residual_db: Floats,
     settings: AuditSettings,
 ) -> Iterator[str]:
+    """Remarks on why the verdict is not `consistent`."""
     label = settings.calibrations.label
-    if verdict == Verdict.UNEXPLAINED and fitting.placement:
+    if verdict == Verdict.UNEXPLAINED and identification.segmentation:
         yield "no one calibration fits"
     elif verdict == Verdict.UNEXPLAINED:
-        yield from _misfit(trials, residual_db, settings)
+        yield from _unexplained_remarks(mode_fits, residual_db, settings)
     elif verdict == Verdict.OTHER_CALIBRATION:
-        declared, best = label(declaration.calibration or ""), fitting.fits[0]
+        declared, best = label(declaration.calibration or ""), identification.fits[0]
         yield f"it declares {declared} ({declaration.evidence}), but its records fit {label(best.calibration)}"
-        if rest := trials.n_tested - best.n_matching:
-            yield f"{_n_records(rest)} past the tolerance under that too"
+        if n_past := mode_fits.n_tested - best.n_matching:
+            yield f"{_count_records(n_past)} past the tolerance under that too"
     elif verdict == Verdict.OUTLIERS:
         size = np.abs(residual_db)
         past, worst = int(np.count_nonzero(size > settings.tolerance_db)), residual_db[np.nanargmax(size)]
-        yield f"{_n_records(past)} of {trials.n_tested} past the tolerance, by up to {worst:+.3f} dB"
+        yield f"{_count_records(past)} of {mode_fits.n_tested} past the tolerance, by up to {worst:+.3f} dB"
 
 
-def _misfit(trials: Trials, residual_db: Floats, settings: AuditSettings) -> Iterator[str]:
-    assert trials.basis
+def _unexplained_remarks(mode_fits: ModeFits, residual_db: Floats, settings: AuditSettings) -> Iterator[str]:
+    """Remarks on the size of a residual that no calibration explains, and on whether it is constant."""
+    assert mode_fits.basis
     residual = residual_db[np.isfinite(residual_db)]
     median = float(np.median(residual))
-    against = f"no calibration fits: against {trials.basis.label} the residual"
+    against = f"no calibration fits: against {mode_fits.basis.label} the residual"
     # Constant: some bias would bring nine records in ten within the tolerance.
     low, high = np.quantile(residual, [0.05, 0.95], method="nearest")
     if high - low <= 2 * settings.tolerance_db:
         yield f"{against} is a constant bias of {median:+.3f} dB"
     else:
         yield f"{against} varies from {residual.min():+.3f} to {residual.max():+.3f} dB (median {median:+.3f})"
-    if alone := [name for name in trials.fits if trials.is_fit_by(name)]:
+    if alone := [name for name in mode_fits.fits if mode_fits.is_fit_by(name)]:
         yield f"{settings.calibrations.label(alone[0])} would fit this mode, but not the other"
 
 
-def _placement_remarks(placement: Placement | None, is_mixed: bool, calibrations: Calibrations) -> Iterator[str]:
-    if placement is None:
+def _segment_remarks(segmentation: Segmentation | None, is_mixed: bool, calibrations: Calibrations) -> Iterator[str]:
+    """Remarks on which records are on which calibration."""
+    if segmentation is None:
         return
     label = calibrations.label
     shares = [
-        f"{_n_records(count)} on {label(name)}"
-        for name, count in zip(placement.calibrations, placement.n_matching, strict=True)
+        f"{_count_records(count)} on {label(name)}"
+        for name, count in zip(segmentation.calibrations, segmentation.n_matching, strict=True)
     ]
-    if placement.stretches:
-        told = placement.stretches[:STRETCHES_TOLD]
-        parts = [f"{label(name)} in records {first} to {last}" for first, last, name in told]
-        more = f", and {len(placement.stretches) - len(told)} more" if len(placement.stretches) > len(told) else ""
+    if segmentation.segments:
+        named = segmentation.segments[:MOST_SEGMENTS_NAMED]
+        parts = [f"{label(name)} in records {first} to {last}" for first, last, name in named]
+        more = (
+            f", and {len(segmentation.segments) - len(named)} more" if len(segmentation.segments) > len(named) else ""
+        )
         yield f"it switches calibration, so each segment has its own offset: {', '.join(parts)}{more}"
-        if placement.n_strays:
-            strays = _n_records(placement.n_strays)
-            yield f"{strays} on another calibration than the segment's, each with its own offset"
+        if segmentation.n_isolated:
+            isolated = _count_records(segmentation.n_isolated)
+            yield f"{isolated} on another calibration than the segment's, each with its own offset"
     elif is_mixed:
         yield f"it mixes calibrations, so each record has its own offset: {', '.join(shares)}"
     else:
@@ -225,8 +245,9 @@ def _placement_remarks(placement: Placement | None, is_mixed: bool, calibrations
 
 
 def _offset_remarks(
-    residuals: ModeResiduals, sources: Sequence[str], fitting: Fitting, settings: AuditSettings
+    residuals: ModeResiduals, sources: Sequence[str], identification: Identification, settings: AuditSettings
 ) -> Iterator[str]:
+    """Remarks on why there is no offset from the `sources`, or why it is ambiguous."""
     known = settings.calibrations
     target = known.get(settings.target_calibration)
     offsets = [residuals.offsets_db(known.get(name), target) for name in sources]
@@ -234,18 +255,21 @@ def _offset_remarks(
         yield f"no offset: {target.label} has no constants for this satellite or side"
     elif any(len(each) > 1 for each in offsets):
         yield "no offset: its two instrument sides need different ones"
-    rivals = [known.get(fit.calibration) for fit in fitting.fits[1:]]
-    if others := [rival.label for rival in rivals if residuals.offsets_db(rival, target) != offsets[0]]:
+    alternatives = [known.get(fit.calibration) for fit in identification.fits[1:]]
+    if others := [
+        alternative.label for alternative in alternatives if residuals.offsets_db(alternative, target) != offsets[0]
+    ]:
         yield f"{' and '.join(others)} would fit too: the tolerance cannot tell them apart"
 
 
-def _left_out_remarks(trials: Trials, residual_db: Floats) -> Iterator[str]:
-    residuals = trials.residuals
+def _left_out_remarks(mode_fits: ModeFits, residual_db: Floats) -> Iterator[str]:
+    """Remarks on the records that were not compared, and why."""
+    residuals = mode_fits.residuals
     if not residuals.records.in_file:
         absent = f"no valid record: the file has no {residuals.mode.upper()} variables"
         yield residuals.records.why_not_in_file or absent
         return
-    if residuals.n_valid and not trials.fits:
+    if residuals.n_valid and not mode_fits.fits:
         yield f"no constants for {residuals.satellite}, side {' or '.join(residuals.n_by_side)}"
         return
     if not residuals.n_valid and not residuals.n_omitted:
@@ -255,20 +279,23 @@ def _left_out_remarks(trials: Trials, residual_db: Floats) -> Iterator[str]:
     if not residuals.n_valid:
         yield "no valid record"
     if residuals.n_fill:
-        yield f"{_n_records(residuals.n_fill)} with a fill value left out"
+        yield f"{_count_records(residuals.n_fill)} with a fill value left out"
     for omission in residuals.omissions:
         if count := int(np.count_nonzero(omission.records)):
-            yield f"{_n_records(count)} left out: {omission.message}"
-    if foreign := residuals.n_valid - int(np.count_nonzero(np.isfinite(residual_db))):
+            yield f"{_count_records(count)} left out: {omission.message}"
+    if n_no_constants := residuals.n_valid - int(np.count_nonzero(np.isfinite(residual_db))):
         side = "B" if np.isnan(residual_db[residuals.records.side == 1]).all() else "A"
-        yield f"{_n_records(foreign)} left out: no constants for side {side}"
+        yield f"{_count_records(n_no_constants)} left out: no constants for side {side}"
 
 
 def _position_remarks(track: Records) -> Iterator[str]:
-    """Such records are audited all the same. A file that was cut down to the equation is not remarked on."""
+    """Remarks on records with no time or position, which are audited all the same.
+
+    A file that has no such variables at all gets none.
+    """
     if track.time_problem:
         yield f"its times are lost, so it cannot be paired: {track.time_problem}"
     elif "time" not in track.absent and (count := track.n_no_time):
-        yield f"{_n_records(count)} with no time"
+        yield f"{_count_records(count)} with no time"
     if not {"lat", "lon"} & set(track.absent) and (count := track.n_no_position):
-        yield f"{_n_records(count)} with no position"
+        yield f"{_count_records(count)} with no position"

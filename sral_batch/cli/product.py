@@ -1,4 +1,4 @@
-"""The commands that look at one product, without Snakemake."""
+"""The commands `explain` and `rcs`, which look at one product without Snakemake, and what they print."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +15,27 @@ from sral_batch.wording import say
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
+    from sral_batch.rcs import Request
+
+TERMS = {
+    "range": "+40 log10 R",
+    "cell_area": "-10 log10 A_s",
+    "agc": "+10 log10 ATT_Rx (AGC)",
+    "sig0_cal": "+sig0_cal",
+    "four_pi": "+30 log10 4 pi",
+    "wavelength": "-20 log10 lambda",
+    "l_ext": "+10 log10 L_ext",
+    "antenna_gain": "-20 log10 G0",
+    "cal1_processing_gain": "+10 log10 G_proc_CAL1",
+    "att_cal1": "-10 log10 ATT_CAL1",
+    "rx_processing_gain": "-10 log10 G_proc_Rx",
+    "ptr_reference": "-10 log10 PTR_Ref_Power",
+    "learnt_sum": "+constants' sum (learnt)",
+}
+"""The terms of equation 10 in the note's symbols."""
+Label = Callable[[str | None], str]
+"""A function from a calibration's name to its printed form."""
+SEGMENTS_SHOWN = 20
 
 
 def explain(
@@ -28,7 +49,7 @@ def explain(
 ) -> None:
     """Show why a product gets its verdict, and one record's budget term by term."""
     from sral_batch.audit.explain import explanation_of
-    from sral_batch.level2.offsets import explained
+    from sral_batch.level2.offsets import explain_offsets
     from sral_batch.pipeline.one_product import read_one_product
 
     chosen = options.configured(
@@ -39,11 +60,11 @@ def explain(
     extract, judgements = single.judged()
     explanation = explanation_of(extract, single.source, judgements, settings, record)
     if extract.sigma0:
-        explanation["sigma0"] = explained(extract, judgements, settings)
+        explanation["sigma0"] = explain_offsets(extract, judgements, settings)
     if as_json:
         print(atomic.json_text(explanation, 2), end="")
     else:
-        print_explanation(explanation)
+        _print_explanation(explanation)
 
 
 def rcs(
@@ -67,22 +88,21 @@ def rcs(
     cores: options.Cores = None,
 ) -> None:
     """Compute the radar cross section of an L1A product, burst by burst."""
-
     from sral_batch.config.sites import Box, Site, built_in_site
     from sral_batch.execution.machine import available_cores
-    from sral_batch.rcs import Request, of_source, pass_means
+    from sral_batch.rcs import Request, pass_means
     from sral_batch.tables.storage import writing_file
 
     chosen = options.configured(
         config, atmosphere_db=atmosphere_db, rcs_calibration=calibration, calibrations=calibrations
     )
-    window = options.configured(None, start=start, end=end)
+    interval = options.configured(None, start=start, end=end)
     own_sites = {entry.name: Site(**entry.model_dump()) for entry in chosen.sites}
     request = Request(
         chosen.audit_settings().calibrations.get(chosen.rcs_calibration).name,
         chosen.atmosphere_db,
-        window.start,
-        window.end,
+        interval.start,
+        interval.end,
         Box.parse(box) if box else None,
         (own_sites.get(site) or built_in_site(site)) if site else None,
     )
@@ -92,12 +112,12 @@ def rcs(
     for target in filter(None, (out, plot)):
         _check_target(target, Path(product).expanduser())
 
-    columns = _read(product, chosen, of_source, request, cores or available_cores())
+    columns = _read_cross_sections(product, chosen, request, cores or available_cores())
     if not len(columns["record"]):
         raise UsageError("no burst of the product lies within the chosen time and place")
     with writing_file(out, "rcs") as table:
         table.add_columns(columns)
-    print_cross_section(columns, pass_means(columns))
+    _print_cross_section(columns, pass_means(columns))
     print(f"Table: {out}")
     if plot:
         from sral_batch.report.cross_sections import plot_bursts
@@ -107,6 +127,7 @@ def rcs(
 
 
 def _check_target(target: Path, product: Path) -> None:
+    """Raise UsageError unless `target` is a local file outside every product."""
     if is_remote(target):
         raise UsageError("nothing is written to a store: name a file on a disk")
     real = target.resolve()
@@ -116,41 +137,23 @@ def _check_target(target: Path, product: Path) -> None:
         raise UsageError(f"{target} is a folder; name a file")
 
 
-def _read(product: str, config: "Config", function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """`function(name, source, settings, *arguments)` in a reader process, on the copy that counts."""
+def _read_cross_sections(product: str, config: "Config", request: "Request", threads: int) -> dict[str, Any]:
+    """Compute the columns of the rcs table in a reader process, from the copy of the product that counts."""
     from sral_batch.execution.readers import isolated
     from sral_batch.pipeline.one_product import locate, on_disk, read_one_product
+    from sral_batch.rcs import read_cross_sections
 
     settings = config.audit_settings()
     name, sources = locate(product, settings.limits)
     source = read_one_product(product, settings).source if len(sources) > 1 else sources[0]
     try:
         with on_disk(source, settings.limits) as local:
-            return isolated(function, (name, local, settings, *arguments), settings.limits.max_seconds)
+            return isolated(read_cross_sections, (name, local, settings, request, threads), settings.limits.max_seconds)
     except UnreadableProduct as error:
         raise UnreadableProduct(f"{name.product} is unreadable: {error}", reason=error.reason) from None
 
 
-TERMS = {
-    "range": "+40 log10 R",
-    "cell_area": "-10 log10 A_s",
-    "agc": "+10 log10 ATT_Rx (AGC)",
-    "sig0_cal": "+sig0_cal",
-    "four_pi": "+30 log10 4 pi",
-    "wavelength": "-20 log10 lambda",
-    "l_ext": "+10 log10 L_ext",
-    "antenna_gain": "-20 log10 G0",
-    "cal1_processing_gain": "+10 log10 G_proc_CAL1",
-    "att_cal1": "-10 log10 ATT_CAL1",
-    "rx_processing_gain": "-10 log10 G_proc_Rx",
-    "ptr_reference": "-10 log10 PTR_Ref_Power",
-    "learnt_sum": "+constants' sum (learnt)",
-}
-Label = Callable[[str | None], str]
-SEGMENTS_SHOWN = 20
-
-
-def print_explanation(explanation: dict[str, Any]) -> None:
+def _print_explanation(explanation: dict[str, Any]) -> None:
     def label(name: str | None) -> str:
         return f"{name} (learnt)" if name in explanation["learnt_calibrations"] else name or "none"
 
@@ -182,11 +185,7 @@ def print_explanation(explanation: dict[str, Any]) -> None:
         print()
         say(explanation["offset_note"])
     if "sigma0" in explanation:
-        print_sigma0(explanation)
-
-
-def _db(value: float | None) -> str:
-    return "none" if value is None else f"{value:+.4f} dB"
+        _print_sigma0(explanation)
 
 
 def _print_segments(segments: list[dict[str, Any]], label: Label) -> None:
@@ -216,11 +215,6 @@ def _print_hypotheses(hypotheses: list[dict[str, Any]], within: str) -> None:
         say(f"  {each['cause']:<20}{_share(each['share_matching']):>18}  {fits:<7}{each['detail']}".rstrip())
 
 
-def _share(share: float | None) -> str:
-    """100% is kept for every record."""
-    return "does not apply" if share is None else f"{share if share == 1 else min(share, 0.999):.1%}"
-
-
 def _print_budget(result: dict[str, Any], label: Label) -> None:
     budget = result["budget"]
     speed = f", V {budget['speed_m_s']:,.2f} m/s" if budget["speed_m_s"] else ""
@@ -234,21 +228,7 @@ def _print_budget(result: dict[str, Any], label: Label) -> None:
         say(f"    {total:<28}{budget[f'{total}_db']:>+11.4f} dB")
 
 
-def print_cross_section(columns: dict[str, Any], means: dict[str, Any]) -> None:
-    say(columns["product"] + (" (simulated data)" if columns["simulated"] else ""))
-    atmosphere = f"{columns['atmosphere_db']:g} dB two-way" if columns["atmosphere_db"] else "0 dB (not corrected)"
-    say(f"{len(columns['record']):,} bursts, calibration {columns['label']}, atmosphere {atmosphere}")
-    if lacking := len(columns["record"]) - means["n_bursts"]:
-        say(f"{lacking:,} have no cross section: no echo, a fill value, or a side with no constants")
-    if means["n_bursts"]:
-        say("Means of the bursts' dB values:")
-        say(f"  Pu                 {means['pu_db']:8.3f} dB")
-        say(f"  scale_RCS          {means['scale_rcs_dbsqm']:8.3f} dBsqm")
-        say(f"  RCS                {means['rcs_dbsqm']:8.3f} dBsqm")
-        say(f"  theoretical limit  {means['max_rcs_dbsqm']:8.3f} dBsqm (a perfect mirror)")
-
-
-def print_sigma0(explanation: dict[str, Any]) -> None:
+def _print_sigma0(explanation: dict[str, Any]) -> None:
     rows = [row for row in explanation["sigma0"] if row["n_valid"]]
     print()
     target = explanation["target_calibration"]
@@ -267,6 +247,29 @@ def print_sigma0(explanation: dict[str, Any]) -> None:
     if empty := [row["variable"] for row in explanation["sigma0"] if not row["n_valid"]]:
         say(f"  All fill: {', '.join(empty)}")
     say("This does not join ocean sigma0 across baselines. A run over twins measures that, in level2_pairs.")
+
+
+def _print_cross_section(columns: dict[str, Any], means: dict[str, Any]) -> None:
+    say(columns["product"] + (" (simulated data)" if columns["simulated"] else ""))
+    atmosphere = f"{columns['atmosphere_db']:g} dB two-way" if columns["atmosphere_db"] else "0 dB (not corrected)"
+    say(f"{len(columns['record']):,} bursts, calibration {columns['label']}, atmosphere {atmosphere}")
+    if lacking := len(columns["record"]) - means["n_bursts"]:
+        say(f"{lacking:,} have no cross section: no echo, a fill value, or a side with no constants")
+    if means["n_bursts"]:
+        say("Means of the bursts' dB values:")
+        say(f"  Pu                 {means['pu_db']:8.3f} dB")
+        say(f"  scale_RCS          {means['scale_rcs_dbsqm']:8.3f} dBsqm")
+        say(f"  RCS                {means['rcs_dbsqm']:8.3f} dBsqm")
+        say(f"  theoretical limit  {means['max_rcs_dbsqm']:8.3f} dBsqm (a perfect mirror)")
+
+
+def _db(value: float | None) -> str:
+    return "none" if value is None else f"{value:+.4f} dB"
+
+
+def _share(share: float | None) -> str:
+    """Format a share as a percentage that rounds to 100% only if it is exactly 1."""
+    return "does not apply" if share is None else f"{share if share == 1 else min(share, 0.999):.1%}"
 
 
 def _three_decimals(value: float | None, lacking: str = "unknown") -> str:

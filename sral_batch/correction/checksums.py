@@ -1,4 +1,4 @@
-"""Hold a source to all that vouches for it, and leave nothing in its copy that the edit would make untrue."""
+"""The files of a corrected copy: verify them against the source's checksums, and drop what the edit makes untrue."""
 
 import hashlib
 import re
@@ -13,7 +13,7 @@ from sral_batch.archive.names import CHECKSUM_SUFFIXES, uncompressed
 from sral_batch.errors import UnreadableProduct
 
 DELIVERY_NOTE = "eopmetadata.xml"
-"""EUMETSAT packs it with a product, and a manifest.xml. Both state sizes."""
+"""A file that EUMETSAT packs with a product, beside a manifest.xml. Both state sizes."""
 _BY_LENGTH = {32: "md5", 40: "sha1", 56: "sha224", 64: "sha256", 96: "sha384", 128: "sha512"}
 _ALGORITHMS = {*_BY_LENGTH.values(), "sha3_256", "sha3_512"}
 _OF_OTHER_ALGORITHMS = re.compile(r"sha3(?!84)|blake|\.b[23]$|\.etag$|\.hash$|\.sig$|\.asc$")
@@ -24,13 +24,14 @@ _LINES = (  # As md5sum writes them, with and without --tag.
 
 
 @dataclass
-class Draft:
-    """The folder of a copy, and the size and MD5 that each file had in the source."""
+class DraftCopy:
+    """The folder of a copy in the making, with the size and MD5 that each of its files had in the source."""
 
     folder: Path
     files: dict[str, tuple[int, str]] = field(default_factory=dict)
 
-    def take(self, file: str, blocks: Iterable[bytes]) -> None:
+    def write_file(self, file: str, blocks: Iterable[bytes]) -> None:
+        """Write one file of the source into the folder, and note its size and MD5."""
         digest = hashlib.md5(usedforsecurity=False)
         with (self.folder / file).open("wb") as stream:
             for block in blocks:
@@ -38,49 +39,52 @@ class Draft:
                 stream.write(block)
             self.files[file] = stream.tell(), digest.hexdigest()
 
-    def verify(self, stated: bytes | None, measurement: str, known_as: str) -> list[str]:
-        """Before any edit. Refuses a damaged source, and says what could not be checked.
+    def verify(self, source_manifest: bytes | None, measurement: str, known_as: str) -> list[str]:
+        """Check the unedited files against the manifest and any checksum files, and return notes on what was not
+        checked.
 
-        `known_as` is the name that the measurement file had in the source.
+        `known_as` is the name that the measurement file had in the source. Raises UnreadableProduct for a mismatch.
         """
-        statements = [("the manifest", each) for each in (manifest.statements(stated) if stated else ())]
+        statements = [
+            ("the manifest", each) for each in (manifest.statements(source_manifest) if source_manifest else ())
+        ]
         absent = sorted({each.file for _, each in statements} - {*self.files, known_as})
         for file in self.files:
             statements += [(file, each) for each in self._checksums_in(file)]
-        signed = set()
-        for voucher, statement in statements:
+        verified = set()
+        for stated_by, statement in statements:
             file = measurement if statement.file == known_as else statement.file
-            if file in self.files and self._holds(file, statement, voucher):
-                signed.add(file)
-        notes = [] if measurement in signed else ["the source had no checksum to be held to"]
+            if file in self.files and self._check(file, statement, stated_by):
+                verified.add(file)
+        notes = [] if measurement in verified else ["the source had no checksum to be held to"]
         return notes + [f"the source lacked {file}, which its manifest lists" for file in absent]
 
     def drop_outdated(self, measurement: str) -> list[str]:
-        """Remove the further manifests and checksum files, and say which."""
+        """Remove further manifests, checksum files and text that gives the measurement's size or MD5. Return a note."""
         size, digest = self.files[measurement]
-        telling = re.compile(rf"{digest}|\b{size}\b".encode(), re.IGNORECASE)
+        size_or_md5 = re.compile(rf"{digest}|\b{size}\b".encode(), re.IGNORECASE)
         dropped = [
             file
             for file in self.files
-            if file != measurement and (_vouches(file) or telling.search(self._text_of(file)))
+            if file != measurement and (_is_checksum_or_manifest(file) or size_or_md5.search(self._text_of(file)))
         ]
         for file in dropped:
             (self.folder / file).unlink()
             del self.files[file]
         return [f"left out, as they describe the source: {', '.join(sorted(dropped))}"] if dropped else []
 
-    def sign(self, stated: bytes | None, measurement: str) -> None:
-        """After the edit of the measurement file."""
+    def write_manifest(self, source_manifest: bytes | None, measurement: str) -> None:
+        """Write the copy's manifest, once the measurement file has been edited."""
         path = self.folder / measurement
         files = self.files | {measurement: (path.stat().st_size, manifest.md5(file_blocks(path)))}
-        (self.folder / manifest.NAME).write_bytes(manifest.restated(stated, dict(sorted(files.items()))))
+        (self.folder / manifest.NAME).write_bytes(manifest.restated(source_manifest, dict(sorted(files.items()))))
 
-    def _holds(self, file: str, statement: Statement, voucher: str) -> bool:
-        """Whether a checksum was compared."""
+    def _check(self, file: str, statement: Statement, stated_by: str) -> bool:
+        """Raise UnreadableProduct if a file contradicts a stated size or checksum. True if a checksum was compared."""
         size, digest = self.files[file]
         damaged = "the source is damaged, or was changed: "
         if statement.size not in (None, size):
-            raise UnreadableProduct(f"{damaged}{file} has {size} bytes, but {voucher} says {statement.size}")
+            raise UnreadableProduct(f"{damaged}{file} has {size} bytes, but {stated_by} says {statement.size}")
         if not statement.digest or statement.algorithm not in _ALGORITHMS:
             return False
         if statement.algorithm != "md5":
@@ -89,11 +93,12 @@ class Draft:
         if digest != statement.digest:
             kind = statement.algorithm.upper()
             raise UnreadableProduct(
-                f"{damaged}the {kind} of {file} is {digest}, but {voucher} says {statement.digest[:128]}"
+                f"{damaged}the {kind} of {file} is {digest}, but {stated_by} says {statement.digest[:128]}"
             )
         return True
 
     def _checksums_in(self, file: str) -> Iterator[Statement]:
+        """Parse a file in the format of md5sum or sha256sum. Any other file gives nothing."""
         if not _is_checksum_file(file) or _OF_OTHER_ALGORITHMS.search(file.lower()):
             return
         for line in self._text_of(file).decode("utf-8-sig", "replace").splitlines():
@@ -105,7 +110,7 @@ class Draft:
                     yield Statement(name, None, algorithm, found["digest"].lower())
 
     def _text_of(self, file: str) -> bytes:
-        """Nothing for a large or binary file."""
+        """The content of a text file. Empty for a large or binary file."""
         content = (self.folder / file).read_bytes() if self.files[file][0] <= manifest.MAX_SIZE else b""
         return b"" if b"\0" in content else content
 
@@ -114,5 +119,5 @@ def _is_checksum_file(file: str) -> bool:
     return file.lower().removesuffix(".txt").endswith(CHECKSUM_SUFFIXES)
 
 
-def _vouches(file: str) -> bool:
+def _is_checksum_or_manifest(file: str) -> bool:
     return _is_checksum_file(file) or "manifest" in file.lower() or file.lower() == DELIVERY_NOTE

@@ -1,4 +1,4 @@
-"""A mode's stored scale factors, each with its own offset added."""
+"""Write the corrected copy of a Level-1 product, in which each Ku scale factor has its own offset added."""
 
 import json
 import shutil
@@ -19,7 +19,7 @@ from sral_batch.archive.names import MEASUREMENT_FILES
 from sral_batch.archive.sources import Source
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
-from sral_batch.correction.checksums import Draft
+from sral_batch.correction.checksums import DraftCopy
 from sral_batch.correction.listing import no_offset
 from sral_batch.errors import RunError, UnreadableProduct
 from sral_batch.extracts.make import level1_extract
@@ -33,22 +33,50 @@ from sral_batch.reading.measurement import open_netcdf
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import CorrectionRow, ProductRow
 
+FORMAT_VERSION = 2
+"""A copy of version 1 is made again: its source was not verified, and all its records got one offset."""
+LRM_SCALE_FACTOR = "scale_factor_ku_l1b_echo_lrm"
+
+
+class Origin(TypedDict):
+    """All that a copy depends on. While it stays the same, the copy is left alone. Copies store these keys."""
+
+    format_version: int
+    source: list[int]
+    """The source's size, and its modification time in ns."""
+    calibration: str
+    offsets_db: dict[str, float | None]
+    rules: str | None
+    """A digest of the constants, and the tolerance, where they decide record by record."""
+
+
+class Mark(TypedDict):
+    """The JSON in a copy's MARK_ORIGIN attribute: what it was made from, and its row of the corrections list."""
+
+    origin: Origin
+    row: CorrectionRow
+
 
 @dataclass(frozen=True)
 class Edit:
+    """The corrected scale factors of one mode, packed as the product stores them."""
+
     mode: Mode
     variable: str
     stored: NDArray[Any]
     added: dict[float, int]
     """How many records got each amount, in dB as the product's steps allow it. The commonest comes first."""
-    n_passed_over: int
+    n_without_offset: int
+    """The records that have a scale factor but no offset, and stay as they are."""
 
     @property
     def changes_any(self) -> bool:
+        """Whether any record gets an amount other than 0."""
         return any(self.added)
 
     @property
     def amounts(self) -> str:
+        """The amounts added, in words."""
         each = [
             f"{added_db:+.4f} dB" + (f" on {count} record{'s' if count != 1 else ''}" if len(self.added) > 1 else "")
             for added_db, count in self.added.items()
@@ -56,52 +84,12 @@ class Edit:
         return f"{self.mode.upper()} {' and '.join(each)}"
 
 
-def edit_of(product: Level1File, mode: Mode, offsets_db: Floats) -> Edit:
-    """A record whose offset is NaN stays as it is, and so does fill."""
-    variable = product.variable("scale_factor_ku", mode)
-    edited, attributes = product.stored("scale_factor_ku", mode).copy(), product.file.variable(variable).attributes
-    values = cf.as_declared(edited, attributes)
-    present = ~cf.is_fill(edited, attributes)
-    changing = present & np.isfinite(offsets_db)
-    step_db = float(attributes.get("scale_factor", 1))
-    steps = offsets_db[changing] / step_db
-    if values.dtype.kind != "f":
-        steps = np.rint(steps)
-    wanted = values[changing].astype(np.float64) + steps
-    with np.errstate(invalid="ignore"):
-        values[changing] = wanted
-    if (np.abs(values[changing] - wanted) * abs(step_db) > 1e-4).any():
-        raise UnreadableProduct(f"the corrected values do not fit the type of {variable}")
-    if cf.is_fill(edited, attributes)[changing].any():
-        raise UnreadableProduct(f"corrected values of {variable} would be its fill value, or leave its valid range")
-    amounts, counts = np.unique(np.round(steps * step_db, 6) + 0.0, return_counts=True)
-    added = {float(amounts[at]): int(counts[at]) for at in np.argsort(-counts, kind="stable")}
-    return Edit(mode, variable, edited, added, int(np.count_nonzero(present & ~changing)))
-
-
-FORMAT_VERSION = 2
-"""A copy of version 1 is made again: its source was not verified, and all its records got one offset."""
-LRM_SCALE_FACTOR = "scale_factor_ku_l1b_echo_lrm"
-
-
-class Origin(TypedDict):
-    """What a copy depends on. While that stays the same, the copy is left alone."""
-
-    format_version: int
-    source: list[int]
-    calibration: str
-    offsets_db: dict[str, float | None]
-    rules: str | None
-    """Constants and tolerance, where they decide record by record."""
-
-
-class Mark(TypedDict):
-    origin: Origin
-    row: CorrectionRow
-
-
 def correct_product(audited: AuditedProduct, settings: AuditSettings, dest: Path, drafts: Path) -> CorrectionRow:
-    """Its row of the corrections list. The copy appears in `dest` by one rename, whole or not at all."""
+    """Write a product's corrected copy, unless it is up to date, and return its row of the corrections list.
+
+    The copy is made in `drafts` and appears in `dest` by one rename, whole or not at all. Raises UnreadableProduct if
+    the product is refused.
+    """
     name = audited.name
     final, draft = dest / f"{name.product}.SEN3", drafts / f"{name.product}.SEN3"
     file, origin = MEASUREMENT_FILES[name.level or ""], _origin(audited, settings)
@@ -119,7 +107,7 @@ def correct_product(audited: AuditedProduct, settings: AuditSettings, dest: Path
     shutil.rmtree(draft, ignore_errors=True)  # What an earlier try of this job left.
     draft.mkdir()
     try:
-        row = _fill(Draft(draft), file, audited, settings, origin)
+        row = _write_draft(DraftCopy(draft), file, audited, settings, origin)
         if row["status"] == "corrected":
             if final.exists():
                 final.rename(drafts / f"{name.product}.old")
@@ -148,6 +136,7 @@ def _origin(audited: AuditedProduct, settings: AuditSettings) -> Origin:
 
 
 def _mark_of(folder: Path, file: str, settings: AuditSettings) -> Mark | None:
+    """Read the mark of an existing copy. None if its measurement file cannot be read or has none."""
     try:
         with open_netcdf(Source.of(str(folder / file)), None, settings.limits) as (_, netcdf):
             return cast(Mark, dict(json.loads(netcdf.attributes([MARK_ORIGIN])[MARK_ORIGIN])))
@@ -155,7 +144,10 @@ def _mark_of(folder: Path, file: str, settings: AuditSettings) -> Mark | None:
         return None
 
 
-def _fill(draft: Draft, file: str, audited: AuditedProduct, settings: AuditSettings, origin: Origin) -> CorrectionRow:
+def _write_draft(
+    draft: DraftCopy, file: str, audited: AuditedProduct, settings: AuditSettings, origin: Origin
+) -> CorrectionRow:
+    """Audit the source again, copy and verify its files, and edit the copy. Return the product's row."""
     row = CorrectionRow(product=audited.name.product, status="corrected")
     with audited.open(settings.limits, with_manifest=True) as product:
         # The offsets come from the numbers that are about to be changed, so none is ever added twice.
@@ -170,13 +162,13 @@ def _fill(draft: Draft, file: str, audited: AuditedProduct, settings: AuditSetti
                 "message": no_offset(lacking.residuals.mode, lacking.verdict, lacking.message),
             }
         edits = _edits(product, judgements, settings)
-        remarks = _of_learnt(judgements, settings) + _remarks(product, edits)
+        remarks = _learnt_remarks(judgements, settings) + _unchanged_remarks(product, edits)
         done = product.header.mark == settings.target_calibration and not any(edit.changes_any for edit in edits)
         measurement = product.measurement
-        draft.take(file, measurement.content.blocks())
+        draft.write_file(file, measurement.content.blocks())
         for member in companions(audited.on_disk, audited.name.product, measurement.file, settings.limits):
             if member.path.name != file:
-                draft.take(member.path.name, member.blocks())
+                draft.write_file(member.path.name, member.blocks())
     if audited.source.has_changed():
         raise UnreadableProduct.of(CHANGED)
     notes = draft.verify(measurement.manifest, file, measurement.file) + draft.drop_outdated(file)
@@ -194,14 +186,17 @@ def _fill(draft: Draft, file: str, audited: AuditedProduct, settings: AuditSetti
     )
     marks = {MARK: settings.target_calibration, MARK_ORIGIN: json.dumps(Mark(origin=origin, row=row))}
     _apply(draft.folder / file, [edit for edit in edits if edit.changes_any], marks, None if done else history)
-    draft.sign(measurement.manifest, file)
+    draft.write_manifest(measurement.manifest, file)
     for path in draft.folder.iterdir():
         atomic.flush(path)
     return row
 
 
 def _require_unchanged(judgement: Judgement, row: ProductRow, settings: AuditSettings) -> None:
-    """Size and time can be kept through an edit, but the residuals cannot. What was concluded of them may differ."""
+    """Raise UnreadableProduct unless the source gives the residuals of its audit, whatever the verdict is now.
+
+    An edit can keep a file's size and time, but not its residuals.
+    """
     same = judgement.residuals.n_records == row["n_records"]
     if same and row["n_compared"]:
         residual = judgement.residuals.residual_db(settings.calibrations.get(row["calibration"] or ""))
@@ -212,18 +207,42 @@ def _require_unchanged(judgement: Judgement, row: ProductRow, settings: AuditSet
 
 
 def _edits(product: Level1File, judgements: list[Judgement], settings: AuditSettings) -> list[Edit]:
+    """The edit of each mode that has offsets. Raises UnreadableProduct if another mode has scale factors."""
     edits = []
     for judgement in judgements:
         mode = judgement.residuals.mode
         if judgement.has_offsets:
-            edits.append(edit_of(product, mode, judgement.record_offsets_db(settings)))
+            edits.append(_edit(product, mode, judgement.record_offsets_db(settings)))
         elif np.isfinite(judgement.residuals.records.scale_factor_db).any():
             raise UnreadableProduct(f"{mode.upper()} has scale factors, but no offset")
     return edits
 
 
-def _of_learnt(judgements: list[Judgement], settings: AuditSettings) -> list[str]:
-    """An offset from or to constants that nobody published must say so."""
+def _edit(product: Level1File, mode: Mode, offsets_db: Floats) -> Edit:
+    """Add each record's offset to its stored scale factor. Fill, and a record whose offset is NaN, stay as they are."""
+    variable = product.variable("scale_factor_ku", mode)
+    edited, attributes = product.stored("scale_factor_ku", mode).copy(), product.file.variable(variable).attributes
+    values = cf.as_declared(edited, attributes)
+    present = ~cf.is_fill(edited, attributes)
+    changing = present & np.isfinite(offsets_db)
+    step_db = float(attributes.get("scale_factor", 1))
+    steps = offsets_db[changing] / step_db
+    if values.dtype.kind != "f":
+        steps = np.rint(steps)
+    wanted = values[changing].astype(np.float64) + steps
+    with np.errstate(invalid="ignore"):
+        values[changing] = wanted
+    if (np.abs(values[changing] - wanted) * abs(step_db) > 1e-4).any():
+        raise UnreadableProduct(f"the corrected values do not fit the type of {variable}")
+    if cf.is_fill(edited, attributes)[changing].any():
+        raise UnreadableProduct(f"corrected values of {variable} would be its fill value, or leave its valid range")
+    amounts, counts = np.unique(np.round(steps * step_db, 6) + 0.0, return_counts=True)
+    added = {float(amounts[at]): int(counts[at]) for at in np.argsort(-counts, kind="stable")}
+    return Edit(mode, variable, edited, added, int(np.count_nonzero(present & ~changing)))
+
+
+def _learnt_remarks(judgements: list[Judgement], settings: AuditSettings) -> list[str]:
+    """A remark that names the calibrations, if an offset is from or to a learnt one."""
     sources = [settings.calibrations.get(name) for each in judgements for name in each.offsets_db]
     target = settings.calibrations.get(settings.target_calibration)
     if not any(each.learnt for each in (*sources, target)):
@@ -231,11 +250,12 @@ def _of_learnt(judgements: list[Judgement], settings: AuditSettings) -> list[str
     return [f"from {' and '.join(dict.fromkeys(each.label for each in sources))} to {target.label}"]
 
 
-def _remarks(product: Level1File, edits: list[Edit]) -> list[str]:
+def _unchanged_remarks(product: Level1File, edits: list[Edit]) -> list[str]:
+    """Remarks on the scale factors that the copy leaves as they are."""
     remarks = [
-        f"{edit.n_passed_over} {edit.mode.upper()} records from a side with no constants are unchanged"
+        f"{edit.n_without_offset} {edit.mode.upper()} records from a side with no constants are unchanged"
         for edit in edits
-        if edit.n_passed_over
+        if edit.n_without_offset
     ]
     if any(product.file.shape_if_present(LRM_SCALE_FACTOR) or ()):
         remarks.append("its LRM scale factors, which the note does not cover, are unchanged")
@@ -243,6 +263,7 @@ def _remarks(product: Level1File, edits: list[Edit]) -> list[str]:
 
 
 def _apply(path: Path, edits: list[Edit], marks: dict[str, str], history: str | None) -> None:
+    """Write the edits, the marks and a line of history into a netCDF file."""
     try:
         # By its name alone, since netCDF4 refuses a path that is not UTF-8.
         with chdir(path.parent), netCDF4.Dataset(path.name, "r+") as dataset:

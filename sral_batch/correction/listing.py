@@ -9,7 +9,10 @@ from sral_batch.tables.storage import read_table, schema, write_csv
 
 
 def why_not(rows: list[ProductRow]) -> str | None:
-    """Why a product cannot be corrected. A copy states one calibration, so every mode with data needs offsets."""
+    """Why a product cannot be corrected, from its rows of the products table. None if it can.
+
+    A copy states one calibration, so every mode with data needs offsets.
+    """
     if not rows[0]["present"]:
         return "it has left the archive"
     if rows[0]["level"] == "L2":
@@ -22,20 +25,22 @@ def why_not(rows: list[ProductRow]) -> str | None:
     return no_offset(row["mode"], row["verdict"], row["message"])
 
 
-def _may_have_offsets(row: ProductRow) -> bool:
-    if row["offset_db"] is not None or row["offsets_by_record"]:
-        return True
-    # Results from before there were segments call a product that switches calibration unexplained.
-    return row["offsets_by_record"] is None and row["verdict"] == Verdict.UNEXPLAINED
-
-
 def no_offset(mode: str | None, verdict: str, message: str) -> str:
+    """The message for a product that is skipped because this mode has no offset."""
     return f"no offset ({' '.join(filter(None, (mode, verdict)))}): {message}"
 
 
 def write_list(path: Path, folders: list[Path], skipped: dict[str, str]) -> list[CorrectionRow]:
+    """Write corrections.csv from the jobs' folders and the skipped products with their messages. Return its rows."""
     rows: list[CorrectionRow] = [row for folder in folders for row in read_table(folder, "corrections").to_pylist()]
     rows += [CorrectionRow(product=product, status="skipped", message=reason) for product, reason in skipped.items()]
     rows.sort(key=lambda row: row["product"])
     write_csv(path, schema("corrections").names, rows)
     return rows
+
+
+def _may_have_offsets(row: ProductRow) -> bool:
+    if row["offset_db"] is not None or row["offsets_by_record"]:
+        return True
+    # Results from before there were segments call a product that switches calibration unexplained.
+    return row["offsets_by_record"] is None and row["verdict"] == Verdict.UNEXPLAINED

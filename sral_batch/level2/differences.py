@@ -1,4 +1,8 @@
-"""The difference in Level-2 sigma0 between two products of one stretch of track."""
+"""How Level-2 sigma0 differs between two processings of the same track.
+
+A compare job measures the difference (`compare_sigma0`). Once every product's calibration is known, `add_pair_tables`
+splits it into constants, system bias and the rest, and pools it by cycle.
+"""
 
 from collections.abc import Iterator
 from functools import cache, cached_property
@@ -19,53 +23,56 @@ from sral_batch.tables import storage
 from sral_batch.tables.rows.level2 import LEVEL2_CYCLE_KEYS, LEVEL2_PARTS, DifferenceRow
 from sral_batch.tables.schemas import TableRow
 
+ROLES = ("reference", "candidate")
+POOLED_BY = [*LEVEL2_CYCLE_KEYS, "has_constants", "has_bias"]
+"""Pairs whose split is not known are pooled apart, so that the parts of every row add up."""
+MEANS = ["delta_mean_db", *LEVEL2_PARTS]
+
 
 def compare_sigma0(
     pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings
 ) -> Iterator[TableRow]:
-    """A row for each variable that has a value on either side. Its parts follow when the calibrations are settled."""
-    sides = {"reference": reference.extract, "candidate": candidate.extract}
+    """A row of level2_differences for each sigma0 variable that has a value in either product of a pair."""
+    extracts = {"reference": reference.extract, "candidate": candidate.extract}
     valued = {
         label: {name for name, each in extract.sigma0.items() if np.isfinite(each.sigma0_db).any()}
-        for label, extract in sides.items()
+        for label, extract in extracts.items()
     }
 
     @cache
     def matched(old: str, new: str) -> Match:
-        """Once for each time axis, however many variables lie along it."""
-        return match(_ordered(reference, old), _ordered(candidate, new), pair.within_s)
+        """Match the records of two time axes once, however many variables lie along them."""
+        return match(_ordered_track(reference, old), _ordered_track(candidate, new), pair.within_s)
 
     for variable in filter(None, map(sigma0_variable, sorted(valued["reference"] | valued["candidate"]))):
         row = {**pair.columns(), "variable": variable.name, "mode": variable.mode}
-        if lacking := next((label for label in sides if variable.name not in valued[label]), None):
-            what = "no valid value of it" if variable.name in sides[lacking].sigma0 else "no such variable"
-            yield "level2_differences", row | _none(f"the {lacking} has {what}")
+        if lacking := next((label for label in extracts if variable.name not in valued[label]), None):
+            what = "no valid value of it" if variable.name in extracts[lacking].sigma0 else "no such variable"
+            yield "level2_differences", row | _no_difference(f"the {lacking} has {what}")
         else:
-            twins = matched(*(extract.sigma0[variable.name].track for extract in sides.values()))
+            twins = matched(*(extract.sigma0[variable.name].track for extract in extracts.values()))
             yield "level2_differences", row | _difference(reference.extract, candidate.extract, variable, twins)
 
 
-def _ordered(twin: PairedProduct, label: str) -> OrderedTrack:
-    track = twin.extract.track(label)
-    return twin.once(("level2", label), lambda: OrderedTrack(track, ~track.in_lrm))
-
-
-def _none(reason: str) -> DifferenceRow:
-    return DifferenceRow(n_matched=0, message=reason)
+def _ordered_track(product: PairedProduct, label: str) -> OrderedTrack:
+    """The records of a product's track that are not in LRM, in order of time. Computed once for each product."""
+    track = product.extract.track(label)
+    return product.once(("level2", label), lambda: OrderedTrack(track, ~track.in_lrm))
 
 
 def _difference(reference: Extract, candidate: Extract, variable: Sigma0Variable, twins: Match) -> DifferenceRow:
+    """The mean and spread of candidate minus reference over the twins. Ocean sigma0 counts over the ocean alone."""
     name = variable.name
     old, new = reference.track_of(name), candidate.track_of(name)
     if not len(twins):
         in_lrm = old.in_lrm.all() or new.in_lrm.all()
-        return _none("one side is all in LRM, which the note does not cover" if in_lrm else twins.message)
+        return _no_difference("one side is all in LRM, which the note does not cover" if in_lrm else twins.message)
     delta = candidate.sigma0[name].sigma0_db[twins.candidate] - reference.sigma0[name].sigma0_db[twins.reference]
     usable = np.isfinite(delta)
     if not usable.any():
-        return _none("no matched record is valid on both sides")
+        return _no_difference("no matched record is valid on both sides")
     if variable.is_ocean and not (usable := usable & _over_ocean(old, new, twins)).any():
-        return _none("no matched valid record is known to be over the ocean")
+        return _no_difference("no matched valid record is known to be over the ocean")
     delta = delta[usable]
     few = f"only {len(delta)} matched with a value" if len(delta) < min(FEW, len(twins)) else ""
     return DifferenceRow(
@@ -76,34 +83,33 @@ def _difference(reference: Extract, candidate: Extract, variable: Sigma0Variable
     )
 
 
+def _no_difference(reason: str) -> DifferenceRow:
+    """The row of a variable that could not be compared."""
+    return DifferenceRow(n_matched=0, message=reason)
+
+
 def _over_ocean(old: Track, new: Track, twins: Match) -> NDArray[np.bool_]:
-    """On both sides, or on the one that gives the surface. Ocean is the lowest flag."""
+    """Mask of the twins that are over the ocean in every track that gives the surface. Ocean is the lowest flag."""
     over: NDArray[np.bool_] = np.fmax(old.surface[twins.reference], new.surface[twins.candidate]) == OCEAN
     return over
 
 
-SIDES = ("reference", "candidate")
-POOLED_BY = [*LEVEL2_CYCLE_KEYS, "has_constants", "has_bias"]
-"""Pairs whose split is not known are pooled apart, so that the parts of every row add up."""
-MEANS = ["delta_mean_db", *LEVEL2_PARTS]
+class OffsetLookup:
+    """The calibration, constants and system bias of every product and variable.
 
-
-def blocks(results: Results, name: str) -> Iterator[pd.DataFrame]:
-    return map(storage.to_frame, results.row_groups(name))
-
-
-class Terms:
-    """The calibration and system bias of every product and variable, with numbers in place of names."""
+    Names are kept as numbers, to save memory. Add all blocks before the first look-up.
+    """
 
     def __init__(self, products: "pd.Index[str]") -> None:
         self._products = products
-        self._words: dict[str, int] = {}
+        self._codes: dict[str, int] = {}
         self._blocks: list[pd.DataFrame] = []
 
     def add(self, offsets: pd.DataFrame) -> None:
+        """Add a block of level2_offsets."""
         block = offsets[["constants_db", "system_bias_db"]].assign(
             **self._keys(offsets["product"], offsets["variable"]),
-            calibration=self._numbered(offsets["calibration"]),
+            calibration=self._encode(offsets["calibration"]),
             mode=pd.Categorical(offsets["mode"], MODES),
             # In LRM a SAR variable has the other mode's bias.
             is_stated=(offsets["has_system_bias"].fillna(False) & (offsets["n_lrm"] == 0)).astype(bool),
@@ -111,63 +117,79 @@ class Terms:
         self._blocks.append(block)
 
     def of(self, products: "pd.Series[str]", variables: "pd.Series[str]") -> pd.DataFrame:
-        found = pd.DataFrame(self._keys(products, variables), products.index).join(self._all, on=["at", "variable"])
-        return found.assign(calibration=found["calibration"].map(dict(enumerate(self._words))))
+        """Look up each product and variable. The result has the index of `products`."""
+        found = pd.DataFrame(self._keys(products, variables), products.index).join(self._table, on=["at", "variable"])
+        return found.assign(calibration=found["calibration"].map(dict(enumerate(self._codes))))
 
     def biases(self) -> pd.DataFrame:
         """The system bias that each product states for each mode."""
         if not self._blocks:
             return pd.DataFrame({"product": self._products[:0], "mode": self._products[:0], "system_bias_db": []})
-        stated = self._all[self._all["is_stated"]].dropna(subset="system_bias_db")
+        stated = self._table[self._table["is_stated"]].dropna(subset="system_bias_db")
         stated = stated.reset_index().drop_duplicates(["at", "mode"])
         modes = stated["mode"].astype(str)
         return stated[["system_bias_db"]].assign(product=self._products.take(stated["at"].to_numpy()), mode=modes)
 
     @cached_property
-    def _all(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         return pd.concat(self._blocks).set_index(["at", "variable"]).sort_index()
 
     def _keys(self, products: "pd.Series[str]", variables: "pd.Series[str]") -> dict[str, Any]:
-        return {"at": self._products.get_indexer(pd.Index(products)), "variable": self._numbered(variables)}
+        return {"at": self._products.get_indexer(pd.Index(products)), "variable": self._encode(variables)}
 
-    def _numbered(self, words: "pd.Series[str]") -> "pd.Series[int]":
+    def _encode(self, words: "pd.Series[str]") -> "pd.Series[int]":
+        """Replace each name by its number, and null by -1."""
         for word in words.dropna().unique():
-            self._words.setdefault(word, len(self._words))
-        return words.map(self._words).fillna(-1).astype("int32")
+            self._codes.setdefault(word, len(self._codes))
+        return words.map(self._codes).fillna(-1).astype("int32")
 
 
-def add_pair_tables(results: Results, terms: Terms) -> None:
+def add_pair_tables(results: Results, lookup: OffsetLookup) -> None:
+    """Write level2_pairs and level2_pair_cycles, from level2_differences."""
     sums = []
     with storage.writing(results.folder, "level2_pairs") as table:
-        for differences in blocks(results, "level2_differences"):
-            pairs = _split(differences, terms)
+        for differences in read_blocks(results, "level2_differences"):
+            pairs = _split_difference(differences, lookup)
             table.add_table(storage.table_of("level2_pairs", pairs))
             sums.append(_summed(_weighted(pairs[pairs["n_matched"] > 0])))
     if sums:
         results.add("level2_pair_cycles", _pooled(_summed(pd.concat(sums))))
 
 
-def _split(pairs: pd.DataFrame, terms: Terms) -> pd.DataFrame:
-    old, new = (terms.of(pairs[side], pairs["variable"]) for side in SIDES)
+def read_blocks(results: Results, name: str) -> Iterator[pd.DataFrame]:
+    """Read a table one row group at a time."""
+    return map(storage.to_frame, results.row_groups(name))
+
+
+def join_remarks(first: "pd.Series[str]", second: "pd.Series[str] | str") -> "pd.Series[str]":
+    """Join remarks row by row, with a semicolon where neither is empty."""
+    return (first + second).mask((first != "") & (second != ""), first + "; " + second)
+
+
+def _split_difference(pairs: pd.DataFrame, lookup: OffsetLookup) -> pd.DataFrame:
+    """Split each measured difference into the change of constants, the change of system bias, and the rest."""
+    old, new = (lookup.of(pairs[role], pairs["variable"]) for role in ROLES)
     measured = pairs["delta_mean_db"].notna()
     # constants_db is the target minus each calibration, hence the order.
     constants = (old["constants_db"] - new["constants_db"]).round(10).where(measured) + 0.0
     bias = (new["system_bias_db"] - old["system_bias_db"]).round(10).where(measured) + 0.0
     message = pairs["message"]
-    for side, known in zip(SIDES, (old, new), strict=True):
+    for role, known in zip(ROLES, (old, new), strict=True):
         for column, what in (("constants_db", "constants are"), ("system_bias_db", "system bias is")):
-            message = message.mask(measured & known[column].isna(), message + f"; the {side}'s {what} not known")
+            remark = f"the {role}'s {what} not known"
+            message = message.mask(measured & known[column].isna(), join_remarks(message, remark))
     return pairs.assign(
         reference_calibration=old["calibration"],
         candidate_calibration=new["calibration"],
         delta_constants_db=constants,
         delta_system_bias_db=bias,
         delta_unexplained_db=pairs["delta_mean_db"] - constants - bias,
-        message=message.str.removeprefix("; "),
+        message=message,
     )
 
 
 def _weighted(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Each pair's means and mean square, times its number of twins, so that they can be summed."""
     weights = pairs["n_matched"].astype(float)
     return pairs[[*LEVEL2_CYCLE_KEYS, "start", "stop", "n_matched"]].assign(
         has_constants=pairs["delta_constants_db"].notna(),
@@ -179,12 +201,14 @@ def _weighted(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _summed(weighted: pd.DataFrame) -> pd.DataFrame:
+    """Sum weighted rows by POOLED_BY. The result can be summed again."""
     groups = weighted.groupby(POOLED_BY, dropna=False)
     sums = groups[["n_pairs", "n_matched", "squares", *MEANS]].sum(min_count=1)
     return sums.assign(start=groups["start"].min(), stop=groups["stop"].max()).reset_index()
 
 
 def _pooled(sums: pd.DataFrame) -> pd.DataFrame:
+    """Turn weighted sums back into means and a standard deviation."""
     weights = sums["n_matched"].astype(float)
     means = {key: sums[key] / weights for key in MEANS}
     variance = sums["squares"] / weights - means["delta_mean_db"] ** 2

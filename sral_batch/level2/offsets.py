@@ -1,4 +1,8 @@
-"""Which calibration one mode of a Level-2 product carries, by its scale factors or else by its baseline."""
+"""The offset of each Level-2 sigma0 variable, from its own product alone: the change of constants less the system bias.
+
+The calibration comes from the product's scale factors, or else from its baseline. The audit job imports this module, so
+it must not import pandas.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.audit.declared import carried_by, declare
+from sral_batch.audit.declared import calibrations_of_collection, declare
 from sral_batch.audit.identify import learnt_remarks
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
@@ -20,123 +24,55 @@ from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.level2 import OwnOffsetRow, Sigma0Offset, SourceRow
 from sral_batch.tables.schemas import TableRow
 
-
-class CalibrationEvidence(NamedTuple):
-    calibration: str | None = None
-    by: str | None = None
-    constants_db: float | None = None
-    remark: str = ""
-    is_open: bool = False
-    """No record speaks of it, so Level 1 may."""
-
-
-def evidence_of(
-    extract: Extract, judgement: Judgement, all_modes: list[Judgement], settings: AuditSettings
-) -> CalibrationEvidence:
-    mode, records = judgement.residuals.mode, judgement.residuals.records
-    if judgement.fits:
-        return _fitted(extract, judgement, settings)
-    if (records.side[~records.in_lrm] == SIDES.index("B")).any():
-        return CalibrationEvidence(remark="it has records of side B, and none that can be audited")
-    declared = declare(extract.name, extract.header, settings.calibrations).calibration
-    for other in all_modes:
-        if other.fits and (other.offset_db is None or declared not in (other.fitted, None)):
-            conflict = f"its {mode.upper()} records cannot be audited, and those of the other mode belie its baseline"
-            return CalibrationEvidence(
-                remark=f"the evidence conflicts: {conflict}", is_open=other.offset_db is not None
-            )
-    return _declared(extract, mode, settings)._replace(is_open=True)
-
-
-def _fitted(extract: Extract, judgement: Judgement, settings: AuditSettings) -> CalibrationEvidence:
-    mode, records = judgement.residuals.mode, judgement.residuals.records
-    if judgement.fitted is None or judgement.offset_db is None:
-        return CalibrationEvidence(remark=f"its {mode.upper()} scale factor has no single offset: {judgement.message}")
-    fitted, flags = settings.calibrations.get(judgement.fitted), records.side[~records.in_lrm]
-    for flag, side in enumerate(SIDES):
-        if not fitted.constants(extract.satellite, side, mode) and (flags == flag).any():
-            return CalibrationEvidence(
-                fitted.name, "fitted", remark=f"it has records of side {side}, which has no constants"
-            )
-    remarks = learnt_remarks([fitted.name], settings)
-    if judgement.verdict != Verdict.CONSISTENT:
-        remarks = [f"in {mode.upper()}, {judgement.message}"]
-    return CalibrationEvidence(fitted.name, "fitted", judgement.offset_db, "; ".join(remarks))
-
-
-def _declared(extract: Extract, mode: Mode, settings: AuditSettings) -> CalibrationEvidence:
-    calibrations, collection = settings.calibrations, extract.name.collection
-    declared, evidence = declare(extract.name, extract.header, calibrations)
-    if declared is None or declared not in calibrations.by_name:
-        return CalibrationEvidence(remark=f"the calibration is not known: {evidence}")
-    if declared not in (carried_by(collection, calibrations) or {declared}):
-        return CalibrationEvidence(
-            remark=f"the evidence conflicts: {evidence} means {declared}, but the name says {collection}"
-        )
-    # Only the enhanced file gives the side, and side A is the nominal one.
-    old, new = (
-        calibrations.get(name).constants(extract.satellite, "A", mode)
-        for name in (declared, settings.target_calibration)
-    )
-    if old is None or new is None:
-        lacking = settings.target_calibration if old else declared
-        return CalibrationEvidence(declared, "declared", remark=f"{lacking} has no constants for {extract.satellite}")
-    if rival := _learnt_instead(extract, mode, declared, old, settings):
-        return CalibrationEvidence(
-            remark=f"the evidence conflicts: products that declare {declared} have shown {rival} (learnt)"
-        )
-    sources = {known_name(source).collection or "" for source in extract.header.sources}
-    odd = sorted(each for each in sources if declared not in (carried_by(each, calibrations) or {declared}))
-    remark = f"its header names Level 1 of collection {odd[0]}, which does not carry {declared}" if odd else ""
-    return CalibrationEvidence(declared, "declared", budget.offset_db(mode, old, new), remark)
-
-
-def _learnt_instead(
-    extract: Extract, mode: Mode, declared: str, constants: Constants, settings: AuditSettings
-) -> str | None:
-    """Other constants that were learnt from products of this declaration, no later than this one."""
-    for calibration in settings.calibrations.by_name.values():
-        learnt = calibration.learnt.get(extract.satellite, {}).get("A")
-        if learnt and declared in learnt.declared and learnt.start <= extract.name.stop:
-            # NaN, for a mode that was not learnt, clears nothing.
-            agrees = abs(budget.offset_db(mode, constants, learnt.constants)) <= settings.tolerance_db
-            if not agrees:
-                return calibration.name
-    return None
-
-
 UNBIASED_RETRACKERS = frozenset({"ocog", "ice_sheet", "ice", "leading_edge_ice", "sea_ice_sheet"})
-"""What real comments say of each, for a file that has lost them."""
-SPAN_LEEWAY_S = 2
+"""The retrackers whose sigma0 has no system bias, by the comments of real files. For a file with no comments."""
+NAME_LEEWAY_S = 2
 """The names of a product and of its source round the same instant differently."""
 
 
-class Bias(NamedTuple):
+class CalibrationEvidence(NamedTuple):
+    """The calibration that one mode carries, if it is known, and how it is known."""
+
+    calibration: str | None = None
+    by: str | None = None
+    """`fitted` or `declared`."""
+    constants_db: float | None = None
+    """The target's constants minus that calibration's."""
+    remark: str = ""
+    is_open: bool = False
+    """Whether the mode's own records show nothing, so that its Level-1 sources may decide."""
+
+
+class SystemBias(NamedTuple):
+    """Whether a sigma0 variable includes a system bias, and its size. None where that is not known."""
+
     included: bool | None
     value_db: float | None
     remark: str = ""
 
 
 def offset_rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[TableRow]:
+    """A product's rows of level2_own_offsets and level2_sources. There are none for Level 1."""
     if not extract.sigma0:
         return
     for row in sigma0_offsets(extract, judgements, settings):
         yield "level2_own_offsets", row
     for source in extract.header.sources:
-        share = _share(extract.name, known_name(source))
+        share = _percent_covered(extract.name, known_name(source))
         yield "level2_sources", SourceRow(product=extract.name.product, source=source, share=share)
 
 
-def explained(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> list[dict[str, Any]]:
+def explain_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> list[dict[str, Any]]:
+    """The offset of each sigma0 variable, as `sral-batch explain` gives it."""
     keys = [key for key in Sigma0Offset.__annotations__ if key != "product"]
     return [{key: dict(row)[key] for key in keys} for row in sigma0_offsets(extract, judgements, settings)]
 
 
 def sigma0_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[OwnOffsetRow]:
-    """A row for each sigma0 variable, from this product alone."""
-    by_mode = {each.residuals.mode: evidence_of(extract, each, judgements, settings) for each in judgements}
+    """A row of level2_own_offsets for each Ku-band sigma0 variable of a product."""
+    by_mode = {each.residuals.mode: _calibration_evidence(extract, each, judgements, settings) for each in judgements}
     for variable in filter(None, map(sigma0_variable, extract.sigma0)):
-        evidence, bias = by_mode[variable.mode], _bias(extract, variable)
+        evidence, bias = by_mode[variable.mode], _system_bias(extract, variable)
         valid = np.isfinite(extract.sigma0[variable.name].sigma0_db)
         n_valid, remarks = int(np.count_nonzero(valid)), [bias.remark]
         track = extract.track_of(variable.name)
@@ -170,24 +106,108 @@ def sigma0_offsets(extract: Extract, judgements: list[Judgement], settings: Audi
         )
 
 
-def _bias(extract: Extract, variable: Sigma0Variable) -> Bias:
+def _calibration_evidence(
+    extract: Extract, judgement: Judgement, all_modes: list[Judgement], settings: AuditSettings
+) -> CalibrationEvidence:
+    """Find one mode's calibration: the fitted one, else the declared one unless the records speak against it."""
+    mode, records = judgement.residuals.mode, judgement.residuals.records
+    if judgement.fits:
+        return _fitted_evidence(extract, judgement, settings)
+    if (records.side[~records.in_lrm] == SIDES.index("B")).any():
+        return CalibrationEvidence(remark="it has records of side B, and none that can be audited")
+    declared = declare(extract.name, extract.header, settings.calibrations).calibration
+    for other in all_modes:
+        if other.fits and (other.offset_db is None or declared not in (other.fitted, None)):
+            conflict = f"its {mode.upper()} records cannot be audited, and those of the other mode belie its baseline"
+            return CalibrationEvidence(
+                remark=f"the evidence conflicts: {conflict}", is_open=other.offset_db is not None
+            )
+    return _declared_evidence(extract, mode, settings)._replace(is_open=True)
+
+
+def _fitted_evidence(extract: Extract, judgement: Judgement, settings: AuditSettings) -> CalibrationEvidence:
+    """The calibration of a mode whose scale factors were audited."""
+    mode, records = judgement.residuals.mode, judgement.residuals.records
+    if judgement.fitted is None or judgement.offset_db is None:
+        return CalibrationEvidence(remark=f"its {mode.upper()} scale factor has no single offset: {judgement.message}")
+    fitted, flags = settings.calibrations.get(judgement.fitted), records.side[~records.in_lrm]
+    for flag, side in enumerate(SIDES):
+        if not fitted.constants(extract.satellite, side, mode) and (flags == flag).any():
+            return CalibrationEvidence(
+                fitted.name, "fitted", remark=f"it has records of side {side}, which has no constants"
+            )
+    remarks = learnt_remarks([fitted.name], settings)
+    if judgement.verdict != Verdict.CONSISTENT:
+        remarks = [f"in {mode.upper()}, {judgement.message}"]
+    return CalibrationEvidence(fitted.name, "fitted", judgement.offset_db, "; ".join(remarks))
+
+
+def _declared_evidence(extract: Extract, mode: Mode, settings: AuditSettings) -> CalibrationEvidence:
+    """The calibration that the baseline declares, unless the name or a learnt calibration contradicts it."""
+    calibrations, collection = settings.calibrations, extract.name.collection
+    declared, evidence = declare(extract.name, extract.header, calibrations)
+    if declared is None or declared not in calibrations.by_name:
+        return CalibrationEvidence(remark=f"the calibration is not known: {evidence}")
+    if declared not in (calibrations_of_collection(collection, calibrations) or {declared}):
+        return CalibrationEvidence(
+            remark=f"the evidence conflicts: {evidence} means {declared}, but the name says {collection}"
+        )
+    # Only the enhanced file gives the side, and side A is the nominal one.
+    old, new = (
+        calibrations.get(name).constants(extract.satellite, "A", mode)
+        for name in (declared, settings.target_calibration)
+    )
+    if old is None or new is None:
+        lacking = settings.target_calibration if old else declared
+        return CalibrationEvidence(declared, "declared", remark=f"{lacking} has no constants for {extract.satellite}")
+    if learnt_name := _learnt_instead(extract, mode, declared, old, settings):
+        return CalibrationEvidence(
+            remark=f"the evidence conflicts: products that declare {declared} have shown {learnt_name} (learnt)"
+        )
+    sources = {known_name(source).collection or "" for source in extract.header.sources}
+    odd = sorted(
+        each for each in sources if declared not in (calibrations_of_collection(each, calibrations) or {declared})
+    )
+    remark = f"its header names Level 1 of collection {odd[0]}, which does not carry {declared}" if odd else ""
+    return CalibrationEvidence(declared, "declared", budget.offset_db(mode, old, new), remark)
+
+
+def _learnt_instead(
+    extract: Extract, mode: Mode, declared: str, constants: Constants, settings: AuditSettings
+) -> str | None:
+    """The name of a calibration with other constants, learnt from products of this declaration and no later."""
+    for calibration in settings.calibrations.by_name.values():
+        learnt = calibration.learnt.get(extract.satellite, {}).get("A")
+        if learnt and declared in learnt.declared and learnt.start <= extract.name.stop:
+            # NaN, for a mode that was not learnt, clears nothing.
+            agrees = abs(budget.offset_db(mode, constants, learnt.constants)) <= settings.tolerance_db
+            if not agrees:
+                return calibration.name
+    return None
+
+
+def _system_bias(extract: Extract, variable: Sigma0Variable) -> SystemBias:
+    """Find a variable's system bias from its retracker, its comment and the header."""
     says = extract.sigma0[variable.name].comment_has_bias
     if variable.is_ocean:
         if says is False:
-            return Bias(None, None, "the evidence conflicts: ocean sigma0 has a system bias, but its comment says no")
+            return SystemBias(
+                None, None, "the evidence conflicts: ocean sigma0 has a system bias, but its comment says no"
+            )
     elif says is None and variable.retracker not in UNBIASED_RETRACKERS:
-        return Bias(None, None, "its comment does not say whether it includes a system bias")
+        return SystemBias(None, None, "its comment does not say whether it includes a system bias")
     elif not says:
-        return Bias(False, 0.0)
+        return SystemBias(False, 0.0)
     stated = extract.header.system_bias_db(variable.mode)
     if stated is None:
         attribute = channel_of(variable.mode).system_bias_attribute
-        return Bias(True, None, f"it includes a system bias, but the header states no {attribute}")
-    return Bias(True, stated)
+        return SystemBias(True, None, f"it includes a system bias, but the header states no {attribute}")
+    return SystemBias(True, stated)
 
 
-def _share(name: ProductName, source: ProductName) -> int:
+def _percent_covered(name: ProductName, source: ProductName) -> int:
+    """The percentage of a product's interval that a source covers, by their names."""
     (start, stop), (first, last) = name.span_s, source.span_s
-    if first - SPAN_LEEWAY_S <= start and stop <= last + SPAN_LEEWAY_S:
+    if first - NAME_LEEWAY_S <= start and stop <= last + NAME_LEEWAY_S:
         return 100
     return 100 * max(min(stop, last) - max(start, first), 0) // (stop - start)

@@ -1,4 +1,4 @@
-"""What the audited Level-1 products that a Level-2 header names say of its calibration."""
+"""The Level-2 tables of a run: each product's own offsets, checked against its Level-1 sources."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,24 +13,53 @@ from sral_batch.tables.rows.level2 import Level2OffsetRow, Sigma0Offset
 from sral_batch.tables.rows.trends import ChangeRow
 from sral_batch.trends import series
 
-COLUMNS = ("product", "mode", "corrected_to", "fitted_calibration", "offset_db", "n_compared", "n_no_constants")
-"""What `witnesses` needs of the products table."""
+LEVEL1_COLUMNS = ("product", "mode", "corrected_to", "fitted_calibration", "offset_db", "n_compared", "n_no_constants")
+"""The columns of the products table that `audited_sources` needs."""
 SAME_DB = 1e-6
+"""Offsets that are closer than this are the same."""
+FROM_PRODUCTS = [key for key in Level2OffsetRow.__annotations__ if key not in Sigma0Offset.__annotations__]
+"""The columns that level2_offsets copies from the products table."""
+SAME_BIAS_DB = 1e-6
+"""A bias is stated, not measured, so any change counts but that of a number's type."""
 
 
-def level1_sources(sources: pd.DataFrame, level1: pd.DataFrame) -> pd.DataFrame:
-    """By Level-2 product and mode, where any of its sources was audited."""
+def add_level2_tables(results: Results) -> None:
+    """Write level2_offsets and the tables of Level-2 pairs, and add changes of system bias to the changes table."""
+    if not any(name.level == "L2" for name in results.selected):
+        return
+    level1_sources = audited_sources(results.frame("level2_sources"), _products(results, LEVEL1_COLUMNS, level2=False))
+    about = _products(results, ("product", *FROM_PRODUCTS)).drop_duplicates("product").set_index("product")
+
+    # A mission has millions of rows, so they pass through in blocks, and little of each is kept.
+    lookup = differences.OffsetLookup(about.index)
+    with storage.writing(results.folder, "level2_offsets") as table:
+        for own_offsets in differences.read_blocks(results, "level2_own_offsets"):
+            rows = apply_level1_evidence(own_offsets, level1_sources, results.settings.calibrations).join(
+                about, on="product"
+            )
+            table.add_table(storage.table_of("level2_offsets", rows))
+            lookup.add(rows)
+    differences.add_pair_tables(results, lookup)
+    stated = _products(results, series.SERIES_COLUMNS).merge(lookup.biases(), on=["product", "mode"])
+    results.add("changes", list(_bias_changes(stated)))
+
+
+def audited_sources(sources: pd.DataFrame, level1: pd.DataFrame) -> pd.DataFrame:
+    """Summarise the offsets of each Level-2 product's Level-1 sources, by product and mode.
+
+    `sources` is the table level2_sources, and `level1` the Level-1 rows of products. Only audited sources count.
+    """
     has_records = (level1["n_compared"].fillna(0) + level1["n_no_constants"].fillna(0)) > 0
     original = level1["corrected_to"].isna()  # A corrected copy bears its name, but no Level 2 was made from it.
-    audited = level1.loc[has_records & original, list(COLUMNS)].rename(columns={"product": "source"})
+    audited = level1.loc[has_records & original, list(LEVEL1_COLUMNS)].rename(columns={"product": "source"})
     named = sources.assign(n_named=sources.groupby("product")["source"].transform("size")).merge(audited, on="source")
-    named["is_unfit"] = named["offset_db"].isna() | (named["n_no_constants"] > 0)
-    # The first of a group is then one that has no offset, or else the one that spans most.
-    named = named.sort_values(["is_unfit", "share"], ascending=False, kind="stable")
+    named["lacks_offset"] = named["offset_db"].isna() | (named["n_no_constants"] > 0)
+    # The first of a group is then one that has no offset, or else the one that covers most of the product.
+    named = named.sort_values(["lacks_offset", "share"], ascending=False, kind="stable")
     return named.groupby(["product", "mode"]).agg(
         source=("source", "first"),
         source_calibration=("fitted_calibration", "first"),
-        is_unfit=("is_unfit", "any"),
+        lacks_offset=("lacks_offset", "any"),
         least_db=("offset_db", "min"),
         most_db=("offset_db", "max"),
         share=("share", "sum"),
@@ -39,19 +68,29 @@ def level1_sources(sources: pd.DataFrame, level1: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def settled(own: pd.DataFrame, witnesses: pd.DataFrame, calibrations: Calibrations) -> pd.DataFrame:
-    """A block of level2_own_offsets, with the word of Level 1 put in."""
-    if witnesses.empty:
-        return own
-    rows = own.join(witnesses, on=["product", "mode"])
-    is_open, heard, unfit = (_holds(each) for each in (rows["is_open"], rows["source"].notna(), rows["is_unfit"]))
-    split = heard & ~unfit & (rows["most_db"] - rows["least_db"] > SAME_DB)
-    agreed = heard & ~unfit & ~split
+def apply_level1_evidence(
+    own_offsets: pd.DataFrame, level1_sources: pd.DataFrame, calibrations: Calibrations
+) -> pd.DataFrame:
+    """Revise a block of level2_own_offsets by what `audited_sources` found.
+
+    Where a product's own records show no calibration, that of its Level 1 replaces the declared one. Where the evidence
+    conflicts, the offset is withdrawn and the message says why.
+    """
+    if level1_sources.empty:
+        return own_offsets
+    rows = own_offsets.join(level1_sources, on=["product", "mode"])
+    is_open, has_source, lacks_offset = (
+        _is_true(each) for each in (rows["is_open"], rows["source"].notna(), rows["lacks_offset"])
+    )
+    split = has_source & ~lacks_offset & (rows["most_db"] - rows["least_db"] > SAME_DB)
+    agreed = has_source & ~lacks_offset & ~split
     # Sources that were not audited may lie past a change of calibration, unless the baseline says the same.
-    whole = _holds((rows["n_audited"] == rows["n_named"]) | (rows["share"] >= 100))
-    confirms = _holds(rows["calibration"] == rows["source_calibration"])
+    whole = _is_true((rows["n_audited"] == rows["n_named"]) | (rows["share"] >= 100))
+    confirms = _is_true(rows["calibration"] == rows["source_calibration"])
     confirms |= (rows["constants_db"] - rows["least_db"]).abs() <= SAME_DB
-    own_name, theirs = (rows[key].map(calibrations.label, "ignore") for key in ("calibration", "source_calibration"))
+    own_name, source_name = (
+        rows[key].map(calibrations.label, "ignore") for key in ("calibration", "source_calibration")
+    )
 
     def withdraw(where: "pd.Series[bool]", *words: "str | pd.Series[str]") -> None:
         rows.loc[where, ["calibration", "calibration_by", "constants_db"]] = None
@@ -65,63 +104,47 @@ def settled(own: pd.DataFrame, witnesses: pd.DataFrame, calibrations: Calibratio
 
     taken = is_open & agreed & (whole | confirms)
     overruled = taken & ~confirms & rows["calibration"].notna()
-    belied = ~is_open & agreed & ~confirms & rows["constants_db"].notna()
-    withdraw(is_open & unfit, "its Level-1 source ", rows["source"], " has no single offset")
+    contradicted = ~is_open & agreed & ~confirms & rows["constants_db"].notna()
+    withdraw(is_open & lacks_offset, "its Level-1 source ", rows["source"], " has no single offset")
     withdraw(is_open & split, "the evidence conflicts: its Level-1 sources fit different calibrations")
     withdraw(
         is_open & agreed & ~taken,
-        "the evidence conflicts: the audited part of its Level 1 fits ", theirs,
+        "the evidence conflicts: the audited part of its Level 1 fits ", source_name,
         ", which its baseline does not declare; audit the rest of it",
     )  # fmt: skip
-    withdraw(belied, "the evidence conflicts: its own records fit ", own_name, ", and its Level 1 fits ", theirs)
+    withdraw(
+        contradicted, "the evidence conflicts: its own records fit ", own_name, ", and its Level 1 fits ", source_name
+    )
     remark(taken, "")
-    remark(taken & (theirs != rows["source_calibration"]), "its Level 1 fits ", theirs)
-    remark(overruled, "it declares ", own_name, ", but its Level 1 fits ", theirs)
+    remark(taken & (source_name != rows["source_calibration"]), "its Level 1 fits ", source_name)
+    remark(overruled, "it declares ", own_name, ", but its Level 1 fits ", source_name)
     rows.loc[taken, "calibration"] = rows["source_calibration"]
     rows.loc[taken, "calibration_by"] = "level1"
-    all_lrm = _holds((rows["n_lrm"] > 0) & (rows["n_lrm"] == rows["n_valid"]))
+    all_lrm = _is_true((rows["n_lrm"] > 0) & (rows["n_lrm"] == rows["n_valid"]))
     rows.loc[taken & ~all_lrm, "constants_db"] = rows["least_db"]
 
     offset_db = (rows["constants_db"] - rows["system_bias_db"]).round(10) + 0.0
-    rows["offset_db"] = offset_db.where(_holds(rows["n_lrm"] == 0))
-    rows["message"] = (rows["on_calibration"] + "; " + rows["on_variable"]).str.strip("; ")
+    rows["offset_db"] = offset_db.where(_is_true(rows["n_lrm"] == 0))
+    rows["message"] = differences.join_remarks(rows["on_calibration"], rows["on_variable"])
     return rows
 
 
-def _holds(flags: "pd.Series[bool]") -> "pd.Series[bool]":
+def _is_true(flags: "pd.Series[bool]") -> "pd.Series[bool]":
+    """Flags as plain booleans, with null as False."""
     return flags.astype("boolean").fillna(False).astype(bool)
 
 
-FROM_PRODUCTS = [key for key in Level2OffsetRow.__annotations__ if key not in Sigma0Offset.__annotations__]
-SAME_BIAS_DB = 1e-6
-"""A bias is stated, not measured, so any change counts but that of a number's type."""
-
-
-def add_level2_tables(results: Results) -> None:
-    if not any(name.level == "L2" for name in results.selected):
-        return
-    witnesses = level1_sources(results.frame("level2_sources"), _products(results, COLUMNS, level2=False))
-    about = _products(results, ("product", *FROM_PRODUCTS)).drop_duplicates("product").set_index("product")
-
-    # A mission has millions of rows, so they pass through in blocks, and little of each is kept.
-    terms = differences.Terms(about.index)
-    with storage.writing(results.folder, "level2_offsets") as table:
-        for own in differences.blocks(results, "level2_own_offsets"):
-            rows = settled(own, witnesses, results.settings.calibrations).join(about, on="product")
-            table.add_table(storage.table_of("level2_offsets", rows))
-            terms.add(rows)
-    differences.add_pair_tables(results, terms)
-    stated = _products(results, series.SERIES_COLUMNS).merge(terms.biases(), on=["product", "mode"])
-    results.add("changes", list(_bias_changes(stated)))
-
-
 def _products(results: Results, columns: Sequence[str], level2: bool = True) -> pd.DataFrame:
+    """These columns of the products table, for Level 2 or else for Level 1."""
     products = results.frame("products", list(dict.fromkeys(("level", *columns))))
     return products[(products.pop("level") == "L2") == level2]
 
 
 def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
-    """Between products that state one. A header gives it, so a product needs no audited record to be in a series."""
+    """A row of the changes table wherever the stated system bias differs between consecutive products.
+
+    The header gives the bias, so a product needs no audited record to be in a series.
+    """
     for keys, rows in series.time_series(products.assign(fixed_calibration="")):
         steps = np.diff(rows["system_bias_db"].to_numpy(np.float64))
         for at in np.flatnonzero(np.abs(steps) > SAME_BIAS_DB):

@@ -14,7 +14,7 @@ Indices = NDArray[np.intp]
 
 
 def as_slice(records: Indices) -> Indices | slice:
-    """A slice where one will do, since it copies nothing."""
+    """Indices as a slice if they are consecutive, since a slice copies nothing. Otherwise the indices."""
     in_a_row = len(records) and records[-1] - records[0] == len(records) - 1 and (records[1:] > records[:-1]).all()
     return slice(records[0], records[-1] + 1) if in_a_row else records
 
@@ -25,4 +25,5 @@ def float64(values: Values) -> Values:
 
 
 def decibels(ratio: Values) -> Values:
+    """10 log10 of a ratio, in float64."""
     return 10 * np.log10(float64(ratio))

@@ -36,13 +36,14 @@ class Constants:
 
 @dataclass(frozen=True)
 class LearntConstants(Constants):
-    """Learnt from products. They show only the sum of the constant terms, so each single constant is NaN."""
+    """Constants learnt from products, which show only the sum of the constant terms. Each single one is NaN."""
 
     sums_db: tuple[tuple[Mode, float], ...] = ()
     """The sum for each mode that the products had."""
 
     @classmethod
     def of(cls, sums_db: Mapping[Mode, float]) -> "LearntConstants":
+        """Learnt constants with these sums, by mode."""
         nan = math.nan
         return cls(nan, nan, nan, nan, nan, nan, tuple(sums_db.items()))
 
@@ -81,12 +82,14 @@ def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
 
 
 def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Values:
+    """The sum of `geometry_terms_db`."""
     terms = geometry_terms_db(mode, altitude_m, speed_m_s)
     return terms["range"] + terms["cell_area"]
 
 
 @lru_cache(maxsize=256)
 def constants_db(mode: Mode, constants: Constants) -> float:
+    """The sum of `constant_terms_db`."""
     return float(sum(constant_terms_db(mode, constants).values()))
 
 

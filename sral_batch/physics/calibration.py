@@ -27,8 +27,9 @@ def version(text: str) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class LearntSum:
+    """The sum of equation 10's constant terms for one mode, as products showed it."""
+
     sum_db: float
-    """Of equation 10's constant terms."""
     uncertainty_db: float
     """One standard deviation."""
 
@@ -39,7 +40,7 @@ class Learnt:
 
     sums: dict[Mode, LearntSum]
     declared: tuple[str | None, ...]
-    """The published calibrations that they declared. It stands in for these."""
+    """The published calibrations that the products declared, and that the learnt one stands in for."""
     start: datetime
     stop: datetime
     n_products: int
@@ -51,6 +52,8 @@ class Learnt:
 
 @dataclass(frozen=True)
 class Calibration:
+    """A named set of constants for each satellite and instrument side, with its source."""
+
     name: str
     citation: str
     from_baseline: str | None
@@ -64,6 +67,7 @@ class Calibration:
 
     @classmethod
     def from_learnt(cls, name: str, citation: str, learnt: dict[str, dict[str, Learnt]]) -> "Calibration":
+        """A calibration from learnt sums, by satellite and side. It belongs to no baseline."""
         satellites: dict[str, dict[str, Constants]] = {
             satellite: {side: each.constants for side, each in sides.items()} for satellite, sides in learnt.items()
         }
@@ -75,7 +79,7 @@ class Calibration:
         return f"{self.name} (learnt)" if self.learnt else self.name
 
     def constants(self, satellite: str, side: str = "A", mode: Mode | None = None) -> Constants | None:
-        """What was learnt from L1A products alone has none for PLRM."""
+        """The constants of one side, or None. A calibration learnt from L1A products alone has none for PLRM."""
         if mode and (learnt := self.learnt.get(satellite, {}).get(side)) and mode not in learnt.sums:
             return None
         return self.satellites.get(satellite, {}).get(side)
@@ -97,10 +101,12 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Calibrations:
+    """All known calibrations, published and learnt."""
+
     by_name: dict[str, Calibration]
 
     def get(self, name: str) -> Calibration:
-        """By its name, or by a baseline that can carry no other, as bc005, 006.02 or G62."""
+        """Look up a calibration by name, or by a baseline that can carry no other, as bc005, 006.02 or G62."""
         if name in self.by_name:
             return self.by_name[name]
         carried = self.carried_by(name)
@@ -111,6 +117,7 @@ class Calibrations:
         return self.by_name[carried.pop()]
 
     def carried_by(self, baseline: str) -> set[str]:
+        """The names of the calibrations that a baseline or collection can carry. Empty for an unknown one."""
         match = re.fullmatch(r"(?:bc ?)?(?:([0-9]{1,3})(?:\.([0-9]{1,2}))?|g([0-9])([0-9]))", baseline.lower())
         if match is None or (collection := int(match[1] or match[3])) > LAST_COLLECTION:
             return set()
@@ -121,6 +128,7 @@ class Calibrations:
         return {name for name in names if name}
 
     def require(self, name: str, satellite: str, side: str = "A", mode: Mode | None = None) -> Constants:
+        """The constants of one side under the named calibration. Raises UsageError if there are none."""
         constants = self.get(name).constants(satellite, side, mode)
         if constants is None:
             lacking = f", in {mode.upper()} mode" if mode and self.get(name).constants(satellite, side) else ""
@@ -128,20 +136,22 @@ class Calibrations:
         return constants
 
     def label(self, name: str) -> str:
-        """Any name in a sentence, with the mark that a learnt calibration must bear."""
+        """A calibration's name as it reads in a sentence, marked if it is learnt. Unknown names pass through."""
         return self.by_name[name].label if name in self.by_name else name
 
     def covering(self, satellite: str) -> list[Calibration]:
-        """Those with constants for a satellite, the reference first."""
+        """The calibrations with constants for a satellite, the reference first."""
         found = [each for each in self.by_name.values() if satellite in each.satellites]
         return sorted(found, key=lambda each: each.name != REFERENCE)
 
     def for_baseline(self, baseline: tuple[int, ...]) -> str | None:
+        """The name of the calibration that a marine baseline carries, if any."""
         starts = {version(c.from_baseline): c.name for c in self.by_name.values() if c.from_baseline}
         begun = [start for start in starts if start <= baseline]
         return starts[max(begun)] if begun else None
 
     def for_ipf(self, ipf: tuple[int, ...]) -> str | None:
+        """The name of the calibration that an early version of IPF-SR-1 implies. None for a later version."""
         ends = {version(c.before_ipf): c.name for c in self.by_name.values() if c.before_ipf}
         ahead = [end for end in ends if ipf < end]
         return ends[min(ahead)] if ahead else None

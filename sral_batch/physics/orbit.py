@@ -50,11 +50,11 @@ def speed_from_positions_m_s(time_s: Floats, lat_deg: Floats, lon_deg: Floats, a
         return speed
     sound = _without_jumps(step_m, step_s, joined)
 
-    # A record's window ends where its unbroken stretch does. A repeated time is no break, and no step.
+    # A record's window ends where its interval without gaps does. A repeated time is no break, and no step.
     at, breaks = np.arange(len(placed)), np.flatnonzero(~joined & (step_s > 0))
-    stretch = np.searchsorted(breaks, at)
-    first = np.maximum(at - HALF_WINDOW, np.concatenate([[0], breaks + 1])[stretch])
-    last = np.minimum(at + HALF_WINDOW, np.concatenate([breaks, at[-1:]])[stretch])
+    interval = np.searchsorted(breaks, at)
+    first = np.maximum(at - HALF_WINDOW, np.concatenate([[0], breaks + 1])[interval])
+    last = np.minimum(at + HALF_WINDOW, np.concatenate([breaks, at[-1:]])[interval])
     flown_m, taken_s = (np.concatenate([[0.0], np.cumsum(each * sound)]) for each in (step_m, step_s))
     with np.errstate(invalid="ignore"):
         speed[placed] = (flown_m[last] - flown_m[first]) / (taken_s[last] - taken_s[first])
@@ -62,6 +62,7 @@ def speed_from_positions_m_s(time_s: Floats, lat_deg: Floats, lon_deg: Floats, a
 
 
 def _without_jumps(step_m: Floats, step_s: Floats, joined: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Mask of the `joined` steps whose speed is plausible. All False if too many are not."""
     speed = np.divide(step_m, step_s, out=np.full(len(step_m), np.nan), where=joined)
     change = np.abs(np.diff(speed, prepend=np.nan, append=np.nan))
     # fmin passes over a side that has no neighbour. A step with none at all is held to the median alone.

@@ -33,18 +33,22 @@ DRIFT_DB_PER_YEAR = {"S3A": 0.20, "S3B": 0.12}
 SIG0_CAL_STEP_DB = 0.10
 REPROCESSED_SIG0_CAL_DB = 0.07
 FEWEST_FOR_STEPS = 12
+"""A satellite with fewer passes gets no step in sig0_cal and no change of baseline."""
 
 
 @dataclass(frozen=True)
 class Size:
+    """What a simulated archive holds. `passes` is per cycle, and `records` per pass."""
+
     satellites: tuple[str, ...] = ("S3A", "S3B")
     cycles: int = 4
     passes: int = 10
     records: int = 600
     faults: bool = True
+    """Whether to put in a product with each bad verdict, and to leave one out of the reprocessing."""
     zipped: bool = False
     causes: tuple[str, ...] = ()
-    """A further product for each of these faults."""
+    """Names of FAULTS. Each adds a product with that fault."""
     level2: bool = False
 
 
@@ -52,7 +56,7 @@ DEMO = Size(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True)
 
 
 def simulate(dest: Path, size: Size) -> dict[str, Any]:
-    """Write the archive, and return what was put into it, which `simulated.json` also holds."""
+    """Write an archive into the empty folder `dest`, and return what was put in, as `simulated.json` lists it."""
     if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
         raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
     if unknown := set(size.causes) - set(FAULTS):
@@ -79,9 +83,9 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
             truth["missing_from_reprocessing"].append(reprocessed.pop(-2).name)
         mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
         if satellite == size.satellites[-1]:
-            specs += _further_passes(operational[-1], size.causes, calibrations, truth)
+            specs += _passes_with_causes(operational[-1], size.causes, calibrations, truth)
         if size.faults and satellite == size.satellites[0]:
-            _spoil(operational, calibrations, truth)
+            _add_verdict_faults(operational, calibrations, truth)
         specs += [*operational, *reprocessed, *mirrors]
         if size.level2 and satellite == size.satellites[0]:
             level2 = _level2_sources(operational, reprocessed, truth)
@@ -89,12 +93,12 @@ def simulate(dest: Path, size: Size) -> dict[str, Any]:
         path = write_product(spec, _folder(dest, spec))
         if truth["faults"].get(spec.name) == Verdict.UNREADABLE:
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-        _finish(path.parent, size)
+        _zip_if_asked(path.parent, size)
     for spec, kind in level2:
         path = write_level2(spec, _folder(dest / "level2", spec), (kind,))
         if kind != "enhanced":
             truth["faults"][path.parent.stem] = Verdict.NOT_AUDITABLE.value
-        _finish(path.parent, size)
+        _zip_if_asked(path.parent, size)
     truth |= {"n_products": len(specs) + len(level2), "complete": True}
     atomic.write_json(dest / TRUTH, truth, 2)
     return truth
@@ -104,14 +108,17 @@ def _folder(dest: Path, spec: Specification) -> Path:
     return dest / spec.satellite / f"{spec.baseline[:3]}_{spec.platform}" / f"{spec.cycle:03}"
 
 
-def _finish(product: Path, size: Size) -> None:
+def _zip_if_asked(product: Path, size: Size) -> None:
     if size.zipped:
         shutil.make_archive(str(product), "zip", product.parent, product.name)
         shutil.rmtree(product)
 
 
 def _operational(satellite: str, size: Size, calibrations: Calibrations, truth: dict[str, Any]) -> list[Specification]:
-    """Half orbits spread over each cycle. sig0_cal steps after a third of them, and 006.02 begins at five eighths."""
+    """Specify the operational products: half orbits spread over each cycle.
+
+    sig0_cal steps after a third of them, and baseline 006.02 begins at five eighths.
+    """
     first = orbit.cycle_at(satellite, BEGINNING) + 1
     passes = [
         (first + cycle, 1 + at * orbit.PASSES // size.passes)
@@ -156,7 +163,7 @@ def _on_006_02(spec: Specification, calibrations: Calibrations) -> Specification
 
 
 def _reprocessed(spec: Specification, calibrations: Calibrations) -> Specification:
-    """The twin has one characterisation file throughout, and slightly later time tags."""
+    """Specify a product's reprocessing on 006.02, with one characterisation file throughout and later time tags."""
     sig0_cal = spec.sig0_cal_db - (SIG0_CAL_STEP_DB if spec.characterisation == 7 else 0) + REPROCESSED_SIG0_CAL_DB
     return replace(
         _on_006_02(spec, calibrations),
@@ -168,8 +175,8 @@ def _reprocessed(spec: Specification, calibrations: Calibrations) -> Specificati
     )
 
 
-def _spoil(specs: list[Specification], calibrations: Calibrations, truth: dict[str, Any]) -> None:
-    """One fault of each verdict, as far as there are products that are not next to a step or another fault."""
+def _add_verdict_faults(specs: list[Specification], calibrations: Calibrations, truth: dict[str, Any]) -> None:
+    """Give one of `specs` each bad verdict, as far as there are products not next to a step or another fault."""
     count, satellite = specs[0].n_records, specs[0].satellite
     faults: dict[Verdict, dict[str, Any]] = {
         Verdict.OTHER_CALIBRATION: {"constants": calibrations.require("pre-bc004", satellite)},
@@ -187,10 +194,10 @@ def _spoil(specs: list[Specification], calibrations: Calibrations, truth: dict[s
         truth["faults"][specs[at].name] = verdict.value
 
 
-def _further_passes(
+def _passes_with_causes(
     last: Specification, causes: tuple[str, ...], calibrations: Calibrations, truth: dict[str, Any]
 ) -> Iterator[Specification]:
-    """After the last pass, one with each fault and then a sound one, so that the faults make no step."""
+    """Specify further passes: one with each fault and then a sound one, so that the faults make no step."""
 
     def faulty(cause: str, mode: Mode, inputs: Mapping[str, Any]) -> Floats:
         return FAULTS[cause](Processor.of(mode, inputs, last.satellite, calibrations))
@@ -216,16 +223,19 @@ def _further_passes(
 def _level2_sources(
     operational: list[Specification], reprocessed: list[Specification], truth: dict[str, Any]
 ) -> list[tuple[Specification, Kind]]:
-    """Three sound passes with their twins, and two of 006.02. Of one, only the standard file was kept."""
-    twins = {(spec.cycle, spec.pass_number): spec for spec in reprocessed}
+    """Choose the L1B products that get a Level 2: three sound ones, their reprocessings, and two of 006.02.
+
+    One has only the standard file.
+    """
+    by_pass = {(spec.cycle, spec.pass_number): spec for spec in reprocessed}
     sound = [spec for spec in operational if spec.name not in truth["faults"]]
-    old = [spec for spec in sound if (spec.cycle, spec.pass_number) in twins][:3]
-    new = [twins[spec.cycle, spec.pass_number] for spec in old] + [s for s in sound if s.baseline >= "006.02"][:2]
+    old = [spec for spec in sound if (spec.cycle, spec.pass_number) in by_pass][:3]
+    new = [by_pass[spec.cycle, spec.pass_number] for spec in old] + [s for s in sound if s.baseline >= "006.02"][:2]
     return [(spec, "standard" if spec in old[1:2] else "enhanced") for spec in old + new]
 
 
 def _mirror_passes(operational: list[Specification]) -> Iterator[Specification]:
-    """In each cycle, an L1A of 1.5 s over the Salar de Uyuni, off the orbit of the others."""
+    """Specify an L1A of 1.5 s over the Salar de Uyuni in each cycle, off the orbit of the other products."""
     site, count = SALAR_DE_UYUNI, 118
     place = {
         "lat": site.lat + np.linspace(-0.045, 0.045, count),

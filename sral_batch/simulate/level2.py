@@ -12,7 +12,7 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, channel_of
+from sral_batch.physics.channels import MODES, SAR, channel_of
 from sral_batch.physics.orbit import earth_fixed_m
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED, SOURCES
@@ -23,7 +23,7 @@ Kind = Literal["enhanced", "standard", "reduced"]
 
 NEW_BASELINE = "006.02"
 OLD_BIAS_DB, NEW_BIAS_DB = {"sar": -0.425, "plrm": -1.58}, {"sar": -2.082, "plrm": -2.062}
-"""What real S3A headers state at 005.02 and at 006.02."""
+"""The system biases that real S3A headers state at 005.02 and at 006.02."""
 ECHO_POWER_DB = {"sar": 36, "plrm": 45}
 """Made up: the retracked power before the AGC is taken off."""
 NEW_POWER_DB = {"sar": 1.2, "plrm": 0.0}
@@ -37,9 +37,9 @@ _OCEAN_CORRECTIONS = f"{_CORRECTIONS}, atmospheric attenuation and system bias"
 def write_level2(
     source: Specification, folder: Path, kinds: Sequence[Kind] = ("enhanced",), seconds: float = 60
 ) -> Path:
-    """Write `folder/NAME.SEN3` for so many seconds of the source's track, and return the first kind's file.
+    """Write `folder/NAME.SEN3` for `seconds` of the source's track, and return the first kind's file.
 
-    It has the source's constants, baseline and platform. Twins of Level 1 give twins of Level 2.
+    It has the source's constants, baseline and platform. Two processings of one pass give the same track.
     """
     start_s = (source.start - EPOCH).total_seconds() + _lead_s(source, seconds)
     name = _name(source, start_s, seconds)
@@ -58,7 +58,7 @@ def write_level2(
 
 
 def _lead_s(source: Specification, seconds: float) -> float:
-    """From the source's start to the stretch with the most ocean."""
+    """The time from the source's start to the interval of `seconds` that has the most ocean."""
     start_s = round((source.start - EPOCH).total_seconds())
     count = max(int(source.duration_s // seconds), 1)
     times = start_s + np.linspace(0, count * seconds, count * 10, endpoint=False)
@@ -93,6 +93,7 @@ def _header(source: Specification, name: str) -> dict[str, Any]:
 
 
 def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time_s: Floats, kind: Kind) -> None:
+    """Write one time axis and all the variables along it."""
     dimension = dataset.createDimension(f"time_{axis}", len(time_s))
 
     def write(name: str, values: Any, like: tuple[dict[str, Any], dict[str, Any]], **attributes: str) -> None:
@@ -121,7 +122,7 @@ def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time
         power_db += np.random.default_rng(list(source.name.encode())).normal(0, 0.03, len(time_s))
         ocean = budget.sigma0_db(power_db, scale, ATMOSPHERE_DB) + _biases_db(source)[mode]
         write(f"sig0_ocean_{tag}", ocean, _SHORT, comment=_OCEAN_CORRECTIONS)
-        if axis == "20_ku":
+        if axis == SAR.level2_axis:
             power_db -= NEW_POWER_DB[mode] * (source.baseline >= NEW_BASELINE)
             write(f"sig0_ocog_{tag}", budget.sigma0_db(power_db, scale, 0), _SHORT, comment=_CORRECTIONS)
         if kind == "enhanced" and axis != "01":
@@ -131,7 +132,7 @@ def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time
 
 
 def _speed_m_s(satellite: str, time_s: Floats) -> Floats:
-    """That of the unrounded positions. The scene's own velocity is of a round orbit, which its altitude is not."""
+    """The speed from the unrounded positions. The scene's velocity is of a round orbit, which its altitude is not."""
     before, after = (orbit.scene(satellite, time_s + shift_s) for shift_s in (-0.5, 0.5))
     ends = (np.array(earth_fixed_m(scene["lat"], scene["lon"], scene["alt"])) for scene in (before, after))
     return np.asarray(np.linalg.norm(np.subtract(*ends), axis=0))

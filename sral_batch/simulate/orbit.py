@@ -22,18 +22,19 @@ KNOWN_CYCLES = {
 
 
 def pass_start(satellite: str, cycle: int, number: int) -> datetime:
-    """Passes count from 1, and the first ascends from the southern turning point."""
+    """The start of a pass. Passes count from 1, and the first ascends from the southern turning point."""
     known, start = KNOWN_CYCLES[satellite]
     return start + (cycle - known) * CYCLE + (number - 1) * PASS
 
 
 def cycle_at(satellite: str, time: datetime) -> int:
+    """The number of the cycle that a satellite is in at this time."""
     known, start = KNOWN_CYCLES[satellite]
     return known + (time - start) // CYCLE
 
 
 def _position_m(elapsed_s: Floats) -> Floats:
-    """Earth-fixed. The plane of a sun-synchronous orbit goes round the Earth once a day."""
+    """The Earth-fixed position. The plane of a sun-synchronous orbit goes round the Earth once a day."""
     along = np.pi * elapsed_s / PASS.total_seconds() - np.pi / 2
     node = -2 * np.pi * elapsed_s / 86400
     x, y = np.cos(along), np.sin(along) * np.cos(INCLINATION)

@@ -1,4 +1,4 @@
-"""Write one simulated product with the real names, variables, packing and chunking."""
+"""Write one simulated Level-1 product, with the real names, variables, packing and chunking."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -35,17 +35,20 @@ STORAGE: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     **dict.fromkeys(("oper_instr", "loss_track", "surf_type"), (_BYTE, {})),
     **dict.fromkeys(("agc_ku", "scale_factor_ku", "sig0_cal_ku"), _DB),
 }
+"""By variable stem: the arguments of netCDF4's createVariable, and the attributes."""
 
 
 @dataclass(frozen=True)
 class Specification:
+    """All that defines one simulated Level-1 product, with any faults."""
+
     satellite: str
     cycle: int
     pass_number: int
     start: datetime
     duration_s: float
     n_records: int
-    """In SAR mode, spread evenly over the duration."""
+    """The number of SAR records, spread evenly over the duration."""
     constants: Constants
     sig0_cal_db: float
     level: str = "L1B"
@@ -58,12 +61,12 @@ class Specification:
     spikes_db: Mapping[Mode, Mapping[int, float]] = field(default_factory=dict)
     """Errors in the scale factor, by mode and record."""
     processor: Callable[[Mode, Mapping[str, Any]], Floats] | None = None
-    """What makes a mode's scale factors from its inputs, in place of the budget with `constants`."""
+    """A function that makes a mode's scale factors from its inputs, in place of the budget with `constants`."""
     side: int = 0
     fixed: Mapping[str, Any] = field(default_factory=dict)
     """Values, by stem, that replace those of the orbit."""
     tone_amplitude: float = 8.0
-    """Of an L1A's echoes, in counts."""
+    """The amplitude of an L1A's echoes, in counts."""
 
     @property
     def stop(self) -> datetime:
@@ -71,6 +74,7 @@ class Specification:
 
     @property
     def name(self) -> str:
+        """The product's name, without `.SEN3`."""
         (kind,) = (kind for kind, level in LEVELS.items() if level == self.level)
         times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (self.start, self.stop, self.stop + self.made_after))
         frame = f"_{self.pass_number:03}" if self.baseline >= "006.02" else "____"
@@ -113,6 +117,7 @@ def _header(spec: Specification) -> dict[str, str]:
 
 
 def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
+    """The unrounded values of one mode's variables, by stem."""
     count = max(1, round(spec.n_records * SPACING_S[SAR.mode] / SPACING_S[mode]))
     time_s = (spec.start - EPOCH).total_seconds() + np.arange(count) * spec.duration_s / count
     values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
@@ -136,6 +141,7 @@ def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
 
 
 def _defined(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> Iterator[tuple[Any, Any]]:
+    """Define one mode's variables in the file, and yield each with the values to write."""
     values = field_values(spec, mode)
     axis = dataset.createDimension(variable_name("time", spec.level, mode), len(values["time"]))
     for stem, each in values.items():
@@ -149,7 +155,7 @@ def _defined(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> Itera
 
 
 def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
-    """A mirror's echo is a pure tone. Each pulse has a phase of its own, so that rounding averages out."""
+    """Write a mirror's I/Q samples: a pure tone. Each pulse has its own phase, so that rounding averages out."""
     axes = (
         dataset.dimensions[variable_name("time", "L1A", SAR.mode)],
         dataset.createDimension("sar_ku_pulse_burst_ind", channels.N_PULSES),

@@ -63,7 +63,7 @@ def test_a_corrected_copy_counts_before_an_original_with_no_valid_record(archive
     assert sral_batch.audit_product(archive)["path"].tolist() == [str(copy)] * 2
 
 
-def test_a_reissue_that_is_unreadable_or_hollow_supersedes_nothing(archive, monkeypatch):
+def test_a_reissue_that_is_unreadable_or_all_fill_supersedes_nothing(archive, monkeypatch):
     monkeypatch.setattr(grouping, "MOST_PRODUCTS", 1)
     first = [product(archive, start) for start in (0, 100, 200, 300)]
     broken(product(archive, 0, made=2))

@@ -133,20 +133,20 @@ def test_the_uncertainty_covers_the_error_and_rounding_alone_makes_no_outlier():
     ],
     ids=["a step", "a small late step", "interleaved", "within a product", "in one mode"],
 )
-def test_two_levels_are_refused_with_their_dates(biases, dates):
+def test_two_sums_are_refused_with_their_dates(biases, dates):
     with pytest.raises(UsageError, match="two levels") as refusal:
         estimate_constants([extract(day, bias) for day, bias in enumerate(biases)], SHIPPED, 0.016)
     assert all(date in str(refusal.value) for date in dates)
 
 
-def test_a_drift_is_no_level():
+def test_a_drift_is_refused():
     with pytest.raises(UsageError, match="levels"):
         estimate_constants([extract(day, 0.002 * day) for day in range(30)], SHIPPED, 0.016)
     with pytest.raises(UsageError, match="no constant describes"):
         estimate_constants([extract(0, np.linspace(0, 0.2, 200))], SHIPPED, 0.016)
 
 
-def test_faulty_records_and_a_stray_product_do_not_move_the_sum():
+def test_faulty_records_and_an_outlying_product_do_not_move_the_sum():
     biases = [0.3 + 9 * (np.arange(200) % 40 == 0)] * 12
     biases[4], biases[7] = 1.3, np.linspace(0, 1, 200)
     extracts = [extract(day, bias) for day, bias in enumerate(biases)]
@@ -156,7 +156,7 @@ def test_faulty_records_and_a_stray_product_do_not_move_the_sum():
     assert len(lesson.products) == 10
 
 
-def test_what_one_real_product_teaches_holds_for_the_others(real):
+def test_the_sums_of_one_real_product_hold_for_the_others(real):
     paths = sorted((real / "products").glob("S3B_SR_1_SRA____*"))
     extracts = [read_one_product(path, AuditSettings(SHIPPED), as_in_a_run=False).judged()[0] for path in paths]
     for one in extracts:

@@ -21,6 +21,10 @@ from running import audit
 OLD, NEW = ("bc004", 0.46), ("bc006.2", 0)
 
 
+def segments_of(judgement):
+    return [(*segment, judgement.offsets_db[segment.calibration]) for segment in judgement.segments]
+
+
 def offsets(judgement):
     return judgement.record_offsets_db(SETTINGS)
 
@@ -38,44 +42,44 @@ def offsets(judgement):
 )
 def test_ten_records_in_a_row_make_a_segment(collection, new, segments):
     for judgement in judge(extract(0.46 * within(*new), collection=collection), SETTINGS):
-        assert (judgement.segments, judgement.offset_db, judgement.has_offsets) == (segments, None, True)
+        assert (segments_of(judgement), judgement.offset_db, judgement.has_offsets) == (segments, None, True)
         assert offsets(judgement) == approx(0.46 * (1 - within(*new)))
         assert judgement.verdict != "consistent"
         assert f"switches calibration, so each segment has its own offset: {segments[0][2]} in" in judgement.message
 
 
-def test_nine_in_a_row_are_strays_with_their_own_offset():
+def test_nine_in_a_row_are_isolated_records_with_their_own_offset():
     new = within((3, 3), (100, 108))
     sar, _ = judge(extract(0.46 * new), SETTINGS)
-    assert (sar.verdict, sar.offset_db, sar.segments) == ("outliers", 0.46, [])
+    assert (sar.verdict, sar.offset_db, segments_of(sar)) == ("outliers", 0.46, [])
     assert offsets(sar) == approx(0.46 * (1 - new))
     assert "10 records on bc006.2" in sar.message
 
 
 def test_records_that_alternate_have_no_common_offset():
     sar, _ = judge(extract(0.46 * (AT % 2)), SETTINGS)
-    assert (sar.verdict, sar.offset_db, sar.segments, sar.has_offsets) == ("unexplained", None, [], True)
+    assert (sar.verdict, sar.offset_db, segments_of(sar), sar.has_offsets) == ("unexplained", None, [], True)
     assert offsets(sar) == approx(0.46 * (1 - AT % 2))
 
 
-def test_fill_and_outliers_break_no_run_and_take_their_neighbours_offset():
+def test_fill_and_outliers_break_no_segment_and_take_their_neighbours_offset():
     new = within((150, 169))
     added = 0.46 * new + 3 * within((20, 20), (155, 155), (164, 165))
     sar, _ = judge(extract(added, altitude_m=np.where(within((30, 40), (158, 161)), np.nan, ALTITUDE_M)), SETTINGS)
-    assert sar.segments == [(0, 149, *OLD), (150, 169, *NEW), (170, 199, *OLD)]
+    assert segments_of(sar) == [(0, 149, *OLD), (150, 169, *NEW), (170, 199, *OLD)]
     assert offsets(sar) == approx(0.46 * (1 - new))
 
 
-def test_an_outlier_among_strays_goes_with_them_and_one_beside_a_stray_does_not():
+def test_an_outlier_among_isolated_records_goes_with_them_and_one_beside_them_does_not():
     new = within((50, 54), (120, 120))
     sar, _ = judge(extract(0.46 * new + within((52, 52), (121, 121))), SETTINGS)
     assert offsets(sar) == approx(0.46 * (1 - new))
 
 
-def test_a_stray_does_not_cut_a_segment():
+def test_an_isolated_record_does_not_cut_a_segment():
     new = within((100, 139), (141, 199))
     sar, _ = judge(extract(0.46 * new), SETTINGS)
-    assert sar.segments == [(0, 99, *OLD), (100, 199, *NEW)]
+    assert segments_of(sar) == [(0, 99, *OLD), (100, 199, *NEW)]
     assert offsets(sar) == approx(0.46 * (1 - new))
 
 
@@ -85,14 +89,14 @@ def test_a_stray_does_not_cut_a_segment():
 )
 def test_one_mode_can_switch_alone(plrm, outcome):
     switching, other = judge(extract(0.46 * within((100, 199)), plrm=plrm), SETTINGS)
-    assert switching.segments == [(0, 99, *OLD), (100, 199, *NEW)]
-    assert (other.verdict, other.fitted, other.offset_db, other.segments) == (*outcome, [])
+    assert segments_of(switching) == [(0, 99, *OLD), (100, 199, *NEW)]
+    assert (other.verdict, other.fitted, other.offset_db, segments_of(other)) == (*outcome, [])
 
 
 def test_calibrations_with_equal_constants_are_one():
     sar, plrm = judge(extract(18.0618 * within((0, 79)), plrm=0), SETTINGS)
-    assert sar.segments == [(0, 79, "pre-bc004", approx(-17.6018, abs=1e-4)), (80, 199, *OLD)]
-    assert (plrm.verdict, plrm.offset_db, plrm.segments) == ("consistent", 0.46, [])
+    assert segments_of(sar) == [(0, 79, "pre-bc004", approx(-17.6018, abs=1e-4)), (80, 199, *OLD)]
+    assert (plrm.verdict, plrm.offset_db, segments_of(plrm)) == ("consistent", 0.46, [])
 
 
 @pytest.mark.parametrize(
@@ -100,7 +104,7 @@ def test_calibrations_with_equal_constants_are_one():
 )
 def test_no_record_has_an_offset_where_too_few_fit_or_the_modes_disagree(added, plrm):
     sar, _ = judge(extract(added, plrm=plrm), SETTINGS)
-    assert (sar.verdict, sar.segments, sar.has_offsets) == ("unexplained", [], False)
+    assert (sar.verdict, segments_of(sar), sar.has_offsets) == ("unexplained", [], False)
     assert np.isnan(offsets(sar)).all()
 
 
@@ -129,7 +133,7 @@ def test_however_a_product_switches_no_record_gets_a_wrong_offset(switches, coll
         assert np.all(block["fitted_calibration"] == np.where(new, "bc006.2", "bc004"))
         constants = judgement.record_constants_db(SETTINGS)
         assert constants - constants[0] == approx(0.46 * new)
-        covered = [at for first, last, *_ in judgement.segments for at in range(first, last + 1)]
+        covered = [at for first, last, *_ in segments_of(judgement) for at in range(first, last + 1)]
         assert covered in ([], AT.tolist())
 
 

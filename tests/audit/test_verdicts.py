@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from sral_batch.tables.released import LATER_COLUMNS
+
 import making
 from making import FILL, edit, product
 from running import audit
@@ -29,6 +31,12 @@ calibrations:
 
 def outcome(row):
     return row["verdict"], row["declared_calibration"], row["fitted_calibration"], row["offset_db"]
+
+
+def reasons(row):
+    """A row's `reason`, and the one that it would get as a row of a release that had no such column."""
+    columns, derive = LATER_COLUMNS["products", "reason"]
+    return row["reason"], derive({column: row[column] for column in columns})
 
 
 DECLARING = [
@@ -57,6 +65,10 @@ def test_every_way_of_declaring_a_calibration(archive):
     ]
     run = audit(archive)
     assert [run.row(folder)["declared_calibration"] for folder in folders] == [each[-1] for each in DECLARING]
+    marks = [run.row(folder)["corrected_to"] for folder in folders]
+    assert marks == [None] * (len(folders) - 1) + ["bc006.2"]
+    misnamed = [case[:2] for case, folder in zip(DECLARING, folders, strict=True) if run.row(folder)["misnamed"]]
+    assert misnamed == [("005", {"processing_baseline": "SR__L1M.006.02.00"})]
 
 
 FITTING = [
@@ -88,6 +100,7 @@ def test_the_fitted_calibration_decides_verdict_and_offset(archive):
     expected = [each for *_, sar, plrm in FITTING for each in (sar, plrm or sar)]
     assert [outcome(run.row(folder, mode)) for folder in folders for mode in ("sar", "plrm")] == expected
     assert len(run["offsets"]) == sum(each[3] is not None for each in expected)
+    assert {reasons(run.row(folder, mode)) for folder in folders for mode in ("sar", "plrm")} == {(None, None)}
 
 
 def test_the_residual_is_taken_with_the_declared_calibration_or_else_the_fitted(archive):
@@ -98,7 +111,7 @@ def test_the_residual_is_taken_with_the_declared_calibration_or_else_the_fitted(
     assert run.row(silent)["fixed_residual_db"] == approx(0.46, abs=0.005)
 
 
-def test_an_unexplained_residual_is_told_apart_as_constant_or_not(archive):
+def test_an_unexplained_residual_is_described_as_constant_or_not(archive):
     constant, varying = product(archive, bias=0.2), product(archive, 100, bias=np.linspace(0, 1, 200))
     run = audit(archive)
     assert f"constant bias of {run.row(constant)['residual_median_db']:+.3f} dB" in run.row(constant)["message"]
@@ -134,16 +147,22 @@ def test_fill_values_and_side_b_are_counted_and_left_out(archive):
     row = audit(archive).row(folder)
     assert (row["verdict"], row["n_compared"], row["n_fill"], row["n_no_constants"]) == ("consistent", 191, 6, 3)
     assert "side B" in row["message"]
+    assert reasons(row) == (None, None)
 
 
 def test_what_cannot_be_audited_says_why(archive):
     s3c, side_b = product(archive, satellite="S3C"), product(archive, 100, fields={"oper_instr": 1})
     edit(empty := product(archive, 200), SAR_SCALE, slice(None), to=FILL)
     run = audit(archive)
-    for folder, cause in ((s3c, "no constants for S3C"), (side_b, "side B"), (empty, "no valid record")):
+    for folder, cause, reason in (
+        (s3c, "no constants for S3C", "no_constants"),
+        (side_b, "side B", "no_constants"),
+        (empty, "no valid record", "no_valid_record"),
+    ):
         row = run.row(folder)
         assert (row["verdict"], row["offset_db"], row["residual_mean_db"]) == ("not_auditable", None, None)
         assert cause in row["message"]
+        assert reasons(row) == (reason, reason)
     assert run.row(empty, "plrm")["verdict"] == "consistent"
 
 
@@ -163,6 +182,7 @@ def test_the_header_rules_the_physics(archive):
     row = audit(archive).row(folder)
     assert (row["verdict"], row["offset_db"]) == ("consistent", 0.42)
     assert "header S3B" in row["message"]
+    assert (row["misnamed"], row["corrected_to"]) == (True, None)
 
 
 def test_a_tolerance_that_cannot_tell_calibrations_apart_is_not_silent(archive):

@@ -1,4 +1,4 @@
-"""One product's copy: what is added to which record, and what it is signed with. No workflow runs here."""
+"""One product's copy: what is added to which record, and what its manifest states. No workflow runs here."""
 
 import hashlib
 import lzma
@@ -78,7 +78,7 @@ def assert_consistent(dest):
     assert {(row["verdict"], row["offset_db"]) for row in rows} == {("consistent", 0)}
 
 
-def test_a_source_that_fails_what_vouches_for_it_is_refused(archive):
+def test_a_source_that_fails_its_checksums_is_refused(archive):
     flipped, grown, companion, listed, zipped = (product(archive, 100 * at) for at in range(5))
     for folder in (flipped, zipped):
         edit(folder, "surf_type_l1b_echo_plrm", 5, to=3)

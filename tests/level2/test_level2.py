@@ -1,4 +1,4 @@
-"""Level 2: the audit of enhanced files, what to add to each sigma0, and twins."""
+"""Level 2: the audit of enhanced files, what to add to each sigma0, and how two processings differ."""
 
 import json
 import shutil
@@ -13,6 +13,7 @@ from pytest import approx
 
 import sral_batch
 from sral_batch.reading.sigma0_variables import includes
+from sral_batch.tables.released import LATER_COLUMNS
 
 import making
 from running import audit, here
@@ -30,7 +31,7 @@ def one(table, **keys):
 
 @pytest.fixture(scope="module")
 def cases(tmp_path_factory):
-    """One run over many products, each on its own stretch of track."""
+    """One run over many products, each on its own interval of track."""
     archive, made = tmp_path_factory.mktemp("level2") / "archive", {}
 
     def add(label, level1=(), **options):
@@ -71,7 +72,8 @@ def cases(tmp_path_factory):
     add("level1 absent", [0, 5], **STANDARD)
     add("level1 corrected", [new | {"header": {"sral_batch_calibration": "bc006.2"}}] * 2, **STANDARD)
     add("level1 agrees", [{}, {}])
-    add("level1 belies", [new, new])
+    add("level1 contradicts", [new, new])
+    add("isolated", keep=lambda since: since % 2 == 0)
     run = audit(archive, level="L1B,L2", compare=False, verify_md5=True)
     run.made = made
     return run
@@ -116,7 +118,7 @@ def offset(run, label, variable=OCEAN):
         ("level1 absent", OCOG, ("bc004", "declared", 0.46, 0, 0.46), ""),
         ("level1 corrected", OCOG, ("bc004", "declared", 0.46, 0, 0.46), ""),
         ("level1 agrees", OCOG, ("bc004", "fitted", 0.46, 0, 0.46), ""),
-        ("level1 belies", OCOG, (None, None, None, 0, None), "its Level 1 fits bc006.2"),
+        ("level1 contradicts", OCOG, (None, None, None, 0, None), "its Level 1 fits bc006.2"),
     ],
 )
 def test_each_variable_gets_its_offset_or_the_reason_for_none(cases, label, variable, numbers, words):
@@ -133,21 +135,27 @@ def test_only_ku_band_sigma0_has_rows(cases):
 
 
 @pytest.mark.parametrize(
-    ("label", "mode", "verdict", "counts", "words"),
+    ("label", "mode", "verdict", "counts", "words", "reason"),
     [
-        ("enhanced", "sar", "consistent", (200, 200, 0, 0), ""),
-        ("enhanced", "plrm", "consistent", (190, 190, 0, 0), ""),
-        ("gaps", "sar", "consistent", (121, 120, 0, 1), "too isolated"),
-        ("gaps", "plrm", "consistent", (115, 115, 0, 0), ""),
-        ("mixed", "sar", "consistent", (200, 160, 40, 0), "LRM"),
-        ("lrm", "plrm", "not_auditable", (190, 0, 190, 0), "LRM"),
-        ("standard", "sar", "not_auditable", (0, 0, 0, 0), "no enhanced file"),
+        ("enhanced", "sar", "consistent", (200, 200, 0, 0), "", None),
+        ("enhanced", "plrm", "consistent", (190, 190, 0, 0), "", None),
+        ("gaps", "sar", "consistent", (121, 120, 0, 1), "too isolated", None),
+        ("gaps", "plrm", "consistent", (115, 115, 0, 0), "", None),
+        ("mixed", "sar", "consistent", (200, 160, 40, 0), "LRM", None),
+        ("lrm", "plrm", "not_auditable", (190, 0, 190, 0), "LRM", "lrm"),
+        ("standard", "sar", "not_auditable", (0, 0, 0, 0), "no enhanced file", "no_enhanced_file"),
+        ("isolated", "sar", "not_auditable", (5, 0, 0, 5), "too isolated", "no_speed"),
+        ("side B", "sar", "not_auditable", (200, 0, 0, 0), "side B", "no_constants"),
     ],
 )
-def test_an_enhanced_file_is_audited_and_what_is_left_out_is_counted(cases, label, mode, verdict, counts, words):
+def test_an_enhanced_file_is_audited_and_what_is_left_out_is_counted(
+    cases, label, mode, verdict, counts, words, reason
+):
     row = cases.row(cases.made[label], mode)
     assert (row["verdict"], row["n_fill"]) == (verdict, 0)
     assert tuple(row[key] for key in ("n_records", "n_compared", "n_lrm", "n_no_speed")) == counts
+    columns, derive = LATER_COLUMNS["products", "reason"]
+    assert (row["reason"], derive({column: row[column] for column in columns})) == (reason, reason)
     assert words in row["message"] and bool(words) == bool(row["message"])
 
 
@@ -224,7 +232,7 @@ def test_a_level_1_file_under_a_level_2_name_is_unreadable(archive):
     assert row["verdict"] == "unreadable" and "of type SR_1_SRA___" in row["message"]
 
 
-def test_twins_are_split_into_constants_system_bias_and_the_rest(archive):
+def test_a_difference_is_split_into_constants_system_bias_and_the_rest(archive):
     coast = {"land": lambda since: since >= 6}
     level2.product(archive, 0, **STANDARD, **coast)
     level2.product(archive, 0, **G62, **coast, rest=0.1, keep=lambda since: since >= 1)

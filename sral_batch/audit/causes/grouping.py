@@ -1,4 +1,4 @@
-"""The products that share a cause, as one row."""
+"""The causes table: products that share a cause, grouped into one row."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.audit.causes.hypotheses import BY_NAME, HYPOTHESES, described
+from sral_batch.audit.causes.hypotheses import BY_NAME, HYPOTHESES, describe_cause
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.physics.arrays import Floats
 from sral_batch.tables.codes import SEVERITY
@@ -20,29 +20,31 @@ COLUMNS = [
     "product", "satellite", "product_type", "line", "mode", "start", "stop", "superseded", "verdict", "cause",
     "other_causes", "cause_size_db", "cause_slope", *HEADER_FIELDS,
 ]  # fmt: skip
-"""Of the products table."""
+"""The columns of the products table that the grouping needs."""
 _KIND = ["satellite", "product_type", "line", "mode"]
-FORERUNNERS = ([*_KIND, "platform", "timeliness", "collection"], [*_KIND, "platform", "timeliness"], _KIND)
-"""What the product before a fault shares with its first product: the most that any does."""
+PREDECESSOR_KEYS = ([*_KIND, "platform", "timeliness", "collection"], [*_KIND, "platform", "timeliness"], _KIND)
+"""The keys on which to look for the product before a fault's first one, from the closest match to the loosest."""
 SAME_BIAS_DB = DEFAULT_TOLERANCE_DB
 """Rounding can move a product's median by up to this, either way."""
 
 
 def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
-    """For each row of the products table, its row in the causes table: the largest group is 0. -1 with no cause."""
+    """For each row of the products table, its row in the causes table, where the largest group is 0. -1 if none."""
     has_cause = products["cause"].notna().to_numpy()
     faulty = products.loc[has_cause, ["cause", "satellite", *PROCESSING, "mode", "cause_size_db"]]
     faulty = faulty.assign(level2=is_level2(products)[has_cause])
     kinds = faulty.groupby(["cause", "satellite", "level2", *PROCESSING, "mode"], dropna=False).ngroup()
     is_bias = faulty["cause"].isin([each.name for each in HYPOTHESES if each.is_bias]).to_numpy()
-    groups = _by_size(np.asarray(kinds, np.intp), np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0))
+    groups = _split_by_size(
+        np.asarray(kinds, np.intp), np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0)
+    )
     numbers = np.full(len(products), -1)
     numbers[has_cause] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     return pd.Series(numbers, products.index)
 
 
-def _by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp]:
-    """Part each kind at every gap in size, and then wherever a group is wider than one bias can be."""
+def _split_by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp]:
+    """Number the groups: split each kind at every gap in size, and wherever a group is wider than one bias can be."""
     order = np.lexsort((sizes_db, kinds))
     sizes = sizes_db[order]
     gaps = np.diff(sizes, prepend=-np.inf)
@@ -64,7 +66,7 @@ def _by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp]:
 
 
 def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> pd.DataFrame:
-    """The causes table, from the products table's COLUMNS and their `group_numbers`."""
+    """Build the causes table from the products table's COLUMNS and their `group_numbers`."""
     faulty = products[COLUMNS].assign(group=numbers)[numbers >= 0].sort_values(["start", "product"])
     if faulty.empty:
         return pd.DataFrame(columns=list(TABLES["causes"].columns))
@@ -86,12 +88,13 @@ def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> pd.DataFram
     rows["other_causes"] = _shared_by_all(faulty, rows.index)
     rows["example"] = current.set_index("group")["product"].reindex(rows.index).fillna(first["product"])
     rows["header_change"] = _header_changes(products, first)
-    told = rows[["cause", "other_causes", "size_db", "slope"]]
-    rows["explanation"] = [_explanation(*row) for row in told.itertuples(index=False)]
+    described_by = rows[["cause", "other_causes", "size_db", "slope"]]
+    rows["explanation"] = [_explanation(*row) for row in described_by.itertuples(index=False)]
     return rows.reset_index(drop=True)[list(TABLES["causes"].columns)]
 
 
 def _shared_by_all(faulty: pd.DataFrame, groups: "pd.Index[Any]") -> list[str]:
+    """For each group, the other causes that all its products list, joined by commas."""
     shared: dict[int, list[str]] = {}
     for group, listed in faulty[["group", "other_causes"]].fillna("").drop_duplicates().itertuples(index=False):
         names = listed.split(",")
@@ -100,14 +103,14 @@ def _shared_by_all(faulty: pd.DataFrame, groups: "pd.Index[Any]") -> list[str]:
 
 
 def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
-    """Against the last product before each group's first."""
+    """For each group, the header fields in which its `first` product differs from the product before it."""
     fields = list(dict.fromkeys([*_KIND, *HEADER_FIELDS]))
     usable = products["mode"].notna() & ~products["superseded"].astype(bool)
     earlier = products.loc[usable, ["start", "product", *fields]].sort_values(["start", "product"])
     earlier = earlier.drop(columns="product").fillna(dict.fromkeys(fields, "none")).reset_index(drop=True)
     began = first[["start", *fields]].fillna(dict.fromkeys(fields, "none")).sort_values("start")
     at = pd.Series(np.nan, began.index)
-    for keys in FORERUNNERS:
+    for keys in PREDECESSOR_KEYS:
         candidates = earlier[["start", *keys]].assign(at=earlier.index)
         found = pd.merge_asof(began[["start", *keys]], candidates, on="start", by=keys, allow_exact_matches=False)
         at = at.fillna(found["at"].set_axis(began.index))
@@ -122,9 +125,10 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
 
 
 def _explanation(cause: str, other_causes: str, size_db: float, slope: float) -> str:
+    """A group's cause as a sentence."""
     if cause not in BY_NAME:
-        return f"{described(cause).capitalize()}; the median residual is {size_db:+z.3f} dB."
+        return f"{describe_cause(cause).capitalize()}; the median residual is {size_db:+z.3f} dB."
     others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
-    words = described(cause, None if pd.isna(slope) else slope)
+    words = describe_cause(cause, None if pd.isna(slope) else slope)
     size = "" if BY_NAME[cause].is_uneven else f"; the median residual is {size_db:+z.3f} dB"
     return f"The records are {words}{others}{size}."

@@ -1,128 +1,391 @@
-"""Faults in the constants. Every size comes from the calibrations."""
+"""Hypotheses of what a processor did wrong: one function each, listed in HYPOTHESES from the most specific on.
+
+A function takes one mode's evidence and that of the other modes, and yields the variants that it tried. The size of a
+fault in the constants always comes from the calibrations.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.causes.evidence import (
-    Hypothesis,
-    Match,
-    ModeEvidence,
-    Proposal,
-    Shift,
-    in_every_mode,
-    in_this_mode_alone,
-)
-from sral_batch.audit.segments import FIT_PERCENT, MIN_SEGMENT_RECORDS
+from sral_batch.audit.segments import FIT_PERCENT, MIN_SEGMENT_RECORDS, is_most
+from sral_batch.audit.verdict import Judgement
 from sral_batch.extracts.model import Records
-from sral_batch.physics import arrays, channels
+from sral_batch.physics import arrays, budget, channels
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration, Calibrations, version
-from sral_batch.physics.channels import CHANNELS, Channel, channel_of
+from sral_batch.physics.channels import CHANNELS, Channel, Mode, channel_of
 from sral_batch.tables.codes import Verdict
 
-Rest = tuple[ModeEvidence, ...]
 CHANGED_TOGETHER = ("l_ext_db", "antenna_gain_db")
+"""The two constants that changed in BC006.2."""
+LAGS = (1, -1, 2, -2)
+"""The AGC lags to try, in records. Positive if the AGC is that of an earlier record."""
+ROUNDED_FIELDS = 3
+"""The number of fields whose rounding the tolerance allows for."""
+SAMPLE_SIZE = 1000
+"""About how many records a robust line is fitted to."""
+TRIMMINGS = 4
+"""How often that line is fitted again to the records closest to it."""
+CONSTANT_BIAS = "constant_bias"
+UNKNOWN = "unknown"
+NOTHING_FITS = "no known fault brings the records within the tolerance"
+Shift: TypeAlias = Floats | float
+"""What a fault adds to the scale factor, in dB: to each record, or to all. NaN where it cannot be known."""
 
 
-def other_calibration(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """The judgement has held both modes to it already, and allows it outliers."""
-    judgement = own.judgement
-    if judgement.verdict == Verdict.OTHER_CALIBRATION and judgement.fitted == own.intended.name:
+class ShiftMatch(NamedTuple):
+    """How one mode's records match the intended calibration once a shift is taken off."""
+
+    n_tested: int
+    n_left: int
+    """The records that are still past the tolerance."""
+    fits: bool
+
+
+@dataclass(frozen=True)
+class ModeEvidence:
+    """The input of a hypothesis: one mode's records, and the calibration that they were meant to be on."""
+
+    judgement: Judgement
+    intended: Calibration
+    known: Calibrations
+
+    @property
+    def mode(self) -> Mode:
+        return self.judgement.residuals.mode
+
+    @property
+    def satellite(self) -> str:
+        return self.judgement.residuals.satellite
+
+    @property
+    def records(self) -> Records:
+        return self.judgement.residuals.records
+
+    @property
+    def tolerance_db(self) -> float:
+        return self.judgement.tolerance_db
+
+    @cached_property
+    def residual_db(self) -> Floats:
+        """Each record's residual under the intended calibration."""
+        if self.intended.name == self.judgement.calibration:
+            return self.judgement.residual_db
+        return self.judgement.residuals.residual_db(self.intended)
+
+    @cached_property
+    def compared(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.residual_db)
+
+    @cached_property
+    def n_compared(self) -> int:
+        return int(np.count_nonzero(self.compared))
+
+    @cached_property
+    def is_outlier(self) -> NDArray[np.bool_]:
+        return np.abs(self.residual_db) > self.tolerance_db
+
+    @cached_property
+    def n_outliers(self) -> int:
+        return int(np.count_nonzero(self.is_outlier))
+
+    @cached_property
+    def median_db(self) -> float:
+        return float(np.median(self.residual_db[self.compared]))
+
+    @property
+    def other_calibrations(self) -> list[Calibration]:
+        """The other calibrations of this satellite."""
+        return [each for each in self.known.covering(self.satellite) if each.name != self.intended.name]
+
+    def shift_to(self, calibration: Calibration, satellite: str | None = None) -> Shift | None:
+        """The shift that a calibration's constants would give, optionally those of another satellite."""
+        return self.shift_with(calibration, lambda _, theirs: theirs, satellite)
+
+    def shift_with(
+        self, other: Calibration, mixed: Callable[[Constants, Constants], Constants], satellite: str | None = None
+    ) -> Shift | None:
+        """The shift that the constants `mixed(intended, other)` would give. None if either lacks constants."""
+        by_side = {}
+        for side in self.judgement.residuals.sides_of(self.intended):
+            ours = self.intended.constants(self.satellite, side, self.mode)
+            theirs = other.constants(satellite or self.satellite, side, self.mode)
+            if not ours or not theirs:
+                return None
+            by_side[side] = budget.offset_db(self.mode, ours, mixed(ours, theirs))
+        if len(values := set(by_side.values())) == 1:
+            return values.pop()
+        return np.where(self.records.side == 0, *(by_side[side] for side in SIDES))
+
+    def match(self, shift_db: Shift) -> ShiftMatch:
+        """Take a shift off the residuals. It fits if it mends most outliers, and leaves none but scattered ones."""
+        size = np.abs(self.residual_db - shift_db)
+        left = size > self.tolerance_db
+        n_left, n_tested, n_before = int(np.count_nonzero(left)), self.n_compared, self.n_outliers
+        if isinstance(shift_db, np.ndarray):
+            tested = np.isfinite(size)
+            n_tested, n_before = int(np.count_nonzero(tested)), int(np.count_nonzero(self.is_outlier & tested))
+        # The shift must be known for most of the outliers, or it explains nothing.
+        covers_outliers = 2 * n_before > self.n_outliers
+        return ShiftMatch(n_tested, n_left, covers_outliers and 2 * n_left < n_before and self.is_scattered(left))
+
+    def is_scattered(self, records: NDArray[np.bool_]) -> bool:
+        """Whether the records in this mask are few, and never enough in a row to make a segment."""
+        count = int(np.count_nonzero(records))
+        if not is_most(self.n_compared - count, self.n_compared):
+            return False
+        if count < MIN_SEGMENT_RECORDS:
+            return True
+        at = np.flatnonzero(records[self.compared])
+        return not (
+            at[MIN_SEGMENT_RECORDS - 1 :] - at[: count - MIN_SEGMENT_RECORDS + 1] == MIN_SEGMENT_RECORDS - 1
+        ).any()
+
+
+OtherModes = tuple[ModeEvidence, ...]
+
+
+class Variant(NamedTuple):
+    """One definite form of a hypothesis, such as a lag of two records, as tried on one mode."""
+
+    match: ShiftMatch
+    detail: str = ""
+    slope: float | None = None
+    rms_db: float = 0.0
+    """The RMS residual about a fitted line. It ranks lines, none of which is more specific than another."""
+
+
+class Hypothesis(NamedTuple):
+    """A known kind of fault. Its name is the `cause` in the tables."""
+
+    name: str
+    meaning: str
+    """The fault in words, to complete "consistent with ..."."""
+    variants: Callable[[ModeEvidence, OtherModes], Iterable[Variant]]
+    """The function that tries it, given one mode and the product's other modes."""
+    is_bias: bool = False
+    """Whether the fault has one size in every product, so that products of different sizes do not share it."""
+    slope_unit: str = ""
+    """The unit of the slope, for a fault that is a fitted line."""
+    is_uneven: bool = False
+    """Whether the fault spares some records, so that the median residual would make it look harmless."""
+
+
+def in_every_mode(
+    evidence: ModeEvidence,
+    other_modes: Iterable[ModeEvidence],
+    shift: Callable[[ModeEvidence], Shift | None],
+    detail: str = "",
+) -> Iterable[Variant]:
+    """Try a fault in what the modes share, which fits only if its `shift` fits them all."""
+    if (shift_db := shift(evidence)) is None or not np.any(shift_db):
+        return []
+    match = evidence.match(shift_db)
+    return [
+        Variant(
+            match._replace(fits=match.fits and all(_is_compatible(each, shift(each)) for each in other_modes)), detail
+        )
+    ]
+
+
+def in_this_mode_alone(
+    evidence: ModeEvidence, other_modes: Iterable[ModeEvidence], shift_db: Shift, detail: str = ""
+) -> Variant:
+    """Try a fault of one mode. It does not fit if another mode is off by as much, which points to a shared fault."""
+    match = evidence.match(shift_db)
+    shared = match.fits and any(
+        abs(each.median_db - evidence.median_db) <= 2 * evidence.tolerance_db for each in other_modes
+    )
+    return Variant(match._replace(fits=match.fits and not shared), detail)
+
+
+def _is_compatible(evidence: ModeEvidence, shift_db: Shift | None) -> bool:
+    """Whether a shift fits a mode or leaves it alone."""
+    if shift_db is None or not np.any(shift_db):
+        return shift_db is not None
+    match = evidence.match(shift_db)
+    return match.fits or not match.n_left
+
+
+def other_calibration(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """Another known calibration was used. The judgement decides, having checked all modes and allowed for outliers."""
+    judgement = evidence.judgement
+    if judgement.verdict == Verdict.OTHER_CALIBRATION and judgement.fitted == evidence.intended.name:
         # What it declares has no constants for this satellite, so the residual is taken with what it fits.
-        yield Proposal(Match(own.n_compared, own.n_past, True), own.intended.label)
-    for other in own.others:
-        if (shift_db := own.shift_to(other)) is not None and np.any(shift_db):
+        yield Variant(ShiftMatch(evidence.n_compared, evidence.n_outliers, True), evidence.intended.label)
+    for other in evidence.other_calibrations:
+        if (shift_db := evidence.shift_to(other)) is not None and np.any(shift_db):
             fits = other.name == judgement.fitted and not judgement.is_mixed
-            yield Proposal(own.match(shift_db)._replace(fits=fits), other.label)
+            yield Variant(evidence.match(shift_db)._replace(fits=fits), other.label)
 
 
-def calibration_switch(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    if own.judgement.is_mixed and (placement := own.judgement.placement):
-        n_tested = own.judgement.n_tested
-        names = " and ".join(own.known.label(name) for name in placement.calibrations)
-        yield Proposal(Match(n_tested, n_tested - sum(placement.n_matching), True), names)
+def calibration_switch(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """The records are on several known calibrations, as the judgement's segmentation found."""
+    if evidence.judgement.is_mixed and (segmentation := evidence.judgement.segmentation):
+        n_tested = evidence.judgement.n_tested
+        names = " and ".join(evidence.known.label(name) for name in segmentation.calibrations)
+        yield Variant(ShiftMatch(n_tested, n_tested - sum(segmentation.n_matching), True), names)
 
 
-def one_change_only(made: str, own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """The newer calibration's value of one constant, with the older one's of the other."""
+def one_change_only(made: str, evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """Of the two constants that change together, only `made` has the newer calibration's value."""
     (forgotten,) = set(CHANGED_TOGETHER) - {made}
-    for other in own.others:
-        if _differ_in_both(own.intended, other, own.satellite):
-            old, new = _in_order(own.intended, other, own.known)
+    for other in evidence.other_calibrations:
+        if _differ_in_both(evidence.intended, other, evidence.satellite):
+            old, new = _oldest_first(evidence.intended, other, evidence.known)
             taken = partial(_with_theirs, made if other is new else forgotten)
             shift = partial(ModeEvidence.shift_with, other=other, mixed=taken)
-            yield from in_every_mode(own, rest, shift, f"from {old.label} to {new.label}")
+            yield from in_every_mode(evidence, other_modes, shift, f"from {old.label} to {new.label}")
 
 
-def step_applied(times: int, own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """The older of two calibrations, plus so many times the step to the newer."""
-    for other in own.others:
-        old, new = _in_order(own.intended, other, own.known)
-        # Counted from the intended calibration, in steps towards the other.
-        shift = partial(_steps_towards, other, times if other is new else 1 - times)
-        yield from in_every_mode(own, rest, shift, f"from {old.label} to {new.label}")
+def other_satellite(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """Another satellite's constants were used."""
+    for satellite in sorted(evidence.intended.satellites.keys() - {evidence.satellite}):
+        shift = partial(ModeEvidence.shift_to, calibration=evidence.intended, satellite=satellite)
+        yield from in_every_mode(evidence, other_modes, shift, satellite)
 
 
-def other_satellite(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    for satellite in sorted(own.intended.satellites.keys() - {own.satellite}):
-        shift = partial(ModeEvidence.shift_to, calibration=own.intended, satellite=satellite)
-        yield from in_every_mode(own, rest, shift, satellite)
+def other_mode(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """Another mode's reference power was used. Not tried on a learnt sum, which does not show that term."""
 
+    def with_power_of(channel: Channel, ours: Constants, _: Constants) -> Constants:
+        return replace(ours, **{channel_of(evidence.mode).reference_power: getattr(ours, channel.reference_power)})
 
-def other_mode(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """A learnt sum does not show how much of it is reference power."""
-
-    def borrowed(lender: Channel, ours: Constants, _: Constants) -> Constants:
-        return replace(ours, **{channel_of(own.mode).reference_power: getattr(ours, lender.reference_power)})
-
-    for lender in CHANNELS:
-        if lender.mode == own.mode or own.intended.learnt:
+    for channel in CHANNELS:
+        if channel.mode == evidence.mode or evidence.intended.learnt:
             continue
-        if (shift_db := own.shift_with(own.intended, partial(borrowed, lender))) is not None:
-            yield in_this_mode_alone(own, rest, shift_db, f"that of {lender.mode.upper()}")
+        if (shift_db := evidence.shift_with(evidence.intended, partial(with_power_of, channel))) is not None:
+            yield in_this_mode_alone(evidence, other_modes, shift_db, f"that of {channel.mode.upper()}")
 
 
-def azimuth_gain(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """The gain of another calibration, or the right one taken off twice."""
-    if not (constant := channel_of(own.mode).azimuth_gain):
+def azimuth_gain(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """The azimuth gain of another calibration was used, or the right one was taken off twice."""
+    if not (constant := channel_of(evidence.mode).azimuth_gain):
         return
     # A learnt sum has no gain of its own, so every change between published gains is tried on it.
-    published = [each for each in own.known.covering(own.satellite) if not each.learnt]
-    known = _gains(constant, published or list(own.known.by_name.values()), own.satellite if published else None)
-    for right in _gains(constant, [own.intended], own.satellite) or known:
+    published = [each for each in evidence.known.covering(evidence.satellite) if not each.learnt]
+    known = _gains(
+        constant, published or list(evidence.known.by_name.values()), evidence.satellite if published else None
+    )
+    for right in _gains(constant, [evidence.intended], evidence.satellite) or known:
         for used in sorted({*known, right**2} - {right}):
-            yield in_this_mode_alone(own, rest, float(arrays.decibels(right / used)), f"{used:g} for {right:g}")
+            yield in_this_mode_alone(
+                evidence, other_modes, float(arrays.decibels(right / used)), f"{used:g} for {right:g}"
+            )
+
+
+def step_applied(times: int, evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """The step from an older calibration to a newer one was applied `times` times, not once."""
+    for other in evidence.other_calibrations:
+        old, new = _oldest_first(evidence.intended, other, evidence.known)
+        # Counted from the intended calibration, in steps towards the other.
+        shift = partial(_steps_towards, other, times if other is new else 1 - times)
+        yield from in_every_mode(evidence, other_modes, shift, f"from {old.label} to {new.label}")
+
+
+def ground_speed(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """The ground speed was used. It is lower by Re / (Re + R), and the SAR cell of equation 12 grows by as much."""
+    if channel_of(evidence.mode).needs_speed:
+        with np.errstate(all="ignore"):
+            shift_db = arrays.decibels(
+                channels.EARTH_RADIUS_M / (channels.EARTH_RADIUS_M + evidence.records.altitude_m)
+            )
+        yield in_this_mode_alone(evidence, other_modes, shift_db)
+
+
+def sig0_cal_taken(times: int, evidence: ModeEvidence, other_modes: OtherModes) -> Iterable[Variant]:
+    """sig0_cal was added `times` times, where equation 10 adds it once."""
+    return in_every_mode(evidence, other_modes, lambda each: (times - 1) * each.records.sig0_cal_db)
+
+
+def agc_lag(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """A neighbouring record's AGC was used. One mode can lag alone, and the records at the ends cannot be tested."""
+    agc_db = evidence.records.agc_db
+    for lag in LAGS:
+        if len(agc_db) > 2 * abs(lag):
+            used_db = np.roll(agc_db, lag)
+            used_db[slice(lag) if lag > 0 else slice(lag, None)] = np.nan
+            detail = f"{abs(lag)} {'earlier' if lag > 0 else 'later'}"
+            yield Variant(evidence.match(used_db - agc_db), detail)
+
+
+def isolated_records(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """A few scattered records are wrong, and the rest are right."""
+    fits = evidence.n_outliers > 0 and evidence.is_scattered(evidence.is_outlier)
+    yield Variant(
+        ShiftMatch(evidence.n_compared, evidence.n_outliers, fits), f"{evidence.n_outliers} of {evidence.n_compared}"
+    )
+
+
+def constant_bias(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """All records are off by one amount, which is fitted."""
+    match, scattered = evidence.match(evidence.median_db), evidence.is_scattered(evidence.is_outlier)
+    if match.n_left and not scattered:
+        # Rounding can be lopsided, so that the bias which holds every record is not their median.
+        centred = evidence.match(float(np.nanmin(evidence.residual_db) + np.nanmax(evidence.residual_db)) / 2)
+        match = match if centred.n_left else centred
+    # A median that one rounding could give is no bias, even if taking it off lets a slight outlier in.
+    slight = abs(evidence.median_db) <= evidence.tolerance_db / ROUNDED_FIELDS and scattered
+    yield Variant(match._replace(fits=match.fits and not slight), f"{evidence.median_db:+.3f} dB")
+
+
+def follows(
+    quantity: Callable[[Records], Floats], evidence: ModeEvidence, other_modes: OtherModes
+) -> Iterator[Variant]:
+    """The residual is linear in `quantity`. The line must rise by more than the tolerance, which rounding cannot do."""
+    every = quantity(evidence.records)
+    usable = evidence.compared & np.isfinite(every)
+    x, y = (every, evidence.residual_db) if usable.all() else (every[usable], evidence.residual_db[usable])
+    if len(x) < MIN_SEGMENT_RECORDS or not (x_range := float(np.ptp(x))):
+        return
+    origin = x[0]
+    x, every = x - origin, every - origin
+    slope, intercept = _fit_line(x, y)
+    match = evidence.match(intercept + slope * every)
+    if match.n_left and (kept := _without_outliers(x, y, evidence.tolerance_db)) is not None:
+        line = _fit_line(x[kept], y[kept])
+        if (again := evidence.match(line[1] + line[0] * every)).n_left < match.n_left:
+            (slope, intercept), match = line, again
+    fits = match.fits and abs(slope) * x_range > evidence.tolerance_db
+    left = np.minimum(np.abs(y - intercept - slope * x), evidence.tolerance_db) if fits else np.zeros(1)
+    detail = f"{slope * x_range:+.3f} dB over the product"
+    yield Variant(match._replace(fits=fits), detail, slope, float(np.sqrt(np.mean(left**2))))
 
 
 def _gains(constant: str, calibrations: list[Calibration], satellite: str | None) -> list[float]:
+    """The distinct values of a gain in these calibrations, for one satellite or for all."""
     held = (sides for each in calibrations for name, sides in each.satellites.items() if satellite in (name, None))
     gains = {getattr(constants, constant) for sides in held for constants in sides.values()}
     return sorted(gain for gain in gains if np.isfinite(gain))
 
 
 def _with_theirs(constant: str, ours: Constants, theirs: Constants) -> Constants:
+    """`ours`, with one constant taken from `theirs`."""
     return replace(ours, **{constant: getattr(theirs, constant)})
 
 
 def _steps_towards(other: Calibration, steps: int, evidence: ModeEvidence) -> Shift | None:
+    """A multiple of the shift from the intended calibration to the other."""
     shift_db = evidence.shift_to(other)
     return None if shift_db is None else steps * shift_db
 
 
 def _differ_in_both(one: Calibration, other: Calibration, satellite: str) -> bool:
+    """Whether two published calibrations differ in both constants of CHANGED_TOGETHER."""
     if one.learnt or other.learnt:
         return False
     pairs = [(one.constants(satellite, side), other.constants(satellite, side)) for side in SIDES]
     return any(a and b and all(getattr(a, key) != getattr(b, key) for key in CHANGED_TOGETHER) for a, b in pairs)
 
 
-def _in_order(one: Calibration, other: Calibration, known: Calibrations) -> list[Calibration]:
-    """The older first. One that is tied to no baseline comes after those that are, in the order of its file."""
+def _oldest_first(one: Calibration, other: Calibration, known: Calibrations) -> list[Calibration]:
+    """Two calibrations by age. One that is tied to no baseline comes after those that are, in the order of its file."""
 
     def age(each: Calibration) -> tuple[int, tuple[int, ...]]:
         if each.from_baseline:
@@ -132,79 +395,8 @@ def _in_order(one: Calibration, other: Calibration, known: Calibrations) -> list
     return sorted((one, other), key=age)
 
 
-LAGS = (1, -1, 2, -2)
-"""In records. Positive if the AGC is that of an earlier one."""
-
-
-def ground_speed(own: ModeEvidence, rest: tuple[ModeEvidence, ...]) -> Iterator[Proposal]:
-    """The point below moves slower by Re / (Re + R), and the SAR cell of equation 12 grows by as much."""
-    if channel_of(own.mode).needs_speed:
-        with np.errstate(all="ignore"):
-            shift_db = arrays.decibels(channels.EARTH_RADIUS_M / (channels.EARTH_RADIUS_M + own.records.altitude_m))
-        yield in_this_mode_alone(own, rest, shift_db)
-
-
-def sig0_cal_taken(times: int, own: ModeEvidence, rest: tuple[ModeEvidence, ...]) -> Iterable[Proposal]:
-    """So many times, where equation 10 takes it once."""
-    return in_every_mode(own, rest, lambda evidence: (times - 1) * evidence.records.sig0_cal_db)
-
-
-def agc_lag(own: ModeEvidence, rest: tuple[ModeEvidence, ...]) -> Iterator[Proposal]:
-    """Each mode has its own records, so one can lag alone. The records at the ends have no neighbour to test."""
-    agc_db = own.records.agc_db
-    for lag in LAGS:
-        if len(agc_db) > 2 * abs(lag):
-            used_db = np.roll(agc_db, lag)
-            used_db[slice(lag) if lag > 0 else slice(lag, None)] = np.nan
-            detail = f"{abs(lag)} {'earlier' if lag > 0 else 'later'}"
-            yield Proposal(own.match(used_db - agc_db), detail)
-
-
-ROUNDED_FIELDS = 3
-"""The tolerance allows for the rounding of so many."""
-SAMPLE = 1000
-TRIMMINGS = 4
-
-
-def isolated_records(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    fits = own.n_past > 0 and own.is_scattered(own.past)
-    yield Proposal(Match(own.n_compared, own.n_past, fits), f"{own.n_past} of {own.n_compared}")
-
-
-def constant_bias(own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    match, scattered = own.match(own.median_db), own.is_scattered(own.past)
-    if match.n_left and not scattered:
-        # Rounding can be lopsided, so that the level which holds every record is not their median.
-        centred = own.match(float(np.nanmin(own.residual_db) + np.nanmax(own.residual_db)) / 2)
-        match = match if centred.n_left else centred
-    # A median that one rounding could give is no bias, even if taking it off lets a slight outlier in.
-    slight = abs(own.median_db) <= own.tolerance_db / ROUNDED_FIELDS and scattered
-    yield Proposal(match._replace(fits=match.fits and not slight), f"{own.median_db:+.3f} dB")
-
-
-def follows(quantity: Callable[[Records], Floats], own: ModeEvidence, rest: Rest) -> Iterator[Proposal]:
-    """A straight line. It counts only if it rises by more than the tolerance: rounding makes smaller slopes."""
-    every = quantity(own.records)
-    usable = own.compared & np.isfinite(every)
-    x, y = (every, own.residual_db) if usable.all() else (every[usable], own.residual_db[usable])
-    if len(x) < MIN_SEGMENT_RECORDS or not (span := float(np.ptp(x))):
-        return
-    origin = x[0]
-    x, every = x - origin, every - origin
-    slope, level = _line(x, y)
-    match = own.match(level + slope * every)
-    if match.n_left and (kept := _without_outliers(x, y, own.tolerance_db)) is not None:
-        line = _line(x[kept], y[kept])
-        if (again := own.match(line[1] + line[0] * every)).n_left < match.n_left:
-            (slope, level), match = line, again
-    fits = match.fits and abs(slope) * span > own.tolerance_db
-    left = np.minimum(np.abs(y - level - slope * x), own.tolerance_db) if fits else np.zeros(1)
-    detail = f"{slope * span:+.3f} dB over the product"
-    yield Proposal(match._replace(fits=fits), detail, slope, float(np.sqrt(np.mean(left**2))))
-
-
-def _line(x: Floats, y: Floats) -> tuple[float, float]:
-    """Slope and level, by least squares."""
+def _fit_line(x: Floats, y: Floats) -> tuple[float, float]:
+    """The slope and intercept of the least-squares line."""
     centre = x.mean()
     spread = x - centre
     squares = float(np.square(spread).sum())
@@ -213,24 +405,21 @@ def _line(x: Floats, y: Floats) -> tuple[float, float]:
 
 
 def _without_outliers(x: Floats, y: Floats, tolerance_db: float) -> NDArray[np.bool_] | None:
-    """The records near the line that most of a sample follows. None if there is no such line."""
-    step = max(1, len(x) // SAMPLE)
+    """Mask of the records near the line that most of a sample follows. None if there is no such line."""
+    step = max(1, len(x) // SAMPLE_SIZE)
     xs, ys = x[::step], y[::step]
     # A sample can hold more than its share of the outliers, so twice the share is trimmed.
     n_kept = len(xs) * (2 * FIT_PERCENT - 100) // 100
     miss = np.abs(ys - np.median(ys))
     for _ in range(TRIMMINGS):
         kept = np.argpartition(miss, n_kept)[:n_kept]
-        slope, level = _line(xs[kept], ys[kept])
-        miss = np.abs(ys - level - slope * xs)
+        slope, intercept = _fit_line(xs[kept], ys[kept])
+        miss = np.abs(ys - intercept - slope * xs)
     if np.count_nonzero(miss <= 2 * tolerance_db) < n_kept:
         return None
-    near: NDArray[np.bool_] = np.abs(y - level - slope * x) <= 2 * tolerance_db
+    near: NDArray[np.bool_] = np.abs(y - intercept - slope * x) <= 2 * tolerance_db
     return near
 
-
-CONSTANT_BIAS = "constant_bias"
-UNKNOWN = "unknown"
 
 HYPOTHESES = (
     Hypothesis("other_calibration", "another known calibration", other_calibration, is_bias=True),
@@ -287,12 +476,10 @@ HYPOTHESES = (
         slope_unit="dB per second",
     ),
 )
-
 BY_NAME = {hypothesis.name: hypothesis for hypothesis in HYPOTHESES}
-NOTHING_FITS = "no known fault brings the records within the tolerance"
 
 
-def described(cause: str, slope: float | None = None) -> str:
+def describe_cause(cause: str, slope: float | None = None) -> str:
     """A cause in words. A fit is no proof, so they never say more than "consistent with"."""
     if cause not in BY_NAME:
         return NOTHING_FITS
