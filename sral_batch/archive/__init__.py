@@ -1,1 +1,1 @@
-"""Products on disk: names, discovery, containers and the netCDF readers. Nothing here writes to an archive."""
+"""Products on a disk or at a service: their names, their discovery and their containers. Archives are only read."""

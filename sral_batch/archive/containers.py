@@ -15,7 +15,7 @@ from sral_batch.archive.names import (
     UNRANKED,
     could_be_measurement,
     folder_name,
-    is_litter,
+    is_ignored,
     is_promising,
     known_name,
     named_product,
@@ -25,70 +25,77 @@ from sral_batch.archive.names import (
 )
 from sral_batch.archive.sources import Source, access_problem
 from sral_batch.archive.spool import BLOCK, Bytes, FileBytes
-from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Member, Pack, decompressed, format_within, spooled, unpack
+from sral_batch.archive.unpacking import (
+    MAX_NESTING,
+    TOO_DEEP,
+    Container,
+    Member,
+    decompressed,
+    detect_format,
+    spooled,
+    unpack,
+)
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, UnreadableProduct
 
-Holds = Callable[[Member], bool]
-"""Whether a member that bears no product's name holds the product that is wanted. It takes a netCDF reader."""
+HoldsProduct = Callable[[Member], bool]
+"""Tests whether a member that bears no product's name holds the wanted product.
+
+The caller gives it: it reads netCDF.
+"""
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """The bytes of a product's netCDF measurement file, and what was found with it."""
+
     file: str
-    """Its name within the product."""
+    """The file's name within the product."""
     content: Bytes
     manifest: bytes | None
-    """Read only on request."""
-    strays: Iterable[str] = ()
-    """The other products in a container that bears this one's name. Ask last: a tar is read on for them."""
+    """The product's xfdumanifest.xml, if it has one and it was asked for."""
+    other_products: Iterable[str] = ()
+    """The other products in a container that bears this one's name. Iterate last: it reads a tar to its end."""
 
 
 @dataclass(frozen=True)
 class _Located:
+    """A measurement file that has been found, with the files around it."""
+
     file: str
     content: Bytes
     beside: Iterator[Member]
     """The product's other files. A tar is read on only when they are asked for."""
-    strays: Iterable[str]
+    other_products: Iterable[str]
 
 
-def open_file(file: str) -> FileBytes:
-    try:
-        if not stat.S_ISREG(os.stat(file).st_mode):
-            raise UnreadableProduct("it is not a regular file", reason=Reason.UNKNOWN_FORMAT)
-        return FileBytes(file)
-    except OSError as error:
-        raise UnreadableProduct.of(access_problem(file, error)) from None
-
-
-def detect(file: str) -> formats.Format:
-    """The outermost format of a file. Raises UnreadableProduct if it is none that could hold a product."""
-    with closing(open_file(file)) as content:
-        if kind := format_within(content, file):
-            return kind
-        raise formats.refusal(content.read_at(0, formats.HEAD), os.path.basename(file))
+class _Ambiguous(UnreadableProduct):
+    """Several files could be the product's, and their names do not say which."""
 
 
 @contextmanager
 def open_measurement(
-    source: Source, product: str | None, limits: Limits, with_manifest: bool = False, holds: Holds | None = None
+    source: Source, product: str | None, limits: Limits, with_manifest: bool = False, holds: HoldsProduct | None = None
 ) -> Iterator[Measurement]:
+    """Open the measurement file of `product` in a source, through any zips, tars and compression around it.
+
+    Raises UnreadableProduct if there is none, or it cannot be unpacked.
+    """
     with ExitStack() as stack:
         found = _locate(source, product, limits, holds, stack)
         stated = None
         if with_manifest:
             found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
             stated = _manifest_among(found.beside)
-        yield Measurement(found.file, found.content, stated, found.strays)
+        yield Measurement(found.file, found.content, stated, found.other_products)
 
 
 def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
-    """A product's files other than its measurement file and manifest, such as acquisition.nc."""
+    """Yield a product's files other than its measurement file and manifest, such as acquisition.nc."""
     with ExitStack() as stack:
         try:
             beside = _locate(source, product, limits, None, stack).beside
-        except _Ambiguous:  # Nothing in such a heap is known to be this product's.
+        except _Ambiguous:  # No file in such a container is known to be this product's.
             return
         for member in beside:
             name = uncompressed(member.path.name)
@@ -98,83 +105,110 @@ def companions(source: Source, product: str, measurement: str, limits: Limits) -
                 yield Member(member.path.with_name(name), member.size, blocks)
 
 
+def open_file(file: str) -> FileBytes:
+    """Open a regular file on disk. Raises UnreadableProduct if that fails."""
+    try:
+        if not stat.S_ISREG(os.stat(file).st_mode):
+            raise UnreadableProduct("it is not a regular file", reason=Reason.UNKNOWN_FORMAT)
+        return FileBytes(file)
+    except OSError as error:
+        raise UnreadableProduct.of(access_problem(file, error)) from None
+
+
+def detect(file: str) -> formats.Format:
+    """Detect the outermost format of a file. Raises UnreadableProduct if it is none that could hold a product."""
+    with closing(open_file(file)) as content:
+        if kind := detect_format(content, file):
+            return kind
+        raise formats.refusal(content.read_at(0, formats.HEAD), os.path.basename(file))
+
+
 def file_blocks(path: Path) -> Iterator[bytes]:
+    """Read a file on disk in blocks."""
     with path.open("rb") as stream:
         while block := stream.read(BLOCK):
             yield block
 
 
 def may_hold_product(member: Member) -> bool:
+    """Whether a member's suffix or name suggests a measurement file, or a container with one."""
     return is_promising(member.path.name) or named_product(member.path.name) is not None
 
 
-class _Ambiguous(UnreadableProduct):
-    """Several files could be the product's, and their names do not say which."""
-
-
-def _locate(source: Source, product: str | None, limits: Limits, holds: Holds | None, stack: ExitStack) -> _Located:
+def _locate(
+    source: Source, product: str | None, limits: Limits, holds: HoldsProduct | None, stack: ExitStack
+) -> _Located:
+    """Descend through nested containers to a product's netCDF file. What is opened closes with `stack`."""
     if source.problem:
         raise UnreadableProduct.of(source.problem)
     content: Bytes = stack.enter_context(closing(open_file(source.file)))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
-    strays: Iterable[str] = ()
+    other_products: Iterable[str] = ()
     named = bool(named_product(file) or folder_name(Path(source.file).parent.name))
-    for _ in range(DEEPEST):
+    for _ in range(MAX_NESTING):
         inner = unpack(content, file, limits, stack)
-        if not isinstance(inner, Pack):
-            return _Located(uncompressed(file), inner, beside, strays)
+        if not isinstance(inner, Container):
+            return _Located(uncompressed(file), inner, beside, other_products)
         member, passed = _choose(inner, product, holds)
         members: Iterator[Member] = chain(passed, inner.members)
         if named:  # Discovery has taken it for one product, and has not looked inside.
             members, again = tee(members)
-            strays = chain(strays, _strays(again, {product, member.owner}))
+            other_products = chain(other_products, _other_products(again, {product, member.owner}))
         beside, named = _neighbours(member, members), member.owner is not None
         file, content = member.path.name, spooled(member, limits, stack)
     raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
 
 
-def _choose(pack: Pack, product: str | None, holds: Holds | None) -> tuple[Member, list[Member]]:
-    """The measurement file or what it is packed in, and the members met so far. It stops as soon as it is sure."""
+def _choose(container: Container, product: str | None, holds: HoldsProduct | None) -> tuple[Member, list[Member]]:
+    """Choose the member that is, or contains, a product's measurement file. Also returns the members seen so far.
+
+    It stops at the first member that no later one could beat, since reading on through a tar is slow.
+    """
     name = parse_name(product or "")
 
     def order(member: Member) -> int:
         file = member.path.name
         return rank(file, name.level if name else None) if could_be_measurement(file) else UNRANKED + 1
 
-    met: list[Member] = []
-    for member in pack.members:
-        met.append(member)
-        if product and member.owner == product and (order(member) == 0 or _is_named_pack(member)):
-            return member, met
-    files = [member for member in met if may_hold_product(member)]
+    seen: list[Member] = []
+    for member in container.members:
+        seen.append(member)
+        if product and member.owner == product and (order(member) == 0 or _is_named_container(member)):
+            return member, seen
+    files = [member for member in seen if may_hold_product(member)]
     own = [member for member in files if product and member.owner == product]
     candidates = own or [member for member in files if member.owner is None]
-    if not candidates and not any(product and member.owner == product for member in met):
+    if not candidates and not any(product and member.owner == product for member in seen):
         candidates = files  # A misnamed zip, which the audit will remark on.
     if not own and len(candidates) > 1 and holds and (proven := list(filter(holds, candidates))):
-        return min(proven, key=order), met
+        return min(proven, key=order), seen
     if not candidates:
-        raise UnreadableProduct(f"the {pack.kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE)
+        raise UnreadableProduct(
+            f"the {container.kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE
+        )
     best, *others = sorted(candidates, key=order)
     if others and order(others[0]) == order(best) and not (own and order(best) != UNRANKED):
         raise _Ambiguous(
-            f"the {pack.kind} holds {len(candidates)} netCDF files, and none is known as this product's",
+            f"the {container.kind} holds {len(candidates)} netCDF files, and none is known as this product's",
             reason=Reason.AMBIGUOUS,
         )
-    return best, met
+    return best, seen
 
 
-def _is_named_pack(member: Member) -> bool:
+def _is_named_container(member: Member) -> bool:
+    """Whether a member is a zip or tar that bears a product's name."""
     file = uncompressed(member.path.name)
     return named_product(file) is not None and (file.lower().endswith(".zip") or formats.named_as_tar(file))
 
 
 def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
-    """The files in its folder, and what EUMETSAT puts at the top of a product's zip."""
-    is_loose = chosen.owner is not None and named_product(chosen.path.name) is not None
+    """Yield a member's companions: the files in its folder, and those that EUMETSAT puts at the top of a zip."""
+    named_itself = chosen.owner is not None and named_product(chosen.path.name) is not None
     for member in members:
         if member.path.parent == chosen.path.parent:
-            own = member.owner == chosen.owner or (is_loose and member.owner is None and not may_hold_product(member))
+            own = member.owner == chosen.owner or (
+                named_itself and member.owner is None and not may_hold_product(member)
+            )
         else:
             at_top = len(member.path.parts) == 1 and member.owner is None
             own = at_top and not may_hold_product(member) and member.path.name != manifest.NAME
@@ -182,7 +216,8 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
             yield member
 
 
-def _strays(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
+def _other_products(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
+    """Yield the name of each member's product that is not in `own` and is of a type that is audited."""
     with suppress(UnreadableProduct):  # Damage beyond a product's own files does not cost its verdict.
         for member in members:
             if (owner := member.owner) and owner not in own and may_hold_product(member) and known_name(owner).level:
@@ -190,6 +225,7 @@ def _strays(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
 
 
 def _manifest_among(found: Iterable[Member]) -> bytes | None:
+    """Read the manifest among these members. None if there is none."""
     for member in found:
         if member.path.name == manifest.NAME:
             manifest.check_size(member.size)
@@ -198,9 +234,9 @@ def _manifest_among(found: Iterable[Member]) -> bytes | None:
 
 
 def _folder_members(file: Path) -> Iterator[Member]:
-    """The files beside a netCDF file that are its product's, and not just its neighbours."""
+    """Yield the files beside a netCDF file on disk that belong to its product."""
     in_product = folder_name(file.parent.name) is not None
     if in_product or rank(file.name, None) < UNRANKED:
         for path in sorted(file.parent.iterdir()) if in_product else [file.with_name(manifest.NAME)]:
-            if path.is_file() and not is_litter(path.name):
+            if path.is_file() and not is_ignored(path.name):
                 yield Member(PurePosixPath(path.name), path.stat().st_size, partial(file_blocks, path))

@@ -9,8 +9,8 @@ from sral_batch.archive.names import (
     ProductName,
     could_be_measurement,
     folder_name,
-    is_litter,
-    is_passed_over,
+    is_ignored,
+    is_never_product,
     named_product,
     product_files,
 )
@@ -21,12 +21,14 @@ NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no n
 
 
 class Found(NamedTuple):
+    """One copy of a product, under the product's name."""
+
     name: ProductName
     source: Source
 
 
 class Problem(NamedTuple):
-    """Something that may hide products, and that no product's row can report."""
+    """A file or folder that may hide products, and that no product's row can report."""
 
     path: str
     failure: Failure
@@ -34,18 +36,21 @@ class Problem(NamedTuple):
 
 @dataclass
 class Listing:
+    """All that was found in one archive."""
+
     found: list[Found] = field(default_factory=list)
     unnamed: list[Source] = field(default_factory=list)
-    """Files whose content must tell whether they are products."""
+    """Files that must be opened to see whether they hold products."""
     problems: list[Problem] = field(default_factory=list)
     roots: set[str] = field(default_factory=set)
-    """The real places that the archive takes up: itself, and the folders that it links to."""
+    """The real paths that the archive takes up: its own, and those of the folders that it links to."""
 
 
 def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None = None) -> Listing:
-    """Everything below a folder, or one product. Links are followed, and each folder is entered once.
+    """List the products below a folder, or the one product at a path.
 
-    `subject` is what error messages call it, if not "the archive PATH".
+    Links are followed, and no folder is entered twice. `excluded` are folders to skip. `subject` is what error messages
+    call the archive, if not "the archive PATH".
     """
     subject = subject or f"the archive {archive}"
     try:
@@ -90,13 +95,14 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
 
 
 def _identity(folder: str) -> tuple[int, int] | str:
+    """Identify a folder, whatever path leads to it."""
     status = os.stat(folder)
     # Some network and object-store mounts have no inode numbers.
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(folder)
 
 
 def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEntry[str]]:
-    """Take a folder's files, and return the folders in it."""
+    """Add a folder's files to the listing, and return the subfolders to enter next."""
     name = folder_name(os.path.basename(folder))
     if name and not name.level:
         listing.found.append(Found(name, Source(folder)))
@@ -109,7 +115,7 @@ def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEn
     files, folders = list[os.DirEntry[str]](), list[os.DirEntry[str]]()
     with os.scandir(folder) as entries:
         for entry in sorted(entries, key=lambda entry: entry.name):
-            if not is_litter(entry.name):
+            if not is_ignored(entry.name):
                 (folders if _is_folder(entry) else files).append(entry)
     if name is None:
         for entry in files:
@@ -134,10 +140,11 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
 
 
 def _take_file(listing: Listing, path: str) -> None:
+    """Add a file to the listing: as a product, as a file to identify, or as a problem."""
     file = os.path.basename(path)
     if name := named_product(file):
         listing.found.append(Found(name, Source.of(path) if name.level else Source(path)))
-    elif not is_passed_over(file):
+    elif not is_never_product(file):
         source = Source.of(path)
         if source.problem:
             listing.problems.append(Problem(path, source.problem))

@@ -1,4 +1,4 @@
-"""What a file is by its bytes, since suffixes lie, and what to do about those that cannot be read."""
+"""Recognise a file's format by its bytes, whatever its suffix, and explain the formats that cannot be read."""
 
 import re
 import tarfile
@@ -11,6 +11,7 @@ from sral_batch.errors import Reason, UnreadableProduct
 Compression = Literal["gzip", "bzip2", "xz"]
 Format = Literal["netcdf", "zip", "tar", "unsupported", Compression]
 ReadAt = Callable[[int, int], bytes]
+"""Reads bytes of a file, given an offset and a count."""
 
 HEAD = tarfile.BLOCKSIZE
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -31,15 +32,17 @@ UNSUPPORTED = {
     b"\x5d\x00\x00": ("compressed in the old lzma format", "unlzma"),
     b"\x1f\x9d": ("compressed with Unix compress", "uncompress"),
 }
+"""By signature: what a message calls the format, and the command that unpacks it."""
 SPLIT = "it is one part of a split zip or other archive: join the parts (zip -s 0, 7z x or cat), or unpack them"
 _PART = re.compile(r"\.(z\d\d+|\d{3}|(zip|tar|gz|tgz)\.(part)?_?([a-z]{2}|\d\d+))$", re.IGNORECASE)
 
 
 class Unrecognised(UnreadableProduct):
-    """It is in no format that is known to hold products."""
+    """A file is in no format that is known to hold products."""
 
 
 def is_tar_header(block: bytes) -> bool:
+    """Whether 512 bytes are a valid tar header."""
     try:
         tarfile.TarInfo.frombuf(block, "utf-8", "surrogateescape")
     except (tarfile.HeaderError, ValueError):
@@ -48,7 +51,7 @@ def is_tar_header(block: bytes) -> bool:
 
 
 def format_of(head: bytes) -> Format | None:
-    """What a file is, by its first 512 bytes."""
+    """Recognise a format by a file's first 512 bytes. None if it is unknown."""
     for kind, signatures in SIGNATURES.items():
         if head.startswith(signatures):
             return kind
@@ -58,11 +61,12 @@ def format_of(head: bytes) -> Format | None:
 
 
 def named_as_tar(file: str) -> bool:
+    """Whether a file has the suffix of a tar, compressed or not."""
     return uncompressed(file).lower().endswith(TAR_SUFFIXES)
 
 
 def hdf5_start(read_at: ReadAt, size: int) -> int | None:
-    """Where the HDF5 file begins: at 0, or after a user block of 512 bytes times a power of two."""
+    """Find the offset of the HDF5 signature: 0, or after a user block of 512 bytes times a power of two."""
     start = 0
     while start < size:
         if read_at(start, len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:
@@ -72,11 +76,12 @@ def hdf5_start(read_at: ReadAt, size: int) -> int | None:
 
 
 def is_part(file: str) -> bool:
+    """Whether a file is named as one part of a split archive, such as .z01 or .001."""
     return _PART.search(file) is not None and not file.lower().endswith(COMPRESSED_SUFFIXES)
 
 
 def refusal(head: bytes, file: str) -> UnreadableProduct:
-    """Why a file that is no netCDF, zip or tar cannot be read."""
+    """Make the error for a file that is no netCDF, zip or tar, from its first bytes and its name."""
     for signature, (what, command) in UNSUPPORTED.items():
         if head.startswith(signature):
             return UnreadableProduct(

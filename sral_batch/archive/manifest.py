@@ -1,4 +1,4 @@
-"""xfdumanifest.xml: the size and MD5 of each file of a product."""
+"""Read and update xfdumanifest.xml, which gives the size and MD5 of each file of a product."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -17,17 +17,18 @@ _EMPTY = b'<xfdu:XFDU xmlns:xfdu="urn:ccsds:schema:xfdu:1"><dataObjectSection/><
 
 
 class Statement(NamedTuple):
-    """What is said of one file."""
+    """The size or checksum that a manifest or a checksum file states for one file."""
 
     file: str
     size: int | None
     algorithm: str
-    """As hashlib names it."""
+    """The checksum's algorithm, as hashlib names it."""
     digest: str
-    """Empty if none is given."""
+    """The checksum in lower-case hexadecimal. Empty if none is given."""
 
 
 def md5(blocks: Iterable[bytes]) -> str:
+    """Compute the hexadecimal MD5 of a file from its blocks."""
     digest = hashlib.md5(usedforsecurity=False)
     for block in blocks:
         digest.update(block)
@@ -35,16 +36,19 @@ def md5(blocks: Iterable[bytes]) -> str:
 
 
 def check_size(size: int) -> None:
+    """Raise UnreadableProduct for a manifest that is too large to parse."""
     if size > MAX_SIZE:
         raise UnreadableProduct(f"the manifest has {size} bytes, past the limit of {MAX_SIZE}", reason=Reason.TOO_LARGE)
 
 
 def stated_md5(manifest: bytes, file: str) -> str | None:
+    """Look up the MD5 that a manifest gives for a file. None if it gives none."""
     stated = (each.digest for each in statements(manifest) if (each.file, each.algorithm) == (file, "md5"))
     return next(filter(None, stated), None)
 
 
 def statements(manifest: bytes) -> Iterator[Statement]:
+    """Yield each size and each checksum that a manifest states."""
     for file, stream in _streams(_parse(manifest)).items():
         size = stream.getAttribute("size").strip()
         yield Statement(file, int(size) if size.isdecimal() and len(size) < 20 else None, "md5", "")
@@ -55,7 +59,7 @@ def statements(manifest: bytes) -> Iterator[Statement]:
 
 
 def restated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
-    """The manifest, or a bare new one, with exactly these files at these sizes and MD5s."""
+    """Rewrite a manifest, or make a bare new one, to list exactly these files with these sizes and MD5s."""
     document = _parse(manifest or _EMPTY)
     streams = _streams(document)
     for file, stream in streams.items():
@@ -87,6 +91,7 @@ def _parse(manifest: bytes) -> Document:
 
 
 def _streams(document: Document) -> dict[str, Element]:
+    """Find the byteStream elements, by the name of the file that each describes."""
     return {
         PurePosixPath(location.getAttribute("href")).name: stream
         for stream in document.getElementsByTagName("byteStream")

@@ -1,4 +1,4 @@
-"""The 94-character name of a Sentinel-3 SRAL product."""
+"""Parse the 94-character name of a Sentinel-3 SRAL product, and classify the files of an archive by their names."""
 
 import re
 from collections.abc import Sequence
@@ -21,98 +21,6 @@ _PATTERN = re.compile(
     r"_(\w{4})_(\w{3})_(\w{3})_(\w{4})_(\w{3})_(\w)_(\w{2})_(\w{3})",
     re.ASCII,
 )
-
-
-class ProductName(NamedTuple):
-    """A name and its fields. A field that is all padding is None."""
-
-    product: str
-    satellite: str
-    product_type: str
-    start: datetime
-    stop: datetime
-    created: datetime
-    duration_s: int | None
-    cycle: int | None
-    relative_orbit: int | None
-    frame: int | None
-    centre: str | None
-    platform: str | None
-    timeliness: str | None
-    collection: str | None
-
-    @property
-    def level(self) -> str | None:
-        """L1B, L1A, L1B-S or L2; None for a type that is not audited."""
-        return LEVELS.get(self.product_type)
-
-    @property
-    def line(self) -> str | None:
-        """marine or land; an unknown centre is a line of its own."""
-        return LINES.get(self.centre or "", self.centre)
-
-    @property
-    def span_s(self) -> tuple[int, int]:
-        """Start and stop in Unix seconds, at least a second apart."""
-        start = int(self.start.timestamp())
-        return start, max(int(self.stop.timestamp()), start + 1)
-
-    def columns(self) -> NameColumns:
-        return cast(NameColumns, {**self._asdict(), "level": self.level, "line": self.line})
-
-    def to_json(self) -> str:
-        return self.product
-
-    @staticmethod
-    def from_json(text: str) -> "ProductName":
-        return known_name(text)
-
-
-@lru_cache(4096)
-def parse_name(text: str) -> ProductName | None:
-    """The fields of a name with no suffix, or None if it is no product's name."""
-    match = _PATTERN.fullmatch(text)
-    if match is None:
-        return None
-    satellite, kind, start, stop, created, duration, cycle, orbit, frame, *words = match.groups()
-    try:
-        times = [datetime.fromisoformat(f"{each}Z") for each in (start, stop, created)]
-    except ValueError:
-        return None
-    centre, platform, timeliness, collection = (intern(word) if word.strip("_") else None for word in words)
-    return ProductName(
-        intern(text), intern(satellite), intern(kind), times[0], times[1], times[2],
-        _number(duration), _number(cycle), _number(orbit), _number(frame),
-        centre, platform, timeliness, collection,
-    )  # fmt: skip
-
-
-def known_name(text: str) -> ProductName:
-    """Parse a name that sral-batch itself stored."""
-    name = parse_name(text)
-    if name is None:
-        raise ValueError(f"{text!r} is no product name")
-    return name
-
-
-def folder_name(text: str) -> ProductName | None:
-    """The name of a folder called NAME.SEN3, or NAME alone."""
-    return parse_name(text[:LENGTH]) if text[LENGTH:].upper() in ("", ".SEN3") else None
-
-
-def _number(text: str) -> int | None:
-    digits = text.strip("_")
-    return int(digits) if digits.isdigit() else None
-
-
-def collection_baselines(collection: str | None) -> tuple[tuple[int, int], tuple[int, int]] | None:
-    """The first and last baseline that a collection can stand for: G62 is 006.02, 006 any 006.xx."""
-    if collection and collection.isdigit():
-        return (int(collection), 0), (int(collection), 99)
-    if collection and (match := re.fullmatch(r"G(\d)(\d)", collection)):
-        return (int(match[1]), int(match[2])), (int(match[1]), int(match[2]))
-    return None
-
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -149,21 +57,116 @@ _LEVEL2_FILES = tuple(
     for word, code in (("enhanced", "ENH"), ("standard", "STD"), ("reduced", "RED"))
 )
 UNRANKED = len(_LEVEL2_FILES)
+"""The `rank` of a netCDF file whose name is none that the agencies give to a measurement file."""
 
 _NAME_START = re.compile(r"S3[A-Z_]_")
 _RSYNC_DRAFT = re.compile(r"\..+\.(nc|zip|tar|gz|SEN3)\.[A-Za-z0-9]{6}")
 
 
+class ProductName(NamedTuple):
+    """A product's name and its fields. A field that is all padding is None."""
+
+    product: str
+    satellite: str
+    product_type: str
+    start: datetime
+    stop: datetime
+    created: datetime
+    duration_s: int | None
+    cycle: int | None
+    relative_orbit: int | None
+    frame: int | None
+    centre: str | None
+    platform: str | None
+    timeliness: str | None
+    collection: str | None
+
+    @property
+    def level(self) -> str | None:
+        """The level: L1B, L1A, L1B-S or L2. None for a type that is not audited."""
+        return LEVELS.get(self.product_type)
+
+    @property
+    def line(self) -> str | None:
+        """The processing line: marine or land. An unknown centre is a line of its own."""
+        return LINES.get(self.centre or "", self.centre)
+
+    @property
+    def span_s(self) -> tuple[int, int]:
+        """The sensing interval in Unix seconds, at least a second long."""
+        start = int(self.start.timestamp())
+        return start, max(int(self.stop.timestamp()), start + 1)
+
+    def columns(self) -> NameColumns:
+        """Give the fields as the columns of a table."""
+        return cast(NameColumns, {**self._asdict(), "level": self.level, "line": self.line})
+
+    def to_json(self) -> str:
+        """Store the name as its text alone."""
+        return self.product
+
+    @staticmethod
+    def from_json(text: str) -> "ProductName":
+        """Restore a name that `to_json` stored."""
+        return known_name(text)
+
+
+@lru_cache(4096)
+def parse_name(text: str) -> ProductName | None:
+    """Parse a product's name, with no suffix. None if the text is no such name."""
+    match = _PATTERN.fullmatch(text)
+    if match is None:
+        return None
+    satellite, kind, start, stop, created, duration, cycle, orbit, frame, *words = match.groups()
+    try:
+        times = [datetime.fromisoformat(f"{each}Z") for each in (start, stop, created)]
+    except ValueError:
+        return None
+    centre, platform, timeliness, collection = (intern(word) if word.strip("_") else None for word in words)
+    return ProductName(
+        intern(text), intern(satellite), intern(kind), times[0], times[1], times[2],
+        _number(duration), _number(cycle), _number(orbit), _number(frame),
+        centre, platform, timeliness, collection,
+    )  # fmt: skip
+
+
+def known_name(text: str) -> ProductName:
+    """Parse a name that sral-batch itself stored. Raises ValueError if it is invalid."""
+    name = parse_name(text)
+    if name is None:
+        raise ValueError(f"{text!r} is no product name")
+    return name
+
+
+def folder_name(text: str) -> ProductName | None:
+    """Parse the name of a folder called NAME.SEN3, or NAME alone. None for any other."""
+    return parse_name(text[:LENGTH]) if text[LENGTH:].upper() in ("", ".SEN3") else None
+
+
+def _number(text: str) -> int | None:
+    digits = text.strip("_")
+    return int(digits) if digits.isdigit() else None
+
+
+def collection_baselines(collection: str | None) -> tuple[tuple[int, int], tuple[int, int]] | None:
+    """Give the first and last baseline that a collection can stand for: G62 is 006.02, and 006 is any 006.xx."""
+    if collection and collection.isdigit():
+        return (int(collection), 0), (int(collection), 99)
+    if collection and (match := re.fullmatch(r"G(\d)(\d)", collection)):
+        return (int(match[1]), int(match[2])), (int(match[1]), int(match[2]))
+    return None
+
+
 def uncompressed(file: str) -> str:
-    """The name that gunzip and its like would leave."""
+    """Strip the suffixes of compression from a file's name, as gunzip and its like would."""
     while file.lower().endswith(COMPRESSED_SUFFIXES):
         file = file.rpartition(".")[0]
     return file
 
 
 @lru_cache(1024)  # A mission has the same few file names in every folder.
-def is_litter(file: str) -> bool:
-    """What operating systems, snapshots and unfinished downloads leave beside the products."""
+def is_ignored(file: str) -> bool:
+    """Whether a file or folder was left by an operating system, a snapshot, a tool or an unfinished download."""
     return (
         file.startswith(("._", ".Trash"))
         or file in ("__MACOSX", ".DS_Store", ".git", ".snapshot", ".zfs", ".snakemake", ".sral-batch")
@@ -173,33 +176,34 @@ def is_litter(file: str) -> bool:
 
 
 @lru_cache(1024)
-def is_passed_over(file: str) -> bool:
-    """Whether a file is never opened to see if it is a product."""
+def is_never_product(file: str) -> bool:
+    """Whether a file is a checksum, metadata, a picture or ignored, and so is never opened to see what it holds."""
     plain = uncompressed(file).lower()
-    return plain.endswith(SIDECAR_SUFFIXES) or plain == ACQUISITION_FILE or is_litter(file)
+    return plain.endswith(SIDECAR_SUFFIXES) or plain == ACQUISITION_FILE or is_ignored(file)
 
 
 def could_be_measurement(file: str) -> bool:
-    return uncompressed(file).lower().endswith(NETCDF_SUFFIXES) and not is_passed_over(file)
+    """Whether a file is named as a netCDF file, compressed or not, that could be a product's measurement file."""
+    return uncompressed(file).lower().endswith(NETCDF_SUFFIXES) and not is_never_product(file)
 
 
 def is_promising(file: str) -> bool:
-    """Whether its suffix says that it may hold products, so that a failure to read it must be told."""
-    return file.lower().endswith(NETCDF_SUFFIXES + PACKED_SUFFIXES) and not is_passed_over(file)
+    """Whether a file has the suffix of netCDF or of a container, so that a failure to read it must be reported."""
+    return file.lower().endswith(NETCDF_SUFFIXES + PACKED_SUFFIXES) and not is_never_product(file)
 
 
 def is_measurement(file: str) -> bool:
-    """Whether it has the name that the agencies give to a Level-1 measurement file."""
+    """Whether a file has the name that the agencies give to a Level-1 measurement file."""
     return file.lower() in MEASUREMENT_FILES.values()
 
 
 def level2_rank(file: str) -> int:
-    """0, 1 and 2 for an enhanced, a standard and a reduced Level-2 file; UNRANKED for any other name."""
+    """Rank a Level-2 file by its name: 0 for enhanced, 1 for standard, 2 for reduced, UNRANKED for any other."""
     return next((rank for rank, pattern in enumerate(_LEVEL2_FILES) if pattern.search(file)), UNRANKED)
 
 
 def rank(file: str, level: str | None) -> int:
-    """Of a product's netCDF files, the one of the lowest rank is read. None can beat 0."""
+    """Rank one of a product's netCDF files by its name. The file of the lowest rank is read, and 0 is the best."""
     plain = uncompressed(file).lower()
     if level not in MEASUREMENT_FILES and (found := level2_rank(file)) < UNRANKED:
         return found
@@ -209,23 +213,23 @@ def rank(file: str, level: str | None) -> int:
 
 
 @lru_cache(1024)
-def borne_name(text: str) -> ProductName | None:
-    """The product's name anywhere in a file's or folder's name, if it holds just one."""
+def embedded_name(text: str) -> ProductName | None:
+    """Find a product's name anywhere in a file's or folder's name. None unless there is exactly one."""
     names = {parse_name(text[match.start() : match.start() + LENGTH]) for match in _NAME_START.finditer(text)}
     names.discard(None)
     return names.pop() if len(names) == 1 else None
 
 
 def named_product(file: str) -> ProductName | None:
-    """The product that a file is a copy of by its name. Whatever its suffix, it is then read or reported."""
-    return None if is_passed_over(file) else borne_name(file)
+    """Find the product that a file is a copy of, by its name. Whatever its suffix, such a file is read or reported."""
+    return None if is_never_product(file) else embedded_name(file)
 
 
 def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
-    """Of the files in a product's folder, those that are copies of it, best first."""
-    own = [file for file in files if not is_passed_over(file) and borne_name(file) in (name, None)]
+    """Select the files in a product's folder that are copies of the product, best first."""
+    own = [file for file in files if not is_never_product(file) and embedded_name(file) in (name, None)]
     netcdf = [file for file in own if could_be_measurement(file)]
     best = min((rank(file, name.level) for file in netcdf), default=UNRANKED)
     chosen = sorted((file for file in netcdf if rank(file, name.level) == best), key=lambda file: (len(file), file))
     packed = [file for file in own if file not in netcdf and is_promising(file)]
-    return chosen + packed or [file for file in own if borne_name(file)]
+    return chosen + packed or [file for file in own if embedded_name(file)]

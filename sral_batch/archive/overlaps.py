@@ -1,4 +1,4 @@
-"""Which products cover the same track, by their names: counterparts, later issues, and those that are missing."""
+"""Find the products that cover the same track, by their names: counterparts, later issues, and missing products."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,25 +12,27 @@ from sral_batch.tables.rows.products import MissingRow
 def overlapping(
     left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Interval, Interval], bool] = share_track
 ) -> Iterator[tuple[ProductName, ProductName]]:
-    """Every left and right product that share track, in one sweep through time."""
+    """Yield every pair of a left and a right product whose intervals `meet`, in one sweep through time."""
     events = sorted(
-        (name.span_s, side, at) for side, names in enumerate((left, right)) for at, name in enumerate(names)
+        (name.span_s, group, at) for group, names in enumerate((left, right)) for at, name in enumerate(names)
     )
     running: list[list[tuple[Interval, int]]] = [[], []]
-    for span, side, at in events:
-        running[1 - side] = [each for each in running[1 - side] if each[0][1] > span[0]]
-        for other_span, other in running[1 - side]:
-            if meet(span, other_span):
-                yield (left[other], right[at]) if side else (left[at], right[other])
-        running[side].append((span, at))
+    for interval, group, at in events:
+        running[1 - group] = [each for each in running[1 - group] if each[0][1] > interval[0]]
+        for other_interval, other in running[1 - group]:
+            if meet(interval, other_interval):
+                yield (left[other], right[at]) if group else (left[at], right[other])
+        running[group].append((interval, at))
 
 
 def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Interval], ...]]:
-    """For each product of which later issues of the same processing cover more than half, those issues."""
+    """Find the products of which later issues of the same processing cover more than half.
+
+    Returns, by product, the name and interval of each later issue that overlaps it.
+    """
     processings = defaultdict(list)
     for name in names:
-        key = (name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness)
-        processings[key].append(name)
+        processings[_processing(name)].append(name)
     found = defaultdict(list)
     for issues in processings.values():
         covered = _covered(issues)
@@ -40,22 +42,8 @@ def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Int
     return {product: tuple(sorted(later)) for product, later in found.items()}
 
 
-def _touch(one: Interval, other: Interval) -> bool:
-    start, stop = overlap(one, other)
-    return stop > start
-
-
-def _covered(issues: list[ProductName]) -> list[ProductName]:
-    later, covered = IntervalSet(), []
-    for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
-        together = list(group)
-        covered += [name for name in together if later.covers_most_of(name.span_s)]
-        for name in together:
-            later.add(name.span_s)
-    return covered
-
-
 def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> Iterator[MissingRow]:
+    """Yield a row for each catalogued product that the archives lack, with any other issue of it that they hold."""
     products = {name.product for name in held}
     lacking = [name for name in catalogued if name.product not in products]
     issues = _other_issues(lacking, held)
@@ -68,15 +56,38 @@ def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> I
         )
 
 
+def _processing(name: ProductName) -> tuple[str | None, ...]:
+    """Give the fields that two issues of one product have in common."""
+    return name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness
+
+
+def _touch(one: Interval, other: Interval) -> bool:
+    start, stop = overlap(one, other)
+    return stop > start
+
+
+def _covered(issues: list[ProductName]) -> list[ProductName]:
+    """Select the products of one processing that are mostly covered by those created after them."""
+    later, covered = IntervalSet(), []
+    for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
+        together = list(group)
+        covered += [name for name in together if later.covers_most_of(name.span_s)]
+        for name in together:
+            later.add(name.span_s)
+    return covered
+
+
 def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
-    """Two issues of a product may begin a second apart, so they are known by sharing most of the shorter one."""
-    sides: dict[tuple[str | None, ...], tuple[list[ProductName], list[ProductName]]] = defaultdict(lambda: ([], []))
-    for side, names in enumerate((lacking, held)):
+    """Find the issues that are held of each lacking product.
+
+    Two issues may begin a second apart, so they are recognised by sharing most of the shorter one.
+    """
+    groups: dict[tuple[str | None, ...], tuple[list[ProductName], list[ProductName]]] = defaultdict(lambda: ([], []))
+    for group, names in enumerate((lacking, held)):
         for name in names:
-            processing = name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness
-            sides[processing][side].append(name)
+            groups[_processing(name)][group].append(name)
     issues = defaultdict(list)
-    for wanted, there in sides.values():
+    for wanted, there in groups.values():
         for name, other in overlapping(wanted, there if wanted else []):
             start, stop = overlap(name.span_s, other.span_s)
             if 2 * (stop - start) > min(end - begin for begin, end in (name.span_s, other.span_s)):

@@ -1,4 +1,4 @@
-"""One copy of a product, on a disk or at a service, and how its path is kept in a table."""
+"""The source of a product: one copy of it, on a disk or at a service, and how its path is kept in a table."""
 
 import os
 import re
@@ -16,15 +16,18 @@ _SERVICE = re.compile(r"[a-z][a-z0-9]*:/*[^/]+")
 
 
 class Source(NamedTuple):
+    """The file that holds one copy of a product, with its size and modification time as they were listed."""
+
     file: str
     """The netCDF file, or the zip or tar that holds it: an absolute path, or a remote address."""
     size: int = 0
     mtime_ns: int = 0
     problem: Failure | None = None
-    """Why it cannot be read, where discovery already knows."""
+    """Why the file cannot be read, where discovery already knows."""
 
     @classmethod
     def of(cls, file: str) -> "Source":
+        """Describe a file on disk as it is now. A file that cannot be reached gets a `problem`."""
         try:
             status = os.stat(file)
         except OSError as error:
@@ -33,26 +36,28 @@ class Source(NamedTuple):
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> "Source":
+        """Restore the source from the file columns of a table's row."""
         return cls(path_from_text(row["file"]), row["file_size"], row["file_mtime_ns"])
 
     @property
     def path(self) -> str:
-        """What a person calls the product: its folder, or else the file."""
+        """The path that a person knows the product by: its folder, or else the file."""
         folder = os.path.dirname(self.file)
         unpacked = self.file.lower().endswith(NETCDF_SUFFIXES) and folder_name(os.path.basename(folder))
         return folder if unpacked else self.file
 
     @property
     def service(self) -> str:
-        """The bucket or the collection that holds it. Empty if it is on a disk."""
+        """The bucket or the collection that holds the file. Empty if it is on a disk."""
         match = is_remote(self.file) and _SERVICE.match(self.file)
         return match[0] if match else ""
 
     def has_changed(self) -> bool:
-        """A remote file is held to its listing when it is fetched."""
+        """Whether a file on disk differs from its listing in size or time. A remote one is checked as it is fetched."""
         return not self.problem and not self.service and Source.of(self.file) != self
 
     def columns(self) -> FileColumns:
+        """Give the source as the file columns of a table."""
         return {
             "path": printable(self.path),
             "file": printable(self.file),
@@ -68,18 +73,19 @@ def lies_in_product(path: Path) -> bool:
 
 
 def access_problem(path: str, error: OSError) -> Failure:
+    """Turn the error from opening a path into a failure: a dangling link, or no access."""
     if isinstance(error, FileNotFoundError) and os.path.islink(path):
         return Failure(Reason.DANGLING_LINK, "it is a link to something that does not exist")
     return Failure(Reason.NO_ACCESS, f"it cannot be opened: {error.strerror or error}")
 
 
 def printable(text: str) -> str:
-    r"""Text that UTF-8 can hold: the undecodable bytes of a file name become \xNN."""
+    """Make a file's name valid UTF-8, by escaping each undecodable byte with a backslash, x and two hex digits."""
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
 
 
 def path_from_text(text: str) -> str:
-    """Undo `printable`."""
+    """Restore a path that `printable` escaped."""
     if "\\x" not in text or os.path.lexists(text):
         return text
     return re.sub(r"\\x([89a-f][0-9a-f])", lambda match: chr(0xDC00 + int(match[1], 16)), text)

@@ -18,32 +18,40 @@ IN_MEMORY = 128 * BLOCK
 
 
 class Bytes(ABC):
+    """A file's bytes, readable at any offset."""
+
     size: int
     failure: Exception | None = None
-    """What broke a read. HDF5 reports it as an error of its own, which hides the cause."""
+    """The error that broke a read. HDF5 reports it as an error of its own, which hides the cause."""
 
     @abstractmethod
-    def read_at(self, offset: int, count: int) -> bytes: ...
+    def read_at(self, offset: int, count: int) -> bytes:
+        """Read `count` bytes at an offset, or fewer at the end of the file."""
 
     @abstractmethod
     def as_file(self) -> IO[bytes]:
-        """An open file with all of the bytes."""
+        """Give an open file that holds all of the bytes."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the file and the memory."""
 
     def blocks(self) -> Iterator[bytes]:
+        """Read all of the bytes, a block at a time."""
         return (self.read_at(offset, BLOCK) for offset in range(0, self.size, BLOCK))
 
     def cursor(self) -> Any:
-        """A file object with a position of its own."""
+        """Make a file object over the bytes, with a position of its own."""
         return _Cursor(self)
 
     def mapped(self) -> mmap.mmap:
+        """Map all of the bytes into memory, read-only."""
         return mmap.mmap(self.as_file().fileno(), self.size, mmap.MAP_PRIVATE, mmap.PROT_READ)
 
 
 class FileBytes(Bytes):
+    """A file on disk."""
+
     def __init__(self, path: str) -> None:
         self._file = open(path, "rb", buffering=0)  # noqa: SIM115
         self.size = os.fstat(self._file.fileno()).st_size
@@ -62,7 +70,7 @@ class Spool(Bytes):
     """A member of a zip or tar, inflated once and no further than the furthest read."""
 
     def __init__(self, blocks: Iterator[bytes], size: int | None, scratch: str | None) -> None:
-        """With no size, as from gzip, all is inflated at once to learn it."""
+        """Spool these blocks. If `size` is None, as for gzip, all are inflated at once to learn it."""
         self.size = size or 0
         self.filled = 0
         self._coming = blocks
@@ -95,6 +103,7 @@ class Spool(Bytes):
             self._file.close()
 
     def _fill(self, end: int) -> None:
+        """Inflate until the first `end` bytes are held. After one failure, every call raises it again."""
         if self.failure:
             raise self.failure
         try:

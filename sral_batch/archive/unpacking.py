@@ -1,8 +1,8 @@
-"""A file inside a zip or tar, as a stream. Its name is never used as a path on disk.
+"""Stream the files inside a zip, a tar or a compressed file. A member's name is never used as a path on disk.
 
-Left to itself, tarfile takes a bad header for the end of the archive, and reads an extended header into
-memory whatever size it states. Its hooks for changing that differ between patch releases of Python, so
-the guard sits on the stream that it reads.
+Left to itself, tarfile takes a bad header for the end of the archive, and reads an extended header into memory whatever
+size it states. Its hooks for changing that differ between patch releases of Python, so the guard sits on the stream
+that it reads.
 """
 
 import bz2
@@ -22,35 +22,144 @@ from isal import igzip, igzip_lib, isal_zlib
 
 from sral_batch.archive import formats
 from sral_batch.archive.formats import SPLIT, is_part, is_tar_header
-from sral_batch.archive.names import borne_name, is_litter, uncompressed
+from sral_batch.archive.names import embedded_name, is_ignored, uncompressed
 from sral_batch.archive.spool import BLOCK, Bytes, Spool
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
 
+END_RECORD, END_RECORD_SIZE, LONGEST_COMMENT = b"PK\x05\x06", 22, 0xFFFF
+ZIP_METHODS = {9: "Deflate64", 93: "zstd", 95: "xz", 98: "PPMd"}
+
+TAR_RECORD = tarfile.BLOCKSIZE
+MAX_TAR_HEADER = 1 << 20
+_ZERO_RECORD = bytes(TAR_RECORD)
+
+MAX_NESTING = 4
+"""The most containers within containers that are opened. A file can be made to hold itself."""
+TOO_DEEP = f"it is packed again more than {MAX_NESTING} times over: unpack it"
+_OPENERS: dict[str, Callable[[Any], Any]] = {"gzip": igzip.open, "bzip2": bz2.open, "xz": lzma.open}
+
 
 @dataclass(frozen=True)
 class Member:
+    """A file in a container, or in a product's folder. Nothing is read until `blocks` is called."""
+
     path: PurePosixPath
     size: int
     blocks: Callable[[], Iterator[bytes]]
 
     @property
     def owner(self) -> str | None:
-        """The product whose name it bears, or else the nearest folder above it."""
-        return next((name.product for part in reversed(self.path.parts) if (name := borne_name(part))), None)
+        """The product that the member's name, or else the nearest folder above it, is named for."""
+        return next((name.product for part in reversed(self.path.parts) if (name := embedded_name(part))), None)
+
+
+@dataclass(frozen=True)
+class Container:
+    """An open zip or tar."""
+
+    kind: Literal["zip", "tar"]
+    members: Iterator[Member]
+    """The regular files, in stored order. Moving on in a compressed tar inflates what lies between."""
+
+
+def detect_format(content: Bytes, file: str) -> formats.Format | None:
+    """Detect a file's format, also where other bytes come before a zip or an HDF5 file. None if it is unknown."""
+    if kind := formats.format_of(content.read_at(0, formats.HEAD)):
+        return kind
+    if last_disk(content) is not None:
+        return "zip"
+    start = formats.hdf5_start(content.read_at, content.size)
+    if formats.named_as_tar(file):
+        # A tar that has lost its first header looks just like a netCDF file with a user block.
+        return "tar" if start or b"ustar" in content.read_at(0, BLOCK) else None
+    return "netcdf" if start else None
+
+
+def unpack(content: Bytes, file: str, limits: Limits, stack: ExitStack) -> Bytes | Container:
+    """Remove any compression from a file, and return the netCDF bytes or the container that it holds.
+
+    What is spooled on the way is closed with `stack`. Raises UnreadableProduct for any other content.
+    """
+    for _ in range(MAX_NESTING):
+        match kind := detect_format(content, file):
+            case "netcdf":
+                return content
+            case "zip":
+                return _container("zip", zip_members(content, file))
+            case "tar":
+                return _container("tar", tar_members(content.cursor(), limits))
+            case "unsupported" | None:
+                raise formats.refusal(content.read_at(0, formats.HEAD), file)
+        stream: Any = _DecompressedStream(kind, content.cursor())
+        head = stream.read(formats.HEAD)
+        stream.seek(0)
+        if formats.format_of(head) == "tar":  # It may hold a whole order, so it is not spooled.
+            stream.what = "tar"
+            return _container("tar", tar_members(stream, limits))
+        file = uncompressed(file)
+        content = stack.enter_context(closing(Spool(_bounded(stream, file, limits), None, limits.scratch)))
+    raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
+
+
+def spooled(member: Member, limits: Limits, stack: ExitStack) -> Bytes:
+    """Give random access to a member, if it is within the size limit. The spool is closed with `stack`."""
+    limits.check_size(member.path.name, member.size)
+    return stack.enter_context(closing(Spool(member.blocks(), member.size, limits.scratch)))
+
+
+def decompressed(member: Member, limits: Limits) -> Iterator[bytes]:
+    """Yield the decompressed blocks of a member such as acquisition.nc.gz."""
+    with ExitStack() as stack:
+        content = spooled(member, limits, stack)
+        kind = formats.format_of(content.read_at(0, formats.HEAD)) or ""
+        if kind in _OPENERS:
+            yield from _bounded(_DecompressedStream(kind, content.cursor()), member.path.name, limits)
+        else:
+            yield from content.blocks()
+
+
+class _DecompressedStream:
+    """The content of a gzip, bzip2 or xz file, as a stream whose failures name their cause."""
+
+    def __init__(self, compression: str, stream: Any) -> None:
+        self._stream = _OPENERS[compression](stream)
+        self.what = f"{compression} file"
+
+    def read(self, count: int) -> bytes:
+        return bytes(self._attempt(self._stream.read, count))
+
+    def seek(self, position: int) -> None:
+        self._attempt(self._stream.seek, position)
+
+    def _attempt(self, action: Callable[[int], Any], argument: int) -> Any:
+        try:
+            return action(argument)
+        except (EOFError, OSError, lzma.LZMAError, isal_zlib.error) as error:
+            reason = Reason.TRUNCATED if isinstance(error, EOFError) else Reason.DAMAGED
+            raise UnreadableProduct(f"the {self.what} is truncated or damaged ({error})", reason=reason) from None
+
+
+def _bounded(stream: _DecompressedStream, file: str, limits: Limits) -> Iterator[bytes]:
+    """Yield a stream's blocks, and raise UnreadableProduct once they pass the size limit."""
+    size = 0
+    for block in iter(partial(stream.read, BLOCK), b""):
+        size += len(block)
+        limits.check_size(file, size)
+        yield block
+
+
+def _container(kind: Literal["zip", "tar"], members: Iterator[Member]) -> Container:
+    return Container(kind, (member for member in members if not any(map(is_ignored, member.path.parts))))
 
 
 def member_path(stored: str) -> PurePosixPath:
-    """Some Windows programs write their own separator."""
+    """Convert a member's stored name to a path. Some Windows programs write their own separator."""
     return PurePosixPath(stored.replace("\\", "/"))
 
 
-END_RECORD, END_RECORD_SIZE, LONGEST_COMMENT = b"PK\x05\x06", 22, 0xFFFF
-METHODS = {9: "Deflate64", 93: "zstd", 95: "xz", 98: "PPMd"}
-
-
 def last_disk(content: Bytes) -> int | None:
-    """The number of this part of a zip, 0 if it is whole. None if the file does not end as a zip does."""
+    """Read which part of a split zip a file is: 0 if the zip is whole, None if the file does not end as a zip does."""
     start = max(content.size - END_RECORD_SIZE - LONGEST_COMMENT, 0)
     tail = content.read_at(start, content.size - start)
     at = tail.rfind(END_RECORD)
@@ -61,6 +170,7 @@ def last_disk(content: Bytes) -> int | None:
 
 
 def zip_members(content: Bytes, file: str) -> Iterator[Member]:
+    """Yield the files in a zip. Raises UnreadableProduct if it is split or has no valid directory."""
     if last_disk(content):
         raise UnreadableProduct(SPLIT, reason=Reason.UNSUPPORTED_FORMAT)
     try:
@@ -73,15 +183,15 @@ def zip_members(content: Bytes, file: str) -> Iterator[Member]:
         ) from None
     for entry in archive.infolist():
         if not entry.filename.endswith(("/", "\\")):
-            yield Member(member_path(entry.filename), entry.file_size, partial(_checked, content, archive, entry))
+            yield Member(member_path(entry.filename), entry.file_size, partial(_zip_blocks, content, archive, entry))
 
 
-def _checked(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
-    """The CRC is checked with the last block."""
+def _zip_blocks(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Yield a zip member's blocks, checked against its stated size and, with the last block, its CRC."""
     if entry.flag_bits & 1:
         raise UnreadableProduct("the zip is encrypted: unpack it", reason=Reason.UNSUPPORTED_FORMAT)
     size = crc = 0
-    for block in _unpacked(content, archive, entry):
+    for block in _inflated_member(content, archive, entry):
         size, crc = size + len(block), isal_zlib.crc32(block, crc)
         if size > entry.file_size or (size == entry.file_size and crc != entry.CRC):
             raise UnreadableProduct("the zip is damaged: a member fails its CRC or outgrows its stated size")
@@ -92,9 +202,12 @@ def _checked(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -
         )
 
 
-def _unpacked(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
-    """zipfile puts no bound on what bzip2 and LZMA give at once, and ISA-L inflates twice as fast as its zlib."""
-    stored = _stored(content, entry)
+def _inflated_member(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Inflate a zip member without zipfile, where the method allows.
+
+    zipfile puts no bound on what bzip2 and LZMA give at once, and ISA-L inflates twice as fast as its zlib.
+    """
+    stored = _raw_member(content, entry)
     match entry.compress_type:
         case zipfile.ZIP_STORED:
             return stored
@@ -110,7 +223,8 @@ def _unpacked(content: Bytes, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) 
     return _by_zipfile(archive, entry)
 
 
-def _stored(content: Bytes, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+def _raw_member(content: Bytes, entry: zipfile.ZipInfo) -> Iterator[bytes]:
+    """Yield a zip member's bytes as they are stored."""
     header = content.read_at(max(entry.header_offset, 0), 30)
     if len(header) < 30 or not header.startswith(b"PK\x03\x04"):
         raise UnreadableProduct("the zip is damaged: a member is not where its directory says")
@@ -133,11 +247,11 @@ def _inflated(blocks: Iterator[bytes], inflater: Any) -> Iterator[bytes]:
 
 
 def _by_zipfile(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[bytes]:
-    """Methods that later Pythons have learnt, such as zstd in 3.14."""
+    """Inflate a member through zipfile, for the methods of later Pythons, such as zstd in 3.14."""
     try:
         stream = archive.open(entry)
     except RuntimeError:  # NotImplementedError is one.
-        method = f"{entry.compress_type} ({METHODS.get(entry.compress_type, 'unknown')})"
+        method = f"{entry.compress_type} ({ZIP_METHODS.get(entry.compress_type, 'unknown')})"
         raise UnreadableProduct(
             f"the zip uses compression method {method}, which is not supported: unpack it (7z x), or zip it again",
             reason=Reason.UNSUPPORTED_FORMAT,
@@ -146,13 +260,11 @@ def _by_zipfile(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[by
         yield from iter(partial(stream.read, BLOCK), b"")
 
 
-RECORD = tarfile.BLOCKSIZE
-MAX_TAR_HEADER = 1 << 20
-_NOTHING = bytes(RECORD)
+class _GuardedStream:
+    """The stream that tarfile reads. `allowance` bounds the bytes that one header may take.
 
-
-class _Guarded:
-    """A stream that can give its last record again, since a step back in a tar.gz starts the inflating anew."""
+    It keeps its last record, since a step back in a tar.gz starts the inflating anew.
+    """
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
@@ -174,20 +286,20 @@ class _Guarded:
             self.allowance -= count
             if count < 0 or self.allowance < 0:
                 raise tarfile.ReadError(f"a header of more than {MAX_TAR_HEADER} bytes")
-        if self._last[0] == self._position and count == RECORD:
+        if self._last[0] == self._position and count == TAR_RECORD:
             content = self._last[1]
         else:
             self._stream.seek(self._position)
             content = self._stream.read(count)
-            if count == RECORD:
+            if count == TAR_RECORD:
                 self._last = (self._position, content)
         self._position += len(content)
         return content
 
 
 def tar_members(stream: IO[bytes], limits: Limits) -> Iterator[Member]:
-    """Every member that can be found, in stored order. Damage is raised after the last of them."""
-    guarded = _Guarded(stream)
+    """Yield every file that can be found in a tar, in stored order. Damage is raised after the last of them."""
+    guarded = _GuardedStream(stream)
     damage: list[Failure] = []
     seen: dict[PurePosixPath, Member] = {}
     position = 0
@@ -196,7 +308,7 @@ def tar_members(stream: IO[bytes], limits: Limits) -> Iterator[Member]:
             tar, entry = _parse_tar_header(guarded, start)
         except (tarfile.TarError, ValueError, IndexError, RecursionError) as error:
             damage.append(Failure(Reason.DAMAGED, f"at byte {start}: {error}"))
-            position = max(start + RECORD, guarded.tell() // RECORD * RECORD)
+            position = max(start + TAR_RECORD, guarded.tell() // TAR_RECORD * TAR_RECORD)
             continue
         position, path = tar.offset, member_path(entry.name)
         limits.check_size(path.name, entry.size)  # Even a member that is passed over has to be inflated.
@@ -212,25 +324,28 @@ def tar_members(stream: IO[bytes], limits: Limits) -> Iterator[Member]:
         )
 
 
-def _next_header(stream: _Guarded, position: int, damage: list[Failure], limits: Limits) -> int | None:
-    """Zeros are passed over, so that tars which were joined end to end are read whole."""
+def _next_header(stream: _GuardedStream, position: int, damage: list[Failure], limits: Limits) -> int | None:
+    """Find the offset of the next valid tar header, and add any damage on the way to `damage`. None at the end.
+
+    Zeros are skipped, so that tars which were joined end to end are read whole.
+    """
     stream.seek(position)
     start, lost = position, False
-    while record := stream.read(RECORD):
-        if record != _NOTHING:
+    while record := stream.read(TAR_RECORD):
+        if record != _ZERO_RECORD:
             if (not lost or record[257:262] == b"ustar") and is_tar_header(record):
                 return start
             if not lost:
                 damage.append(Failure(Reason.DAMAGED, f"a bad header at byte {start}"))
             lost = True
-        start += RECORD
+        start += TAR_RECORD
         limits.check_size("a gap in the tar", start - position)
     if start == position:
         damage.append(Failure(Reason.TRUNCATED, "it has no end mark"))
     return None
 
 
-def _parse_tar_header(stream: _Guarded, start: int) -> tuple[tarfile.TarFile, tarfile.TarInfo]:
+def _parse_tar_header(stream: _GuardedStream, start: int) -> tuple[tarfile.TarFile, tarfile.TarInfo]:
     stream.seek(start)
     stream.allowance = MAX_TAR_HEADER
     try:
@@ -251,101 +366,3 @@ def _tar_blocks(tar: tarfile.TarFile, entry: tarfile.TarInfo) -> Iterator[bytes]
             yield block
     except tarfile.TarError as error:
         raise UnreadableProduct(f"the tar is truncated or damaged ({error})", reason=Reason.TRUNCATED) from None
-
-
-DEEPEST = 4
-"""Of wrappings within wrappings. A file can be made to hold itself."""
-TOO_DEEP = f"it is packed again more than {DEEPEST} times over: unpack it"
-_OPENERS: dict[str, Callable[[Any], Any]] = {"gzip": igzip.open, "bzip2": bz2.open, "xz": lzma.open}
-
-
-@dataclass(frozen=True)
-class Pack:
-    kind: Literal["zip", "tar"]
-    members: Iterator[Member]
-    """The regular files, in stored order. Moving on in a compressed tar inflates what lies between."""
-
-
-class _Inflating:
-    """A compressed stream whose failures name their cause."""
-
-    def __init__(self, compression: str, stream: Any) -> None:
-        self._stream = _OPENERS[compression](stream)
-        self.what = f"{compression} file"
-
-    def read(self, count: int) -> bytes:
-        return bytes(self._attempt(self._stream.read, count))
-
-    def seek(self, position: int) -> None:
-        self._attempt(self._stream.seek, position)
-
-    def _attempt(self, action: Callable[[int], Any], argument: int) -> Any:
-        try:
-            return action(argument)
-        except (EOFError, OSError, lzma.LZMAError, isal_zlib.error) as error:
-            reason = Reason.TRUNCATED if isinstance(error, EOFError) else Reason.DAMAGED
-            raise UnreadableProduct(f"the {self.what} is truncated or damaged ({error})", reason=reason) from None
-
-
-def format_within(content: Bytes, file: str) -> formats.Format | None:
-    """Also the formats that may begin with anything."""
-    if kind := formats.format_of(content.read_at(0, formats.HEAD)):
-        return kind
-    if last_disk(content) is not None:
-        return "zip"
-    start = formats.hdf5_start(content.read_at, content.size)
-    if formats.named_as_tar(file):
-        # A tar that has lost its first header looks just like a netCDF file with a user block.
-        return "tar" if start or b"ustar" in content.read_at(0, BLOCK) else None
-    return "netcdf" if start else None
-
-
-def unpack(content: Bytes, file: str, limits: Limits, stack: ExitStack) -> Bytes | Pack:
-    """What is spooled on the way is closed with `stack`."""
-    for _ in range(DEEPEST):
-        match kind := format_within(content, file):
-            case "netcdf":
-                return content
-            case "zip":
-                return _pack("zip", zip_members(content, file))
-            case "tar":
-                return _pack("tar", tar_members(content.cursor(), limits))
-            case "unsupported" | None:
-                raise formats.refusal(content.read_at(0, formats.HEAD), file)
-        stream: Any = _Inflating(kind, content.cursor())
-        head = stream.read(formats.HEAD)
-        stream.seek(0)
-        if formats.format_of(head) == "tar":  # It may hold a whole order, so it is not spooled.
-            stream.what = "tar"
-            return _pack("tar", tar_members(stream, limits))
-        file = uncompressed(file)
-        content = stack.enter_context(closing(Spool(_bounded(stream, file, limits), None, limits.scratch)))
-    raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
-
-
-def spooled(member: Member, limits: Limits, stack: ExitStack) -> Bytes:
-    limits.check_size(member.path.name, member.size)
-    return stack.enter_context(closing(Spool(member.blocks(), member.size, limits.scratch)))
-
-
-def decompressed(member: Member, limits: Limits) -> Iterator[bytes]:
-    """The blocks of a file such as acquisition.nc.gz."""
-    with ExitStack() as stack:
-        content = spooled(member, limits, stack)
-        kind = formats.format_of(content.read_at(0, formats.HEAD)) or ""
-        if kind in _OPENERS:
-            yield from _bounded(_Inflating(kind, content.cursor()), member.path.name, limits)
-        else:
-            yield from content.blocks()
-
-
-def _bounded(stream: _Inflating, file: str, limits: Limits) -> Iterator[bytes]:
-    size = 0
-    for block in iter(partial(stream.read, BLOCK), b""):
-        size += len(block)
-        limits.check_size(file, size)
-        yield block
-
-
-def _pack(kind: Literal["zip", "tar"], members: Iterator[Member]) -> Pack:
-    return Pack(kind, (member for member in members if not any(map(is_litter, member.path.parts))))

@@ -22,10 +22,12 @@ Version = Annotated[str, Field(pattern=r"^[0-9]+\.[0-9]+$")]
 Satellite = Annotated[str, BeforeValidator(spelling.satellite)]
 Side = Annotated[Literal["A", "B"], BeforeValidator(str.upper)]
 UNDECLARED = "none"
-"""Among the calibrations that products declared: they declared none."""
+"""Stands, among the calibrations that products declared, for products that declared none."""
 
 
 class ConstantsEntry(Strict):
+    """The constants of one satellite and side. Those left out come from the calibration that it is based on."""
+
     l_ext_db: float | None = Field(None, lt=0)
     antenna_gain_db: float | None = None
     att_cal1_db: float | None = None
@@ -35,12 +37,16 @@ class ConstantsEntry(Strict):
 
 
 class SumEntry(Strict):
+    """The sum of constants that was fitted for one mode."""
+
     sum_db: float
     uncertainty_db: float = Field(ge=0)
     n_records: int | None = None
 
 
 class LearntEntry(Strict):
+    """The fitted sums of one satellite and side, and the products that they were fitted to."""
+
     sar: SumEntry | None = None
     plrm: SumEntry | None = None
     declared: list[Name]
@@ -50,12 +56,14 @@ class LearntEntry(Strict):
 
     @model_validator(mode="after")
     def _has_a_sum(self) -> Self:
-        if not (self.sar or self.plrm):
+        if not any(getattr(self, mode) for mode in MODES):
             raise ValueError("lacks sar and plrm")
         return self
 
 
 class CalibrationEntry(Strict):
+    """One calibration in a file: published constants, or fitted sums."""
+
     citation: str = Field(min_length=1)
     from_baseline: Version | None = None
     before_ipf: Version | None = None
@@ -65,15 +73,19 @@ class CalibrationEntry(Strict):
 
 
 class CalibrationFile(Strict):
+    """The content of a calibrations file."""
+
     format_version: Literal["1"] = "1"
     calibrations: dict[Name, CalibrationEntry]
 
 
 def read_calibration_file(path: Path) -> CalibrationFile:
+    """Read and validate one calibrations file. Raises UsageError, naming the key, for any fault."""
     return validate(CalibrationFile, read_yaml(path), str(path))
 
 
 def load_calibrations(extra: Path | str | None = None) -> Calibrations:
+    """Load the shipped calibrations, with those of the file `extra` laid over them."""
     entries: dict[str, Any] = {}
     for path in [bundle.CALIBRATIONS, *([Path(extra).expanduser()] if extra else [])]:
         _overlay(entries, read_calibration_file(path).model_dump(exclude_none=True)["calibrations"])
@@ -83,14 +95,14 @@ def load_calibrations(extra: Path | str | None = None) -> Calibrations:
             raise UsageError(f"{extra}: two calibrations have the same {key}")
     return Calibrations(
         {
-            name: _learnt(name, entry) if "learnt" in entry else _published(entries, name)
+            name: _learnt_calibration(name, entry) if "learnt" in entry else _published_calibration(entries, name)
             for name, entry in entries.items()
         }
     )
 
 
 def check_new_name(typed: str, published: Calibrations) -> str:
-    """The name as a file will hold it. It must not pass for a published calibration or a baseline."""
+    """Normalise the name for a learnt calibration. Raises UsageError if it could pass for a published one."""
     name = spelling.calibration(typed)
     if not re.fullmatch(NAME_PATTERN, name) or name == UNDECLARED:
         raise UsageError(f"name: {typed!r} will not do; use letters, digits, '.', '_' and '-', as in s3c-2027")
@@ -101,16 +113,16 @@ def check_new_name(typed: str, published: Calibrations) -> str:
     return name
 
 
-def _published(entries: dict[str, Any], name: str) -> Calibration:
+def _published_calibration(entries: dict[str, Any], name: str) -> Calibration:
     entry = entries[name]
     satellites = {
-        satellite: {side: _resolve(entries, name, satellite, side) for side in sides}
+        satellite: {side: _inherited_constants(entries, name, satellite, side) for side in sides}
         for satellite, sides in entry["satellites"].items()
     }
     return Calibration(name, entry["citation"], entry.get("from_baseline"), entry.get("before_ipf"), satellites)
 
 
-def _learnt(name: str, entry: dict[str, Any]) -> Calibration:
+def _learnt_calibration(name: str, entry: dict[str, Any]) -> Calibration:
     if mixed := [key for key in ("satellites", "based_on", "from_baseline", "before_ipf") if entry.get(key)]:
         raise UsageError(f"calibrations.{name}: a learnt calibration cannot have {mixed[0]}; give it a name of its own")
 
@@ -128,6 +140,7 @@ def _learnt(name: str, entry: dict[str, Any]) -> Calibration:
 
 
 def _overlay(base: dict[str, Any], top: dict[str, Any]) -> None:
+    """Merge `top` into `base`, key by key. Citations are joined, and other values replaced."""
     for key, value in top.items():
         if isinstance(value, dict):
             _overlay(base.setdefault(key, {}), value)
@@ -137,7 +150,8 @@ def _overlay(base: dict[str, Any], top: dict[str, Any]) -> None:
             base[key] = value
 
 
-def _resolve(entries: dict[str, Any], name: str, satellite: str, side: str) -> Constants:
+def _inherited_constants(entries: dict[str, Any], name: str, satellite: str, side: str) -> Constants:
+    """Collect the constants of a satellite and side along a calibration's `based_on` chain."""
     values: dict[str, float] = {}
     lineage: list[str] = []
     parent: str | None = name

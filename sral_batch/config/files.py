@@ -28,19 +28,20 @@ HEADINGS = {
 
 
 def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = None) -> Config:
-    """Later files overrule earlier ones, and options overrule files.
+    """Load the config from files and options. Later files overrule earlier ones, and options overrule files.
 
-    A relative path in a file starts at that file's folder, so that a scheduled run finds the same
-    archive from any working directory. One in an option starts at the working directory.
+    A relative path in a file starts at that file's folder, so that a scheduled run finds the same archive from any
+    working directory. One in an option starts at the working directory.
     """
     values: dict[str, Any] = {"out": absolute(Config().out, Path.cwd())}
     for file in map(Path.expanduser, files):
-        values |= _anchored(read_yaml(file), file.absolute().parent)
-    values |= _anchored(options or {}, Path.cwd())
+        values |= _with_absolute_paths(read_yaml(file), file.absolute().parent)
+    values |= _with_absolute_paths(options or {}, Path.cwd())
     return validate(Config, values, ", ".join(map(str, files)) or "config")
 
 
 def absolute(path: str | Path, base: Path) -> str:
+    """Make a local path absolute, starting at `base`. Raises UsageError for a remote address."""
     if is_remote(path):
         raise UsageError(
             "only an archive may be remote: nothing is written to a store, and no settings are read from one"
@@ -54,7 +55,42 @@ def absolute(path: str | Path, base: Path) -> str:
     return str(joined.parent.resolve() / joined.name if ".." in joined.parent.parts else os.path.normpath(joined))
 
 
-def _anchored(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
+def starter_config() -> str:
+    """Write the text of a config file with every key at its default, under its description."""
+    lines = [
+        "# sral-batch config, with every key at its default. Run it with: sral-batch run --config FILE",
+        "# Relative paths start at this file's folder. Where a list is shown, one value will do.",
+    ]
+    for key in ordered_keys():
+        if key in HEADINGS:
+            lines += ["", f"# --- {HEADINGS[key]} ---"]
+        description = Config.model_fields[key].description or ""
+        lines += textwrap.wrap(description, 100, initial_indent="# ", subsequent_indent="# ")
+        lines.append(f"{key}: {default_text(key)}")
+    return "\n".join(lines) + "\n"
+
+
+def config_schema() -> str:
+    """Write the JSON schema of the config in its canonical spelling, as summary.json holds it."""
+    return json.dumps(Config.model_json_schema(), indent=2) + "\n"
+
+
+def ordered_keys() -> list[str]:
+    """List the config's keys in the order of the starter file and the manual."""
+    keys = list(Config.model_fields)
+    inherited, own = keys[: keys.index("archives")], keys[keys.index("archives") :]
+    after_satellite = own.index("satellite") + 1
+    return own[:after_satellite] + inherited + own[after_satellite:]
+
+
+def default_text(key: str) -> str:
+    """Spell a key's default as YAML."""
+    return json.dumps(Config.model_fields[key].default).replace('"', "")
+
+
+def _with_absolute_paths(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
+    """Make the paths among these values absolute, check the addresses, and drop the keys that have no value."""
+
     def anchor(path: Any) -> Any:
         return absolute(str(path), base) if isinstance(path, str | Path | int) and path != "" else path
 
@@ -72,33 +108,3 @@ def _anchored(values: Mapping[str, Any], base: Path) -> dict[str, Any]:
     if url := given.get("eumetsat_url"):
         given["eumetsat_url"] = checked_endpoint(str(url), "eumetsat_url")
     return given
-
-
-def ordered_keys() -> list[str]:
-    keys = list(Config.model_fields)
-    inherited, own = keys[: keys.index("archives")], keys[keys.index("archives") :]
-    after_satellite = own.index("satellite") + 1
-    return own[:after_satellite] + inherited + own[after_satellite:]
-
-
-def default_text(key: str) -> str:
-    return json.dumps(Config.model_fields[key].default).replace('"', "")
-
-
-def starter_config() -> str:
-    lines = [
-        "# sral-batch config, with every key at its default. Run it with: sral-batch run --config FILE",
-        "# Relative paths start at this file's folder. Where a list is shown, one value will do.",
-    ]
-    for key in ordered_keys():
-        if key in HEADINGS:
-            lines += ["", f"# --- {HEADINGS[key]} ---"]
-        description = Config.model_fields[key].description or ""
-        lines += textwrap.wrap(description, 100, initial_indent="# ", subsequent_indent="# ")
-        lines.append(f"{key}: {default_text(key)}")
-    return "\n".join(lines) + "\n"
-
-
-def config_schema() -> str:
-    """The JSON schema of the config in its canonical spelling, as summary.json holds it."""
-    return json.dumps(Config.model_json_schema(), indent=2) + "\n"

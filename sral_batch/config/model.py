@@ -19,7 +19,6 @@ from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 
 CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
 
-
 SELECTION_LISTS = ("satellite", "baseline", "platform", "timeliness", "line", "level", "cycles")
 
 
@@ -63,6 +62,7 @@ class Processing(Strict):
     )
 
     def admits(self, name: Named) -> bool:
+        """Whether a product is of this processing, by its name."""
         return (
             (not self.baseline or name.collection in self.baseline)
             and (not self.platform or name.platform in self.platform)
@@ -72,10 +72,12 @@ class Processing(Strict):
 
     @property
     def label(self) -> str:
+        """The chosen values as a few words, as "marine 004/005 O"."""
         chosen = (self.line, self.baseline, self.platform, self.timeliness)
         return " ".join("/".join(values) for values in chosen if values)
 
 
+# A site as the config gives it. A docstring here would go into the published schema.
 class SiteEntry(Strict):
     name: str = Field(min_length=1)
     lat: float = Field(ge=-90, le=90)
@@ -208,17 +210,18 @@ class Config(Processing):
         return {cycle for first, last in bounds for cycle in range(first, last + 1)}
 
     def supports(self, name: Named) -> bool:
-        """Level 2 is audited only on request."""
+        """Whether a product is of a type that this run can audit. Level 2 is audited only on request."""
         return name.level is not None and (name.level != "L2" or "L2" in self.level)
 
     def each_value_alone(self) -> Iterator[tuple[str, "Config"]]:
-        """For every value of the selection's lists: its key, and a config that selects by nothing else."""
+        """Yield, for every value in the selection's lists, its key and a config that selects by nothing else."""
         levels = {"level": self.level}
         for key in SELECTION_LISTS:
             for value in getattr(self, key):
                 yield key, Config.model_validate(levels | {key: [value]})
 
     def selects(self, name: Named) -> bool:
+        """Whether a product is supported and within the selection, by its name."""
         return (
             self.supports(name)
             and self.admits(name)
@@ -231,9 +234,11 @@ class Config(Processing):
 
     @property
     def access(self) -> Access:
+        """The keys that say how remote archives are reached."""
         return Access(**{key: getattr(self, key) for key in asdict(Access())})
 
     def audit_settings(self, calibrations: Calibrations | None = None) -> AuditSettings:
+        """Gather what an audit needs, with the calibrations loaded. Raises UsageError if a named one is unknown."""
         calibrations = calibrations or load_calibrations(self.calibrations)
         for key in ("target_calibration", "rcs_calibration"):
             try:
@@ -245,6 +250,6 @@ class Config(Processing):
         return AuditSettings(calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits)
 
     def for_results(self) -> dict[str, Any]:
-        """The keys that can change a result. The others only say how to run."""
+        """Give the keys that can change a result, as JSON values. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
         return self.model_dump(mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds"})

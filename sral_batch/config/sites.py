@@ -1,4 +1,4 @@
-"""Places and times over which a cross section is wanted."""
+"""The regions over which a cross section is wanted: sites and boxes."""
 
 import re
 from dataclasses import dataclass
@@ -13,12 +13,15 @@ from sral_batch.physics.channels import EARTH_RADIUS_M
 
 @dataclass(frozen=True)
 class Site:
+    """A named circle on the Earth, with its centre in degrees."""
+
     name: str
     lat: float
     lon: float
     radius_km: float
 
     def contains(self, lat: Floats, lon: Floats) -> NDArray[np.bool_]:
+        """Mark the positions within the radius, by great-circle distance."""
         north, east = np.radians(lat - self.lat), np.radians(lon - self.lon)
         shrink = np.cos(np.radians(lat)) * np.cos(np.radians(self.lat))
         haversine = np.sin(north / 2) ** 2 + shrink * np.sin(east / 2) ** 2
@@ -28,7 +31,10 @@ class Site:
 
 @dataclass(frozen=True)
 class Box:
-    """From `west` eastwards to `east`, so it may cross either seam. Longitudes in either convention."""
+    """A region from `west` eastwards to `east`, in degrees.
+
+    It may cross 0 or 180, with longitudes in either convention.
+    """
 
     west: float
     south: float
@@ -37,6 +43,7 @@ class Box:
 
     @classmethod
     def parse(cls, text: str) -> "Box":
+        """Parse WEST,SOUTH,EAST,NORTH. Raises UsageError if that is no valid box."""
         try:
             west, south, east, north = map(float, text.replace(",", " ").split())
         except ValueError:
@@ -50,6 +57,7 @@ class Box:
             raise UsageError("box: west and east must lie from -180 to 360")
 
     def contains(self, lat: Floats, lon: Floats) -> NDArray[np.bool_]:
+        """Mark the positions within the box, edges included."""
         width = 360 if self.east - self.west >= 360 else (self.east - self.west) % 360
         return (lat >= self.south) & (lat <= self.north) & ((lon - self.west) % 360 <= width)
 
@@ -60,6 +68,7 @@ BUILT_IN = {"salardeuyuni": SALAR_DE_UYUNI, "uyuni": SALAR_DE_UYUNI}
 
 
 def built_in_site(name: str) -> Site:
+    """Look up a built-in site, whatever the case and separators of its name. Raises UsageError if it is unknown."""
     site = BUILT_IN.get(re.sub(r"[\s_-]", "", name.lower()))
     if site is None:
         known = ", ".join(sorted({each.name for each in BUILT_IN.values()}))

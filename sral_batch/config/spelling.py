@@ -1,4 +1,7 @@
-"""Values as people type them. Each function gives the one spelling that the workflow uses."""
+"""Normalise values as people type them: selections, times and remote addresses.
+
+Each function gives the one spelling that the workflow uses, or raises a ValueError that says how to write the value.
+"""
 
 import re
 from collections.abc import Callable
@@ -30,6 +33,9 @@ CLOCK = (
     r"(?: ?(?P<half>[AP])\.?M\.?)? ?(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?)?"
 )
 
+# pathlib makes s3:/bucket of s3://bucket.
+_REMOTE = re.compile(r"s3:/|eumetsat:|[a-z][a-z0-9+]+://", re.IGNORECASE)
+
 
 def _word(value: Any) -> str:
     return " ".join(str(value).split()).strip("_").upper()
@@ -42,14 +48,14 @@ def _choice(value: Any, choices: dict[str, str]) -> str:
 
 
 def listed(value: Any) -> list[Any]:
-    """Nothing, one value or a list, as a list."""
+    """Turn nothing, one value or a list into a list."""
     if value is None or value == "":
         return []
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def each(spell: Callable[[Any], str]) -> Callable[[Any], list[str]]:
-    """Apply a spelling to one value, a list, or values separated by commas."""
+    """Make a function that normalises one value, a list, or values separated by commas, into a sorted list."""
 
     def spell_all(value: Any) -> list[str]:
         words = [word for item in listed(value) for word in str(item).split(",") if word.strip()]
@@ -59,6 +65,7 @@ def each(spell: Callable[[Any], str]) -> Callable[[Any], list[str]]:
 
 
 def satellite(value: Any) -> str:
+    """Spell a satellite as S3A."""
     match = re.fullmatch(r"(?:(?:S|SENTINEL[- _]?)?3)?([A-Z])", _word(value))
     if not match:
         raise ValueError(f"{value!r} is no satellite; write it as S3A")
@@ -66,6 +73,7 @@ def satellite(value: Any) -> str:
 
 
 def collection(value: Any) -> str:
+    """Spell a baseline collection as 005 or G62."""
     word = _word(value).removeprefix("BC").strip()
     if re.fullmatch(r"[0-9]{1,3}", word):
         return word.zfill(3)
@@ -80,22 +88,27 @@ def collection(value: Any) -> str:
 
 
 def platform(value: Any) -> str:
+    """Spell a platform as its letter, such as O or R."""
     return _choice(value, PLATFORMS)
 
 
 def timeliness(value: Any) -> str:
+    """Spell a timeliness as NR, ST or NT."""
     return _choice(value, TIMELINESS)
 
 
 def level(value: Any) -> str:
+    """Spell a level as L1B, L1A, L1B-S or L2."""
     return _choice(value, LEVELS)
 
 
 def line(value: Any) -> str:
+    """Spell a processing line as marine or land."""
     return _choice(value, {"MARINE": "marine", "LAND": "land"})
 
 
 def cycle_range(value: Any) -> str:
+    """Spell a cycle or a range of cycles as FIRST-LAST."""
     match = re.fullmatch(r"([0-9]{1,3})(?:\s*(?:-|\u2013|\.\.)\s*([0-9]{1,3}))?", str(value).strip())
     if not match:
         raise ValueError(f"{value!r} is no cycle or range; write it as 80 or 80-90")
@@ -106,15 +119,17 @@ def cycle_range(value: Any) -> str:
 
 
 def calibration(value: Any) -> str:
+    """Spell a calibration's name in lower case."""
     return str(value).strip().lower()
 
 
 def start_time(value: Any) -> datetime | None:
+    """Parse the start of an interval as a UTC time. A bare date stands for the start of its day."""
     return _instant(value, time.min)
 
 
 def end_time(value: Any) -> datetime | None:
-    """A bare date stands for the whole of its day."""
+    """Parse the end of an interval as a UTC time. A bare date stands for the end of its day."""
     return _instant(value, time.max)
 
 
@@ -134,7 +149,7 @@ def _instant(value: Any, time_of_day: time) -> datetime | None:
 
 
 def _iso(text: str) -> str:
-    """ISO 8601 for the spellings in DATES. Any other text is left as it is."""
+    """Rewrite a date in one of the spellings of DATES as ISO 8601. Any other text is left as it is."""
     match = next(filter(None, (re.fullmatch(WEEKDAY + order + CLOCK, text) for order in DATES)), None)
     if match is None:
         return text
@@ -153,20 +168,17 @@ def _iso(text: str) -> str:
 
 
 def _number(word: str, names: str) -> int:
-    """The place, from 1, of the name that begins with `word`."""
+    """Find the position, from 1, of the name that begins with `word`."""
     return [name.startswith(word) for name in names.split()].index(True) + 1
 
 
-# pathlib makes s3:/bucket of s3://bucket.
-_REMOTE = re.compile(r"s3:/|eumetsat:|[a-z][a-z0-9+]+://", re.IGNORECASE)
-
-
 def is_remote(archive: object) -> bool:
+    """Whether an archive is given as an address, and not as a path."""
     return bool(_REMOTE.match(str(archive)))
 
 
 def checked_address(text: str) -> str:
-    """An address in its one spelling. A message never repeats one that may hold a key."""
+    """Normalise a remote archive's address, or raise UsageError. No message repeats an address that may hold a key."""
     scheme, _, rest = text.partition(":")
     scheme = scheme.lower()
     if scheme == "s3":
@@ -188,7 +200,7 @@ def checked_address(text: str) -> str:
 
 
 def checked_endpoint(url: str, setting: str) -> str:
-    """A service's URL, which results and messages may then show."""
+    """Check that a service's URL is valid and holds no credentials, so that results and messages may show it."""
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0

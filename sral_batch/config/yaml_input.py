@@ -1,4 +1,4 @@
-"""YAML as people save it, and errors that name the key."""
+"""Read YAML as people save it, and validate it with errors that name the key."""
 
 import codecs
 import difflib
@@ -23,6 +23,9 @@ OTHER_SPACE = re.compile("[\t\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 TAB_INDENT = re.compile(r"^ *\t[^\S\n]*[^#\s]", re.MULTILINE)
 
 
+Model = TypeVar("Model", bound=BaseModel)
+
+
 class Strict(BaseModel):
     """A frozen model that refuses unknown keys by name."""
 
@@ -38,32 +41,8 @@ class Strict(BaseModel):
         return values
 
 
-def _unknown(key: str, known: list[str]) -> str:
-    near = difflib.get_close_matches(key.lower(), known, n=1)
-    return f"unknown key {key!r}" + (f" (did you mean {near[0]!r}?)" if near else "")
-
-
-Model = TypeVar("Model", bound=BaseModel)
-
-
-def validate(model: type[Model], values: Any, origin: str) -> Model:
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        faults = []
-        for fault in error.errors():
-            key = ".".join(part for part in fault["loc"] if isinstance(part, str))
-            cause = fault["msg"].removeprefix("Value error, ")
-            if fault["type"] == "string_unicode":
-                cause = f"{fault['input']!r} is not UTF-8: rename it, or give a link to it"
-            elif fault["type"] not in ("value_error", "missing"):
-                cause += f", not {fault['input']!r}"
-            faults.append(f"{key}: {cause}" if key else cause)
-        raise UsageError(f"{origin}: {'; '.join(faults)}") from None
-
-
 def read_yaml(path: Path) -> dict[str, Any]:
-    """A YAML mapping with every scalar left as text, so that `010` is not read as 8, nor `6.10` as 6.1."""
+    """Read a YAML mapping with every scalar left as text, so that `010` is not read as 8, nor `6.10` as 6.1."""
     try:
         content = _parse(_decode(path.read_bytes()))
     except OSError as error:
@@ -79,7 +58,30 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content or {}
 
 
+def validate(model: type[Model], values: Any, origin: str) -> Model:
+    """Validate values against a model. Raises one UsageError that names `origin` and each faulty key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults = []
+        for fault in error.errors():
+            key = ".".join(part for part in fault["loc"] if isinstance(part, str))
+            cause = fault["msg"].removeprefix("Value error, ")
+            if fault["type"] == "string_unicode":
+                cause = f"{fault['input']!r} is not UTF-8: rename it, or give a link to it"
+            elif fault["type"] not in ("value_error", "missing"):
+                cause += f", not {fault['input']!r}"
+            faults.append(f"{key}: {cause}" if key else cause)
+        raise UsageError(f"{origin}: {'; '.join(faults)}") from None
+
+
+def _unknown(key: str, known: list[str]) -> str:
+    near = difflib.get_close_matches(key.lower(), known, n=1)
+    return f"unknown key {key!r}" + (f" (did you mean {near[0]!r}?)" if near else "")
+
+
 def _decode(content: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32 text, by its byte-order mark or its first bytes."""
     for mark, encoding in ENCODINGS:
         if content.startswith(mark):
             return content.decode(encoding)
@@ -96,6 +98,7 @@ def _parse(text: str) -> Any:
 
 
 def _plain(node: yaml.Node | None, text: str) -> Any:
+    """Convert a YAML node to lists, dicts and text. A key that is given twice is an error."""
     if node is None or node.tag.endswith(":null"):
         return None
     if isinstance(node, yaml.SequenceNode):
@@ -112,7 +115,7 @@ def _plain(node: yaml.Node | None, text: str) -> Any:
 
 
 def _as_typed(value: str, source: str) -> str:
-    """Within a value the other spaces stay, since a folder's name may hold one."""
+    """Restore the unusual spaces within a scalar from its source text, since a folder's name may hold one."""
     if not OTHER_SPACE.search(source) or "\n" in source:
         return value
     if source[0] in "'\"":

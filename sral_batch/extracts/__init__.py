@@ -1,1 +1,1 @@
-"""What the equation needs of a product: the `Extract`, how one is made, and the store. Nothing here judges."""
+"""Extracts hold what the radar budget needs of a product: how one is made, stored and loaded. Nothing here judges."""

@@ -24,7 +24,7 @@ from sral_batch.extracts.model import (
     Location,
     Md5Check,
     Reading,
-    bounds,
+    limit_values,
 )
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.repack import single_pack_name
@@ -33,7 +33,7 @@ from sral_batch.extracts.store import Store, draft_path
 Result = TypeVar("Result")
 
 STORE_SECONDS = 900
-"""For a step on the store, which max_seconds is not about."""
+"""The time limit for one step on the store. max_seconds applies only to reading a product."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,14 @@ class StoreConfig:
 
     folder: str
     owner: str
-    """Names the run's drafts, so that the next run into the same results can tell them from another run's."""
+    """Names the run's drafts, so that the next run into the same results can distinguish them from another run's."""
     limits: Limits
     verify_md5: bool = False
 
 
 class Loaded(NamedTuple):
+    """The outcome for one copy of a product, and where its extract is stored, if it is."""
+
     source: Source
     reading: Reading
     location: Location | None
@@ -60,36 +62,46 @@ class ReadLog:
     read: set[str] = field(default_factory=set)
     """The products that were opened."""
     packs: set[str] = field(default_factory=set)
-    """Those that the results rest on."""
+    """The packs that the results rest on."""
     stale: bool = False
-    """A file changed between its listing and its reading."""
+    """Whether the job must run again: a file changed after its listing, or a remote product's extract is lost."""
 
     def add(self, other: "ReadLog") -> None:
+        """Merge another batch's log into this one."""
         self.read |= other.read
         self.packs |= other.packs
         self.stale |= other.stale
 
 
 class ExtractLoader:
-    def __init__(self, store_config: StoreConfig, pack: packs.PackWriter, fatal: Mapping[str, Failure]) -> None:
+    """Loads extracts from the store, and makes those that it lacks into one new pack. See `with_loader`.
+
+    `fatal_steps` are the steps that crashed or hung an earlier reader. They are not tried again.
+    """
+
+    def __init__(self, store_config: StoreConfig, pack: packs.PackWriter, fatal_steps: Mapping[str, Failure]) -> None:
         self.log = ReadLog()
         self._config = store_config
         self._folder = Path(store_config.folder)
         self._pack = pack
-        self._fatal = fatal
+        self._fatal_steps = fatal_steps
         self._written: dict[tuple[str, str], Location] = {}
         self._rescanned: Store | None = None
 
     def obtain(self, name: ProductName, copy: Copy, present: bool = True, known: Sequence[Location] = ()) -> Loaded:
-        """`known` are the product's extracts in the store, none of which is written a second time.
+        """Get the extract of one copy, or why there is none: from the store if possible, else by reading the product.
 
-        Nothing is downloaded here, outside the run's quota: a remote copy with no extract raises Unfetched.
+        `present` is false for a product that has left the archive. `known` are the product's extracts in the store,
+        none of which is written a second time. Nothing is downloaded here, outside the run's quota: a remote copy with
+        no extract raises Unfetched.
         """
         source, entry = copy
         if entry and not entry.location:
             return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
         if entry and entry.location and (found := self.load(name, entry.location)):
-            return Loaded(source, Reading(found[0], None, entry.unpacked_size, entry.md5, entry.strays), found[1])
+            return Loaded(
+                source, Reading(found[0], None, entry.unpacked_size, entry.md5, entry.other_products), found[1]
+            )
         if source.problem or not present:
             return Loaded(source, Reading(None, source.problem or LOST), None)
         if source.service:
@@ -102,12 +114,12 @@ class ExtractLoader:
     def store_alone(
         self, name: ProductName, source: Source, local: Source, known: Sequence[Location]
     ) -> tuple[Entry | None, str]:
-        """Read `local` for the copy that was listed as `source`. Returns its entry and the name of its loose pack."""
+        """Read `local`, the download of `source`, into a single-product pack. Returns its entry and the pack's name."""
         self._pack.name = single_pack_name(self._config.owner, self._pack.name)
         return self._read(name, source, local, known)[1], self._pack.name
 
     def load(self, name: ProductName, location: Location) -> tuple[Extract, Location] | None:
-        """The extract with this checksum, even if it has been repacked since. None if it is lost."""
+        """Load the extract with this checksum, even if it has been repacked since. None if it is lost."""
         if extract := self._load(name, location):
             return extract, location
         self._rescanned = self._rescanned or Store.scan(self._folder)
@@ -117,7 +129,8 @@ class ExtractLoader:
         return None
 
     def _load(self, name: ProductName, location: Location) -> Extract | None:
-        if (step := f"{location.pack} {location.number}") not in self._fatal:
+        """Load the extract at exactly this location. None if it is damaged, or crashed an earlier reader."""
+        if (step := f"{location.pack} {location.number}") not in self._fatal_steps:
             begin(step, STORE_SECONDS)
             with suppress(DamagedExtract):
                 extract = packs.load(self._folder, name.product, location)
@@ -129,11 +142,17 @@ class ExtractLoader:
     def _read(
         self, name: ProductName, source: Source, local: Source, known: Sequence[Location]
     ) -> tuple[Loaded, Entry | None]:
+        """Read the file `local`, and record the outcome under `source`.
+
+        No entry is made for a file that changed or could not be reached.
+        """
         limits, verify = self._config.limits, self._config.verify_md5
         self._pack.flush()
         self.log.read.add(name.product)
-        if (step := f"{name.product} {source.file}") in self._fatal:
-            reading = Reading(None, self._fatal[step], md5=Md5Check(False, self._fatal[step]) if verify else None)
+        if (step := f"{name.product} {source.file}") in self._fatal_steps:
+            reading = Reading(
+                None, self._fatal_steps[step], md5=Md5Check(False, self._fatal_steps[step]) if verify else None
+            )
         else:
             begin(step, limits.max_seconds)
             reading = read_product(name, local, limits, verify)
@@ -146,7 +165,7 @@ class ExtractLoader:
             )
         changed = local.has_changed()
         self.log.stale |= changed
-        # Neither says anything of the file that was listed.
+        # A file that has changed, or cannot be reached, says nothing of the one that was listed.
         if changed or (failure and failure.reason in (Reason.NO_ACCESS, Reason.DANGLING_LINK)):
             return Loaded(source, reading, None), None
         location = self._keep(extract, known) if extract else None
@@ -159,17 +178,18 @@ class ExtractLoader:
             read_ns=time.time_ns(),
             failure=reading.failure,
             md5=reading.md5,
-            limits=bounds(limits),
+            limits=limit_values(limits),
             unpacked_size=reading.unpacked_size,
             n_records=packs.n_records(extract) if extract else 0,
             location=location,
-            strays=reading.strays,
+            other_products=reading.strays,
         )
         self._pack.add_entry(entry)
         self.log.packs.add(self._pack.name)
         return Loaded(source, reading, location), entry
 
     def _keep(self, extract: Extract, known: Sequence[Location]) -> Location:
+        """Add an extract to the new pack, unless a sound one with its checksum is stored, and return its location."""
         header = packs.header_of(extract)
         checksum = packs.checksum(extract, header)
         if (key := (extract.name.product, checksum)) not in self._written:
@@ -181,35 +201,35 @@ class ExtractLoader:
 
 
 def with_loader(store_config: StoreConfig, function: Callable[..., Result], *arguments: Any) -> tuple[Result, ReadLog]:
-    """`function(supply, *arguments)` in a reader process.
+    """Call `function(loader, *arguments)` in a reader process, and return its result and the loader's log.
 
-    A product that crashes or hangs the reader takes the unfinished pack along, so the batch is done again
-    with that product's fate known.
+    A product that crashes or hangs the reader loses the unfinished pack, so the batch is done again with that product
+    recorded as failed.
     """
-    fatal: dict[str, Failure] = {}
+    fatal_steps: dict[str, Failure] = {}
     while True:
         draft = draft_path(Path(store_config.folder), store_config.owner)
         try:
-            return isolated(_serve, (store_config, draft, fatal, function, arguments), STORE_SECONDS)
+            return isolated(_run_with_loader, (store_config, draft, fatal_steps, function, arguments), STORE_SECONDS)
         except ReaderLost as error:
-            if error.step is None or error.step in fatal:
+            if error.step is None or error.step in fatal_steps:
                 raise RunError(f"a reader process failed between two products: {error}") from None
-            fatal[error.step] = error.failure
+            fatal_steps[error.step] = error.failure
         finally:
             with suppress(OSError):
                 draft.unlink()
 
 
-def _serve(
+def _run_with_loader(
     store_config: StoreConfig,
     draft: Path,
-    fatal: dict[str, Failure],
+    fatal_steps: dict[str, Failure],
     function: Callable[..., Result],
     arguments: tuple[Any, ...],
 ) -> tuple[Result, ReadLog]:
-    """What the function reads is in the store when it returns."""
+    """Call the function within the reader process, and commit the pack of what it has read."""
     with closing(packs.PackWriter(draft)) as pack:
-        loader = ExtractLoader(store_config, pack, fatal)
+        loader = ExtractLoader(store_config, pack, fatal_steps)
         result = function(loader, *arguments)
         begin(None, STORE_SECONDS)
         pack.commit()

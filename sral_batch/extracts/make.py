@@ -1,4 +1,4 @@
-"""Open one copy of a product, once, and keep what came of it."""
+"""Make the extract of one copy of a Level-1 or Level-2 product."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,8 +19,11 @@ from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, 
 from sral_batch.reading.level2 import LEVEL2_BUDGET_STEMS, Level2File, level2_variable, open_level2
 from sral_batch.reading.sigma0_variables import includes
 
+NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
+
 
 def read_product(name: ProductName, source: Source, limits: Limits, verify_md5: bool = False) -> Reading:
+    """Read one copy of a product into its extract. A broken product gives a failure, and does not raise."""
     try:
         return _read(name, source, limits, verify_md5)
     except UnreadableProduct as error:
@@ -28,6 +31,31 @@ def read_product(name: ProductName, source: Source, limits: Limits, verify_md5: 
             return Reading(None, error.failure)
         # A run that does not ask for the MD5 must find what it would have found by itself.
         return replace(read_product(name, source, limits), md5=Md5Check(False, error.failure))
+
+
+def level1_extract(product: Level1File) -> Extract:
+    """Read the records of each mode of an open Level-1 file."""
+    product.prepare()
+    return Extract(product.name, product.header, {mode: _level1_records(product, mode) for mode in product.modes})
+
+
+def level2_extract(name: ProductName, product: Level2File) -> Extract:
+    """Read the records of each mode of an open Level-2 file, and each sigma0 variable with its track."""
+    modes = {mode: _level2_records(product, mode) if mode in product.modes else _no_records(product) for mode in MODES}
+    # A mode's records already have the times and positions of its axis.
+    labels: dict[str, str] = {channel_of(mode).level2_axis: mode for mode in product.modes}
+    axes = sorted({variable.axis for variable in product.sigma0} - set(labels))
+    tracks = {axis: Track(**_track_fields(product, axis)[0]) for axis in axes}
+    sigma0 = {}
+    for variable in product.sigma0:
+        comment = product.file.text(variable.name, "comment")
+        sigma0[variable.name] = Sigma0(
+            product.values(variable.name, variable.axis),
+            labels.get(variable.axis, variable.axis),
+            comment_has_bias=includes(comment, "system bias"),
+            comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
+        )
+    return Extract(name, product.header, modes, tracks, sigma0)
 
 
 def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -> Reading:
@@ -41,12 +69,7 @@ def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -
 
 
 def _reading(extract: Extract, measurement: Measurement, md5: Md5Check | None) -> Reading:
-    return Reading(extract, None, measurement.content.size, md5, tuple(sorted(set(measurement.strays))))
-
-
-def level1_extract(product: Level1File) -> Extract:
-    product.prepare()
-    return Extract(product.name, product.header, {mode: _level1_records(product, mode) for mode in product.modes})
+    return Reading(extract, None, measurement.content.size, md5, tuple(sorted(set(measurement.other_products))))
 
 
 def _level1_records(product: Level1File, mode: Mode) -> Records:
@@ -77,29 +100,8 @@ def _level1_records(product: Level1File, mode: Mode) -> Records:
     )
 
 
-NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
-
-
-def level2_extract(name: ProductName, product: Level2File) -> Extract:
-    modes = {mode: _level2_records(product, mode) if mode in product.modes else _no_records(product) for mode in MODES}
-    # A mode's records already have the times and positions of its axis.
-    labels: dict[str, str] = {channel_of(mode).level2_axis: mode for mode in product.modes}
-    axes = sorted({variable.axis for variable in product.sigma0} - set(labels))
-    tracks = {axis: Track(**_along(product, axis)[0]) for axis in axes}
-    sigma0 = {}
-    for variable in product.sigma0:
-        comment = product.file.text(variable.name, "comment")
-        sigma0[variable.name] = Sigma0(
-            product.values(variable.name, variable.axis),
-            labels.get(variable.axis, variable.axis),
-            comment_has_bias=includes(comment, "system bias"),
-            comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
-        )
-    return Extract(name, product.header, modes, tracks, sigma0)
-
-
-def _along(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
-    """The fields of a Track, and why its times are lost, if they are."""
+def _track_fields(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
+    """Read the fields of a Track along an axis. Also returns why its times cannot be decoded, or ""."""
     try:
         time, time_problem = product.context("time", axis), ""
     except UndecodableTime as error:
@@ -116,7 +118,7 @@ def _along(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
 
 def _level2_records(product: Level2File, mode: Mode) -> Records:
     axis = channel_of(mode).level2_axis
-    track, time_problem = _along(product, axis)
+    track, time_problem = _track_fields(product, axis)
     scale_factor, agc, sig0_cal = (product.values(level2_variable(stem, mode), axis) for stem in LEVEL2_BUDGET_STEMS)
     altitude = product.values(f"alt_{axis}", axis)
     needs_speed = channel_of(mode).needs_speed
@@ -138,6 +140,7 @@ def _level2_records(product: Level2File, mode: Mode) -> Records:
 
 
 def _no_records(product: Level2File) -> Records:
+    """Make the empty records of a mode that has no scale factor in the file."""
     fields = ("time_s", "lat", "lon", "surface", "scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "side")
     empty: dict[str, Any] = dict.fromkeys((*fields, "speed_m_s"), np.empty(0))
     return Records(**empty, in_file=False, why_not_in_file="" if product.modes else NO_ENHANCED_FILE)

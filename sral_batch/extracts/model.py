@@ -1,4 +1,7 @@
-"""All that the analysis knows of a product. Arrays are float64, with NaN for fill."""
+"""The extract, which is all that the analysis knows of a product, and the entries that index extracts in the store.
+
+Arrays are float64, with NaN for fill.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,13 +18,20 @@ from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import Mode
 from sral_batch.reading.header import Header
 
+READER_VERSION = 1
+"""Raise it when a product would give another extract than before: every product is then read again."""
+
+LOST = Failure(Reason.EXTRACT_LOST, "it has left the archive, and its extract is missing or damaged")
+TO_FETCH = Failure(Reason.UNFETCHED, "its extract is missing or damaged, and the next run downloads it")
+"""As the failure of an entry, it makes the next plan download the product again."""
+
 
 @dataclass(frozen=True)
 class Track:
     """When and where the records along one axis were taken."""
 
     time_s: Floats
-    """Since 2000."""
+    """Seconds since 2000."""
     lat: Floats
     lon: Floats
     surface: Floats
@@ -30,14 +40,17 @@ class Track:
 
     @property
     def in_lrm(self) -> NDArray[np.bool_]:
+        """Which records were taken wholly or partly in LRM."""
         return np.zeros(len(self.lat), bool) if self.op_mode is None else (self.op_mode == 0) | (self.op_mode == 2)
 
     @cached_property
     def n_no_time(self) -> int:
+        """The number of records with no time."""
         return int(np.count_nonzero(np.isnan(self.time_s)))
 
     @cached_property
     def n_no_position(self) -> int:
+        """The number of records with no valid position."""
         return len(self.lat) - int(np.count_nonzero((self.lat >= -90) & (self.lat <= 90) & np.isfinite(self.lon)))
 
 
@@ -45,10 +58,10 @@ class Omission(NamedTuple):
     """Records that cannot be held to the budget, for another reason than a fill value."""
 
     column: Literal["n_lrm", "n_no_speed"]
-    """Where the products table counts them."""
+    """The column of the products table that counts them."""
     reason: Reason
     message: str
-    """It follows "12 records left out: "."""
+    """The words that follow "12 records left out: " in the product's message."""
     records: NDArray[np.bool_]
     takes_offset: bool
     """Whether the offset of the other records holds for them too."""
@@ -70,13 +83,14 @@ class Records(Track):
     absent: tuple[str, ...] = ()
     """Which of time, lat and lon the file has no variable for."""
     time_problem: str = ""
-    """Why the times are lost, if they are."""
+    """Why the times could not be read. Empty if they could."""
     why_not_in_file: str = ""
-    """Set where that is the nature of the file, and no fault."""
+    """Why the mode is absent, where that is the nature of the file and no fault."""
     speed_from_positions: bool = False
+    """Whether the speed was derived from the track, as in Level 2, which has no velocities."""
 
     def omissions(self) -> list[Omission]:
-        """Those that have any record. No record is in two."""
+        """List the groups of records that the audit leaves out. No group is empty, and no record is in two."""
         if self.op_mode is None and not self.speed_from_positions:
             return []
         lrm = self.in_lrm
@@ -102,31 +116,28 @@ class Sigma0:
 
 @dataclass(frozen=True)
 class Extract:
+    """The header and the records of one copy of a product."""
+
     name: ProductName
     header: Header
     modes: dict[Mode, Records]
     tracks: dict[str, Track] = field(default_factory=dict)
+    """Level 2 alone: the tracks of sigma0 variables that no mode's records share, by axis."""
     sigma0: dict[str, Sigma0] = field(default_factory=dict)
-    """Level 2 alone has these, by variable, and the tracks that they lie along."""
+    """Level 2 alone: the sigma0 variables, by name."""
 
     @property
     def satellite(self) -> str:
-        """Where name and header disagree, the header rules the physics."""
+        """The satellite whose constants apply: the header's, where name and header disagree."""
         return self.header.satellite or self.name.satellite
 
     def track(self, label: str) -> Track:
+        """Look up a track by its label: a mode, or an axis."""
         return next((records for mode, records in self.modes.items() if mode == label), None) or self.tracks[label]
 
     def track_of(self, variable: str) -> Track:
+        """Look up the track that a sigma0 variable lies along."""
         return self.track(self.sigma0[variable].track)
-
-
-READER_VERSION = 1
-"""Raise it when a product would give another extract than before: every product is then read again."""
-
-LOST = Failure(Reason.EXTRACT_LOST, "it has left the archive, and its extract is missing or damaged")
-TO_FETCH = Failure(Reason.UNFETCHED, "its extract is missing or damaged, and the next run downloads it")
-"""As the failure of an entry, it tells the next plan to download the product again."""
 
 
 class Md5Check(NamedTuple):
@@ -137,44 +148,49 @@ class Md5Check(NamedTuple):
 
 
 class Location(NamedTuple):
-    """Where an extract lies."""
+    """Where an extract is stored."""
 
     pack: str
     number: int
-    """Among the extracts of that pack."""
+    """The extract's position among those of its pack."""
     checksum: str
 
 
 class Entry(NamedTuple):
+    """The store's record of one reading of a file: the location of its extract, or why there is none."""
+
     product: str
     file: str
     size: int
     mtime_ns: int
     reader_version: int
     read_ns: int
-    """When it was read. The latest reading of a file counts."""
+    """When the file was read. The latest reading of a file counts."""
     failure: Failure | None
     """Why there is no extract."""
     md5: Md5Check | None
-    """None if it was not checked."""
+    """The outcome of the MD5 check. None if it was not asked for."""
     limits: tuple[float, ...]
-    """Those that it was read under."""
+    """The `limit_values` that the file was read under."""
     unpacked_size: int
     n_records: int
     location: Location | None
-    strays: tuple[str, ...] = ()
-    """As in a Reading."""
+    other_products: tuple[str, ...] = ()
+    """The other products in a container that bears this one's name."""
 
     @property
     def source(self) -> Source:
+        """The file as it was when it was read."""
         return Source(self.file, self.size, self.mtime_ns)
 
     def holds_under(self, limits: Limits) -> bool:
         """Whether reading the file under these limits would end the same way."""
         if self.failure:
-            return self.failure.reason not in (Reason.TOO_LARGE, Reason.TIMED_OUT) or self.limits == bounds(limits)
+            return self.failure.reason not in (Reason.TOO_LARGE, Reason.TIMED_OUT) or self.limits == limit_values(
+                limits
+            )
         fits = self.unpacked_size == self.size or self.unpacked_size <= limits.max_unpacked_gb * 1e9
-        return self.limits == bounds(limits) or (fits and self.n_records <= limits.max_records)
+        return self.limits == limit_values(limits) or (fits and self.n_records <= limits.max_records)
 
 
 class Copy(NamedTuple):
@@ -184,21 +200,24 @@ class Copy(NamedTuple):
     entry: Entry | None = None
 
 
-def bounds(limits: Limits) -> tuple[float, ...]:
+def limit_values(limits: Limits) -> tuple[float, ...]:
+    """Give the limits that can change the outcome of reading a product, as an entry stores them."""
     return limits.max_unpacked_gb, limits.max_records, limits.max_seconds
 
 
 @dataclass(frozen=True)
 class Reading:
+    """The outcome of reading one copy of a product: its extract, or a failure."""
+
     extract: Extract | None
     failure: Failure | None = None
     """Why there is no extract."""
     unpacked_size: int = 0
     md5: Md5Check | None = None
-    """As in an Entry."""
+    """The outcome of the MD5 check. None if it was not asked for."""
     strays: tuple[str, ...] = ()
     """The other products in a container that bears this one's name."""
 
     def refusal(self, verify_md5: bool) -> Failure | None:
-        """Why the copy is unreadable. None if it is not."""
+        """Say why the copy is unreadable for a run that does, or does not, verify MD5s. None if it is readable."""
         return (self.md5.failure if verify_md5 and self.md5 else None) or self.failure

@@ -1,4 +1,7 @@
-"""A folder of packs. Any number of runs may add to it at once, since each pack has a name of its own."""
+"""The store of extracts: a folder of packs, and a record of which products the unnamed files hold.
+
+Any number of runs may add to it at once, since each pack has a name of its own.
+"""
 
 import os
 import re
@@ -16,27 +19,34 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure
 from sral_batch.extracts.model import READER_VERSION, Copy, Entry, Location
-from sral_batch.extracts.packs import DamagedExtract, read_entries, stored_failure
+from sral_batch.extracts.packs import DamagedExtract, read_entries
+from sral_batch.tables.released import stored_failure
 
 DAMAGED = "_{}.damaged"
 """What a pack that cannot be opened is renamed to, so that Parquet readers pass over it."""
 OUR_NAME = re.compile(r"\d{8}T\d{6}-[0-9a-f]{16}\.parquet$")
-"""Another's file is never set aside, and so never pruned."""
+"""How a pack's name ends. A file of any other name is never set aside, and so never pruned."""
 BYTES_A_SECOND = 200
-"""Of track: 20 records in each of two modes, at 5 bytes."""
+"""The extract of a second of track: 20 records in each of two modes, at 5 bytes."""
 BYTES_A_PRODUCT = 4000
+
+IDENTITIES_FILE = "_identities.json"
+"""Parquet readers pass over a name that begins with an underscore."""
 
 
 @dataclass
 class Store:
+    """The index of a folder of packs, as it was when it was scanned."""
+
     folder: Path
     entries: dict[str, list[Entry]] = field(default_factory=dict)
-    """By product, the latest first."""
+    """The entries by product, the latest first."""
     damaged: list[str] = field(default_factory=list)
     """The packs that cannot be opened."""
 
     @classmethod
     def scan(cls, folder: Path) -> "Store":
+        """Read the entries of every pack in a folder, and note the packs that are damaged."""
         store, found = cls(folder), defaultdict(list)
         for pack in pack_names(folder):
             try:
@@ -45,11 +55,14 @@ class Store:
             except DamagedExtract:
                 if OUR_NAME.search(pack) and (folder / pack).exists():
                     store.damaged.append(pack)
-        store.entries = {product: _placed(found.pop(product)) for product in list(found)}
+        store.entries = {product: _with_latest_locations(found.pop(product)) for product in list(found)}
         return store
 
     def copies(self, product: str, sources: Sequence[Source], limits: Limits) -> list[Copy]:
-        """Each file with the entry that spares opening it. Name, size and time decide, so the archive may move."""
+        """Pair each of a product's files with the entry, if any, that spares opening it.
+
+        The product's name and the file's size and time decide, so the archive may move.
+        """
         files = {source.file for source in sources}
 
         def entry_of(source: Source) -> Entry | None:
@@ -66,16 +79,16 @@ class Store:
         return [Copy(source, None if source.problem else entry_of(source)) for source in sources]
 
     def entry_for(self, product: str, source: Source) -> Entry | None:
-        """The latest extract of a file, wherever it lay when it was read."""
+        """Find the latest entry with an extract of a file, wherever the file lay when it was read."""
         entries = [entry for entry in self.entries.get(product, ()) if entry.location]
         fitting = [entry for entry in entries if (entry.size, entry.mtime_ns) == (source.size, source.mtime_ns)]
         return min(fitting, key=lambda entry: entry.file != source.file, default=None)
 
     def kept_copies(self, product: str, last: Source | None = None) -> list[Copy]:
-        """What stands for a removed product. An old reader's extract is better than none.
+        """Choose the extracts that stand for a product that has left the archive, even those of an old reader version.
 
-        That is `last`, the copy that counted when it was last audited: the store also has versions that were
-        replaced, and other archives' copies. Failing that, it is the last extract of each file that once held it.
+        That is `last`, the copy that counted when it was last audited: the store also has versions that were replaced,
+        and other archives' copies. Failing that, it is the last extract of each file that once held it.
         """
         if last and (audited := self.entry_for(product, last)):
             return [Copy(last, audited)]
@@ -86,16 +99,17 @@ class Store:
         return [Copy(entry.source, entry) for entry in latest.values()]
 
     def locations(self, product: str) -> list[Location]:
+        """List where a product's extracts are stored, the latest first."""
         return list(dict.fromkeys(entry.location for entry in self.entries.get(product, ()) if entry.location))
 
     def set_aside(self) -> list[Path]:
-        """Where the damaged packs lie, or will lie after `tidy`."""
+        """List the paths that the damaged packs have, or will have after `tidy`."""
         return sorted(
             {*self.folder.glob(DAMAGED.format("*")), *(self.folder / DAMAGED.format(n) for n in self.damaged)}
         )
 
     def tidy(self, owner: str) -> None:
-        """For one who holds the owner's lock: remove its unfinished drafts, and set the damaged packs aside."""
+        """Remove an owner's unfinished drafts, and set damaged packs aside. The caller must hold the owner's lock."""
         for draft in self.folder.glob(f".{owner}-*{atomic.SUFFIX}"):
             with suppress(OSError):  # A store that cannot be written still serves.
                 draft.unlink()
@@ -105,15 +119,23 @@ class Store:
 
 
 def pack_names(folder: Path) -> list[str]:
+    """List the Parquet files in a store, without drafts and packs that were set aside."""
     names = [entry.name for entry in os.scandir(folder) if not entry.is_dir()] if folder.is_dir() else []
     return sorted(name for name in names if name.endswith(".parquet") and not name.startswith((".", "_")))
 
 
 def draft_path(folder: Path, owner: str) -> Path:
+    """Choose a new hidden path for a pack that is being written."""
     return folder / f".{owner}-{uuid.uuid4().hex}{atomic.SUFFIX}"
 
 
-def _placed(entries: list[Entry]) -> list[Entry]:
+def expected_bytes(name: ProductName, source: Source) -> int:
+    """Estimate the size of a file's extract, erring on the large side."""
+    start, stop = name.span_s
+    return BYTES_A_PRODUCT + min(BYTES_A_SECOND * (stop - start), int(0.3 * source.size))
+
+
+def _with_latest_locations(entries: list[Entry]) -> list[Entry]:
     """Point each entry at the latest records with its checksum, since those replace any that were damaged."""
     if len(entries) == 1 and (entries[0].location is None or entries[0].location.pack):
         return [entries[0]]
@@ -132,30 +154,24 @@ def _placed(entries: list[Entry]) -> list[Entry]:
     return list(each())
 
 
-def expected_bytes(name: ProductName, source: Source) -> int:
-    """What the extract of a file will take, rather more than less."""
-    start, stop = name.span_s
-    return BYTES_A_PRODUCT + min(BYTES_A_SECOND * (stop - start), int(0.3 * source.size))
-
-
-IDENTITIES_FILE = "_identities.json"
-"""Parquet readers pass over a name that begins with an underscore."""
-
-
 class Identity(NamedTuple):
+    """The products that were found in a file whose name is no product's."""
+
     file: str
     relative: str
-    """Its path within its archive."""
+    """The file's path within its archive."""
     size: int
     mtime_ns: int
     max_unpacked_gb: float
     products: tuple[str, ...] = ()
     problem: Failure | None = None
     level2: bool = False
-    """The problem can only hide products of Level 2."""
+    """Whether the problem can only hide products of Level 2."""
 
 
 class Identities:
+    """The stored identities of files, for look-up."""
+
     def __init__(self, identities: Iterable[Identity]) -> None:
         self._by_stamp = defaultdict(list)
         self._by_file = {identity.file: identity for identity in identities}
@@ -163,7 +179,10 @@ class Identities:
             self._by_stamp[identity.relative, identity.size, identity.mtime_ns].append(identity)
 
     def of(self, blank: Identity) -> Identity | None:
-        """That of the same file; or, since an archive may move, that of the one file that it can have been."""
+        """Fill in a blank identity from the stored one of the same file. None if the file has to be opened.
+
+        An archive may move, so a file also matches the one vanished file with its relative path, size and time.
+        """
         known = self._by_file.get(blank.file)
         if known is None or (known.size, known.mtime_ns) != (blank.size, blank.mtime_ns):
             alike = self._by_stamp.get((blank.relative, blank.size, blank.mtime_ns), [])
@@ -175,7 +194,26 @@ class Identities:
         return blank._replace(products=known.products, problem=known.problem, level2=known.level2)
 
 
+def read_identities(folder: Path) -> list[Identity]:
+    """Read a store's identities. There are none if their file is missing, damaged, or of another reader version."""
+    content = atomic.read_json(folder / IDENTITIES_FILE, {})
+    try:
+        return list(map(_restored, content["files"])) if content["reader_version"] == READER_VERSION else []
+    except (LookupError, TypeError, ValueError):
+        return []
+
+
+def add_identities(folder: Path, identities: Sequence[Identity]) -> None:
+    """Add identities to a store. Of two runs that add at once, one may lose its own, and finds them again."""
+    if identities:
+        merged = {identity.file: identity for identity in (*read_identities(folder), *identities)}
+        rows = [_stored(merged[file]) for file in sorted(merged)]
+        with suppress(OSError):  # A store that cannot be written still serves.
+            atomic.write_json(folder / IDENTITIES_FILE, {"reader_version": READER_VERSION, "files": rows})
+
+
 def _stored(identity: Identity) -> list[Any]:
+    """Encode an identity as a row. The problem's code comes last, since the first format had only its message."""
     row: list[Any] = list(identity._replace(problem=None))
     row[Identity._fields.index("problem")] = identity.problem.message if identity.problem else ""
     return [*row, identity.problem.reason] if identity.problem else row
@@ -185,20 +223,3 @@ def _restored(row: list[Any]) -> Identity:
     file, relative, size, mtime_ns, max_unpacked_gb, products, message, level2, *reason = row
     problem = stored_failure(message, reason[0] if reason else None)
     return Identity(file, relative, size, mtime_ns, max_unpacked_gb, tuple(products), problem, level2)
-
-
-def read_identities(folder: Path) -> list[Identity]:
-    content = atomic.read_json(folder / IDENTITIES_FILE, {})
-    try:
-        return list(map(_restored, content["files"])) if content["reader_version"] == READER_VERSION else []
-    except (LookupError, TypeError, ValueError):
-        return []
-
-
-def add_identities(folder: Path, identities: Sequence[Identity]) -> None:
-    """Of two runs that add at once, one may lose what it learnt, and learns it again."""
-    if identities:
-        merged = {identity.file: identity for identity in (*read_identities(folder), *identities)}
-        rows = [_stored(merged[file]) for file in sorted(merged)]
-        with suppress(OSError):  # A store that cannot be written still serves.
-            atomic.write_json(folder / IDENTITIES_FILE, {"reader_version": READER_VERSION, "files": rows})

@@ -1,1 +1,1 @@
-"""netCDF: the fast and general readers, CF decoding, and the layout of each level."""
+"""Read netCDF measurement files: the fast and general readers, CF decoding, and the layout of each level."""

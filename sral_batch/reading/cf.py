@@ -1,8 +1,8 @@
-"""From stored numbers to physical values, as the CF conventions (sections 2.5.1 and 8.1) define it.
+"""Decode stored numbers to physical values and times, as the CF conventions (sections 2.5.1 and 8.1) define it.
 
-cftime knows the calendars. It is given the origin and the distinct days, never the records, and is not
-imported for the unit that the products use. The origin's text is taken apart here, because cftime passes over
-in silence what it does not understand of it, such as a bare hour or the name of a time zone.
+cftime knows the calendars. It is given the origin and the distinct days, never the records, and is not imported for the
+unit that the products use. The origin's text is taken apart here, because cftime passes over in silence what it does
+not understand of it, such as a bare hour or the name of a time zone.
 """
 
 import re
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Reason, UnreadableProduct
 
 EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 """Times are seconds since this instant, as in the products."""
@@ -28,71 +28,9 @@ DEFAULT_FILL = {"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806}
 DEFAULT_FILL |= {"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
 DEFAULT_FILL_FLOAT = 9.969209968386869e36
 
-
-class UndecodableTime(UnreadableProduct):
-    """The unit or calendar of a time variable is not understood. The rest of the product is sound."""
-
-
-def as_declared(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
-    """A view of the same bytes with the sign that `_Unsigned` gives them. netCDF-3 has only signed types."""
-    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
-    return stored.view(f"{kind}{stored.itemsize}") if kind and stored.dtype.kind in "iu" else stored
-
-
-def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
-    """Fill, missing, or outside the valid range. All three are stated in stored numbers."""
-    values = as_declared(stored, attributes)
-
-    def stated(key: str, default: float | None = None) -> list[Any]:
-        return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
-
-    default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
-    bounds = stated("valid_range")
-    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
-    tests = [values == fill for fill in (*stated("_FillValue", default), *stated("missing_value"))]
-    tests += [values < low for low in lows] + [values > high for high in highs]
-    if stored.dtype.kind == "f":
-        tests.append(~np.isfinite(stored))
-    return reduce(np.logical_or, tests) if tests else np.zeros(stored.shape, bool)
-
-
-def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
-    """float64, with NaN for fill. float32 would lose the altitude."""
-    values = as_declared(stored, attributes).astype(np.float64)
-    if (scale := float(attributes.get("scale_factor", 1))) != 1:
-        values *= scale
-    if offset := float(attributes.get("add_offset", 0)):
-        values += offset
-    if (missing := is_fill(stored, attributes)).any():
-        values[missing] = np.nan
-    return values
-
-
-def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:
-    """UTC, to the microsecond. NaN becomes NaT."""
-    return np.asarray(
-        np.datetime64(EPOCH.replace(tzinfo=None), "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
-    )
-
-
-def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> list[Any]:
-    """An attribute's numbers in the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
-    if isinstance(attribute, np.generic) and attribute.dtype == declared:
-        return [attribute]
-    if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
-        return []
-    with np.errstate(all="ignore"):
-        if stored.kind == "f":
-            return list(numbers.astype(stored))
-        for dtype in (declared, stored):
-            if ((cast := numbers.astype(dtype)) == numbers).all():
-                return list(cast.view(declared))
-    return []
-
-
 DAY_S = 86400.0
 FURTHEST_S = 3e9
-"""From 2000. What lies further is no measurement's time, and no timestamp can hold it."""
+"""A time further than this from 2000 is no measurement's, and no timestamp can hold it."""
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
 # The spellings of UDUNITS and cftime. Months and years are left out: the two disagree on their length.
@@ -125,35 +63,101 @@ _ORIGINS = (
 )
 
 
-def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar: str | None) -> NDArray[np.float64]:
-    """NaN where there is no time. With no unit, it is the products' own.
+class UndecodableTime(UnreadableProduct):
+    """The unit or calendar of a time variable is not understood. The rest of the product is sound."""
 
-    A date of a calendar such as `noleap` is taken as the real date of the same label, if there is one.
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args, reason=Reason.BAD_VARIABLE)
+
+
+def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
+    """Scale stored numbers to float64 values, with NaN for fill. float32 would lose the altitude."""
+    values = as_declared(stored, attributes).astype(np.float64)
+    if (scale := float(attributes.get("scale_factor", 1))) != 1:
+        values *= scale
+    if offset := float(attributes.get("add_offset", 0)):
+        values += offset
+    if (missing := is_fill(stored, attributes)).any():
+        values[missing] = np.nan
+    return values
+
+
+def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """Mark the values that are fill, missing, or outside the valid range. All three are stated in stored numbers."""
+    values = as_declared(stored, attributes)
+
+    def stated(key: str, default: float | None = None) -> list[Any]:
+        return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
+
+    default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
+    bounds = stated("valid_range")
+    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
+    tests = [values == fill for fill in (*stated("_FillValue", default), *stated("missing_value"))]
+    tests += [values < low for low in lows] + [values > high for high in highs]
+    if stored.dtype.kind == "f":
+        tests.append(~np.isfinite(stored))
+    return reduce(np.logical_or, tests) if tests else np.zeros(stored.shape, bool)
+
+
+def as_declared(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
+    """View stored integers with the sign that `_Unsigned` gives them. netCDF-3 has only signed types."""
+    kind = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+    return stored.view(f"{kind}{stored.itemsize}") if kind and stored.dtype.kind in "iu" else stored
+
+
+def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar: str | None) -> NDArray[np.float64]:
+    """Convert times in a CF unit and calendar to seconds since 2000, with NaN where there is no time.
+
+    With no unit, the products' own is assumed. A date of a calendar such as `noleap` is taken as the real date of the
+    same label, if there is one. Raises UndecodableTime for a unit or calendar that is not understood.
     """
     spelt = " ".join((units or "seconds since 2000-01-01").lower().split())
     calendar = (calendar or "standard").lower()
     if calendar not in REAL_CALENDARS + MODEL_CALENDARS:
         raise UndecodableTime(f"the calendar {calendar!r} is not understood")
     if calendar in REAL_CALENDARS and _USUAL.fullmatch(spelt):
-        return _within_reach(values)
+        return _plausible(values)
     try:
-        unit_s, origin_s = _scale(spelt, calendar)
+        unit_s, origin_s = _parse_units(spelt, calendar)
     except (KeyError, ValueError, OverflowError):
         raise UndecodableTime(f"the time unit {units!r} is not understood") from None
     with np.errstate(over="ignore"):
-        seconds = _within_reach(values * unit_s + origin_s)
+        seconds = _plausible(values * unit_s + origin_s)
     seconds[values <= -(2.0**63)] = np.nan  # xarray stores a missing time as the least int64.
-    return seconds if calendar in REAL_CALENDARS else _by_label(seconds, calendar)
+    return seconds if calendar in REAL_CALENDARS else _to_real_calendar(seconds, calendar)
 
 
-def _within_reach(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    """Convert seconds since 2000 to UTC times, to the microsecond. NaN becomes NaT."""
+    return np.asarray(
+        np.datetime64(EPOCH.replace(tzinfo=None), "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
+    )
+
+
+def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> list[Any]:
+    """Cast an attribute's numbers to the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
+    if isinstance(attribute, np.generic) and attribute.dtype == declared:
+        return [attribute]
+    if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
+        return []
+    with np.errstate(all="ignore"):
+        if stored.kind == "f":
+            return list(numbers.astype(stored))
+        for dtype in (declared, stored):
+            if ((cast := numbers.astype(dtype)) == numbers).all():
+                return list(cast.view(declared))
+    return []
+
+
+def _plausible(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Replace the times that lie further than FURTHEST_S from 2000 with NaN."""
     if -FURTHEST_S <= seconds.min(initial=0) <= seconds.max(initial=0) <= FURTHEST_S:
         return seconds
     return np.where(np.abs(seconds) > FURTHEST_S, np.nan, seconds)
 
 
-def _scale(units: str, calendar: str) -> tuple[float, float]:
-    """The unit in seconds, and the origin in seconds after the calendar's own 1 January 2000."""
+def _parse_units(units: str, calendar: str) -> tuple[float, float]:
+    """Parse a time unit into seconds a unit, and its origin in seconds after the calendar's own 1 January 2000."""
     import cftime
 
     words = _UNITS.fullmatch(units)
@@ -174,7 +178,8 @@ def _scale(units: str, calendar: str) -> tuple[float, float]:
     return unit_s, days * DAY_S + 3600 * hour + 60 * minute + second - zone_s
 
 
-def _by_label(seconds: NDArray[np.float64], calendar: str) -> NDArray[np.float64]:
+def _to_real_calendar(seconds: NDArray[np.float64], calendar: str) -> NDArray[np.float64]:
+    """Move times of a model calendar to the real dates of the same labels, in place."""
     import cftime
 
     known = np.isfinite(seconds)
@@ -185,6 +190,7 @@ def _by_label(seconds: NDArray[np.float64], calendar: str) -> NDArray[np.float64
 
 
 def _real_day(label: Any) -> float:
+    """Count the days from 1 January 2000 to the real date with this year, month and day. NaN if there is none."""
     try:
         return (date(label.year, label.month, label.day) - EPOCH.date()).days
     except ValueError:  # 30 February

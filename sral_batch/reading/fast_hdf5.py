@@ -1,12 +1,11 @@
-"""What a data set's object header says of it (HDF5 File Format Specification 3.0, IV.A.1.b and IV.A.2).
+"""The fast reader: read the deflated variables of a netCDF-4 file by parsing their HDF5 metadata directly.
 
-Asking h5py the same costs more than inflating the variable. This knows what netCDF-4 writes, and declines all else.
-It verifies no checksum, so HDF5 must have loaded the header first.
+Products store 20 records a chunk, and HDF5 spends far longer on each chunk than zlib does. Even h5py's `chunk_iter`
+costs as much as the inflating, and asking h5py for a variable's shape, type and attributes costs more. So this module
+itself reads the object header (HDF5 File Format Specification 3.0, IV.A.1.b and IV.A.2) and the chunk index (III.A.1,
+B-tree). It knows the one layout that netCDF-4 writes for deflated variables, and leaves all else to the general reader.
 
-Products store 20 records a chunk, and HDF5 spends far longer on each chunk than zlib does. Even h5py's
-`chunk_iter` costs as much as the inflating. So this module reads the chunk index itself, as the HDF5
-File Format Specification 3.0 gives it (III.A.1, B-tree). It knows the one layout that netCDF-4 writes
-for deflated variables, and declines all else.
+`Hdf5File` finds a variable, and gives a `ChunkedArray`, which fetches its chunks and inflates them.
 """
 
 import math
@@ -27,9 +26,9 @@ from sral_batch.errors import Reason, UnreadableProduct
 
 DATASPACE, DATATYPE, LAYOUT, FILTERS, ATTRIBUTE, CONTINUATION, ATTRIBUTE_INFO = 1, 3, 8, 11, 12, 16, 21
 SHARED = 2
-"""The flag of a message that lies elsewhere."""
+"""The flag of a header message whose body is stored elsewhere."""
 NAME_AT = {1: 8, 2: 8, 3: 9}
-"""In an attribute message, by its version."""
+"""The offset of the name in an attribute message, by the message's version."""
 UNDEFINED_ADDRESS = 2**64 - 1
 NUMBERS = {
     h5py.h5t.py_create(dtype).encode()[2:]: dtype
@@ -37,12 +36,30 @@ NUMBERS = {
 }
 """The native types, by their datatype message as HDF5 itself spells it."""
 
+# ISA-L inflates faster than zlib, but takes longer to start.
+SMALL_CHUNK = 2048
+# Fewer chunks than this are inflated sooner one by one.
+MANY_CHUNKS = 30
+ADLER_MODULUS = 65521
+
+SHUFFLE, DEFLATE = 2, 1
+NODE_HEADER, NODE_ENTRIES = 24, 64
+LARGEST_CHUNK = 64 << 20
+# One read serves ranges that lie within this many bytes of one another, up to the second size.
+NEAR, LARGEST_READ = 32 << 10, 4 << 20
+NARROW = 24
+"""Chunks that deflate to no more bytes than this hold the same few values, and often equal the last."""
+
+ROOT = "."
+
 
 class UnusualLayout(Exception):
-    """Not for the fast reader: a library must decide."""
+    """The fast reader does not know this layout, and a library must read it."""
 
 
 class ObjectHeader(NamedTuple):
+    """What the object header of a chunked data set says of it."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
@@ -50,179 +67,24 @@ class ObjectHeader(NamedTuple):
     tree: int
     """The address of the chunk index."""
     attributes: dict[bytes, bytes] | None
-    """Their messages, by name. None if they lie outside the header, as more than eight do."""
-
-
-def read_object_header(content: Bytes, address: int) -> ObjectHeader:
-    """Of a chunked data set of native numbers. Raises UnusualLayout for any other object."""
-    bodies, attributes = dict[int, bytes](), dict[bytes, bytes]()
-    try:
-        for kind, body in _messages(content, address):
-            bodies[kind] = body
-            if kind == ATTRIBUTE:
-                attributes[body[NAME_AT[body[0]] :].partition(b"\0")[0]] = body
-        shape, dtype, layout = _shape(bodies[DATASPACE]), NUMBERS[bodies[DATATYPE]], bodies[LAYOUT]
-        if not shape or layout[:3] != bytes([3, 2, len(shape) + 1]):  # Version 3, chunked, with an axis for the bytes.
-            raise UnusualLayout("layout message")
-        tree, *chunks = struct.unpack_from(f"<Q{len(shape)}I", layout, 3)
-        compact = ATTRIBUTE_INFO not in bodies or _heap_address(bodies[ATTRIBUTE_INFO]) == UNDEFINED_ADDRESS
-        return ObjectHeader(
-            shape, dtype, tuple(chunks), _filters(bodies[FILTERS]), tree, attributes if compact else None
-        )
-    except (LookupError, ValueError, struct.error) as error:
-        raise UnusualLayout("object header") from error
-
-
-def numbers_of(attribute: bytes) -> NDArray[Any] | None:
-    """The value in an attribute's message. None if it is no plain number."""
-    version, is_shared, name_size, type_size, space_size = struct.unpack_from("<BBHHH", attribute)
-    step = 8 if version == 1 else 1
-    type_at = NAME_AT[version] + name_size + -name_size % step
-    space_at = type_at + type_size + -type_size % step
-    dtype = NUMBERS.get(attribute[type_at : type_at + type_size])
-    if dtype is None or is_shared or (shape := _shape(attribute[space_at:])) is None:
-        return None
-    return np.frombuffer(attribute, dtype, math.prod(shape), space_at + space_size + -space_size % step)
-
-
-def _messages(content: Bytes, address: int) -> Iterator[tuple[int, bytes]]:
-    prefix = content.read_at(address, 34)
-    if prefix[:5] != b"OHDR\x02":
-        raise UnusualLayout("object header version")
-    flags = prefix[5]
-    at = 6 + (16 if flags & 0x20 else 0) + (4 if flags & 0x10 else 0)
-    width = 1 << (flags & 3)
-    blocks = [(address + at + width, int.from_bytes(prefix[at : at + width], "little"))]
-    message_header = 6 if flags & 4 else 4
-    for start, length in blocks:
-        block, at = content.read_at(start, length), 0
-        while at + message_header <= length:
-            kind, size, message_flags = struct.unpack_from("<BHB", block, at)
-            at += message_header + size
-            if message_flags & SHARED:
-                raise UnusualLayout("shared message")
-            if kind == CONTINUATION:
-                onward, total = struct.unpack_from("<QQ", block, at - size)
-                blocks.append((onward + 4, total - 8))  # Between its signature and its checksum.
-            yield kind, block[at - size : at]
-
-
-def _shape(dataspace: bytes) -> tuple[int, ...] | None:
-    """None for a null dataspace, which holds no value."""
-    version, rank, _, kind = dataspace[:4]
-    return None if (version, kind) == (2, 2) else struct.unpack_from(f"<{rank}Q", dataspace, {1: 8, 2: 4}[version])
-
-
-def _filters(pipeline: bytes) -> tuple[int, ...]:
-    version, count = pipeline[:2]
-    at, filters = {1: 8, 2: 2}[version], []
-    for _ in range(count):
-        if version == 1:
-            number, name_size, _, n_values = struct.unpack_from("<4H", pipeline, at)
-            at += 8 + name_size + 4 * (n_values + n_values % 2)
-        else:
-            number, _, n_values = struct.unpack_from("<3H", pipeline, at)
-            at += 6 + 4 * n_values
-        if number > 255:
-            raise UnusualLayout("a plug-in's filter")
-        filters.append(number)
-    return tuple(filters)
-
-
-def _heap_address(info: bytes) -> int:
-    address: int = struct.unpack_from("<Q", info, 4 if info[1] & 1 else 2)[0]
-    return address
-
-
-# ISA-L inflates faster than zlib, but takes longer to start.
-SMALL_CHUNK = 2048
-# Fewer than this are inflated sooner one by one.
-MANY_CHUNKS = 30
-ADLER_MODULUS = 65521
-
-
-def inflate(variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
-    """Chunks that lie end to end, of these `stored` lengths, inflated to `size` bytes each."""
-    if size <= SMALL_CHUNK and len(stored) >= MANY_CHUNKS and (octets := _together(joined, stored, size)) is not None:
-        return octets
-    try:
-        return np.frombuffer(b"".join(_one_by_one(joined, stored, size)), np.uint8)
-    except (zlib.error, isal_zlib.error) as error:
-        raise UnreadableProduct(f"{variable} has a damaged chunk ({error})") from None
-
-
-def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
-    planes = octets.reshape(-1, width, chunk_bytes // width)
-    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
-    for byte in range(width):  # Several times faster than numpy's transposing copy.
-        values[:, :, byte] = planes[:, byte]
-    return values.reshape(-1)
-
-
-def _together(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
-    """All chunks in one call, which saves setting zlib up for each. None if any is in doubt.
-
-    Arrow checks each stream's checksum, but does not say where its output ends. So the whole output is held to
-    the checksum that these chunks give if each has the right length.
-    """
-    import pyarrow as pa
-
-    try:
-        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(stored) * size), np.uint8)
-    except (OSError, pa.ArrowException):
-        return None
-    ends = stored.cumsum()
-    if len(octets) != len(stored) * size or stored.min() < 4 or len(joined) != ends[-1]:
-        return None
-    trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[ends - 4]
-    return octets if isal_zlib.adler32(octets.data) == _combined_adler32(trailers.astype(np.int64), size) else None
-
-
-def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
-    """Of equal pieces joined (RFC 1950, section 8.2): a piece's bytes add to the high half for each byte after it."""
-    running = ((checksums & 0xFFFF) - 1).cumsum()
-    low, high = 1 + int(running[-1]), int((checksums >> 16).sum()) + size * int(running[:-1].sum())
-    return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
-
-
-def _one_by_one(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> Iterator[bytes]:
-    view = joined.data
-    for start, stop in pairwise([0, *np.cumsum(stored).tolist()]):
-        # zlib.decompress has no bound on its output, but cannot expand a small input more than about 1,000 times.
-        chunk = zlib.decompress(view[start:stop]) if size <= SMALL_CHUNK else _inflate_large(view[start:stop], size)
-        if len(chunk) != size:
-            raise zlib.error("it has the wrong length")
-        yield chunk
-
-
-def _inflate_large(chunk: memoryview, size: int) -> bytes:
-    inflater = isal_zlib.decompressobj()
-    content = inflater.decompress(chunk, size + 1)
-    return content if inflater.eof else b""
-
-
-SHUFFLE, DEFLATE = 2, 1
-NODE_HEADER, NODE_ENTRIES = 24, 64
-LARGEST_CHUNK = 64 << 20
-# One read serves pieces that lie within this many bytes of one another, up to the second size.
-NEAR, LARGEST_READ = 32 << 10, 4 << 20
-NARROW = 24
-"""Chunks that deflate to no more bytes than this hold the same few values, and often equal the last."""
+    """The attribute messages, by name. None if they lie outside the header, as more than eight do."""
 
 
 class Deflated(NamedTuple):
+    """Chunks as they are stored, read from the file and not yet inflated."""
+
     joined: NDArray[np.uint8]
     """Chunks end to end."""
     sizes: NDArray[np.int64]
     order: NDArray[np.intp] | None = None
-    """Which of them each wanted chunk is, where some stand for several."""
+    """For each wanted chunk, its position among these. None unless repeated chunks were dropped."""
 
 
 class ChunkedArray:
     """A deflated variable that is chunked along its first axis alone."""
 
     def __init__(self, content: Bytes, name: str, header: ObjectHeader, fill: Callable[[], Any]) -> None:
-        """`fill` gives the value of what was never written."""
+        """Read and check the chunk index. `fill` gives the value of records that were never written."""
         self._content = content
         self._name = name
         self._dtype, self._shape = header.dtype, header.shape
@@ -239,7 +101,7 @@ class ChunkedArray:
         self._fill = 0 if self._complete else fill()
 
     def fetch(self, records: NDArray[np.intp] | None) -> Deflated:
-        """The written chunks that hold these records (or all)."""
+        """Read the written chunks that hold these records, or with None all of them."""
         address, size = self._address, self._size
         if records is not None or not self._complete:
             wanted = self._chunks_of(records)
@@ -251,7 +113,7 @@ class ChunkedArray:
         breaks = np.flatnonzero(address[1:] != ends[:-1])
         if widest > NARROW and (len(breaks) < len(size) // 8 or self._chunk_bytes > SMALL_CHUNK):
             starts, stops = [int(address[0]), *address[1:][breaks].tolist()], [*ends[breaks].tolist(), int(ends[-1])]
-            return Deflated(np.frombuffer(b"".join(_pieces(self._content, starts, stops)), np.uint8), size)
+            return Deflated(np.frombuffer(b"".join(_read_ranges(self._content, starts, stops)), np.uint8), size)
         padded = self._padded(address, widest)
         # Flags and sig0_cal hardly change along a pass: a chunk that equals the last is not inflated again.
         fresh = np.concatenate(([True], padded[1:] != padded[:-1]))
@@ -261,7 +123,10 @@ class ChunkedArray:
         return Deflated(padded.view(np.uint8)[prefixes[size].view(np.bool_)], size, np.cumsum(fresh) - 1)
 
     def _padded(self, addresses: NDArray[np.int64], width: int) -> NDArray[np.void]:
-        """Chunks at one width, with the bytes that follow them, so that numpy can cut and compare them."""
+        """Read the chunks at these addresses at one width, with the bytes that follow, for numpy to cut and compare.
+
+        Near chunks share a read, as in `_read_ranges`. Here there are thousands, too many to loop over in Python.
+        """
         padded = np.empty(len(addresses), f"V{width}")
         order = np.argsort(addresses, kind="stable")
         starts = addresses[order]
@@ -269,13 +134,13 @@ class ChunkedArray:
         apart = (starts[1:] - starts[:-1] > NEAR + width) | (windows[1:] != windows[:-1])
         for first, last in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(starts)]):
             base, reach = int(starts[first]), int(starts[last - 1] - starts[first])
-            run = self._content.read_at(base, reach + width).ljust(reach + width, b"\0")
-            at_every_byte = np.ndarray((reach + 1,), padded.dtype, run, strides=(1,))
+            block = self._content.read_at(base, reach + width).ljust(reach + width, b"\0")
+            at_every_byte = np.ndarray((reach + 1,), padded.dtype, block, strides=(1,))
             padded[order[first:last]] = at_every_byte[starts[first:last] - base]
         return padded
 
     def unpack(self, deflated: Deflated, records: NDArray[np.intp] | None) -> NDArray[Any]:
-        """Turn what `fetch` gave into values. This touches no file, so threads may share it."""
+        """Inflate what `fetch` gave into stored values. This touches no file, so threads may do it at once."""
         wanted = self._chunks_of(records)
         octets = inflate(self._name, deflated.joined, deflated.sizes, self._chunk_bytes)
         if self._shuffled:
@@ -296,7 +161,7 @@ class ChunkedArray:
         return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)
 
     def _index(self, root: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """The address and size of every chunk. An unwritten one has size 0."""
+        """Read the address and size of every chunk from the B-tree at `root`. An unwritten chunk has size 0."""
         if root == UNDEFINED_ADDRESS:
             return np.zeros(self._n_chunks, np.int64), np.zeros(self._n_chunks, np.int64)
         # An entry is a chunk's size and the filters that it skipped, its offset along each axis, and its address.
@@ -325,16 +190,16 @@ class ChunkedArray:
         return address, size
 
     def _leaves(self, root: int) -> NDArray[np.int64]:
-        """The entries of the tree's lowest level, a row of 8-byte words each."""
+        """Read the entries of the B-tree's leaves, as a row of 8-byte words each."""
         width = 8 * (len(self._shape) + 3)
         length = NODE_HEADER + NODE_ENTRIES * width
-        nodes, level = [root], None
+        nodes, height = [root], None
         while True:
             if not 0 < min(nodes) <= max(nodes) <= self._content.size - length:
                 raise UnusualLayout("B-tree address")
-            held = _pieces(self._content, nodes, [address + length for address in nodes])
-            level = held[0][5] if level is None else level
-            signature, filled = b"TREE\x01%c" % level, []
+            held = _read_ranges(self._content, nodes, [address + length for address in nodes])
+            height = held[0][5] if height is None else height
+            signature, filled = b"TREE\x01%c" % height, []
             for node in held:
                 if node[:6] != signature or node[6] > NODE_ENTRIES or node[7]:
                     raise UnusualLayout("B-tree node")
@@ -342,28 +207,13 @@ class ChunkedArray:
             entries = np.frombuffer(b"".join(filled), "<i8").reshape(-1, width // 8)
             if not 0 < len(entries) <= self._n_chunks:
                 raise UnusualLayout("B-tree size")
-            if not level:
+            if not height:
                 return entries
-            nodes, level = entries[:, -1].tolist(), level - 1
-
-
-def _pieces(content: Bytes, starts: list[int], stops: list[int]) -> list[memoryview]:
-    """These spans of the file. One read serves those that follow one another closely."""
-    pieces, first = [], 0
-    for end, (stop, following) in enumerate(zip(stops, [*starts[1:], -1], strict=True), 1):
-        base = starts[first]
-        if not stop <= following <= stop + NEAR or stop - base > LARGEST_READ:
-            run = memoryview(content.read_at(base, stop - base))
-            pieces += [run[a - base : b - base] for a, b in zip(starts[first:end], stops[first:end], strict=True)]
-            first = end
-    return pieces
-
-
-ROOT = "."
+            nodes, height = entries[:, -1].tolist(), height - 1
 
 
 class Hdf5File:
-    """HDF5 finds each object and holds its metadata to the checksums. It opens only the unusual data sets."""
+    """An open HDF5 file. h5py finds each object and verifies its metadata, but opens only the unusual data sets."""
 
     def __init__(self, content: Bytes) -> None:
         self._content = content
@@ -382,33 +232,37 @@ class Hdf5File:
         self._has_plain_addresses = self._id.get_create_plist().get_sizes() == (8, 8)
 
     def close(self) -> None:
+        """Close h5py's file. The bytes under it stay open."""
         self._file.close()
 
     def names(self) -> list[bytes]:
+        """List the objects in the root group."""
         links: list[bytes] = []
         self._id.links.iterate(links.append)
         return links
 
     def shape(self, name: str) -> tuple[int, ...] | None:
-        """None if there is nothing of this name."""
+        """Give a data set's shape. None if there is nothing of this name."""
         if not self._id.links.exists(name.encode()):
             return None
         header = self._header(name)
         return header.shape if header else tuple(self._dataset(name).shape)
 
     def attributes(self, name: str, keys: Iterable[str]) -> dict[str, Any]:
-        """Those of these that a data set, or ROOT, has. Each is an array."""
+        """Read those of the attributes `keys` that a data set, or ROOT, has. Each value is an array."""
         header, path = self._header(name), name.encode()
         listed, found = header and header.attributes, {}
         for key in keys:
             spelt = key.encode()
             if h5py.h5a.exists(self._id, spelt, obj_name=path) if listed is None else spelt in listed:
                 numbers = numbers_of(listed[spelt]) if listed else None
-                found[key] = _read(h5py.h5a.open(self._id, spelt, obj_name=path)) if numbers is None else numbers
+                found[key] = (
+                    _read_attribute(h5py.h5a.open(self._id, spelt, obj_name=path)) if numbers is None else numbers
+                )
         return found
 
     def chunked(self, name: str) -> ChunkedArray | None:
-        """None where the general reader must serve it."""
+        """Open a data set for fast reading. None if its layout needs the general reader."""
         header = self._header(name)
         try:
             return header and ChunkedArray(self._content, name, header, lambda: self._dataset(name).fillvalue)
@@ -424,6 +278,7 @@ class Hdf5File:
         return self._headers[name]
 
     def _verified_header(self, path: bytes) -> ObjectHeader | None:
+        """Parse an object's header once HDF5 has verified its checksum. None if its layout is unusual."""
         link = self._id.links.get_info(path)
         if link.type != h5py.h5l.TYPE_HARD or not self._has_plain_addresses:
             return None
@@ -434,7 +289,177 @@ class Hdf5File:
             return None
 
 
-def _read(attribute: Any) -> Any:
+def read_object_header(content: Bytes, address: int) -> ObjectHeader:
+    """Parse the header of a chunked data set of native numbers. Raises UnusualLayout for any other object.
+
+    No checksum is verified here, so HDF5 must have loaded the header first.
+    """
+    bodies, attributes = dict[int, bytes](), dict[bytes, bytes]()
+    try:
+        for kind, body in _messages(content, address):
+            bodies[kind] = body
+            if kind == ATTRIBUTE:
+                attributes[body[NAME_AT[body[0]] :].partition(b"\0")[0]] = body
+        shape, dtype, layout = _shape(bodies[DATASPACE]), NUMBERS[bodies[DATATYPE]], bodies[LAYOUT]
+        if not shape or layout[:3] != bytes([3, 2, len(shape) + 1]):  # Version 3, chunked, with an axis for the bytes.
+            raise UnusualLayout("layout message")
+        tree, *chunks = struct.unpack_from(f"<Q{len(shape)}I", layout, 3)
+        compact = (
+            ATTRIBUTE_INFO not in bodies or _attribute_storage_address(bodies[ATTRIBUTE_INFO]) == UNDEFINED_ADDRESS
+        )
+        return ObjectHeader(
+            shape, dtype, tuple(chunks), _filters(bodies[FILTERS]), tree, attributes if compact else None
+        )
+    except (LookupError, ValueError, struct.error) as error:
+        raise UnusualLayout("object header") from error
+
+
+def numbers_of(attribute: bytes) -> NDArray[Any] | None:
+    """Decode the value in an attribute message. None unless it is of a native number type."""
+    version, is_shared, name_size, type_size, space_size = struct.unpack_from("<BBHHH", attribute)
+    step = 8 if version == 1 else 1
+    type_at = NAME_AT[version] + name_size + -name_size % step
+    space_at = type_at + type_size + -type_size % step
+    dtype = NUMBERS.get(attribute[type_at : type_at + type_size])
+    if dtype is None or is_shared or (shape := _shape(attribute[space_at:])) is None:
+        return None
+    return np.frombuffer(attribute, dtype, math.prod(shape), space_at + space_size + -space_size % step)
+
+
+def inflate(variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
+    """Inflate chunks that lie end to end, of these `stored` lengths, to `size` bytes each."""
+    if (
+        size <= SMALL_CHUNK
+        and len(stored) >= MANY_CHUNKS
+        and (octets := _inflate_together(joined, stored, size)) is not None
+    ):
+        return octets
+    try:
+        return np.frombuffer(b"".join(_inflate_one_by_one(joined, stored, size)), np.uint8)
+    except (zlib.error, isal_zlib.error) as error:
+        raise UnreadableProduct(f"{variable} has a damaged chunk ({error})") from None
+
+
+def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
+    """Undo HDF5's shuffle filter on equal chunks of values that are `width` bytes wide."""
+    planes = octets.reshape(-1, width, chunk_bytes // width)
+    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
+    for byte in range(width):  # Several times faster than numpy's transposing copy.
+        values[:, :, byte] = planes[:, byte]
+    return values.reshape(-1)
+
+
+def _messages(content: Bytes, address: int) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and body of each message in a version-2 object header, continuation blocks included."""
+    prefix = content.read_at(address, 34)
+    if prefix[:5] != b"OHDR\x02":
+        raise UnusualLayout("object header version")
+    flags = prefix[5]
+    at = 6 + (16 if flags & 0x20 else 0) + (4 if flags & 0x10 else 0)
+    width = 1 << (flags & 3)
+    blocks = [(address + at + width, int.from_bytes(prefix[at : at + width], "little"))]
+    message_header = 6 if flags & 4 else 4
+    for start, length in blocks:
+        block, at = content.read_at(start, length), 0
+        while at + message_header <= length:
+            kind, size, message_flags = struct.unpack_from("<BHB", block, at)
+            at += message_header + size
+            if message_flags & SHARED:
+                raise UnusualLayout("shared message")
+            if kind == CONTINUATION:
+                onward, total = struct.unpack_from("<QQ", block, at - size)
+                blocks.append((onward + 4, total - 8))  # Between its signature and its checksum.
+            yield kind, block[at - size : at]
+
+
+def _shape(dataspace: bytes) -> tuple[int, ...] | None:
+    """Decode the shape in a dataspace message. None for a null dataspace, which holds no value."""
+    version, rank, _, kind = dataspace[:4]
+    return None if (version, kind) == (2, 2) else struct.unpack_from(f"<{rank}Q", dataspace, {1: 8, 2: 4}[version])
+
+
+def _filters(pipeline: bytes) -> tuple[int, ...]:
+    """Decode the filters' numbers in a filter pipeline message."""
+    version, count = pipeline[:2]
+    at, filters = {1: 8, 2: 2}[version], []
+    for _ in range(count):
+        if version == 1:
+            number, name_size, _, n_values = struct.unpack_from("<4H", pipeline, at)
+            at += 8 + name_size + 4 * (n_values + n_values % 2)
+        else:
+            number, _, n_values = struct.unpack_from("<3H", pipeline, at)
+            at += 6 + 4 * n_values
+        if number > 255:
+            raise UnusualLayout("a plug-in's filter")
+        filters.append(number)
+    return tuple(filters)
+
+
+def _attribute_storage_address(info: bytes) -> int:
+    """Decode the address of the fractal heap in an attribute info message. It is undefined if there is none."""
+    address: int = struct.unpack_from("<Q", info, 4 if info[1] & 1 else 2)[0]
+    return address
+
+
+def _inflate_together(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> NDArray[np.uint8] | None:
+    """Inflate all chunks in one call, which saves setting zlib up for each. None if any chunk is in doubt.
+
+    Arrow checks each stream's checksum, but does not say where its output ends. So the whole output is held to the
+    checksum that these chunks give if each has the right length.
+    """
+    import pyarrow as pa
+
+    try:
+        octets = np.frombuffer(pa.Codec("gzip").decompress(joined, len(stored) * size), np.uint8)
+    except (OSError, pa.ArrowException):
+        return None
+    ends = stored.cumsum()
+    if len(octets) != len(stored) * size or stored.min() < 4 or len(joined) != ends[-1]:
+        return None
+    trailers = np.ndarray((len(joined) - 3,), ">u4", joined, strides=(1,))[ends - 4]
+    return octets if isal_zlib.adler32(octets.data) == _combined_adler32(trailers.astype(np.int64), size) else None
+
+
+def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
+    """Combine the Adler-32 checksums of pieces of `size` bytes into that of the whole (RFC 1950, section 8.2).
+
+    Each of a piece's bytes adds to the high half once for each byte after it.
+    """
+    running = ((checksums & 0xFFFF) - 1).cumsum()
+    low, high = 1 + int(running[-1]), int((checksums >> 16).sum()) + size * int(running[:-1].sum())
+    return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
+
+
+def _inflate_one_by_one(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> Iterator[bytes]:
+    view = joined.data
+    for start, stop in pairwise([0, *np.cumsum(stored).tolist()]):
+        # zlib.decompress has no bound on its output, but cannot expand a small input more than about 1,000 times.
+        chunk = zlib.decompress(view[start:stop]) if size <= SMALL_CHUNK else _inflate_large(view[start:stop], size)
+        if len(chunk) != size:
+            raise zlib.error("it has the wrong length")
+        yield chunk
+
+
+def _inflate_large(chunk: memoryview, size: int) -> bytes:
+    """Inflate one chunk to at most a byte more than `size`. Empty if its stream does not end by then."""
+    inflater = isal_zlib.decompressobj()
+    content = inflater.decompress(chunk, size + 1)
+    return content if inflater.eof else b""
+
+
+def _read_ranges(content: Bytes, starts: list[int], stops: list[int]) -> list[memoryview]:
+    """Read these byte ranges of the file. One read serves those that follow one another closely."""
+    pieces, first = [], 0
+    for end, (stop, following) in enumerate(zip(stops, [*starts[1:], -1], strict=True), 1):
+        base = starts[first]
+        if not stop <= following <= stop + NEAR or stop - base > LARGEST_READ:
+            block = memoryview(content.read_at(base, stop - base))
+            pieces += [block[a - base : b - base] for a, b in zip(starts[first:end], stops[first:end], strict=True)]
+            first = end
+    return pieces
+
+
+def _read_attribute(attribute: Any) -> Any:
     shape = attribute.shape
     if shape is None:  # HDF5's null dataspace, as netCDF writes an empty text.
         return np.array(b"")

@@ -1,4 +1,4 @@
-"""What a product's global attributes say of it."""
+"""Read a product's header: what its global attributes say of it."""
 
 import re
 from dataclasses import dataclass
@@ -13,17 +13,19 @@ if TYPE_CHECKING:  # Whoever only handles a Header need not wait for h5py.
 MARK = "sral_batch_calibration"
 """The attribute in which a corrected copy states its calibration."""
 MARK_ORIGIN = "sral_batch_correction"
-"""The attribute in which it states, as JSON, what it was made from."""
+"""The attribute in which a corrected copy states, as JSON, what it was made from."""
 SIMULATED = "sral_batch_simulated"
 LONGEST_TEXT = 300
 SOURCES = "xref_altimeter_level1"
 MOST_SOURCES = 100
 LARGEST_BIAS_DB = 50
-"""Real ones are below 3 dB. A number past this is a fill value."""
+"""Real system biases are below 3 dB. A number past this is a fill value."""
 
 
 @dataclass(frozen=True)
 class Header:
+    """What a product's global attributes state. A field is None where they state nothing."""
+
     name: ProductName | None
     title: str | None
     satellite: str | None
@@ -31,13 +33,14 @@ class Header:
     processing_baseline: str | None
     characterisation: str | None
     mark: str | None
+    """The calibration that sral-batch corrected this copy to."""
     simulated: bool
     sources: tuple[str, ...] = ()
     """The Level-1 products that a Level-2 product was made from."""
     sar_bias_db: float | None = None
     """The system bias that Level 2 added to ocean sigma0 in SAR mode. None if it states none."""
     plrm_bias_db: float | None = None
-    """The same in PLRM, and in LRM."""
+    """The system bias that Level 2 added to ocean sigma0 in PLRM, and in LRM. None if it states none."""
 
     def system_bias_db(self, mode: Mode) -> float | None:
         """The system bias that the header states for a channel's ocean sigma0. None if it states none."""
@@ -46,6 +49,7 @@ class Header:
 
 
 def read_header(file: "NetcdfFile") -> Header:
+    """Read the header of a Level-1 or Level-2 file."""
     characterisation = "xref_altimeter_characterisation"
     keys = ("product_name", "title", "mission_name", "source", "processing_baseline", characterisation)
     texts = {key: text[:LONGEST_TEXT] for key, text in file.attributes((*keys, MARK, SIMULATED)).items() if text}
@@ -69,6 +73,7 @@ def read_header(file: "NetcdfFile") -> Header:
 
 
 def _sources(text: str) -> tuple[str, ...]:
+    """Find the distinct names of Level-1 products in an attribute's text."""
     names = (parse_name(text[match.start() : match.start() + LENGTH]) for match in re.finditer("S3._SR_1_", text))
     return tuple(dict.fromkeys(name.product for name in names if name))[:MOST_SOURCES]
 

@@ -1,4 +1,4 @@
-"""The layout of a Level-2 file: three time axes, its Ku-band sigma0, and in the enhanced file the budget."""
+"""Read a Level-2 file: its three time axes, its Ku-band sigma0, and in the enhanced file the inputs to the budget."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,39 +6,36 @@ from contextlib import contextmanager
 import numpy as np
 
 from sral_batch.archive.containers import Measurement
-from sral_batch.archive.names import ProductName, uncompressed
+from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import MODES, Mode, channel_of
-from sral_batch.reading.header import read_header
-from sral_batch.reading.measurement import open_netcdf, verify_md5
+from sral_batch.reading.measurement import ProductFile, open_netcdf
 from sral_batch.reading.netcdf import NetcdfFile, axis_length, require_shape
 from sral_batch.reading.sigma0_variables import sigma0_variable
 
 LEVEL2_BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
 MOST_VARIABLES = 64
-"""Real files have 12 at most. Each may be as long as max_records."""
+"""The most sigma0 variables that a file may have. Real files have up to 12, and each may be max_records long."""
 
 
 def level2_variable(stem: str, mode: Mode, rate: str = "20") -> str:
-    """The name of a channel's variable at 20 Hz or at 01 Hz, as agc_20_plrm_ku."""
+    """Name a channel's variable at 20 Hz or at 01 Hz, as agc_20_plrm_ku."""
     return f"{stem}_{rate}_{channel_of(mode).level2_suffix}"
 
 
-class Level2File:
+class Level2File(ProductFile):
+    """An open Level-2 measurement file. Raises UnreadableProduct if it has neither sigma0 nor a scale factor."""
+
     def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
-        self.measurement = measurement
-        self.file = file
-        self.header = read_header(file)
-        self._limits = limits
-        self._lengths: dict[str, int] = {}
+        super().__init__(measurement, file, limits)
         self.sigma0 = [variable for name in sorted(file.names()) if (variable := sigma0_variable(name))]
         self.modes = [mode for mode in MODES if level2_variable("scale_factor", mode) in file]
-        """Those with a scale factor."""
+        """The modes that have a scale factor."""
         if not self.sigma0 and not self.modes:
-            raise UnreadableProduct(self._what_it_is(), reason=Reason.WRONG_TYPE)
+            raise UnreadableProduct(self._wrong_type_message(), reason=Reason.WRONG_TYPE)
         if len(self.sigma0) > MOST_VARIABLES:
             raise UnreadableProduct(
                 f"it has {len(self.sigma0)} sigma0 variables, past the limit of {MOST_VARIABLES}",
@@ -46,32 +43,32 @@ class Level2File:
             )
 
     def has(self, stem: str, axis: str) -> bool:
+        """Whether the file has the variable with this stem along an axis, as lat_20_ku."""
         return f"{stem}_{axis}" in self.file
 
     def length(self, axis: str) -> int:
+        """Count the records along an axis."""
         if axis not in self._lengths:
-            self._lengths[axis] = self._measure(axis)
+            self._lengths[axis] = axis_length(self.file, self._variables_along(axis), self._limits)
         return self._lengths[axis]
 
     def values(self, name: str, axis: str) -> Floats:
+        """Read the physical values of a variable, which must have one for each record along the axis."""
         self._require(name, axis)
         return self.file.values(name) if self.length(axis) else np.empty(0)
 
     def context(self, stem: str, axis: str) -> Floats:
-        """A time, position or flag. One that was cut out of the file is NaN."""
+        """Read a time, position or flag along an axis. One that was cut out of the file is NaN."""
         if not self.has(stem, axis) or not self.length(axis):
             return np.full(self.length(axis), np.nan)
         self._require(name := f"{stem}_{axis}", axis)
         return self.file.times(name) if stem == "time" else self.file.values(name)
 
-    def verify_md5(self) -> bool:
-        """Hold the file to its manifest. False if there is no MD5 to hold it to."""
-        return verify_md5(self.measurement, uncompressed(self.measurement.file))
-
     def _require(self, name: str, axis: str) -> None:
         require_shape(self.file, name, (self.length(axis),))
 
-    def _measure(self, axis: str) -> int:
+    def _variables_along(self, axis: str) -> list[str]:
+        """Name the variables that an extract reads along an axis."""
         names = [f"{stem}_{axis}" for stem in ("time", "lat", "lon", "surf_type", "instr_op_mode")]
         names += [variable.name for variable in self.sigma0 if variable.axis == axis]
         for mode in (mode for mode in self.modes if channel_of(mode).level2_axis == axis):
@@ -80,17 +77,16 @@ class Level2File:
                 f"oper_instr_{axis}",
                 *(level2_variable(stem, mode) for stem in LEVEL2_BUDGET_STEMS),
             ]
-        return axis_length(self.file, names, self._limits)
+        return names
 
-    def _what_it_is(self) -> str:
+    def _wrong_type_message(self) -> str:
         if (stated := self.header.name) and stated.level != "L2":
             return f"the name says Level 2, but the file is of type {stated.product_type}"
-        title = f" (its title is {self.header.title!r})" if self.header.title else ""
-        return f"it is no Level-2 measurement file: it has no Ku-band sigma0 and no scale factor{title}"
+        return self._with_title("it is no Level-2 measurement file: it has no Ku-band sigma0 and no scale factor")
 
 
 @contextmanager
 def open_level2(name: ProductName, source: Source, limits: Limits, with_manifest: bool = False) -> Iterator[Level2File]:
-    """The enhanced file if the copy has it, else the standard one, else the reduced one."""
+    """Open a copy of a Level-2 product: its enhanced file if it has one, else the standard, else the reduced."""
     with open_netcdf(source, name.product, limits, with_manifest=with_manifest) as (measurement, file):
         yield Level2File(measurement, file, limits)

@@ -1,4 +1,4 @@
-"""Open the netCDF measurement file of a product, verify it, and identify one that its file name does not."""
+"""Open a product's netCDF measurement file, and identify the products in a file whose name does not say."""
 
 import os
 from collections.abc import Iterator
@@ -12,44 +12,54 @@ from sral_batch.archive.formats import Unrecognised
 from sral_batch.archive.names import UNRANKED, is_promising, level2_rank, uncompressed
 from sral_batch.archive.sources import Source, printable
 from sral_batch.archive.spool import Bytes
-from sral_batch.archive.unpacking import DEEPEST, TOO_DEEP, Member, Pack, spooled, unpack
+from sral_batch.archive.unpacking import MAX_NESTING, TOO_DEEP, Container, Member, spooled, unpack
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
 from sral_batch.reading.header import read_header
-from sral_batch.reading.netcdf import NetcdfFile, failures_named
+from sral_batch.reading.netcdf import NetcdfFile, as_unreadable
 
 
-def verify_md5(measurement: Measurement, file: str) -> bool:
-    """Hold a measurement file to what its manifest says of `file`. False if it gives no MD5."""
-    stated = manifest.stated_md5(measurement.manifest, file) if measurement.manifest else None
-    if stated and (actual := manifest.md5(measurement.content.blocks())) != stated:
-        raise UnreadableProduct(
-            f"the MD5 of {file} is {actual}, but the manifest says {stated[:32]}", reason=Reason.MD5_MISMATCH
-        )
-    return stated is not None
+class ProductFile:
+    """An open measurement file and its header: what the readers of Level 1 and Level 2 share."""
 
+    def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+        self.measurement = measurement
+        self.file = file
+        self.header = read_header(file)
+        self._limits = limits
+        self._lengths: dict[str, int] = {}
 
-@contextmanager
-def _file_named(file: str) -> Iterator[None]:
-    """A Level-2 product holds three files, and the others may be sound."""
-    try:
-        yield
-    except UnreadableProduct as error:
-        if level2_rank(file) < UNRANKED and error.reason != Reason.MD5_MISMATCH:
-            error.args = (f"{file}: {error}",)
-        raise
+    def verify_md5(self) -> bool:
+        """Check the file against the MD5 in its manifest. False if none is stated; UnreadableProduct if it differs."""
+        file, manifest_xml = self._name_in_manifest(), self.measurement.manifest
+        stated = manifest.stated_md5(manifest_xml, file) if manifest_xml else None
+        if stated and (actual := manifest.md5(self.measurement.content.blocks())) != stated:
+            raise UnreadableProduct(
+                f"the MD5 of {file} is {actual}, but the manifest says {stated[:32]}", reason=Reason.MD5_MISMATCH
+            )
+        return stated is not None
+
+    def _name_in_manifest(self) -> str:
+        return uncompressed(self.measurement.file)
+
+    def _with_title(self, message: str) -> str:
+        return f"{message} (its title is {self.header.title!r})" if self.header.title else message
 
 
 @contextmanager
 def open_netcdf(
     source: Source, product: str | None, limits: Limits, *, fast: bool = True, with_manifest: bool = False
 ) -> Iterator[tuple[Measurement, NetcdfFile]]:
-    holds = partial(member_holds, product, limits) if product else None
+    """Open the netCDF measurement file of `product` in a source.
+
+    Whatever a broken file raises, here or within the block, becomes UnreadableProduct.
+    """
+    holds = partial(_member_holds, product, limits) if product else None
     with (
-        failures_named(),
+        as_unreadable(),
         open_measurement(source, product, limits, with_manifest, holds) as measurement,
-        _file_named(measurement.file),
-        failures_named(measurement.content),
+        _naming_level2_file(measurement.file),
+        as_unreadable(measurement.content),
         closing(NetcdfFile(measurement.content, fast)) as file,
     ):
         yield measurement, file
@@ -58,54 +68,77 @@ def open_netcdf(
 
 
 class Contents(NamedTuple):
+    """The products that a file holds."""
+
     products: list[str]
     problem: Failure | None = None
     """Why the file may hold products that are not listed."""
     level2_only: bool = False
-    """Whether those can only be of Level 2, so that a run of Level 1 need not hear of it."""
+    """Whether the unlisted products can only be of Level 2, so that a run of Level 1 need not report the problem."""
 
 
-class _Doubt(NamedTuple):
+class _Problem(NamedTuple):
+    """Why part of a file could not be identified, and whether that part can only be of Level 2."""
+
     reason: Reason
     message: str
     level2: bool
 
 
 def contents_of(source: Source, limits: Limits) -> Contents:
-    """The products in a file: by the names in a zip or tar, else by the netCDF header. Damage is told, not raised."""
-    found: list[str | _Doubt] = []
+    """Identify the products in a file: by the names in a zip or tar, else by the netCDF header.
+
+    Damage is returned as the `problem`, not raised.
+    """
+    found: list[str | _Problem] = []
     file = os.path.basename(source.file)
     try:
         with closing(open_file(source.file)) as content:
-            found += _contents(content, file, limits, DEEPEST)
+            found += _contents(content, file, limits, MAX_NESTING)
     except UnreadableProduct as error:
-        found.append(_Doubt(error.reason, str(error), _named_level2(file)))
+        found.append(_Problem(error.reason, str(error), _named_level2(file)))
     products = sorted({each for each in found if isinstance(each, str)})
-    doubts = sorted((each for each in found if isinstance(each, _Doubt)), key=lambda doubt: doubt.level2)
-    if not doubts:
+    problems = sorted((each for each in found if isinstance(each, _Problem)), key=lambda problem: problem.level2)
+    if not problems:
         return Contents(products)
-    return Contents(products, Failure(doubts[0].reason, printable(doubts[0].message)), doubts[0].level2)
+    return Contents(products, Failure(problems[0].reason, printable(problems[0].message)), problems[0].level2)
 
 
-def member_holds(product: str, limits: Limits, member: Member) -> bool:
-    return product in _member_contents(member, limits, DEEPEST - 1)
-
-
-def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+@contextmanager
+def _naming_level2_file(file: str) -> Iterator[None]:
+    """Put the file's name before the message of a Level-2 failure: the product's other two files may be sound."""
     try:
-        with ExitStack() as stack, failures_named(content):
+        yield
+    except UnreadableProduct as error:
+        if level2_rank(file) < UNRANKED and error.reason != Reason.MD5_MISMATCH:
+            error.args = (f"{file}: {error}",)
+        raise
+
+
+def _member_holds(product: str, limits: Limits, member: Member) -> bool:
+    return product in _member_contents(member, limits, MAX_NESTING - 1)
+
+
+def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator[str | _Problem]:
+    """Yield the name of each product in a file's bytes, and each problem, through at most `depth` containers."""
+    try:
+        with ExitStack() as stack, as_unreadable(content):
             inner = unpack(content, file, limits, stack)
-            yield from _packed(inner, limits, depth) if isinstance(inner, Pack) else _stated(inner, file)
+            yield from (
+                _container_contents(inner, limits, depth)
+                if isinstance(inner, Container)
+                else _netcdf_contents(inner, file)
+            )
     except UnreadableProduct as error:
         if not isinstance(error, Unrecognised) or is_promising(uncompressed(file)):
-            yield _Doubt(error.reason, str(error), _named_level2(file))
+            yield _Problem(error.reason, str(error), _named_level2(file))
 
 
-def _packed(pack: Pack, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+def _container_contents(container: Container, limits: Limits, depth: int) -> Iterator[str | _Problem]:
     if depth <= 1:
         raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
     sizes: dict[tuple[str, str], int] = {}
-    for member in pack.members:
+    for member in container.members:
         if (owner := member.owner) is None:
             if may_hold_product(member):
                 yield from _member_contents(member, limits, depth - 1)
@@ -113,23 +146,24 @@ def _packed(pack: Pack, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
             yield owner
             if may_hold_product(member) and sizes.setdefault((owner, member.path.name), member.size) != member.size:
                 message = f"it holds copies of {owner} that differ, and only the first is read: unpack it"
-                yield _Doubt(Reason.AMBIGUOUS, message, _named_level2(owner))
+                yield _Problem(Reason.AMBIGUOUS, message, _named_level2(owner))
 
 
-def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str | _Doubt]:
+def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str | _Problem]:
     with ExitStack() as stack:
         for each in _contents(spooled(member, limits, stack), member.path.name, limits, depth):
             yield each if isinstance(each, str) else each._replace(message=f"{member.path}: {each.message}")
 
 
-def _stated(content: Bytes, file: str) -> Iterator[str | _Doubt]:
-    with failures_named(content), closing(NetcdfFile(content)) as netcdf:
+def _netcdf_contents(content: Bytes, file: str) -> Iterator[str | _Problem]:
+    """Yield the product that a netCDF file's header names, or a problem if it is an SRAL file that names none."""
+    with as_unreadable(content), closing(NetcdfFile(content)) as netcdf:
         header = read_header(netcdf)
     if header.name:
         yield header.name.product
     elif "SRAL" in (title := header.title or ""):
         message = "neither its file name nor its product_name attribute is a product's name"
-        yield _Doubt(Reason.UNIDENTIFIED, message, "Level 2" in title or _named_level2(file))
+        yield _Problem(Reason.UNIDENTIFIED, message, "Level 2" in title or _named_level2(file))
 
 
 def _named_level2(file: str) -> bool:

@@ -1,4 +1,4 @@
-"""A netCDF file's stored values, through the fast reader where it can and netCDF4 where it cannot."""
+"""Read a netCDF file's variables: through the fast reader where it can, else through netCDF4, the general reader."""
 
 import math
 import mmap
@@ -26,13 +26,17 @@ _LOCK = threading.RLock()
 
 @dataclass(frozen=True)
 class Variable:
+    """How one variable is stored."""
+
     attributes: dict[str, Any]
-    """Those that say how its numbers are packed."""
+    """The attributes that say how its numbers are packed."""
     chunked: ChunkedArray | None
-    """None where the general reader serves it."""
+    """The fast reader's view of it. None where the general reader is needed."""
 
 
 class NetcdfFile:
+    """An open netCDF file. With `fast` false, only the general reader is used."""
+
     def __init__(self, content: Bytes, fast: bool = True) -> None:
         self._content = content
         self._resources = ExitStack()
@@ -44,6 +48,7 @@ class NetcdfFile:
             self._hdf5 = self._resources.enter_context(closing(Hdf5File(content)))
 
     def close(self) -> None:
+        """Close both readers. The bytes under them stay open."""
         with _LOCK:
             self._resources.close()
 
@@ -51,19 +56,21 @@ class NetcdfFile:
         return self.shape_if_present(name) is not None
 
     def names(self) -> list[str]:
-        """Of the variables, and perhaps of bare dimensions."""
+        """List the names of the variables, and perhaps of bare dimensions."""
         return list(map(_text, self._hdf5.names()) if self._hdf5 else self._general.variables)
 
     def attributes(self, keys: Iterable[str]) -> dict[str, str]:
+        """Read those of the global attributes `keys` that the file has, as text."""
         return {key: _text(value) for key, value in self._attributes(ROOT, keys).items()}
 
     def shape_if_present(self, name: str) -> tuple[int, ...] | None:
-        """Known before anything is sized by it, so that limits can be checked."""
+        """Give a variable's shape without reading it, so that limits can be checked first. None if it is absent."""
         if name not in self._shapes:
             self._shapes[name] = self._find(name)
         return self._shapes[name]
 
     def variable(self, name: str) -> Variable:
+        """Look up how a variable is stored, once."""
         if name not in self._variables:
             chunked = self._hdf5.chunked(name) if self._hdf5 and name in self else None
             held = self._attributes(name, cf.ATTRIBUTES, fast=chunked is not None)
@@ -71,7 +78,7 @@ class NetcdfFile:
         return self._variables[name]
 
     def read(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
-        """Stored values in native byte order. `records` are sorted positions along the first axis."""
+        """Read stored values, in native byte order. `records` are sorted positions along the first axis."""
         chunked = self.variable(name).chunked
         with _LOCK:
             if chunked is None:
@@ -80,22 +87,23 @@ class NetcdfFile:
         return chunked.unpack(packed, records)
 
     def values(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
-        """Physical values, with NaN for fill. A variable that is damaged raises UnreadableProduct."""
-        with failures_named(self._content):
+        """Read physical values, with NaN for fill. Raises UnreadableProduct if the variable is damaged."""
+        with as_unreadable(self._content):
             return cf.unpack(self.read(name, records), self.variable(name).attributes)
 
     def times(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
-        """Seconds since 2000. Raises UndecodableTime for a unit or calendar that is not understood."""
-        with failures_named(self._content):
+        """Read times as seconds since 2000. Raises UndecodableTime for a unit or calendar that is not understood."""
+        with as_unreadable(self._content):
             units, calendar = self.text(name, "units"), self.text(name, "calendar")
             return cf.seconds_since_epoch(self.values(name, records), units, calendar)
 
     def text(self, name: str, key: str) -> str | None:
-        """An attribute of a variable, such as its comment."""
+        """Read an attribute of a variable, such as its comment, as text. None if either is absent."""
         held = self._attributes(name, [key]) if name in self else {}
         return _text(held[key]) if held else None
 
     def use_general_reader(self) -> None:
+        """Leave the fast reader, for all that is read from now on."""
         self._hdf5 = None
         self._variables.clear()
         self._shapes.clear()
@@ -170,9 +178,29 @@ class NetcdfFile:
         return dataset
 
 
+def axis_length(file: NetcdfFile, names: Sequence[str], limits: Limits) -> int:
+    """Count the records along the axis that these variables share, within the limit. At least one is in the file."""
+    if len({file.shape_if_present(name) for name in names} - {None}) > 1:
+        # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
+        file.use_general_reader()
+    name, shape = next((name, shape) for name in names if (shape := file.shape_if_present(name)) is not None)
+    if len(shape) != 1:
+        raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1", reason=Reason.BAD_VARIABLE)
+    limits.check_records(name, shape[0])
+    return shape[0]
+
+
+def require_shape(file: NetcdfFile, name: str, expected: tuple[int, ...]) -> None:
+    """Raise UnreadableProduct unless a variable is present and has this shape."""
+    if (shape := file.shape_if_present(name)) is None:
+        raise UnreadableProduct(f"the variable {name} is missing", reason=Reason.MISSING_VARIABLE)
+    if shape != expected:
+        raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}", reason=Reason.BAD_VARIABLE)
+
+
 @contextmanager
-def failures_named(content: Bytes | None = None) -> Iterator[None]:
-    """Turn whatever a library raises on a broken file into UnreadableProduct."""
+def as_unreadable(content: Bytes | None = None) -> Iterator[None]:
+    """Turn whatever a library raises on a broken file into UnreadableProduct, or into the failure of `content`."""
     try:
         yield
     except Exception as error:
@@ -194,22 +222,3 @@ def _text(value: Any) -> str:
         return " ".join(map(_text, value.reshape(-1)))
     octets = value if isinstance(value, bytes) else str(value).encode("utf-8", "replace")
     return octets.decode("utf-8", "replace").replace("\u200b", "").replace("\0", "").strip()
-
-
-def axis_length(file: NetcdfFile, names: Sequence[str], limits: Limits) -> int:
-    """The number of records along the axis that these variables share. At least one of them is in the file."""
-    if len({file.shape_if_present(name) for name in names} - {None}) > 1:
-        # Along an unlimited dimension HDF5 knows only what was written; netCDF pads it with fill.
-        file.use_general_reader()
-    name, shape = next((name, shape) for name in names if (shape := file.shape_if_present(name)) is not None)
-    if len(shape) != 1:
-        raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1", reason=Reason.BAD_VARIABLE)
-    limits.check_records(name, shape[0])
-    return shape[0]
-
-
-def require_shape(file: NetcdfFile, name: str, expected: tuple[int, ...]) -> None:
-    if (shape := file.shape_if_present(name)) is None:
-        raise UnreadableProduct(f"the variable {name} is missing", reason=Reason.MISSING_VARIABLE)
-    if shape != expected:
-        raise UnreadableProduct(f"the variable {name} has shape {shape}, not {expected}", reason=Reason.BAD_VARIABLE)

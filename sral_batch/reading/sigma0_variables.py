@@ -1,4 +1,4 @@
-"""What the name and the comment of a Level-2 sigma0 variable say of it."""
+"""Recognise a Level-2 sigma0 variable by its name, and the corrections that it includes by its comment."""
 
 import re
 from typing import NamedTuple
@@ -12,6 +12,8 @@ _NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}
 
 
 class Sigma0Variable(NamedTuple):
+    """A Ku-band sigma0 variable of a Level-2 file, and the time axis that it lies along."""
+
     name: str
     retracker: str
     mode: Mode
@@ -19,11 +21,12 @@ class Sigma0Variable(NamedTuple):
 
     @property
     def is_ocean(self) -> bool:
+        """Whether it comes from an ocean retracker."""
         return self.retracker.split("_")[0] == "ocean"
 
 
 def sigma0_variable(name: str) -> Sigma0Variable | None:
-    """None for any but a Ku-band sigma0: its flags, counts and scatter take no offset."""
+    """Parse a variable's name. None for any but a Ku-band sigma0: its flags, counts and scatter take no offset."""
     match = _SIGMA0.fullmatch(name)
     if match is None or _NOT_SIGMA0 & set(match["retracker"].split("_")):
         return None
@@ -34,7 +37,7 @@ def sigma0_variable(name: str) -> Sigma0Variable | None:
 
 
 def includes(comment: str | None, correction: str) -> bool | None:
-    """Whether a variable's comment says that it includes a correction. None if it does not go into them."""
+    """Whether a variable's comment says that it includes a correction. None if the comment lists no corrections."""
     text = " ".join((comment or "").lower().replace("_", " ").split())
     if correction not in text:
         return False if "corrections included" in text else None

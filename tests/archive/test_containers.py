@@ -21,9 +21,10 @@ from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Failure, UnreadableProduct
 from sral_batch.reading.level1 import open_level1
 from sral_batch.reading.measurement import contents_of, open_netcdf
+from sral_batch.tables.released import failure_reason
 
 import making
 
@@ -71,7 +72,7 @@ def put(archive, files):
 
 
 def survey(archive, limits=LIMITS):
-    """Each product's measurement bytes or the cause of its failure, and what could not be identified."""
+    """Each product's measurement bytes or its failure, and what could not be identified."""
     listing = list_archive(str(archive))
     found, problems = [(name.product, source) for name, source in listing.found], []
     for source in listing.unnamed:
@@ -84,8 +85,14 @@ def survey(archive, limits=LIMITS):
             with open_netcdf(source, product, limits) as (measurement, _):
                 results[product] = b"".join(measurement.content.blocks())
         except UnreadableProduct as error:
-            results[product] = str(error)
+            results[product] = error.failure
     return results, problems
+
+
+def assert_failure(failure, code, words):
+    """It has this code and these words. Its message alone, as an earlier release stored it, gives the same code."""
+    assert words in failure.message
+    assert (failure.reason, failure_reason(failure.message)) == (code, code), failure.message
 
 
 INNER = {
@@ -137,8 +144,13 @@ def test_each_product_of_a_mixed_order_gets_its_own_file(archive, pack):
     files = {"a/measurement.nc": netcdf(A), "b/measurement.nc": netcdf(B), f"{C}.nc": netcdf(C)}
     put(archive, {"order": pack(files), "more": pack({f"{lacking}.SEN3/xfdumanifest.xml": b""} | files_of(A))})
     results, problems = survey(archive)
-    assert "holds no netCDF measurement file" in results.pop(lacking)
+    assert_failure(results.pop(lacking), "no_measurement_file", "holds no netCDF measurement file")
     assert (results, problems) == ({name: netcdf(name) for name in (A, B, C)}, [])
+
+
+def test_a_zip_whose_files_could_all_be_the_product_is_ambiguous(archive):
+    put(archive, {f"{A}.zip": zipped({"one.nc": netcdf(B), "two.nc": netcdf(C)})})
+    assert_failure(survey(archive)[0][A], "ambiguous", "none is known as this product's")
 
 
 def with_method(number):
@@ -155,32 +167,37 @@ def last_part():
 
 
 @pytest.mark.parametrize(
-    ("suffix", "content", "advice"),
+    ("suffix", "content", "advice", "code"),
     [
-        (".7z", b"7z\xbc\xaf\x27\x1c" + bytes(99), "7z archive, which is not supported: unpack it"),
-        (".part1.rar", b"Rar!\x1a\x07\1\0", "rar archive, which is not supported: unpack it"),
-        (".tar.zst", b"\x28\xb5\x2f\xfd" + bytes(99), "zstd, which is not supported: unpack it"),
-        (".7z.gz", gzip.compress(b"7z\xbc\xaf\x27\x1c"), "7z archive"),
-        (".zip", with_method(9), "(Deflate64), which is not supported: unpack it"),
-        (".zip", last_part(), "split zip"),
-        (".z01", b"PK\7\x08" + zipped(files_of(A))[:200], "join the parts"),
-        (".zip.001", zipped(files_of(A))[:200], "join the parts"),
-        (".sqsh", b"hsqs" + bytes(999), "unpack it, or move it away"),
-        (".nc.gz", gzip.compress(netcdf(A))[:-9], "gzip file is truncated"),
-        (".nc.bz2", bz2.compress(netcdf(A))[:-20], "bzip2 file is truncated"),
-        (".nc.xz", lzma.compress(netcdf(A))[:-20], "xz file is truncated"),
-        (".nc.gz", gzip.compress(b"<html>503</html>"), "a web page"),
+        (
+            ".7z",
+            b"7z\xbc\xaf\x27\x1c" + bytes(99),
+            "7z archive, which is not supported: unpack it",
+            "unsupported_format",
+        ),
+        (".part1.rar", b"Rar!\x1a\x07\1\0", "rar archive, which is not supported: unpack it", "unsupported_format"),
+        (".tar.zst", b"\x28\xb5\x2f\xfd" + bytes(99), "zstd, which is not supported: unpack it", "unsupported_format"),
+        (".7z.gz", gzip.compress(b"7z\xbc\xaf\x27\x1c"), "7z archive", "unsupported_format"),
+        (".zip", with_method(9), "(Deflate64), which is not supported: unpack it", "unsupported_format"),
+        (".zip", last_part(), "split zip", "unsupported_format"),
+        (".z01", b"PK\7\x08" + zipped(files_of(A))[:200], "join the parts", "unsupported_format"),
+        (".zip.001", zipped(files_of(A))[:200], "join the parts", "unsupported_format"),
+        (".sqsh", b"hsqs" + bytes(999), "unpack it, or move it away", "unknown_format"),
+        (".nc.gz", gzip.compress(netcdf(A))[:-9], "gzip file is truncated", "truncated"),
+        (".nc.bz2", bz2.compress(netcdf(A))[:-20], "bzip2 file is truncated", "truncated"),
+        (".nc.xz", lzma.compress(netcdf(A))[:-20], "xz file is truncated", "truncated"),
+        (".nc.gz", gzip.compress(b"<html>503</html>"), "a web page", "unknown_format"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_what_cannot_be_read_is_told_with_its_remedy(tmp_path, suffix, content, advice):
+def test_what_cannot_be_read_is_reported_with_its_remedy(tmp_path, suffix, content, advice, code):
     for at, file in enumerate((f"{A}{suffix}", f"{A}.SEN3/{A}{suffix}")):
         put(tmp_path / str(at), {file: content})
-        assert advice in survey(tmp_path / str(at))[0][A]
+        assert_failure(survey(tmp_path / str(at))[0][A], code, advice)
     if suffix != ".sqsh":
         put(tmp_path / "unnamed", {f"order{suffix}": content})
         (problem,) = survey(tmp_path / "unnamed")[1]
-        assert advice in problem.problem.message
+        assert_failure(problem.problem, code, advice)
 
 
 def test_only_sidecars_and_unfinished_downloads_are_passed_over(archive):
@@ -203,21 +220,21 @@ def test_compression_is_held_to_the_limits(archive, monkeypatch):
     put(archive, {f"{A}.nc.gz": gzip.compress(netcdf(A)), f"{B}.nc.bz2": bz2.compress(bytes(3 << 20)), C: onion})
     results, _ = survey(archive, Limits(max_unpacked_gb=0.001))
     assert results[A] == netcdf(A)
-    assert "max_unpacked_gb" in results[B]
-    assert "packed again" in results[C]
+    assert_failure(results[B], "too_large", "max_unpacked_gb")
+    assert_failure(results[C], "unsupported_format", "packed again")
 
 
 @pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT])
 @pytest.mark.parametrize("junk", [b"\xff" * 20, bytes(512)], ids=["scrambled", "zeroed"])
 @pytest.mark.parametrize("hit", [A, B])
-def test_a_bad_tar_header_is_told_and_hides_no_later_product(archive, form, junk, hit):
+def test_a_bad_tar_header_is_reported_and_hides_no_later_product(archive, form, junk, hit):
     content = bytearray(tarred(files_of(A, B, C), form))
     at = content.index(netcdf(hit)) - 512
     content[at : at + len(junk)] = junk
     put(archive, {"order.tar.gz": gzip.compress(content)})
     results, (problem,) = survey(archive)
-    assert "the tar is truncated or damaged" in problem.problem.message
-    assert "the tar is truncated or damaged" in results.pop(hit)
+    assert_failure(problem.problem, "damaged", "the tar is truncated or damaged")
+    assert_failure(results.pop(hit), "damaged", "the tar is truncated or damaged")
     assert results == {name: netcdf(name) for name in (A, B, C) if name != hit}
 
 
@@ -228,7 +245,8 @@ def test_tars_may_be_joined_and_hold_hard_links_but_not_end_early(archive):
     assert survey(archive) == ({A: netcdf(A), B: netcdf(B), C: netcdf(B)}, [])
     put(archive, {"order.tar": content[: content.index(b"acquired") + 512]})
     results, (problem,) = survey(archive)
-    assert results == {A: netcdf(A)} and "no end mark" in problem.problem.message
+    assert results == {A: netcdf(A)}
+    assert_failure(problem.problem, "truncated", "no end mark")
 
 
 @pytest.mark.parametrize("kind", [tarfile.XHDTYPE, tarfile.GNUTYPE_LONGNAME])
@@ -242,7 +260,7 @@ def test_a_huge_extended_tar_header_is_not_read(archive, monkeypatch, kind):
     header = tarfile.TarInfo("huge")
     header.type, header.size = kind, 1 << 30
     put(archive, {f"{A}.tar": header.tobuf(tarfile.GNU_FORMAT) + bytes(2048)})
-    assert "a header of more than" in survey(archive)[0][A]
+    assert_failure(survey(archive)[0][A], "damaged", "a header of more than")
 
 
 def test_no_damage_to_a_container_loses_a_product_or_changes_a_byte(archive):
@@ -254,7 +272,10 @@ def test_no_damage_to_a_container_loses_a_product_or_changes_a_byte(archive):
             content[noise.randrange(len(content))] ^= 1 << noise.randrange(8)
             put(archive, {A: content})
             result = survey(archive)[0][A]
-            assert isinstance(result, str) or result == netcdf(A)
+            if isinstance(result, Failure):
+                assert failure_reason(result.message) == result.reason, result.message
+            else:
+                assert result == netcdf(A)
 
 
 @pytest.mark.parametrize("block", [512, 4096])

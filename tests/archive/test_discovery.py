@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 from sral_batch.errors import UsageError
+from sral_batch.tables.released import failure_reason
 
 import making
 from making import netcdf_of, packed, product
@@ -51,19 +52,19 @@ def with_acquisition(folder):
     return folder
 
 
-def littered(folder, archive):
+def with_system_files(folder, archive):
     (folder / "._measurement.nc").write_bytes(b"\0\5\26\7")
     path = packed(folder, archive / f"{folder.stem}.zip")
     with zipfile.ZipFile(path, "a") as file:
-        file.writestr(f"__MACOSX/{folder.stem}.SEN3/measurement.nc", "litter")
-    for litter in (
+        file.writestr(f"__MACOSX/{folder.stem}.SEN3/measurement.nc", "ignored")
+    for ignored in (
         f"._{folder.stem}.zip",
         f"__MACOSX/{folder.stem}.zip",
         f"x.tmp/{making.name(-99)}.zip",
         f"{making.name(-50)}.zip.part",
     ):
-        (archive / litter).parent.mkdir(exist_ok=True)
-        (archive / litter).write_text("litter")
+        (archive / ignored).parent.mkdir(exist_ok=True)
+        (archive / ignored).write_text("ignored")
     (archive / "README").write_text("Our products")
 
 
@@ -107,7 +108,7 @@ FORMS = {
     "netCDF-3": lambda f, a: copied_as(f, a, "NETCDF3_64BIT_OFFSET"),
     "linked": lambda f, a: (a / f.name).symlink_to(f),
     "link loop": looped,
-    "litter": littered,
+    "system files": with_system_files,
     "awkward path": lambda f, a: moved(f, a / "données {x} 'a' \"b\" 100%s $HOME" / f.name),
     "Latin-1 path": lambda f, a: moved(f, a / os.fsdecode(b"donn\xe9es") / f.name),
 }
@@ -242,6 +243,8 @@ def test_what_may_hide_products_is_reported(archive, monkeypatch):
     monkeypatch.setattr(os, "scandir", guarded)
     run = audit(archive)
     assert [os.path.basename(path) for path in run["problems"]["path"]] == ["locked", "pass.nc", "unmounted"]
+    codes = ["no_access", "unknown_format", "dangling_link"]
+    assert run["problems"]["reason"].tolist() == list(map(failure_reason, run["problems"]["message"])) == codes
     assert any("locked" in warning and "cannot be listed" in warning for warning in run.summary["warnings"])
     with pytest.raises(UsageError, match="cannot be listed"):
         audit(archive / "locked")

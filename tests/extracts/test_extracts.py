@@ -30,12 +30,13 @@ from sral_batch.pipeline import path_checks
 from sral_batch.pipeline.index import Index
 from sral_batch.pipeline.manifests import Item
 from sral_batch.pipeline.stages.audit import pack_batches
+from sral_batch.tables.released import failure_reason
 
 import making
 from making import product
 from running import assert_same_tables, audit, sral, start, summary, trapped, wait_for
 
-TWIN = "MR1_R_NT_006"
+REPROCESSED = "MR1_R_NT_006"
 
 
 def packs_in(folder):
@@ -151,6 +152,7 @@ def test_a_damaged_extract_is_made_again_or_reported_if_its_product_is_gone(arch
     row = audit(archive, out, keep_removed=True).row(folder)
     assert (row["verdict"], row["present"], row["offset_db"]) == ("unreadable", False, None)
     assert "extract is missing or damaged" in row["message"]
+    assert row["reason"] == failure_reason(row["message"]) == "extract_lost"
 
 
 def test_a_later_format_is_refused_by_name(archive, monkeypatch):
@@ -169,7 +171,7 @@ def test_removed_products_stay_on_request_and_pair_like_any_other(archive):
     for path in (old, other):
         shutil.rmtree(path)
     unreadable.unlink()
-    new = product(archive, tail=TWIN, bias=0.46)
+    new = product(archive, tail=REPROCESSED, bias=0.46)
     assert set(audit(archive)["products"]["product"]) == {new.stem}
     kept = audit(archive, keep_removed=True, satellite="S3A", records=True)
     assert kept.n_read == 0

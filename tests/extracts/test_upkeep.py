@@ -8,6 +8,8 @@ import zipfile
 import pandas as pd
 import pytest
 
+from sral_batch.tables.released import failure_reason
+
 import making
 from making import product
 from running import audit, here
@@ -44,17 +46,18 @@ def test_a_deleted_archive_is_not_taken_for_an_empty_one(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["zip", "tar.gz"])
 def test_a_container_with_one_product_s_name_does_not_hide_another(archive, tmp_path, suffix):
-    own, stray = product(tmp_path / "made"), product(tmp_path / "made", 100)
+    own, other = product(tmp_path / "made"), product(tmp_path / "made", 100)
     making.packed(product(archive, 200), archive / f"{making.name(200)}.{suffix}")
     shutil.make_archive(str(archive / own.stem), {"zip": "zip", "tar.gz": "gztar"}[suffix], tmp_path / "made")
     for tolerance_db, n_read in ((0.02, 2), (0.03, 0)):
         run = audit(archive, tolerance_db=tolerance_db)
         (problem,) = run["problems"].itertuples()
-        assert problem.path == str(archive / f"{own.stem}.{suffix}") and stray.stem in problem.message
+        assert problem.path == str(archive / f"{own.stem}.{suffix}") and other.stem in problem.message
+        assert problem.reason == failure_reason(problem.message) == "hides_products"
         assert (run.n_read, run.row(own)["verdict"]) == (n_read, "consistent")
 
 
-def test_copies_that_differ_within_one_container_are_told(archive, tmp_path):
+def test_copies_that_differ_within_one_container_are_reported(archive, tmp_path):
     whole, twice = product(tmp_path / "made"), product(tmp_path / "made", 100)
     with zipfile.ZipFile(archive / "order.zip", "w") as order:
         order.writestr(f"a/{whole.name}/measurement.nc", making.netcdf_of(whole).read_bytes()[:9000])
@@ -64,6 +67,7 @@ def test_copies_that_differ_within_one_container_are_told(archive, tmp_path):
             order.add(twice, f"{folder}/{twice.name}")
     (problem,) = audit(archive)["problems"].itertuples()
     assert problem.path == str(archive / "order.zip") and f"copies of {whole.stem} that differ" in problem.message
+    assert problem.reason == failure_reason(problem.message) == "ambiguous"
 
 
 def test_paths_that_are_not_utf8(archive, tmp_path):

@@ -163,5 +163,5 @@ def test_chunks_inflated_together_are_each_checked(tmp_path, monkeypatch, damage
             with pytest.raises(UnreadableProduct, match="v has a damaged chunk"):
                 file.read("v")
         else:
-            monkeypatch.delattr(fast_hdf5, "_one_by_one")
+            monkeypatch.delattr(fast_hdf5, "_inflate_one_by_one")
             np.testing.assert_array_equal(file.read("v"), VALUES)

@@ -10,7 +10,7 @@ import pytest
 from sral_batch.archive.spool import FileBytes
 from sral_batch.errors import UnreadableProduct
 from sral_batch.reading.fast_hdf5 import Hdf5File
-from sral_batch.reading.netcdf import NetcdfFile, failures_named
+from sral_batch.reading.netcdf import NetcdfFile, as_unreadable
 
 ATTRIBUTES = {
     "scale_factor": np.float32(0.01),
@@ -25,7 +25,7 @@ ATTRIBUTES = {
 
 @contextmanager
 def opened(path, kind=Hdf5File):
-    with closing(FileBytes(str(path))) as content, failures_named(), closing(kind(content)) as file:
+    with closing(FileBytes(str(path))) as content, as_unreadable(), closing(kind(content)) as file:
         yield file
 
 

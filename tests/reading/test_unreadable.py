@@ -12,10 +12,16 @@ import h5py
 import netCDF4
 
 import sral_batch
+from sral_batch.tables.released import failure_reason
 
 import making
 from making import netcdf_of, packed, product
 from running import Run, audit, here, sral, trapped
+
+
+def assert_reason(row, code):
+    """The row has this code, and its message alone, as an earlier release stored it, gives the same."""
+    assert (row["reason"], failure_reason(row["message"])) == (code, code), row["message"]
 
 
 def cut(path):
@@ -76,36 +82,67 @@ def dangling(folder):
 
 
 FAULTS = {
-    "the zip is truncated": lambda folder: cut(packed(folder, folder.with_suffix(".zip"))),
-    "the tar is truncated": lambda folder: cut(packed(folder, folder.with_suffix(".tar.gz"))),
-    "the netCDF file is truncated": lambda folder: cut(netcdf_of(folder)),
-    "a web page": lambda folder: replaced(folder, b"<!DOCTYPE html><title>401 Unauthorized</title>"),
-    "the file is empty": lambda folder: replaced(folder, b""),
-    "it is not a zip": lambda folder: replaced(folder, b"\0" * 999),
-    "the folder holds no netCDF": lambda folder: netcdf_of(folder).unlink(),
-    "the zip holds no netCDF": lambda f: (netcdf_of(f).unlink(), packed(f, f.with_suffix(".zip"))),
-    "Level-2": level2,
-    "L1A product": l1a_inside,
-    "agc_ku_l1b_echo_sar_ku is missing": without_agc,
-    "alt_l1b_echo_plrm has a damaged chunk": damage_chunk,
-    "has chunks of 900000000 values": huge_chunks,
-    "agc_ku_l1b_echo_sar_ku has a damaged chunk index": misdirect_chunk,
-    "not a regular file": pipe,
-    "a link to something that does not exist": dangling,
+    "the zip is truncated": ("truncated", lambda folder: cut(packed(folder, folder.with_suffix(".zip")))),
+    "the tar is truncated": ("truncated", lambda folder: cut(packed(folder, folder.with_suffix(".tar.gz")))),
+    "the netCDF file is truncated": ("truncated", lambda folder: cut(netcdf_of(folder))),
+    "a web page": (
+        "unknown_format",
+        lambda folder: replaced(folder, b"<!DOCTYPE html><title>401 Unauthorized</title>"),
+    ),
+    "the file is empty": ("empty_file", lambda folder: replaced(folder, b"")),
+    "it is not a zip": ("unknown_format", lambda folder: replaced(folder, b"\0" * 999)),
+    "the folder holds no netCDF": ("no_measurement_file", lambda folder: netcdf_of(folder).unlink()),
+    "the zip holds no netCDF": (
+        "no_measurement_file",
+        lambda f: (netcdf_of(f).unlink(), packed(f, f.with_suffix(".zip"))),
+    ),
+    "Level-2": ("wrong_type", level2),
+    "L1A product": ("wrong_type", l1a_inside),
+    "agc_ku_l1b_echo_sar_ku is missing": ("missing_variable", without_agc),
+    "alt_l1b_echo_plrm has a damaged chunk": ("damaged", damage_chunk),
+    "has chunks of 900000000 values": ("bad_variable", huge_chunks),
+    "agc_ku_l1b_echo_sar_ku has a damaged chunk index": ("damaged", misdirect_chunk),
+    "not a regular file": ("unknown_format", pipe),
+    "a link to something that does not exist": ("dangling_link", dangling),
 }
 
 
 def test_each_fault_has_its_own_cause(archive):
     folders = {cause: product(archive, 100 * at, 6) for at, cause in enumerate(FAULTS)}
     for cause, folder in folders.items():
-        FAULTS[cause](folder)
+        _, damage = FAULTS[cause]
+        damage(folder)
     sound = product(archive, 9000)
     run = audit(archive)
     for cause, folder in folders.items():
         row = run.row(folder)
         assert (row["verdict"], row["mode"], row["offset_db"]) == ("unreadable", None, None), cause
         assert cause in row["message"]
-    assert run.row(sound)["verdict"] == "consistent"
+        assert_reason(row, FAULTS[cause][0])
+    assert (run.row(sound)["verdict"], run.row(sound)["reason"]) == ("consistent", None)
+
+
+def test_words_in_a_title_or_a_file_name_change_no_code_and_cause_no_second_reading(archive):
+    titled, named = product(archive, 0, 1), archive / f"{making.name(100).replace('SR_1_SRA', 'SR_2_WAT')}.SEN3"
+    with netCDF4.Dataset(netcdf_of(titled), "w") as dataset:
+        dataset.title = "alt has 9 records, past the limit max_records = 5"
+    named.mkdir()
+    content = netcdf_of(product(archive.with_name("staging"), 0, 1)).read_bytes()
+    (named / "past the limit, it cannot be opened, enhanced_measurement.nc").write_bytes(content[:9000])
+    for limits, n_read in (({}, 2), ({"max_records": 1000, "max_seconds": 100, "max_unpacked_gb": 1}, 0)):
+        run = audit(archive, level="L1B,L2", **limits)
+        assert run.n_read == n_read
+        for folder, code in ((titled, "wrong_type"), (named, "truncated")):
+            assert "past the limit" in run.row(folder)["message"]
+            assert_reason(run.row(folder), code)
+
+
+def test_a_product_past_a_limit_is_read_again_when_the_limit_changes(archive):
+    folder = product(archive, 0, 1)
+    assert_reason(audit(archive, max_records=5).row(folder), "too_large")
+    assert audit(archive, max_records=5, tolerance_db=0.02).n_read == 0
+    run = audit(archive)
+    assert (run.n_read, run.row(folder)["verdict"]) == (1, "consistent")
 
 
 def test_the_md5_is_verified_on_request(archive):
@@ -126,8 +163,10 @@ def test_the_md5_is_verified_on_request(archive):
         assert verdicts == ["consistent", "unreadable", "consistent"]
         assert run.row(sound)["message"] == ""
         assert "MD5 of measurement.nc" in run.row(edited)["message"]
+        assert_reason(run.row(edited), "md5_mismatch")
         assert "MD5 not verified" in run.row(bare)["message"]
     assert "entities" in run.row(hostile)["message"]
+    assert_reason(run.row(hostile), "bad_manifest")
 
 
 def too_long(archive, name):
@@ -173,6 +212,9 @@ def test_a_hostile_product_costs_only_itself(archive, tmp_path):
     assert "max_seconds = 5" in run.row(hanging)["message"]
     assert "max_records = 2000000" in run.row(making.name(300))["message"]
     assert "max_unpacked_gb = 0.02" in run.row(making.name(400))["message"]
+    codes = {crashing: "crashed", hanging: "timed_out", making.name(300): "too_large", making.name(400): "too_large"}
+    for each, code in codes.items():
+        assert_reason(run.row(each), code)
 
     here("correct", out, "--to", tmp_path / "copies")
     assert not list(tmp_path.rglob("escaped"))

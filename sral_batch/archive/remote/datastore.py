@@ -1,10 +1,11 @@
-"""The line from eumdac to the Data Store: one token, timeouts, and retries that end.
+"""List and download products of the EUMETSAT Data Store through eumdac, with one token, timeouts and finite retries.
 
-eumdac's own requests wait for ever on a silent server, repeat a throttled request without limit, never renew a
-token that was refused, and log the token. So the requests that carry a Gateway as their `auth` are made here.
-Any other use of eumdac in the process is left as it is.
+eumdac's own requests wait for ever on a silent server, repeat a throttled request without limit, never renew a token
+that was refused, and log the token. So the requests that carry a Gateway as their `auth` are made here. Any other use
+of eumdac in the process is left as it is.
 """
 
+import itertools
 import re
 import threading
 import time
@@ -14,7 +15,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import UTC, timedelta
 from functools import partial
-from itertools import product as combinations
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -33,8 +33,8 @@ from sral_batch.archive.discovery import Found, Listing, Problem
 from sral_batch.archive.names import could_be_measurement, folder_name, named_product, product_files
 from sral_batch.archive.remote import download
 from sral_batch.archive.remote.download import (
+    Absent,
     ByteRange,
-    Differs,
     Downloader,
     Received,
     Refused,
@@ -42,8 +42,16 @@ from sral_batch.archive.remote.download import (
     RetryPolicy,
     Stream,
     Transient,
+    WrongBytes,
 )
-from sral_batch.archive.remote.store import ListingFilter, Parts, Store, against_manifest, is_md5, place
+from sral_batch.archive.remote.store import (
+    ListingFilter,
+    Parts,
+    RemoteStore,
+    check_against_manifest,
+    is_md5,
+    scratch_path,
+)
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Access
 from sral_batch.config.spelling import checked_endpoint
@@ -53,34 +61,193 @@ TOKEN_VALIDITY_S = 86400
 NOT_UNDERSTOOD = "the service's answer is not the Data Store's"
 SET_CREDENTIALS = "run `eumdac set-credentials KEY SECRET`"
 
+BLOCK = 1 << 18
+KB = 1024
+MOST_CYCLES = 100
+"""With more selected cycles than this, the search ignores cycles: each takes a search of its own."""
+MARGIN = timedelta(minutes=1)
+"""Widens the selected times: a name gives its times to the second, and the service may know them better."""
 
-class Absent(Refused):
-    """Also a request that the service does not know."""
+
+class DataStore(RemoteStore):
+    """The client for eumetsat: addresses."""
+
+    def __init__(self, downloader: Downloader) -> None:
+        super().__init__(downloader)
+        self._gateway = Gateway(self.access, downloader.retries)
+        self._client = eumdac.DataStore(self._gateway)
+
+    def close(self) -> None:
+        self._gateway.close()
+
+    def listing(self, address: str, selection: ListingFilter) -> Listing:
+        collection_id, product_id = _split(address)
+        collection = self._client.get_collection(collection_id)
+        try:
+            if product_id:
+                product = self._client.get_product(collection_id, product_id + ".SEN3" * ("." not in product_id))
+                sources, queries = {self._retry(partial(_source, product))}, []
+            else:
+                sources, queries = set(), _queries(selection, self._retry(lambda: collection.search_options))
+        except Absent as error:
+            raise UsageError(f"the archive {address} does not exist: {error}") from None
+        with ThreadPoolExecutor(self.access.max_connections) as pool:
+            try:
+                sources.update(*pool.map(lambda query: self._retry(partial(_search, collection, query)), queries))
+            except BaseException:
+                self.downloader.retries.stop()
+                raise
+        listing = Listing()
+        for source in sorted(sources):
+            if name := named_product(_split(source.file)[1]):
+                listing.found.append(Found(name, source))
+            else:
+                failure = Failure(Reason.UNIDENTIFIED, "not identified: its name is no product's")
+                listing.problems.append(Problem(source.file, failure))
+        return listing
+
+    def _retry(self, request: Callable[[], Result]) -> Result:
+        return self.downloader.retries.retried(_eumdac_errors()(request))
+
+    def fetch(self, source: Source, folder: Path, parts: Parts) -> Path:
+        """Download the measurement file alone where that will do, and else the product's whole zip."""
+        product = self._client.get_product(*_split(source.file))
+        entries = self._retry(lambda: _own_entries(product))
+        zip_md5 = str(product.md5 or "").lower()
+        name = named_product(str(product))
+        files = [file for file in product_files(name, sorted(entries)) if could_be_measurement(file)] if name else []
+        with self._gateway.refused_token_as_usage_error():
+            if files and parts != Parts.ALL:
+                try:
+                    return self._fetch_file(product, entries, files[0], folder)
+                except Absent:
+                    pass
+                except WrongBytes:  # The manifest may be what is wrong. The zip's MD5 decides.
+                    if not is_md5(zip_md5):
+                        raise
+                scratch_path(folder, files[0]).unlink(missing_ok=True)
+            check = partial(_check_zip, zip_md5, source.size)
+            return self.downloader.download(partial(self._open, product, None), folder / "product.zip", check).path
+
+    def _fetch_file(self, product: Any, entries: dict[str, str], file: str, folder: Path) -> Path:
+        """Download one file of a product, and check it against the product's manifest."""
+        stated = None
+        if manifest.NAME in entries:
+            opener = partial(self._open, product, entries[manifest.NAME])
+            stated = self.downloader.download(opener, folder / manifest.NAME).path
+
+        def check(received: Received) -> str:
+            fault = check_against_manifest(received, stated, file) if stated else None
+            return _check_format(received) if fault is None else fault
+
+        return self.downloader.download(
+            partial(self._open, product, entries[file]), scratch_path(folder, file), check
+        ).path
+
+    @contextmanager
+    def _open(self, product: Any, entry: str | None, byte_range: ByteRange | None) -> Iterator[Stream]:
+        """Open one entry of a product, or with None its zip, as a stream."""
+        # Compressed on the way, a file would have another length, and ranges of other bytes.
+        headers = {"Accept-Encoding": "identity"}
+        with _eumdac_errors(), product.open(entry=entry, chunk=byte_range, custom_headers=headers) as raw:
+            length = raw.headers.get("Content-Length", "")
+            start, size = 0, int(length) if length.isdigit() and not raw.headers.get("Content-Encoding") else None
+            if raw.status == 206:
+                if not (sent := re.fullmatch(r"bytes (\d+)-\d+/(\d+)", raw.headers.get("Content-Range", ""))):
+                    raise Transient(NOT_UNDERSTOOD)
+                start, size = int(sent[1]), int(sent[2])
+            yield Stream(_response_blocks(raw), start, size)
+
+
+def _split(address: str) -> tuple[str, str]:
+    """Split an address into its collection and its product, which may be empty."""
+    collection, _, product = address.removeprefix("eumetsat:").partition("/")
+    return collection, product
+
+
+def _queries(selection: ListingFilter, offered: dict[str, Any]) -> list[dict[str, Any]]:
+    """Turn a selection into searches. Each takes one value a keyword, and only the keywords that are `offered`."""
+    wanted: dict[str, list[Any]] = {
+        "sat": [f"Sentinel-{satellite[1:]}" for satellite in selection.satellites],
+        "timeliness": list(selection.timeliness),
+        "cycle": list(selection.cycles) if len(selection.cycles) <= MOST_CYCLES else [],
+        "dtstart": [f"{selection.start.astimezone(UTC) - MARGIN:%Y-%m-%dT%H:%M:%S}"] if selection.start else [],
+        "dtend": [f"{selection.end.astimezone(UTC) + MARGIN:%Y-%m-%dT%H:%M:%S}"] if selection.end else [],
+    }
+    for key in ("sat", "timeliness"):
+        # The service may refuse a value that it does not list, or spell it otherwise.
+        if key in offered and (known := offered[key]["options"]) and not set(wanted[key]) <= set(known):
+            wanted[key] = []
+    usable = {key: values for key, values in wanted.items() if values and key in offered}
+    return [dict(zip(usable, values, strict=True)) for values in itertools.product(*usable.values())]
+
+
+def _search(collection: Any, query: dict[str, Any]) -> list[Source]:
+    """Run one search. Raises Transient if fewer products come than the service counts."""
+    results = collection.search(**query)
+    # eumdac takes a short page for the end. It also forgets the total of a search that it has to split.
+    total = results.total_results
+    sources = [_source(product) for product in results]
+    if len(sources) < total:
+        raise Transient(f"the service gave {len(sources)} of the {total} products that it counts")
+    return sources
+
+
+def _source(product: Any) -> Source:
+    """Describe one of eumdac's products as a source. The size is the whole zip's, to the kilobyte."""
+    published_ns = round(product.ingested.replace(tzinfo=UTC).timestamp() * 1000) * 10**6
+    return Source(f"eumetsat:{product.collection}/{product}", int(float(product.size) * KB), published_ns)
+
+
+def _own_entries(product: Any) -> dict[str, str]:
+    """List the service's entry for each file in the product's folder, by the file's name."""
+    paths = {str(entry): PurePosixPath(entry) for entry in product.entries}
+    return {path.name: entry for entry, path in paths.items() if folder_name(path.parent.name) or len(path.parts) == 1}
+
+
+def _check_zip(md5: str, listed_size: int, received: Received) -> str:
+    """Say what is wrong with a downloaded zip, by its MD5 or else by its size and format. Empty if nothing is."""
+    if is_md5(md5):
+        return "" if md5 == received.md5 else "its MD5 is not the one that the Data Store gives"
+    # Whether a kilobyte is 1000 or 1024 bytes is not stated.
+    if received.size < (listed_size // KB - 1) * 1000 and not zipfile.is_zipfile(received.path):
+        return f"it has {received.size} bytes, not the {listed_size // KB} KB that were listed"
+    return _check_format(received)
+
+
+def _check_format(received: Received) -> str:
+    """Reject a download that is in no known format: with no MD5, an error page must not pass for a damaged product."""
+    with received.path.open("rb") as file:
+        return "" if formats.format_of(file.read(formats.HEAD)) else "what the service sent is neither netCDF nor a zip"
+
+
+def _response_blocks(raw: Any) -> Iterator[bytes]:
+    with _connection_errors():
+        while block := raw.read1(BLOCK):
+            yield block
+
+
+@contextmanager
+def _eumdac_errors() -> Iterator[None]:
+    """Turn what eumdac raises on an answer of an unexpected shape into Transient."""
+    try:
+        yield
+    except UsageError:
+        raise
+    except (EumdacError, ParseError, ValueError, LookupError, TypeError, AttributeError):
+        raise Transient(NOT_UNDERSTOOD) from None
 
 
 class TokenRefused(Transient):
     """The service refuses a token that it has just given out."""
 
 
-def load_credentials() -> tuple[str, str]:
-    path = get_credentials_path()
-    try:
-        content = path.read_text(errors="replace").strip()
-    except OSError as error:
-        raise UsageError(
-            f"a eumetsat: archive needs credentials, and {path} cannot be read ({error.strerror}): {SET_CREDENTIALS}"
-        ) from None
-    if not (match := re.fullmatch(r"([!-+\--~]+),([!-+\--~]+)", content)):
-        raise UsageError(f"the credentials in {path} are not KEY,SECRET on one line: {SET_CREDENTIALS}")
-    return match[1], match[2]
-
-
 class Gateway:
-    """What eumdac's DataStore takes as its token."""
+    """Makes eumdac's HTTP requests, and holds the access token. eumdac's DataStore takes it as its token."""
 
-    def __init__(self, access: Access, patience: RetryPolicy) -> None:
+    def __init__(self, access: Access, retries: RetryPolicy) -> None:
         self._credentials = load_credentials()
-        self._silence_s, self._retried = access.stall_seconds, patience.retried
+        self._silence_s, self._retried = access.stall_seconds, retries.retried
         self.urls = URLs()
         if access.eumetsat_url:
             self.urls["DEFAULT"]["api"] = checked_endpoint(access.eumetsat_url, "eumetsat_url").replace("%", "%%")
@@ -93,23 +260,26 @@ class Gateway:
 
     @property
     def auth(self) -> "Gateway":
+        """What eumdac passes to each request. `_request` recognises it, and hands the request back."""
         return self
 
     def close(self) -> None:
+        """Close the pooled connections."""
         self._session.close()
 
     def request(self, method: str, url: str, **options: Any) -> requests.Response:
-        """A stream is tried once: its reader tries again, from where it was cut."""
+        """Make an authorised request, with retries. A stream is tried once: its reader resumes it where it was cut."""
         if options.get("stream"):
             response = self._authorised(method, url, options)
             # eumdac fails without a file name, which we never use.
             response.headers["Content-Disposition"] = 'filename=""'
             return response
-        with self.judging_tokens():
+        with self.refused_token_as_usage_error():
             return self._retried(lambda: self._authorised(method, url, options))
 
     @contextmanager
-    def judging_tokens(self) -> Iterator[None]:
+    def refused_token_as_usage_error(self) -> Iterator[None]:
+        """Raise UsageError in place of Unfetched where the service went on refusing fresh tokens."""
         try:
             yield
         except Unfetched as error:
@@ -118,6 +288,7 @@ class Gateway:
             raise
 
     def _authorised(self, method: str, url: str, options: dict[str, Any]) -> requests.Response:
+        """Send a request with the token, and once more with a new token if that one is refused."""
         refused = None
         for _ in range(2):  # A token may expire early. That is worth a new one at once, with no backoff.
             token = self._current_token(refused)
@@ -166,8 +337,22 @@ class Gateway:
         self._token, self._expires = token, asked + life_s
 
     def _send(self, method: str, url: str, options: dict[str, Any]) -> requests.Response:
-        with translated():
+        with _connection_errors():
             return self._session.request(method, url, timeout=self._silence_s, **options)
+
+
+def load_credentials() -> tuple[str, str]:
+    """Read the key and secret from eumdac's credentials file. Raises UsageError if they are missing or malformed."""
+    path = get_credentials_path()
+    try:
+        content = path.read_text(errors="replace").strip()
+    except OSError as error:
+        raise UsageError(
+            f"a eumetsat: archive needs credentials, and {path} cannot be read ({error.strerror}): {SET_CREDENTIALS}"
+        ) from None
+    if not (match := re.fullmatch(r"([!-+\--~]+),([!-+\--~]+)", content)):
+        raise UsageError(f"the credentials in {path} are not KEY,SECRET on one line: {SET_CREDENTIALS}")
+    return match[1], match[2]
 
 
 def _bearer(token: str) -> Callable[[requests.PreparedRequest], requests.PreparedRequest]:
@@ -179,6 +364,7 @@ def _bearer(token: str) -> Callable[[requests.PreparedRequest], requests.Prepare
 
 
 def _require_success(response: requests.Response) -> None:
+    """Raise the error for a response that is no success, with any pause that the service asks for."""
     if response.status_code in (200, 206):
         return
     wait_s = 0.0
@@ -188,12 +374,13 @@ def _require_success(response: requests.Response) -> None:
         if response.status_code == 429:
             with suppress(ValueError, LookupError, TypeError, OSError):
                 wait_s = float(response.json()["message"]["retryAfter"]) / 1000 - time.time()
-    failure = download.failure_of(response.status_code, wait_s)
-    raise Absent(str(failure)) if response.status_code in (400, 404, 405, 410) else failure
+    # A request that the service does not know counts as absent too.
+    raise download.http_error(response.status_code, absent=(400, 404, 405, 410), wait_s=wait_s)
 
 
 @contextmanager
-def translated() -> Iterator[None]:
+def _connection_errors() -> Iterator[None]:
+    """Turn the errors of requests and urllib3 into Transient or Refused, with our own messages."""
     try:
         yield
     except requests.exceptions.InvalidSchema:
@@ -211,177 +398,10 @@ _eumdac_request = eumdac.request._request
 
 
 def _request(method: str, url: str, **options: Any) -> Any:
+    """Stand in for eumdac's request function, and divert the requests that carry a Gateway."""
     if isinstance(gateway := options.get("auth"), Gateway):
         return gateway.request(method, url, **options)
     return _eumdac_request(method, url, **options)
 
 
 eumdac.request._request = _request
-
-BLOCK = 1 << 18
-KB = 1024
-MOST_CYCLES = 100
-"""Each is a search of its own."""
-MARGIN = timedelta(minutes=1)
-"""A name gives its times to the second, and the service may know them better."""
-
-
-class DataStore(Store):
-    def __init__(self, downloader: Downloader) -> None:
-        super().__init__(downloader)
-        self._gateway = Gateway(self.access, downloader.patience)
-        self._client = eumdac.DataStore(self._gateway)
-
-    def close(self) -> None:
-        self._gateway.close()
-
-    def listing(self, address: str, selection: ListingFilter) -> Listing:
-        collection_id, product_id = _split(address)
-        collection = self._client.get_collection(collection_id)
-        try:
-            if product_id:
-                product = self._client.get_product(collection_id, product_id + ".SEN3" * ("." not in product_id))
-                sources, queries = {self._ask(partial(_source, product))}, []
-            else:
-                sources, queries = set(), _queries(selection, self._ask(lambda: collection.search_options))
-        except Absent as error:
-            raise UsageError(f"the archive {address} does not exist: {error}") from None
-        with ThreadPoolExecutor(self.access.max_connections) as pool:
-            try:
-                sources.update(*pool.map(lambda query: self._ask(partial(_search, collection, query)), queries))
-            except BaseException:
-                self.downloader.patience.stop()
-                raise
-        listing = Listing()
-        for source in sorted(sources):
-            if name := named_product(_split(source.file)[1]):
-                listing.found.append(Found(name, source))
-            else:
-                failure = Failure(Reason.UNIDENTIFIED, "not identified: its name is no product's")
-                listing.problems.append(Problem(source.file, failure))
-        return listing
-
-    def _ask(self, request: Callable[[], Result]) -> Result:
-        return self.downloader.patience.retried(_understood()(request))
-
-    def fetch(self, source: Source, folder: Path, parts: Parts) -> Path:
-        product = self._client.get_product(*_split(source.file))
-        entries = self._ask(lambda: _own_entries(product))
-        zip_md5 = str(product.md5 or "").lower()
-        name = named_product(str(product))
-        files = [file for file in product_files(name, sorted(entries)) if could_be_measurement(file)] if name else []
-        with self._gateway.judging_tokens():
-            if files and parts != Parts.ALL:
-                try:
-                    return self._alone(product, entries, files[0], folder)
-                except Absent:
-                    pass
-                except Differs:  # The manifest may be what is wrong. The zip's MD5 can tell.
-                    if not is_md5(zip_md5):
-                        raise
-                place(folder, files[0]).unlink(missing_ok=True)
-            objection = partial(_against_zip, zip_md5, source.size)
-            return self.downloader.download(partial(self._open, product, None), folder / "product.zip", objection).path
-
-    def _alone(self, product: Any, entries: dict[str, str], file: str, folder: Path) -> Path:
-        stated = None
-        if manifest.NAME in entries:
-            opener = partial(self._open, product, entries[manifest.NAME])
-            stated = self.downloader.download(opener, folder / manifest.NAME).path
-
-        def objection(received: Received) -> str:
-            verdict = against_manifest(received, stated, file) if stated else None
-            return _against_web_page(received) if verdict is None else verdict
-
-        return self.downloader.download(
-            partial(self._open, product, entries[file]), place(folder, file), objection
-        ).path
-
-    @contextmanager
-    def _open(self, product: Any, entry: str | None, span: ByteRange | None) -> Iterator[Stream]:
-        # Compressed on the way, a file would have another length, and ranges of other bytes.
-        headers = {"Accept-Encoding": "identity"}
-        with _understood(), product.open(entry=entry, chunk=span, custom_headers=headers) as raw:
-            length = raw.headers.get("Content-Length", "")
-            start, size = 0, int(length) if length.isdigit() and not raw.headers.get("Content-Encoding") else None
-            if raw.status == 206:
-                if not (sent := re.fullmatch(r"bytes (\d+)-\d+/(\d+)", raw.headers.get("Content-Range", ""))):
-                    raise Transient(NOT_UNDERSTOOD)
-                start, size = int(sent[1]), int(sent[2])
-            yield Stream(_blocks(raw), start, size)
-
-
-def _blocks(raw: Any) -> Iterator[bytes]:
-    with translated():
-        while block := raw.read1(BLOCK):
-            yield block
-
-
-@contextmanager
-def _understood() -> Iterator[None]:
-    """eumdac takes the shape of an answer for granted."""
-    try:
-        yield
-    except UsageError:
-        raise
-    except (EumdacError, ParseError, ValueError, LookupError, TypeError, AttributeError):
-        raise Transient(NOT_UNDERSTOOD) from None
-
-
-def _split(address: str) -> tuple[str, str]:
-    collection, _, product = address.removeprefix("eumetsat:").partition("/")
-    return collection, product
-
-
-def _queries(selection: ListingFilter, offered: dict[str, Any]) -> list[dict[str, Any]]:
-    """A search takes one value for each keyword, and only the keywords that its collection offers."""
-    wanted: dict[str, list[Any]] = {
-        "sat": [f"Sentinel-{satellite[1:]}" for satellite in selection.satellites],
-        "timeliness": list(selection.timeliness),
-        "cycle": list(selection.cycles) if len(selection.cycles) <= MOST_CYCLES else [],
-        "dtstart": [f"{selection.start.astimezone(UTC) - MARGIN:%Y-%m-%dT%H:%M:%S}"] if selection.start else [],
-        "dtend": [f"{selection.end.astimezone(UTC) + MARGIN:%Y-%m-%dT%H:%M:%S}"] if selection.end else [],
-    }
-    for key in ("sat", "timeliness"):
-        # The service may refuse a value that it does not list, or spell it otherwise.
-        if key in offered and (known := offered[key]["options"]) and not set(wanted[key]) <= set(known):
-            wanted[key] = []
-    usable = {key: values for key, values in wanted.items() if values and key in offered}
-    return [dict(zip(usable, values, strict=True)) for values in combinations(*usable.values())]
-
-
-def _search(collection: Any, query: dict[str, Any]) -> list[Source]:
-    results = collection.search(**query)
-    # eumdac takes a short page for the end. It also forgets the total of a search that it has to split.
-    total = results.total_results
-    sources = [_source(product) for product in results]
-    if len(sources) < total:
-        raise Transient(f"the service gave {len(sources)} of the {total} products that it counts")
-    return sources
-
-
-def _source(product: Any) -> Source:
-    """The size is the whole zip's, to the kilobyte."""
-    published_ns = round(product.ingested.replace(tzinfo=UTC).timestamp() * 1000) * 10**6
-    return Source(f"eumetsat:{product.collection}/{product}", int(float(product.size) * KB), published_ns)
-
-
-def _own_entries(product: Any) -> dict[str, str]:
-    """The service's title of each file in the product's folder, by the file's name."""
-    paths = {str(entry): PurePosixPath(entry) for entry in product.entries}
-    return {path.name: entry for entry, path in paths.items() if folder_name(path.parent.name) or len(path.parts) == 1}
-
-
-def _against_zip(md5: str, listed_size: int, received: Received) -> str:
-    if is_md5(md5):
-        return "" if md5 == received.md5 else "its MD5 is not the one that the Data Store gives"
-    # Whether a kilobyte is 1000 or 1024 bytes is not stated.
-    if received.size < (listed_size // KB - 1) * 1000 and not zipfile.is_zipfile(received.path):
-        return f"it has {received.size} bytes, not the {listed_size // KB} KB that were listed"
-    return _against_web_page(received)
-
-
-def _against_web_page(received: Received) -> str:
-    """With no MD5 to go by, an error page sent as a success must not pass for a damaged product."""
-    with received.path.open("rb") as file:
-        return "" if formats.format_of(file.read(formats.HEAD)) else "what the service sent is neither netCDF nor a zip"

@@ -1,4 +1,4 @@
-"""Repeat what failed for a passing reason, with backoff and within a limit."""
+"""Download a file: resume it where it was cut, check it, and retry with backoff within a limit."""
 
 import hashlib
 import random
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 FIRST_WAIT_S = 0.5
 LONGEST_WAIT_S = 30.0
 THROTTLED_RETRIES = 2
-"""Further tries when throttled. With the default five, the waits outlast a quota that counts by the minute."""
+"""Further tries when throttled. With the default five, the waits then outlast a quota that counts by the minute."""
 LONGEST_ASKED_WAIT_S = 600.0
 
 CUT = "the connection broke"
@@ -26,46 +26,60 @@ STALLED = "the service fell silent"
 UNREACHABLE = "the service cannot be reached"
 UNTRUSTED = "the service's TLS certificate or handshake is not accepted"
 
+SLOWEST_BYTES_S = 1000
+"""A slower stream counts as stalled: one that only trickles would never time out."""
+
 
 class Transient(Exception):
-    """A failure that another try may not meet. Its words are ours: a client's or a service's may quote a key."""
+    """A failure that may pass by the next try. Its message is ours, since a client's or a service's may quote a key."""
 
     def __init__(self, cause: str, throttled: bool = False, wait_s: float = 0.0) -> None:
         super().__init__(cause)
         self.throttled = throttled
         self.wait_s = wait_s
-        """What the service asked for."""
+        """The pause that the service asked for."""
 
 
 class Refused(Unfetched):
-    """An answer that asking again would not change."""
+    """A refusal that asking again would not change."""
 
 
-def failure_of(status: int, wait_s: float = 0.0) -> Transient | Refused:
-    """What an HTTP status means, where it is not about credentials."""
+class Absent(Refused):
+    """The service does not have what was asked for."""
+
+
+class WrongBytes(Refused):
+    """The same wrong bytes came twice, so the fault is not in the transfer."""
+
+
+def http_error(status: int, absent: tuple[int, ...], wait_s: float = 0.0) -> Transient | Refused:
+    """Make the error for an HTTP status that is not about credentials. The statuses in `absent` give Absent."""
     if status == 429:
         return Transient("the service throttles requests (HTTP 429)", throttled=True, wait_s=wait_s)
     if status >= 500 or status == 408:
         return Transient(f"the service failed (HTTP {status})", wait_s=wait_s)
-    return Refused(f"the service {'does not have it' if status in (404, 410) else 'refused'} (HTTP {status})")
+    kind = Absent if status in absent else Refused
+    return kind(f"the service {'does not have it' if status in (404, 410) else 'refused'} (HTTP {status})")
 
 
 class RetryPolicy:
-    """Shared by the threads of a job, so that all of them can be stopped or told to try only once."""
+    """How often failed requests are retried. A job's threads share one, which can stop them or allow only one try."""
 
     def __init__(self, max_retries: int) -> None:
         self.max_retries = max_retries
         self._stopped = threading.Event()
 
     def stop(self) -> None:
+        """End every wait and every download under this policy."""
         self._stopped.set()
 
     def check(self) -> None:
+        """Raise RunError if `stop` has been called."""
         if self._stopped.is_set():
             raise RunError("the download was stopped")
 
     def retried(self, action: Callable[[], Result]) -> Result:
-        """Raises Unfetched, with the last cause, when the tries are used up."""
+        """Call `action` until it raises no Transient. Raises Unfetched, with the last cause, when no try is left."""
         failures = 0
         while True:
             self.check()
@@ -82,44 +96,42 @@ class RetryPolicy:
             self._stopped.wait(max(asked_s, backoff_s * random.uniform(1, 1.25)))
 
 
-SLOWEST_BYTES_S = 1000
-"""A stream that only trickles would never time out."""
-
-
 class Stream(NamedTuple):
+    """The body of a service's answer to a request for a file."""
+
     blocks: Iterator[bytes]
     start: int
-    """Where in the file it begins: 0 if the service ignored the range."""
+    """The offset in the file of the first block: 0 if the service ignored the range."""
     size: int | None
-    """Of the whole file."""
+    """The size of the whole file, if the service states it."""
 
 
 ByteRange = tuple[int, int]
-"""Bytes of a file, the end excluded."""
+"""The start and end of some bytes of a file, the end excluded."""
 Opener = Callable[[ByteRange | None], AbstractContextManager[Stream]]
-"""Opens a file, or a span of it. It and its stream raise Transient, Unfetched or UsageError."""
+"""Opens a remote file, or a range of it. It and its stream raise Transient, Unfetched or UsageError."""
 
 
 class Received(NamedTuple):
+    """A file that has arrived in full."""
+
     path: Path
     size: int
     md5: str
 
 
-class Differs(Refused):
-    """The same wrong bytes came twice, so the fault is not in the transfer."""
-
-
 @dataclass(frozen=True)
 class Downloader:
-    limits: Limits
-    patience: RetryPolicy
-    count: Callable[[int], None]
-    """Told of each block's bytes."""
+    """Downloads files from one service."""
 
-    def download(self, opener: Opener, path: Path, objection: Callable[[Received], str] = lambda _: "") -> Received:
-        """`objection` says what is wrong with a file that arrived in full, or nothing."""
-        part, rejected = _Part(path), set[str]()
+    limits: Limits
+    retries: RetryPolicy
+    count: Callable[[int], None]
+    """Called with the size of each block that arrives."""
+
+    def download(self, opener: Opener, path: Path, check: Callable[[Received], str] = lambda _: "") -> Received:
+        """Download a file to `path`, with retries. `check` says what is wrong with a whole file, or returns ""."""
+        part, rejected = _PartialFile(path), set[str]()
 
         def attempt() -> Received:
             resuming = part.rest is not None
@@ -133,16 +145,17 @@ class Downloader:
             received = Received(path, part.size, part.digest.hexdigest())
             # Whatever follows, the next try has nothing to add to these bytes.
             part.forget()
-            if wrong := objection(received):
+            if wrong := check(received):
                 if received.md5 in rejected:
-                    raise Differs(f"{wrong}, and a second download gave the same bytes")
+                    raise WrongBytes(f"{wrong}, and a second download gave the same bytes")
                 rejected.add(received.md5)
                 raise Transient(wrong)
             return received
 
-        return self.patience.retried(attempt)
+        return self.retries.retried(attempt)
 
-    def _continue(self, opener: Opener, part: "_Part") -> None:
+    def _continue(self, opener: Opener, part: "_PartialFile") -> None:
+        """Make one request for what is still lacking of a file, and append it."""
         with opener(part.rest) as stream:
             if stream.start != part.size:
                 part.forget()
@@ -154,7 +167,7 @@ class Downloader:
             try:
                 with part.path.open("ab" if part.size else "wb") as file:
                     for block in stream.blocks:
-                        self.patience.check()
+                        self.retries.check()
                         file.write(block)
                         part.add(block)
                         self.count(len(block))
@@ -175,22 +188,25 @@ class Downloader:
                 raise Transient(CUT)
 
 
-class _Part:
-    """What has arrived so far."""
+class _PartialFile:
+    """The size and MD5 of what has arrived of a file so far."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.forget()
 
     def forget(self) -> None:
+        """Start again from the first byte."""
         self.size = 0
         self.whole_size: int | None = None
         self.digest = hashlib.md5(usedforsecurity=False)
 
     @property
     def rest(self) -> ByteRange | None:
+        """The range to resume with. None if the whole file has to be asked for."""
         return (self.size, self.whole_size) if self.size and self.whole_size else None
 
     def add(self, block: bytes) -> None:
+        """Count a block that has been written."""
         self.size += len(block)
         self.digest.update(block)

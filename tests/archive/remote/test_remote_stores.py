@@ -15,7 +15,7 @@ import pytest
 
 from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.remote import services as services_module
-from sral_batch.archive.remote.services import Services, scratch_folder, sweep
+from sral_batch.archive.remote.services import Services, remove_abandoned_folders, scratch_folder
 from sral_batch.archive.remote.store import ListingFilter, Parts
 from sral_batch.config.settings import Access, Limits
 from sral_batch.errors import RunError, Unfetched, UsageError
@@ -191,8 +191,8 @@ def test_only_the_measurement_file_is_fetched_unless_more_is_asked_for(remote):
 @pytest.mark.parametrize("fault", [429, throttled(), 500, 503, "cut", "stall", "silent", "trickle", "flip", WEB_PAGE])
 def test_a_passing_fault_is_retried(remote, fault):
     remote.server.fail("measurement.nc", fault)
-    patience = {"stall_seconds": 0.4} if fault in ("stall", "silent", "trickle") else {}
-    assert remote.fetch(**patience)[0] == remote.content
+    access = {"stall_seconds": 0.4} if fault in ("stall", "silent", "trickle") else {}
+    assert remote.fetch(**access)[0] == remote.content
     assert len(remote.server.requests("measurement.nc")) >= 2
 
 
@@ -355,7 +355,7 @@ def test_threads_share_the_connections(remote):
 
 
 def test_a_service_that_is_down_is_given_up(remote, monkeypatch):
-    monkeypatch.setattr(services_module, "FAILURES_BEFORE_HASTE", 2)
+    monkeypatch.setattr(services_module, "FAILURES_BEFORE_NO_RETRIES", 2)
     monkeypatch.setattr(services_module, "FAILURES_BEFORE_GIVING_UP", 4)
     remote.server.fail("GET", 503, always=True)
     with services(remote.scratch, remote.store, max_retries=2) as opened:
@@ -365,7 +365,7 @@ def test_a_service_that_is_down_is_given_up(remote, monkeypatch):
     assert len(remote.server.requests("GET")) == 3 + 3 + 1 + 1
 
 
-def test_the_scratch_of_a_killed_process_is_swept_and_that_of_a_live_one_is_not(scratch):
+def test_the_scratch_of_a_killed_process_is_removed_and_that_of_a_live_one_is_not(scratch):
     killed = (
         "import os, sys; from sral_batch.archive.remote.services import scratch_folder\n"
         "with scratch_folder(sys.argv[1]): os.kill(os.getpid(), 9)"
@@ -373,5 +373,5 @@ def test_the_scratch_of_a_killed_process_is_swept_and_that_of_a_live_one_is_not(
     subprocess.run([sys.executable, "-c", killed, scratch], check=False)
     with scratch_folder(str(scratch)) as live:
         assert len(list(scratch.iterdir())) == 2
-        sweep(str(scratch))
+        remove_abandoned_folders(str(scratch))
         assert list(scratch.iterdir()) == [live]
