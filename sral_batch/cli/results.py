@@ -1,4 +1,4 @@
-"""The command that records a decision on findings."""
+"""The commands that work on the results of a finished run: accept, fit and prune."""
 
 import shlex
 from collections.abc import Iterator
@@ -12,6 +12,9 @@ from sral_batch.errors import UsageError
 
 if TYPE_CHECKING:
     from sral_batch.pipeline.fit import Fitted
+
+MOST_LISTED = 10
+"""The most products that `fit` names as left out, for each satellite and side."""
 
 
 def accept(
@@ -27,14 +30,11 @@ def accept(
     out = results.expanduser()
     accepted = accept_findings(out, ids, why)
     for finding in accepted.recorded:
-        say(f"Accepted {finding.id}: {finding.account.message}")
+        say(f"Accepted {finding.id}: {finding.description.message}")
     for name, reason in accepted.skipped.items():
         say(f"Left {name} alone: {reason}.")
     if accepted.recorded:
         say(f"Recorded in {out / FILE}.{'' if accepted.shown else ' The results will show it after the next run.'}")
-
-
-MOST_LISTED = 10
 
 
 def fit(
@@ -69,29 +69,30 @@ def fit(
     )  # fmt: skip
     sides = [side.strip().upper()] if side else []
     fitted = fit_calibration(results.expanduser().absolute(), name, to.expanduser(), selection, sides, tolerance_db)
-    for text in _lines(fitted):
+    for text in _fit_lines(fitted):
         say(text)
     done = f"Replaced {fitted.name} in" if fitted.replaced else "Wrote"
     say(f"{done} {to}. Use it with: --calibrations {shlex.quote(str(to))}")
 
 
-def _lines(fitted: "Fitted") -> Iterator[str]:
+def _fit_lines(fitted: "Fitted") -> Iterator[str]:
+    """The lines that `fit` prints on a learnt calibration."""
     from sral_batch.wording import counted
 
     yield f"{fitted.name} (learnt): only the sum of the constants can be known, for each mode."
     if fitted.n_tried < fitted.n_selected:
         yield f"Of {fitted.n_selected:,} selected products, {fitted.n_tried:,} were taken, spread evenly in time."
-    for lesson in fitted.lessons:
-        learnt = lesson.learnt
+    for constants in fitted.lessons:
+        learnt = constants.learnt
         dates = f"{learnt.start:%Y-%m-%d} to {learnt.stop:%Y-%m-%d}"
-        yield f"{lesson.satellite}, side {lesson.side}: {counted(learnt.n_products, 'product')}, {dates}"
+        yield f"{constants.satellite}, side {constants.side}: {counted(learnt.n_products, 'product')}, {dates}"
         for mode, each in learnt.sums.items():
-            against = "".join(f", {by[mode]:+.3f} dB from {name}" for name, by in lesson.departure_db.items())
+            against = "".join(f", {by[mode]:+.3f} dB from {name}" for name, by in constants.departure_db.items())
             yield f"  {mode.upper():<4} {each.sum_db:.4f} +/- {each.uncertainty_db:.4f} dB{against}"
-        for product, cause in list(lesson.left_out.items())[:MOST_LISTED]:
+        for product, cause in list(constants.left_out.items())[:MOST_LISTED]:
             yield f"Warning: {product} was left out: {cause}."
-        if len(lesson.left_out) > MOST_LISTED:
-            yield f"Warning: {len(lesson.left_out) - MOST_LISTED:,} more were left out."
+        if len(constants.left_out) > MOST_LISTED:
+            yield f"Warning: {len(constants.left_out) - MOST_LISTED:,} more were left out."
     if fitted.lost:
         lost = counted(len(fitted.lost), "product")
         yield f"Warning: no sound extract of {lost}, such as {fitted.lost[0]}. Another run makes them again."

@@ -1,4 +1,8 @@
-"""accepted.txt: a line for each decision, which people may edit. It is only ever appended to."""
+"""The user's decisions in accepted.txt, and the status that each finding has under them.
+
+The file has a line for each decision. People may edit it, and sral-batch only ever appends to it. Snakemake imports
+this module, so it imports no large library.
+"""
 
 import codecs
 import os
@@ -11,10 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch.errors import UsageError
-from sral_batch.findings.model import RESOLVED, SEEN, Finding, FindingHistory
+from sral_batch.findings.model import RESOLVED, SEEN, Finding
 from sral_batch.tables.codes import NEEDS_ATTENTION
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 
+FINDINGS_STATUS = 3
+"""The exit status of --fail-on and --strict."""
 FILE = "accepted.txt"
 PREAMBLE = """\
 # Accepted findings, one a line. Delete a line to take a decision back. The next run follows any edit.
@@ -23,8 +29,8 @@ PREAMBLE = """\
 #   products     how many there may be
 #   seen         only the products that the finding had by that run
 """
-# With the mark, which stays in the text, these write back what they read.
-MARKS = (
+# These encodings leave the mark in the text, so they write back what they read.
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -32,12 +38,15 @@ MARKS = (
 )
 LINE_END = re.compile(r"\r\n|\r|\n")
 WHY = re.compile(r"\swhy\s*:", re.IGNORECASE)
-ID = re.compile(r"[a-z_]+-[0-9a-f]+")
+KIND = "[a-z_]+"
+ID = re.compile(f"{KIND}-[0-9a-f]+")
 LIMITS = ("from", "until", "products", "seen")
 
 
 @dataclass(frozen=True)
 class Decision:
+    """A line of accepted.txt: the finding's id, the reason, and the limits of what was accepted. None is no limit."""
+
     id: str
     why: str
     start: datetime | None = None
@@ -47,12 +56,13 @@ class Decision:
 
     @classmethod
     def on(cls, finding: Finding, why: str) -> "Decision":
-        """For the finding as it stands, and no more."""
+        """Make the decision that accepts a finding as it stands, and no more."""
         if not finding.has_extent:
             return cls(finding.id, why, seen=finding.last_seen)
         return cls(finding.id, why, finding.start, finding.stop, finding.n_products, finding.last_seen)
 
     def covers(self, finding: Finding) -> bool:
+        """Whether the finding lies within all the limits."""
         return (
             (self.start is None or finding.start is None or self.start <= finding.start)
             and (self.stop is None or finding.stop is None or finding.stop <= self.stop)
@@ -62,6 +72,7 @@ class Decision:
         )
 
     def line(self) -> str:
+        """The decision as a line of accepted.txt."""
         values = (self.start, self.stop, self.n_products, self.seen)
         limits = [
             f"{key}={value:%Y-%m-%dT%H:%M:%SZ}" if isinstance(value, datetime) else f"{key}={value}"
@@ -72,12 +83,13 @@ class Decision:
 
 
 def one_line(text: str) -> str:
-    """No text may begin a line of its own, where it would be read as a decision."""
+    """Put a text on one printable line. A second line in accepted.txt would be read as a decision."""
     words = " ".join(text.split())
     return "".join(char if char.isprintable() or char in "\u200c\u200d" else repr(char)[1:-1] for char in words)
 
 
 def read_decisions(out: Path) -> list[Decision]:
+    """Read the decisions of a results folder. Raises UsageError for a line that cannot be understood."""
     path, decisions = out / FILE, []
     for number, line in enumerate(LINE_END.split(_read(path)[0]), 1):
         line = line.replace("\ufeff", "").strip()
@@ -90,13 +102,16 @@ def read_decisions(out: Path) -> list[Decision]:
 
 
 def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datetime) -> None:
-    """In one write to the end, which keeps edits, links and permissions, and what another adds meanwhile."""
+    """Append a decision on each finding to accepted.txt.
+
+    One write to the end keeps the user's edits, links and permissions, and what another process adds meanwhile.
+    """
     path = out / FILE
     text, encoding = _read(path)
     lines = [""] if text.lstrip("\ufeff") and not text.endswith(("\r", "\n")) else []
     lines += [] if text else PREAMBLE.splitlines()
     for finding in findings:
-        lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.account.message)}", Decision.on(finding, why).line()]
+        lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.description.message)}", Decision.on(finding, why).line()]
     ending = found[0] if (found := LINE_END.search(text)) else "\n"
     content = "".join(line + ending for line in lines).encode(encoding)
     with path.open("ab", buffering=0) as file:
@@ -111,7 +126,7 @@ def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datet
 
 
 def _read(path: Path) -> tuple[str, str]:
-    """The text, and its encoding."""
+    """Read the file's text and find its encoding. A missing file is empty."""
     try:
         content = path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
@@ -121,7 +136,7 @@ def _read(path: Path) -> tuple[str, str]:
     except OSError as error:
         raise UsageError(f"cannot read {path.absolute()}: {error.strerror}") from None
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(b"\0"), "utf-8")
-    encoding = next((name for mark, name in MARKS if content.startswith(mark)), unmarked)
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), unmarked)
     try:
         return content.decode(encoding), encoding
     except UnicodeDecodeError as error:
@@ -130,6 +145,7 @@ def _read(path: Path) -> tuple[str, str]:
 
 
 def _parse(line: str) -> Decision:
+    """Parse a line that is no comment. Raises ValueError with the cause."""
     if line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
         raise ValueError("a merge has left its conflict marks here")
     head, *rest = WHY.split(line, maxsplit=1)
@@ -156,7 +172,7 @@ def _parse(line: str) -> Decision:
 
 
 def _time(key: str, text: str) -> datetime:
-    """A date includes its whole day."""
+    """Parse the time of a limit, in UTC unless it names a zone. A date includes its whole day."""
     try:
         time = datetime.fromisoformat(text.upper())
     except ValueError:
@@ -166,85 +182,93 @@ def _time(key: str, text: str) -> datetime:
     return time if time.tzinfo else time.replace(tzinfo=UTC)
 
 
-FINDINGS_STATUS = 3
-"""The exit status of --fail-on and --strict."""
-KIND_ORDER = ("difference", "verdict", "step", "no_data", "gap")
-UNKNOWN_IDS = f"{FILE} names no known finding by"
-
-
 @dataclass(frozen=True)
 class Statuses:
-    rows: list[FindingRow]
-    n_news: int
-    """As n_new_findings has always counted: a product that needs attention by its modes. Any other finding is one."""
-    unknown_ids: list[str]
+    """The rows of the findings table, and what summary.json says of them."""
 
-    def summary(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """The summary with these statuses in place of any that it had."""
+    rows: list[FindingRow]
+    n_new: int
+    """The summary's n_new_findings: each new mode of a product that needs attention, and each other new finding."""
+    unknown_ids: list[str]
+    """The ids in accepted.txt that the history lacks."""
+
+    def applied_to(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Return the summary with these statuses in place of any that it had."""
         counts = Counter(row["status"] for row in self.rows)
         new = {row["id"] for row in self.rows if row["status"] == "new"}
         products = [each | {"new": each["new"] and each["id"] in new} for each in summary["findings"]]
         products.sort(key=lambda each: (not each["new"], each["product"], str(each["mode"])))
-        warnings = [each for each in summary["warnings"] if not each.startswith(UNKNOWN_IDS)]
-        warnings += [f"{UNKNOWN_IDS} {', '.join(self.unknown_ids)}."] if self.unknown_ids else []
+        # The warning on unknown ids is the last.
+        warnings = summary["warnings"][:-1] if summary.get("unknown_ids") else summary["warnings"]
+        if self.unknown_ids:
+            warnings = [*warnings, f"{FILE} names no known finding by {', '.join(self.unknown_ids)}."]
         level2 = summary["level2"]
-        evidence = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
-        doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
+        checked_any = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
+        n_doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
         return {key: value for key, value in summary.items() if key != "findings"} | {
             "warnings": warnings,
-            "all_clear": bool(evidence) and not doubts,
+            "unknown_ids": self.unknown_ids,
+            "all_clear": bool(checked_any) and not n_doubts,
             "finding_counts": {status: counts[status] for status in STATUSES},
-            "n_new_findings": self.n_news,
+            "n_new_findings": self.n_new,
             "findings": products,
         }
 
 
-def settle(ledger: FindingHistory, decisions: Sequence[Decision], time: datetime, told: bool) -> Statuses:
-    """For a run at this time. `told`: an earlier run has reported all that the ledger sees."""
+def assign_statuses(
+    findings: Sequence[Finding], decisions: Sequence[Decision], time: datetime, reported: bool
+) -> Statuses:
+    """Give each detected or resolved finding its status, for a run at this time.
+
+    `reported` says that an earlier run has reported these very findings, so that none is new.
+    """
     by_id = defaultdict(list)
     for decision in decisions:
         by_id[decision.id].append(decision)
-    rows, n_news = [], 0
-    for finding in ledger.findings:
+    rows, n_new = [], 0
+    for finding in findings:
         if finding.state == RESOLVED:
             rows.append(_finding_row(finding, "resolved", finding.last_seen, by_id.get(finding.id, [])))
         elif finding.state == SEEN:
             made = by_id.get(finding.id, [])
             covering = [decision for decision in made if decision.covers(finding)]
-            status = "accepted" if covering else "new" if finding.n_untold and not told else "open"
+            status = "accepted" if covering else "new" if finding.n_unreported and not reported else "open"
             rows.append(_finding_row(finding, status, max(time, finding.last_seen), covering or made))
             if status == "new":
-                n_news += finding.n_untold if finding.account.verdict in NEEDS_ATTENTION else 1
-    # The sort is stable, so each kind keeps its own order.
-    rows.sort(key=lambda row: (STATUSES.index(row["status"]), KIND_ORDER.index(row["kind"])))
-    return Statuses(rows, n_news, sorted(by_id.keys() - {finding.id for finding in ledger.findings}))
+                n_new += finding.n_unreported if finding.description.verdict in NEEDS_ATTENTION else 1
+    rows.sort(key=lambda row: STATUSES.index(row["status"]))
+    return Statuses(rows, n_new, sorted(by_id.keys() - {finding.id for finding in findings}))
 
 
 def fails(summary: dict[str, Any], fail_on: str | None) -> bool:
-    failing = {"new": UNSETTLED[:1], "open": UNSETTLED, None: ()}[fail_on]
+    """Whether a run's summary has a finding in a status that --fail-on names."""
+    failing = {"new": ("new",), "open": UNSETTLED, None: ()}[fail_on]
     return any(summary["finding_counts"][status] for status in failing)
 
 
 def _finding_row(finding: Finding, status: str, last_seen: datetime, decisions: list[Decision]) -> FindingRow:
-    account, new = finding.account, status == "new"
+    description, new = finding.description, status == "new"
     return FindingRow(
         id=finding.id,
         kind=finding.kind,
         status=status,
-        message=account.message,
+        message=description.message,
         first_seen=finding.first_seen,
         last_seen=last_seen,
-        satellite=account.satellite,
-        processing=account.processing,
-        mode=account.mode,
-        verdict=account.verdict,
-        cause=account.cause,
+        satellite=description.satellite,
+        processing=description.processing,
+        mode=description.mode,
+        verdict=description.verdict,
+        cause=description.cause,
         start=finding.start,
         stop=finding.stop,
-        size_db=account.size_db,
+        size_db=description.size_db,
         n_products=finding.n_products,
-        n_new_products=finding.n_untold_products if new else 0,
-        example=(new and finding.untold_example) or finding.example,
-        next_step=account.next_step,
+        n_new_products=finding.n_unreported_products if new else 0,
+        example=(new and finding.unreported_example) or finding.example,
+        next_step=description.next_step,
         why=decisions[-1].why if decisions else None,
+        template=description.template,
+        slope=description.slope,
+        keep_whole=description.keep_whole,
     )

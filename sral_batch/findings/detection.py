@@ -1,13 +1,18 @@
-"""What a kind of finding is, and what it makes of a run's tables."""
+"""What a detector is, what it returns, and the tools that detectors share.
 
-from collections.abc import Callable, Iterable, Iterator
+A finding consists of members: the smallest things that can be new, such as one mode of a product, or one gap.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from sral_batch.findings.decisions import KIND
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
@@ -15,33 +20,96 @@ from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
 SAME_SIZE_DB = 0.015
-"""A product whose figure moves by more has another fault than the one that was reported."""
+"""A member whose size moves by more has another fault than the one that was reported."""
+_TIME, _WORD = pa.timestamp("us", tz="UTC"), pa.dictionary(pa.int32(), pa.string())
+MEMBERS = pa.schema([
+    ("detector", _WORD),
+    ("id", _WORD),  # Of its finding. Empty for what the first release reported, until a run detects it.
+    ("product", pa.string()),  # From here to size_db: see `members_of`.
+    ("detail", _WORD),
+    ("other", pa.string()),
+    ("start", _TIME),
+    ("stop", _TIME),
+    ("size_db", pa.float64()),
+    ("folder", _WORD),  # Where its product lay.
+    ("selection", _WORD),  # That of the last run that detected it: a key of FindingHistory.selections.
+    ("joined", _TIME),  # When a run first detected it.
+    ("reported", pa.bool_()),  # A finished run has shown it to the user.
+    ("seen", pa.bool_()),  # The last run detected it.
+])  # fmt: skip
+"""The columns of the history's members."""
 
 
 @dataclass(frozen=True)
 class Detection:
-    account: Description
+    """A finding as one run sees it, before it is matched to the history."""
+
+    description: Description
     members: pd.DataFrame
-    """What it consists of, from `members_of`. One that it did not have before makes it new."""
-    mark: str = ""
-    """What tells it from others of its topic when it gets its id."""
-    reach: tuple[datetime, datetime] | None = None
-    """Of a step: where another run might have placed it."""
+    """At least one row, from `members_of`. A member that the finding did not have before makes it new."""
+    id_seed: str = ""
+    """What sets it apart from other detections of its topic. It is hashed into a new id."""
 
 
 def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:
-    """A row a member: `product` and `detail` tell it from others, and `other` is a second product that it rests on."""
-    given = {"detail": "", "other": "", "size_db": np.nan} | {
-        key: rows.get(key, pd.NaT) for key in ("product", "start", "stop")
-    }
-    frame = pd.DataFrame(given | columns, index=rows.index)
+    """Make a member of each row, with the row's `product`, `start` and `stop` unless `columns` give others.
+
+    `product` and `detail` identify a member, `other` is a second product that it rests on, and `size_db` is the size
+    of its fault. The last three are empty unless given.
+    """
+    defaults = {"detail": "", "other": "", "size_db": np.nan}
+    defaults |= {key: rows.get(key, pd.NaT) for key in ("product", "start", "stop")}
+    frame = pd.DataFrame(defaults | columns, index=rows.index)
     for end in ("start", "stop"):
         frame[end] = pd.to_datetime(frame[end], utc=True, cache=False).astype(TIME)
     return frame.astype({"product": "str", "detail": "str", "other": "str", "size_db": float})
 
 
-def by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
-    """The position among the earlier members of each that is one of them, else -1."""
+def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
+    """Convert members to the history's columns. `constants` give the columns that are the same in every row."""
+    columns = [
+        pa.repeat(pa.scalar(constants[field.name]), len(members))
+        if field.name in constants
+        else pa.array(members[field.name], from_pandas=True)
+        for field in MEMBERS
+    ]
+    # Only plain text becomes a dictionary.
+    columns = [
+        column.cast(pa.string()).dictionary_encode() if pa.types.is_dictionary(field.type) else column.cast(field.type)
+        for column, field in zip(columns, MEMBERS, strict=True)
+    ]
+    return pa.Table.from_arrays(columns, schema=MEMBERS)
+
+
+@dataclass(frozen=True)
+class DetailFormat:
+    """How several values are packed into a member's `detail`. Histories store the result, so a format cannot change."""
+
+    parts: tuple[str, ...]
+    separator: str = " "
+
+    def build(self, values: pd.DataFrame | Mapping[str, Any], **more: Any) -> Any:
+        """Join the parts, taken from `more` or else from `values`. Columns give a column, and texts a text."""
+        detail, *rest = (more[part] if part in more else values[part] for part in self.parts)
+        for value in rest:
+            detail = detail + self.separator + value
+        return detail
+
+    def matches(self, members: pd.DataFrame, **wanted: str) -> Mask:
+        """Which members have these values in these parts of their detail."""
+        codes, details = pd.factorize(members["detail"])
+        return np.array([wanted.items() <= self._split(detail).items() for detail in details], bool)[codes]
+
+    def distinct(self, members: pd.DataFrame, part: str) -> set[str]:
+        """The values that one part takes among these members."""
+        return {self._split(detail)[part] for detail in members["detail"].unique()}
+
+    def _split(self, detail: str) -> dict[str, str]:
+        return dict(zip(self.parts, detail.split(self.separator, len(self.parts) - 1), strict=True))
+
+
+def match_by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
+    """For each member, the position of the earlier one with the same product, detail and size, or -1."""
     ours, theirs = (
         frame[["product", "detail", "size_db"]].assign(at=np.arange(len(frame))) for frame in (members, earlier)
     )
@@ -52,31 +120,59 @@ def by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
     return found
 
 
+def audited_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which earlier members had their products audited again in every mode, or have left the archive.
+
+    This is the cautious default of `Detector.rechecked`. It also asks that the run selects all that the earlier run
+    did, since a detector may hold a product against others. It never passes a member that has no product.
+    """
+    audited = scope.audited(members["product"])
+    audited &= scope.audited(members["other"]) | (members["other"] == "").to_numpy(bool)
+    return (audited & scope.selects_as_much(members, same_comparison=True)) | scope.gone(members)
+
+
 @dataclass(frozen=True)
 class Detector:
+    """One way to find faults in a run's tables. The first three fields are enough for faults of products."""
+
     name: str
-    """As the table gives it."""
-    sight: Callable[[Scope], Iterable[Detection]]
-    rechecked: Callable[[Scope, pd.DataFrame], Mask]
-    """Which of these earlier members the run would have seen, were they still there."""
-    recognise: Callable[[pd.DataFrame, pd.DataFrame], Indices] = by_key
-    distance: Callable[[Finding, Detection], float | None] = lambda finding, sighting: 0.0
-    """Between two of one topic. None if they cannot be the same."""
+    """What the history knows it by. Ids are hashed from it, so it cannot change."""
+    kind: str
+    """The `kind` of its findings, with which their ids begin. Detectors may share one."""
+    detect: Callable[[Scope], Iterable[Detection]]
+    rechecked: Callable[[Scope, pd.DataFrame], Mask] = audited_again
+    """Which of these earlier members the run would have detected, were they still there. Only those can be resolved.
+    A detector that an option turns off or makes less sensitive must give its own."""
+    match_members: Callable[[pd.DataFrame, pd.DataFrame], Indices] = match_by_key
+    """For each detected member, the position of the earlier member that it is, or -1."""
+    distance: Callable[[Finding, Detection], float | None] = lambda finding, detection: 0.0
+    """How far a detection is from an earlier finding of its topic. None if only shared members can make them one."""
     moves: bool = False
-    """Its members are estimates, so that others do not make it new."""
+    """Its members are only estimates of a place, so that other members do not make a finding new."""
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(KIND, self.kind):
+            raise ValueError(f"accepted.txt could not name the kind {self.kind!r}: use a to z and _")
 
 
 def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Satellite, processing as 'marine 005 O', and rows, in order of time; apart by these further keys."""
+    """Group products by satellite, processing and any further columns.
+
+    Yields the satellite, the processing as 'marine 005 O', and the group's rows in order of time.
+    """
     if products.empty:
         return
-    levelled = products.assign(level2=is_level2(products))
-    for _, rows in levelled.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
+    with_level = products.assign(level2=is_level2(products))
+    for _, rows in with_level.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
         yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], rows.sort_values(["start", "product"])
 
 
-def satellite_of(members: pd.DataFrame) -> Iterator[tuple[str, Mask]]:
-    """For kinds whose detail begins with the satellite."""
-    satellites = members["detail"].str[:3]
-    for satellite in satellites.unique():
-        yield satellite, (satellites == satellite).to_numpy(bool)
+def selects_as_much_of_satellite(
+    scope: Scope, members: pd.DataFrame, detail: DetailFormat, same_comparison: bool = False
+) -> Mask:
+    """`Scope.selects_as_much`, for only the satellite that each member's detail names."""
+    as_much = np.zeros(len(members), bool)
+    for satellite in detail.distinct(members, "satellite"):
+        own = detail.matches(members, satellite=satellite)
+        as_much |= own & scope.selects_as_much(members, satellite, same_comparison)
+    return as_much

@@ -1,102 +1,124 @@
-"""The history as one Parquet file, so that it is replaced whole: a row per member, and the ledger as metadata.
+"""Read and write the history of findings, and the note of which revision was last reported.
 
-The tables job writes the next history, and publishing puts it in place. Only a run that reaches its end notes
-that revision as told, so that what a killed run found is still new to the next.
+The history is one Parquet file, so that it is replaced whole: a row per member, and the rest as JSON in its metadata.
+The tables job writes the next history, and publishing puts it in place. Only a run that reaches its end notes that
+revision as reported, so that what a killed run found is still new to the next.
+
+Snakemake imports this module, so pyarrow is imported only where a file is opened.
 """
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
-
-import pyarrow as pa
-import pyarrow.parquet as pq
+from typing import Any
 
 from sral_batch import atomic, layout, typed
 from sral_batch.errors import UsageError
-from sral_batch.findings.model import FindingHistory, LastReport
+from sral_batch.findings.model import Finding, FindingHistory, LastReport
+from sral_batch.findings.released import upgraded_findings
+
+FOLDER = Path(".history")
+"""In the results folder, apart from layout.WORK, which may be deleted."""
+HISTORY = FOLDER / "findings.parquet"
+REPORTED_COPY = FOLDER / "reported.json"
+"""A copy of layout.REPORTED."""
+NEXT_HISTORY = "findings.history"
+"""The history that a run has made and not yet published, in the tables job's folder."""
 
 FORMAT_VERSION = 1
-VERSION_KEY, LEDGER_KEY = b"sral_batch_history_version", b"ledger"
-_TIME, _WORD = pa.timestamp("us", tz="UTC"), pa.dictionary(pa.int32(), pa.string())
-MEMBERS = pa.schema([
-    ("unit", _WORD),
-    ("id", _WORD),  # Empty for what an earlier release reported, until a run sees it.
-    ("product", pa.string()),
-    ("detail", _WORD),
-    ("other", pa.string()),
-    ("start", _TIME),
-    ("stop", _TIME),
-    ("size_db", pa.float64()),
-    ("folder", _WORD),
-    ("view", _WORD),
-    ("joined", _TIME),
-    ("told", pa.bool_()),
-    ("seen", pa.bool_()),
-])  # fmt: skip
+REPORT_FORMAT_VERSION = 2
+VERSION_KEY, FINDINGS_KEY = b"sral_batch_history_version", b"ledger"
+STORED_NAMES = {
+    "detector": "unit",
+    "description": "account",
+    "selection": "view",
+    "selections": "views",
+    "reported": "told",
+    "n_unreported": "n_untold",
+    "n_unreported_products": "n_untold_products",
+    "unreported_example": "untold_example",
+}
+"""What the files call these fields and columns."""
+_NAMES_IN_CODE = {stored: name for name, stored in STORED_NAMES.items()}
 
 
-def write_history(path: Path, ledger: FindingHistory, members: pa.Table) -> None:
-    about = {VERSION_KEY: str(FORMAT_VERSION), LEDGER_KEY: atomic.json_text(typed.plain(ledger))}
+def with_stored_names(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Rename the keys of a record to those of the files."""
+    return {STORED_NAMES.get(key, key): value for key, value in fields.items()}
+
+
+def with_names_in_code(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo `with_stored_names`."""
+    return {_NAMES_IN_CODE.get(key, key): value for key, value in fields.items()}
+
+
+def write_history(path: Path, history: FindingHistory) -> None:
+    """Write the history to this file, atomically."""
+    import pyarrow.parquet as pq
+
+    content = {
+        "revision": history.revision,
+        "time": history.time.isoformat(),
+        "findings": [with_stored_names(typed.plain(finding)) for finding in history.findings],
+        "selections": typed.plain(history.selections),
+    }
+    metadata = {VERSION_KEY: str(FORMAT_VERSION), FINDINGS_KEY: atomic.json_text(with_stored_names(content))}
+    members = history.members.rename_columns([STORED_NAMES.get(name, name) for name in history.members.column_names])
     with atomic.replacing(path) as draft, draft.open("wb") as stream:
-        pq.write_table(members.replace_schema_metadata(about), stream, compression="zstd", write_page_checksum=True)
+        pq.write_table(members.replace_schema_metadata(metadata), stream, compression="zstd", write_page_checksum=True)
 
 
-def read_ledger(path: Path) -> FindingHistory | None:
+def read_history(path: Path, *, with_members: bool) -> FindingHistory | None:
+    """Read the history in this file. None if there is no file; UsageError if it is damaged or of another format.
+
+    Only `reconcile` needs the members, of which a mission has 400,000. Without them their table has no columns.
+    """
     if not path.exists():
         return None
-    with _opened(path) as file:
-        return typed.restore(FindingHistory, json.loads(file.schema_arrow.metadata[LEDGER_KEY]))
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
-
-def read_members(path: Path) -> pa.Table:
-    with _opened(path) as file:
-        return file.read(use_threads=False).replace_schema_metadata()
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
     with path.open("rb") as stream:
         try:
             file = pq.ParquetFile(stream, page_checksum_verification=True)
-            stated = int(file.schema_arrow.metadata[VERSION_KEY])
-            if stated == FORMAT_VERSION:
-                yield file
+            metadata = file.schema_arrow.metadata
+            if (stated := int(metadata[VERSION_KEY])) == FORMAT_VERSION:
+                content = with_names_in_code(json.loads(metadata[FINDINGS_KEY]))
+                findings = upgraded_findings([with_names_in_code(each) for each in content["findings"]])
+                members = file.read(None if with_members else [], use_threads=False).replace_schema_metadata()
+                return FindingHistory(
+                    content["revision"],
+                    datetime.fromisoformat(content["time"]),
+                    [typed.restore(Finding, each) for each in findings],
+                    content["selections"],
+                    members.rename_columns([_NAMES_IN_CODE.get(name, name) for name in members.column_names]),
+                )
         except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
             raise UsageError(
                 f"the history of findings in {path.absolute()} is damaged ({error}): restore it, or delete it,"
                 " and every finding will be new again"
             ) from None
-    if stated != FORMAT_VERSION:
-        raise UsageError(f"{path.absolute()} has format version {stated}; this sral-batch reads {FORMAT_VERSION}")
+    raise UsageError(f"{path.absolute()} has format version {stated}; this sral-batch reads {FORMAT_VERSION}")
 
 
-REPORT_FORMAT_VERSION = 2
-FOLDER = Path(".history")
-"""Apart from layout.WORK, which may be deleted."""
-HISTORY = FOLDER / "findings.parquet"
-NEXT_HISTORY = "findings.history"
-"""In the tables job's folder."""
-REPORTED_COPY = FOLDER / "reported.json"
+def revision(path: Path) -> str | None:
+    """The revision of the history in this file. None if there is no file; UsageError if it cannot be read."""
+    history = read_history(path, with_members=False)
+    return history.revision if history else None
 
 
 def last_report(out: Path) -> LastReport | None:
-    """The history's copy of the note stands in where the work folder has been deleted."""
+    """Read which revision a results folder last reported. The copy stands in where its work folder was deleted."""
     has_work = (out / layout.PUBLISHED).exists() or (out / layout.REPORTED).exists()
     note = atomic.read_json(out / (layout.REPORTED if has_work else REPORTED_COPY), {})
     try:
         return typed.restore(LastReport, note)
-    except (AttributeError, TypeError, ValueError):  # None yet, or that of the first release.
+    except (AttributeError, TypeError, ValueError):  # There is no note yet, or that of the first release.
         return None
 
 
-def note_report(out: Path, telling: LastReport) -> None:
+def note_report(out: Path, report: LastReport) -> None:
+    """Note in a results folder that this revision has been reported."""
     for name in (REPORTED_COPY, layout.REPORTED):
-        atomic.write_json(out / name, {"format_version": REPORT_FORMAT_VERSION, **typed.plain(telling)})
-
-
-def revision(path: Path) -> str | None:
-    # Snakemake need not wait for pyarrow.
-
-    ledger = read_ledger(path)
-    return ledger.revision if ledger else None
+        atomic.write_json(out / name, {"format_version": REPORT_FORMAT_VERSION, **typed.plain(report)})

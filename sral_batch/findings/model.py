@@ -1,23 +1,29 @@
-"""What is remembered of each finding."""
+"""The records of the history of findings. Snakemake imports this module, so it imports no large library."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# The states of a finding. The status that a user sees follows from its state, the last report and the decisions.
 SEEN = "seen"
+"""The last run detected it."""
 UNSELECTED = "unselected"
 """The last run did not look where it is."""
 RESOLVED = "resolved"
+"""A run that would have detected it did not."""
 MERGED = "merged"
-"""Its products now belong to another finding."""
+"""Its members now belong to another finding."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
-    """What a run says of a finding."""
+    """What a detector says of a finding. Fields without a note are the findings table's columns of the same name."""
 
     topic: str
-    """What it must share with an earlier finding of its kind to be the same one."""
+    """What it must share with an earlier finding of its detector to be the same one. Ids are hashed from it."""
     message: str
     next_step: str
     satellite: str | None = None
@@ -26,53 +32,58 @@ class Description:
     verdict: str | None = None
     cause: str | None = None
     size_db: float | None = None
+    slope: float | None = None
+    template: str | None = None
+    keep_whole: bool = False
     junction: str = ""
     """Of a step: the two calibrations or processings that meet at it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """The figures are those of the last run that saw it."""
+    """One thing that a person should look at, with the figures of the last run that detected it."""
 
     id: str
     kind: str
-    unit: str
-    """The entry of `kinds.KINDS` that found it."""
-    account: Description
+    detector: str
+    """The name of the detector that found it."""
+    description: Description
     state: str = SEEN
     first_seen: datetime
     last_seen: datetime
     last_grown: datetime
-    """When the latest of its products joined it."""
+    """When the latest of its members joined it."""
     start: datetime | None
     stop: datetime | None
     has_extent: bool
     """False where its place is only an estimate, which a decision must not be tied to."""
     n_products: int
     example: str | None
-    n_untold: int
-    """Its members that no finished run has reported."""
-    n_untold_products: int
-    untold_example: str | None
-
-    def told(self, time: datetime) -> "Finding":
-        """After a run that saw it has reached its end."""
-        return replace(self, last_seen=max(self.last_seen, time), n_untold=0, n_untold_products=0, untold_example=None)
+    n_unreported: int
+    """The number of its members that no finished run has reported."""
+    n_unreported_products: int
+    unreported_example: str | None
 
 
 @dataclass(frozen=True)
 class FindingHistory:
+    """Every finding that a results folder has had, and the members of those that are not over."""
+
     revision: str
-    """Names this state of the history."""
+    """A random name for this state of the history."""
     time: datetime
-    findings: list[Finding] = field(default_factory=list)
-    views: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """What the runs that saw the members looked at: some keys of their configs."""
+    """When the run made it."""
+    findings: list[Finding]
+    """In the order of their detectors, which the findings table keeps within each status."""
+    selections: dict[str, dict[str, Any]]
+    """By fingerprint, the selections of the runs that last detected the members: see `scope.selection_of`."""
+    members: "pa.Table"
+    """A row per member, with the columns of `detection.MEMBERS`."""
 
 
 @dataclass(frozen=True)
 class LastReport:
-    """A run that reached its end. The findings of one that was killed are still new to the user."""
+    """The revision of the history that the last run to reach its end showed to the user, and when."""
 
     revision: str
     time: datetime

@@ -1,217 +1,246 @@
-"""Hold what a run sees against the history: which finding is which, what is new, and what is resolved."""
+"""Match a run's detections to the history of findings.
+
+Each detector is taken on its own. (1) A detected member is known if the history holds it under the same topic. (2) A
+detection takes the id of the earlier finding of its topic with which it shares the most members, or else of the
+nearest one, or else gets a new id. (3) Known members stay reported if they were, and a finding is new while it has a
+member that is not. (4) An earlier member that was not detected is dropped if this run would have detected it, and is
+kept otherwise. (5) An earlier finding whose id no detection took is unselected if it has kept a member, merged if its
+members went to another finding, and otherwise resolved.
+
+A mission has 400,000 members, so they are handled as columns. Only findings are looped over.
+"""
 
 import uuid
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import count
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sral_batch.findings.detection import TIME, Detection, by_key
+from sral_batch.findings.detection import MEMBERS, TIME, Detection, Detector, match_by_key, member_table
 from sral_batch.findings.detectors import DETECTORS
-from sral_batch.findings.history import MEMBERS
 from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Finding, FindingHistory, LastReport
-from sral_batch.findings.scope import Scope, view_of
+from sral_batch.findings.scope import Scope
 from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices
+from sral_batch.tables.frames import unix_seconds
 
 ID_DIGITS = 6
-ANY_TOPIC = -2
-"""That of what an earlier release reported."""
 
 
-@dataclass(frozen=True)
-class History:
-    ledger: FindingHistory
-    members: pa.Table
-
-    def after(self, telling: LastReport | None) -> "History":
-        """With all that it sees as told, if that is the run's revision."""
-        if telling is None or telling.revision != self.ledger.revision:
-            return self
-        findings = [each.told(telling.time) if each.state == SEEN else each for each in self.ledger.findings]
-        told = pc.or_(self.members["told"], self.members["seen"])
-        return History(
-            replace(self.ledger, findings=findings, time=max(self.ledger.time, telling.time)),
-            self.members.set_column(MEMBERS.get_field_index("told"), "told", told),
-        )
-
-
-def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
-    columns = [
-        pa.repeat(pa.scalar(constants[field.name]), len(members))
-        if field.name in constants
-        else pa.array(members[field.name], from_pandas=True)
-        for field in MEMBERS
-    ]
-    # Only plain text becomes a dictionary.
-    columns = [
-        column.cast(pa.string()).dictionary_encode() if pa.types.is_dictionary(field.type) else column.cast(field.type)
-        for column, field in zip(columns, MEMBERS, strict=True)
-    ]
-    return pa.Table.from_arrays(columns, schema=MEMBERS)
-
-
-def reconcile(scope: Scope, earlier: History | None, now: datetime) -> History:
-    """The history after this run."""
-    earlier = earlier or History(FindingHistory("", now - timedelta(seconds=1)), MEMBERS.empty_table())
+def reconcile(scope: Scope, earlier: FindingHistory | None, now: datetime) -> FindingHistory:
+    """Run every detector, match its detections to the earlier history, and return the history after this run."""
+    earlier = earlier or FindingHistory("", now - timedelta(seconds=1), [], {}, MEMBERS.empty_table())
     # Decisions go by these times, so they must advance even where the clock does not.
-    now = max(now, earlier.ledger.time + timedelta(seconds=1)).replace(microsecond=0)
-    view = view_of(scope.config.for_results())
-    scope.views = earlier.ledger.views
-    run = _Run(scope, now, fingerprint(view), {finding.id for finding in earlier.ledger.findings})
+    now = max(now, earlier.time + timedelta(seconds=1)).replace(microsecond=0)
+    ids_in_use = {finding.id for finding in earlier.findings}
     findings, tables = [], [MEMBERS.empty_table()]
-    for unit in DETECTORS:
-        known = {finding.id: finding for finding in earlier.ledger.findings if finding.unit == unit}
-        old = earlier.members.filter(pc.equal(earlier.members["unit"], unit))
-        findings += run.recall(unit, known, old, tables)
+    for detector in DETECTORS:
+        own_findings, own_tables = _reconcile_detector(detector, scope, earlier, now, ids_in_use)
+        findings += own_findings
+        tables += own_tables
     members = pa.concat_tables(tables)
-    views = earlier.ledger.views | {run.view: view}
-    used = {key: views[key] for key in pc.unique(members["view"].cast(pa.string())).to_pylist()}
-    return History(FindingHistory(uuid.uuid4().hex, now, findings, used), members)
+    selections = earlier.selections | {fingerprint(scope.selection): scope.selection}
+    used = {key: selections[key] for key in pc.unique(members["selection"].cast(pa.string())).to_pylist()}
+    return FindingHistory(uuid.uuid4().hex, now, findings, used, members)
+
+
+def after_report(history: FindingHistory, report: LastReport | None) -> FindingHistory:
+    """Mark all that the history's run detected as reported, if the last report was of this very revision."""
+    if report is None or report.revision != history.revision:
+        return history
+
+    def reported(finding: Finding) -> Finding:
+        last_seen = max(finding.last_seen, report.time)
+        return replace(finding, last_seen=last_seen, n_unreported=0, n_unreported_products=0, unreported_example=None)
+
+    is_reported = pc.or_(history.members["reported"], history.members["seen"])
+    return replace(
+        history,
+        time=max(history.time, report.time),
+        findings=[reported(finding) if finding.state == SEEN else finding for finding in history.findings],
+        members=history.members.set_column(MEMBERS.get_field_index("reported"), "reported", is_reported),
+    )
 
 
 @dataclass(frozen=True)
-class _Run:
-    scope: Scope
-    now: datetime
-    view: str
-    taken: set[str]
-    """The ids in use."""
+class _Earlier:
+    """One detector's part of the earlier history."""
 
-    def recall(self, unit: str, known: dict[str, Finding], table: pa.Table, tables: list[pa.Table]) -> list[Finding]:
-        """The findings of one kind. Their members are added to `tables`."""
-        kind = DETECTORS[unit]
-        sightings = list(kind.sight(self.scope))
-        if not sightings and not len(table):
-            return list(known.values())
-        old = table.to_pandas().astype({"detail": "str"})
-        findings: list[Finding] = []
-        left = np.ones(len(old), bool)
-        absorbed: set[str] = set()
-        if sightings:
-            members = pd.concat([each.members for each in sightings], ignore_index=True)
-            members["number"] = np.repeat(np.arange(len(sightings)), [len(each.members) for each in sightings])
-            origins = _origins(unit, members, sightings, old, known)
-            absorbed = set(old["id"].iloc[origins[origins >= 0]].unique())
-            ids = self._identify(unit, sightings, known, _shared(members, origins, old))
-            if kind.moves:
-                origins = _any_origin(members, origins, ids, old)
-            members["id"] = pd.Categorical(ids).take(members["number"].to_numpy())
-            members["told"] = np.r_[old["told"], False][origins]
-            members["joined"] = old["joined"].array.take(origins, allow_fill=True)
-            members["joined"] = members["joined"].fillna(self.now).astype(TIME)
-            members["folder"] = self.scope.folders(members["product"])
-            findings = self._findings(unit, sightings, ids, members, known)
-            tables.append(member_table(members, unit=unit, view=self.view, seen=True))
-            left = by_key(_places(old), _places(members)) < 0
-        if left.any():
-            left[left] = ~kind.rechecked(self.scope, old[left])
-            tables.append(member_table(old[left], seen=False))
-        unselected, seen = set(old["id"][left].unique()), {finding.id for finding in findings}
-        for name, finding in known.items():
-            if name not in seen:
-                ended = MERGED if name in absorbed or finding.state == MERGED else RESOLVED
-                findings.append(replace(finding, state=UNSELECTED if name in unselected else ended))
-        return findings
-
-    def _identify(
-        self, unit: str, sightings: list[Detection], known: dict[str, Finding], shared: dict[tuple[int, str], int]
-    ) -> list[str]:
-        """Each earlier id goes to the sighting that has most of its members, or else to the nearest."""
-        kind, by_topic, bids = DETECTORS[unit], defaultdict(list), []
-        for finding in known.values():
-            by_topic[finding.account.topic].append(finding)
-        for number, sighting in enumerate(sightings):
-            for finding in by_topic[sighting.account.topic]:
-                common, distance = shared.get((number, finding.id), 0), kind.distance(finding, sighting)
-                if common or distance is not None:
-                    over = finding.state in (RESOLVED, MERGED)
-                    bids.append((-common, over, distance or 0, finding.first_seen, finding.id, number))
-        ids: dict[int, str] = {}
-        free = set(known)
-        for *_, name, number in sorted(bids):
-            if name in free and number not in ids:
-                ids[number] = name
-                free.remove(name)
-        return [ids.get(number) or self._new_id(unit, sighting) for number, sighting in enumerate(sightings)]
-
-    def _new_id(self, unit: str, sighting: Detection) -> str:
-        """From what it is, so that a run into another folder arrives at the same one."""
-        digests = (fingerprint(unit, sighting.account.topic, sighting.mark, turn) for turn in count())
-        names = (f"{DETECTORS[unit].name}-{digest[:ID_DIGITS]}" for digest in digests)
-        self.taken.add(name := next(name for name in names if name not in self.taken))
-        return name
-
-    def _findings(
-        self, unit: str, sightings: list[Detection], ids: list[str], members: pd.DataFrame, known: dict[str, Finding]
-    ) -> list[Finding]:
-        named = members.assign(product=members["product"].where(members["product"] != ""))
-        every = named.groupby("number").agg(
-            start=("start", "min"), stop=("stop", "max"), first=("joined", "min"), last=("joined", "max"),
-            n_products=("product", "nunique"), example=("product", "first"),
-        )  # fmt: skip
-        untold = named[~named["told"]].groupby("number")["product"].agg(["size", "nunique", "first"])
-        news = {number: values for number, *values in untold.itertuples()}
-        findings = []
-        for number, start, stop, first, last, n_products, example in every.itertuples():
-            name, (n_untold, n_untold_products, untold_example) = ids[number], news.get(number, (0, 0, None))
-            findings.append(
-                Finding(
-                    id=name,
-                    kind=DETECTORS[unit].name,
-                    unit=unit,
-                    account=sightings[number].account,
-                    first_seen=known[name].first_seen if name in known else first.to_pydatetime(),
-                    last_seen=self.now,
-                    last_grown=last.to_pydatetime(),
-                    start=None if pd.isna(start) else start.floor("s").to_pydatetime(),
-                    stop=None if pd.isna(stop) else stop.ceil("s").to_pydatetime(),
-                    has_extent=not DETECTORS[unit].moves,
-                    n_products=int(n_products),
-                    example=None if pd.isna(example) else example,
-                    n_untold=int(n_untold),
-                    n_untold_products=int(n_untold_products),
-                    untold_example=None if pd.isna(untold_example) else untold_example,
-                )
-            )
-        return findings
+    findings: dict[str, Finding]
+    """By id."""
+    members: pd.DataFrame
 
 
-def _origins(
-    unit: str, members: pd.DataFrame, sightings: list[Detection], old: pd.DataFrame, known: dict[str, Finding]
+def _reconcile_detector(
+    detector: Detector, scope: Scope, history: FindingHistory, now: datetime, ids_in_use: set[str]
+) -> tuple[list[Finding], list[pa.Table]]:
+    """The findings of one detector after this run, and their members. The numbers are those of the steps above."""
+    detections = list(detector.detect(scope))
+    by_id = {finding.id: finding for finding in history.findings if finding.detector == detector.name}
+    stored = history.members.filter(pc.equal(history.members["detector"], detector.name))
+    if not detections and not len(stored):
+        return list(by_id.values()), []
+    earlier = _Earlier(by_id, stored.to_pandas().astype({"detail": "str"}))
+    findings: list[Finding] = []
+    tables: list[pa.Table] = []
+    kept, matched_ids = earlier.members, set()
+
+    if detections:
+        members = pd.concat([each.members for each in detections], ignore_index=True)
+        members["detection"] = np.repeat(np.arange(len(detections)), [len(each.members) for each in detections])
+        # 1. Which members are known.
+        matches = _match_members(detector, detections, members, earlier)
+        matched_ids = set(earlier.members["id"].iloc[matches[matches >= 0]].unique())
+        # 2. Which finding each detection is.
+        taken = _earlier_ids(detector, detections, _count_shared(members, matches, earlier), earlier)
+        ids = [taken.get(at) or _new_id(detector, each, ids_in_use) for at, each in enumerate(detections)]
+        members["id"] = pd.Categorical(ids).take(members["detection"].to_numpy())
+        # 3. What known members carry over.
+        if detector.moves:
+            matches = _match_whole_findings(members, matches, ids, earlier)
+        members["reported"] = np.r_[earlier.members["reported"], False][matches]
+        members["joined"] = earlier.members["joined"].array.take(matches, allow_fill=True)
+        members["joined"] = members["joined"].fillna(now).astype(TIME)
+        members["folder"] = scope.folders(members["product"])
+        findings += _detected_findings(detector, detections, ids, members, earlier, now)
+        tables.append(member_table(members, detector=detector.name, selection=fingerprint(scope.selection), seen=True))
+        kept = _not_among(earlier.members, members)
+
+    # 4. Earlier members that the run could not have detected.
+    if len(kept):
+        kept = kept[~detector.rechecked(scope, kept)]
+        tables.append(member_table(kept, seen=False))
+
+    # 5. Earlier findings that were not detected.
+    detected_ids, kept_ids = {finding.id for finding in findings}, set(kept["id"].unique())
+    for finding in earlier.findings.values():
+        if finding.id not in detected_ids:
+            merged = finding.id in matched_ids or finding.state == MERGED
+            state = UNSELECTED if finding.id in kept_ids else MERGED if merged else RESOLVED
+            findings.append(replace(finding, state=state))
+    return findings, tables
+
+
+def _match_members(
+    detector: Detector, detections: list[Detection], members: pd.DataFrame, earlier: _Earlier
 ) -> Indices:
-    """The earlier member that each one is, or -1. One that comes from another topic has another fault."""
-    origins = DETECTORS[unit].recognise(members, old)
-    numbers = {topic: at for at, topic in enumerate({each.account.topic for each in sightings})}
-    ours = np.array([numbers[each.account.topic] for each in sightings])[members["number"]]
-    topics = {name: numbers.get(finding.account.topic, -1) for name, finding in known.items()} | {"": ANY_TOPIC}
-    by_id = np.array([topics.get(name, -1) for name in old["id"].cat.categories], np.int64)
-    theirs = np.r_[by_id[old["id"].cat.codes], -1][origins]
-    return np.where((theirs == ours) | (theirs == ANY_TOPIC), origins, -1)
+    """For each member, the position of the earlier member that it is, or -1. Under another topic it is another."""
+    other_topic, any_topic = -1, -2
+    matches = detector.match_members(members, earlier.members)
+    codes = {topic: at for at, topic in enumerate({each.description.topic for each in detections})}
+    topics = np.array([codes[each.description.topic] for each in detections])[members["detection"]]
+    by_id = {each.id: codes.get(each.description.topic, other_topic) for each in earlier.findings.values()}
+    by_id[""] = any_topic  # The first release had neither ids nor topics.
+    ids = earlier.members["id"].cat
+    by_category = np.array([by_id.get(each, other_topic) for each in ids.categories], np.int64)
+    earlier_topics = np.r_[by_category[ids.codes], other_topic][matches]
+    return np.where((earlier_topics == topics) | (earlier_topics == any_topic), matches, -1)
 
 
-def _shared(members: pd.DataFrame, origins: Indices, old: pd.DataFrame) -> dict[tuple[int, str], int]:
-    """How many members each sighting has of each earlier finding."""
-    found = origins >= 0
-    both = pd.DataFrame({"number": members["number"].to_numpy()[found], "id": old["id"].array.take(origins[found])})
-    return both.groupby(["number", "id"], observed=True).size().to_dict()  # type: ignore[return-value]
+def _count_shared(members: pd.DataFrame, matches: Indices, earlier: _Earlier) -> dict[tuple[int, str], int]:
+    """Count the members that detections share with earlier findings, by the detection's position and the id."""
+    known = matches >= 0
+    ids = earlier.members["id"].array.take(matches[known])
+    pairs = pd.DataFrame({"detection": members["detection"].to_numpy()[known], "id": ids})
+    return pairs.groupby(["detection", "id"], observed=True).size().to_dict()  # type: ignore[return-value]
 
 
-def _any_origin(members: pd.DataFrame, origins: Indices, ids: list[str], old: pd.DataFrame) -> Indices:
-    """One earlier member stands for all of a finding that moves: a told one, if there is any."""
-    order = np.argsort(old["told"].to_numpy(bool), kind="stable")
-    by_id = dict(zip(old["id"].iloc[order], order, strict=True))
-    recognised = pd.Series(origins).groupby(members["number"]).max()
-    return np.array([by_id.get(name, recognised[number]) for number, name in enumerate(ids)])[members["number"]]
+def _earlier_ids(
+    detector: Detector, detections: list[Detection], n_shared: dict[tuple[int, str], int], earlier: _Earlier
+) -> dict[int, str]:
+    """The earlier ids that detections take, by the detection's position. Each id is given once.
+
+    The pair with the most shared members comes first. Ties go to a finding that is not over, then to the nearest,
+    then to the oldest.
+    """
+    by_topic, pairs = defaultdict(list), []
+    for finding in earlier.findings.values():
+        by_topic[finding.description.topic].append(finding)
+    for at, detection in enumerate(detections):
+        for finding in by_topic[detection.description.topic]:
+            shared, distance = n_shared.get((at, finding.id), 0), detector.distance(finding, detection)
+            if shared or distance is not None:
+                is_over = finding.state in (RESOLVED, MERGED)
+                pairs.append((-shared, is_over, distance or 0, finding.first_seen, finding.id, at))
+    taken: dict[int, str] = {}
+    free = set(earlier.findings)
+    for *_, finding_id, at in sorted(pairs):
+        if finding_id in free and at not in taken:
+            taken[at] = finding_id
+            free.remove(finding_id)
+    return taken
 
 
-def _places(members: pd.DataFrame) -> pd.DataFrame:
-    """As `by_key` takes them, with the start for a size: one product may have several gaps."""
-    start_s = (members["start"] - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    return members[["product", "detail"]].assign(size_db=start_s)
+def _new_id(detector: Detector, detection: Detection, ids_in_use: set[str]) -> str:
+    """Make an unused id and add it to `ids_in_use`. It is a hash, so a run into another folder makes the same one."""
+    digests = (fingerprint(detector.name, detection.description.topic, detection.id_seed, turn) for turn in count())
+    candidates = (f"{detector.kind}-{digest[:ID_DIGITS]}" for digest in digests)
+    new_id = next(each for each in candidates if each not in ids_in_use)
+    ids_in_use.add(new_id)
+    return new_id
+
+
+def _match_whole_findings(members: pd.DataFrame, matches: Indices, ids: list[str], earlier: _Earlier) -> Indices:
+    """Match all members of a detection to one earlier member of its finding, a reported one if there is any.
+
+    So a finding whose members are estimates, such as the products around a step, is not new when they change.
+    """
+    reported_last = np.argsort(earlier.members["reported"].to_numpy(bool), kind="stable")
+    by_id = dict(zip(earlier.members["id"].iloc[reported_last], reported_last, strict=True))
+    any_match = pd.Series(matches).groupby(members["detection"]).max()
+    return np.array([by_id.get(finding_id, any_match[at]) for at, finding_id in enumerate(ids)])[members["detection"]]
+
+
+def _detected_findings(
+    detector: Detector,
+    detections: list[Detection],
+    ids: list[str],
+    members: pd.DataFrame,
+    earlier: _Earlier,
+    now: datetime,
+) -> list[Finding]:
+    """Make a finding of each detection, with the period, counts and examples of its members."""
+    named = members.assign(product=members["product"].where(members["product"] != ""))
+    totals = named.groupby("detection").agg(
+        start=("start", "min"), stop=("stop", "max"), first_joined=("joined", "min"), last_joined=("joined", "max"),
+        n_products=("product", "nunique"), example=("product", "first"),
+    )  # fmt: skip
+    unreported = named[~named["reported"]].groupby("detection")["product"].agg(["size", "nunique", "first"])
+    news = {at: values for at, *values in unreported.itertuples()}
+    findings = []
+    for at, start, stop, first_joined, last_joined, n_products, example in totals.itertuples():
+        n_unreported, n_unreported_products, unreported_example = news.get(at, (0, 0, None))
+        before = earlier.findings.get(ids[at])
+        findings.append(
+            Finding(
+                id=ids[at],
+                kind=detector.kind,
+                detector=detector.name,
+                description=detections[at].description,
+                first_seen=before.first_seen if before else first_joined.to_pydatetime(),
+                last_seen=now,
+                last_grown=last_joined.to_pydatetime(),
+                start=None if pd.isna(start) else start.floor("s").to_pydatetime(),
+                stop=None if pd.isna(stop) else stop.ceil("s").to_pydatetime(),
+                has_extent=not detector.moves,
+                n_products=int(n_products),
+                example=None if pd.isna(example) else example,
+                n_unreported=int(n_unreported),
+                n_unreported_products=int(n_unreported_products),
+                unreported_example=None if pd.isna(unreported_example) else unreported_example,
+            )
+        )
+    return findings
+
+
+def _not_among(earlier: pd.DataFrame, members: pd.DataFrame) -> pd.DataFrame:
+    """The earlier members whose product, detail and start no detected member has, whatever its topic or size."""
+    # The start takes the place of the size in the key, since one product may have several gaps.
+    old, new = (each[["product", "detail"]].assign(size_db=unix_seconds(each["start"])) for each in (earlier, members))
+    undetected = match_by_key(old, new) < 0
+    return earlier[undetected]

@@ -1,4 +1,4 @@
-"""What a run looked at. A finding is resolved only by a run that would have seen it."""
+"""A run's tables, and what it looked at. A finding is resolved only by a run that would have detected it."""
 
 import os
 from collections.abc import Mapping
@@ -15,43 +15,58 @@ from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
 from sral_batch.tables.frames import index_in, is_in
 
-VIEW_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue")
+SELECTION_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue")
+"""The config keys that decide what a run looks at."""
 COLUMNS = (
     "product", "mode", "verdict", "satellite", "product_type", "level", "line", "collection", "platform", "timeliness",
     "start", "stop", "n_records", "n_fill", "n_no_constants", "n_compared", "fitted_calibration", "header_satellite",
     "superseded",
 )  # fmt: skip
+"""The columns of the products table that are loaded once for all detectors."""
 REMOVED = "removed"
 """The folder of a product that only keep_removed shows."""
 
 
-def view_of(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: config[key] for key in VIEW_KEYS if key in config}
+def selection_of(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of a config that decides what a run looks at, as the history stores it."""
+    return {key: config[key] for key in SELECTION_KEYS if key in config}
 
 
 def lies_in(path: str, folder: str) -> bool:
+    """Whether a path is this folder or lies below it."""
     return path == folder or path.startswith(folder.rstrip("/") + "/")
 
 
 class Scope:
-    def __init__(self, results: Results) -> None:
+    """What a detector is given: the run's results and config, and tests of whether the run looked at something."""
+
+    def __init__(self, results: Results, earlier_selections: Mapping[str, dict[str, Any]]) -> None:
         self.results, self.config = results, results.config
+        self.selection = selection_of(self.config.for_results())
         self.archives = [printable(archive) for archive in self.config.archives]
-        self.views: dict[str, dict[str, Any]] = {}
-        """Those of earlier runs."""
+        self.earlier_selections = earlier_selections
+        """Those of the history, by the key that its members give."""
 
     @cached_property
     def products(self) -> pd.DataFrame:
+        """The COLUMNS of the products table."""
         return self.results.frame("products", COLUMNS)
 
     def selected(self, names: "pd.Series[str]") -> Mask:
+        """Which of these products the run selected."""
         return is_in(names, self.products["product"])
 
     def read(self, names: "pd.Series[str]") -> Mask:
+        """Which of these products the run selected and could read."""
         return is_in(names, self.products["product"][self.products["mode"].notna()])
 
+    def audited(self, names: "pd.Series[str]") -> Mask:
+        """Which of these products had records compared in every mode."""
+        idle = self.products["product"][self.products["n_compared"].fillna(0) == 0]
+        return self.read(names) & ~is_in(names, idle)
+
     def folders(self, names: "pd.Series[str]") -> Any:
-        """Where these products lie, as categories; null for what is no product."""
+        """The folder of each of these products, as categories. Null for a name that the run did not select."""
         return self._folders["folder"].array.take(index_in(names, self._folders["product"]), allow_fill=True)
 
     @cached_property
@@ -61,7 +76,7 @@ class Scope:
         return pd.DataFrame({"product": rows["product"], "folder": folder.astype("category")})
 
     def gone(self, members: pd.DataFrame) -> Mask:
-        """Whose products have left the archive, as opposed to lying where this run did not look."""
+        """Which members' products have left the archive, as opposed to lying where this run did not look."""
         gone = ~self.selected(members["product"]) & (members["product"] != "").to_numpy(bool)
         looked_in, listing = cache(self._looked_in), cache(_listing)
 
@@ -72,22 +87,23 @@ class Scope:
                 return not self.passed_over
             if folder == REMOVED:
                 return self.config.keep_removed
-            held = None if looked_in(folder) else listing(folder)
-            return looked_in(folder) or (held is not None and product not in held)
+            listed = None if looked_in(folder) else listing(folder)
+            return looked_in(folder) or (listed is not None and product not in listed)
 
         absent = members.loc[gone, ["product", "folder"]]
         gone[gone] = [has_left(product, folder) for product, folder in absent.itertuples(index=False)]
         return gone
 
     def other_gone(self, members: pd.DataFrame) -> Mask:
-        """The same for their second products, whose folders are not remembered."""
-        same_archives = [key for key, view in self.views.items() if self._holds_archives(Config.model_validate(view))]
+        """Which members' second products have left the archive. Their folders are not remembered."""
+        earlier = {key: Config.model_validate(selection) for key, selection in self.earlier_selections.items()}
+        same_archives = [key for key, config in earlier.items() if self._holds_archives(config)]
         gone = self.gone(members.assign(product=members["other"], folder=None))
-        return gone & members["view"].isin(same_archives).to_numpy(bool)
+        return gone & members["selection"].isin(same_archives).to_numpy(bool)
 
     @cached_property
     def passed_over(self) -> set[str]:
-        """The folders and files that may hide products."""
+        """The folders and files that discovery passed over, which may hide products."""
         problems = self.results.frame("problems", ["stage", "path"])
         return set(problems["path"][problems["stage"] == "discovery"])
 
@@ -95,28 +111,39 @@ class Scope:
         return any(lies_in(folder, archive) for archive in self.archives) and not self.hides(folder)
 
     def hides(self, path: str) -> bool:
-        """Whether it, or a folder above it, was passed over."""
+        """Whether this path, or a folder above it, was passed over."""
         return not self.passed_over.isdisjoint((path, *map(str, PurePosixPath(path).parents)))
 
-    def as_wide(self, members: pd.DataFrame, satellite: str | None = None, sides: bool = False) -> Mask:
-        """For which of them this run selects all that the run did which saw them; with `sides`, on the same sides."""
-        wide = [key for key in members["view"].unique() if self._takes_in(self.views[key], satellite, sides)]
-        return members["view"].isin(wide).to_numpy(bool)
+    def selects_as_much(
+        self, members: pd.DataFrame, satellite: str | None = None, same_comparison: bool = False
+    ) -> Mask:
+        """For which members this run selects all that the run did which last detected them.
 
-    def _takes_in(self, view: dict[str, Any], satellite: str | None, sides: bool) -> bool:
-        now, then = self.config, Config.model_validate(view | ({"satellite": [satellite]} if satellite else {}))
+        With `satellite`, only that satellite counts. With `same_comparison`, reference and candidate must also be the
+        same.
+        """
+        keys = members["selection"].unique()
+        included = [key for key in keys if self._includes(self.earlier_selections[key], satellite, same_comparison)]
+        return members["selection"].isin(included).to_numpy(bool)
+
+    def _includes(self, selection: dict[str, Any], satellite: str | None, same_comparison: bool) -> bool:
+        """Whether this run's selection includes an earlier one."""
+        now, then = self.config, Config.model_validate(selection | ({"satellite": [satellite]} if satellite else {}))
         earlier, later = (_admitted(config) for config in (then, now))
         return (
             all(not later[key] or (earlier[key] and earlier[key] <= later[key]) for key in SELECTION_LISTS)
             and (now.start is None or (then.start is not None and now.start <= then.start))
             and (now.end is None or (then.end is not None and then.end <= now.end))
             and now.keep_removed >= then.keep_removed
-            and (not sides or (now.reference, now.candidate) == (then.reference, then.candidate))
+            and (not same_comparison or (now.reference, now.candidate) == (then.reference, then.candidate))
             and self._holds_archives(then)
         )
 
     def _holds_archives(self, then: Config) -> bool:
-        """One that is missing has moved if another has come. If not, it may only be unmounted."""
+        """Whether this run's archives include an earlier run's.
+
+        An archive that is missing has moved if another has come. If none has, it may only be unmounted.
+        """
         now = self.config.archives
         others = bool({*now} - {*then.archives})
         return all(
@@ -126,7 +153,7 @@ class Scope:
 
 
 def _admitted(config: Config) -> dict[str, set[object]]:
-    """By key. An empty set admits all."""
+    """The values that a config selects, by key. An empty set admits all."""
     admitted: dict[str, set[object]] = {key: set(getattr(config, key)) for key in SELECTION_LISTS}
     bounds = (map(int, text.split("-")) for text in config.cycles)
     admitted["cycles"] = {cycle for first, last in bounds for cycle in range(first, last + 1)}
@@ -135,7 +162,7 @@ def _admitted(config: Config) -> dict[str, set[object]]:
 
 
 def _listing(folder: str) -> set[str] | None:
-    """The products that the names in a folder stand for. None if that says nothing: an empty one may be unmounted."""
+    """The products that the names in a folder stand for. None if it is unreadable, or empty: it may be unmounted."""
     try:
         return {name[:94] for name in os.listdir(path_from_text(folder))} or None
     except OSError:

@@ -1,4 +1,4 @@
-"""summary.json: a run in numbers, with what it needs to be reproduced."""
+"""Make summary.json: a run in numbers, with its warnings and what is needed to reproduce it."""
 
 import platform
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from sral_batch import __version__
 from sral_batch.findings.decisions import Statuses
-from sral_batch.findings.detectors.products import identities
-from sral_batch.findings.reconcile import History
+from sral_batch.findings.detectors.products import verdict_details
+from sral_batch.findings.model import FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.findings.unchecked import not_checked
 from sral_batch.fingerprint import code_digest
@@ -24,14 +24,16 @@ from sral_batch.tables.schemas import FORMAT_VERSION
 
 LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
 MAX_FINDINGS = 10_000
-PRODUCT_UNITS = ["cause", "unread"]
+"""The most rows that the summary's `findings` lists."""
 OFFSET_KEYS = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
 FURTHER_COLUMNS = ["message", "misnamed", "simulated", "target_calibration", "offset_db"]
+"""The columns of the products table that the summary needs beyond `scope.COLUMNS`."""
 
 
 def summarise(
-    scope: Scope, history: History, statuses: Statuses, roots: list[str], warnings: list[str]
+    scope: Scope, history: FindingHistory, statuses: Statuses, roots: list[str], warnings: list[str]
 ) -> dict[str, Any]:
+    """Make the content of summary.json. The archives' `roots` and the plan's `warnings` are passed through."""
     results, config, calibrations = scope.results, scope.config, scope.results.settings.calibrations
     products = pd.concat([scope.products, results.frame("products", FURTHER_COLUMNS)], axis=1)
     worst = worst_rows(products[["product", "verdict", "simulated"]])
@@ -60,7 +62,7 @@ def summarise(
             *_unequal_copies(inventory),
             *_passed_over(results.frame("problems")),
         ],
-        "not_checked": not_checked(scope, history.ledger),
+        "not_checked": not_checked(scope, history),
         "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES},
         "config": config.for_results(),
@@ -68,32 +70,38 @@ def summarise(
         "constants_hash": calibrations.digest(),
         "constants": calibrations.to_json(),
         "n_findings": len(faulty),
-        "findings": _listed(faulty, history, statuses),
+        "findings": _faulty_products(faulty, history, statuses),
     }
-    return statuses.summary(summary)
+    return statuses.applied_to(summary)
 
 
-def _listed(faulty: pd.DataFrame, history: History, statuses: Statuses) -> list[dict[str, Any]]:
-    """The products that need attention, the new ones first, each with the id of its finding."""
+def _faulty_products(faulty: pd.DataFrame, history: FindingHistory, statuses: Statuses) -> list[dict[str, Any]]:
+    """List the products and modes that need attention, the new ones first, each with the id of its finding."""
     if faulty.empty:
         return []
-    members = history.members.select(["product", "detail", "id", "told", "seen", "unit"])
-    members = members.filter(pc.and_(members["seen"], pc.is_in(members["unit"], pa.array(PRODUCT_UNITS))))
+    ids = [finding.id for finding in history.findings if finding.description.verdict in NEEDS_ATTENTION]
+    members = history.members.select(["product", "detail", "id", "reported", "seen"])
+    members = members.filter(pc.and_(members["seen"], pc.is_in(members["id"], pa.array(ids, pa.string()))))
     known = members.to_pandas().astype({"detail": "str"})
-    rows = faulty[["product"]].assign(detail=identities(faulty), at=faulty.index).merge(known, on=["product", "detail"])
-    rows["new"] = ~rows["told"] & rows["id"].isin([row["id"] for row in statuses.rows if row["status"] == "new"])
+    rows = (
+        faulty[["product"]]
+        .assign(detail=verdict_details(faulty), at=faulty.index)
+        .merge(known, on=["product", "detail"])
+    )
+    rows["new"] = ~rows["reported"] & rows["id"].isin([row["id"] for row in statuses.rows if row["status"] == "new"])
     first = rows.sort_values(["new", "product", "detail"], ascending=[False, True, True]).head(MAX_FINDINGS)
     return records_of(faulty.loc[first["at"]].assign(id=first["id"].to_numpy(), new=first["new"].to_numpy()))
 
 
 def _offsets(products: pd.DataFrame) -> list[dict[str, Any]]:
+    """Count the Level-1 products that share each offset."""
     # The header's satellite is the one whose constants gave the offset.
     offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(OFFSET_KEYS)
     return records_of(offsets.size().reset_index(name="n_products"))
 
 
 def _level2(results: Results) -> dict[str, int]:
-    """Its offsets are by variable, and are never pooled with those of Level 1."""
+    """Count the Level-2 products. Their offsets are by variable, and are never pooled with those of Level 1."""
     rows = results.frame("level2_offsets", ["product", "n_valid", "offset_db"])
     lacking = rows["product"][(rows["n_valid"] > 0) & rows["offset_db"].isna()]
     return {
@@ -104,6 +112,7 @@ def _level2(results: Results) -> dict[str, int]:
 
 
 def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
+    """Warn of each satellite whose selected products mix calibrations or collections."""
     columns = ["satellite", "level", "fitted_calibration", "line", "collection"]
     kinds = products.loc[~products["superseded"] & products["mode"].notna(), columns].drop_duplicates()
     for (satellite, level2), rows in kinds.groupby(["satellite", kinds["level"] == "L2"]):
@@ -122,7 +131,7 @@ def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
 
 
 def _misnamed(products: pd.DataFrame) -> Iterator[str]:
-    """Such a product may be consistent, and so among no findings."""
+    """Warn of products whose name and header disagree. They may be consistent, and so in no finding."""
     names = products["product"][products["misnamed"].fillna(False)].drop_duplicates()
     if len(names):
         yield (
@@ -132,7 +141,7 @@ def _misnamed(products: pd.DataFrame) -> Iterator[str]:
 
 
 def _unequal_copies(inventory: pd.DataFrame, shown: int = 20) -> Iterator[str]:
-    """A cut or a corrected copy has its original's name, and what holds for one is wrong for the other."""
+    """Warn of copies that differ. A cut or corrected copy has its original's name, but not its verdict and offset."""
     counting = inventory[inventory["status"] == "selected"][["product", "path"]]
     differing = inventory[inventory["message"] != ""].merge(counting, on="product", suffixes=("", "_counting"))
     for row in records_of(differing.head(shown)):
@@ -145,6 +154,7 @@ def _unequal_copies(inventory: pd.DataFrame, shown: int = 20) -> Iterator[str]:
 
 
 def _passed_over(problems: pd.DataFrame, shown: int = 5) -> Iterator[str]:
+    """Warn of the first rows of the problems table."""
     for row in records_of(problems.head(shown)):
         yield f"Passed over in {row['stage']}: {row['path']}: {row['message']}."
     if len(problems) > shown:

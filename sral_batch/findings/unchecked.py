@@ -1,8 +1,8 @@
-"""What a run did not check, in sentences. No finding means nothing there."""
+"""Say what a run did not check. There, the lack of a finding means nothing."""
 
 from collections.abc import Iterator
 
-from sral_batch.findings.detectors.products import hollow, lacking_constants
+from sral_batch.findings.detectors.products import lacking_constants, without_valid_record
 from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.tables.codes import Verdict
@@ -11,38 +11,42 @@ from sral_batch.trends.tables import strays
 from sral_batch.wording import counted, sentence, stream_label
 
 SHOWN = 5
+"""The most series that one sentence names."""
 
 
-def not_checked(scope: Scope, ledger: FindingHistory) -> list[str]:
+def not_checked(scope: Scope, history: FindingHistory) -> list[str]:
+    """The sentences of the summary's `not_checked`."""
     parts = (
-        _selection(scope, ledger),
+        _selection(scope, history),
         _products(scope),
         _level2(scope),
         _comparisons(scope),
         _steps(scope),
-        _always(scope),
+        _options(scope),
     )
     return [each for part in parts for each in part]
 
 
-def _selection(scope: Scope, ledger: FindingHistory) -> Iterator[str]:
+def _selection(scope: Scope, history: FindingHistory) -> Iterator[str]:
+    """Products and earlier findings that the run did not look at."""
     inventory = scope.results.frame("inventory", ["product", "status"]).drop_duplicates()["status"].value_counts()
     if count := inventory.get("filtered"):
         yield f"{counted(count)} outside the selection."
     if count := inventory.get("unsupported"):
         yield f"{counted(count)} of other types. Level 2 is audited only with --level L2."
-    if count := sum(finding.state == UNSELECTED for finding in ledger.findings):
+    if count := sum(finding.state == UNSELECTED for finding in history.findings):
         yield f"{counted(count, 'finding')} of earlier runs, which this run could neither confirm nor resolve."
     if count := len(scope.results.frame("problems", ["path"]).drop_duplicates()):
         yield f"What was passed over: {count:,} in all, in the table problems."
 
 
 def _products(scope: Scope) -> Iterator[str]:
+    """Products, modes and records that could not be audited."""
     products = scope.products
     for verdict, words in ((Verdict.UNREADABLE, "cannot be read"), (Verdict.UNFETCHED, "could not be fetched")):
         if count := int((products["verdict"] == verdict).sum()):
             yield f"{counted(count)} that {words}."
-    empty = hollow(products)
+    empty = without_valid_record(products)
     if len(empty):
         yield f"{counted(len(empty))} with no valid record."
     if len(lacking := lacking_constants(products)):
@@ -50,8 +54,8 @@ def _products(scope: Scope) -> Iterator[str]:
         yield f"{counted(len(lacking))} of {satellites}, for lack of constants."
     rest = products[products["mode"].notna() & ~is_in(products["product"], empty["product"])]
     no_valid = rest["n_records"] == rest["n_fill"].fillna(0)
-    idle = rest[no_valid & is_in(rest["product"], rest["product"][~no_valid])]
-    for mode, count in idle["mode"].value_counts().items():
+    unaudited = rest[no_valid & is_in(rest["product"], rest["product"][~no_valid])]
+    for mode, count in unaudited["mode"].value_counts().items():
         yield f"{str(mode).upper()} in {counted(count)}, where that mode has no valid record."
     audited = rest[rest["n_compared"] > 0]
     for column, words in (("n_fill", "with a fill value"), ("n_no_constants", "of a side that has no constants")):
@@ -60,12 +64,14 @@ def _products(scope: Scope) -> Iterator[str]:
 
 
 def _level2(scope: Scope) -> Iterator[str]:
+    """Level-2 products with no scale factor to audit."""
     rows = scope.products[(scope.products["level"] == "L2") & scope.products["mode"].notna()]
     if count := int((rows.groupby("product")["n_records"].sum() == 0).sum()):
         yield f"The scale factor of {counted(count, 'Level-2 product')} with no enhanced file."
 
 
 def _comparisons(scope: Scope) -> Iterator[str]:
+    """Comparisons that were not made, or not judged in full."""
     acceptance = records_of(scope.results.frame("acceptance"))
     if not acceptance:
         why = "no two cover the same track" if scope.config.compare else "comparing is turned off"
@@ -80,12 +86,13 @@ def _comparisons(scope: Scope) -> Iterator[str]:
 
 
 def _steps(scope: Scope) -> Iterator[str]:
+    """Steps too small to detect, and products that the fit of sig0_cal left out."""
     drift = scope.results.frame("drift", ["satellite", "product_type", "series", "smallest_step_db"])
     worst = drift.groupby(["satellite", "product_type", "series"])["smallest_step_db"].max(skipna=False)
-    blind = [f"{stream_label(satellite, kind)} {series}" for satellite, kind, series in worst.index[worst.isna()]]
-    if blind:
-        more = f", and {len(blind) - SHOWN:,} more" if len(blind) > SHOWN else ""
-        yield f"Steps of sig0_cal in series with too few products: {'; '.join(blind[:SHOWN])}{more}."
+    too_short = [f"{stream_label(satellite, kind)} {series}" for satellite, kind, series in worst.index[worst.isna()]]
+    if too_short:
+        more = f", and {len(too_short) - SHOWN:,} more" if len(too_short) > SHOWN else ""
+        yield f"Steps of sig0_cal in series with too few products: {'; '.join(too_short[:SHOWN])}{more}."
     if len(sizes := worst.dropna()):
         least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
@@ -98,7 +105,8 @@ def _steps(scope: Scope) -> Iterator[str]:
         )
 
 
-def _always(scope: Scope) -> Iterator[str]:
+def _options(scope: Scope) -> Iterator[str]:
+    """Checks that need an option, and what no run checks."""
     if not scope.config.verify_md5:
         yield "The files against their manifests' MD5 (--verify-md5)."
     elif count := _n_unverified(scope):
@@ -109,5 +117,6 @@ def _always(scope: Scope) -> Iterator[str]:
 
 
 def _n_unverified(scope: Scope) -> int:
+    """Count the products that were read without a check of their MD5."""
     products = scope.results.frame("products", ["product", "mode", "md5_verified"])
     return int(products["product"][products["mode"].notna() & ~products["md5_verified"]].nunique())

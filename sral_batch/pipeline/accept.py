@@ -1,4 +1,4 @@
-"""Record a decision on findings."""
+"""Accept findings: record the decisions, and show them in the published results."""
 
 import difflib
 from collections.abc import Sequence
@@ -8,9 +8,8 @@ from pathlib import Path
 
 from sral_batch import layout
 from sral_batch.errors import RunError, UsageError
-from sral_batch.findings import history
 from sral_batch.findings.decisions import add_decisions, one_line, read_decisions
-from sral_batch.findings.history import read_ledger
+from sral_batch.findings.history import HISTORY, read_history
 from sral_batch.findings.model import MERGED, RESOLVED, Finding
 from sral_batch.pipeline import publish
 from sral_batch.pipeline.lock import locked
@@ -18,15 +17,20 @@ from sral_batch.pipeline.lock import locked
 
 @dataclass(frozen=True)
 class Accepted:
+    """What `accept_findings` did."""
+
     recorded: list[Finding]
     skipped: dict[str, str]
-    """Why, by id."""
+    """The findings that needed no decision: the reason, by id."""
     shown: bool
-    """The table, the summary and the report show it already."""
+    """The table, the summary and the report already show the decisions."""
 
 
 def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
-    """All of them or none. During a run the decision is only recorded."""
+    """Accept these findings in the results folder `out`, or none if an id is unknown.
+
+    During a run the decisions are only recorded, and the results show them after the next run.
+    """
     if not (why := one_line(why)):
         raise UsageError("--why: give the reason, for those who read the decision later")
     findings = _chosen(out, ids)
@@ -50,11 +54,12 @@ def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
 
 
 def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
-    ledger = read_ledger(out / history.HISTORY)
-    if ledger is None:
+    """Look up the ids that the user typed in the history. Raises UsageError if any is unknown."""
+    history = read_history(out / HISTORY, with_members=False)
+    if history is None:
         held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
         raise UsageError(f"{out} holds {held}: run sral-batch run into it first")
-    known = {finding.id: finding for finding in ledger.findings}
+    known = {finding.id: finding for finding in history.findings}
     wanted = [name for text in ids for name in text.lower().replace(",", " ").split()]
     if not wanted:
         raise UsageError("name the findings by their ids")

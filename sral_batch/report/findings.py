@@ -1,36 +1,66 @@
-"""The parts of the page that go by the findings' status, which changes without a new report being drawn."""
+"""The parts of the report that show the findings. Their statuses change without a new report being drawn."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from string import Formatter
 from typing import Any
 
 import jinja2
 
+from sral_batch.physics.channels import MODES
 from sral_batch.report import sentences
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
+from sral_batch.wording import listed
 
 SLOTS = ("headline", "findings", "unchecked")
-IN_SIGHT = 8
+"""The parts, each between two HTML comments with its name."""
+UNFOLDED = 8
 """Findings beyond these are folded away, so that the verdict on a reprocessing stays near the top."""
 MOST = 500
-MODE_WORD = re.compile(r"\b(?:SAR|PLRM)\b")
-FIGURE = re.compile(r"[+-]\d+\.\d+(?:e[+-]\d+)?")
+"""The most findings that one list holds."""
 
 
 @dataclass
 class Entry:
-    """A finding, with its twin of the other mode if that says the same."""
+    """One line of a list of findings: a finding, or those of several modes that say the same."""
 
-    row: FindingRow
-    message: str
-    ids: list[str] = field(default_factory=list)
+    rows: list[FindingRow]
+
+    @property
+    def row(self) -> FindingRow:
+        """The first finding, which stands for all but in mode and figures."""
+        return self.rows[0]
+
+    @property
+    def ids(self) -> list[str]:
+        """The ids of all its findings."""
+        return [row["id"] for row in self.rows]
+
+    @property
+    def message(self) -> str:
+        """One sentence for all its modes, in which figures that differ stand as '+0.201 / +0.199'."""
+        if len(self.rows) == 1:
+            return sentences.shortened(self.row["message"])
+        by_mode = {row["mode"]: _figures(row) for row in self.rows}
+        modes = [mode for mode in MODES if mode in by_mode]
+        fields = {name: " / ".join(dict.fromkeys(by_mode[mode][name] for mode in modes)) for name in _figures(self.row)}
+        fields["mode"] = listed([mode.upper() for mode in modes])
+        parts = Formatter().parse(self.row["template"] or "")
+        return sentences.shortened("".join(text + (fields[name] if name else "") for text, name, _, _ in parts))
+
+    def agrees_with(self, other: FindingRow) -> bool:
+        """Whether a finding with the same template is of a further mode, and has the same figures but for rounding."""
+        return all(
+            row["mode"] != other["mode"] and all(map(_are_close, _figures(row).values(), _figures(other).values()))
+            for row in self.rows
+        )
 
 
 @cache
 def templates() -> jinja2.Environment:
+    """The Jinja environment of the report's templates."""
     return jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -41,7 +71,7 @@ def templates() -> jinja2.Environment:
 
 
 def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[str, Any]) -> str:
-    """The page with these findings in place of any that it had. One of an earlier release stays as it is."""
+    """Return the page with these findings in place of any that it had. A page without the slots stays as it is."""
     counts = {status: sum(row["status"] == status for row in findings) for status in STATUSES}
     ordered = sorted(findings, key=lambda row: STATUSES.index(row["status"]))
     unsettled = [row for row in ordered if row["status"] in UNSETTLED]
@@ -51,13 +81,13 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
         "unsettled": entries(unsettled[:MOST]),
         "n_beyond": max(len(unsettled) - MOST, 0),
         "settled": {status: (len(rows), entries(rows[:MOST])) for status, rows in settled.items() if rows},
-        "in_sight": IN_SIGHT,
+        "unfolded": UNFOLDED,
         "most": MOST,
         "not_checked": summary.get("not_checked", []),
     }
     template = templates().get_template("opening.html")
     for slot in SLOTS:
-        # Users' text is escaped, so that only the template can have written these marks.
+        # Users' text is escaped, so that only the template can have written these comments.
         before, opened, rest = page.partition(f"<!--{slot}-->")
         _, closed, after = rest.partition(f"<!--/{slot}-->")
         if closed:
@@ -66,28 +96,24 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:
-    """The findings in their order, with those that differ only in their mode, and by rounding, as one."""
+    """List the findings in their order, with those that differ only in their mode, and by rounding, as one entry."""
     found: list[Entry] = []
-    waiting: dict[tuple[object, ...], Entry] = {}
+    latest: dict[tuple[object, ...], Entry] = {}
     for row in rows:
-        message = sentences.shortened(row["message"])
-        key = (row["status"], row["why"], row["example"], FIGURE.sub("#", MODE_WORD.sub("", message, count=1)))
-        twin = waiting.pop(key, None)
-        if twin and (both := _for_both({twin.row["mode"]: twin.message, row["mode"]: message})):
-            twin.message = both
+        key = (row["status"], row["why"], row["example"], sentences.shortened(row["template"] or ""))
+        if row["template"] and key in latest and latest[key].agrees_with(row):
+            latest[key].rows.append(row)
         else:
-            found.append(twin := Entry(row, message))
-            waiting[key] = twin
-        twin.ids.append(row["id"])
+            latest[key] = Entry([row])
+            found.append(latest[key])
     return found
 
 
-def _for_both(messages: Mapping[str | None, str]) -> str | None:
-    """One sentence, in which figures that differ stand as 'SAR's / PLRM's'. None if they are further apart."""
-    if messages.keys() != {"sar", "plrm"}:
-        return None
-    pairs = list(zip(FIGURE.findall(messages["sar"]), FIGURE.findall(messages["plrm"]), strict=False))
-    if any(abs(float(sar) - float(plrm)) > sentences.SAME_DB for sar, plrm in pairs):
-        return None
-    joined = (" / ".join(dict.fromkeys(pair)) for pair in pairs)
-    return MODE_WORD.sub("SAR and PLRM", FIGURE.sub(lambda _: next(joined), messages["sar"]), count=1)
+def _figures(row: Mapping[str, Any]) -> dict[str, str]:
+    """The columns that a finding's template has number fields for, formatted as its message gives them."""
+    return {name: format(row[name], spec) for _, name, spec, _ in Formatter().parse(row["template"]) if name and spec}
+
+
+def _are_close(one: str, other: str) -> bool:
+    """Whether two formatted figures are equal, or have decimals and differ by no more than rounding."""
+    return one == other or ("." in one and "." in other and abs(float(one) - float(other)) <= sentences.SAME_DB)

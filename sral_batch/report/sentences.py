@@ -1,10 +1,11 @@
-"""A run's answer in plain sentences, from its summary. The terminal shares them."""
+"""Sentences on a run's result, made from its summary, for both the report and the terminal."""
 
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
 from sral_batch.wording import counted, listed
 
@@ -21,32 +22,33 @@ NOT_FOR_LEVEL2 = (
     "These offsets are for Level 1. They are wrong for Level-2 ocean sigma0, whose system bias changes with the"
     " baseline too: run with --level L2, and see level2_offsets."
 )
-"""To stand wherever an offset is given."""
+"""The warning that goes with every Level-1 offset."""
 
 
 def shortened(text: str) -> str:
-    """An auxiliary file is known by its creation date and version."""
+    """Abbreviate the names of characterisation files in a text to their version and creation date, and draw arrows."""
     return re.sub(r"S3\w_SR___CHD\w{3}_\w{31}_(\d{8})T\w+_(\w{3})\.SEN3", r"\2 of \1", text).replace("->", "→")
 
 
 def calibration_labels(summary: Mapping[str, Any]) -> dict[str, str]:
-    """How the learnt calibrations are named, wherever they show."""
+    """The label of each learnt calibration, by its name. Other calibrations go by their names."""
     return {name: f"{name} (learnt)" for name, each in summary["constants"].items() if each.get("learnt")}
 
 
 def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
-    """As 'S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)'."""
+    """A phrase for each Level-1 offset, as 'S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)'."""
     modes, labels = defaultdict(list), calibration_labels(summary)
     for row in summary["offsets"]:
         if row["fitted_calibration"] != row["target_calibration"]:
             old, new = (labels.get(row[key], row[key]) for key in ("fitted_calibration", "target_calibration"))
             key = f"{row['satellite']} from {old} to {new}: {row['offset_db']:+z.3f} dB"
-            modes[key].append(row["mode"].upper())
-    return [f"{key} ({listed(sorted(names, reverse=True))})" for key, names in sorted(modes.items())]
+            modes[key].append(row["mode"])
+    in_order = {key: [mode.upper() for mode in sorted(names, key=MODES.index)] for key, names in modes.items()}
+    return [f"{key} ({listed(names)})" for key, names in sorted(in_order.items())]
 
 
 def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:
-    """The one-line answer from the number of findings in each status, and its tone: good, mixed or bad."""
+    """The report's first line and its tone (good, mixed or bad), from the number of findings in each status."""
     # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
     audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
     lead = "" if audited else "Nothing could be audited. "
@@ -66,6 +68,7 @@ def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str
 
 
 def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -> list[str]:
+    """Sentences that count the products by verdict. Level-2 products without a scale factor are counted apart."""
     verdicts, sentences = defaultdict(int, summary["verdicts"]), []
     if consistent := verdicts[Verdict.CONSISTENT]:
         sentences.append(
@@ -90,6 +93,7 @@ def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -
 
 
 def offset_sentence(summary: Mapping[str, Any]) -> str:
+    """The sentence that introduces the Level-1 offsets, or says why there are none."""
     name = summary["config"]["target_calibration"]
     target = calibration_labels(summary).get(name, name)
     if offset_phrases(summary):

@@ -1,4 +1,4 @@
-"""What a run prints at its end."""
+"""The text that a run prints at its end."""
 
 import shlex
 from collections.abc import Iterator
@@ -14,10 +14,13 @@ from sral_batch.tables.storage import read_table, table_path
 from sral_batch.wording import counted, stream_label
 
 SHOWN = 20
+"""The most entries of findings that are printed."""
 LONGEST = 300
+"""The most characters of a message, or a tenth of them for a finding with `keep_whole`."""
 
 
 def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    """The lines that close a run, from its summary and the tables in the results folder `out`."""
     simulated = " (simulated data)" if summary["n_simulated"] else ""
     yield f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}"
     yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
@@ -34,6 +37,7 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
 
 
 def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
+    """The lines on the Level-1 offsets, and on where those of Level 2 are."""
     phrases, level2 = offset_phrases(summary), summary["level2"]
     yield from (f"Offset: {phrase}" for phrase in phrases)
     if phrases:
@@ -48,7 +52,7 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
 
 
 def _reprocessing(row: dict[str, Any]) -> str:
-    """The reasons of one that fails are in its finding."""
+    """The line for a row of the acceptance table. The reasons why a reprocessing fails are in its finding."""
     figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
     if (total_db := row["delta_mean_db"]) is not None:
         figures.append(f"scale factor {total_db:+z.3f} dB")
@@ -64,6 +68,7 @@ def _reprocessing(row: dict[str, Any]) -> str:
 
 
 def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Iterator[str]:
+    """The lines on the new and open findings or, if there are none, on what was not checked."""
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["finding_counts"].items() if count)
     yield f"Findings: {counts or 'none'}"
     unsettled = entries([row for row in rows if row["status"] in UNSETTLED])
@@ -71,11 +76,9 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
         row = entry.row
         spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
         grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
-        # These end with what may weigh most: a reprocessing's last reason, or what changed in the headers.
-        whole = row["kind"] == "difference" or row["cause"]
-        message = shorten(entry.message, LONGEST * (10 if whole else 1), placeholder=" ...")
+        message = shorten(entry.message, LONGEST * (10 if row["keep_whole"] else 1), placeholder=" ...")
         yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
-        if row["kind"] in ("verdict", "no_data") and row["example"] and not grown:
+        if row["verdict"] and row["example"] and not grown:
             yield f"        Example: {row['example']}"
     if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"

@@ -38,7 +38,7 @@ def test_the_terminal_gives_a_cause_once_for_both_modes_with_its_headers_and_an_
     assert sum("S3B marine 005 O, " in line for line in lines) == 2
 
 
-def test_a_step_at_the_newest_product_is_news_once_and_a_stray_is_owned_up_to(tmp_path):
+def test_a_step_at_the_newest_product_is_news_once_and_a_lone_outlier_is_listed_as_not_checked(tmp_path):
     archive, out = tmp_path / "archive", tmp_path / "out"
 
     def night(status):

@@ -1,13 +1,19 @@
 """Findings through the command line: statuses, exit status, decisions, and runs that are killed."""
 
+import json
 import shutil
+import subprocess
+import sys
 from unittest import mock
 
 import pandas as pd
 import pytest
 
-from sral_batch import atomic
+from sral_batch import atomic, layout
 from sral_batch.cli import progress
+from sral_batch.findings.detection import Detection, Detector, members_of
+from sral_batch.findings.detectors import DETECTORS
+from sral_batch.findings.model import Description
 from sral_batch.pipeline import publish
 from sral_batch.pipeline.lock import locked
 
@@ -27,17 +33,17 @@ def table(out):
 
 def statuses(out):
     """By id, once it is clear that the summary says the same."""
-    found, told = table(out)["status"].to_dict(), summary(out)
-    assert {key: count for key, count in told["finding_counts"].items() if count} == (
+    found, summarised = table(out)["status"].to_dict(), summary(out)
+    assert {key: count for key, count in summarised["finding_counts"].items() if count} == (
         table(out)["status"].value_counts().to_dict()
     )
-    assert (told["n_new_findings"] > 0) == ("new" in found.values())
-    assert told["all_clear"] == (not {"new", "open"} & {*found.values()})
-    assert all(found[each["id"]] == "new" for each in told["findings"] if each["new"])
+    assert (summarised["n_new_findings"] > 0) == ("new" in found.values())
+    assert summarised["all_clear"] == (not {"new", "open"} & {*found.values()})
+    assert all(found[each["id"]] == "new" for each in summarised["findings"] if each["new"])
     return found
 
 
-def test_a_finding_from_its_first_sight_to_its_return(archive, out):
+def test_a_finding_from_its_detection_to_its_return(archive, out):
     product(archive)
     first = product(archive, 100, bias={"sar": 0.2})
     run = ("run", archive, "--out", out, "--fail-on")
@@ -80,6 +86,66 @@ def test_a_finding_from_its_first_sight_to_its_return(archive, out):
     assert statuses(out) == {name: "open"} and table(out)["first_seen"][name] == born
 
 
+def detect_short(scope):
+    rows = scope.products[scope.products["n_records"] < 100]
+    if len(rows):
+        yield Detection(Description(topic="", message="Some passes are short.", next_step="Ask why."), members_of(rows))
+
+
+def test_a_new_kind_of_finding_needs_only_its_detector_in_the_list(archive, out, request):
+    DETECTORS.append(Detector("short", "short_pass", detect_short))
+    request.addfinalizer(DETECTORS.pop)
+    product(archive)
+    short = product(archive, 100, 3)
+
+    def shown(status, printed):
+        ((name, in_table),) = statuses(out).items()
+        assert in_table == status and table(out)["kind"][name] == "short_pass" and f"Findings: 1 {status}" in printed
+        assert (f"{name}  Some passes are short." in printed) == (status in ("new", "open"))
+        page = (out / "report.html").read_text()
+        assert f'class="status {status}"' in page and f"<code>{name}</code>" in page and "passes are short" in page
+        return name
+
+    run = ("run", archive, "--out", out, "--fail-on")
+    name = shown("new", here(*run, "new", status=3, draw=True))
+    assert shown("open", here(*run, "new", draw=True)) == name
+    here("accept", out, name, "--why", "a manoeuvre")
+    assert shown("accepted", here(*run, "open", draw=True)) == name
+    shutil.rmtree(short)
+    assert shown("resolved", here(*run, "open", draw=True)) == name
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_the_warning_on_unknown_ids_follows_the_file(archive, out, released):
+    product(archive, bias={"sar": 0.2})
+    out.mkdir()
+    (out / "accepted.txt").write_text("gap-abcdef why: a slip\n")
+    here("run", archive, "--out", out)
+    assert summary(out)["unknown_ids"] == ["gap-abcdef"] and len(summary(out)["warnings"]) == 1
+    if released:  # 04cb3b8 wrote only the sentence.
+        atomic.write_json(out / "summary.json", {k: v for k, v in summary(out).items() if k != "unknown_ids"})
+        note = json.loads((out / layout.PUBLISHED).read_text())
+        note["files"]["summary.json"] = atomic.stamp(out / "summary.json")
+        atomic.write_json(out / layout.PUBLISHED, note)
+    (out / "accepted.txt").write_text("gap-012345 why: another\n")
+    here("accept", out, *statuses(out), "--why", "known")
+    assert summary(out)["warnings"] == ["accepted.txt names no known finding by gap-012345."]
+
+
+def test_snakemake_and_the_publish_job_load_no_more_libraries_than_they_need(archive, out):
+    product(archive, bias=0.2)
+    here("run", archive, "--out", out)
+    code = """
+import pathlib, sys
+from sral_batch.findings.decisions import fails
+from sral_batch.pipeline import publish
+assert not {"pandas", "pyarrow", "jinja2"} & set(sys.modules)
+import sral_batch.cli.progress, sral_batch.pipeline.stages.publish
+assert publish.show_decisions(pathlib.Path(sys.argv[1])) and "pandas" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code, out], check=True)
+
+
 def test_what_a_killed_run_found_is_still_new(archive, out):
     product(archive)
     product(archive, satellite="S3B", bias={"sar": 0.2})
@@ -104,7 +170,7 @@ def test_what_a_killed_run_found_is_still_new(archive, out):
     assert list(statuses(out).values()) == ["open"]
 
 
-def test_accept_changes_what_it_is_told_to_and_nothing_else(archive, out, tmp_path):
+def test_accept_changes_what_it_is_asked_to_and_nothing_else(archive, out, tmp_path):
     product(archive, bias={"sar": 0.2})
     (archive / f"{making.name(100)}.zip").touch()
     assert "holds no results" in here("accept", out, "verdict-0", "--why", "x", status=2)

@@ -1,21 +1,26 @@
-"""The memory of findings, on tables that are made up in memory."""
+"""The history of findings, on tables that are made up in memory."""
 
+import json
 import random
 from datetime import timedelta
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from sral_batch.archive.names import known_name
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
-from sral_batch.findings.decisions import Decision, add_decisions, read_decisions, settle
+from sral_batch.findings.decisions import Decision, add_decisions, assign_statuses, read_decisions
+from sral_batch.findings.detection import Detection, Detector, members_of
+from sral_batch.findings.detectors import DETECTORS
 from sral_batch.findings.first_release import inherit
-from sral_batch.findings.history import read_ledger, read_members, write_history
-from sral_batch.findings.model import LastReport
-from sral_batch.findings.reconcile import History, reconcile
+from sral_batch.findings.history import read_history, write_history
+from sral_batch.findings.model import Description, LastReport
+from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
 from sral_batch.pipeline.stages.tables import _causes
+from sral_batch.report.findings import entries
 from sral_batch.results import Results
 from sral_batch.tables.schemas import ALWAYS_WRITTEN
 
@@ -41,14 +46,15 @@ def row(hour, bias=None, folder="/archive", columns=None, **naming):
     return known_name(product).columns() | sound | (faulty if bias else {}) | own
 
 
-def unread(hour, message="it is truncated", verdict="unreadable"):
-    return row(hour, columns={"mode": None, "verdict": verdict, "message": message, "n_records": 0, "n_compared": 0})
+def unread(hour, message="it is truncated", verdict="unreadable", reason="truncated"):
+    failure = {"verdict": verdict, "message": message, "reason": reason}
+    return row(hour, columns=failure | {"mode": None, "n_records": 0, "n_compared": 0})
 
 
-def step(hour, size, mode="sar", quantity="sig0_cal", before=None, after=None, header=""):
+def step(hour, size, mode="sar", quantity="sig0_cal", before=None, after=None):
     ends = {"product_before": before or at(hour - 1), "product_after": after or at(hour)}
     about = {"series": "marine", "mode": mode, "quantity": quantity, "time": T0 + timedelta(hours=hour)}
-    return SIDES | ends | about | {"step_db": size, "header_changes": header}
+    return SIDES | ends | about | {"step_db": size, "header_changes": ""}
 
 
 def gap(first, last, in_period=True):
@@ -85,15 +91,16 @@ class Nights:
             results.add(table, rows)
         _causes(results)
         self.time += timedelta(days=1)
-        history = reconcile(Scope(results), self.history, self.time)
-        write_history(self.file, history.ledger, history.members)
-        history = History(read_ledger(self.file), read_members(self.file))
-        self.history = history if killed else history.after(LastReport(history.ledger.revision, self.time))
-        self.rows = {each["id"]: each for each in settle(history.ledger, self.decisions, self.time, False).rows}
+        history = reconcile(Scope(results, self.history.selections if self.history else {}), self.history, self.time)
+        write_history(self.file, history)
+        history = read_history(self.file, with_members=True)
+        self.history = history if killed else after_report(history, LastReport(history.revision, self.time))
+        statuses = assign_statuses(history.findings, self.decisions, self.time, reported=False)
+        self.rows = {each["id"]: each for each in statuses.rows}
         return {key: each["status"] for key, each in self.rows.items()}
 
     def accept(self):
-        self.decisions += [Decision.on(each, "known") for each in self.history.ledger.findings]
+        self.decisions += [Decision.on(each, "known") for each in self.history.findings]
 
 
 @pytest.fixture
@@ -129,7 +136,7 @@ def test_a_decision_covers_neither_a_product_in_between_nor_one_in_place_of_anot
 
 def test_statuses_follow_a_plain_model_through_random_nights(nights):
     """Products break, mend, come and go, selections narrow, and runs are killed."""
-    draw, faulty, told, known = random.Random(13), {0: False}, set(), set()
+    draw, faulty, reported, known = random.Random(13), {0: False}, set(), set()
     for _ in range(16):
         faulty[draw.randint(1, 6)] = draw.random() < 0.6
         faulty.pop(draw.randint(1, 14), None)
@@ -138,9 +145,9 @@ def test_statuses_follow_a_plain_model_through_random_nights(nights):
         found = nights.run(rows, killed, {"cycles": f"{first}-9"})
         seen = {hour for hour, bad in faulty.items() if bad and hour >= first}
         known = {hour for hour in known if hour < first} | seen
-        expected = ["new"] if seen - told else ["open"] if seen else [] if known else ["resolved"]
-        assert list(found.values()) == (expected if nights.history.ledger.findings else [])
-        told = (told if killed else told | seen) & known
+        expected = ["new"] if seen - reported else ["open"] if seen else [] if known else ["resolved"]
+        assert list(found.values()) == (expected if nights.history.findings else [])
+        reported = (reported if killed else reported | seen) & known
 
 
 def test_only_a_run_that_looked_resolves(nights, tmp_path):
@@ -152,7 +159,9 @@ def test_only_a_run_that_looked_resolves(nights, tmp_path):
     assert nights.run([good], config={"archives": [str(tmp_path / "a")]}) == {}
     hidden = [{"stage": "discovery", "path": str(tmp_path / "b"), "message": "the folder cannot be listed"}]
     (passed_over,) = nights.run([good], config=whole, problems=hidden)
-    (unfetched,) = nights.run([good, unread(1, "timeout", "unfetched")], config=whole).keys() - {passed_over}
+    (unfetched,) = nights.run([good, unread(1, "timeout", "unfetched", "unfetched")], config=whole).keys() - {
+        passed_over
+    }
     assert nights.run([good, bad], config=whole) == {one: "open", passed_over: "resolved", unfetched: "resolved"}
     moved = {"archives": ["/new"]}
     assert nights.run([row(0, folder="/new"), row(1, 0.2, "/new")], config=moved)[one] == "open"
@@ -163,7 +172,8 @@ def test_only_a_run_that_looked_resolves(nights, tmp_path):
 
 
 def test_a_wrong_md5_is_not_resolved_by_a_run_that_checks_none(nights):
-    wrong, checking = [unread(0, "the MD5 of x is 1, but the manifest says 2")], {"verify_md5": True}
+    wrong = [unread(0, "the MD5 of x is 1, but the manifest says 2", reason="md5_mismatch")]
+    checking = {"verify_md5": True}
     (one,) = nights.run(wrong, config=checking)
     assert nights.run([row(0)]) == {}
     assert nights.run(wrong, config=checking) == {one: "open"}
@@ -183,7 +193,8 @@ def test_no_data_is_a_product_with_no_valid_record_in_any_mode(nights):
 def test_a_step_is_one_finding_while_its_estimate_moves(nights):
     (one,) = nights.run(CLEAN, changes=[step(10, 0.1)])
     nights.accept()
-    assert nights.run(CLEAN, changes=[step(11, 0.09), step(12, 0.1, "plrm")]) == {one: "accepted"}
+    both_modes = CLEAN + [row(hour, columns={"mode": "plrm"}) for hour in range(30)]
+    assert nights.run(both_modes, changes=[step(11, 0.09), step(12, 0.1, "plrm")]) == {one: "accepted"}
     assert nights.run(CLEAN, config={"end": T0 + timedelta(hours=12)}) == {}
     assert nights.run(CLEAN, config={"min_step_db": 0.2}) == {}
     found = nights.run(CLEAN, changes=[step(10, 0.1), step(15, 0.1), step(20, -0.1)])
@@ -193,16 +204,16 @@ def test_a_step_is_one_finding_while_its_estimate_moves(nights):
     assert nights.run(CLEAN, changes=[step(10, 1.0)])[one] == "resolved"
 
 
-def test_a_step_between_two_faults_is_not_told_again(nights):
+def test_a_step_between_two_faults_is_not_reported_again(nights):
     changes = [step(1, 0.2, quantity="residual"), step(2, 0.3, quantity="residual"), step(2, 0.1)]
     nights.run([row(0), row(1, 0.2), row(2, 0.5)], changes=changes)
     assert sorted(each["size_db"] for each in nights.rows.values() if each["kind"] == "step") == [0.1, 0.2]
 
 
-def test_a_change_of_baseline_is_told_once_however_far_it_moves(nights):
+def test_a_change_of_baseline_is_reported_once_however_far_it_moves(nights):
     def switching(hour):
         later = [row(each, tail=NEW, columns={"fitted_calibration": "bc006.2"}) for each in range(hour, 30)]
-        change = step(hour, 0.46, "sar", "residual", after=at(hour, tail=NEW), header="collection: 005 -> 006")
+        change = step(hour, 0.46, "sar", "residual", after=at(hour, tail=NEW))
         return nights.run(CLEAN[:hour] + later, changes=[change])
 
     (one,) = switching(25)
@@ -273,13 +284,60 @@ def test_a_first_release_that_found_nothing_hides_nothing(nights, tmp_path):
     assert list(found.values()) == ["new"] * 3
 
 
+def test_by_default_a_detector_resolves_only_what_the_run_audited_again(nights, request):
+    faulty = {at(3)}
+
+    def detect(scope):
+        if len(rows := scope.products[scope.products["product"].isin(faulty)]):
+            yield Detection(Description(topic="", message="Odd.", next_step=""), members_of(rows))
+
+    DETECTORS.append(Detector("odd", "odd", detect))
+    request.addfinalizer(DETECTORS.pop)
+    (one,) = nights.run(CLEAN)
+    faulty.clear()
+    for config in ({"start": T0 + timedelta(hours=9)}, {"end": T0 + timedelta(hours=9)}):
+        assert one not in nights.run(CLEAN, config=config)
+    assert one not in nights.run([*CLEAN[:3], unread(3)])
+    assert one not in nights.run([*CLEAN, row(3, columns={"mode": "plrm", "n_fill": 9, "n_compared": 0})])
+    assert nights.run(CLEAN)[one] == "resolved"
+
+
+def test_a_kind_that_could_not_be_accepted_is_refused():
+    with pytest.raises(ValueError, match="could not name the kind"):
+        Detector("odd", "Odd one", lambda scope: [])
+
+
+def test_a_history_of_04cb3b8_has_the_same_keys_and_shows_as_one_of_today(nights):
+    rows = []
+    for mode, size_db, slope in (("sar", 0.203, 0.0123), ("plrm", 0.2, 0.0125)):
+        rows += [row(40, size_db, columns={"mode": mode, "cause": "follows_time", "cause_slope": slope})]
+    nights.run([*TWINS, *rows], acceptance=judged("no record could be compared"))
+    table = pq.read_table(nights.file)
+    assert {"unit", "view", "told"} <= set(table.column_names)
+    content = json.loads(table.schema.metadata[b"ledger"])
+    assert list(content) == ["revision", "time", "findings", "views"]
+    for finding in content["findings"]:
+        assert {"unit", "n_untold", "n_untold_products", "untold_example"} <= finding.keys()
+        for key in ("template", "slope", "keep_whole"):
+            del finding["account"][key]
+    content["findings"].sort(key=lambda finding: finding["kind"] == "difference")
+    metadata = table.schema.metadata | {b"ledger": json.dumps(content)}
+    pq.write_table(table.replace_schema_metadata(metadata), nights.file)
+
+    findings = read_history(nights.file, with_members=False).findings
+    shown = assign_statuses(findings, [], nights.time, reported=False).rows
+    assert shown == list(nights.rows.values())
+    _, both = entries(shown)
+    assert "SAR and PLRM: follows_time" in both.message and "slope of +0.0123 / +0.0125 dB" in both.message
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_decisions_are_added_to_a_file_as_people_saved_it(nights, tmp_path, encoding):
     edited = "# Grüße\r\n\r\n  GAP-0A \t until = 2024-03-06\u00a0products=3  Why : #7: a=b, why: é".encode(encoding)
     (tmp_path / "in-git.txt").write_bytes(edited)
     (tmp_path / "accepted.txt").symlink_to("in-git.txt")
     (one,) = nights.run([row(0, 0.2)])
-    add_decisions(tmp_path, nights.history.ledger.findings, "=1+1 ✓", T0)
+    add_decisions(tmp_path, nights.history.findings, "=1+1 ✓", T0)
     old, new = read_decisions(tmp_path)
     assert (old.id, old.why, old.n_products) == ("gap-0a", "#7: a=b, why: é", 3)
     assert f"{old.stop:%F %T%z}" == "2024-03-06 23:59:59+0000"

@@ -168,7 +168,7 @@ SLOTS = "".join(f"<!--{slot}--><!--/{slot}-->" for slot in ("headline", "finding
 def finding(name, status, **more):
     seen = datetime(2026, 1, 2, tzinfo=UTC)
     row = {"id": name, "status": status, "message": f"About {name}.", "first_seen": seen, "last_seen": seen}
-    return row | {"mode": None, "example": None, "next_step": "Look.", "why": None} | more
+    return row | {"mode": None, "example": None, "next_step": "Look.", "why": None, "template": None} | more
 
 
 @pytest.mark.parametrize(
@@ -188,10 +188,10 @@ def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
     assert page.startswith(headline) and page.endswith("No MD5 was checked.")
 
 
-def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_twins_once():
+def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_both_modes_once():
     summary = {"n_compared": 5, "all_clear": False}
-    twins = [finding(mode, "new", mode=mode, message=f"S3A, {mode.upper()}: agc_lag.") for mode in ("plrm", "sar")]
-    found = [finding("old", "open", message="<!--/findings--><script>"), *twins]
+    modes = [finding(mode, "new", mode=mode, template="S3A, {mode}: agc_lag.") for mode in ("plrm", "sar")]
+    found = [finding("old", "open", message="<!--/findings--><script>"), *modes]
     page = with_findings(SLOTS, found, summary)
     assert "<script>" not in page and page.count("agc_lag") == 1
     assert page.index("S3A, SAR and PLRM: agc_lag") < page.index("<code>plrm sar</code>") < page.index("<code>old")

@@ -1,16 +1,17 @@
-"""Every kind of finding. The history knows each by its key here."""
+"""The list of detectors. To add a kind of finding, write its detector and list it here."""
 
 from sral_batch.findings.detection import Detector
 from sral_batch.findings.detectors import absences, products, reprocessing, steps
 
-DETECTORS = {
-    "cause": Detector("verdict", products.sight_causes, products.judged_again, distance=products.size_distance),
-    "unread": Detector("verdict", products.sight_unread, products.read_again),
-    "no_constants": Detector("verdict", products.sight_no_constants, products.opened_again),
-    "no_data": Detector("no_data", products.sight_no_data, products.opened_again),
-    "step": Detector("step", steps.sight, steps.fitted_again, distance=steps.distance, moves=True),
-    "coverage": Detector("gap", reprocessing.sight_gaps, reprocessing.compared_again, reprocessing.within_earlier),
-    "missing": Detector("gap", absences.sight_missing, absences.listed_again),
-    "problem": Detector("gap", absences.sight_problems, absences.visited_again, absences.by_path),
-    "failure": Detector("difference", reprocessing.sight_failures, reprocessing.compared_again),
-}
+DETECTORS = [
+    Detector("failure", "difference", reprocessing.detect_failures, reprocessing.compared_again),
+    Detector("cause", "verdict", products.detect_causes, products.judged_again, distance=products.size_distance),
+    Detector("unread", "verdict", products.detect_unread, products.read_again),
+    Detector("no_constants", "verdict", products.detect_no_constants, products.opened_again),
+    Detector("step", "step", steps.detect_steps, steps.fitted_again, distance=steps.time_distance, moves=True),
+    Detector("no_data", "no_data", products.detect_no_data, products.opened_again),
+    Detector("coverage", "gap", reprocessing.detect_gaps, reprocessing.compared_again, reprocessing.match_gaps),
+    Detector("missing", "gap", absences.detect_missing, absences.listed_again),
+    Detector("problem", "gap", absences.detect_problems, absences.visited_again, absences.match_by_path),
+]
+"""In the order in which findings of one status are shown."""

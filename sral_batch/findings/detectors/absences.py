@@ -1,4 +1,4 @@
-"""Findings of what the run never got to see: products that a catalogue lists, and what was passed over."""
+"""Detect what the run never got to see: products that a catalogue lists, and files that were passed over."""
 
 import os
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import pandas as pd
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import path_from_text
-from sral_batch.findings.detection import Detection, by_key, by_processing, members_of
+from sral_batch.findings.detection import Detection, by_processing, match_by_key, members_of
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope, lies_in
 from sral_batch.physics.arrays import Indices, Mask
@@ -22,13 +22,15 @@ LOSSES = {
     "records": "left out of the records",
     "rcs": "left out of the cross sections",
 }
+"""What befell a file or folder, by the stage of its row in the problems table."""
 
 
-def sight_missing(scope: Scope) -> Iterator[Detection]:
+def detect_missing(scope: Scope) -> Iterator[Detection]:
+    """Detect the products that the catalogue lists and the archives lack, by satellite and processing."""
     for satellite, processing, rows in by_processing(scope.results.frame("missing")):
         older = int(rows["older_issue"].sum())
         held = f" They hold an older issue of {older:,} of them." if older else ""
-        account = Description(
+        description = Description(
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: the archives lack {counted(len(rows))} {period(rows)} that the"
             f" catalogue lists.{held}",
@@ -36,18 +38,23 @@ def sight_missing(scope: Scope) -> Iterator[Detection]:
             satellite=satellite,
             processing=processing,
         )
-        yield Detection(account, members_of(rows))
+        yield Detection(description, members_of(rows))
 
 
 def listed_again(scope: Scope, members: pd.DataFrame) -> Mask:
-    asked = [key for key, view in scope.views.items() if view.get("catalogue") == scope.config.catalogue]
+    """Which missing products the run now holds, or has asked the same catalogue about."""
+    catalogue = scope.config.catalogue
+    asked = [key for key, selection in scope.earlier_selections.items() if selection.get("catalogue") == catalogue]
     selected = np.array([scope.config.selects(known_name(product)) for product in members["product"]], bool)
-    listed: Mask = selected & members["view"].isin(asked).to_numpy(bool)
+    listed: Mask = selected & members["selection"].isin(asked).to_numpy(bool)
     return listed | scope.selected(members["product"])
 
 
 def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame:
-    """By the path within the archive, which stays the same when that moves."""
+    """Make members of rows of the problems table, with the stage as detail.
+
+    `product` is the path within the archive, which stays the same when the archive moves. `other` is the whole path.
+    """
 
     def within(path: str) -> str:
         archive = min((each for each in archives if lies_in(path, each)), key=len, default="")
@@ -56,29 +63,33 @@ def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame
     return members_of(problems, product=problems["path"].map(within), other=problems["path"], detail=problems["stage"])
 
 
-def sight_problems(scope: Scope) -> Iterator[Detection]:
+def detect_problems(scope: Scope) -> Iterator[Detection]:
+    """Detect the files and folders that were passed over, by stage."""
     for stage, rows in scope.results.frame("problems").drop_duplicates(["stage", "path"]).groupby("stage"):
         first = rows.iloc[0]
         count = "1 file or folder was" if len(rows) == 1 else f"{len(rows):,} files or folders were"
-        account = Description(
+        description = Description(
             topic=str(stage),
             message=f"{count} {LOSSES.get(str(stage), f'passed over in {stage}')}{'. The first' * (len(rows) > 1)}:"
             f" {first['path']}: {sentence(first['message'])}",
             next_step="The table problems gives each cause. Mend it, or move what is no product out of the archive.",
         )
-        yield Detection(account, problem_members(rows, scope.archives))
+        yield Detection(description, problem_members(rows, scope.archives))
 
 
-def by_path(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
-    """The whole path is the same under another root, and the path within the archive after a move."""
-    whole = by_key(members.assign(product=members["other"]), earlier.assign(product=earlier["other"]))
-    return np.where(whole >= 0, whole, by_key(members, earlier))
+def match_by_path(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
+    """Match by the whole path, which holds under another archive root, or else by the path within the archive."""
+    whole = match_by_key(members.assign(product=members["other"]), earlier.assign(product=earlier["other"]))
+    return np.where(whole >= 0, whole, match_by_key(members, earlier))
 
 
 def visited_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which passed-over paths the run has taken through the same stage, or has found to be gone."""
     config = scope.config
     ran = {"extracts": config.keep_removed, "compare": config.compare, "records": config.records, "rcs": config.sites}
-    visited = scope.as_wide(members) & ~members["detail"].isin([key for key in ran if not ran[key]]).to_numpy(bool)
+    visited = scope.selects_as_much(members) & ~members["detail"].isin([key for key in ran if not ran[key]]).to_numpy(
+        bool
+    )
     for at, (stage, path) in enumerate(members[["detail", "other"]].itertuples(index=False)):
         if stage == "discovery" and any(lies_in(path, archive) for archive in scope.archives):
             there = os.path.lexists(path_from_text(path)) or not os.path.isabs(path)

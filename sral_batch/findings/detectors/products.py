@@ -1,13 +1,15 @@
-"""Findings of single products: what does not fit, what could not be audited, and what holds no data."""
+"""Detect faults of single products: records that do not fit, and products that could not be read or audited."""
 
 from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.audit.causes import grouping
+from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS
 from sral_batch.errors import Reason
-from sral_batch.findings.detection import SAME_SIZE_DB, Detection, by_processing, members_of
+from sral_batch.findings.detection import SAME_SIZE_DB, DetailFormat, Detection, by_processing, members_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
@@ -15,55 +17,90 @@ from sral_batch.tables.codes import NEXT_STEP, Verdict
 from sral_batch.tables.frames import is_in, records_of
 from sral_batch.wording import counted, period, sentence
 
-BIAS = "constant_bias"
+DETAIL = DetailFormat(("mode", "verdict"))
+NO_MODE = "None"
+"""The mode in the detail of a product that was not read."""
+NEEDS_MD5 = "md5"
+"""The `other` of a member whose fault is a wrong MD5."""
 SWITCH_STEP = "Take each stretch's offset from the segments table, or let --records or sral-batch correct apply them."
 UNREAD = {Verdict.UNREADABLE: "cannot be read", Verdict.UNFETCHED: "could not be fetched"}
 
 
-def identities(products: pd.DataFrame) -> "pd.Series[str]":
-    """Beside the name, what has always made a product's finding the same as an earlier one."""
-    return products["mode"].fillna("None") + " " + products["verdict"]
+def verdict_details(products: pd.DataFrame) -> "pd.Series[str]":
+    """The member's detail for each row of the products table, as 'sar outliers'."""
+    details: pd.Series[str] = DETAIL.build(products, mode=products["mode"].fillna(NO_MODE))
+    return details
 
 
-def sight_causes(scope: Scope) -> Iterator[Detection]:
+def detect_causes(scope: Scope) -> Iterator[Detection]:
+    """Detect each row of the causes table, with its products' modes as members."""
     table = records_of(scope.results.frame("causes"))
     if not table:
         return
     products = scope.results.frame("products", list(dict.fromkeys([*grouping.COLUMNS, "verdict", "cause_size_db"])))
     numbers = grouping.group_numbers(products)
-    members = members_of(products, detail=identities(products), size_db=products["cause_size_db"])
+    members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
     positions = numbers.groupby(numbers).indices
+    slopes = products["cause_slope"].groupby(numbers).median().dropna().to_dict()
     for number, row in enumerate(table):
+        row["slope"] = slopes.get(number)
         rows, cause = members.iloc[positions[number]], row["cause"]
-        superseded = f" ({row['n_superseded']:,} superseded)" if row["n_superseded"] else ""
-        began = f" Where it began: {row['header_change']}." if row["header_change"] else ""
-        account = Description(
+        description = Description(
             topic=f"{row['satellite']} {row['processing']} {row['mode']} {cause}",
-            message=f"{row['satellite']} {row['processing']}, {row['mode'].upper()}: {cause} in"
-            f" {counted(row['n_products'])}{superseded} {period(rows)}. {sentence(row['explanation'])}{began}",
+            **_cause_wording(row, period(rows)),
+            keep_whole=True,  # It ends with what changed in the headers.
             next_step=SWITCH_STEP if cause == "calibration_switch" else NEXT_STEP.get(row["verdict"], ""),
-            **{key: row[key] for key in ("satellite", "processing", "mode", "verdict", "cause", "size_db")},
+            **{key: row[key] for key in ("satellite", "processing", "mode", "verdict", "cause", "size_db", "slope")},
         )
-        yield Detection(account, rows, mark=f"{row['size_db']:.2f}" if cause == BIAS else "")
+        yield Detection(description, rows, id_seed=f"{row['size_db']:.2f}" if cause == CONSTANT_BIAS else "")
 
 
-def size_distance(finding: Finding, sighting: Detection) -> float | None:
-    """Biases of different sizes are different findings, unless they share products."""
-    distance = abs((finding.account.size_db or 0) - (sighting.account.size_db or 0))
-    return None if sighting.account.cause == BIAS and distance > SAME_SIZE_DB else distance
+class _TemplateField(float):
+    """A stand-in for a figure, which formats as a field of a template, such as '{size_db:+.3f}'."""
+
+    name: str
+
+    def __new__(cls, name: str) -> Self:
+        field = super().__new__(cls)
+        field.name = name
+        return field
+
+    def __format__(self, spec: str) -> str:
+        return f"{{{self.name}:{spec}}}"
+
+
+def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
+    """The `message` for a row of the causes table, and the `template` that leaves mode, size and slope open."""
+    superseded = f" ({row['n_superseded']:,} superseded)" if row["n_superseded"] else ""
+    texts = (
+        f"{row['satellite']} {row['processing']}",
+        f"{row['cause']} in {counted(row['n_products'])}{superseded} {dates}",
+        f" Where it began: {row['header_change']}." if row["header_change"] else "",
+    )
+    whose, what, began = texts
+    message = f"{whose}, {row['mode'].upper()}: {what}. {sentence(row['explanation'])}{began}"
+    size_db, slope = (np.nan if row[key] is None else _TemplateField(key) for key in ("size_db", "slope"))
+    explanation = grouping._explanation(row["cause"], row["other_causes"], size_db, slope)
+    whose, what, began = (text.replace("{", "{{").replace("}", "}}") for text in texts)
+    return {"message": message, "template": f"{whose}, {{mode}}: {what}. {sentence(explanation)}{began}"}
+
+
+def size_distance(finding: Finding, detection: Detection) -> float | None:
+    """The difference in size, in dB. None for constant biases of different sizes, which are different findings."""
+    distance = abs((finding.description.size_db or 0) - (detection.description.size_db or 0))
+    return None if detection.description.cause == CONSTANT_BIAS and distance > SAME_SIZE_DB else distance
 
 
 def judged_again(scope: Scope, members: pd.DataFrame) -> Mask:
-    """A mode that can no longer be read or compared has not been shown to be sound."""
+    """Which members had their mode compared again, or are gone. A mode that was not has not been shown to be sound."""
     products, judged = scope.products, np.zeros(len(members), bool)
     for mode, rows in products.loc[products["n_compared"] > 0, ["product", "mode"]].groupby("mode"):
-        judged |= members["detail"].str.startswith(f"{mode} ").to_numpy(bool) & is_in(
-            members["product"], rows["product"]
-        )
+        judged |= DETAIL.matches(members, mode=str(mode)) & is_in(members["product"], rows["product"])
     return judged | scope.gone(members)
 
 
-def sight_unread(scope: Scope) -> Iterator[Detection]:
+def detect_unread(scope: Scope) -> Iterator[Detection]:
+    """Detect the products that cannot be read, have a wrong MD5 or could not be fetched, by processing."""
     unread = scope.products["verdict"].isin(list(UNREAD))
     if not unread.any():
         return
@@ -71,24 +108,24 @@ def sight_unread(scope: Scope) -> Iterator[Detection]:
     rows["md5"] = rows["reason"] == Reason.MD5_MISMATCH
     for satellite, processing, group in by_processing(rows, "verdict", "md5"):
         verdict, md5, cause = group.iloc[0][["verdict", "md5", "message"]]
-        which = "" if len(group) == 1 else " The first"
-        account = Description(
-            topic=f"{satellite} {processing} {verdict}{' md5' * bool(md5)}",
+        which = "" if len(group) == 1 else ". The first"
+        description = Description(
+            topic=f"{satellite} {processing} {verdict}{' md5' if md5 else ''}",
             message=f"{satellite} {processing}: {counted(len(group))} {period(group)} {UNREAD[verdict]}"
-            f"{'.' * bool(which)}{which}: {sentence(cause)}",
+            f"{which}: {sentence(cause)}",
             next_step=NEXT_STEP[verdict],
             satellite=satellite,
             processing=processing,
             verdict=verdict,
         )
-        yield Detection(account, members_of(group, detail=identities(group), other="md5" * bool(md5)))
+        yield Detection(description, members_of(group, detail=verdict_details(group), other=NEEDS_MD5 if md5 else ""))
 
 
 def read_again(scope: Scope, members: pd.DataFrame) -> Mask:
-    """A wrong MD5 shows only to a run that checks it."""
+    """Which products the run tried to read again, or are gone. A wrong MD5 shows only to a run that checks it."""
     products = scope.products
     fetched = is_in(members["product"], products["product"][products["verdict"] != Verdict.UNFETCHED])
-    return (fetched & ((members["other"] == "").to_numpy(bool) | scope.config.verify_md5)) | scope.gone(members)
+    return (fetched & ((members["other"] != NEEDS_MD5).to_numpy(bool) | scope.config.verify_md5)) | scope.gone(members)
 
 
 def lacking_constants(products: pd.DataFrame) -> pd.DataFrame:
@@ -97,9 +134,10 @@ def lacking_constants(products: pd.DataFrame) -> pd.DataFrame:
     return products[lacking].drop_duplicates("product")
 
 
-def sight_no_constants(scope: Scope) -> Iterator[Detection]:
+def detect_no_constants(scope: Scope) -> Iterator[Detection]:
+    """Detect the products that lack constants, by satellite and processing."""
     for satellite, processing, rows in by_processing(lacking_constants(scope.products)):
-        account = Description(
+        description = Description(
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: {counted(len(rows))} {period(rows)} could not be audited, as there"
             " are no constants for the satellite, side or mode.",
@@ -108,19 +146,20 @@ def sight_no_constants(scope: Scope) -> Iterator[Detection]:
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
         )
-        yield Detection(account, members_of(rows))
+        yield Detection(description, members_of(rows))
 
 
-def hollow(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with no valid record. A Level-2 product without its enhanced file is none."""
+def without_valid_record(products: pd.DataFrame) -> pd.DataFrame:
+    """A row for each product with no valid record in any mode, but for Level-2 products with no enhanced file."""
     read = products[products["mode"].notna()]
     sound = (read["n_records"] > read["n_fill"].fillna(0)) | ((read["level"] == "L2") & (read["n_records"] == 0))
     return read[~is_in(read["product"], read["product"][sound])].drop_duplicates("product")
 
 
-def sight_no_data(scope: Scope) -> Iterator[Detection]:
-    for satellite, processing, rows in by_processing(hollow(scope.products)):
-        account = Description(
+def detect_no_data(scope: Scope) -> Iterator[Detection]:
+    """Detect the products with no valid record, by satellite and processing."""
+    for satellite, processing, rows in by_processing(without_valid_record(scope.products)):
+        description = Description(
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: no valid record in {counted(len(rows))} {period(rows)}.",
             next_step="Leave it out of your analysis, and ask the provider for another issue.",
@@ -128,8 +167,9 @@ def sight_no_data(scope: Scope) -> Iterator[Detection]:
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
         )
-        yield Detection(account, members_of(rows))
+        yield Detection(description, members_of(rows))
 
 
 def opened_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which members' products the run could read, or are gone."""
     return scope.read(members["product"]) | scope.gone(members)

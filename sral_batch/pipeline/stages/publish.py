@@ -1,4 +1,4 @@
-"""Put the results in place."""
+"""The last stage: put the results in place."""
 
 from pathlib import Path
 
@@ -8,5 +8,6 @@ from sral_batch.pipeline.stages.context import Context
 
 
 def run(context: Context) -> Outcome:
+    """Publish the files of the tables and report jobs in the results folder."""
     publish(Path(), context.index)
     return Outcome()

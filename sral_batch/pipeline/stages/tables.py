@@ -1,7 +1,6 @@
-"""The selected products that a service lists and the archives lack."""
+"""The stages that follow the shards: join and derive the tables and findings, and draw the report from them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
@@ -11,13 +10,7 @@ from sral_batch.archive.overlaps import missing
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.compare import acceptance
 from sral_batch.config.model import Config
-from sral_batch.findings import history
-from sral_batch.findings.decisions import read_decisions, settle
-from sral_batch.findings.first_release import inherit
-from sral_batch.findings.history import NEXT_HISTORY, read_ledger, read_members, write_history
-from sral_batch.findings.reconcile import History, reconcile
-from sral_batch.findings.scope import Scope
-from sral_batch.findings.summary import summarise
+from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
 from sral_batch.pipeline.stages.context import Context, problem_row
@@ -30,28 +23,32 @@ from sral_batch.trends import tables
 
 
 def _missing(results: Results) -> None:
+    """Add the selected products that the catalogue lists and the archives lack."""
     if results.catalogued is not None:
         results.add("missing", missing(results.catalogued, results.held))
 
 
 def _causes(results: Results) -> None:
+    """Add the causes table, if any product has a cause."""
     if results.frame("products", ["cause"])["cause"].notna().any():
         products = results.frame("products", COLUMNS)
         results.add("causes", cause_rows(products, group_numbers(products)))
 
 
 def _offsets(results: Results) -> None:
+    """Add the rows of the products table that have an offset."""
     products = results.frame("products", schema("offsets").names)
     results.add("offsets", products[products["offset_db"].notna()])
 
 
 def _cells(results: Results) -> None:
+    """Sum each cell of the map over the jobs."""
     keys = ["processing_level", "satellite", "lat", "lon"]
     results.add("cells", results.frame("cells").groupby(keys, as_index=False).sum())
 
 
 def _passes(results: Results) -> None:
-    """Of each job's examples, the best for each role."""
+    """Keep the best of the jobs' example passes for each role."""
     passes = results.frame("passes")
     ranked = passes.sort_values(["score", "product"], ascending=[False, True])
     best: pd.DataFrame = ranked.drop_duplicates(["processing_level", "role"])
@@ -68,7 +65,7 @@ DERIVATIONS: tuple[Callable[[Results], None], ...] = (
     add_level2_tables,
     _missing,
 )
-"""Each may use what those before it added."""
+"""The functions that derive tables from whole tables. Each may use what those before it added."""
 
 
 def join(jobs: Mapping[str, list[Path]], folder: Path) -> None:
@@ -82,12 +79,14 @@ def join(jobs: Mapping[str, list[Path]], folder: Path) -> None:
 
 
 def derive_tables(results: Results) -> None:
-    for conclusion in DERIVATIONS:
-        conclusion(results)
+    """Derive the tables that no job writes, and write them."""
+    for derive in DERIVATIONS:
+        derive(results)
     results.write(TABLES)
 
 
 def _inventory(manifest: TablesManifest, context: Context) -> Iterator[InventoryRow]:
+    """A row for each file of each product that was listed, with the copies that do not count as duplicates."""
     copies = read_table(context.folder, "copies", ["product", "file", "counts", "message"]).to_pydict()
     duplicates = {(name, file): text for name, file, counts, text in zip(*copies.values(), strict=True) if not counts}
     for name, status, sources in manifest.inventory:
@@ -99,6 +98,7 @@ def _inventory(manifest: TablesManifest, context: Context) -> Iterator[Inventory
 
 
 def _problems(manifest: TablesManifest, context: Context) -> Iterator[ProblemRow]:
+    """A row for all that the plan or a job passed over."""
     for stage, problems in (("discovery", manifest.problems), ("extracts", manifest.store_problems)):
         for path, failure in problems:
             yield problem_row(stage, path, failure)
@@ -108,8 +108,9 @@ def _problems(manifest: TablesManifest, context: Context) -> Iterator[ProblemRow
 
 
 def run(context: Context) -> Outcome:
+    """Write the run's tables, next history of findings and summary into the job's folder."""
     manifest, folder = context.manifest(TablesManifest), context.folder
-    for earlier in folder.glob("*.parquet"):  # What a job that was killed had concluded.
+    for earlier in folder.glob("*.parquet"):  # What a job that was killed had written.
         earlier.unlink()
     jobs = {stage: [layout.job_folder(stage, key) for key in keys] for stage, keys in context.index.jobs.items()}
     join(jobs, folder)
@@ -126,31 +127,12 @@ def run(context: Context) -> Outcome:
         manifest.catalogued,
     )
     derive_tables(results)
-    scope = Scope(results)
-    history = reconcile(scope, _earlier_history(Path()), datetime.now(UTC))
-    write_history(folder / NEXT_HISTORY, history.ledger, history.members)
-    statuses = settle(history.ledger, read_decisions(Path()), history.ledger.time, told=False)
-    results.add("findings", statuses.rows)
-    results.write([])
-    summary = summarise(scope, history, statuses, manifest.roots, manifest.warnings)
-    atomic.write_json(folder / layout.SUMMARY, summary)
+    write_findings(results, Path(), manifest.roots, manifest.warnings)
     return Outcome()
 
 
-def _earlier_history(out: Path) -> History | None:
-    if ledger := read_ledger(out / history.HISTORY):
-        return History(ledger, read_members(out / history.HISTORY)).after(history.last_report(out))
-    reported = atomic.read_json(out / layout.REPORTED, {})
-    if reported.get("format_version") != 1:
-        return None
-    time = datetime.fromtimestamp(int((out / layout.REPORTED).stat().st_mtime), UTC)
-    # The tables may be those of a later run, which was killed before it had told of them.
-    told = reported.get("key") == atomic.read_json(out / layout.PUBLISHED, {}).get("key")
-    config = atomic.read_json(out / layout.SUMMARY, {}).get("config", {})
-    return inherit(reported["findings"], time, config, out / layout.TABLES if told else None)
-
-
 def draw_report(context: Context) -> Outcome:
+    """Write the report, its figures and cycles.csv from the tables job's folder."""
     tables = layout.job_folder("tables", context.key)
     files = (context.folder / name for name in (layout.REPORT, layout.FIGURES, layout.CYCLES_CSV))
     write_report(tables, atomic.read_json(tables / layout.SUMMARY), *files)

@@ -1,13 +1,14 @@
-"""Rows that a person should look at."""
+"""The rows of the findings table, and their statuses."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import count, db, text, time
+from sral_batch.tables.columns import Column, count, db, flag, text, time
 
 STATUSES = ("new", "open", "accepted", "resolved")
-"""In the order of the table."""
+"""The statuses of a finding, in the order of the table."""
 UNSETTLED = ("new", "open")
+"""The statuses that need attention."""
 
 
 class FindingRow(TypedDict):
@@ -32,3 +33,10 @@ class FindingRow(TypedDict):
     example: Annotated[str | None, text("One of them, and a new one if there is any")]
     next_step: Annotated[str, text("What to do about it")]
     why: Annotated[str | None, text("The reason for which it was accepted, also if it has spread since")]
+    slope: Annotated[
+        float | None, Column("real", "1", "Of a cause that is a linear term: the median of its products' cause_slope")
+    ]
+    template: Annotated[
+        str | None, text("Of a cause: the message with fields for mode, size_db and slope, to word modes as one")
+    ]
+    keep_whole: Annotated[bool, flag("The end of the message matters, so the terminal shows more of it")]
