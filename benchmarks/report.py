@@ -55,6 +55,7 @@ def mission(example: pd.DataFrame, n: int, faulty_share: float) -> pd.DataFrame:
 
 
 def in_chromium(page: Path) -> str:
+    """Time the opening of a report and a redraw of its timeline. Returns a phrase with both."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
@@ -70,7 +71,7 @@ def in_chromium(page: Path) -> str:
 
 
 def main(folder: Path, n: int) -> None:
-    """The tables that grow with the products are a mission's. The pooled ones stay the demo's."""
+    """Write and open the report of `n` simulated products. The pooled tables stay the demo's."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "demo").exists():
         subprocess.run([sys.executable, "-m", "sral_batch", "demo"], cwd=folder, check=True, capture_output=True)

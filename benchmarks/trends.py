@@ -18,11 +18,12 @@ MIN_STEP_DB = 0.03
 
 
 def every(days: float, years: float) -> Callable[[np.random.Generator], Floats]:
+    """A sampling: a product every so many days, for so many years."""
     return lambda random: np.arange(0, years * YEAR_S, days * DAY_S)
 
 
 def with_gaps(random: np.random.Generator) -> Floats:
-    """Three gaps of one to three months."""
+    """A product every three days for six years, with three gaps of one to three months."""
     time_s = every(3, 6)(random)
     for start in random.uniform(0.3, 5.5, 3) * YEAR_S:
         time_s = time_s[(time_s < start) | (time_s > start + random.uniform(30, 90) * DAY_S)]
@@ -44,6 +45,8 @@ NOISES = {"white 0.002": (0.002, 0.0), "white 0.005": (0.005, 0.0), "weeks 0.005
 
 @dataclass(frozen=True)
 class Simulated:
+    """A simulated series, with the steps and the ageing that were put into it."""
+
     time_s: Floats
     value_db: Floats
     steps: dict[int, float]
@@ -51,8 +54,11 @@ class Simulated:
     ageing_db: Callable[[Floats], Floats]
 
 
-def wander(random: np.random.Generator, time_s: Floats, size_db: float, memory_s: float = 21 * DAY_S) -> Floats:
-    kept = np.exp(-np.diff(time_s, prepend=-np.inf) / memory_s)
+def red_noise(
+    random: np.random.Generator, time_s: Floats, size_db: float, correlation_time_s: float = 21 * DAY_S
+) -> Floats:
+    """An Ornstein-Uhlenbeck process at these times, with a standard deviation of `size_db`."""
+    kept = np.exp(-np.diff(time_s, prepend=-np.inf) / correlation_time_s)
     values, last = [], 0.0
     for share, fresh in zip(kept.tolist(), random.normal(0, size_db * np.sqrt(1 - kept**2)).tolist(), strict=True):
         last = share * last + fresh
@@ -71,7 +77,7 @@ def simulated(
 
     n = len(time_s)
     values = ageing_db(time_s) + random.uniform(0, 0.02) * np.sin(2 * np.pi * (time_s / YEAR_S + random.random()))
-    values += random.random() + random.normal(0, white_db, n) + wander(random, time_s, red_noise_db)
+    values += random.random() + random.normal(0, white_db, n) + red_noise(random, time_s, red_noise_db)
     parts = np.array_split(np.arange(n), 4 if n > 100 else 1) if steps else []
     sizes = {
         int(random.choice(part[4:-4])): random.choice([-1, 1]) * random.choice([0.04, 0.05, 0.06]) for part in parts
@@ -88,17 +94,20 @@ def simulated(
 
 @dataclass
 class Score:
+    """How the fits of many series compare with the truth."""
+
     found: list[bool] = field(default_factory=list)
     claimed: list[bool] = field(default_factory=list)
-    """Whether each step was found, of those no smaller than the fit says that it would see anywhere."""
+    """Whether each step was found, of those at or above the fit's own detection limit."""
     sized: list[bool] = field(default_factory=list)
     false: int = 0
     covered: list[bool] = field(default_factory=list)
     mean_covered: list[bool] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
-    sights: list[float] = field(default_factory=list)
+    detection_limits: list[float] = field(default_factory=list)
 
     def add(self, series: Simulated) -> None:
+        """Fit a series, and score its steps and slopes."""
         time_s, fit = series.time_s, fit_series(series.time_s, series.value_db, MIN_STEP_DB)
         slopes, mean = fit.slopes(cycles := np.arange(13 * DAY_S, time_s[-1], 27 * DAY_S)), fit.mean_slope()
         assert fit.detection_limit and slopes and mean
@@ -117,10 +126,11 @@ class Score:
         true_mean = np.ptp(series.ageing_db(time_s)) / time_s[-1] * YEAR_S
         self.mean_covered.append(abs(mean[0] - true_mean) <= 3 * mean[1])
         self.errors.append(float(np.median(slopes[1])))
-        self.sights.append(fit.detection_limit.typical_db)
+        self.detection_limits.append(fit.detection_limit.typical_db)
 
 
 def main(runs: int) -> None:
+    """Print the table of docs/trends.md, from `runs` series a row."""
     print("| products | noise, dB | steps found | sized to 0.015 dB | false steps | typical step seen, dB"
           " | slopes within 3 errors | median error, dB a year |\n" + "|---" * 8 + "|")  # fmt: skip
     claimed, means = [], []
@@ -134,7 +144,7 @@ def main(runs: int) -> None:
             means += score.mean_covered
             print(
                 f"| {sampling} | {noise} | {sum(score.found)} of {len(score.found)} | {sum(score.sized)}"
-                f" | {score.false} | {np.median(score.sights):.3f} | {np.mean(score.covered):.1%}"
+                f" | {score.false} | {np.median(score.detection_limits):.3f} | {np.mean(score.covered):.1%}"
                 f" | {np.median(score.errors):.3f} |",
                 flush=True,
             )

@@ -1,4 +1,4 @@
-"""A run's tables while they are being concluded, and what else is known of the run."""
+"""A run's tables while the last stage derives them, with the run's config and product names."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,40 +15,43 @@ from sral_batch.tables import storage
 
 @dataclass
 class Results:
+    """The tables that were joined from the jobs' parts, and those that are derived from them, until `write`."""
+
     folder: Path
-    """It holds the tables that were joined from the jobs' parts."""
+    """Where the joined tables are, and where the derived ones are written."""
     config: Config
     settings: AuditSettings
     selected: list[ProductName]
-    """Those of the products table."""
+    """The products of the products table."""
     held: list[ProductName]
-    """All that the archives hold, selected or not."""
+    """All products in the archives, selected or not."""
     catalogued: list[ProductName] | None = None
-    """What the catalogue lists, if the config names one."""
+    """The products that the catalogue lists, if the config names one."""
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
 
     def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """A table as it stands. Name the columns: those of a mission's products take a few hundred megabytes."""
+        """Load a table as it stands. Name the columns: a mission's products take a few hundred megabytes."""
         if name not in self._added and storage.table_path(self.folder, name).exists():
             return storage.read_frame(self.folder, name, columns)
-        table = pa.concat_tables([storage.schema(name).empty_table(), *self._added.get(name, [])])
+        table = pa.concat_tables([self.empty(name), *self._added.get(name, [])])
         return storage.to_frame(table.select(list(columns or table.column_names)))
 
     @staticmethod
     def empty(name: str) -> pa.Table:
+        """A table with its columns and no row."""
         return storage.schema(name).empty_table()
 
     def row_groups(self, name: str) -> Iterator[pa.Table]:
-        """A joined table, a row group at a time, for one that is too large to hold whole."""
+        """Read a joined table a row group at a time, for one that is too large to hold whole."""
         if storage.table_path(self.folder, name).exists():
             yield from storage.row_groups(self.folder, name)
 
     def add(self, name: str, rows: pd.DataFrame | Iterable[Mapping[str, object]]) -> None:
-        """Add to a table that is concluded. Of a joined table, what is added takes its place."""
+        """Append rows to a derived table. Rows added under the name of a joined table replace that table."""
         self._added.setdefault(name, []).append(storage.table_of(name, rows))
 
     def write(self, names: Iterable[str]) -> None:
-        """Write what was added. Of these names, a table that nobody made is written empty."""
+        """Write the added rows to the folder, and an empty table for each of `names` that is not there yet."""
         for name in dict.fromkeys([*self._added, *names]):
             if name in self._added or not storage.table_path(self.folder, name).exists():
                 with storage.writing(self.folder, name) as table:

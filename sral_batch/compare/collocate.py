@@ -1,4 +1,9 @@
-"""A track's usable records in order of time, each once."""
+"""Match the records of two products of the same track, by time and then by position.
+
+A record's twin is the other product's record that is nearest in time, within half a spacing, provided that it also lies
+within about half a step along the track. That second test catches a wrong clock. Locals named `old` and `new` hold
+positions in the reference and in the candidate.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,33 +15,35 @@ from sral_batch.extracts.model import Records, Track
 from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 
 NOMINAL_SPACING_S = 0.05
+"""The step between 20 Hz records, assumed for a track that has no step of its own."""
 SAME_TIME_S = 1e-3
 """No two measurements are closer in time: bursts are 12.7 ms apart."""
 SAME_PLACE_DEG = 1e-4
 """11 m, where bursts are 85 m apart."""
 OCEAN = 0
-
-
-def apart_deg(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
-    """The angle between neighbouring positions. NaN where either is missing."""
-    at, other_at = as_slice(here), as_slice(there)
-    lat, other_lat = one.lat[at], other.lat[other_at]
-    with np.errstate(invalid="ignore", over="ignore"):
-        east = one.lon[at] - other.lon[other_at]
-        around = np.flatnonzero(np.abs(east) > 180)
-        east[around] = (east[around] + 180) % 360 - 180
-        east *= np.cos(lat.astype(np.float32) * np.float32(np.pi / 180))  # Many times faster, and good enough.
-        east *= east
-        angle: Floats = lat - other_lat
-        angle *= angle
-        angle += east
-    angle[(lat > 90) | (lat < -90) | (other_lat > 90) | (other_lat < -90)] = np.nan
-    return np.sqrt(angle, out=angle)
+"""The surface type of open ocean."""
+STEP_SHARE = 0.55
+"""Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
+SAME_ALTITUDE_M = 0.2
+"""Two orbit solutions agree better than this."""
+FEW = 10
+"""A pair with fewer matches than this gets a remark."""
+MIN_SHARE = 0.1
+"""If a smaller share of the possible matches is found, they may be chance, and none is kept."""
+NEARLY_ALL = 0.9
+"""The share of records that should match, or agree in position, where nothing is wrong."""
+STEP_SAMPLE = 200
+"""The number of records from which the typical distance between neighbours is estimated."""
+Distance = Callable[[Track, Indices, Track, Indices], Floats]
+"""How far apart two tracks are at pairs of records. NaN where it is not known."""
 
 
 @dataclass(frozen=True)
 class OrderedTrack:
-    """All is worked out when first asked for, and once, however many products face this one."""
+    """A track's usable records in order of time, with repeated ones dropped.
+
+    Each property is computed once, when first needed, however many products are matched with this one.
+    """
 
     track: Track
     usable: Mask
@@ -46,24 +53,24 @@ class OrderedTrack:
         return np.diff(self.track.time_s)
 
     @cached_property
-    def is_plain(self) -> bool:
-        """Every record has a time, later than that of the one before."""
+    def is_increasing(self) -> bool:
+        """Whether every record has a time, later than that of the one before. This usual case needs no sorting."""
         return len(self._steps_s) > 0 and bool(self._steps_s.min() > SAME_TIME_S)
 
     @cached_property
     def timed(self) -> Indices:
-        """The records that have a time, usable or not, in its order."""
+        """Positions of the records that have a time, usable or not, in order of time."""
         time = self.track.time_s
-        if self.is_plain:
+        if self.is_increasing:
             return np.arange(len(time))
         known = np.flatnonzero(np.isfinite(time))
         return known[np.argsort(time[known], kind="stable")]
 
     @cached_property
     def spacing_s(self) -> float:
-        """The usual step from one record to the next."""
+        """The median time from one record to the next."""
         steps = self._steps_s
-        if not self.is_plain:
+        if not self.is_increasing:
             steps = np.diff(self.track.time_s[self.timed])
             steps = steps[steps > SAME_TIME_S]
         if not len(steps):
@@ -74,59 +81,53 @@ class OrderedTrack:
 
     @cached_property
     def is_coarse(self) -> bool:
-        """Most records share their time with one that was taken elsewhere, as when times are stored as float32."""
-        return not self.is_plain and 2 * int(np.count_nonzero(self._shared(self.timed)[1])) > len(self.timed)
+        """Whether most records share their time with one taken elsewhere, as when times are stored as float32."""
+        return not self.is_increasing and 2 * int(np.count_nonzero(self._same_time_as_previous(self.timed)[1])) > len(
+            self.timed
+        )
 
     @cached_property
     def records(self) -> Indices:
-        """The usable records that have a time. Of one that is repeated, the first."""
-        if self.is_plain:
-            return self.timed if self._is_whole else np.flatnonzero(self.usable)
+        """Positions of the usable records that have a time, in order of time. Of a repeated record, the first."""
+        if self.is_increasing:
+            return self.timed if self._keeps_all else np.flatnonzero(self.usable)
         records = self.timed[self.usable[self.timed]]
-        same_time, elsewhere = self._shared(records)
+        same_time, elsewhere = self._same_time_as_previous(records)
         return np.delete(records, same_time[~elsewhere])
 
     @cached_property
     def time_s(self) -> Floats:
+        """The times of `records`."""
         return self.of_records(self.track.time_s)
 
     @property
     def steps_s(self) -> Floats:
-        """From each of `records` to the next."""
-        return self._steps_s if self._is_whole else np.diff(self.time_s)
+        """The time from each of `records` to the next."""
+        return self._steps_s if self._keeps_all else np.diff(self.time_s)
 
     @cached_property
-    def _is_whole(self) -> bool:
-        return self.is_plain and bool(self.usable.all())
+    def _keeps_all(self) -> bool:
+        """Whether `records` is the whole track as it is stored."""
+        return self.is_increasing and bool(self.usable.all())
 
     def of_records(self, values: Floats) -> Floats:
-        return values if self._is_whole else values[self.records]
+        """Select `records` from an array that has a value for every record of the track."""
+        return values if self._keeps_all else values[self.records]
 
-    def _shared(self, records: Indices) -> tuple[Indices, Mask]:
-        """Which of these have the time of the one before, and whether each of those lies elsewhere."""
+    def _same_time_as_previous(self, records: Indices) -> tuple[Indices, Mask]:
+        """Positions in `records` that have the time of the one before, and whether each lies at another place."""
         later = np.flatnonzero(np.diff(self.track.time_s[records]) <= SAME_TIME_S) + 1
         return later, apart_deg(self.track, records[later], self.track, records[later - 1]) > SAME_PLACE_DEG
 
 
-STEP_SHARE = 0.55
-"""Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
-SAME_ALTITUDE_M = 0.2
-"""Two orbit solutions agree better than this."""
-FEW = 10
-LEAST_SHARE = 0.1
-"""Fewer than this of those that could match may have done so by chance."""
-MOST_SHARE = 0.9
-SAMPLE = 200
-
-Distance = Callable[[Track, Indices, Track, Indices], Floats]
-
-
 @dataclass(frozen=True)
 class Match:
+    """The twins that two tracks have. Its length is their number."""
+
     reference: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     """Positions in the reference's track, in order of time."""
     candidate: Indices = field(default_factory=lambda: np.empty(0, np.intp))
-    """That of each one's twin. No record is used twice."""
+    """The position of each one's twin in the candidate's track. No record is used twice."""
     message: str = ""
     """Why none match, or a remark if few do."""
 
@@ -135,46 +136,50 @@ class Match:
 
 
 def match(reference: OrderedTrack, candidate: OrderedTrack, within_s: tuple[float, float] | None = None) -> Match:
-    """The twins among the usable records. `within_s` is when both should have records, in seconds since 2000."""
-    sides = {"reference": reference, "candidate": candidate}
-    for label, side in sides.items():
-        if not side.usable.any():
-            return Match(message=f"the {label} has no valid record")
-        if not len(side.records):
-            return Match(message=f"the {label}'s records have no time")
+    """Find the twins among the usable records of two tracks.
+
+    `within_s` is the interval in which both should have records, in seconds since 2000. It serves only to remark on too
+    few matches.
+    """
+    tracks = {"reference": reference, "candidate": candidate}
+    for role, ordered in tracks.items():
+        if not ordered.usable.any():
+            return Match(message=f"the {role} has no valid record")
+        if not len(ordered.records):
+            return Match(message=f"the {role}'s records have no time")
 
     remarks = []
-    if _are_alike(reference, candidate):
+    if _are_identical(reference, candidate):
         old = new = reference.records
         if not candidate.usable.all():
             old = new = old[candidate.usable[old]]
         if not len(old):
             return Match(message="no record is valid on both sides")
     else:
-        for label, side in sides.items():
-            if side.is_coarse:
-                return Match(message=f"the {label}'s times are too coarse to tell its records apart")
+        for role, ordered in tracks.items():
+            if ordered.is_coarse:
+                return Match(message=f"the {role}'s times are too coarse to tell its records apart")
         spacing_s = min(reference.spacing_s, candidate.spacing_s)
         old, new = nearest_in_time(reference.time_s, candidate.time_s, spacing_s)
         if not len(old):
             return Match(message="their names overlap, but no records match in time")
         old, new = reference.records[as_slice(old)], candidate.records[as_slice(new)]
-        held, n_unplaced = _in_place(reference, old, candidate, new)
-        n_held = int(np.count_nonzero(held))
-        if n_held < len(old):
+        confirmed, n_unplaced = _check_positions(reference, old, candidate, new)
+        n_confirmed = int(np.count_nonzero(confirmed))
+        if n_confirmed < len(old):
             remarks.append(
-                f"{len(old) - n_held} of the {len(old)} records that match in time are not at the same place:"
+                f"{len(old) - n_confirmed} of the {len(old)} records that match in time are not at the same place:"
                 " a clock or the positions are wrong"
             )
-            old, new = old[held], new[held]
-        could = max(len(held), _n_possible(reference, candidate))
-        if n_held < LEAST_SHARE * could:
-            return Match(message=remarks[0] if remarks else f"only {n_held} of {could} records match in time")
+            old, new = old[confirmed], new[confirmed]
+        n_possible = max(len(confirmed), _n_possible(reference, candidate))
+        if n_confirmed < MIN_SHARE * n_possible:
+            return Match(message=remarks[0] if remarks else f"only {n_confirmed} of {n_possible} records match in time")
         if n_unplaced:
             remarks.append(f"{n_unplaced} matched without a position")
 
     expected = max(_n_expected(reference, candidate, within_s), len(old))
-    if len(old) < MOST_SHARE * expected:
+    if len(old) < NEARLY_ALL * expected:
         remarks.insert(0, f"only {len(old)} of {expected} records match")
     elif len(old) < FEW:
         remarks.insert(0, f"only {len(old)} {'record matches' if len(old) == 1 else 'records match'}")
@@ -182,11 +187,11 @@ def match(reference: OrderedTrack, candidate: OrderedTrack, within_s: tuple[floa
 
 
 def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) -> tuple[Indices, Indices]:
-    """Positions, in two sorted arrays, of the times that are nearest, within half a spacing. None is used twice."""
-    # A microsecond's leeway settles records that lie exactly halfway, all to the same side.
+    """Match two sorted arrays of times one to one, to the nearest within half a spacing. Returns positions in each."""
+    # A microsecond's leeway settles records that lie exactly halfway, all in the same direction.
     reach = spacing_s / 2 + 1e-6
-    first, end = _between(reference_s, candidate_s[0] - spacing_s, candidate_s[-1] + spacing_s)
-    offset, last = _between(candidate_s, reference_s[0] - spacing_s, reference_s[-1] + spacing_s)
+    first, end = _range_between(reference_s, candidate_s[0] - spacing_s, candidate_s[-1] + spacing_s)
+    offset, last = _range_between(candidate_s, reference_s[0] - spacing_s, reference_s[-1] + spacing_s)
     old_s, new_s = reference_s[first:end], candidate_s[offset:last]
     if not len(old_s) or not len(new_s):
         return np.empty(0, np.intp), np.empty(0, np.intp)
@@ -206,17 +211,18 @@ def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) 
     return nearest + first, close + offset
 
 
-def _between(time_s: Floats, start_s: float, stop_s: float) -> tuple[int, int]:
+def _range_between(time_s: Floats, start_s: float, stop_s: float) -> tuple[int, int]:
+    """The range [first, end) of the sorted times that lie from `start_s` to `stop_s`."""
     return int(np.searchsorted(time_s, start_s)), int(np.searchsorted(time_s, stop_s, "right"))
 
 
-def _n_between(side: OrderedTrack, start_s: float, stop_s: float) -> int:
-    first, end = _between(side.time_s, start_s, stop_s)
+def _n_between(ordered: OrderedTrack, start_s: float, stop_s: float) -> int:
+    first, end = _range_between(ordered.time_s, start_s, stop_s)
     return end - first
 
 
 def _n_possible(reference: OrderedTrack, candidate: OrderedTrack) -> int:
-    """Of the side with fewer, the usable records during the other's."""
+    """The most matches that there could be: the lesser of each track's usable records during the other's."""
     return min(
         _n_between(one, other.time_s[0], other.time_s[-1])
         for one, other in ((reference, candidate), (candidate, reference))
@@ -224,69 +230,89 @@ def _n_possible(reference: OrderedTrack, candidate: OrderedTrack) -> int:
 
 
 def _n_expected(reference: OrderedTrack, candidate: OrderedTrack, within_s: tuple[float, float] | None) -> int:
-    """Of the side with more, the usable records while both have records or should have."""
-    starts, stops = zip(*(side.track.time_s[side.timed[[0, -1]]] for side in (reference, candidate)), strict=True)
-    spans = [(max(starts), min(stops)), *([within_s] if within_s else [])]
-    return max(_n_between(side, *span) for side in (reference, candidate) for span in spans)
+    """The matches to expect: the most usable records of either track while both have, or should have, records."""
+    starts, stops = zip(
+        *(ordered.track.time_s[ordered.timed[[0, -1]]] for ordered in (reference, candidate)), strict=True
+    )
+    intervals = [(max(starts), min(stops)), *([within_s] if within_s else [])]
+    return max(_n_between(ordered, *interval) for ordered in (reference, candidate) for interval in intervals)
 
 
-def _are_alike(reference: OrderedTrack, candidate: OrderedTrack) -> bool:
-    """Record for record, they have the same time and place."""
+def _are_identical(reference: OrderedTrack, candidate: OrderedTrack) -> bool:
+    """Whether the two tracks have the same times and positions, record for record."""
     one, other = reference.track, candidate.track
     return (
         np.array_equal(one.time_s, other.time_s)
-        and (reference.is_plain or reference.is_coarse)
+        and (reference.is_increasing or reference.is_coarse)
         and np.array_equal(one.lat, other.lat)
         and np.array_equal(one.lon, other.lon)
     )
 
 
-def _in_place(reference: OrderedTrack, old: Indices, candidate: OrderedTrack, new: Indices) -> tuple[Mask, int]:
-    """Which matches hold, and how many of those have no position."""
-    check = partial(_near, reference, candidate)
-    held, placed = check(old, new, apart_deg, SAME_PLACE_DEG)
+def _check_positions(reference: OrderedTrack, old: Indices, candidate: OrderedTrack, new: Indices) -> tuple[Mask, int]:
+    """Confirm matches by position, or else by altitude. Returns their mask, and how many lack a position."""
+    check = partial(_within_half_step, reference, candidate)
+    confirmed, placed = check(old, new, apart_deg, SAME_PLACE_DEG)
     unplaced = np.flatnonzero(~placed)
-    if not len(unplaced) or np.count_nonzero(held) < MOST_SHARE * np.count_nonzero(placed):
-        return held, 0
+    if not len(unplaced) or np.count_nonzero(confirmed) < NEARLY_ALL * np.count_nonzero(placed):
+        return confirmed, 0
     # The altitude changes along the track too, and so gives a wrong clock away.
-    level, known = check(old[unplaced], new[unplaced], _apart_m, SAME_ALTITUDE_M)
-    if np.count_nonzero(level) < MOST_SHARE * np.count_nonzero(known):
-        return held, 0
-    held[unplaced] = level | ~known
-    return held, int(np.count_nonzero(held[unplaced]))
+    same_altitude, known = check(old[unplaced], new[unplaced], _altitude_apart_m, SAME_ALTITUDE_M)
+    if np.count_nonzero(same_altitude) < NEARLY_ALL * np.count_nonzero(known):
+        return confirmed, 0
+    confirmed[unplaced] = same_altitude | ~known
+    return confirmed, int(np.count_nonzero(confirmed[unplaced]))
 
 
-def _near(
+def _within_half_step(
     reference: OrderedTrack, candidate: OrderedTrack, old: Indices, new: Indices, apart: Distance, same: float
 ) -> tuple[Mask, Mask]:
-    """Which matches lie within about half a step of each other, and of which that can be told."""
+    """Masks of the matches that lie within `same` plus about half a step, and of those whose distance is known."""
     distance = apart(reference.track, old, candidate.track, new)
-    side, records = (reference, old) if reference.spacing_s <= candidate.spacing_s else (candidate, new)
-    sure = same
-    if len(records) > 10 * SAMPLE:  # The steps are much alike, so few records need their own worked out.
-        steps = _step(side, records[:: len(records) // SAMPLE], apart)
-        sure += STEP_SHARE * float(np.quantile(np.nan_to_num(steps), 0.1))
-    near = distance <= sure
-    if len(doubtful := np.flatnonzero(distance > sure)):
-        near[doubtful] = distance[doubtful] <= same + STEP_SHARE * _step(side, records[doubtful], apart)
+    ordered, records = (reference, old) if reference.spacing_s <= candidate.spacing_s else (candidate, new)
+    surely_near = same
+    if len(records) > 10 * STEP_SAMPLE:  # The steps are much alike, so few records need their own.
+        steps = _distance_per_step(ordered, records[:: len(records) // STEP_SAMPLE], apart)
+        surely_near += STEP_SHARE * float(np.quantile(np.nan_to_num(steps), 0.1))
+    near = distance <= surely_near
+    if len(doubtful := np.flatnonzero(distance > surely_near)):
+        near[doubtful] = distance[doubtful] <= same + STEP_SHARE * _distance_per_step(ordered, records[doubtful], apart)
     return near, ~np.isnan(distance)
 
 
-def _step(side: OrderedTrack, records: Indices, apart: Distance) -> Floats:
-    """How far the track moves in one spacing at these records. NaN where no neighbour tells."""
-    track, step = side.track, np.full(len(records), np.nan)
-    order = side.timed if side.is_plain else side.records
-    at = records if side.is_plain else np.searchsorted(side.time_s, track.time_s[records])
+def _distance_per_step(ordered: OrderedTrack, records: Indices, apart: Distance) -> Floats:
+    """How far the track moves in one spacing at these records. NaN where no neighbour is close enough in time."""
+    track, step = ordered.track, np.full(len(records), np.nan)
+    order = ordered.timed if ordered.is_increasing else ordered.records
+    at = records if ordered.is_increasing else np.searchsorted(ordered.time_s, track.time_s[records])
     for direction in (1, -1):
-        open_ = np.flatnonzero(np.isnan(step))
-        here, there = records[open_], order[np.clip(at[open_] + direction, 0, len(order) - 1)]
+        pending = np.flatnonzero(np.isnan(step))
+        here, there = records[pending], order[np.clip(at[pending] + direction, 0, len(order) - 1)]
         elapsed_s = np.abs(track.time_s[there] - track.time_s[here])
-        elapsed_s[(elapsed_s < side.spacing_s / 2) | (elapsed_s > 20 * side.spacing_s)] = np.nan
-        step[open_] = apart(track, here, track, there) * (side.spacing_s / elapsed_s)
+        elapsed_s[(elapsed_s < ordered.spacing_s / 2) | (elapsed_s > 20 * ordered.spacing_s)] = np.nan
+        step[pending] = apart(track, here, track, there) * (ordered.spacing_s / elapsed_s)
     return step
 
 
-def _apart_m(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
+def apart_deg(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
+    """The angle between nearby positions of two tracks, record by record. NaN where either position is missing."""
+    at, other_at = as_slice(here), as_slice(there)
+    lat, other_lat = one.lat[at], other.lat[other_at]
+    with np.errstate(invalid="ignore", over="ignore"):
+        east = one.lon[at] - other.lon[other_at]
+        around = np.flatnonzero(np.abs(east) > 180)
+        east[around] = (east[around] + 180) % 360 - 180
+        east *= np.cos(lat.astype(np.float32) * np.float32(np.pi / 180))  # Many times faster, and good enough.
+        east *= east
+        angle: Floats = lat - other_lat
+        angle *= angle
+        angle += east
+    angle[(lat > 90) | (lat < -90) | (other_lat > 90) | (other_lat < -90)] = np.nan
+    return np.sqrt(angle, out=angle)
+
+
+def _altitude_apart_m(one: Track, here: Indices, other: Track, there: Indices) -> Floats:
+    """The difference in altitude, record by record. NaN for tracks that have no altitude."""
     if isinstance(one, Records) and isinstance(other, Records):
         return np.abs(one.altitude_m[here] - other.altitude_m[there])
     return np.full(len(here), np.nan)

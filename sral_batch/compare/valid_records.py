@@ -1,4 +1,8 @@
-"""Where along its track a product has valid records."""
+"""Which records of a product are valid, reduced to the few rows that `coverage` works from.
+
+An audit job writes the intervals in which each product has valid records (the valid_intervals table). A compare job
+writes the ranges of each reference's valid records that have a twin (the twin_ranges table).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,20 +17,24 @@ from sral_batch.extracts.model import Extract, Records, Track
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.reading.sigma0_variables import sigma0_variable
-from sral_batch.tables.rows.compare import TwinRow, ValidIntervalRow
+from sral_batch.tables.rows.compare import TwinRangeRow, ValidIntervalRow
 from sral_batch.tables.schemas import TableRow
 
-LEAST_HOLE_S = 0.5
+MIN_HOLE_S = 0.5
+"""A step in time is a hole if it exceeds the spacing by this much, and by half a spacing."""
 LONG_HOLE_S = 10.0
-MOST_SHORT_HOLES = 64
-MOST_COASTS = 24
-"""These two bound the rows of a ragged product. Counts stay exact; only where they lie is blurred."""
-WILD_S = 86_400
-"""A time so far outside its product's name tells nothing."""
+"""A hole of this length always ends an interval."""
+MAX_SHORT_HOLES = 64
+MAX_COASTS = 24
+"""With MAX_SHORT_HOLES, bounds the rows of a ragged product. Counts stay exact; only their place is blurred."""
+MAX_TIME_ERROR_S = 86_400
+"""A record's time that lies further than this outside its product's sensing time is treated as missing."""
+MAX_RANGES = 16
+"""The most rows of twin_ranges for one pair and mode. Scattered fill would make thousands."""
 
 
 def valid_inputs(records: Records) -> Mask:
-    """The records that can be held to the budget, given constants."""
+    """Mask of the records that have a scale factor and every input of the radar budget, and are not left out."""
     with np.errstate(invalid="ignore"):
         total = records.scale_factor_db + records.agc_db
         total += records.sig0_cal_db
@@ -42,7 +50,10 @@ def valid_inputs(records: Records) -> Mask:
 
 
 def valid_sigma0(extract: Extract) -> dict[str, OrderedTrack]:
-    """Level 2 goes by its sigma0, which each of its three files has: by any of a mode's, at the highest rate."""
+    """The valid Level-2 records by mode: those in which any sigma0 of the mode, at its highest rate, has a value.
+
+    Level 2 goes by sigma0 because each of its three files has that, while only the enhanced one has a scale factor.
+    """
     found: dict[str, OrderedTrack] = {}
     for variable in filter(None, map(sigma0_variable, extract.sigma0)):
         mode, track = variable.mode, extract.track_of(variable.name)
@@ -55,37 +66,40 @@ def valid_sigma0(extract: Extract) -> dict[str, OrderedTrack]:
 
 
 def off_ocean(surface: Floats) -> Mask:
-    """A record with no surface type may be over ocean."""
+    """Mask of the records whose surface type is given and is not ocean."""
     off: Mask = (surface < OCEAN) | (surface > OCEAN)
     return off
 
 
-def span_s(name: ProductName) -> tuple[float, float]:
-    """Records count their time from 2000, and names from 1970."""
+def sensing_s(name: ProductName) -> tuple[float, float]:
+    """A product's start and stop from its name, in seconds since 2000, as records count their time."""
     start, stop = name.span_s
     return start - EPOCH_UNIX_S, stop - EPOCH_UNIX_S
 
 
 def valid_interval_rows(extract: Extract, judgements: list[Judgement]) -> Iterator[TableRow]:
+    """A product's rows of the valid_intervals table, for each mode that has a valid record."""
     modes: dict[str, OrderedTrack] = {}
     for judgement in judgements:
         residuals = judgement.residuals
-        whole = residuals.n_valid == residuals.n_records
-        valid = np.ones(residuals.n_records, bool) if whole else valid_inputs(residuals.records)
+        all_valid = residuals.n_valid == residuals.n_records
+        valid = np.ones(residuals.n_records, bool) if all_valid else valid_inputs(residuals.records)
         modes[residuals.mode] = OrderedTrack(residuals.records, valid)
     modes |= valid_sigma0(extract)
     for mode in list(modes):
-        if (ordered := modes.pop(mode)).usable.any():  # With it goes all that it has worked out.
-            for row in _stretches(extract.name, mode, _all_timed(ordered, extract.name)):
-                yield "stretches", row
+        if (ordered := modes.pop(mode)).usable.any():  # Popped, to free its cached arrays after use.
+            for row in _interval_rows(extract.name, mode, _with_times_filled(ordered, extract.name)):
+                yield "valid_intervals", row
 
 
-def _all_timed(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
-    """A record with no time is there all the same: between its neighbours, or else where the name says."""
-    time, (start_s, stop_s) = ordered.track.time_s, span_s(name)
-    if ordered.is_plain and start_s - WILD_S < time[0] and time[-1] < stop_s + WILD_S:
+def _with_times_filled(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
+    """Give each record that lacks a usable time one between its neighbours', or else one from the product's name."""
+    time, (start_s, stop_s) = ordered.track.time_s, sensing_s(name)
+    if ordered.is_increasing and start_s - MAX_TIME_ERROR_S < time[0] and time[-1] < stop_s + MAX_TIME_ERROR_S:
         return ordered
-    known = np.flatnonzero((time > start_s - WILD_S) & (time < stop_s + WILD_S) & (not ordered.is_coarse))
+    known = np.flatnonzero(
+        (time > start_s - MAX_TIME_ERROR_S) & (time < stop_s + MAX_TIME_ERROR_S) & (not ordered.is_coarse)
+    )
     if len(known) == len(time):
         return ordered
     if len(known):
@@ -99,7 +113,8 @@ def _all_timed(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
     return replace(ordered, track=Track(time, track.lat, track.lon, track.surface))
 
 
-def _stretches(name: ProductName, mode: str, ordered: OrderedTrack) -> Iterator[ValidIntervalRow]:
+def _interval_rows(name: ProductName, mode: str, ordered: OrderedTrack) -> Iterator[ValidIntervalRow]:
+    """Split one mode's valid records at holes and coasts, and give a row for each interval."""
     time, surface = ordered.time_s, ordered.of_records(ordered.track.surface)
     ocean, land = surface == OCEAN, off_ocean(surface)
     holes = _holes(ordered.steps_s, ordered.spacing_s)
@@ -107,7 +122,9 @@ def _stretches(name: ProductName, mode: str, ordered: OrderedTrack) -> Iterator[
     ends = np.r_[firsts[1:], len(time)]
     last_s = time[ends - 1]
     # Sparse records must not carry a product past its own end.
-    due_s = np.minimum(last_s + ordered.spacing_s, np.maximum(span_s(name)[1], last_s + min(ordered.spacing_s, 0.05)))
+    due_s = np.minimum(
+        last_s + ordered.spacing_s, np.maximum(sensing_s(name)[1], last_s + min(ordered.spacing_s, 0.05))
+    )
     stops = np.where(np.isin(ends, holes) | (ends == len(time)), due_s, time[np.minimum(ends, len(time) - 1)])
     for first, end, stop_s in zip(firsts.tolist(), ends.tolist(), stops.tolist(), strict=True):
         yield ValidIntervalRow(
@@ -122,26 +139,22 @@ def _stretches(name: ProductName, mode: str, ordered: OrderedTrack) -> Iterator[
 
 
 def _holes(steps: Floats, spacing_s: float) -> Indices:
-    """The records that follow a hole."""
-    found = np.flatnonzero(steps > spacing_s + max(spacing_s / 2, LEAST_HOLE_S))
+    """Positions of the records that follow a hole in time: every long hole, and the longest of the short ones."""
+    found = np.flatnonzero(steps > spacing_s + max(spacing_s / 2, MIN_HOLE_S))
     n_long = int(np.count_nonzero(steps[found] >= LONG_HOLE_S))
-    return found[np.argsort(-steps[found], kind="stable")[: n_long + MOST_SHORT_HOLES]] + 1
+    return found[np.argsort(-steps[found], kind="stable")[: n_long + MAX_SHORT_HOLES]] + 1
 
 
 def _coasts(land: Mask) -> Indices:
-    """The records at which the surface changes. Of many, those that bound the longest runs."""
+    """Positions of the records at which ocean and land alternate. Of many, those beside the longest unbroken parts."""
     found = np.flatnonzero(land[1:] != land[:-1]) + 1
-    runs = np.diff(np.r_[0, found, len(land)])
-    return found[np.argsort(-np.maximum(runs[:-1], runs[1:]), kind="stable")[:MOST_COASTS]]
-
-
-MOST_RUNS = 16
-"""Scattered fill would make thousands."""
+    lengths = np.diff(np.r_[0, found, len(land)])
+    return found[np.argsort(-np.maximum(lengths[:-1], lengths[1:]), kind="stable")[:MAX_COASTS]]
 
 
 @dataclass(frozen=True)
-class Ranks:
-    """The valid records of one mode of a reference, numbered in order of time."""
+class RankedRecords:
+    """The valid records of one mode of a product. A record's rank is its position among them in order of time."""
 
     product: str
     mode: str
@@ -149,9 +162,9 @@ class Ranks:
 
     @cached_property
     def _rank(self) -> Indices | None:
-        """Of each record of the track. None if that is its position."""
+        """The rank of each record of the track. None if every rank equals the position in the track."""
         records, length = self.ordered.records, len(self.ordered.usable)
-        if self.ordered.is_plain and len(records) == length:
+        if self.ordered.is_increasing and len(records) == length:
             return None
         rank = np.zeros(length, np.intp)
         rank[records] = np.arange(len(records))
@@ -159,11 +172,11 @@ class Ranks:
 
     @cached_property
     def _land(self) -> Indices:
-        """The ranks of those that are off the ocean."""
+        """The ranks of the records that are off the ocean."""
         return np.flatnonzero(off_ocean(self.ordered.of_records(self.ordered.track.surface)))
 
-    def runs(self, matched: Indices, candidate_processing: str) -> Iterator[TwinRow]:
-        """`matched` holds positions in the track, in order of time."""
+    def twin_ranges(self, matched: Indices, candidate_processing: str) -> Iterator[TwinRangeRow]:
+        """Rows of twin_ranges for the `matched` records, given as positions in the track in order of time."""
         if not len(matched):
             return
         ranks = matched if self._rank is None else self._rank[matched]
@@ -171,27 +184,31 @@ class Ranks:
         if ranks[-1] - ranks[0] >= len(ranks):
             steps = np.diff(ranks)
             breaks = np.flatnonzero(steps > 1)
-            edges = np.union1d(edges, breaks[np.argsort(-steps[breaks], kind="stable")[: MOST_RUNS - 1]] + 1)
-        for run in np.split(ranks, edges[1:-1]):
-            first, end = int(run[0]), int(run[-1]) + 1
+            edges = np.union1d(edges, breaks[np.argsort(-steps[breaks], kind="stable")[: MAX_RANGES - 1]] + 1)
+        for in_range in np.split(ranks, edges[1:-1]):
+            first, end = int(in_range[0]), int(in_range[-1]) + 1
             land_before, land_by_end = np.searchsorted(self._land, [first, end]).tolist()
             land = self._land[land_before:land_by_end]
-            n_land = len(land) if len(run) == end - first else int(np.isin(land, run, kind="table").sum())
-            yield TwinRow(
+            n_land = len(land) if len(in_range) == end - first else int(np.isin(land, in_range, kind="table").sum())
+            yield TwinRangeRow(
                 reference=self.product,
                 candidate_processing=candidate_processing,
                 mode=self.mode,
                 first=first,
                 end=end,
-                n_twins=len(run),
+                n_twins=len(in_range),
                 ocean_first=first - land_before,
                 ocean_end=end - land_by_end,
-                n_ocean_twins=len(run) - n_land,
+                n_ocean_twins=len(in_range) - n_land,
             )
 
 
 def n_in_union(keys: Indices, firsts: Indices, ends: Indices, counts: Indices, n_keys: int) -> Indices:
-    """For each key, the records in any of its runs. Where joined runs overlap, the fuller one counts."""
+    """Count, for each key, the records in the union of its ranges, so that a record with several twins counts once.
+
+    A range that was joined from short ones holds fewer records than its length. Where ranges overlap, the densest
+    counts.
+    """
     kept = counts > 0
     if not kept.any():
         return np.zeros(n_keys, np.intp)
@@ -199,14 +216,14 @@ def n_in_union(keys: Indices, firsts: Indices, ends: Indices, counts: Indices, n
     lows, highs = (keys[kept] * stride + each[kept] for each in (firsts, ends))
     edges = np.union1d(lows, highs)
     low, high = np.searchsorted(edges, lows), np.searchsorted(edges, highs)
-    run, piece = spread(low, high)
+    owner, piece = expand_ranges(low, high)
     density = np.zeros(len(edges) - 1)
-    np.maximum.at(density, piece, (counts[kept] / (highs - lows))[run])
+    np.maximum.at(density, piece, (counts[kept] / (highs - lows))[owner])
     return np.rint(np.bincount(edges[:-1] // stride, density * np.diff(edges), n_keys)).astype(np.intp)
 
 
-def spread(firsts: Indices, ends: Indices) -> tuple[Indices, Indices]:
-    """Every number of every range, and before that which range it is from."""
+def expand_ranges(firsts: Indices, ends: Indices) -> tuple[Indices, Indices]:
+    """List every integer of the ranges [first, end). Returns the position of each one's range, and the integers."""
     lengths = np.maximum(ends - firsts, 0)
     owner = np.repeat(np.arange(len(lengths)), lengths)
     return owner, np.arange(len(owner)) + (firsts - np.cumsum(lengths) + lengths)[owner]

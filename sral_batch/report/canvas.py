@@ -1,4 +1,4 @@
-"""One look for all figures. Each is one column wide, so that a narrow page can stack them."""
+"""The style, axes and saving that all figures share. Each is one column wide, to stack on a narrow page."""
 
 import base64
 import io
@@ -43,27 +43,77 @@ STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's text is a dollar sign.
     "timezone": "UTC",
 }
+MAX_CHARTS = 12
+"""The most figures of one kind on the page. The tables hold the rest."""
 
 
 @dataclass
 class Chart:
+    """A drawn figure, with its file name and the words that go with it on the page."""
+
     name: str
     """The stem of its files."""
     figure: Figure
     description: str
+    """The image's alternative text."""
     caption: str = ""
     wide: bool = False
 
     def render(self, file_format: str) -> bytes:
+        """The figure as a file of this format. It holds no date, so that the same data give the same bytes."""
         buffer = io.BytesIO()
         undated: dict[str, Any] = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
         self.figure.savefig(buffer, format=file_format, dpi=200, metadata=undated.get(file_format))
         return buffer.getvalue()
 
 
+@dataclass(frozen=True)
+class Picture:
+    """A rendered chart, as the page embeds it."""
+
+    data: str
+    """The SVG, in base 64."""
+    description: str
+    caption: str
+    wide: bool
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """The pictures of one kind, and whether more were left out."""
+
+    charts: list[Picture]
+    capped: bool
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """Saves the charts of one processing level to a folder, and renders them for the page."""
+
+    folder: Path
+    formats: list[str]
+    simulated: bool
+    level: int
+
+    def __call__(self, charts: Iterable[Chart]) -> Pictures:
+        """Save and render the first MAX_CHARTS charts."""
+        charts = iter(charts)
+        return Pictures([self._save(chart) for chart in islice(charts, MAX_CHARTS)], any(charts))
+
+    def _save(self, chart: Chart) -> Picture:
+        # A figure's file may be used without the page, whose banner and headings say this.
+        if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
+            chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
+        svg = chart.render("svg")
+        for suffix in self.formats:
+            with atomic.replacing(self.folder / f"{'level2-' * (self.level == 2)}{chart.name}.{suffix}") as draft:
+                draft.write_bytes(svg if suffix == "svg" else chart.render(suffix))
+        return Picture(base64.b64encode(svg).decode(), chart.description, chart.caption, chart.wide)
+
+
 @contextmanager
 def styled() -> Iterator[None]:
-    """The user's own matplotlibrc has no say."""
+    """Draw in the report's style, whatever the user's matplotlibrc says."""
     with mpl.rc_context():
         mpl.rcdefaults()
         mpl.rcParams.update(STYLE)
@@ -71,11 +121,12 @@ def styled() -> Iterator[None]:
 
 
 def slug(*parts: object) -> str:
+    """A file stem from these parts: lower-case letters, digits and hyphens."""
     return re.sub(r"[^a-z0-9]+", "-", " ".join(map(str, parts)).lower()).strip("-")[:120]
 
 
 def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
-    """Fixed margins: a layout engine would draw everything twice."""
+    """A figure with one pair of axes. Its margins are fixed, since a layout engine would draw everything twice."""
     figure = Figure(figsize=(5.4, 3.6))
     axes = figure.add_axes((0.15, 0.29, 0.82, 0.61))
     axes.set_title(title, pad=8)
@@ -84,7 +135,7 @@ def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
 
 
 def label(axes: Axes, x_label: str, y_label: str) -> None:
-    """At fixed places: to find them, matplotlib would lay out every tick again."""
+    """Label the axes at fixed places. To find places itself, matplotlib would lay out every tick again."""
     figure, place = axes.figure, axes.get_position()
     width, height = figure.bbox.width / figure.dpi, figure.bbox.height / figure.dpi
     axes.set(xlabel=x_label, ylabel=y_label)
@@ -93,6 +144,7 @@ def label(axes: Axes, x_label: str, y_label: str) -> None:
 
 
 def legend(axes: Axes, marker_size: float = 5) -> None:
+    """Put a legend below the axes, with each label once."""
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     longest = max(map(len, labels), default=0)
@@ -105,17 +157,17 @@ def legend(axes: Axes, marker_size: float = 5) -> None:
         line.set_markersize(marker_size)
 
 
-def looks(keys: Iterable[Hashable]) -> dict[Any, dict[str, Any]]:
+def series_styles(keys: Iterable[Hashable]) -> dict[Any, dict[str, Any]]:
     """A colour, marker and dash for each key, the same in every figure that is given the same keys."""
-    styles = zip(cycle(COLOURS), cycle(MARKERS), cycle(DASHES))
+    choices = zip(cycle(COLOURS), cycle(MARKERS), cycle(DASHES))
     return {
-        key: dict(zip(("color", "marker", "linestyle"), next(styles), strict=True))
+        key: dict(zip(("color", "marker", "linestyle"), next(choices), strict=True))
         for key in sorted(set(keys), key=str)
     }
 
 
 def residual_axis(axes: Axes, tolerance_db: float, least_db: float, greatest_db: float) -> None:
-    """Linear around the tolerance band and logarithmic beyond it, so that 18 dB does not flatten 0.01 dB."""
+    """Shade the tolerance band, and make the y axis logarithmic beyond it, so that 18 dB does not flatten 0.01 dB."""
     axes.axhspan(-tolerance_db, tolerance_db, color=BAND, zorder=0, label=f"±{tolerance_db:g} dB tolerance")
     axes.axhline(0, color="white", linewidth=1, zorder=0.5)
     linear = 1.25 * tolerance_db
@@ -137,30 +189,34 @@ def residual_axis(axes: Axes, tolerance_db: float, least_db: float, greatest_db:
 
 
 def days(times: "pd.Series[Any]") -> Any:
+    """Times as matplotlib's day numbers."""
     return dates.date2num(times.dt.tz_convert(None).to_numpy())
 
 
 def middle_days(rows: pd.DataFrame) -> Any:
+    """The day number halfway between each row's start and stop."""
     return (days(rows["start"]) + days(rows["stop"])) / 2
 
 
 def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
+    """Set the x axis to these days, with ticks in years, months or days."""
     margin = max(0.04 * (last_day - first_day), 3)
     axes.set_xlim(first_day - margin, last_day + margin)
-    span = last_day - first_day + 2 * margin
+    n_days = last_day - first_day + 2 * margin
     locator: dates.DateLocator
-    if span > 1100:
-        locator, pattern = dates.YearLocator(math.ceil(span / 365 / 7)), "%Y"
-    elif span > 75:
-        months = next(step for step in (1, 2, 3, 6, 12) if span / 30 / step <= 6)
+    if n_days > 1100:
+        locator, pattern = dates.YearLocator(math.ceil(n_days / 365 / 7)), "%Y"
+    elif n_days > 75:
+        months = next(step for step in (1, 2, 3, 6, 12) if n_days / 30 / step <= 6)
         locator, pattern = dates.MonthLocator(range(1, 13, months)), "%Y-%m"
     else:
-        locator, pattern = dates.DayLocator(interval=math.ceil(span / 4)), "%Y-%m-%d"
+        locator, pattern = dates.DayLocator(interval=math.ceil(n_days / 4)), "%Y-%m-%d"
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.DateFormatter(pattern))
 
 
 def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
+    """Draw a dotted line at each row of the changes table, with its size if there are at most `labelled`."""
     if len(steps):
         where = axes.get_xaxis_transform()
         axes.vlines(
@@ -168,44 +224,3 @@ def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
         )
         for day, size in zip(days(steps["time"]), steps["step_db"], strict=True) if len(steps) <= labelled else ():
             axes.text(day, 0.99, f" {size:+.2f} dB", transform=where, va="top", fontsize=7.5, color=INK)
-
-
-MOST_CHARTS = 12
-"""Of one kind, on the page. The tables hold the rest."""
-
-
-@dataclass(frozen=True)
-class Picture:
-    data: str
-    """The SVG, in base 64."""
-    description: str
-    caption: str
-    wide: bool
-
-
-@dataclass(frozen=True)
-class Pictures:
-    charts: list[Picture]
-    capped: bool
-
-
-@dataclass(frozen=True)
-class Gallery:
-    folder: Path
-    formats: list[str]
-    simulated: bool
-    level: int
-
-    def __call__(self, charts: Iterable[Chart]) -> Pictures:
-        charts = iter(charts)
-        return Pictures([self._take(chart) for chart in islice(charts, MOST_CHARTS)], any(charts))
-
-    def _take(self, chart: Chart) -> Picture:
-        # A figure travels without the page's banner and headings.
-        if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
-            chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
-        svg = chart.render("svg")
-        for suffix in self.formats:
-            with atomic.replacing(self.folder / f"{'level2-' * (self.level == 2)}{chart.name}.{suffix}") as draft:
-                draft.write_bytes(svg if suffix == "svg" else chart.render(suffix))
-        return Picture(base64.b64encode(svg).decode(), chart.description, chart.caption, chart.wide)

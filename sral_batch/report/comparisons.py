@@ -1,28 +1,58 @@
-"""The report's tables of two processings held against each other."""
+"""The report's tables and figures that compare two processings, and its tables of Level-2 sigma0."""
 
-import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
+from sral_batch.physics.channels import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
-from sral_batch.report.listing import MODE, RECORDS, SATELLITE, SIDES, TYPE, Cell, Listing, db, listing, number, time
+from sral_batch.report.listing import (
+    MODE,
+    PROCESSINGS,
+    RECORDS,
+    SATELLITE,
+    TYPE,
+    Cell,
+    Listing,
+    db,
+    listing,
+    number,
+    time,
+)
 from sral_batch.tables.frames import pool, records_of
 from sral_batch.tables.rows.compare import DELTA_PARTS
 from sral_batch.tables.rows.level2 import LEVEL2_PARTS
+from sral_batch.wording import percent
 
 PART_LABELS = dict(zip(DELTA_PARTS, ("constants", "AGC", "sig0_cal", "geometry", "unexplained"), strict=True))
 COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing", "mode"]
 
 COVERAGE_COLUMNS = (
-    "satellite", "product_type", "start", "stop", "duration_s", "missing_from", *SIDES, "n_records", "ocean_share",
-    "in_period",
+    "satellite", "product_type", "start", "stop", "duration_s", "missing_from", *PROCESSINGS, "n_records",
+    "ocean_share", "in_period",
 )  # fmt: skip
+MAX_SIGMA0_ROWS = 60
+OFFSET_COLUMNS = (
+    "satellite", "product_type", "collection", "processing_baseline", "variable", "calibration", "calibration_by",
+    "constants_db", "system_bias_db", "offset_db", "message", "n_valid", "superseded",
+)  # fmt: skip
+VARIABLES = Cell("Variables", style="variables")
 
 
-def reprocessings(acceptance: pd.DataFrame) -> list[tuple[bool, str, str, str]]:
-    """Whether each passed, its verdict as a sentence, its figures, and the reasons. Those that failed come first."""
+class ReprocessingVerdict(NamedTuple):
+    """A row of the acceptance table, in sentences."""
+
+    passed: bool
+    verdict: str
+    grounds: str
+    """The share that is covered, the mean difference, and what was not judged."""
+    reasons: str
+
+
+def reprocessings(acceptance: pd.DataFrame) -> list[ReprocessingVerdict]:
+    """The verdict on each reprocessing, those that failed first."""
     verdicts = []
     for row in records_of(acceptance.sort_values("passed", kind="stable")):
         verdict = (
@@ -31,29 +61,35 @@ def reprocessings(acceptance: pd.DataFrame) -> list[tuple[bool, str, str, str]]:
         )
         grounds = []
         if row["covered"] is not None:
-            share = math.floor(row["covered"] * 1e4 + 1e-6) / 100  # Never rounded up to all.
-            grounds.append(f"{share:g}% of the reference's valid ocean records have a valid twin")
+            grounds.append(f"{percent(row['covered'])} of the reference's valid ocean records have a valid twin")
         if row["delta_mean_db"] is not None and row["delta_constants_db"] is not None:
             beyond = row["delta_mean_db"] - row["delta_constants_db"]
             grounds.append(f"Beyond their constants, the scale factors differ by {beyond:+z.3f} dB on average")
         sentences = (f"{text[0].upper()}{text[1:].rstrip('.')}." for text in (*grounds, row["message"]) if text)
-        verdicts.append((bool(row["passed"]), verdict, " ".join(sentences), row["reasons"]))
+        verdicts.append(ReprocessingVerdict(bool(row["passed"]), verdict, " ".join(sentences), row["reasons"]))
     return verdicts
 
 
 def differences(pair_cycles: pd.DataFrame) -> Listing:
-    """Pairs of other calibrations get rows of their own: one 18 dB product would shift the mean of a mission."""
+    """The mean difference and its parts by comparison, and by calibrations, lest one 18 dB product shift a mean."""
     calibrations = pair_cycles["reference_calibration"] + " → " + pair_cycles["candidate_calibration"]
     keys = [*COMPARISON[:-1], "calibrations", "mode"]
     frame = pool(
         pair_cycles.assign(calibrations=calibrations), keys, "n_matched", "delta_mean_db", "delta_std_db", DELTA_PARTS
     )
-    cells = {"satellite": SATELLITE, "product_type": TYPE, **SIDES, "calibrations": Cell("Calibration"), "mode": MODE}
+    cells = {
+        "satellite": SATELLITE,
+        "product_type": TYPE,
+        **PROCESSINGS,
+        "calibrations": Cell("Calibration"),
+        "mode": MODE,
+    }
     cells |= {"n_matched": RECORDS, "delta_mean_db": db("Total")}
     return listing(frame, "pair_cycles", cells | {column: db(label) for column, label in PART_LABELS.items()})
 
 
 def coverage(gaps: pd.DataFrame) -> Listing:
+    """The gaps, summed by comparison and by whether they lie in the common period."""
     from_candidate = gaps["missing_from"] == "candidate"
     records = gaps["n_records"].astype(float)
     gaps = gaps.assign(
@@ -76,7 +112,9 @@ def coverage(gaps: pd.DataFrame) -> Listing:
 
 
 def difference_figures(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
-    for key, rows in sorted(pair_cycles.groupby(COMPARISON), key=lambda group: (group[0][:-1], group[0][-1] != "sar")):
+    """For each comparison and mode, the mean difference and its parts by cycle."""
+    groups = sorted(pair_cycles.groupby(COMPARISON), key=lambda group: (group[0][:-1], MODES.index(group[0][-1])))
+    for key, rows in groups:
         satellite, product_type, reference, candidate, mode = map(str, key)
         title = f"{satellite} {mode.upper()}: {candidate} minus {reference}"
         figure, axes = canvas.panel(title, "Cycle of the candidate", "Mean difference (dB)")
@@ -103,16 +141,8 @@ def difference_figures(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
         yield Chart(canvas.slug("difference", satellite, product_type[5:], reference, candidate, mode), figure, title)
 
 
-SIGMA0_CAP = 60
-OFFSET_COLUMNS = (
-    "satellite", "product_type", "collection", "processing_baseline", "variable", "calibration", "calibration_by",
-    "constants_db", "system_bias_db", "offset_db", "message", "n_valid", "superseded",
-)  # fmt: skip
-VARIABLES = Cell("Variables", style="variables")
-
-
 def sigma0_offsets(table: pd.DataFrame) -> Listing:
-    """Variables that take the same offset share a row."""
+    """What to add to each Level-2 sigma0 variable, by baseline. Variables that take the same offset share a row."""
     cells = {"satellite": SATELLITE, "product_type": TYPE, "baseline": Cell("Baseline"), "variable": VARIABLES}
     cells |= {"n": number("Products"), "calibration": Cell("Calibration", style="whole"), "calibration_by": Cell("By")}
     cells |= {"constants_db": db("Constants"), "system_bias_db": db("System bias"), "offset_db": db("Add")}
@@ -128,19 +158,20 @@ def sigma0_offsets(table: pd.DataFrame) -> Listing:
     frame = each.groupby([*keys, "n"], dropna=False, as_index=False).agg({"variable": ", ".join, "message": "first"})
     if frame["offset_db"].isna().any():
         cells["message"] = Cell("Why there is none (an example)", lambda text: text[:600], "prose")
-    return listing(frame, "level2_offsets", cells, SIGMA0_CAP)
+    return listing(frame, "level2_offsets", cells, MAX_SIGMA0_ROWS)
 
 
 def sigma0_differences(pair_cycles: pd.DataFrame) -> Listing:
-    cells = {"satellite": SATELLITE, "product_type": TYPE, **SIDES, "calibrations": Cell("Calibration")}
+    """The mean difference of each Level-2 sigma0 variable between two processings, and its parts."""
+    cells = {"satellite": SATELLITE, "product_type": TYPE, **PROCESSINGS, "calibrations": Cell("Calibration")}
     cells |= {"variable": Cell("Variable", style="variables")}
-    sides = (pair_cycles[f"{side}_calibration"].fillna("unknown") for side in ("reference", "candidate"))
+    old, new = (pair_cycles[f"{role}_calibration"].fillna("unknown") for role in ("reference", "candidate"))
     # A part that is not known must not be pooled as zero, and another system bias is another difference.
     known = {f"has_{part}": pair_cycles[part].notna() for part in LEVEL2_PARTS}
-    rows = pair_cycles.assign(calibrations=next(sides) + " → " + next(sides), **known)
+    rows = pair_cycles.assign(calibrations=old + " → " + new, **known)
     rows = rows.assign(bias=rows["delta_system_bias_db"].round(3))
     frame = pool(rows, [*cells, "bias", *known], "n_matched", "delta_mean_db", "delta_std_db", LEVEL2_PARTS)
     frame = frame.assign(**{part: frame[part].where(frame[f"has_{part}"].astype(bool)) for part in LEVEL2_PARTS})
     cells |= {"n_matched": number("Records"), "delta_mean_db": db("Total"), "delta_constants_db": db("constants")}
     cells |= {"delta_system_bias_db": db("system bias"), "delta_unexplained_db": db("the rest")}
-    return listing(frame, "level2_pair_cycles", cells, SIGMA0_CAP)
+    return listing(frame, "level2_pair_cycles", cells, MAX_SIGMA0_ROWS)

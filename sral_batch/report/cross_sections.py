@@ -14,19 +14,20 @@ from sral_batch.report.canvas import Chart
 
 
 def site_timelines(passes: pd.DataFrame) -> Iterator[Chart]:
+    """For each site, the cross section of every pass over time."""
     passes = passes[passes["n_bursts"] > 0]
-    looks = canvas.looks(passes["satellite"])
+    styles = canvas.series_styles(passes["satellite"])
     for at, (site, rows) in enumerate(passes.groupby("site"), 1):
         figure, axes = canvas.panel(str(site), "Time of the pass (UTC)", "Radar cross section (dBsqm)")
         for satellite, series in rows.groupby("satellite"):
-            look: dict[str, Any] = looks[satellite] | {"linestyle": "none", "markersize": 4.5}
+            style: dict[str, Any] = styles[satellite] | {"linestyle": "none", "markersize": 4.5}
             axes.errorbar(
                 canvas.days(series["time"]),
                 series["rcs_dbsqm"],
                 series["rcs_std_db"],
                 linewidth=1,
                 label=satellite,
-                **look,
+                **style,
             )
         axes.axhline(
             rows["max_rcs_dbsqm"].mean(), color=canvas.INK, linestyle="--", linewidth=1, label="perfect mirror"
@@ -37,7 +38,7 @@ def site_timelines(passes: pd.DataFrame) -> Iterator[Chart]:
 
 
 def plot_bursts(columns: dict[str, Any], path: Path) -> None:
-    """Figures 4 and 5 of the note: scale_RCS and Pu along the pass."""
+    """Save a figure of scale_RCS and Pu along one pass, as Figures 4 and 5 of the note."""
     has_lat = np.isfinite(columns["lat"]).any()
     along = columns["lat"] if has_lat else columns["record"]
     with canvas.styled():

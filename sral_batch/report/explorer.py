@@ -19,35 +19,38 @@ from sral_batch.tables.codes import SEVERITY, Verdict
 from sral_batch.tables.frames import is_level2
 
 NAME_LENGTH = 94
-MOST_PRODUCTS = 200_000
-"""Beyond these, consistent products are thinned."""
-MESSAGE_BYTES = 300_000
+MAX_PRODUCTS = 200_000
+"""Beyond this many products, the consistent ones are thinned."""
+MAX_MESSAGE_BYTES = 300_000
 NO_NUMBER = -(2**31)
 QUANTITIES = {"median": "residual_median_db", "worst": "worst_db", "sig0_cal": "sig0_cal_mean_db"}
 RELATIVE_TO = {
-    "plrm median": "sar median",
-    "plrm sig0_cal": "sar sig0_cal",
-    "sar worst": "sar median",
-    "plrm worst": "plrm median",
+    **{f"{mode} {name}": f"{MODES[0]} {name}" for mode in MODES[1:] for name in ("median", "sig0_cal")},
+    **{f"{mode} worst": f"{mode} median" for mode in MODES},
 }
-"""Columns that go as their small difference from another, in the order in which they are restored."""
+"""Columns that are packed as their small difference from another, in the order in which they are restored."""
 
 
 @dataclass(frozen=True)
 class Explorer:
+    """The data of the timeline, as the page embeds it."""
+
     legend: str
     """What the numbers in `packed` stand for, as JSON."""
     packed: str
+    """The deflated planes of bytes, in base 64."""
     n_products: int
     n_thinned: int
 
 
 def worst_residual(products: pd.DataFrame) -> "pd.Series[float]":
+    """For each row of the products table, the residual that is furthest from zero, with its sign."""
     low, high = products["residual_min_db"], products["residual_max_db"]
     return high.where(high >= -low, low)
 
 
-def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODUCTS) -> Explorer:
+def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUCTS) -> Explorer:
+    """Pack the products table for the timeline, with consistent products thinned if there are more than `most`."""
     rows = products.assign(worst_db=worst_residual(products), rank=products["verdict"].map(SEVERITY))
     rows, n_thinned = _thinned(rows, most)
     keys = ["satellite", "level", "line", "collection", "platform", "timeliness"]
@@ -56,8 +59,8 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODU
     place = pd.Index(each["product"]).get_indexer(rows["product"])
     examples = each.drop_duplicates("group")
     groups = [
-        {"satellite": satellite, "processing": " ".join(words), "level": "Level 2" if second else "Level 1"}
-        for (satellite, *words), second in zip(examples[keys].fillna("?").to_numpy(), is_level2(examples), strict=True)
+        {"satellite": satellite, "processing": " ".join(words), "level": "Level 2" if level2 else "Level 1"}
+        for (satellite, *words), level2 in zip(examples[keys].fillna("?").to_numpy(), is_level2(examples), strict=True)
     ]
     cause, causes = pd.factorize(rows["cause"])
     message, messages = _messages(rows)
@@ -68,14 +71,14 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODU
         "absent": ~each["present"].fillna(True).to_numpy(bool),
     }
     for mode in MODES:
-        # An unreadable product has no mode, and shows under both.
+        # An unreadable product has no mode, and shows under each.
         chosen = (rows["mode"].fillna(mode) == mode).to_numpy()
         for name, values in by_row.items():
-            columns[f"{mode} {name}"] = _spread(values[chosen], place[chosen], len(each), 0)
+            columns[f"{mode} {name}"] = _by_product(values[chosen], place[chosen], len(each), 0)
         for name, column in QUANTITIES.items():
             thousandths = np.clip(np.round(rows[column].to_numpy(np.float64)[chosen] * 1000), -2e9, 2e9)
             values = np.nan_to_num(thousandths, nan=NO_NUMBER)
-            columns[f"{mode} {name}"] = _spread(values, place[chosen], len(each), NO_NUMBER)
+            columns[f"{mode} {name}"] = _by_product(values, place[chosen], len(each), NO_NUMBER)
     # The differences wrap around in 32 bits, as the sums do in the browser.
     columns |= {name: columns[name] - columns[base] for name, base in RELATIVE_TO.items()}
     names = np.frombuffer("".join(each["product"].tolist()).encode("ascii", "replace"), np.uint8)
@@ -85,6 +88,7 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MOST_PRODU
         "n": len(each),
         "columns": list(columns),
         "relative": RELATIVE_TO,
+        "modes": MODES,
         "groups": groups,
         "verdicts": [verdict.value for verdict in Verdict],
         "causes": list(causes),
@@ -100,26 +104,27 @@ def _deflated(planes: list[NDArray[np.uint8]]) -> bytes:
     return b"".join(packer.compress(plane.tobytes()) for plane in planes) + packer.flush()
 
 
-def _spread(values: NDArray[Any], place: NDArray[np.intp], length: int, empty: int) -> NDArray[np.int32]:
-    spread = np.full(length, empty, np.int32)
-    spread[place] = values
-    return spread
+def _by_product(values: NDArray[Any], place: NDArray[np.intp], length: int, empty: int) -> NDArray[np.int32]:
+    """A column with a value for each product: `values` at the positions `place`, and `empty` elsewhere."""
+    column = np.full(length, empty, np.int32)
+    column[place] = values
+    return column
 
 
 def _thinned(rows: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
-    """Consistent products make room, evenly in time. No other is ever left out."""
+    """Drop consistent products, evenly in time, to leave about `most`. Returns the rows and the number dropped."""
     if len(rows) <= most or (total := rows["product"].nunique()) <= most:
         return rows, 0
     ordered = rows.assign(rank=rows.groupby("product")["rank"].transform("max")).drop_duplicates("product")
-    plain = ordered[ordered["rank"] == SEVERITY[Verdict.CONSISTENT]].sort_values("start")["product"]
-    room = min(max(most - (total - len(plain)), most // 25), len(plain))
-    dropped = np.delete(plain.to_numpy(), np.linspace(0, len(plain) - 1, room).astype(int))
+    consistent = ordered[ordered["rank"] == SEVERITY[Verdict.CONSISTENT]].sort_values("start")["product"]
+    room = min(max(most - (total - len(consistent)), most // 25), len(consistent))
+    dropped = np.delete(consistent.to_numpy(), np.linspace(0, len(consistent) - 1, room).astype(int))
     return rows[~rows["product"].isin(dropped)], len(dropped)
 
 
 def _messages(rows: pd.DataFrame) -> tuple[NDArray[np.intp], list[str]]:
-    """Each row's place in a list of as many messages as fit, or -1. Rare verdicts get their turn first."""
-    said = rows.loc[rows["message"].fillna("") != "", ["message", "verdict"]].drop_duplicates("message")
-    texts = said["message"].iloc[np.argsort(said.groupby("verdict").cumcount().to_numpy(), kind="stable")]
-    texts = texts[texts.str.len().clip(upper=600).cumsum() <= MESSAGE_BYTES]
+    """Each row's position in a list of as many messages as fit, or -1; and that list. Verdicts take turns in it."""
+    distinct = rows.loc[rows["message"].fillna("") != "", ["message", "verdict"]].drop_duplicates("message")
+    texts = distinct["message"].iloc[np.argsort(distinct.groupby("verdict").cumcount().to_numpy(), kind="stable")]
+    texts = texts[texts.str.len().clip(upper=600).cumsum() <= MAX_MESSAGE_BYTES]
     return pd.Index(texts).get_indexer(rows["message"]), [text[:600] for text in texts]

@@ -1,4 +1,4 @@
-"""A table of the report, as rows of text. Each is capped, and shows once what is the same in SAR and PLRM."""
+"""The report's tables as rows of text. Each is capped, and modes that agree share a row."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,80 +8,93 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
+from sral_batch.physics.channels import MODES
 from sral_batch.report.sentences import SAME_DB, shortened
 from sral_batch.tables.frames import records_of
 
-CAP = 30
+MAX_ROWS = 30
 
 
 @dataclass(frozen=True)
 class Cell:
-    """How a column is shown."""
+    """How a column is shown: its heading, the text of a value, and its CSS class."""
 
     heading: str
     show: Callable[[Any], str] = str
     style: str = ""
-    slack: float = 0.0
-    """By how much the two modes may differ in it, and still share a row."""
+    mode_tolerance: float = 0.0
+    """By how much the modes may differ in this column, and still share a row."""
 
 
 @dataclass(frozen=True)
 class Listing:
+    """A table of the report, ready for the template."""
+
     cells: list[Cell]
     rows: list[list[str]]
     shown: int
-    """The rows of the table that these stand for."""
+    """How many of the `total` source rows are shown. A row that two modes share counts twice."""
     total: int
     table: str
-    """The Parquet table that holds all of it."""
+    """The Parquet table that holds all the rows."""
 
 
-def number(heading: str, pattern: str = ",", slack: float = 0.0) -> Cell:
-    return Cell(heading, lambda value: format(value, pattern), "number", slack)
+def number(heading: str, pattern: str = ",", mode_tolerance: float = 0.0) -> Cell:
+    """A column of numbers in this format."""
+    return Cell(heading, lambda value: format(value, pattern), "number", mode_tolerance)
 
 
-def db(heading: str, slack: float = SAME_DB) -> Cell:
+def db(heading: str, mode_tolerance: float = SAME_DB) -> Cell:
+    """A column of signed values in dB."""
     # z keeps a rounded zero from showing a minus sign.
-    return number(f"{heading} (dB)", "+z.3f", slack)
+    return number(f"{heading} (dB)", "+z.3f", mode_tolerance)
 
 
 def time(heading: str, pattern: str = "%Y-%m-%d %H:%M:%S") -> Cell:
+    """A column of times."""
     return Cell(heading, lambda moment: format(moment, pattern), "whole")
 
 
 def day(heading: str) -> Cell:
+    """A column of dates."""
     return time(heading, "%Y-%m-%d")
 
 
 def name(heading: str) -> Cell:
+    """A column of product names or paths."""
     return Cell(heading, style="name")
 
 
 def header_changes(text: str) -> str:
+    """The text of a header_changes value on the page."""
     return shortened(text) or "nothing in the headers"
 
 
 SATELLITE, MODE = Cell("Satellite"), Cell("Mode", str.upper)
 TYPE = Cell("Type", lambda kind: LEVELS[kind] if kind.startswith("SR_1") else f"L2 {kind[5:].strip('_')}", "whole")
-RECORDS = number("Records", slack=math.inf)
-SIDES = {"reference_processing": Cell("Reference"), "candidate_processing": Cell("Candidate")}
+RECORDS = number("Records", mode_tolerance=math.inf)
+PROCESSINGS = {"reference_processing": Cell("Reference"), "candidate_processing": Cell("Candidate")}
 
 
 def unless_empty(make: Callable[[pd.DataFrame], Listing], frame: pd.DataFrame) -> Listing:
-    """Most tables of most runs are empty, and pandas takes as long to group no rows as a thousand."""
+    """Call `make` only if the frame has rows. Most are empty, and pandas groups none as slowly as a thousand."""
     return make(frame) if len(frame) else Listing([], [], 0, 0, "")
 
 
 def listing(
-    frame: pd.DataFrame, table: str, cells: Mapping[str, Cell], cap: int = CAP, total: int | None = None
+    frame: pd.DataFrame, table: str, cells: Mapping[str, Cell], cap: int = MAX_ROWS, total: int | None = None
 ) -> Listing:
+    """Show these columns of a frame in at most `cap` rows. Give `total` if the frame is only a part of a table."""
     groups: list[list[dict[str, Any]]] = []
-    waiting: dict[tuple[object, ...], list[list[dict[str, Any]]]] = {}
-    for row in records_of(frame.head(2 * cap)[list(cells)]):
-        key = tuple(_text(cell, row[column]) for column, cell in cells.items() if column != "mode" and not cell.slack)
-        alike = waiting.setdefault(key, [])
-        if twin := next((group for group in alike if len(group) == 1 and _same(group[0], row, cells)), None):
-            twin.insert(row["mode"] != "sar", row)
+    by_text: dict[tuple[object, ...], list[list[dict[str, Any]]]] = {}
+    for row in records_of(frame.head(len(MODES) * cap)[list(cells)]):
+        key = tuple(
+            _text(cell, row[column]) for column, cell in cells.items() if column != "mode" and not cell.mode_tolerance
+        )
+        alike = by_text.setdefault(key, [])
+        if shared := next((group for group in alike if all(_can_share_row(each, row, cells) for each in group)), None):
+            shared.append(row)
+            shared.sort(key=lambda each: MODES.index(each["mode"]))
         elif len(groups) < cap:
             groups.append([row])
             alike.append(groups[-1])
@@ -96,11 +109,12 @@ def _text(cell: Cell, value: object) -> str:
     return "none" if value is None else cell.show(value)
 
 
-def _same(one: dict[str, Any], other: dict[str, Any], cells: Mapping[str, Cell]) -> bool:
-    return {one.get("mode"), other.get("mode")} == {"sar", "plrm"} and all(
+def _can_share_row(one: dict[str, Any], other: dict[str, Any], cells: Mapping[str, Cell]) -> bool:
+    """Whether two rows are of different modes, and agree within each column's mode_tolerance."""
+    return len({one.get("mode"), other.get("mode")} & set(MODES)) == 2 and all(
         one[column] is other[column]
         if None in (one[column], other[column])
-        else abs(one[column] - other[column]) <= cell.slack
+        else abs(one[column] - other[column]) <= cell.mode_tolerance
         for column, cell in cells.items()
-        if cell.slack
+        if cell.mode_tolerance
     )

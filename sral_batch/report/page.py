@@ -1,4 +1,4 @@
-"""The tables as the report reads them: a level at a time, and with learnt calibrations marked."""
+"""Assemble report.html from a run's tables and summary, and write its figures and cycles.csv."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,13 @@ from typing import Any
 import pandas as pd
 
 from sral_batch import atomic, wording
+from sral_batch.physics.channels import MODES
 from sral_batch.report import canvas, comparisons, cross_sections, findings, residuals, sentences, trends
 from sral_batch.report.canvas import Gallery, Pictures
-from sral_batch.report.explorer import MOST_PRODUCTS, explorer
+from sral_batch.report.explorer import MAX_PRODUCTS, explorer
 from sral_batch.report.listing import Listing, unless_empty
 from sral_batch.report.products import (
-    PRODUCTS_A_VERDICT,
+    MAX_ROWS_PER_VERDICT,
     causes,
     declared_and_fitted,
     faulty,
@@ -31,42 +32,8 @@ from sral_batch.report.sentences import calibration_labels
 from sral_batch.tables.frames import is_level2, lacks_scale_factor
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
-
-def of_level(rows: pd.DataFrame, level: int) -> pd.DataFrame:
-    """Level 2 goes through the same tables as Level 1, and is never pooled with it."""
-    chosen = is_level2(rows) == (level == 2)
-    return rows if chosen.all() else rows[chosen]
-
-
-@dataclass(frozen=True)
-class ReportTables:
-    folder: Path
-    summary: Mapping[str, Any]
-
-    def __call__(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        return self._labelled(read_frame(self.folder, name, columns))
-
-    def histograms(self, reach_db: float) -> pd.DataFrame:
-        """Pooled over cycles, with all beyond `reach_db` in two bins. A faulty mission has millions of rows."""
-        keys = ["satellite", "product_type", "calibration", "mode", "residual_db"]
-
-        def pooled(rows: pd.DataFrame) -> pd.DataFrame:
-            clipped = rows.assign(residual_db=rows["residual_db"].clip(-reach_db, reach_db))
-            return clipped.groupby(keys, dropna=False, as_index=False).agg(n_records=("n_records", "sum"))
-
-        columns = [*keys, "n_records"]
-        parts = [pooled(to_frame(group)) for group in row_groups(self.folder, "histograms", columns)]
-        return self._labelled(pooled(pd.concat(parts))) if parts else self("histograms", columns)
-
-    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if labels := calibration_labels(self.summary):
-            for column in frame.columns[frame.columns.str.endswith("calibration")]:
-                frame[column] = frame[column].replace(labels)
-        return frame
-
-
-MOST_BYTES = 9_000_000
-"""Of the page before its findings are put in. Beyond it, consistent products are thinned further."""
+MAX_PAGE_BYTES = 9_000_000
+"""If the page without its findings is larger than this, consistent products are thinned further."""
 PRODUCT_COLUMNS = (
     "product", "mode", "verdict", "message", "cause", "satellite", "product_type", "level", "line", "centre",
     "collection", "platform", "timeliness", "start", "stop", "superseded", "present", "declared_calibration",
@@ -74,59 +41,11 @@ PRODUCT_COLUMNS = (
     "sig0_cal_mean_db", "reason",
 )  # fmt: skip
 HISTOGRAM_REACH_DB = 0.03
-"""Beyond the edge of the plot."""
-
-
-@dataclass(frozen=True)
-class _Level:
-    """What the page shows of one processing level."""
-
-    charts: dict[str, Pictures]
-    lists: dict[str, Listing]
-    n_compared: int
-    n_pairs: int
-
-
-def _level(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _Level:
-    def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
-        return of_level(source(name, columns), gallery.level)
-
-    cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
-    tolerance, looks = source.summary["config"]["tolerance_db"], residuals.group_looks(cycles)
-    charts = {
-        "timelines": gallery(residuals.residual_timelines(cycles, changes, tolerance)),
-        "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
-        "histograms": gallery(
-            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), looks)
-        ),
-        # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
-        "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
-    }
-    lists = {
-        "steps": unless_empty(trends.steps, changes),
-        "slopes": trends.slopes(read("drift"), trend),
-        "differences": unless_empty(comparisons.differences, pair_cycles),
-        "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
-        "declared": declared_and_fitted(products),
-    }
-    if gallery.level == 1:
-        profiles = read("profiles")
-        charts |= {
-            "passes": gallery(residuals.passes(read("passes"), tolerance)),
-            "latitude": gallery(residuals.by_latitude(profiles, looks, tolerance)),
-            "surface": gallery(residuals.by_surface(profiles, looks, tolerance)),
-            "differences": gallery(comparisons.difference_figures(pair_cycles)),
-            "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
-        }
-    else:
-        lists |= {
-            "offsets": comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS)),
-            "sigma0": unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles")),
-        }
-    return _Level(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
+"""Residuals are clipped to this for the histograms. It lies beyond the edge of the plot."""
 
 
 def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path) -> None:
+    """Write the page, its figures and the cycle table, from the folder `tables` and the run's summary."""
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
     levels = {}
@@ -134,7 +53,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         for level in (1, 2):
             if len(rows := of_level(products, level)):
                 gallery = Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
-                levels[level] = _level(source, rows, gallery, len(rows) == len(products))
+                levels[level] = _level_content(source, rows, gallery, len(rows) == len(products))
     lists = {
         "verdicts": verdicts(products),
         "causes": unless_empty(causes, source("causes")),
@@ -150,32 +69,119 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         summary=summary,
         config=config,
         config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
-        one=levels.get(1),
-        two=levels.get(2),
+        level1=levels.get(1),
+        level2=levels.get(2),
         lists=lists,
         reprocessings=comparisons.reprocessings(source("acceptance")),
+        modes=MODES,
         say=sentences,
         scope=_scope(products, summary),
-        products_a_verdict=PRODUCTS_A_VERDICT,
+        max_rows_per_verdict=MAX_ROWS_PER_VERDICT,
         made=datetime.now(UTC),
     )
     html = render(explorer=explorer(products, config["tolerance_db"]))
-    if len(html) > MOST_BYTES:
-        html = render(explorer=explorer(products, config["tolerance_db"], MOST_PRODUCTS // 10))
+    if len(html) > MAX_PAGE_BYTES:
+        html = render(explorer=explorer(products, config["tolerance_db"], MAX_PRODUCTS // 10))
     atomic.write_text(page, findings.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
     table = read_table(tables, "cycles")
     write_csv(cycles_csv, table.column_names, table.to_pylist())
 
 
+def of_level(rows: pd.DataFrame, level: int) -> pd.DataFrame:
+    """The rows of Level 1 or of Level 2. The two go through the same tables, and are never pooled."""
+    chosen = is_level2(rows) == (level == 2)
+    return rows if chosen.all() else rows[chosen]
+
+
+@dataclass(frozen=True)
+class ReportTables:
+    """Reads tables for the report. Call it with a table's name to get a frame with learnt calibrations marked."""
+
+    folder: Path
+    summary: Mapping[str, Any]
+
+    def __call__(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        return self._mark_learnt(read_frame(self.folder, name, columns))
+
+    def histograms(self, reach_db: float) -> pd.DataFrame:
+        """The histograms table pooled over cycles and clipped to `reach_db`. A faulty mission has millions of rows."""
+        keys = ["satellite", "product_type", "calibration", "mode", "residual_db"]
+
+        def pooled(rows: pd.DataFrame) -> pd.DataFrame:
+            clipped = rows.assign(residual_db=rows["residual_db"].clip(-reach_db, reach_db))
+            return clipped.groupby(keys, dropna=False, as_index=False).agg(n_records=("n_records", "sum"))
+
+        columns = [*keys, "n_records"]
+        parts = [pooled(to_frame(group)) for group in row_groups(self.folder, "histograms", columns)]
+        return self._mark_learnt(pooled(pd.concat(parts))) if parts else self("histograms", columns)
+
+    def _mark_learnt(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if labels := calibration_labels(self.summary):
+            for column in frame.columns[frame.columns.str.endswith("calibration")]:
+                frame[column] = frame[column].replace(labels)
+        return frame
+
+
+@dataclass(frozen=True)
+class _LevelContent:
+    """The figures and tables that the page shows of one processing level."""
+
+    charts: dict[str, Pictures]
+    lists: dict[str, Listing]
+    n_compared: int
+    n_pairs: int
+
+
+def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _LevelContent:
+    """Draw and list all that the page shows of the gallery's level. `alone` says that the run has no other level."""
+
+    def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
+        return of_level(source(name, columns), gallery.level)
+
+    cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
+    tolerance, styles = source.summary["config"]["tolerance_db"], residuals.group_styles(cycles)
+    charts = {
+        "timelines": gallery(residuals.residual_timelines(cycles, changes, tolerance)),
+        "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
+        "histograms": gallery(
+            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), styles)
+        ),
+        # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
+        "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
+    }
+    lists = {
+        "steps": unless_empty(trends.steps, changes),
+        "slopes": trends.slopes(read("drift"), trend),
+        "differences": unless_empty(comparisons.differences, pair_cycles),
+        "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
+        "declared": declared_and_fitted(products),
+    }
+    if gallery.level == 1:
+        profiles = read("profiles")
+        charts |= {
+            "passes": gallery(residuals.passes(read("passes"), tolerance)),
+            "latitude": gallery(residuals.by_latitude(profiles, styles, tolerance)),
+            "surface": gallery(residuals.by_surface(profiles, styles, tolerance)),
+            "differences": gallery(comparisons.difference_figures(pair_cycles)),
+            "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
+        }
+    else:
+        lists |= {
+            "offsets": comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS)),
+            "sigma0": unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles")),
+        }
+    return _LevelContent(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
+
+
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
+    """The paragraph that says what the run checked and left out."""
+
     def values(column: str) -> str:
         return wording.listed(sorted(products[column].dropna().unique()))
 
     def count(chosen: "pd.Series[bool]") -> int:
         return int(products["product"][chosen].nunique())
 
-    first, last = (f"{time:%Y-%m-%d}" for time in (products["start"].min(), products["stop"].max()))
-    period = f"on {first}" if first == last else f"from {first} to {last}"
     left_out = [
         f"{n:,} {status}{' copies' * (status == 'duplicate')}"
         for status, n in summary["inventory"].items()
@@ -188,7 +194,7 @@ def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     return " ".join(
         [
             f"This run took {wording.counted(summary['n_products'], 'product')} ({values('level')})"
-            f" of {values('satellite')}, sensed {period},"
+            f" of {values('satellite')}, sensed {wording.period(products)},"
             f" and compared {wording.counted(summary['n_compared'], 'record')}.",
             *([f"Left out: {wording.listed(left_out)}."] if left_out else []),
             *(f"{remark}: {wording.counted(n, 'product')}." for remark, n in remarks.items() if n),

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sral_batch.audit.causes.hypotheses import BY_NAME, described
 from sral_batch.physics.channels import MODES
 from sral_batch.report.explorer import worst_residual
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
@@ -12,12 +13,20 @@ from sral_batch.report.sentences import shortened
 from sral_batch.tables.codes import NEXT_STEP, SEVERITY, Verdict
 from sral_batch.tables.frames import is_level2, lacks_scale_factor
 
-PRODUCTS_A_VERDICT = 200
-SIZE_CLAUSE = r"; the median residual is \S+ dB"
-ON_A_SWITCH = "Take each stretch's offset from the segments table, or use records or correct."
+MAX_ROWS_PER_VERDICT = 200
+NEXT_STEP_FOR_SEGMENTS = "Take each stretch's offset from the segments table, or use records or correct."
+CONSTANT_LABELS = {
+    "l_ext_db": "L_ext",
+    "antenna_gain_db": "G0²",
+    "att_cal1_db": "ATT_CAL1",
+    "ptr_ref_sar_db": "PTR ref. SAR",
+    "ptr_ref_plrm_db": "PTR ref. PLRM",
+}
+CALIBRATION_CELLS = {"name": Cell("Calibration", style="whole"), "satellite": SATELLITE, "side": Cell("Side")}
 
 
 def verdicts(products: pd.DataFrame) -> Listing:
+    """The number of products with each verdict, by processing. A product counts under the worst of its modes."""
     keys = {"level": Cell("Type", style="whole"), "satellite": SATELLITE, "line": Cell("Line")}
     keys |= {"collection": Cell("Collection"), "platform": Cell("Platform")}
     ranked = products[[*keys, "product", "centre", "verdict"]].assign(rank=products["verdict"].map(SEVERITY))
@@ -31,6 +40,7 @@ def verdicts(products: pd.DataFrame) -> Listing:
 
 
 def causes(table: pd.DataFrame) -> Listing:
+    """The causes table, with each group's period, first header change and example."""
     cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE}
     cells |= {"processing": Cell("Processing", style="whole")}
     cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
@@ -38,13 +48,21 @@ def causes(table: pd.DataFrame) -> Listing:
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
-    # The size has its column, where the modes may differ by rounding and still share a row.
-    explanation = table["explanation"].str.replace(SIZE_CLAUSE, "", regex=True)
+    explanation = pd.Series(list(map(_explanation, table["cause"], table["other_causes"], table["slope"])), table.index)
     table = table.assign(explanation=explanation + began + " Example: " + table["example"])
     return listing(table, "causes", cells)
 
 
+def _explanation(cause: str, other_causes: str, slope: float) -> str:
+    """A cause in a sentence, without its size. That has a column, in which the modes may differ and share a row."""
+    if cause not in BY_NAME:
+        return f"{described(cause).capitalize()}."
+    others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
+    return f"The records are {described(cause, None if pd.isna(slope) else slope)}{others}."
+
+
 def declared_and_fitted(products: pd.DataFrame) -> Listing:
+    """The number of products by declared and fitted calibration."""
     keys = {"satellite": SATELLITE, "declared_calibration": Cell("Declared"), "fitted_calibration": Cell("Fitted")}
     compared = products.loc[products["n_compared"] > 0, [*keys, "mode"]]
     counts = compared.groupby(list(keys), dropna=False)["mode"].value_counts().unstack()
@@ -53,18 +71,18 @@ def declared_and_fitted(products: pd.DataFrame) -> Listing:
 
 
 def faulty(products: pd.DataFrame) -> Listing:
-    """The furthest off of each verdict, so that thousands of one kind do not crowd out another."""
+    """The products that are not consistent: the worst of each verdict, so that one kind cannot crowd out another."""
     chosen = (products["verdict"] != Verdict.CONSISTENT) & ~lacks_scale_factor(products)
     order = products[["verdict"]].assign(
-        size=worst_residual(products).abs(), rank=products["verdict"].map(SEVERITY), second=is_level2(products)
+        size=worst_residual(products).abs(), rank=products["verdict"].map(SEVERITY), level2=is_level2(products)
     )
-    order = order[chosen].sort_values(["second", "rank", "size"], ascending=[True, False, False], kind="stable")
-    shown = products.loc[order.groupby(["second", "verdict"]).head(PRODUCTS_A_VERDICT).index]
+    order = order[chosen].sort_values(["level2", "rank", "size"], ascending=[True, False, False], kind="stable")
+    shown = products.loc[order.groupby(["level2", "verdict"]).head(MAX_ROWS_PER_VERDICT).index]
     shown = shown.assign(
         worst=worst_residual(shown),
         message=shown["message"].str[:600]
         + shown["present"].map({False: " (No longer in the archive.)"}).fillna("").astype(str),
-        next=shown["verdict"].map(NEXT_STEP).mask(shown["n_segments"].fillna(0) > 0, ON_A_SWITCH),
+        next=shown["verdict"].map(NEXT_STEP).mask(shown["n_segments"].fillna(0) > 0, NEXT_STEP_FOR_SEGMENTS),
     )
     cells = {"product": name("Product"), "mode": MODE, "verdict": Cell("Verdict", style="whole")}
     cells |= {"cause": Cell("Cause", style="whole"), "worst": db("Worst residual", math.inf)}
@@ -73,6 +91,7 @@ def faulty(products: pd.DataFrame) -> Listing:
 
 
 def segments(table: pd.DataFrame) -> Listing:
+    """The segments of the products that switch calibration."""
     cells = {"product": name("Product"), "mode": MODE, "start": time("From (UTC)")}
     cells |= {"first_record": number("First record", "d"), "last_record": number("Last record", "d")}
     cells |= {"fitted_calibration": Cell("Fitted", style="whole"), "offset_db": number("Offset (dB)", "+z.3f")}
@@ -80,6 +99,7 @@ def segments(table: pd.DataFrame) -> Listing:
 
 
 def missing(table: pd.DataFrame) -> Listing:
+    """The number of products that the catalogue lists and the archives lack, by processing."""
     keys = {"satellite": SATELLITE, "product_type": TYPE, "collection": Cell("Collection")}
     keys |= {"platform": Cell("Platform"), "timeliness": Cell("Timeliness")}
     frame = table.groupby(list(keys), dropna=False, as_index=False).agg(
@@ -95,21 +115,14 @@ def missing(table: pd.DataFrame) -> Listing:
 
 
 def problems(table: pd.DataFrame) -> Listing:
+    """The folders and files that were passed over."""
     cells = {"stage": Cell("Stage"), "path": name("Path"), "message": Cell("Cause", style="long")}
     return listing(table, "problems", cells)
 
 
-LABELS = {
-    "l_ext_db": "L_ext",
-    "antenna_gain_db": "G0²",
-    "att_cal1_db": "ATT_CAL1",
-    "ptr_ref_sar_db": "PTR ref. SAR",
-    "ptr_ref_plrm_db": "PTR ref. PLRM",
-}
-WHOSE = {"name": Cell("Calibration", style="whole"), "satellite": SATELLITE, "side": Cell("Side")}
-
-
 def published_constants(calibrations: dict[str, Any]) -> Listing:
+    """The constants of each published calibration, from the summary's `constants`."""
+
     def every_digit(value: float) -> str:
         return format(value, ".3f" if value == round(value, 3) else ".10g")
 
@@ -119,12 +132,15 @@ def published_constants(calibrations: dict[str, Any]) -> Listing:
         for satellite, sides in calibration["satellites"].items()
         for side, values in sides.items()
     ]
-    cells = WHOSE | {key: Cell(f"{heading} (dB)", every_digit, "number") for key, heading in LABELS.items()}
+    cells = CALIBRATION_CELLS | {
+        key: Cell(f"{heading} (dB)", every_digit, "number") for key, heading in CONSTANT_LABELS.items()
+    }
     cells |= {"sar_azimuth_gain": number("Azimuth gain", ".10g"), "citation": Cell("Citation", style="prose")}
     return listing(pd.DataFrame(rows, columns=list(cells)), "", cells, len(rows))
 
 
 def learnt_constants(calibrations: dict[str, Any]) -> Listing:
+    """The sums of constants of each learnt calibration, from the summary's `constants`."""
     rows = [
         {**fit, "name": f"{name} (learnt)", "satellite": satellite, "side": side, "mode": mode, **values}
         for name, calibration in calibrations.items()
@@ -132,7 +148,7 @@ def learnt_constants(calibrations: dict[str, Any]) -> Listing:
         for side, fit in sides.items()
         for mode, values in fit["sums"].items()
     ]
-    cells = WHOSE | {
+    cells = CALIBRATION_CELLS | {
         "mode": MODE,
         "sum_db": number("Sum (dB)", ".4f"),
         "uncertainty_db": number("Uncertainty (dB)", ".4f"),

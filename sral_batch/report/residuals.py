@@ -1,4 +1,4 @@
-"""Figures of the residual's distribution: histograms, single passes, latitude, surface and the map."""
+"""Figures of the residual: histograms, single passes, by latitude and surface, on the map, and over time."""
 
 import json
 from collections.abc import Iterator
@@ -18,27 +18,30 @@ from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import TYPE
 from sral_batch.tables.frames import pool
-from sral_batch.wording import counted
+from sral_batch.wording import counted, listed
 
 SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
-MARKED_CELLS = 3000
+MAX_MARKED_CELLS = 3000
 
 
-def _group(rows: pd.DataFrame) -> "pd.Series[Any]":
-    """Statistics of different satellites and calibrations are never pooled."""
+def _group_labels(rows: pd.DataFrame) -> "pd.Series[Any]":
+    """Each row's satellite and calibration. Statistics of different ones are never pooled."""
     return rows["satellite"] + " " + rows["calibration"]
 
 
 def _by_mode(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    rows = rows.assign(group=_group(rows))
+    """Each mode that has rows, with its rows and their label in a column `group`."""
+    rows = rows.assign(group=_group_labels(rows))
     return ((mode, of_mode) for mode in MODES if len(of_mode := rows[rows["mode"] == mode]))
 
 
-def group_looks(cycles: pd.DataFrame) -> dict[Any, dict[str, Any]]:
-    return canvas.looks(_group(cycles[cycles["n_compared"] > 0]))
+def group_styles(cycles: pd.DataFrame) -> dict[Any, dict[str, Any]]:
+    """A style for each satellite and calibration, the same in all figures."""
+    return canvas.series_styles(_group_labels(cycles[cycles["n_compared"] > 0]))
 
 
-def histograms(table: pd.DataFrame, looks: dict[Any, dict[str, Any]]) -> Iterator[Chart]:
+def histograms(table: pd.DataFrame, styles: dict[Any, dict[str, Any]]) -> Iterator[Chart]:
+    """For each mode, the distribution of the residual."""
     # Five stored bins make one drawn bin, with its edges between theirs.
     edges = (np.arange(-200, 206, 5) - 2.5) * BIN_DB
     for mode, rows in _by_mode(table):
@@ -53,8 +56,8 @@ def histograms(table: pd.DataFrame, looks: dict[Any, dict[str, Any]]) -> Iterato
             axes.stairs(
                 100 * counts / total,
                 edges,
-                color=looks[label]["color"],
-                linestyle=looks[label]["linestyle"],
+                color=styles[label]["color"],
+                linestyle=styles[label]["linestyle"],
                 linewidth=1.3,
                 label=label,
             )
@@ -80,6 +83,7 @@ def histograms(table: pd.DataFrame, looks: dict[Any, dict[str, Any]]) -> Iterato
 
 
 def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
+    """The residual along a typical pass, and along the worst pass of each verdict."""
     examples = table.drop_duplicates("role").assign(typical=lambda rows: rows["role"] == "typical")
     examples = examples.sort_values(["typical", "score"], ascending=False).drop_duplicates("product")
     if len(examples) > 2:
@@ -110,14 +114,15 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
         canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
         axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
         canvas.legend(axes, marker_size=6)
-        yield Chart(canvas.slug("pass", role), figure, f"{title}, SAR and PLRM", product)
+        yield Chart(canvas.slug("pass", role), figure, f"{title}, {listed([mode.upper() for mode in MODES])}", product)
 
 
 def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
     return pool(rows, ["group", key], "n_within", "residual_mean_db", "residual_std_db")
 
 
-def by_latitude(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+def by_latitude(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+    """For each mode, the mean and standard deviation of the residual by latitude."""
     bands = (np.arange(N_BANDS) + 0.5) * CELL_DEG - 90
     for mode, rows in _by_mode(profiles[profiles["n_within"] > 0]):
         figure, axes = canvas.panel(f"{mode.upper()}: by latitude", "Latitude (degrees north)", "Mean residual (dB)")
@@ -126,15 +131,16 @@ def by_latitude(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], tolera
             mean, std = (
                 series.set_index("lat")[column].reindex(bands) for column in ("residual_mean_db", "residual_std_db")
             )
-            axes.vlines(bands, mean - std, mean + std, color=looks[label]["color"], alpha=0.3, linewidth=2)
-            axes.plot(bands, mean, **looks[label], linewidth=1, markersize=2 if len(series) > 15 else 4.5, label=label)
+            axes.vlines(bands, mean - std, mean + std, color=styles[label]["color"], alpha=0.3, linewidth=2)
+            axes.plot(bands, mean, **styles[label], linewidth=1, markersize=2 if len(series) > 15 else 4.5, label=label)
         axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
         canvas.residual_axis(axes, tolerance_db, 0, 0)
         canvas.legend(axes)
         yield Chart(f"latitude-{mode}", figure, f"Mean {mode.upper()} residual by latitude")
 
 
-def by_surface(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+def by_surface(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+    """For each mode, the mean and standard deviation of the residual by surface type."""
     for mode, rows in _by_mode(profiles):
         if not rows["n_within"].sum():
             continue
@@ -144,9 +150,9 @@ def by_surface(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], toleran
         groups = _pooled(rows, "surface").groupby("group")
         for at, (label, series) in enumerate(groups):
             place = series["surface"].map(surfaces.index) + (at - (len(groups) - 1) / 2) * 0.5 / len(groups)
-            look: dict[str, Any] = looks[label] | {"linestyle": "none", "markersize": 4.5}
+            style: dict[str, Any] = styles[label] | {"linestyle": "none", "markersize": 4.5}
             axes.errorbar(
-                place, series["residual_mean_db"], series["residual_std_db"], linewidth=1, label=label, **look
+                place, series["residual_mean_db"], series["residual_std_db"], linewidth=1, label=label, **style
             )
         share = 100 * totals["n_outliers"] / totals.sum(axis=1)
         axes.set_xticks(
@@ -161,6 +167,7 @@ def by_surface(profiles: pd.DataFrame, looks: dict[Any, dict[str, Any]], toleran
 
 
 def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
+    """The map of the cells that products cross, with those that have outliers marked."""
     cells = cells.groupby(["lat", "lon"], as_index=False)[["n_products", "n_outliers"]].sum().astype(float)
     if cells.empty:
         return
@@ -193,7 +200,7 @@ def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
             label="audited",
         )
     faulty = cells[cells["n_outliers"] > 0]
-    marked = faulty.nlargest(MARKED_CELLS, "n_outliers")
+    marked = faulty.nlargest(MAX_MARKED_CELLS, "n_outliers")
     if len(marked):
         size = 6 if len(marked) < 40 else 3
         axes.plot(
@@ -206,15 +213,15 @@ def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
     capped = (
-        f" Of {len(faulty):,} cells with outliers, the {MARKED_CELLS:,} with the most are marked."
-        if len(faulty) > MARKED_CELLS
+        f" Of {len(faulty):,} cells with outliers, the {MAX_MARKED_CELLS:,} with the most are marked."
+        if len(faulty) > MAX_MARKED_CELLS
         else ""
     )
     yield Chart("map", figure, "World map of coverage and outliers", f"Coastlines: Natural Earth.{capped}", wide=True)
 
 
-def processing(cycles: pd.DataFrame) -> "pd.Series[Any]":
-    """A label that tells apart the rows of one cycle, and says no more than that takes."""
+def _processing_labels(cycles: pd.DataFrame) -> "pd.Series[Any]":
+    """For each row of cycles, the shortest label that tells its processing from the others."""
     words = cycles[["line", "collection", "platform", "timeliness"]].fillna("?")
     label = words["collection"] + " " + words["platform"]
     if words["line"].nunique() > 1:
@@ -226,57 +233,55 @@ def processing(cycles: pd.DataFrame) -> "pd.Series[Any]":
     return label
 
 
-def _labelled(cycles: pd.DataFrame) -> tuple[pd.DataFrame, dict[Any, dict[str, Any]]]:
-    cycles = cycles[cycles["n_compared"] > 0]
-    cycles = cycles.assign(label=processing(cycles))
-    return cycles, canvas.looks(cycles["label"])
-
-
-def _point(look: dict[str, Any], series: pd.DataFrame, many: bool) -> dict[str, Any]:
-    """Reprocessed is hollow, so that it shows on top of its operational twin."""
-    face = "none" if series["platform"].iloc[0] == "R" else look["color"]
+def _point_style(style: dict[str, Any], series: pd.DataFrame, many: bool) -> dict[str, Any]:
+    """The style of a series' medians. A reprocessing has open markers, which show on top of the operational ones."""
+    face = "none" if series["platform"].iloc[0] == "R" else style["color"]
     size = 3 if many else 5.5
-    return look | {"linestyle": "none", "markersize": size, "markerfacecolor": face, "label": series["label"].iloc[0]}
+    return style | {"linestyle": "none", "markersize": size, "markerfacecolor": face, "label": series["label"].iloc[0]}
 
 
 def residual_timelines(cycles: pd.DataFrame, changes: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
-    cycles, looks = _labelled(cycles)
+    """For each satellite and mode, the residual by cycle, with its steps."""
+    cycles = cycles[cycles["n_compared"] > 0]
+    cycles = cycles.assign(label=_processing_labels(cycles))
+    styles = canvas.series_styles(cycles["label"])
     for satellite, of_satellite in cycles.groupby("satellite"):
         first, last = canvas.days(of_satellite["start"]).min(), canvas.days(of_satellite["stop"]).max()
-        for mode in sorted(set(of_satellite["mode"]), reverse=True):
-            rows = of_satellite[of_satellite["mode"] == mode]
+        for mode, rows in _by_mode(of_satellite):
             figure, axes = canvas.panel(
                 f"{satellite!s} {mode.upper()}", "Middle of each cycle's data (UTC)", "Residual (dB)"
             )
             groups = rows.groupby("label")
             for at, (label, series) in enumerate(groups):
-                # Twins share their times; a small shift keeps both in sight.
+                # Two processings share their times, so shift each a little to keep both visible.
                 day = canvas.middle_days(series) + (at - (len(groups) - 1) / 2) * min(0.012 * (last - first), 4)
-                look, many = looks[label], len(rows) > 40
+                style, many = styles[label], len(rows) > 40
                 axes.vlines(
                     day,
                     series["residual_p05_db"],
                     series["residual_p95_db"],
-                    color=look["color"],
+                    color=style["color"],
                     linewidth=0.7 if many else 1.2,
                 )
-                axes.plot(day, series["residual_median_db"], **_point(look, series, many))
+                axes.plot(day, series["residual_median_db"], **_point_style(style, series, many))
                 for column, marker in (("residual_max_db", "^"), ("residual_min_db", "v")):
                     past = (series[column] * (1 if marker == "^" else -1) > tolerance_db).to_numpy()
-                    axes.plot(day[past], series[column][past], marker, color=look["color"], markersize=3 if many else 5)
+                    axes.plot(
+                        day[past], series[column][past], marker, color=style["color"], markersize=3 if many else 5
+                    )
             if rows["n_outliers"].sum():
                 axes.plot([], [], "^", color=canvas.INK, markersize=5, label="worst record")
             canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
             canvas.time_axis(axes, first, last)
-            canvas.mark_steps(axes, _steps(changes, satellite, mode))
+            canvas.mark_steps(axes, _residual_steps(changes, satellite, mode))
             canvas.legend(axes)
             yield Chart(
                 canvas.slug("timeline", satellite, mode), figure, f"Residual by cycle, {satellite!s} {mode.upper()}"
             )
 
 
-def _steps(changes: pd.DataFrame, satellite: object, mode: str) -> pd.DataFrame:
-    """Those of L1B where it has any: the other types of the same track step with it."""
+def _residual_steps(changes: pd.DataFrame, satellite: object, mode: str) -> pd.DataFrame:
+    """The residual's steps for a satellite and mode. Only L1B's if it has any, as other types step with it."""
     steps = changes[
         (changes["satellite"] == satellite) & (changes["mode"] == mode) & (changes["quantity"] == "residual")
     ]

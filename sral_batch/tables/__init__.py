@@ -1,1 +1,1 @@
-"""The result tables: schemas, atomic writing, and aggregation over shards."""
+"""The result tables: their columns and codes, their Parquet files, and operations on them once loaded."""

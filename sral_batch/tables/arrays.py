@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 
 def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Array:
-    """Of a type that tables have. None, NaN and NaT become null. A value of another kind raises TypeError."""
+    """Convert values to an Arrow array. None, NaN and NaT become null. A value of another type raises TypeError."""
     if pa.types.is_floating(kind):
         numbers = np.asarray(values, np.float64)
         return from_numbers(numbers, kind, np.isnan(numbers))
@@ -29,17 +29,18 @@ def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Arra
 
 
 def _in_utc(time: Any) -> Any:
-    """numpy knows no zone. A time that states none is in UTC."""
+    """A datetime in UTC without a zone, as numpy needs it. One that has no zone is taken to be in UTC."""
     return time.astimezone(UTC).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time
 
 
 def from_numbers(numbers: NDArray[Any], kind: pa.DataType, missing: NDArray[np.bool_] | None = None) -> pa.Array:
-    """`numbers` have the width of `kind`, and are not copied."""
+    """Wrap a numpy array as an Arrow array. The numbers must have the width of `kind`, and are not copied."""
     data = _bits(numbers) if pa.types.is_boolean(kind) else pa.py_buffer(np.ascontiguousarray(numbers))
     return pa.Array.from_buffers(kind, len(numbers), [_validity(missing), data])
 
 
 def from_texts(texts: Sequence[str] | NDArray[Any], missing: NDArray[np.bool_] | None = None) -> pa.Array:
+    """An Arrow string array of these texts, null where `missing`."""
     octets = list(map(str.encode, texts))
     ends = np.cumsum([0, *map(len, octets)]).astype(np.int32)
     buffers = [_validity(missing), pa.py_buffer(ends), pa.py_buffer(b"".join(octets))]
@@ -47,6 +48,7 @@ def from_texts(texts: Sequence[str] | NDArray[Any], missing: NDArray[np.bool_] |
 
 
 def _validity(missing: NDArray[np.bool_] | None) -> pa.Buffer | None:
+    """Arrow's validity bitmap. None if no value is missing."""
     return _bits(~missing) if missing is not None and missing.any() else None
 
 

@@ -1,9 +1,11 @@
-"""The verdicts, from best to worst."""
+"""The verdicts on a product, their order, and what to do about each."""
 
 from enum import StrEnum
 
 
 class Verdict(StrEnum):
+    """The outcome of auditing one mode of a product, from best to worst."""
+
     CONSISTENT = "consistent"
     NOT_AUDITABLE = "not_auditable"
     UNFETCHED = "unfetched"
@@ -14,6 +16,7 @@ class Verdict(StrEnum):
 
 
 SEVERITY = {verdict.value: rank for rank, verdict in enumerate(Verdict)}
+"""Each verdict's rank: the higher, the worse."""
 
 NEEDS_ATTENTION = (
     Verdict.UNFETCHED,
@@ -22,7 +25,7 @@ NEEDS_ATTENTION = (
     Verdict.UNEXPLAINED,
     Verdict.UNREADABLE,
 )
-"""These make --strict exit with status 3."""
+"""The verdicts that make --strict exit with status 3."""
 
 NEXT_STEP = {
     Verdict.NOT_AUDITABLE: "If constants are lacking, add them with the config key calibrations.",
@@ -32,3 +35,4 @@ NEXT_STEP = {
     Verdict.UNEXPLAINED: "Apply no offset. Run sral-batch explain on it, or leave it out.",
     Verdict.UNREADABLE: "Download it again, or mend the cause and run with --retry-unreadable.",
 }
+"""The advice to the user for each verdict but consistent."""

@@ -1,4 +1,4 @@
-"""What a column and a table are, and the columns that several tables share."""
+"""The records that define a column and a table, and the columns that several tables share."""
 
 from typing import Literal, NamedTuple, get_args, get_type_hints
 
@@ -8,45 +8,54 @@ Kind = Literal["text", "integer", "real", "flag", "time"]
 
 
 class Column(NamedTuple):
+    """A column's type, unit and description, as the Parquet metadata and the manual give them."""
+
     kind: Kind
     unit: str
     description: str
 
 
 class Table(NamedTuple):
+    """A table's columns, and how it is written."""
+
     description: str
     """What one row stands for, as "A row per product."."""
     columns: dict[str, Column]
     stage: str | None
-    """The stage whose jobs each write a part of it. None if it is concluded from whole tables."""
+    """The stage whose jobs each write a part of it. None if it is derived from whole tables."""
     published: bool
-    """False if it only passes between stages."""
+    """False if it only passes between the stages of a run."""
 
 
 def text(description: str) -> Column:
+    """A column of strings."""
     return Column("text", "1", description)
 
 
 def count(description: str, unit: str = "1") -> Column:
+    """A column of integers."""
     return Column("integer", unit, description)
 
 
 def db(description: str) -> Column:
+    """A column of real numbers in dB."""
     return Column("real", "dB", description)
 
 
 def flag(description: str) -> Column:
+    """A column of booleans."""
     return Column("flag", "1", description)
 
 
 def time(description: str) -> Column:
+    """A column of times in UTC."""
     return Column("time", "UTC", description)
 
 
 def table(row: type, stage: str | None = None, published: bool = True) -> Table:
-    """The table of a TypedDict, whose docstring says what a row stands for.
+    """Define a table from the TypedDict of its rows, whose docstring says what a row stands for.
 
-    A key is described by the Column that it is `Annotated` with, or else by its namesake in COLUMNS.
+    A key is described by the Column that it is `Annotated` with, or else by the entry of its name in COLUMNS.
     """
     columns = {
         name: next((each for each in get_args(hint) if isinstance(each, Column)), None) or COLUMNS[name]
@@ -56,7 +65,7 @@ def table(row: type, stage: str | None = None, published: bool = True) -> Table:
     return Table(about, columns, stage, published)
 
 
-# A column means the same in every table that takes it from here.
+# The shared columns. Each means the same in every table that takes it from here.
 COLUMNS = {
     "product": text("The 94-character name, with no suffix"),
     "satellite": text("S3A, S3B, ..., from the name"),
@@ -127,13 +136,13 @@ COLUMNS = {
     "sig0_cal_db": db("Internal calibration correction"),
     "reference": text("The reference product"),
     "candidate": text("The candidate product"),
-    "reference_processing": text("The reference side, as 'marine 004 O'"),
-    "candidate_processing": text("The candidate side"),
+    "reference_processing": text("The reference processing, as 'marine 004 O'"),
+    "candidate_processing": text("The candidate processing"),
     "reference_timeliness": text("The reference's timeliness"),
     "candidate_timeliness": text("The candidate's timeliness"),
     "reference_calibration": text("The reference's fitted calibration, else the one of its residual"),
     "candidate_calibration": text("The same for the candidate"),
-    "n_matched": count("Records matched in time and valid on both sides"),
+    "n_matched": count("Records matched in time and valid in both products"),
     "delta_mean_db": db("Mean scale factor, candidate minus reference; the five parts add up to it"),
     "delta_std_db": db("Standard deviation of that difference over records"),
     "delta_constants_db": db("The part due to the calibrations' constants"),

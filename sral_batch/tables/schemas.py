@@ -1,4 +1,4 @@
-"""Every table, by name. The Parquet metadata and docs/tables.md come from here."""
+"""The definition of every table, by name. The Parquet metadata and docs/tables.md are made from these."""
 
 from collections.abc import Mapping
 
@@ -30,8 +30,8 @@ _OF_A_RUN = {
     "pair_cycles": table(compare.PairCycleRow),
     "coverage": table(compare.CoverageRow),
     "acceptance": table(compare.AcceptanceRow),
-    "stretches": table(compare.ValidIntervalRow, "audit", published=False),
-    "twins": table(compare.TwinRow, "compare", published=False),
+    "valid_intervals": table(compare.ValidIntervalRow, "audit", published=False),
+    "twin_ranges": table(compare.TwinRangeRow, "compare", published=False),
     "changes": table(trends.ChangeRow),
     "drift": table(trends.DriftRow),
     "trend": table(trends.TrendRow),
@@ -48,9 +48,10 @@ _OF_A_RUN = {
 }
 
 TABLES = {name: each for name, each in _OF_A_RUN.items() if each.published}
-"""What a run writes to tables/."""
+"""The tables that a run publishes in tables/."""
 
 OTHER_TABLES = {"records": table(products.RecordRow), "corrections": table(products.CorrectionRow)}
+"""The tables that the commands records and correct write."""
 
 EVERY_TABLE: dict[str, Table] = _OF_A_RUN | OTHER_TABLES
 
@@ -58,8 +59,9 @@ ALWAYS_WRITTEN = frozenset({
     "inventory", "products", "offsets", "outliers", "cycles", "histograms", "profiles", "cells", "passes", "pairs",
     "pair_cycles", "coverage", "changes", "drift", "problems", "rcs", "rcs_passes",
 })  # fmt: skip
-"""Results that lack one of these are damaged. Any other is absent from the results of some earlier release."""
+"""Results that lack one of these tables are damaged. Any other may be absent from those of an earlier release."""
 
 
 def tables_of(stage: str) -> list[str]:
+    """The names of the tables of which each job of this stage writes a part."""
     return [name for name, each in EVERY_TABLE.items() if each.stage == stage]

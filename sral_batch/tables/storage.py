@@ -1,4 +1,4 @@
-"""Write and read tables as Parquet, with their schemas and format version."""
+"""Write and read tables as Parquet, with their schemas and format version, and write them as CSV."""
 
 import csv
 import io
@@ -31,12 +31,17 @@ TYPES = {
     "time": pa.timestamp("us", tz="UTC"),
 }
 VERSION_KEY = b"sral_batch_format_version"
-ROWS_HELD = 2_000
+ROW_BATCH = 2_000
+"""Single rows are converted to Arrow this many at a time."""
 ROW_GROUP = 130_000
+"""A Parquet row group is written once this many rows are buffered."""
+FORMULA_STARTS = ("=", "+", "-", "@")
+"""A spreadsheet runs a cell that begins with one of these as a formula."""
 
 
 @cache
 def schema(name: str) -> pa.Schema:
+    """A table's Arrow schema, with the units, descriptions and format version as metadata."""
     table = EVERY_TABLE[name]
     fields = [
         pa.field(key, TYPES[column.kind], metadata={"unit": column.unit, "description": column.description})
@@ -45,91 +50,86 @@ def schema(name: str) -> pa.Schema:
     return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": table.description})
 
 
-def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
-    length = next(len(values) for values in columns.values() if isinstance(values, np.ndarray | list))
-    arrays = [
-        to_array(values, field.type)
-        if isinstance(values := columns[field.name], np.ndarray | list)
-        else pa.repeat(to_array([values], field.type)[0], length)
-        for field in layout
-    ]
-    return pa.Table.from_arrays(arrays, schema=layout)
-
-
-def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    return {key: [row.get(key) for row in rows] for key in layout.names}
-
-
 class TableWriter:
-    """Takes rows in any of three forms, and holds no more than a row group of them."""
+    """Writes one table to a Parquet stream from rows, columns or Arrow tables, buffering at most a row group."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._schema = schema(name)
         self._file = pq.ParquetWriter(stream, self._schema, compression="zstd")
         self._rows: list[Mapping[str, Any]] = []
-        self._held: list[pa.Table] = []
-        self._n_held = 0
+        self._buffer: list[pa.Table] = []
+        self._n_buffered = 0
 
     def add_row(self, row: Mapping[str, Any]) -> None:
-        """A column that the row lacks is null."""
+        """Append a row. A column that it lacks is null."""
         self._rows.append(row)
-        if len(self._rows) >= ROWS_HELD:
-            self._take_rows()
+        if len(self._rows) >= ROW_BATCH:
+            self._convert_rows()
 
     def add_columns(self, columns: Mapping[str, Any]) -> None:
-        """A single value stands for every row."""
+        """Append rows given as a list or array for each column. A single value stands for every row."""
         self.add_table(_from_columns(self._schema, columns))
 
     def add_table(self, table: pa.Table) -> None:
-        self._take_rows()
-        self._held.append(table)
-        self._n_held += len(table)
-        if self._n_held >= ROW_GROUP or len(self._held) > ROWS_HELD:
-            self._write_held()
+        """Append an Arrow table that has this table's schema."""
+        self._convert_rows()
+        self._buffer.append(table)
+        self._n_buffered += len(table)
+        if self._n_buffered >= ROW_GROUP or len(self._buffer) > ROW_BATCH:
+            self._write_buffer()
 
     def flush(self) -> None:
-        self._take_rows()
-        self._write_held()
+        """Write all that is buffered."""
+        self._convert_rows()
+        self._write_buffer()
 
     def close(self) -> None:
+        """Finish the file. Rows that were not flushed are dropped."""
         self._file.close()
 
-    def _take_rows(self) -> None:
+    def _convert_rows(self) -> None:
         rows, self._rows = self._rows, []
         if rows:
             self.add_columns(_transposed(self._schema, rows))
 
-    def _write_held(self) -> None:
-        if self._n_held:
-            self._file.write_table(pa.concat_tables(self._held))
-        self._held, self._n_held = [], 0
+    def _write_buffer(self) -> None:
+        if self._n_buffered:
+            self._file.write_table(pa.concat_tables(self._buffer))
+        self._buffer, self._n_buffered = [], 0
 
 
 def table_path(folder: Path, name: str) -> Path:
+    """The Parquet file of a table in a folder."""
     return folder / f"{name}.parquet"
 
 
 @contextmanager
 def writing_file(path: Path, name: str) -> Iterator[TableWriter]:
+    """Write the table `name` to a file, which is replaced only if the block succeeds."""
     with atomic.replacing(path) as draft, draft.open("wb") as stream, closing(TableWriter(stream, name)) as writer:
         yield writer
         writer.flush()
 
 
 def writing(folder: Path, name: str) -> AbstractContextManager[TableWriter]:
+    """Write a table to its file in a folder, as `writing_file` does."""
     return writing_file(table_path(folder, name), name)
 
 
 def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) -> pa.Table:
-    """What the release that wrote it did not have yet is empty, or null."""
+    """Read a table, or some of its columns, from this release or an earlier one.
+
+    A table that the earlier release lacked is empty. A column that it lacked is derived if `released` says how, and
+    else null.
+    """
     layout = schema(name)
     wanted = list(columns or layout.names)
     if name not in ALWAYS_WRITTEN and not table_path(folder, name).exists():
         return layout.empty_table().select(wanted)
     with open_table(folder, name) as file:
-        held = file.schema_arrow.names
-        table = file.read([column for column in wanted if column in held], use_threads=False)
-        for field in (layout.field(column) for column in wanted if column not in held):
+        stored = file.schema_arrow.names
+        table = file.read([column for column in wanted if column in stored], use_threads=False)
+        for field in (layout.field(column) for column in wanted if column not in stored):
             if fill := LATER_COLUMNS.get((name, field.name)):
                 rows = file.read(list(fill[0]), use_threads=False).to_pylist()
                 table = table.append_column(field, to_array(list(map(fill[1], rows)), field.type))
@@ -140,6 +140,7 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
 
 @contextmanager
 def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
+    """Open a table's Parquet file. Raises UsageError if it is damaged or of another format version."""
     path = table_path(folder, name)
     with path.open("rb") as stream:
         try:
@@ -160,11 +161,12 @@ def row_groups(folder: Path, name: str, columns: Sequence[str] | None = None) ->
 
 
 def read_frame(folder: Path, name: str, columns: Sequence[str] | None = None) -> "pd.DataFrame":
+    """Read a table as a pandas frame, as `read_table` does."""
     return to_frame(read_table(folder, name, columns))
 
 
 def table_of(name: str, rows: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> pa.Table:
-    """A frame must have every column. One that a row lacks is null."""
+    """Convert a frame or rows to an Arrow table. A frame must have every column; one that a row lacks is null."""
     import pandas as pd
 
     layout = schema(name)
@@ -182,7 +184,7 @@ def frame_of_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame
 
 
 def to_frame(table: pa.Table) -> "pd.DataFrame":
-    """Integers and flags may be null, and keep their type."""
+    """Convert an Arrow table to a pandas frame, in which integers and flags keep their type even if some are null."""
     import pandas as pd
 
     nullable = {pa.int64(): pd.Int64Dtype(), pa.bool_(): pd.BooleanDtype()}
@@ -190,10 +192,24 @@ def to_frame(table: pa.Table) -> "pd.DataFrame":
     return frame
 
 
-FORMULA_STARTS = ("=", "+", "-", "@")
+def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
+    """An Arrow table from a list or array for each column. A single value is repeated in every row."""
+    length = next(len(values) for values in columns.values() if isinstance(values, np.ndarray | list))
+    arrays = [
+        to_array(values, field.type)
+        if isinstance(values := columns[field.name], np.ndarray | list)
+        else pa.repeat(to_array([values], field.type)[0], length)
+        for field in layout
+    ]
+    return pa.Table.from_arrays(arrays, schema=layout)
 
 
-def _cell(value: Any) -> Any:
+def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    return {key: [row.get(key) for row in rows] for key in layout.names}
+
+
+def _csv_cell(value: Any) -> Any:
+    """A value as CSV holds it: a time in ISO 8601, and a text that looks like a formula escaped."""
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%dT%H:%M:%SZ}"
     if isinstance(value, str) and (value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r"))):
@@ -202,8 +218,9 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write these columns of the rows as CSV, atomically."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(columns)
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
     atomic.write_text(path, text.getvalue())

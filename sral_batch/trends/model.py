@@ -35,15 +35,15 @@ class Scales(NamedTuple):
     yearly_db: float
 
 
-# Noise that lasts for weeks cannot be seen in a short series, and is granted all the same.
-LEAST = Scales(0.7 * ROUNDING_DB, 0.002, 8 * DAY, 0.25, 0.004, 0.01)
-MOST = Scales(30.0, 30.0, 130 * DAY, 300.0, 30.0, 1.0)
-RUNGS = Scales(1.3, 1.4, 2.0, 2.5, 2.5, 3.0)
+# The bounds of the scales. Noise that lasts for weeks cannot be seen in a short series, so some is always assumed.
+MIN_SCALES = Scales(0.7 * ROUNDING_DB, 0.002, 8 * DAY, 0.25, 0.004, 0.01)
+MAX_SCALES = Scales(30.0, 30.0, 130 * DAY, 300.0, 30.0, 1.0)
+SEARCH_FACTORS = Scales(1.3, 1.4, 2.0, 2.5, 2.5, 3.0)
 """The factor by which the search moves each scale."""
 
 
 class Curves(NamedTuple):
-    """The fit's smooth parts, as weights of `Model.basis` and their covariance."""
+    """The least-squares weights of `Model.columns` and then of `Model.step_columns`, and their covariance."""
 
     weights: Floats
     covariance: Floats
@@ -51,70 +51,77 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
+    """The statistical model of one binned series. Times are in years since its first product."""
+
     bins: Bins
-    span: float
-    """The years from the first product, at time 0, to the last."""
+    duration: float
+    """The time of the last product."""
     ages: bool
-    """False for what should be constant: it is granted a drift only if it shows one."""
-    carried_db2: Floats
-    """For each bin, the variance of the sum of the steps that were taken off before it."""
+    """False for a quantity that should be constant: it is given a drift only if it shows one."""
+    removed_variance_db2: Floats
+    """For each bin, the variance of the sum of the obvious steps that were subtracted before it."""
 
     def basis(self, time: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Columns for the line and parabola, the curve, the bends and the yearly cycle, each of unit prior."""
         knots = np.arange(KNOTS) / KNOTS
-        span = max(self.span, DAY)
-        age, oldest = np.log1p(time)[:, None], np.log1p(span)
+        duration = max(self.duration, DAY)
+        age, oldest = np.log1p(time)[:, None], np.log1p(duration)
         line = np.column_stack([0.7 * time, 0.7 * age, age**2]) * self.ages
         curve = np.maximum(age - oldest * knots, 0) ** 2 / 2 * np.sqrt(oldest / KNOTS)
-        bend = np.maximum(time[:, None] - span * knots, 0) * np.sqrt(span / KNOTS)
-        turn = 2 * np.pi * time
-        yearly = np.column_stack([np.sin(turn), np.cos(turn), np.sin(2 * turn) / 4, np.cos(2 * turn) / 4])
+        bend = np.maximum(time[:, None] - duration * knots, 0) * np.sqrt(duration / KNOTS)
+        phase = 2 * np.pi * time
+        yearly = np.column_stack([np.sin(phase), np.cos(phase), np.sin(2 * phase) / 4, np.cos(2 * phase) / 4])
         return line, curve * self.ages, bend, yearly * self.ages
 
     def columns(self, time: Floats, scales: Scales, *, yearly: bool) -> Floats:
+        """The design matrix of the smooth parts at these times: `basis`, with each part multiplied by its scale."""
         line, curve, bend, cycle = self.basis(time)
         return np.hstack([line, scales.curve * curve, scales.bend * bend, scales.yearly_db * yearly * cycle])
 
     @cached_property
     def _smooth(self) -> list[Floats]:
+        """The covariance of the bins that each part of `basis` gives at unit scale."""
         return [part @ part.T for part in self.basis(self.bins.time)]
 
     @cached_property
-    def _wanders(self) -> dict[float, Floats]:
+    def _correlations(self) -> dict[float, Floats]:
+        """The cache of `_red_noise_correlation`."""
         return {}
 
-    def _wander(self, correlation_time: float) -> Floats:
-        """The correlation of an Ornstein-Uhlenbeck process, averaged over each bin's span."""
-        if correlation_time not in self._wanders:
+    def _red_noise_correlation(self, correlation_time: float) -> Floats:
+        """The correlation matrix of an Ornstein-Uhlenbeck process that is averaged over each bin."""
+        if correlation_time not in self._correlations:
             bins = self.bins
             width = np.maximum((bins.stop - bins.start) / correlation_time, 1e-4)
             apart = np.maximum(bins.start[:, None] - bins.stop, 0)
-            reach = -np.expm1(-width) / width
-            matrix = np.exp(-(apart + apart.T) / correlation_time) * np.outer(reach, reach)
-            np.fill_diagonal(matrix, 2 * (1 - reach) / width)
-            self._wanders[correlation_time] = matrix
-        return self._wanders[correlation_time]
+            mean_decay = -np.expm1(-width) / width
+            matrix = np.exp(-(apart + apart.T) / correlation_time) * np.outer(mean_decay, mean_decay)
+            np.fill_diagonal(matrix, 2 * (1 - mean_decay) / width)
+            self._correlations[correlation_time] = matrix
+        return self._correlations[correlation_time]
 
     def noise(self, scales: Scales) -> Floats:
-        matrix = scales.red_noise_db**2 * self._wander(scales.correlation_time)
+        """The covariance of the bins from white and red noise, rounding, and the errors of the subtracted steps."""
+        matrix = scales.red_noise_db**2 * self._red_noise_correlation(scales.correlation_time)
         matrix[np.diag_indices_from(matrix)] += scales.white_db**2 / self.bins.count + SHARED_ROUNDING_DB**2
-        if self.carried_db2[-1]:
-            matrix += np.minimum.outer(self.carried_db2, self.carried_db2)
+        if self.removed_variance_db2[-1]:
+            matrix += np.minimum.outer(self.removed_variance_db2, self.removed_variance_db2)
         return matrix
 
     def covariance(self, scales: Scales) -> Floats:
+        """The covariance of the bins from the noise and all smooth parts."""
         matrix = self.noise(scales)
         for size, part in zip((1, scales.curve, scales.bend, scales.yearly_db), self._smooth, strict=True):
             matrix += size**2 * part
         return matrix
 
-    def levels(self, steps: Sequence[int]) -> Floats:
-        """Columns for the first level, and for a step before each of these bins."""
+    def step_columns(self, steps: Sequence[int]) -> Floats:
+        """Design columns for a constant, and for a step before each of these bins."""
         return (np.arange(len(self.bins.time))[:, None] >= np.array([0, *steps])).astype(np.float64)
 
     def deviance(self, scales: Scales, steps: Sequence[int]) -> tuple[float, float]:
-        """Minus twice the log likelihood at the best levels, and what restricted likelihood adds to it."""
-        known = np.column_stack([self.levels(steps), self.bins.value_db - self.bins.value_db[0]])
+        """Minus twice the log likelihood with these steps fitted, and the term that restricted likelihood adds."""
+        known = np.column_stack([self.step_columns(steps), self.bins.value_db - self.bins.value_db[0]])
         n, m = known.shape
         # The Cholesky factor of the bordered matrix holds the whitened columns: numpy has no triangular solver.
         bordered = np.zeros((n + m, n + m))
@@ -123,15 +130,20 @@ class Model:
         pivots = np.abs(np.diag(np.linalg.qr(factor[n:, :n].T, mode="r")))
         misfit = pivots[m - 1] ** 2 if n >= m else 0.0
         # Of two explanations, prefer the quieter instrument.
-        unusual = sum(np.log(getattr(scales, name) / getattr(self.least, name)) for name in ("red_noise_db", "bend"))
-        return float(2 * np.log(np.diag(factor)[:n]).sum() + misfit + unusual), float(2 * np.log(pivots[: m - 1]).sum())
+        prior_cost = sum(
+            np.log(getattr(scales, name) / getattr(self.min_scales, name)) for name in ("red_noise_db", "bend")
+        )
+        return float(2 * np.log(np.diag(factor)[:n]).sum() + misfit + prior_cost), float(
+            2 * np.log(pivots[: m - 1]).sum()
+        )
 
     @property
-    def least(self) -> Scales:
-        return LEAST if self.ages else LEAST._replace(bend=0.001)
+    def min_scales(self) -> Scales:
+        """The lower bounds of the scales."""
+        return MIN_SCALES if self.ages else MIN_SCALES._replace(bend=0.001)
 
-    def tuned(self, scales: Scales, steps: Sequence[int]) -> Scales:
-        """The likeliest scales, by a search along one at a time."""
+    def likeliest_scales(self, scales: Scales, steps: Sequence[int]) -> Scales:
+        """Maximise the restricted likelihood by a search along one scale at a time, starting from `scales`."""
         names = Scales._fields if self.ages else ("white_db", "red_noise_db", "correlation_time", "bend")
         tried: dict[tuple[float, ...], float] = {}
 
@@ -144,9 +156,12 @@ class Model:
         for _ in range(6):
             began = scales
             for name in names:
-                for factor in (getattr(RUNGS, name), 1 / getattr(RUNGS, name)):
+                for factor in (getattr(SEARCH_FACTORS, name), 1 / getattr(SEARCH_FACTORS, name)):
                     while True:
-                        size = min(max(getattr(scales, name) * factor, getattr(self.least, name)), getattr(MOST, name))
+                        size = min(
+                            max(getattr(scales, name) * factor, getattr(self.min_scales, name)),
+                            getattr(MAX_SCALES, name),
+                        )
                         moved = scales._replace(**{name: size})
                         if cost(moved) > cost(scales) - 0.1:
                             break
@@ -156,9 +171,9 @@ class Model:
         return scales
 
     def curves(self, scales: Scales, steps: Sequence[int]) -> Curves:
-        """Least squares for the splines' weights, followed by those of `levels`."""
+        """Fit the smooth parts and these steps by penalised generalised least squares."""
         smooth = self.columns(self.bins.time, scales, yearly=True)
-        design = np.hstack([smooth, self.levels(steps)])
+        design = np.hstack([smooth, self.step_columns(steps)])
         weighted = np.linalg.solve(self.noise(scales), design)
         penalty = np.diag((np.arange(design.shape[1]) < smooth.shape[1]).astype(np.float64))
         covariance = np.asarray(np.linalg.inv(design.T @ weighted + penalty), np.float64)

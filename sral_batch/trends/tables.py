@@ -1,4 +1,4 @@
-"""The steps in each time series, and the ageing that sig0_cal shows."""
+"""The tables changes, drift, trend and trend_points: the steps in each time series, and the ageing of sig0_cal."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,10 +14,15 @@ from sral_batch.trends.screening import Step
 from sral_batch.trends.series import SERIES_COLUMNS, header_changes, time_series
 
 COLUMNS = (*SERIES_COLUMNS, "n_compared", "cycle", "fixed_residual_db", "sig0_cal_mean_db")
-DOUBT_ERRORS = 3
+DOUBT_SIGMAS = 3
+"""The standard errors of a step that make its drift_doubt_db."""
+SERIES = ["satellite", "product_type", "series", "mode"]
+OUTLIER_FACTOR = 2
+"""An outlier is reported from this many times the detection limit: one product is noisier than a mean."""
 
 
 def add_trends(results: Results) -> None:
+    """Fit the residual and sig0_cal of every time series, and add the four tables to the results."""
     least_db = results.config.min_step_db
     changes: list[ChangeRow] = []
     products = results.frame("products", COLUMNS)
@@ -39,12 +44,13 @@ def add_trends(results: Results) -> None:
 
 
 def _switches(rows: pd.DataFrame) -> list[int]:
-    """Where each processor and characterisation file begins."""
+    """Positions of the first product of each processor and characterisation file after the first."""
     fields = ["collection", "platform", "processing_baseline", "ipf_version", "characterisation"]
     return [int(at) for at in np.flatnonzero(~rows.duplicated(fields))[1:]]
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
+    """A row of the changes table for each step in a series of products."""
     ends = rows.iloc[[at for step in steps for at in (step.before, step.after)]].to_dict("records") if steps else []
     for step, old, new in zip(steps, ends[::2], ends[1::2], strict=True):
         yield ChangeRow(
@@ -52,7 +58,7 @@ def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[St
             quantity=quantity,
             time=new["start"],
             step_db=step.size_db,
-            drift_doubt_db=DOUBT_ERRORS * step.error_db,
+            drift_doubt_db=DOUBT_SIGMAS * step.error_db,
             product_before=old["product"],
             product_after=new["product"],
             header_changes=header_changes(old, new),
@@ -60,6 +66,7 @@ def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[St
 
 
 def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> DriftRow:
+    """A series' row of the drift table."""
     slope, error = fit.mean_slope() or (None, None)
     anywhere_db, typical_db = fit.detection_limit or (None, None)
     return DriftRow(
@@ -76,6 +83,7 @@ def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> DriftRow:
 
 
 def _points(rows: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
+    """A series' rows of trend_points, without its keys."""
     left_out = np.ones(len(rows), bool)
     left_out[fit.kept] = False
     points = rows[["product", "cycle"]].assign(time=rows["start"], sig0_cal_db=rows["sig0_cal_mean_db"])
@@ -83,6 +91,7 @@ def _points(rows: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
 
 
 def _trend(points: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
+    """A series' rows of the trend table, without its keys: its points averaged by cycle, and the slope there."""
     good = ~points["left_out"]
     # A cycle of nothing but bad products keeps its row, and the fit stands in for them.
     used = points[good | ~good.groupby(points["cycle"], dropna=False).transform("any")]
@@ -97,13 +106,12 @@ def _trend(points: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
     return trend.assign(time=trend["time"].dt.round("s")).sort_values("time")
 
 
-SERIES = ["satellite", "product_type", "series", "mode"]
-FAR = 2
-"""In smallest visible steps. A single product is noisier than a level."""
-
-
 def strays(results: Results) -> pd.DataFrame:
-    """Their rows of trend_points, with `off_db`, `is_newest`, and the last product before them that was fitted."""
+    """The rows of trend_points that were left out of the fit and lie far from it.
+
+    Added columns: `off_db`, the distance from the fit; `is_newest`, whether it ends its series; and `product_before`,
+    the last fitted product before it.
+    """
     if not results.frame("drift", ["n_left_out"])["n_left_out"].any():
         return pd.DataFrame()
     points = results.frame("trend_points").sort_values("time", kind="stable")
@@ -115,11 +123,11 @@ def strays(results: Results) -> pd.DataFrame:
         product_before=series["fitted"].ffill(),
     )[left_out].merge(results.frame("drift", [*SERIES, "smallest_step_db"]), on=SERIES)
     least_db = results.config.min_step_db
-    return rows[rows["off_db"].abs() >= FAR * rows["smallest_step_db"].fillna(least_db).clip(lower=least_db)]
+    return rows[rows["off_db"].abs() >= OUTLIER_FACTOR * rows["smallest_step_db"].fillna(least_db).clip(lower=least_db)]
 
 
 def onsets(results: Results) -> Iterator[dict[str, Any]]:
-    """The strays that end a series, as the rows of changes that they become if the next product stays with them."""
+    """The outliers that end a series, each as the row of changes that it becomes if the next product confirms it."""
     rows = strays(results)
     if rows.empty or (rows := rows[rows["is_newest"] & rows["product_before"].notna()]).empty:
         return

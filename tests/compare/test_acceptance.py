@@ -36,8 +36,8 @@ def blank(folder, where, stem="scale_factor_ku", tags=TAGS):
 def study(tmp_path_factory):
     archive = tmp_path_factory.mktemp("acceptance") / "archive"
 
-    def write(centre, platform, collection, *span, timeliness="NT", **options):
-        return product(archive, *span, tail=f"{centre}_{platform}_{timeliness}_{collection}", **options)
+    def write(centre, platform, collection, *sensing, timeliness="NT", **options):
+        return product(archive, *sensing, tail=f"{centre}_{platform}_{timeliness}_{collection}", **options)
 
     for build, centre in CASES.items():
         build(partial(write, centre, "O", "005"), partial(write, centre, "R", "G62", bias=0.46, made=300))
@@ -64,14 +64,14 @@ def gaps(rows, *columns):
 
 
 def outcome(run, build, *columns):
-    """Its row of acceptance, and its gaps."""
+    """A case's row of acceptance, and its gaps."""
     (row,) = rows_of(run, "acceptance", build).to_dict("records")
     assert row["passed"] == (row["reasons"] == "")
     return row, gaps(rows_of(run, "coverage", build), *columns)
 
 
 @case
-def hollow(old, new):
+def mostly_fill(old, new):
     for start in (0, 100, 200):
         old(start, 30)
     blank(new(0, 30), slice(240, None))
@@ -79,8 +79,8 @@ def hollow(old, new):
     blank(new(200, 30), slice(None))
 
 
-def test_a_hollow_reprocessing_fails(run, lenient):
-    row, found = outcome(run, hollow, "product", "modes", "n_records", "ocean_share", "in_period")
+def test_a_reprocessing_that_is_mostly_fill_fails(run, lenient):
+    row, found = outcome(run, mostly_fill, "product", "modes", "n_records", "ocean_share", "in_period")
     assert found == [
         ("candidate", 12, 30, making.name(0, 30, tail="C00_O_NT_005"), "sar, plrm", 720, 1, True),
         ("candidate", 200, 230, making.name(200, 30, tail="C00_O_NT_005"), "sar, plrm", 1200, 1, True),
@@ -90,8 +90,8 @@ def test_a_hollow_reprocessing_fails(run, lenient):
     assert (row["n_pairs"], row["n_pairs_differing"], row["n_gaps"]) == (2, 1, 2)
     assert "only 46.66% of the reference's valid ocean records" in row["reasons"]
     assert f"{making.name(100, 30, tail='C00_R_NT_G62', made=300)} by -0.770 dB" in row["reasons"]
-    assert "only 240 of" in rows_of(run, "pairs", hollow)["message"].iloc[0]
-    assert outcome(lenient, hollow)[0]["passed"]
+    assert "only 240 of" in rows_of(run, "pairs", mostly_fill)["message"].iloc[0]
+    assert outcome(lenient, mostly_fill)[0]["passed"]
 
 
 @case
@@ -116,9 +116,9 @@ def test_a_sound_one_passes_however_it_is_cut_and_says_what_lies_outside(run):
 def coastal(old, new):
     land = {"surf_type": np.repeat([0, 3, 0, 0], 300)}
     old(0, 60, fields=land)
-    twin = blank(new(0, 60, fields=land), slice(200, 600), "alt")
-    blank(twin, slice(800, 1100), tags=["plrm"])
-    blank(twin, slice(700, 720))
+    candidate = blank(new(0, 60, fields=land), slice(200, 600), "alt")
+    blank(candidate, slice(800, 1100), tags=["plrm"])
+    blank(candidate, slice(700, 720))
 
 
 def test_gaps_have_their_modes_and_their_ocean_and_only_ocean_counts(run):
@@ -154,15 +154,15 @@ def test_a_missing_half_orbit_is_one_row_against_granules(run):
 
 
 @case
-def several_twins(old, new):
+def several_candidates(old, new):
     old(0, 40)
     new(0, 40, bias=0.9, made=200)
     blank(new(0, 40), slice(400, None))
     blank(new(0, 40, timeliness="ST"), slice(500, None))
 
 
-def test_overlapping_twins_count_once_and_superseded_ones_not_at_all(run):
-    row, found = outcome(run, several_twins)
+def test_overlapping_candidates_count_once_and_superseded_ones_not_at_all(run):
+    row, found = outcome(run, several_candidates)
     assert (row["covered"], row["n_need_attention"], row["n_pairs_differing"]) == (approx(500 / 800), 0, 0)
     assert found == [("candidate", 25, 40)]
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sral_batch.compare.collocate import OrderedTrack, match, nearest_in_time
-from sral_batch.compare.valid_records import Ranks, n_in_union
+from sral_batch.compare.valid_records import RankedRecords, n_in_union
 from sral_batch.extracts.model import Records, Track
 
 STEP = 0.0497
@@ -25,11 +25,11 @@ def track(records=ALL, *, late=0.0, placed=True, step=STEP):
 
 def matched(reference, candidate, usable=None, **options):
     everything = np.ones(len(candidate.time_s), bool)
-    sides = (
+    tracks = (
         OrderedTrack(reference, np.ones(len(reference.time_s), bool)),
         OrderedTrack(candidate, everything if usable is None else usable),
     )
-    found = match(*sides, **options)
+    found = match(*tracks, **options)
     return found.reference.tolist(), found.candidate.tolist(), found.message
 
 
@@ -97,11 +97,11 @@ def test_few_matches_are_always_remarked_on():
 @given(st.lists(st.sets(st.integers(0, 29), min_size=1), min_size=1, max_size=4), st.sets(st.integers(0, 29)))
 def test_a_record_with_several_twins_counts_once(twins, land):
     reference = replace(track(range(30)), surface=3.0 * np.isin(range(30), list(land)))
-    ranks = Ranks("", "sar", OrderedTrack(reference, np.ones(30, bool)))
-    runs = [run for each in twins for run in ranks.runs(np.array(sorted(each)), "")]
+    ranks = RankedRecords("", "sar", OrderedTrack(reference, np.ones(30, bool)))
+    rows = [row for each in twins for row in ranks.twin_ranges(np.array(sorted(each)), "")]
     for columns, left_out in (
         (("first", "end", "n_twins"), set()),
         (("ocean_first", "ocean_end", "n_ocean_twins"), land),
     ):
-        counted = n_in_union(np.ones(len(runs), int), *(np.array([run[key] for run in runs]) for key in columns), 2)
+        counted = n_in_union(np.ones(len(rows), int), *(np.array([row[key] for row in rows]) for key in columns), 2)
         assert counted.tolist() == [0, len(set().union(*twins) - left_out)]

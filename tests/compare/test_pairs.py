@@ -19,7 +19,7 @@ from running import audit
 
 REPROCESSED = {"tail": "MR1_R_NT_005", "made": 300}
 PARTS = [f"delta_{part}_db" for part in ("constants", "agc", "sig0_cal", "geometry", "unexplained")]
-SPANS = st.lists(st.tuples(st.integers(0, 80), st.integers(1, 20)).map(lambda s: (s[0], s[0] + s[1])), max_size=8)
+INTERVALS = st.lists(st.tuples(st.integers(0, 80), st.integers(1, 20)).map(lambda s: (s[0], s[0] + s[1])), max_size=8)
 
 
 def sar(table):
@@ -32,15 +32,15 @@ def gaps(run):
     return sorted(zip(rows["missing_from"], *seconds, strict=True))
 
 
-@given(SPANS, st.tuples(st.integers(0, 50), st.integers(51, 100)))
-def test_gaps_are_the_seconds_that_no_span_holds(spans, span):
-    found = [second for gap in IntervalSet(spans).gaps(span) for second in range(*gap)]
-    assert found == [second for second in range(*span) if not any(a <= second < b for a, b in spans)]
+@given(INTERVALS, st.tuples(st.integers(0, 50), st.integers(51, 100)))
+def test_gaps_are_the_seconds_that_no_interval_holds(intervals, interval):
+    found = [second for gap in IntervalSet(intervals).gaps(interval) for second in range(*gap)]
+    assert found == [second for second in range(*interval) if not any(a <= second < b for a, b in intervals)]
 
 
-@given(SPANS, SPANS)
+@given(INTERVALS, INTERVALS)
 def test_the_sweep_finds_what_trying_all_pairs_would(one, other):
-    left, right = ([parse_name(making.name(a, b - a)) for a, b in spans] for spans in (one, other))
+    left, right = ([parse_name(making.name(a, b - a)) for a, b in intervals] for intervals in (one, other))
     expected = [(a.product, b.product) for a in left for b in right if share_track(a.span_s, b.span_s)]
     assert sorted((a.product, b.product) for a, b in overlapping(left, right)) == sorted(expected)
 
@@ -93,13 +93,13 @@ def test_a_later_issue_supersedes_but_a_neighbour_or_another_processing_does_not
     product(archive, 19, 20, made=3)
     product(archive, 0, 20, made=9, tail="MAR_O_NR_005")
     product(archive, 0, 20, made=9, tail="PS1_O_NT_005")
-    twin = product(archive, 0, 15, **REPROCESSED)
+    reprocessed = product(archive, 0, 15, **REPROCESSED)
     run = audit(archive)
     assert set(run["products"].query("superseded")["product"]) == {first.stem}
     assert run.row(first)["verdict"] == "unexplained"
     assert run["cycles"]["n_products_unexplained"].sum() == 0
     assert set(run["pairs"]["reference"]) == {again.stem, making.name(0, 20, made=9, tail="MAR_O_NR_005")}
-    assert set(run["pairs"]["candidate"]) == {twin.stem}
+    assert set(run["pairs"]["candidate"]) == {reprocessed.stem}
 
 
 def test_the_older_collection_is_the_reference_unless_the_config_says_otherwise(archive):

@@ -116,8 +116,8 @@ def test_the_demo_shows_steps_once_causes_and_segments(demo):
         (satellite, quantity, "SAR / PLRM") for satellite in ("S3A", "S3B") for quantity in ("sig0_cal", "residual")
     ]
     assert {"l_ext_only", "agc_lag"} < {row["Cause"] for row in rows_under(section(page, "answer"), "Causes")}
-    stretches = rows_under(page, "Products that switch calibration")
-    assert {(row["Fitted"], row["Offset (dB)"]) for row in stretches} == {("bc004", "+0.420"), ("bc006.2", "+0.000")}
+    segments = rows_under(page, "Products that switch calibration")
+    assert {(row["Fitted"], row["Offset (dB)"]) for row in segments} == {("bc004", "+0.420"), ("bc006.2", "+0.000")}
     figure = (demo / "figures/sig0-cal-s3a.svg").read_text()
     assert re.search(r">\+0\.(09|10)\d dB<", figure) and "Ageing (dB a year)" in figure
 

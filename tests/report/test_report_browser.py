@@ -1,3 +1,5 @@
+"""The report's scripts, in Chromium."""
+
 import shutil
 
 import pytest

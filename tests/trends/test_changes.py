@@ -1,8 +1,10 @@
+"""Steps and slopes, in simulated series and through a run."""
+
 import numpy as np
 import pytest
 from pytest import approx
 
-from benchmarks.trends import wander
+from benchmarks.trends import red_noise
 from sral_batch.simulate.archive import Size, simulate
 from sral_batch.trends.changepoints import fit_series
 
@@ -47,7 +49,7 @@ def test_a_step_is_found_in_its_place_and_at_its_size(sampling, size):
     assert steps(time, values) == [(at - 1, at, approx(size, abs=0.015))]
 
 
-def test_a_bad_product_at_the_switch_is_named_on_neither_side():
+def test_a_bad_product_at_the_switch_is_named_neither_before_nor_after_it():
     assert steps(np.arange(5) * 3029.0, np.array([0, 0, 0.2, 0.46, 0.46])) == [(1, 3, approx(0.46))]
 
 
@@ -87,7 +89,7 @@ def test_noise_that_lasts_for_weeks_widens_the_errors_and_is_no_step(days):
     time = np.arange(0, 3 * YEAR, days * DAY)
     within = []
     for seed in range(4):
-        values = 0.2 * time / YEAR + wander(np.random.default_rng(seed), time, 0.015)
+        values = 0.2 * time / YEAR + red_noise(np.random.default_rng(seed), time, 0.015)
         fit = fit_series(time, np.round(values, 2), 0.03)
         assert fit.steps == []
         slope, error = fit.slopes(np.linspace(0, time[-1], 40))
@@ -119,7 +121,7 @@ def test_a_long_gap_limits_what_is_claimed():
 
 @pytest.mark.parametrize("ages", [True, False])
 @pytest.mark.parametrize("sampling", SAMPLINGS)
-def test_a_level_that_two_products_hold_is_two_steps(sampling, ages):
+def test_an_excursion_of_two_products_is_two_steps(sampling, ages):
     time = SAMPLINGS[sampling]
     values = ageing(time, 0) * ages
     values[51:53] += 0.06
@@ -169,7 +171,7 @@ def test_a_switch_in_mid_cycle_names_its_products_and_headers(archive):
         product(archive, 3029 * at, tail="MAR_O_NT_006", header=new if at > 2 else old, bias=0.46 * (at > 2))
         for at in range(6)
     ]
-    # Twins of another level, with one missing, must not seem to step.
+    # A reprocessing with another sig0_cal, and with one product missing, must not seem to step.
     for at in (0, 1, 2, 4, 5):
         product(archive, 3029 * at, tail="MR1_R_NT_006", header=new, bias=0.46, sig0_cal=2.07)
     changes = audit(archive)["changes"]

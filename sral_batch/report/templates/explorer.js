@@ -6,8 +6,8 @@
 
   // ---- The products
   const legend = JSON.parse(root.dataset.legend);
-  const { n, groups, verdicts, tolerance } = legend;
-  const [NAME_LENGTH, NO_NUMBER, MODES, DAY] = [94, -(2 ** 31), ["sar", "plrm"], 864e5];
+  const { n, modes: MODES, groups, verdicts, tolerance } = legend;
+  const [NAME_LENGTH, NO_NUMBER, DAY] = [94, -(2 ** 31), 864e5];
   const text = atob(root.dataset.packed);
   const packed = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) packed[i] = text.charCodeAt(i);
@@ -32,13 +32,13 @@
   const margin = Math.max(0.03 * (last - first), DAY / 24);
   const whole = [first - margin, last + margin];
 
-  // ---- What is chosen: points are numbered 2 * product + mode
-  const LOOKS = {
+  // ---- What is chosen: a point is one mode of a product, and `points` holds the product of each
+  const STYLES = {
     consistent: ["#0072B2", "dot"], not_auditable: ["#7A8691", "square"], outliers: ["#E69F00", "triangle"],
     other_calibration: ["#CC79A7", "diamond"], unexplained: ["#D55E00", "square"], unreadable: ["#000000", "cross"],
     unfetched: ["#009E73", "cross"],
   };
-  const lookOf = (verdict) => LOOKS[verdict] ?? ["#56B4E9", "diamond"];
+  const styleOf = (verdict) => STYLES[verdict] ?? ["#56B4E9", "diamond"];
   let [view, points, values, ranks, range, visible, pinned] = [whole, [], [], [], [0, 0], [], -1];
 
   function choose() {
@@ -47,13 +47,13 @@
     const [mode, verdict, quantity] = ["mode", "verdict", "quantity"].map((key) => part(key).value);
     const allowed = [false, ...verdicts.map((each) => (verdict === "faulty" ? each !== "consistent" : !verdict || each === verdict))];
     const [rank, value] = ["verdict", quantity].map((key) => MODES.map((each) => column[`${each} ${key}`]));
-    const modes = [0, 1].filter((m) => !mode || MODES[m] === mode);
+    const modes = [...MODES.keys()].filter((m) => !mode || MODES[m] === mode);
     [points, values, ranks] = [[], [], []];
     for (let i = 0; i < n; i++)
       if (wanted[column.group[i]])
         for (const m of modes)
           if (allowed[rank[m][i]]) {
-            points.push(2 * i + m);
+            points.push(i);
             ranks.push(rank[m][i] - 1);
             values.push(value[m][i] === NO_NUMBER ? NaN : value[m][i] / 1000);
           }
@@ -157,7 +157,7 @@
     visible = [];
     let [low, high, count, previous] = [Infinity, -Infinity, 0, -1];
     for (let at = 0; at < points.length; at++) {
-      const i = points[at] >> 1;
+      const i = points[at];
       if (time[i] < view[0] || time[i] > view[1]) continue;
       visible.push(at);
       if (values[at] < low) low = values[at];
@@ -172,21 +172,21 @@
     range = [warp(low) - room, warp(high) + room];
     drawAxes(height);
 
-    // Of the points in one cell of the screen only the gravest is drawn, which bounds the work.
+    // Of the points in one cell of the screen only the worst is drawn, which bounds the work.
     const size = visible.length > 5000 ? 1.5 : visible.length > 400 ? 2.5 : 3.5;
     const cell = visible.length > 5000 ? 3 : 1;
     const columns = Math.ceil(width / cell) + 1;
-    const gravest = new Int32Array(columns * (Math.ceil(height / cell) + 1)).fill(-1);
+    const worst = new Int32Array(columns * (Math.ceil(height / cell) + 1)).fill(-1);
     placed = { x: new Float32Array(points.length), y: new Float32Array(points.length) };
     for (const at of visible) {
-      const [x, y] = [(placed.x[at] = xOf(time[points[at] >> 1])), (placed.y[at] = yOf(values[at]))];
+      const [x, y] = [(placed.x[at] = xOf(time[points[at]])), (placed.y[at] = yOf(values[at]))];
       const key = Math.floor(y / cell) * columns + Math.floor(x / cell);
-      if (gravest[key] < 0 || ranks[gravest[key]] < ranks[at]) gravest[key] = at;
+      if (worst[key] < 0 || ranks[worst[key]] < ranks[at]) worst[key] = at;
     }
     const byRank = verdicts.map(() => []);
-    for (const at of gravest) if (at >= 0) byRank[ranks[at]].push(at);
+    for (const at of worst) if (at >= 0) byRank[ranks[at]].push(at);
     byRank.forEach((drawn, rank) => {
-      const [colour, shape] = lookOf(verdicts[rank]);
+      const [colour, shape] = styleOf(verdicts[rank]);
       const own = rank && drawn.length < 2000 ? Math.max(size, 3) + 0.5 : size;
       pen.fillStyle = colour;
       for (const at of drawn) {
@@ -195,7 +195,7 @@
         pen.fill();
       }
     });
-    for (const at of pinned < 0 ? [] : visible.filter((at) => points[at] >> 1 === pinned)) {
+    for (const at of pinned < 0 ? [] : visible.filter((at) => points[at] === pinned)) {
       pen.beginPath();
       pen.arc(placed.x[at], placed.y[at], 8, 0, 2 * Math.PI);
       pen.stroke();
@@ -204,7 +204,7 @@
     part("count").value = `${count.toLocaleString("en")} of ${n.toLocaleString("en")} products, ${day(view[0])} to ${day(view[1])} UTC`;
   }
 
-  // ---- Telling of a product
+  // ---- Describing a product
   function element(tag, className, ...children) {
     const made = Object.assign(document.createElement(tag), { className });
     made.append(...children);
@@ -231,14 +231,14 @@
     );
   }
 
-  // Findings come before the consistent products that they are drawn over.
+  // Faulty products come before the consistent products that they are drawn over.
   function near(x, y, reach) {
     const found = [];
     for (const at of visible) {
       const dx = placed.x[at] - x;
       if (dx > reach || dx < -reach) continue;
       const distance = Math.hypot(dx, placed.y[at] - y);
-      if (distance <= reach) found.push([distance + (ranks[at] ? 0 : reach / 2), points[at] >> 1]);
+      if (distance <= reach) found.push([distance + (ranks[at] ? 0 : reach / 2), points[at]]);
     }
     return [...new Set(found.sort((a, b) => a[0] - b[0]).map(([, i]) => i))];
   }
@@ -304,7 +304,7 @@
     const direction = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
     if (!direction || !visible.length) return;
     event.preventDefault();
-    const order = [...new Set(visible.map((at) => points[at] >> 1))].sort((a, b) => time[a] - time[b]);
+    const order = [...new Set(visible.map((at) => points[at]))].sort((a, b) => time[a] - time[b]);
     pin([order[Math.max(0, Math.min(order.indexOf(pinned) + direction, order.length - 1))]]);
   });
 
@@ -320,8 +320,8 @@
     part("verdict").add(new Option(verdict));
     const swatch = Object.assign(document.createElement("canvas"), { width: 28, height: 28 });
     const small = swatch.getContext("2d");
-    small.fillStyle = lookOf(verdict)[0];
-    mark(small, lookOf(verdict)[1], 14, 14, 9);
+    small.fillStyle = styleOf(verdict)[0];
+    mark(small, styleOf(verdict)[1], 14, 14, 9);
     small.fill();
     part("key").append(element("span", "", swatch, verdict));
   });

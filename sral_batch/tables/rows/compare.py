@@ -1,4 +1,4 @@
-"""Rows that hold two processings against each other."""
+"""The rows of the tables that compare two processings."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
@@ -9,6 +9,8 @@ DELTA_PARTS = tuple(f"delta_{part}_db" for part in ("constants", "agc", "sig0_ca
 
 
 class PairCycleKeys(TypedDict, total=False):
+    """The columns by which pairs are pooled into pair_cycles."""
+
     satellite: str
     product_type: str
     reference_processing: str
@@ -25,7 +27,9 @@ PAIR_CYCLE_KEYS = tuple(PairCycleKeys.__annotations__)
 
 
 class Deltas(TypedDict, total=False):
-    n_matched: Annotated[int, count("Records matched in time and position, and valid on both sides")]
+    """The mean difference in scale factor, candidate minus reference, and its parts."""
+
+    n_matched: Annotated[int, count("Records matched in time and position, and valid in both products")]
     delta_mean_db: float
     delta_std_db: float
     delta_constants_db: float
@@ -35,35 +39,39 @@ class Deltas(TypedDict, total=False):
     delta_unexplained_db: float
 
 
-class _Twins(TypedDict, total=False):
+class _PairKeys(TypedDict, total=False):
     reference: str
     candidate: str
     mode: str
 
 
-class _Overlap(TypedDict, total=False):
+class Overlap(TypedDict, total=False):
+    """The interval that the two products of a pair share."""
+
     start: Annotated[datetime, time("Start of their overlap, from the names")]
     stop: Annotated[datetime, time("End of their overlap")]
 
 
-class PairRow(_Twins, Deltas, _Overlap, PairCycleKeys, total=False):
-    """A row per two products of one stretch of track, and mode."""
+class PairRow(_PairKeys, Deltas, Overlap, PairCycleKeys, total=False):
+    """A row per two products that share track, and mode."""
 
     message: str
 
 
-class _Pooled(TypedDict):
+class PooledPairs(TypedDict):
+    """The extent and number of the pairs in a pooled row."""
+
     start: datetime
     stop: datetime
     n_pairs: Annotated[int, count("Pairs with matched records")]
 
 
-class PairCycleRow(PairCycleKeys, _Pooled, Deltas):
+class PairCycleRow(PairCycleKeys, PooledPairs, Deltas):
     """A row per two processings, the candidate's cycle and mode, pooled over records."""
 
 
 class CoverageRow(TypedDict):
-    """A row per stretch in which one processing has valid records and the other has none."""
+    """A row per interval in which one processing has valid records and the other has none."""
 
     satellite: str
     product_type: str
@@ -75,12 +83,14 @@ class CoverageRow(TypedDict):
     candidate_processing: str
     product: Annotated[str, text("The product that has the records; of several, the one that has most")]
     modes: Annotated[str, text("The modes that are missing, at least in part: sar, plrm, or 'sar, plrm'")]
-    n_records: Annotated[int, count("The valid records that the other side has there, over these modes")]
+    n_records: Annotated[int, count("The valid records that the other processing has there, over these modes")]
     ocean_share: Annotated[float | None, Column("real", "1", "Their share over ocean; null if no surface is given")]
-    in_period: Annotated[bool, flag("It reaches into the period that both sides span, which acceptance judges")]
+    in_period: Annotated[bool, flag("It reaches into the common period of the two, which acceptance judges")]
 
 
 class ComparisonColumns(TypedDict):
+    """The columns that identify a comparison."""
+
     satellite: str
     product_type: str
     reference_processing: str
@@ -95,7 +105,9 @@ class _Verdict(ComparisonColumns):
     ]
     reasons: Annotated[str, text("Why it fails, in words; empty if it passes")]
     message: Annotated[str, text("What was not judged, as what lies outside the period; empty if all was")]
-    start: Annotated[datetime | None, time("Start of the period that both sides span; null if there is none")]
+    start: Annotated[
+        datetime | None, time("Start of the period that both processings reach over; null if there is none")
+    ]
     stop: Annotated[datetime | None, time("End of that period")]
 
 
@@ -114,7 +126,7 @@ class AcceptanceRow(_Verdict, Deltas):
 
 
 class ValidIntervalRow(TypedDict):
-    """A row per product, mode and stretch of valid records."""
+    """A row per product, mode and interval of valid records."""
 
     product: str
     mode: str
@@ -125,15 +137,15 @@ class ValidIntervalRow(TypedDict):
     n_land: Annotated[int, count("Those over any other surface. The rest have none given")]
 
 
-class TwinRow(TypedDict):
-    """A row per pair, mode and run of the reference's records that have a valid twin."""
+class TwinRangeRow(TypedDict):
+    """A row per pair, mode and range of the reference's records that have a valid twin."""
 
     reference: str
     candidate_processing: str
     mode: str
     first: Annotated[int, count("Where it begins among the reference's valid records, in order of time")]
     end: Annotated[int, count("Where it ends, exclusive")]
-    n_twins: Annotated[int, count("Those with a twin: all, unless many short runs were joined")]
+    n_twins: Annotated[int, count("Those with a twin: all, unless many short ranges were joined")]
     ocean_first: Annotated[int, count("As first, among the valid records that are not known to be off the ocean")]
     ocean_end: Annotated[int, count("As end, among those")]
     n_ocean_twins: Annotated[int, count("As n_twins, among those")]

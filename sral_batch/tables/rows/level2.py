@@ -1,15 +1,18 @@
-"""Rows about the sigma0 of Level-2 products."""
+"""The rows of the tables about the sigma0 of Level-2 products."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
 
-from sral_batch.tables.columns import count, db, flag, text, time
+from sral_batch.tables.columns import count, db, flag, text
+from sral_batch.tables.rows.compare import Overlap, PooledPairs
 
 Variable = Annotated[str, text("A Ku-band sigma0 variable, as sig0_ocean_20_ku")]
 VariableMode = Annotated[str, text("sar or plrm: the scale factor that the variable was made with")]
 
 
 class Sigma0Offset(TypedDict):
+    """What to add to one sigma0 variable of a product, and the terms that it is made of."""
+
     product: str
     variable: Variable
     calibration: Annotated[str | None, text("The calibration that the variable carries; null if it is not known")]
@@ -62,10 +65,12 @@ class SourceRow(TypedDict):
 
     product: str
     source: Annotated[str, text("The Level-1 product")]
-    share: Annotated[int, count("How much of the Level-2 product's time it spans", "%")]
+    share: Annotated[int, count("How much of the Level-2 product's time it covers", "%")]
 
 
 class Level2CycleKeys(TypedDict, total=False):
+    """The columns by which Level-2 pairs are pooled, apart from their calibrations."""
+
     satellite: str
     product_type: str
     reference_processing: str
@@ -77,14 +82,16 @@ class Level2CycleKeys(TypedDict, total=False):
     mode: VariableMode
 
 
-class _Twins(TypedDict, total=False):
+class _PairKeys(TypedDict, total=False):
     reference: str
     candidate: str
     variable: Variable
 
 
 class _Total(TypedDict, total=False):
-    n_matched: Annotated[int, count("Records matched, valid on both sides and in SAR; over ocean for ocean variables")]
+    n_matched: Annotated[
+        int, count("Records matched, valid in both products and in SAR; over ocean for ocean variables")
+    ]
     delta_mean_db: Annotated[
         float | None, db("Mean sigma0, candidate minus reference. Add it to the reference to join the two")
     ]
@@ -99,13 +106,11 @@ class _Parts(TypedDict, total=False):
     ]
 
 
-class _Overlap(TypedDict, total=False):
-    start: Annotated[datetime, time("Start of their overlap, from the names")]
-    stop: Annotated[datetime, time("End of their overlap")]
+class _Remark(TypedDict, total=False):
     message: str
 
 
-class DifferenceRow(_Twins, _Total, Level2CycleKeys, _Overlap, total=False):
+class DifferenceRow(_PairKeys, _Total, Level2CycleKeys, Overlap, _Remark, total=False):
     """A row per two Level-2 products and variable, before their calibrations are settled."""
 
 
@@ -114,17 +119,11 @@ class _Calibrations(TypedDict, total=False):
     candidate_calibration: str | None
 
 
-class Level2PairRow(_Twins, _Total, _Parts, Level2CycleKeys, _Calibrations, _Overlap, total=False):
-    """A row per two Level-2 products of one stretch of track, and sigma0 variable."""
+class Level2PairRow(_PairKeys, _Total, _Parts, Level2CycleKeys, _Calibrations, Overlap, _Remark, total=False):
+    """A row per two Level-2 products that share track, and sigma0 variable."""
 
 
-class _Pooled(TypedDict):
-    start: datetime
-    stop: datetime
-    n_pairs: Annotated[int, count("Pairs with matched records")]
-
-
-class Level2PairCycleRow(Level2CycleKeys, _Calibrations, _Pooled, _Total, _Parts):
+class Level2PairCycleRow(Level2CycleKeys, _Calibrations, PooledPairs, _Total, _Parts):
     """A row per two Level-2 processings, the candidate's cycle and variable, pooled over records."""
 
 

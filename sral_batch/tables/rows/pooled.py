@@ -1,4 +1,4 @@
-"""Rows that pool the records of many products: what the report draws."""
+"""The rows of the tables that pool the records of many products, which the report draws."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
@@ -25,6 +25,8 @@ def _with(verdict: str) -> Column:
 
 
 class CycleKeys(TypedDict):
+    """The columns by which products are pooled into cycles."""
+
     satellite: str
     product_type: str
     line: str | None
@@ -100,7 +102,7 @@ class CellRow(TypedDict):
 
 
 class PassRow(TypedDict):
-    """A row per stretch of an example product's pass."""
+    """A row per group of consecutive records of an example product's pass."""
 
     role: Annotated[str, text("typical (the longest consistent product), or worst and a verdict")]
     score: Annotated[

@@ -1,4 +1,4 @@
-"""Rows that stand for a product, or for one of its records."""
+"""The rows of the tables about single products, their records, and groups of faulty products."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
@@ -10,6 +10,8 @@ Learnt = Annotated[bool, flag("Its calibration, or the target of its offset, was
 
 
 class NameColumns(TypedDict):
+    """The fields of a product's name."""
+
     product: str
     satellite: str
     product_type: str
@@ -29,6 +31,8 @@ class NameColumns(TypedDict):
 
 
 class FileColumns(TypedDict):
+    """Where a product was found, and the size and time of its file then."""
+
     path: str
     file: str
     file_size: int
@@ -203,18 +207,19 @@ class CauseRow(TypedDict):
         str, text("How the first product's header differs from that of the product before it; empty if it does not")
     ]
     explanation: Annotated[str, text("The cause in a sentence")]
+    slope: Annotated[float | None, Column("real", "1", "Median of the products' cause_slope")]
 
 
 class SegmentRow(TypedDict):
-    """A row per stretch of records on one calibration, in each mode that switches between calibrations."""
+    """A row per segment: the records on one calibration, in a mode that switches between calibrations."""
 
     product: str
     mode: Annotated[str, text("sar or plrm")]
     start: Annotated[datetime | None, time("Time of its first record that has one")]
     stop: Annotated[datetime | None, time("Time of its last record that has one")]
     first_record: Annotated[int, count("Position in the product, from 0")]
-    last_record: Annotated[int, count("Position of its last record; the next stretch begins after it")]
-    fitted_calibration: Annotated[str, text("What the stretch's records match")]
+    last_record: Annotated[int, count("Position of its last record; the next segment begins after it")]
+    fitted_calibration: Annotated[str, text("What the segment's records match")]
     offset_db: float | None
 
 

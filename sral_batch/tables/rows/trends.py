@@ -1,4 +1,4 @@
-"""Rows about time series."""
+"""The rows of the tables about time series."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
@@ -7,6 +7,8 @@ from sral_batch.tables.columns import Column, count, db, flag, text, time
 
 
 class SeriesKeys(TypedDict):
+    """The columns that identify a time series."""
+
     satellite: str
     product_type: str
     series: str
@@ -20,8 +22,8 @@ class ChangeRow(SeriesKeys):
     time: Annotated[datetime, time("Start of the first product after the step")]
     step_db: Annotated[float, db("After minus before, less the drift in between")]
     drift_doubt_db: Annotated[float, db("How much of it drift and noise could account for: three standard errors")]
-    product_before: Annotated[str, text("The last product at the old level")]
-    product_after: Annotated[str, text("The first product at the new level")]
+    product_before: Annotated[str, text("The last product before the step")]
+    product_after: Annotated[str, text("The first product after the step")]
     header_changes: Annotated[str, text("What differs between the two in name and header; empty if nothing does")]
 
 
@@ -44,7 +46,7 @@ class DriftRow(SeriesKeys):
         float | None, db("The smallest step of sig0_cal that could have been seen anywhere in it; null if none could")
     ]
     typical_step_db: Annotated[float | None, db("The same at its median place, away from long gaps and the ends")]
-    n_left_out: Annotated[int, count("Single products off the level, which the fit leaves out")]
+    n_left_out: Annotated[int, count("Single outlying products, which the fit leaves out")]
 
 
 class TrendRow(SeriesKeys):
@@ -68,4 +70,4 @@ class TrendPointRow(SeriesKeys):
     time: Annotated[datetime, time("Start of sensing")]
     sig0_cal_db: Annotated[float, db("Mean sig0_cal over the compared records")]
     fit_db: Annotated[float, db("The fit there: ageing, yearly cycle and steps")]
-    left_out: Annotated[bool, flag("It lies off the level on its own, and is not in the fit")]
+    left_out: Annotated[bool, flag("It is an outlier, and is not in the fit")]
