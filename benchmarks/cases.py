@@ -115,7 +115,8 @@ class Bench:
                     seconds[label].append(first_run(label).wall_s)
             then, today = (np.array(each) for each in seconds.values())
             print(
-                f"    median {np.median(today):.1f} s against {np.median(then):.1f} s; by round {np.round(today / then, 2)}"
+                f"    median {np.median(today):.1f} s against {np.median(then):.1f} s;"
+                f" by round {np.round(today / then, 2)}"
             )
 
         return run

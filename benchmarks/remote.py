@@ -33,7 +33,7 @@ Download = Callable[[str, Path], None]
 def data_store(file: Path, names: list[str], folder: Path) -> Iterator[tuple[servers.Server, list[str], Download]]:
     os.environ.update(servers.eumdac_environment(folder / "eumdac"))
     content = file.read_bytes()
-    stated = manifest.restated(None, {"measurement.nc": (len(content), manifest.md5([content]))})
+    stated = manifest.updated(None, {"measurement.nc": (len(content), manifest.md5([content]))})
     with servers.DataStore() as server:
         for name in names:
             files = {f"{name}.SEN3/measurement.nc": content, f"{name}.SEN3/{manifest.NAME}": stated}

@@ -33,7 +33,7 @@ BURSTS_AN_FFT = 4
 
 
 @dataclass(frozen=True)
-class Request:
+class RcsRequest:
     """Which bursts to take, by time and place, and the calibration and two-way attenuation to apply."""
 
     calibration: str = DEFAULT_TARGET
@@ -45,7 +45,7 @@ class Request:
 
 
 def read_cross_sections(
-    name: ProductName, source: Source, settings: AuditSettings, request: Request, threads: int
+    name: ProductName, source: Source, settings: AuditSettings, request: RcsRequest, threads: int
 ) -> dict[str, Any]:
     """Open an L1A product and return its `cross_sections`, with `simulated` and the calibration's `label`."""
     if name.level != "L1A":
@@ -57,7 +57,9 @@ def read_cross_sections(
         return cross_sections(product, settings, request, threads) | about
 
 
-def cross_sections(product: Level1File, settings: AuditSettings, request: Request, threads: int = 1) -> dict[str, Any]:
+def cross_sections(
+    product: Level1File, settings: AuditSettings, request: RcsRequest, threads: int = 1
+) -> dict[str, Any]:
     """The columns of the rcs table for an open product. NaN for a burst with fill, or of a side with no constants."""
     calibration = settings.calibrations.get(request.calibration)
     bursts = _select_bursts(product, request)
@@ -97,7 +99,7 @@ def pass_means(columns: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
-def _select_bursts(product: Level1File, request: Request) -> NDArray[np.intp]:
+def _select_bursts(product: Level1File, request: RcsRequest) -> NDArray[np.intp]:
     """The indices of the bursts within the request's interval, box and site."""
     chosen = np.ones(product.length(SAR.mode), bool)
     if request.start or request.end:

@@ -23,7 +23,7 @@ class Results:
     settings: AuditSettings
     selected: list[ProductName]
     """The products of the products table."""
-    held: list[ProductName]
+    archived: list[ProductName]
     """All products in the archives, selected or not."""
     catalogued: list[ProductName] | None = None
     """The products that the catalogue lists, if the config names one."""

@@ -1,6 +1,7 @@
 """Counts, sizes, periods and lists as they read in a sentence, and printing that is safe for a terminal."""
 
 import math
+from math import isnan
 from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LEVELS
@@ -12,6 +13,14 @@ if TYPE_CHECKING:
 def counted(count: int, noun: str = "product") -> str:
     """A count with its noun, as '1 product' or '1,200 products'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def cause_figures(size_db: float | None = None, slope: float | None = None) -> dict[str, str]:
+    """The size and slope of a cause as text, under "size" and "slope". One that is None or NaN is left out."""
+    figures = {"size": (size_db, "+z.3f"), "slope": (slope, "+.3g")}
+    return {
+        name: format(value, spec) for name, (value, spec) in figures.items() if value is not None and not isnan(value)
+    }
 
 
 def percent(share: float) -> str:

@@ -15,8 +15,8 @@ from sral_batch.archive.names import (
     UNRANKED,
     could_be_measurement,
     folder_name,
+    has_product_suffix,
     is_ignored,
-    is_promising,
     known_name,
     named_product,
     parse_name,
@@ -115,7 +115,7 @@ def open_file(file: str) -> FileBytes:
         raise UnreadableProduct.of(access_problem(file, error)) from None
 
 
-def detect(file: str) -> formats.Format:
+def detect_file_format(file: str) -> formats.Format:
     """Detect the outermost format of a file. Raises UnreadableProduct if it is none that could hold a product."""
     with closing(open_file(file)) as content:
         if kind := detect_format(content, file):
@@ -132,7 +132,7 @@ def file_blocks(path: Path) -> Iterator[bytes]:
 
 def may_hold_product(member: Member) -> bool:
     """Whether a member's suffix or name suggests a measurement file, or a container with one."""
-    return is_promising(member.path.name) or named_product(member.path.name) is not None
+    return has_product_suffix(member.path.name) or named_product(member.path.name) is not None
 
 
 def _locate(

@@ -16,7 +16,7 @@ MAX_SIZE = 16_000_000
 _EMPTY = b'<xfdu:XFDU xmlns:xfdu="urn:ccsds:schema:xfdu:1"><dataObjectSection/></xfdu:XFDU>'
 
 
-class Statement(NamedTuple):
+class StatedFile(NamedTuple):
     """The size or checksum that a manifest or a checksum file states for one file."""
 
     file: str
@@ -43,22 +43,22 @@ def check_size(size: int) -> None:
 
 def stated_md5(manifest: bytes, file: str) -> str | None:
     """Look up the MD5 that a manifest gives for a file. None if it gives none."""
-    stated = (each.digest for each in statements(manifest) if (each.file, each.algorithm) == (file, "md5"))
+    stated = (each.digest for each in stated_files(manifest) if (each.file, each.algorithm) == (file, "md5"))
     return next(filter(None, stated), None)
 
 
-def statements(manifest: bytes) -> Iterator[Statement]:
+def stated_files(manifest: bytes) -> Iterator[StatedFile]:
     """Yield each size and each checksum that a manifest states."""
     for file, stream in _streams(_parse(manifest)).items():
         size = stream.getAttribute("size").strip()
-        yield Statement(file, int(size) if size.isdecimal() and len(size) < 20 else None, "md5", "")
+        yield StatedFile(file, int(size) if size.isdecimal() and len(size) < 20 else None, "md5", "")
         for checksum in stream.getElementsByTagName("checksum"):
             name = (checksum.getAttribute("checksumName") or "MD5").lower().replace("sha3-", "sha3_").replace("-", "")
             digest = "".join(node.nodeValue or "" for node in checksum.childNodes)
-            yield Statement(file, None, name, digest.strip().lower())
+            yield StatedFile(file, None, name, digest.strip().lower())
 
 
-def restated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
+def updated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
     """Rewrite a manifest, or make a bare new one, to list exactly these files with these sizes and MD5s."""
     document = _parse(manifest or _EMPTY)
     streams = _streams(document)

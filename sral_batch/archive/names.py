@@ -92,7 +92,7 @@ class ProductName(NamedTuple):
         return LINES.get(self.centre or "", self.centre)
 
     @property
-    def span_s(self) -> tuple[int, int]:
+    def interval_s(self) -> tuple[int, int]:
         """The sensing interval in Unix seconds, at least a second long."""
         start = int(self.start.timestamp())
         return start, max(int(self.stop.timestamp()), start + 1)
@@ -187,7 +187,7 @@ def could_be_measurement(file: str) -> bool:
     return uncompressed(file).lower().endswith(NETCDF_SUFFIXES) and not is_never_product(file)
 
 
-def is_promising(file: str) -> bool:
+def has_product_suffix(file: str) -> bool:
     """Whether a file has the suffix of netCDF or of a container, so that a failure to read it must be reported."""
     return file.lower().endswith(NETCDF_SUFFIXES + PACKED_SUFFIXES) and not is_never_product(file)
 
@@ -231,5 +231,5 @@ def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
     netcdf = [file for file in own if could_be_measurement(file)]
     best = min((rank(file, name.level) for file in netcdf), default=UNRANKED)
     chosen = sorted((file for file in netcdf if rank(file, name.level) == best), key=lambda file: (len(file), file))
-    packed = [file for file in own if file not in netcdf and is_promising(file)]
+    packed = [file for file in own if file not in netcdf and has_product_suffix(file)]
     return chosen + packed or [file for file in own if embedded_name(file)]

@@ -14,7 +14,7 @@ def overlapping(
 ) -> Iterator[tuple[ProductName, ProductName]]:
     """Yield every pair of a left and a right product whose intervals `meet`, in one sweep through time."""
     events = sorted(
-        (name.span_s, group, at) for group, names in enumerate((left, right)) for at, name in enumerate(names)
+        (name.interval_s, group, at) for group, names in enumerate((left, right)) for at, name in enumerate(names)
     )
     running: list[list[tuple[Interval, int]]] = [[], []]
     for interval, group, at in events:
@@ -38,7 +38,7 @@ def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Int
         covered = _covered(issues)
         for old, new in overlapping(covered, issues if covered else [], _touch):
             if new.created > old.created:
-                found[old.product].append((new.product, new.span_s))
+                found[old.product].append((new.product, new.interval_s))
     return {product: tuple(sorted(later)) for product, later in found.items()}
 
 
@@ -71,9 +71,9 @@ def _covered(issues: list[ProductName]) -> list[ProductName]:
     later, covered = IntervalSet(), []
     for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
         together = list(group)
-        covered += [name for name in together if later.covers_most_of(name.span_s)]
+        covered += [name for name in together if later.covers_most_of(name.interval_s)]
         for name in together:
-            later.add(name.span_s)
+            later.add(name.interval_s)
     return covered
 
 
@@ -89,7 +89,7 @@ def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -
     issues = defaultdict(list)
     for wanted, there in groups.values():
         for name, other in overlapping(wanted, there if wanted else []):
-            start, stop = overlap(name.span_s, other.span_s)
-            if 2 * (stop - start) > min(end - begin for begin, end in (name.span_s, other.span_s)):
+            start, stop = overlap(name.interval_s, other.interval_s)
+            if 2 * (stop - start) > min(end - begin for begin, end in (name.interval_s, other.interval_s)):
                 issues[name.product].append(other)
     return issues

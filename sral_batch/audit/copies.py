@@ -24,7 +24,7 @@ class CopyReading(NamedTuple):
     """Why it is unreadable. None if it is not."""
 
 
-class Choice(NamedTuple):
+class CopyChoice(NamedTuple):
     """The copy that counts, by its position among the copies, with its judgements."""
 
     position: int
@@ -43,14 +43,14 @@ class Choice(NamedTuple):
         return Failure(reason, ANOTHER_COPY.join(dict.fromkeys(failure.message for failure in self.failures)))
 
 
-def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> Choice:
+def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoice:
     """Choose the uncorrected copy with the most valid values. Ties go to the better verdict, and then to the first.
 
     A corrected copy counts only where no uncorrected one has any valid value.
     """
     readable = {at: copy.extract for at, copy in enumerate(copies) if copy.extract and not copy.refusal}
     if not readable:
-        return Choice(0, None, [], tuple(copy.refusal for copy in copies if copy.refusal))
+        return CopyChoice(0, None, [], tuple(copy.refusal for copy in copies if copy.refusal))
     distinct = {copies[at].checksum: extract for at, extract in readable.items()}
     by_checksum = {checksum: judge(extract, settings) for checksum, extract in distinct.items()}
     judged = {at: by_checksum[copies[at].checksum] for at in readable}
@@ -73,7 +73,7 @@ def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> Choice:
             return f"it has {valid[at]:,} valid records, against {valid[best]:,}"
         return "its values or its header differ"
 
-    return Choice(best, judged[best], [difference(at) for at in range(len(copies))])
+    return CopyChoice(best, judged[best], [difference(at) for at in range(len(copies))])
 
 
 def n_valid(extract: Extract, judgements: list[Judgement]) -> int:

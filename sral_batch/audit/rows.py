@@ -52,11 +52,13 @@ class ProductAudit:
     """All that the audit of one product adds to the tables."""
 
     modes: list[ModeAudit]
-    further: list[TableRow] = field(default_factory=list)
+    other_rows: list[TableRow] = field(default_factory=list)
     """Rows of other tables than products, each with its table's name."""
 
 
-def summarise(source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings) -> ProductAudit:
+def summarise_product(
+    source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings
+) -> ProductAudit:
     """Turn a readable product's judgements into its rows and statistics, with the cause of any discrepancy."""
     extract = reading.extract
     assert extract is not None
@@ -79,7 +81,7 @@ def summarise(source: Source, reading: Reading, judgements: list[Judgement], set
     return ProductAudit(audits, [("segments", row) for row in segments])
 
 
-def unreadable(name: ProductName, source: Source, failure: Failure) -> ProductAudit:
+def unreadable_product(name: ProductName, source: Source, failure: Failure) -> ProductAudit:
     """The single row, with no mode, of a product that could not be read or fetched."""
     verdict = Verdict.UNFETCHED if failure.reason == Reason.UNFETCHED else Verdict.UNREADABLE
     row = _base_row(name, source, None, verdict, printable(failure.message))
@@ -289,7 +291,7 @@ class _CycleStatistics:
         }
 
 
-class Pool:
+class PooledStatistics:
     """Statistics pooled over products, for the tables cycles, histograms, profiles, cells and passes.
 
     Its memory does not grow with the number of products.

@@ -15,7 +15,8 @@ from sral_batch.wording import say
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
-    from sral_batch.rcs import Request
+    from sral_batch.rcs import RcsRequest
+
 
 TERMS = {
     "range": "+40 log10 R",
@@ -90,7 +91,7 @@ def rcs(
     """Compute the radar cross section of an L1A product, burst by burst."""
     from sral_batch.config.sites import Box, Site, built_in_site
     from sral_batch.execution.machine import available_cores
-    from sral_batch.rcs import Request, pass_means
+    from sral_batch.rcs import RcsRequest, pass_means
     from sral_batch.tables.storage import writing_file
 
     chosen = options.configured(
@@ -98,7 +99,7 @@ def rcs(
     )
     interval = options.configured(None, start=start, end=end)
     own_sites = {entry.name: Site(**entry.model_dump()) for entry in chosen.sites}
-    request = Request(
+    request = RcsRequest(
         chosen.audit_settings().calibrations.get(chosen.rcs_calibration).name,
         chosen.atmosphere_db,
         interval.start,
@@ -137,7 +138,7 @@ def _check_target(target: Path, product: Path) -> None:
         raise UsageError(f"{target} is a folder; name a file")
 
 
-def _read_cross_sections(product: str, config: "Config", request: "Request", threads: int) -> dict[str, Any]:
+def _read_cross_sections(product: str, config: "Config", request: "RcsRequest", threads: int) -> dict[str, Any]:
     """Compute the columns of the rcs table in a reader process, from the copy of the product that counts."""
     from sral_batch.execution.readers import isolated
     from sral_batch.pipeline.one_product import locate, on_disk, read_one_product

@@ -13,6 +13,7 @@ from sral_batch.errors import UsageError
 if TYPE_CHECKING:
     from sral_batch.pipeline.fit import Fitted
 
+
 MOST_LISTED = 10
 """The most products that `fit` names as left out, for each satellite and side."""
 

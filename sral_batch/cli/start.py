@@ -58,8 +58,10 @@ def simulate(
 
     words = [word for text in fault or () for word in text.lower().replace("-", "_").replace(",", " ").split()]
     causes = tuple(cause for word in words for cause in (FAULTS if word == "all" else [word]))
-    satellites = tuple(options.configured(None, satellite=satellite).satellite) or archive.Size.satellites
-    size = archive.Size(satellites, cycles, passes, records, faults, zipped, causes, level2)
+    satellites = (
+        tuple(options.configured(None, satellite=satellite).satellite) or archive.ArchiveSpecification.satellites
+    )
+    size = archive.ArchiveSpecification(satellites, cycles, passes, records, faults, zipped, causes, level2)
     truth = archive.simulate(dest.expanduser(), size)
     print(f"Wrote {truth['n_products']} simulated products to {dest}")
 

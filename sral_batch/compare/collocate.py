@@ -26,7 +26,7 @@ STEP_SHARE = 0.55
 """Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
 SAME_ALTITUDE_M = 0.2
 """Two orbit solutions agree better than this."""
-FEW = 10
+FEW_MATCHES = 10
 """A pair with fewer matches than this gets a remark."""
 MIN_SHARE = 0.1
 """If a smaller share of the possible matches is found, they may be chance, and none is kept."""
@@ -181,7 +181,7 @@ def match(reference: OrderedTrack, candidate: OrderedTrack, within_s: tuple[floa
     expected = max(_n_expected(reference, candidate, within_s), len(old))
     if len(old) < NEARLY_ALL * expected:
         remarks.insert(0, f"only {len(old)} of {expected} records match")
-    elif len(old) < FEW:
+    elif len(old) < FEW_MATCHES:
         remarks.insert(0, f"only {len(old)} {'record matches' if len(old) == 1 else 'records match'}")
     return Match(old, new, "; ".join(remarks))
 

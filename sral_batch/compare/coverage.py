@@ -122,7 +122,7 @@ class SelectedProducts:
         self._results = results
         self.names = results.selected
         self._products = pa.array([name.product for name in self.names], pa.string())
-        self.sensing_s = np.array([name.span_s for name in self.names], np.float64).reshape(-1, 2)
+        self.sensing_s = np.array([name.interval_s for name in self.names], np.float64).reshape(-1, 2)
         """Each product's start and stop, from its name."""
         self.duration_s = self.sensing_s[:, 1] - self.sensing_s[:, 0]
         products = results.frame("products", ["product", "verdict", "superseded"])

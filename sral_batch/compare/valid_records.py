@@ -73,7 +73,7 @@ def off_ocean(surface: Floats) -> Mask:
 
 def sensing_s(name: ProductName) -> tuple[float, float]:
     """A product's start and stop from its name, in seconds since 2000, as records count their time."""
-    start, stop = name.span_s
+    start, stop = name.interval_s
     return start - EPOCH_UNIX_S, stop - EPOCH_UNIX_S
 
 

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
-from sral_batch.archive.manifest import Statement
+from sral_batch.archive.manifest import StatedFile
 from sral_batch.archive.names import CHECKSUM_SUFFIXES, uncompressed
 from sral_batch.errors import UnreadableProduct
 
@@ -46,7 +46,7 @@ class DraftCopy:
         `known_as` is the name that the measurement file had in the source. Raises UnreadableProduct for a mismatch.
         """
         statements = [
-            ("the manifest", each) for each in (manifest.statements(source_manifest) if source_manifest else ())
+            ("the manifest", each) for each in (manifest.stated_files(source_manifest) if source_manifest else ())
         ]
         absent = sorted({each.file for _, each in statements} - {*self.files, known_as})
         for file in self.files:
@@ -77,9 +77,9 @@ class DraftCopy:
         """Write the copy's manifest, once the measurement file has been edited."""
         path = self.folder / measurement
         files = self.files | {measurement: (path.stat().st_size, manifest.md5(file_blocks(path)))}
-        (self.folder / manifest.NAME).write_bytes(manifest.restated(source_manifest, dict(sorted(files.items()))))
+        (self.folder / manifest.NAME).write_bytes(manifest.updated(source_manifest, dict(sorted(files.items()))))
 
-    def _check(self, file: str, statement: Statement, stated_by: str) -> bool:
+    def _check(self, file: str, statement: StatedFile, stated_by: str) -> bool:
         """Raise UnreadableProduct if a file contradicts a stated size or checksum. True if a checksum was compared."""
         size, digest = self.files[file]
         damaged = "the source is damaged, or was changed: "
@@ -97,7 +97,7 @@ class DraftCopy:
             )
         return True
 
-    def _checksums_in(self, file: str) -> Iterator[Statement]:
+    def _checksums_in(self, file: str) -> Iterator[StatedFile]:
         """Parse a file in the format of md5sum or sha256sum. Any other file gives nothing."""
         if not _is_checksum_file(file) or _OF_OTHER_ALGORITHMS.search(file.lower()):
             return
@@ -107,7 +107,7 @@ class DraftCopy:
                 named = found["file"] if found["file"] not in (None, "-") else file.rpartition(".")[0]
                 name = PurePosixPath(named.replace("\\", "/")).name
                 if name == uncompressed(name):  # The copy holds it unpacked.
-                    yield Statement(name, None, algorithm, found["digest"].lower())
+                    yield StatedFile(name, None, algorithm, found["digest"].lower())
 
     def _text_of(self, file: str) -> bytes:
         """The content of a text file. Empty for a large or binary file."""

@@ -8,7 +8,7 @@ from sral_batch.tables.rows.products import CorrectionRow, ProductRow
 from sral_batch.tables.storage import read_table, schema, write_csv
 
 
-def why_not(rows: list[ProductRow]) -> str | None:
+def why_not_correctable(rows: list[ProductRow]) -> str | None:
     """Why a product cannot be corrected, from its rows of the products table. None if it can.
 
     A copy states one calibration, so every mode with data needs offsets.
@@ -30,7 +30,7 @@ def no_offset(mode: str | None, verdict: str, message: str) -> str:
     return f"no offset ({' '.join(filter(None, (mode, verdict)))}): {message}"
 
 
-def write_list(path: Path, folders: list[Path], skipped: dict[str, str]) -> list[CorrectionRow]:
+def write_corrections(path: Path, folders: list[Path], skipped: dict[str, str]) -> list[CorrectionRow]:
     """Write corrections.csv from the jobs' folders and the skipped products with their messages. Return its rows."""
     rows: list[CorrectionRow] = [row for folder in folders for row in read_table(folder, "corrections").to_pylist()]
     rows += [CorrectionRow(product=product, status="skipped", message=reason) for product, reason in skipped.items()]

@@ -15,6 +15,7 @@ from sral_batch.fingerprint import code_digest
 if TYPE_CHECKING:
     from distributed import Client
 
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -138,10 +139,10 @@ def _if_same_version(call: Callable[[], Result]) -> Callable[[], list[Result]]:
         import pickle
 
         try:
-            from sral_batch.fingerprint import code_digest as installed
+            from sral_batch.fingerprint import code_digest
         except ImportError:
             return []
-        return [pickle.loads(pickled)()] if installed() == digest else []
+        return [pickle.loads(pickled)()] if code_digest() == digest else []
 
     return task
 

@@ -111,7 +111,7 @@ class ExtractLoader:
             raise Unfetched(TO_FETCH.message)
         return self._read(name, source, source, known)[0]
 
-    def store_alone(
+    def store_single(
         self, name: ProductName, source: Source, local: Source, known: Sequence[Location]
     ) -> tuple[Entry | None, str]:
         """Read `local`, the download of `source`, into a single-product pack. Returns its entry and the pack's name."""
@@ -182,7 +182,7 @@ class ExtractLoader:
             unpacked_size=reading.unpacked_size,
             n_records=packs.n_records(extract) if extract else 0,
             location=location,
-            other_products=reading.strays,
+            other_products=reading.other_products,
         )
         self._pack.add_entry(entry)
         self.log.packs.add(self._pack.name)

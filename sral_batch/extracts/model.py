@@ -215,7 +215,7 @@ class Reading:
     unpacked_size: int = 0
     md5: Md5Check | None = None
     """The outcome of the MD5 check. None if it was not asked for."""
-    strays: tuple[str, ...] = ()
+    other_products: tuple[str, ...] = ()
     """The other products in a container that bears this one's name."""
 
     def refusal(self, verify_md5: bool) -> Failure | None:

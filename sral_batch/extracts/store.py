@@ -131,7 +131,7 @@ def draft_path(folder: Path, owner: str) -> Path:
 
 def expected_bytes(name: ProductName, source: Source) -> int:
     """Estimate the size of a file's extract, erring on the large side."""
-    start, stop = name.span_s
+    start, stop = name.interval_s
     return BYTES_A_PRODUCT + min(BYTES_A_SECOND * (stop - start), int(0.3 * source.size))
 
 

@@ -22,9 +22,9 @@ def upgraded_findings(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
         description = finding["description"]
         description["keep_whole"] = finding["kind"] == "difference" or bool(description["cause"])
         if description["cause"] and description["size_db"] is not None:
-            template = description["message"].replace("{", "{{").replace("}", "}}")
+            template = description["message"].replace("$", "$$")
             description["slope"] = float(slope[0]) if (slope := _SLOPE.search(template)) else None
-            for pattern, field in ((_MODE, "{mode}"), (_SIZE, "{size_db:+z.3f}"), (_SLOPE, "{slope:+.3g}")):
+            for pattern, field in ((_MODE, "$mode"), (_SIZE, "$size"), (_SLOPE, "$slope")):
                 template = pattern.sub(field, template, count=1)
             description["template"] = template
     return sorted(findings, key=lambda finding: _KIND_ORDER.index(finding["kind"]))

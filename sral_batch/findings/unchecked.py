@@ -7,7 +7,7 @@ from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
-from sral_batch.trends.tables import strays
+from sral_batch.trends.tables import large_outliers
 from sral_batch.wording import counted, sentence, stream_label
 
 SHOWN = 5
@@ -97,7 +97,7 @@ def _steps(scope: Scope) -> Iterator[str]:
         least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
         yield f"Steps of sig0_cal under {size}: the table drift gives each limit."
-    if len(off := strays(scope.results)):
+    if len(off := large_outliers(scope.results)):
         furthest = off.iloc[int(off["off_db"].abs().argmax())]
         yield (
             f"Why sig0_cal lies far off its series in {counted(off['product'].nunique())}, left out of the fit:"

@@ -207,7 +207,7 @@ def _system_bias(extract: Extract, variable: Sigma0Variable) -> SystemBias:
 
 def _percent_covered(name: ProductName, source: ProductName) -> int:
     """The percentage of a product's interval that a source covers, by their names."""
-    (start, stop), (first, last) = name.span_s, source.span_s
+    (start, stop), (first, last) = name.interval_s, source.interval_s
     if first - NAME_LEEWAY_S <= start and stop <= last + NAME_LEEWAY_S:
         return 100
     return 100 * max(min(stop, last) - max(start, first), 0) // (stop - start)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from sral_batch.level2 import differences
+from sral_batch.level2 import pair_tables
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.results import Results
 from sral_batch.tables import storage
@@ -31,15 +31,15 @@ def add_level2_tables(results: Results) -> None:
     about = _products(results, ("product", *FROM_PRODUCTS)).drop_duplicates("product").set_index("product")
 
     # A mission has millions of rows, so they pass through in blocks, and little of each is kept.
-    lookup = differences.OffsetLookup(about.index)
+    lookup = pair_tables.OffsetLookup(about.index)
     with storage.writing(results.folder, "level2_offsets") as table:
-        for own_offsets in differences.read_blocks(results, "level2_own_offsets"):
+        for own_offsets in pair_tables.read_blocks(results, "level2_own_offsets"):
             rows = apply_level1_evidence(own_offsets, level1_sources, results.settings.calibrations).join(
                 about, on="product"
             )
             table.add_table(storage.table_of("level2_offsets", rows))
             lookup.add(rows)
-    differences.add_pair_tables(results, lookup)
+    pair_tables.add_pair_tables(results, lookup)
     stated = _products(results, series.SERIES_COLUMNS).merge(lookup.biases(), on=["product", "mode"])
     results.add("changes", list(_bias_changes(stated)))
 
@@ -125,7 +125,7 @@ def apply_level1_evidence(
 
     offset_db = (rows["constants_db"] - rows["system_bias_db"]).round(10) + 0.0
     rows["offset_db"] = offset_db.where(_is_true(rows["n_lrm"] == 0))
-    rows["message"] = differences.join_remarks(rows["on_calibration"], rows["on_variable"])
+    rows["message"] = pair_tables.join_remarks(rows["on_calibration"], rows["on_variable"])
     return rows
 
 

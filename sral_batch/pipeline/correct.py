@@ -11,7 +11,7 @@ from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source, lies_in_product
 from sral_batch.config.model import Config
 from sral_batch.config.settings import Access
-from sral_batch.correction.listing import why_not
+from sral_batch.correction.listing import why_not_correctable
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts.model import Copy
 from sral_batch.pipeline import grouping
@@ -53,7 +53,7 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     by_product = defaultdict[str, list[ProductRow]](list)
     for row in run.rows("products", *AUDITED_COLUMNS):
         by_product[row["product"]].append(row)
-    skipped = {product: reason for product, rows in by_product.items() if (reason := why_not(rows))}
+    skipped = {product: reason for product, rows in by_product.items() if (reason := why_not_correctable(rows))}
     sizes = {product: rows[0]["unpacked_size"] for product, rows in by_product.items() if product not in skipped}
     _check_space(dest, sizes)
 

@@ -52,7 +52,7 @@ def _joined_by_reissues(shards: dict[Shard, list[Item]]) -> dict[Shard, Shard]:
         for shard, items in shards.items()
         for item in items
         for later, interval in item.later
-        if share_track(interval, item.name.span_s)
+        if share_track(interval, item.name.interval_s)
     }
     for one, other in sorted(link for link in links if link[0] != link[1]):
         kept, moved = sorted((joined_to[one], joined_to[other]))

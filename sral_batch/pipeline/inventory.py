@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 
 from sral_batch import layout
-from sral_batch.archive.containers import detect
+from sral_batch.archive.containers import detect_file_format
 from sral_batch.archive.discovery import Found, Listing, Problem, list_archive
-from sral_batch.archive.names import PACKED_SUFFIXES, UNRANKED, ProductName, is_promising, known_name, level2_rank
+from sral_batch.archive.names import PACKED_SUFFIXES, UNRANKED, ProductName, has_product_suffix, known_name, level2_rank
 from sral_batch.archive.overlaps import later_issues
 from sral_batch.archive.remote.services import Services
 from sral_batch.archive.remote.store import NO_FILTER, ListingFilter
@@ -157,17 +157,15 @@ def _identify_unnamed(archive: str, listing: Listing, limits: Limits, known: Ide
 
 def _identified(limits: Limits, unidentified: Identity) -> Identity:
     """Open one file in a reader process, and fill in the products that it holds."""
-    from sral_batch.reading.measurement import (
-        contents_of,  # It imports h5py, which a tidy archive's plan does not need.
-    )
+    from sral_batch.reading.measurement import contents_of
 
     source = Source(unidentified.file, unidentified.size, unidentified.mtime_ns)
     if source.service:  # The user named this very file.
         with Services(limits) as services, services.local(source) as local:
             return _identified(limits, unidentified._replace(file=local.file))._replace(file=unidentified.file)
     try:
-        if not is_promising(os.path.basename(source.file)):
-            detect(source.file)  # A stray file is not worth a reader.
+        if not has_product_suffix(os.path.basename(source.file)):
+            detect_file_format(source.file)  # A stray file is not worth a reader.
     except UnreadableProduct:
         return unidentified
     try:

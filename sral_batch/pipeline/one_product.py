@@ -10,7 +10,7 @@ from sral_batch.archive.remote.services import Services
 from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import Source
 from sral_batch.audit import copies
-from sral_batch.audit.rows import ProductAudit, summarise, unreadable
+from sral_batch.audit.rows import ProductAudit, summarise_product, unreadable_product
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings, Limits
 from sral_batch.config.spelling import checked_address, is_remote
@@ -29,7 +29,7 @@ class OneProduct:
     name: ProductName
     source: Source
     reading: Reading
-    choice: copies.Choice
+    choice: copies.CopyChoice
 
     def judged(self) -> tuple[Extract, list[Judgement]]:
         """The extract, and the judgement of each mode. Raises UnreadableProduct if no copy can be read."""
@@ -41,8 +41,8 @@ class OneProduct:
     def audit(self, settings: AuditSettings) -> ProductAudit:
         """The product's rows and statistics, as a run gives them."""
         if self.choice.judgements is None:
-            return unreadable(self.name, self.source, self.choice.failure)
-        return summarise(self.source, self.reading, self.choice.judgements, settings)
+            return unreadable_product(self.name, self.source, self.choice.failure)
+        return summarise_product(self.source, self.reading, self.choice.judgements, settings)
 
 
 def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, list[Source]]:

@@ -106,7 +106,7 @@ def is_current(out: Path, key: str) -> bool:
     )
 
 
-def is_marked_by(out: Path, index: Index) -> bool:
+def shows_statuses_of(out: Path, index: Index) -> bool:
     """Whether the results in place give the statuses of this very run."""
     basis = atomic.read_json(out / layout.PUBLISHED, {}).get(STATUS_BASIS, {})
     return basis.get("run") == index.run and is_current(out, index.key)
@@ -117,7 +117,7 @@ def bring_up_to_date(out: Path, index: Index) -> None:
 
     What was new has since been reported, and the decisions may have changed.
     """
-    if is_current(out, index.key) and not is_marked_by(out, index):
+    if is_current(out, index.key) and not shows_statuses_of(out, index):
         _update_statuses(out, index)
 
 
@@ -145,7 +145,7 @@ def _update_statuses(out: Path, index: Index | None) -> None:
 
 def note_reported(out: Path, index: Index) -> None:
     """Note that the run has shown its findings to the user. This is its last act."""
-    if is_marked_by(out, index):
+    if shows_statuses_of(out, index):
         basis = StatusBasis.from_note(atomic.read_json(out / layout.PUBLISHED))
         history.note_report(out, LastReport(basis.revision, basis.time))
 

@@ -193,7 +193,7 @@ def _plan(invocation: Invocation) -> Run:
 def _finish(held: ExitStack, out: Path, index: Index, fail_on: str | None) -> None:
     """Release the lock as plain Snakemake exits, and set the exit status of `fail_on`."""
     with held:
-        failed = publish.is_marked_by(out, index) and fails(atomic.read_json(out / layout.SUMMARY), fail_on)
+        failed = publish.shows_statuses_of(out, index) and fails(atomic.read_json(out / layout.SUMMARY), fail_on)
     if failed:
         sys.stdout.flush()
         print(f"sral-batch: there are {fail_on} findings: see {out / layout.REPORT}", file=sys.stderr, flush=True)

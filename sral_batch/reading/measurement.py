@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sral_batch.archive import manifest
 from sral_batch.archive.containers import Measurement, may_hold_product, open_file, open_measurement
 from sral_batch.archive.formats import Unrecognised
-from sral_batch.archive.names import UNRANKED, is_promising, level2_rank, uncompressed
+from sral_batch.archive.names import UNRANKED, has_product_suffix, level2_rank, uncompressed
 from sral_batch.archive.sources import Source, printable
 from sral_batch.archive.spool import Bytes
 from sral_batch.archive.unpacking import MAX_NESTING, TOO_DEEP, Container, Member, spooled, unpack
@@ -130,7 +130,7 @@ def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator
                 else _netcdf_contents(inner, file)
             )
     except UnreadableProduct as error:
-        if not isinstance(error, Unrecognised) or is_promising(uncompressed(file)):
+        if not isinstance(error, Unrecognised) or has_product_suffix(uncompressed(file)):
             yield _Problem(error.reason, str(error), _named_level2(file))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from string import Formatter
+from string import Template
 from typing import Any
 
 import jinja2
@@ -12,7 +12,7 @@ import jinja2
 from sral_batch.physics.channels import MODES
 from sral_batch.report import sentences
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
-from sral_batch.wording import listed
+from sral_batch.wording import cause_figures, listed
 
 SLOTS = ("headline", "findings", "unchecked")
 """The parts, each between two HTML comments with its name."""
@@ -43,17 +43,17 @@ class Entry:
         """One sentence for all its modes, in which figures that differ stand as '+0.201 / +0.199'."""
         if len(self.rows) == 1:
             return sentences.shortened(self.row["message"])
-        by_mode = {row["mode"]: _figures(row) for row in self.rows}
-        modes = [mode for mode in MODES if mode in by_mode]
-        fields = {name: " / ".join(dict.fromkeys(by_mode[mode][name] for mode in modes)) for name in _figures(self.row)}
-        fields["mode"] = listed([mode.upper() for mode in modes])
-        parts = Formatter().parse(self.row["template"] or "")
-        return sentences.shortened("".join(text + (fields[name] if name else "") for text, name, _, _ in parts))
+        rows = sorted(self.rows, key=lambda row: MODES.index(row["mode"]))
+        figures = [cause_figures(row["size_db"], row["slope"]) for row in rows]
+        joined = {name: " / ".join(dict.fromkeys(each[name] for each in figures)) for name in figures[0]}
+        modes = listed([str(row["mode"]).upper() for row in rows])
+        return sentences.shortened(Template(self.row["template"] or "").substitute(joined, mode=modes))
 
     def agrees_with(self, other: FindingRow) -> bool:
-        """Whether a finding with the same template is of a further mode, and has the same figures but for rounding."""
+        """Whether a finding with the same template is of another mode, and states the same figures but for rounding."""
         return all(
-            row["mode"] != other["mode"] and all(map(_are_close, _figures(row).values(), _figures(other).values()))
+            row["mode"] != other["mode"]
+            and all(abs(one - two) <= sentences.SAME_DB for one, two in zip(_stated(row), _stated(other), strict=True))
             for row in self.rows
         )
 
@@ -109,11 +109,8 @@ def entries(rows: Sequence[FindingRow]) -> list[Entry]:
     return found
 
 
-def _figures(row: Mapping[str, Any]) -> dict[str, str]:
-    """The columns that a finding's template has number fields for, formatted as its message gives them."""
-    return {name: format(row[name], spec) for _, name, spec, _ in Formatter().parse(row["template"]) if name and spec}
-
-
-def _are_close(one: str, other: str) -> bool:
-    """Whether two formatted figures are equal, or have decimals and differ by no more than rounding."""
-    return one == other or ("." in one and "." in other and abs(float(one) - float(other)) <= sentences.SAME_DB)
+def _stated(row: FindingRow) -> list[float]:
+    """The figures that a finding's template has a field for."""
+    fields = Template(row["template"] or "").get_identifiers()
+    figures = {"size": row["size_db"], "slope": row["slope"]}
+    return [value for name, value in figures.items() if name in fields and value is not None]

@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from sral_batch.audit.causes.hypotheses import BY_NAME, described
+from sral_batch.audit.causes.hypotheses import explain_cause
 from sral_batch.physics.channels import MODES
 from sral_batch.report.explorer import worst_residual
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
 from sral_batch.report.sentences import shortened
 from sral_batch.tables.codes import NEXT_STEP, SEVERITY, Verdict
 from sral_batch.tables.frames import is_level2, lacks_scale_factor
+from sral_batch.wording import cause_figures
 
 MAX_ROWS_PER_VERDICT = 200
 NEXT_STEP_FOR_SEGMENTS = "Take each stretch's offset from the segments table, or use records or correct."
@@ -48,17 +49,14 @@ def causes(table: pd.DataFrame) -> Listing:
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
-    explanation = pd.Series(list(map(_explanation, table["cause"], table["other_causes"], table["slope"])), table.index)
+    # The size has a column of its own, in which the modes may differ and still share a row.
+    sentences = [
+        explain_cause(cause, others, **cause_figures(slope=slope))
+        for cause, others, slope in table[["cause", "other_causes", "slope"]].itertuples(index=False)
+    ]
+    explanation = pd.Series(sentences, table.index)
     table = table.assign(explanation=explanation + began + " Example: " + table["example"])
     return listing(table, "causes", cells)
-
-
-def _explanation(cause: str, other_causes: str, slope: float) -> str:
-    """A cause in a sentence, without its size. That has a column, in which the modes may differ and share a row."""
-    if cause not in BY_NAME:
-        return f"{described(cause).capitalize()}."
-    others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
-    return f"The records are {described(cause, None if pd.isna(slope) else slope)}{others}."
 
 
 def declared_and_fitted(products: pd.DataFrame) -> Listing:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
         rows = table[table["role"] == role]
         title = "A typical pass" if role == "typical" else f"The worst pass: {role.removeprefix('worst ')}"
         figure, axes = canvas.panel(title, "Record", "Residual (dB)")
-        for mode, colour, marker in zip(MODES, canvas.COLOURS, (".", "x"), strict=False):
+        for mode, colour, marker in zip(MODES, canvas.COLOURS, cycle(".x+"), strict=False):
             series = rows[rows["mode"] == mode]
             if len(series):
                 ends = series.melt("record", ["residual_min_db", "residual_max_db"]).drop_duplicates(

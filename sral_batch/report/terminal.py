@@ -11,7 +11,7 @@ from sral_batch.report.findings import entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
 from sral_batch.tables.storage import read_table, table_path
-from sral_batch.wording import counted, stream_label
+from sral_batch.wording import counted, percent, stream_label
 
 SHOWN = 20
 """The most entries of findings that are printed."""
@@ -53,7 +53,7 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
 
 def _reprocessing(row: dict[str, Any]) -> str:
     """The line for a row of the acceptance table. The reasons why a reprocessing fails are in its finding."""
-    figures = [] if row["covered"] is None else [f"{int(row['covered'] * 10_000 + 1e-9) / 100:g}% covered"]
+    figures = [] if row["covered"] is None else [f"{percent(row['covered'])} covered"]
     if (total_db := row["delta_mean_db"]) is not None:
         figures.append(f"scale factor {total_db:+z.3f} dB")
         if (constants_db := row["delta_constants_db"]) is not None:

@@ -37,7 +37,7 @@ FEWEST_FOR_STEPS = 12
 
 
 @dataclass(frozen=True)
-class Size:
+class ArchiveSpecification:
     """What a simulated archive holds. `passes` is per cycle, and `records` per pass."""
 
     satellites: tuple[str, ...] = ("S3A", "S3B")
@@ -52,10 +52,10 @@ class Size:
     level2: bool = False
 
 
-DEMO = Size(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True)
+DEMO = ArchiveSpecification(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True)
 
 
-def simulate(dest: Path, size: Size) -> dict[str, Any]:
+def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
     """Write an archive into the empty folder `dest`, and return what was put in, as `simulated.json` lists it."""
     if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
         raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
@@ -108,13 +108,15 @@ def _folder(dest: Path, spec: Specification) -> Path:
     return dest / spec.satellite / f"{spec.baseline[:3]}_{spec.platform}" / f"{spec.cycle:03}"
 
 
-def _zip_if_asked(product: Path, size: Size) -> None:
+def _zip_if_asked(product: Path, size: ArchiveSpecification) -> None:
     if size.zipped:
         shutil.make_archive(str(product), "zip", product.parent, product.name)
         shutil.rmtree(product)
 
 
-def _operational(satellite: str, size: Size, calibrations: Calibrations, truth: dict[str, Any]) -> list[Specification]:
+def _operational(
+    satellite: str, size: ArchiveSpecification, calibrations: Calibrations, truth: dict[str, Any]
+) -> list[Specification]:
     """Specify the operational products: half orbits spread over each cycle.
 
     sig0_cal steps after a third of them, and baseline 006.02 begins at five eighths.

@@ -53,7 +53,7 @@ def write_level2(
                 time_s = start_s + np.arange(0, seconds, SPACING_S[mode], dtype=np.float64)
                 _write_axis(dataset, source, channel_of(mode).level2_axis, time_s, kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
-    (paths[0].parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
+    (paths[0].parent / manifest.NAME).write_bytes(manifest.updated(None, stated))
     return paths[0]
 
 

@@ -95,7 +95,7 @@ def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -
         if spec.level == "L1A" and with_echoes:
             _write_echoes(dataset, spec)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path)))}
-    (path.parent / manifest.NAME).write_bytes(manifest.restated(None, stated))
+    (path.parent / manifest.NAME).write_bytes(manifest.updated(None, stated))
     return path
 
 

@@ -106,7 +106,7 @@ def _trend(points: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
     return trend.assign(time=trend["time"].dt.round("s")).sort_values("time")
 
 
-def strays(results: Results) -> pd.DataFrame:
+def large_outliers(results: Results) -> pd.DataFrame:
     """The rows of trend_points that were left out of the fit and lie far from it.
 
     Added columns: `off_db`, the distance from the fit; `is_newest`, whether it ends its series; and `product_before`,
@@ -126,9 +126,9 @@ def strays(results: Results) -> pd.DataFrame:
     return rows[rows["off_db"].abs() >= OUTLIER_FACTOR * rows["smallest_step_db"].fillna(least_db).clip(lower=least_db)]
 
 
-def onsets(results: Results) -> Iterator[dict[str, Any]]:
+def unconfirmed_steps(results: Results) -> Iterator[dict[str, Any]]:
     """The outliers that end a series, each as the row of changes that it becomes if the next product confirms it."""
-    rows = strays(results)
+    rows = large_outliers(results)
     if rows.empty or (rows := rows[rows["is_newest"] & rows["product_before"].notna()]).empty:
         return
     products = results.frame("products", SERIES_COLUMNS)

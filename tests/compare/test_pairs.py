@@ -41,7 +41,7 @@ def test_gaps_are_the_seconds_that_no_interval_holds(intervals, interval):
 @given(INTERVALS, INTERVALS)
 def test_the_sweep_finds_what_trying_all_pairs_would(one, other):
     left, right = ([parse_name(making.name(a, b - a)) for a, b in intervals] for intervals in (one, other))
-    expected = [(a.product, b.product) for a in left for b in right if share_track(a.span_s, b.span_s)]
+    expected = [(a.product, b.product) for a in left for b in right if share_track(a.interval_s, b.interval_s)]
     assert sorted((a.product, b.product) for a, b in overlapping(left, right)) == sorted(expected)
 
 

@@ -13,11 +13,11 @@ import pytest
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
-from sral_batch.audit.rows import summarise
+from sral_batch.audit.rows import summarise_product
 from sral_batch.audit.verdict import judge
 from sral_batch.config.model import Config
 from sral_batch.correction.corrected_copy import correct_product
-from sral_batch.correction.listing import why_not
+from sral_batch.correction.listing import why_not_correctable
 from sral_batch.errors import UnreadableProduct
 from sral_batch.extracts.make import read_product
 from sral_batch.physics import budget, channels
@@ -37,7 +37,9 @@ def audited_rows(archive, settings=SETTINGS):
         source = Source.of(str(netcdf_of(path) if path.is_dir() else path))
         reading = read_product(known_name(path.name[:94]), source, settings.limits, verify_md5=settings.verify_md5)
         assert not reading.refusal(settings.verify_md5)
-        yield from (mode.row for mode in summarise(source, reading, judge(reading.extract, settings), settings).modes)
+        yield from (
+            mode.row for mode in summarise_product(source, reading, judge(reading.extract, settings), settings).modes
+        )
 
 
 def correct(archive, settings=SETTINGS, **changed):
@@ -45,7 +47,7 @@ def correct(archive, settings=SETTINGS, **changed):
     dest, outcomes = archive.with_name(f"{archive.name}-copies"), {}
     (dest / ".sral-batch").mkdir(parents=True, exist_ok=True)
     for name, each in audited_products(row | changed for row in audited_rows(archive, settings)).items():
-        assert why_not(list(each.rows.values())) is None
+        assert why_not_correctable(list(each.rows.values())) is None
         try:
             outcomes[name] = correct_product(each, settings, dest, dest / ".sral-batch")
         except UnreadableProduct as error:
@@ -134,8 +136,8 @@ def test_each_record_gets_its_own_offset_once(archive, released):
     for folder, already in done.items():
         for variable in (SAR, PLRM):
             assert (stored(dest / folder.name)[variable] - before[folder][variable]).tolist() == list(46 * ~already)
-    first, _, strays, _ = (outcomes[folder.stem] for folder in done)
-    assert (first["sar_offset_db"], strays["sar_offset_db"]) == (None, 0.46)
+    first, _, other_products, _ = (outcomes[folder.stem] for folder in done)
+    assert (first["sar_offset_db"], other_products["sar_offset_db"]) == (None, 0.46)
     assert "SAR +0.4600 dB on 185 records and +0.0000 dB on 15 records" in first["message"]
     assert_consistent(dest)
     twice = correct(dest)[1]

@@ -168,7 +168,9 @@ SLOTS = "".join(f"<!--{slot}--><!--/{slot}-->" for slot in ("headline", "finding
 def finding(name, status, **more):
     seen = datetime(2026, 1, 2, tzinfo=UTC)
     row = {"id": name, "status": status, "message": f"About {name}.", "first_seen": seen, "last_seen": seen}
-    return row | {"mode": None, "example": None, "next_step": "Look.", "why": None, "template": None} | more
+    return (
+        row | dict.fromkeys(("mode", "example", "why", "template", "size_db", "slope")) | {"next_step": "Look."} | more
+    )
 
 
 @pytest.mark.parametrize(
@@ -190,7 +192,7 @@ def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
 
 def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_both_modes_once():
     summary = {"n_compared": 5, "all_clear": False}
-    modes = [finding(mode, "new", mode=mode, template="S3A, {mode}: agc_lag.") for mode in ("plrm", "sar")]
+    modes = [finding(mode, "new", mode=mode, template="S3A, $mode: agc_lag.") for mode in ("plrm", "sar")]
     found = [finding("old", "open", message="<!--/findings--><script>"), *modes]
     page = with_findings(SLOTS, found, summary)
     assert "<script>" not in page and page.count("agc_lag") == 1

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from benchmarks.trends import red_noise
-from sral_batch.simulate.archive import Size, simulate
+from sral_batch.simulate.archive import ArchiveSpecification, simulate
 from sral_batch.trends.changepoints import fit_series
 
 from making import product
@@ -191,7 +191,7 @@ def test_a_reprocessing_that_the_operational_series_continues_is_one_series(arch
 
 
 def test_a_simulated_mission_yields_exactly_the_steps_put_into_it(tmp_path):
-    truth = simulate(tmp_path / "archive", Size(cycles=24, passes=2, records=60))
+    truth = simulate(tmp_path / "archive", ArchiveSpecification(cycles=24, passes=2, records=60))
     run = audit(tmp_path / "archive", level="L1B", compare=False)
     keys = ["satellite", "quantity", "product_after"]
     for mode in ("sar", "plrm"):

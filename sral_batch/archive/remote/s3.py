@@ -21,9 +21,9 @@ from sral_batch.archive.names import (
     LEVELS,
     could_be_measurement,
     folder_name,
+    has_product_suffix,
     is_ignored,
     is_measurement,
-    is_promising,
     named_product,
     product_files,
 )
@@ -55,6 +55,7 @@ from sral_batch.errors import Failure, Reason, UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
     from obstore import GetResult, ObjectMeta
+
 
 ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 KEY_VARIABLES = {"access_key_id": "AWS_ACCESS_KEY_ID", "secret_access_key": "AWS_SECRET_ACCESS_KEY"}
@@ -396,7 +397,7 @@ def _enter(listing: Listing, address: str, folder: _Folder) -> None:
     for file, source in files.items():
         if (own := named_product(file)) and own != name:
             listing.found.append(Found(own, source if own.level else Source(source.file)))
-        elif not name and is_promising(file):
+        elif not name and has_product_suffix(file):
             listing.problems.append(Problem(source.file, NOT_IDENTIFIED))
     if name:
         copies = [files[file] for file in product_files(name, list(files))]
@@ -410,7 +411,7 @@ def _enter(listing: Listing, address: str, folder: _Folder) -> None:
 def could_be_file(key: str) -> bool:
     """Whether a key is named like a product's file, and so may be an object and not a prefix."""
     file = posixpath.basename(key)
-    return is_promising(file) or bool(named_product(file))
+    return has_product_suffix(file) or bool(named_product(file))
 
 
 def one_product(source: Source) -> Listing:

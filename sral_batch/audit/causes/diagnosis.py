@@ -10,6 +10,7 @@ from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
 from sral_batch.physics.channels import Mode
 from sral_batch.tables.codes import Verdict
+from sral_batch.wording import cause_figures
 
 DISCREPANT = (Verdict.OUTLIERS, Verdict.OTHER_CALIBRATION, Verdict.UNEXPLAINED)
 
@@ -136,4 +137,4 @@ def _best_fitting(results: Sequence[HypothesisResult]) -> tuple[HypothesisResult
 def _describe(result: HypothesisResult) -> str:
     assert result.variant
     detail = f": {result.variant.detail}" if result.variant.detail else ""
-    return f"{describe_cause(result.cause, result.variant.slope)} ({result.cause}{detail})"
+    return f"{describe_cause(result.cause, **cause_figures(slope=result.variant.slope))} ({result.cause}{detail})"

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.audit.causes.hypotheses import BY_NAME, HYPOTHESES, describe_cause
+from sral_batch.audit.causes.hypotheses import HYPOTHESES, explain_cause
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.physics.arrays import Floats
 from sral_batch.tables.codes import SEVERITY
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
 from sral_batch.tables.schemas import TABLES
+from sral_batch.wording import cause_figures
 
 HEADER_FIELDS = [
     "collection", "platform", "timeliness", "centre", "processing_baseline", "ipf_version", "characterisation",
@@ -88,8 +89,10 @@ def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> pd.DataFram
     rows["other_causes"] = _shared_by_all(faulty, rows.index)
     rows["example"] = current.set_index("group")["product"].reindex(rows.index).fillna(first["product"])
     rows["header_change"] = _header_changes(products, first)
-    described_by = rows[["cause", "other_causes", "size_db", "slope"]]
-    rows["explanation"] = [_explanation(*row) for row in described_by.itertuples(index=False)]
+    rows["explanation"] = [
+        explain_cause(cause, others, **cause_figures(size_db, slope))
+        for cause, others, size_db, slope in rows[["cause", "other_causes", "size_db", "slope"]].itertuples(index=False)
+    ]
     return rows.reset_index(drop=True)[list(TABLES["causes"].columns)]
 
 
@@ -122,13 +125,3 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
         for group, old, new in zip(at.index, olds, news, strict=True)
     }
     return [changes.get(group, "") for group in first.index]
-
-
-def _explanation(cause: str, other_causes: str, size_db: float, slope: float) -> str:
-    """A group's cause as a sentence."""
-    if cause not in BY_NAME:
-        return f"{describe_cause(cause).capitalize()}; the median residual is {size_db:+z.3f} dB."
-    others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
-    words = describe_cause(cause, None if pd.isna(slope) else slope)
-    size = "" if BY_NAME[cause].is_uneven else f"; the median residual is {size_db:+z.3f} dB"
-    return f"The records are {words}{others}{size}."

@@ -479,10 +479,20 @@ HYPOTHESES = (
 BY_NAME = {hypothesis.name: hypothesis for hypothesis in HYPOTHESES}
 
 
-def describe_cause(cause: str, slope: float | None = None) -> str:
-    """A cause in words. A fit is no proof, so they never say more than "consistent with"."""
+def describe_cause(cause: str, slope: str | None = None) -> str:
+    """A cause in words, with its slope as text. A fit is no proof, so they never say more than "consistent with"."""
     if cause not in BY_NAME:
         return NOTHING_FITS
     hypothesis = BY_NAME[cause]
-    rate = "" if slope is None else f", with a slope of {slope:+.3g} {hypothesis.slope_unit}"
+    rate = "" if slope is None else f", with a slope of {slope} {hypothesis.slope_unit}"
     return f"consistent with {hypothesis.meaning}{rate}"
+
+
+def explain_cause(cause: str, other_causes: str, size: str | None = None, slope: str | None = None) -> str:
+    """The cause of a group of products as a sentence. `size` and `slope` are texts, as `cause_figures` gives them."""
+    known = cause in BY_NAME
+    median = "" if size is None or (known and BY_NAME[cause].is_uneven) else f"; the median residual is {size} dB"
+    if not known:
+        return f"{describe_cause(cause).capitalize()}{median}."
+    others = "".join(f", or with {BY_NAME[name].meaning}" for name in other_causes.split(",") if name in BY_NAME)
+    return f"The records are {describe_cause(cause, slope)}{others}{median}."

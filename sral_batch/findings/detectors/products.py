@@ -1,13 +1,14 @@
 """Detect faults of single products: records that do not fit, and products that could not be read or audited."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from string import Template
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.audit.causes import grouping
-from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS
+from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, explain_cause
 from sral_batch.errors import Reason
 from sral_batch.findings.detection import SAME_SIZE_DB, DetailFormat, Detection, by_processing, members_of
 from sral_batch.findings.model import Description, Finding
@@ -15,7 +16,7 @@ from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
 from sral_batch.tables.frames import is_in, records_of
-from sral_batch.wording import counted, period, sentence
+from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
 NO_MODE = "None"
@@ -41,9 +42,7 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
     numbers = grouping.group_numbers(products)
     members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
     positions = numbers.groupby(numbers).indices
-    slopes = products["cause_slope"].groupby(numbers).median().dropna().to_dict()
     for number, row in enumerate(table):
-        row["slope"] = slopes.get(number)
         rows, cause = members.iloc[positions[number]], row["cause"]
         description = Description(
             topic=f"{row['satellite']} {row['processing']} {row['mode']} {cause}",
@@ -55,34 +54,18 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
         yield Detection(description, rows, id_seed=f"{row['size_db']:.2f}" if cause == CONSTANT_BIAS else "")
 
 
-class _TemplateField(float):
-    """A stand-in for a figure, which formats as a field of a template, such as '{size_db:+.3f}'."""
-
-    name: str
-
-    def __new__(cls, name: str) -> Self:
-        field = super().__new__(cls)
-        field.name = name
-        return field
-
-    def __format__(self, spec: str) -> str:
-        return f"{{{self.name}:{spec}}}"
-
-
 def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
-    """The `message` for a row of the causes table, and the `template` that leaves mode, size and slope open."""
+    """The `message` for a row of the causes table, and the `template` that leaves its mode and figures open."""
     superseded = f" ({row['n_superseded']:,} superseded)" if row["n_superseded"] else ""
-    texts = (
-        f"{row['satellite']} {row['processing']}",
-        f"{row['cause']} in {counted(row['n_products'])}{superseded} {dates}",
-        f" Where it began: {row['header_change']}." if row["header_change"] else "",
+    whose = f"{row['satellite']} {row['processing']}"
+    began = f" Where it began: {row['header_change']}." if row["header_change"] else ""
+    figures = cause_figures(row["size_db"], row["slope"])
+    explanation = explain_cause(row["cause"], row["other_causes"], **{name: f"${name}" for name in figures})
+    template = (
+        f"{whose.replace('$', '$$')}, $mode: {row['cause']} in {counted(row['n_products'])}{superseded} {dates}."
+        f" {explanation}{began.replace('$', '$$')}"
     )
-    whose, what, began = texts
-    message = f"{whose}, {row['mode'].upper()}: {what}. {sentence(row['explanation'])}{began}"
-    size_db, slope = (np.nan if row[key] is None else _TemplateField(key) for key in ("size_db", "slope"))
-    explanation = grouping._explanation(row["cause"], row["other_causes"], size_db, slope)
-    whose, what, began = (text.replace("{", "{{").replace("}", "}}") for text in texts)
-    return {"message": message, "template": f"{whose}, {{mode}}: {what}. {sentence(explanation)}{began}"}
+    return {"message": Template(template).substitute(figures, mode=row["mode"].upper()), "template": template}
 
 
 def size_distance(finding: Finding, detection: Detection) -> float | None:

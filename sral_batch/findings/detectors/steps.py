@@ -18,7 +18,7 @@ from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
 from sral_batch.trends.series import HEADER_FIELDS
-from sral_batch.trends.tables import onsets
+from sral_batch.trends.tables import unconfirmed_steps
 from sral_batch.wording import stream_label
 
 REACH = 3
@@ -113,7 +113,7 @@ def detect_steps(scope: Scope) -> Iterator[Detection]:
 
 def _steps(scope: Scope) -> Iterator[_Step]:
     """The rows of the changes table and the jumps at the end of a series, but for those between two faulty products."""
-    changes = [*records_of(scope.results.frame("changes")), *onsets(scope.results)]
+    changes = [*records_of(scope.results.frame("changes")), *unconfirmed_steps(scope.results)]
     if not changes:
         return
     products, label = scope.products, scope.results.settings.calibrations.label

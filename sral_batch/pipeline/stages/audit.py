@@ -7,7 +7,7 @@ from functools import partial
 from sral_batch import atomic, layout, typed
 from sral_batch.archive.sources import printable
 from sral_batch.audit import copies
-from sral_batch.audit.rows import Pool, ProductAudit, summarise, unreadable
+from sral_batch.audit.rows import PooledStatistics, ProductAudit, summarise_product, unreadable_product
 from sral_batch.compare.valid_records import valid_interval_rows
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason, Unfetched
@@ -58,7 +58,7 @@ def run(context: Context) -> Outcome:
     reissued = sorted((item for item in items if item.later), key=lambda item: item.name.created, reverse=True)
     items = [item for item in items if not item.later] + reissued
 
-    pool, rows, without_data, n_unreadable = Pool(), list[ProductRow](), set[str](), 0
+    pool, rows, without_data, n_unreadable = PooledStatistics(), list[ProductRow](), set[str](), 0
     with job.writing() as tables:
 
         def add(item: Item, result: ItemResult) -> None:
@@ -67,7 +67,7 @@ def run(context: Context) -> Outcome:
                 without_data.add(item.name.product)
             later = IntervalSet(interval for product, interval in item.later if product not in without_data)
             for mode in result.audit.modes:
-                mode.row["superseded"], mode.row["present"] = later.covers_most_of(item.name.span_s), item.present
+                mode.row["superseded"], mode.row["present"] = later.covers_most_of(item.name.interval_s), item.present
                 rows.append(mode.row)
             _write_product(result, tables)
             pool.add(result.audit.modes)
@@ -170,15 +170,15 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
     if not_fetched and choice.judgements is None:  # The copy that could not be fetched may be sound.
         chosen, cause = next(iter(not_fetched.items()))
         message = copies.ANOTHER_COPY.join([cause, *(failure.message for failure in choice.failures)])
-        audit, not_fetched = unreadable(item.name, chosen, Failure(Reason.UNFETCHED, message)), {}
+        audit, not_fetched = unreadable_product(item.name, chosen, Failure(Reason.UNFETCHED, message)), {}
     else:
         chosen, reading, _ = loaded[choice.position]
         if choice.judgements is None or reading.extract is None:
-            audit = unreadable(item.name, chosen, choice.failure)
+            audit = unreadable_product(item.name, chosen, choice.failure)
         else:
-            audit = summarise(chosen, reading, choice.judgements, settings)
-            audit.further += valid_interval_rows(reading.extract, choice.judgements)
-            audit.further += offset_rows(reading.extract, choice.judgements, settings)
+            audit = summarise_product(chosen, reading, choice.judgements, settings)
+            audit.other_rows += valid_interval_rows(reading.extract, choice.judgements)
+            audit.other_rows += offset_rows(reading.extract, choice.judgements, settings)
             n_valid = copies.n_valid(reading.extract, choice.judgements)
 
     locations = {each.source: each.location for each in loaded}
@@ -199,19 +199,19 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
         problem_row("fetch", source.path, Failure(Reason.UNFETCHED, f"this copy could not be fetched: {cause}"))
         for source, cause in not_fetched.items()
     ]
-    problems += [_hidden_products(each) for each in loaded if each.reading.strays and item.present]
+    problems += [_hidden_products(each) for each in loaded if each.reading.other_products and item.present]
     return ItemResult(audit, rows, n_valid, sum(bool(each.refusal) for each in readings), problems)
 
 
 def _hidden_products(loaded: Loaded) -> ProblemRow:
     """The problem of a zip or tar that bears one product's name and also holds others."""
-    first, *others = loaded.reading.strays
+    first, *others = loaded.reading.other_products
     more = f" and {len(others):,} more" if others else ""
     message = f"it bears one product's name, but also holds {first}{more}: unpack it, or give it a name of no product"
     return problem_row("discovery", loaded.source.file, Failure(Reason.HIDES_PRODUCTS, message))
 
 
-def _write_pool(pool: Pool, tables: dict[str, TableWriter]) -> None:
+def _write_pool(pool: PooledStatistics, tables: dict[str, TableWriter]) -> None:
     for row in pool.cycles():
         tables["cycles"].add_row(row)
     parts = {"histograms": pool.histograms, "profiles": pool.profiles, "cells": pool.cells, "passes": pool.passes}
@@ -226,5 +226,5 @@ def _write_product(result: ItemResult, tables: dict[str, TableWriter]) -> None:
             tables["outliers"].add_columns({"product": mode.row["product"], "mode": mode.row["mode"]} | mode.outliers)
     for copy in result.copies:
         tables["copies"].add_row(copy)
-    for name, row in result.audit.further:
+    for name, row in result.audit.other_rows:
         tables[name].add_row(row)

@@ -9,7 +9,7 @@ from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
 from sral_batch.correction.corrected_copy import correct_product
-from sral_batch.correction.listing import write_list
+from sral_batch.correction.listing import write_corrections
 from sral_batch.errors import RunError, Unfetched, UnreadableProduct
 from sral_batch.execution.readers import isolated
 from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Outcome
@@ -59,7 +59,9 @@ def list_corrections(context: Context) -> Outcome:
     """Write corrections.csv from the rows of all jobs. Raises RunError if a product was refused."""
     manifest, index = context.manifest(CorrectionsManifest), context.index
     listing = Path(manifest.dest, layout.CORRECTIONS)
-    rows = write_list(listing, [layout.job_folder("correct", key) for key in index.jobs["correct"]], manifest.skipped)
+    rows = write_corrections(
+        listing, [layout.job_folder("correct", key) for key in index.jobs["correct"]], manifest.skipped
+    )
     for stage in ("correct", "corrections"):
         prune_stage(Path(), stage, {index.key, *index.jobs["correct"]})
     if refused := [row for row in rows if row["status"] == "refused"]:

@@ -35,7 +35,7 @@ def _fetch(downloads: Downloads, store_config: StoreConfig, item: Item) -> Fetch
             try:
                 with downloads.reading(source, parts) as local:
                     (entry, pack), log = with_loader(
-                        store_config, ExtractLoader.store_alone, item.name, source, local, known
+                        store_config, ExtractLoader.store_single, item.name, source, local, known
                     )
             except Unfetched as error:
                 result.unfetched[source.file] = str(error)

@@ -13,14 +13,14 @@ from sral_batch.physics.channels import SAR
 from sral_batch.pipeline.manifests import Outcome, RcsManifest
 from sral_batch.pipeline.stages.context import Context, ExtractJob, StoredProduct, problem_row
 from sral_batch.pipeline.stages.downloads import Downloads
-from sral_batch.rcs import Request, cross_sections, pass_means
+from sral_batch.rcs import RcsRequest, cross_sections, pass_means
 from sral_batch.reading.level1 import AuditedProduct
 from sral_batch.tables.rows.products import ProblemRow
 
 Passes = list[dict[str, Any]]
 
 
-def _crossed(loader: ExtractLoader, stored: StoredProduct, requests: list[Request]) -> list[Request]:
+def _crossed(loader: ExtractLoader, stored: StoredProduct, requests: list[RcsRequest]) -> list[RcsRequest]:
     """The requests whose site a product passes over, by its extract: one that is over no site is not opened."""
     track = stored.extract(loader).modes[SAR.mode]
     if {"lat", "lon"} & set(track.absent):
@@ -28,7 +28,7 @@ def _crossed(loader: ExtractLoader, stored: StoredProduct, requests: list[Reques
     return [each for each in requests if each.site and each.site.contains(track.lat, track.lon).any()]
 
 
-def _over_sites(audited: AuditedProduct, settings: AuditSettings, requests: list[Request]) -> Passes:
+def _over_sites(audited: AuditedProduct, settings: AuditSettings, requests: list[RcsRequest]) -> Passes:
     """Open a product, and give the columns of the rcs table for each site."""
     with audited.open(settings.limits) as product:
         passes = [cross_sections(product, settings, request) for request in requests]
@@ -38,7 +38,7 @@ def _over_sites(audited: AuditedProduct, settings: AuditSettings, requests: list
 def _measure(
     store_config: StoreConfig,
     settings: AuditSettings,
-    requests: list[Request],
+    requests: list[RcsRequest],
     downloads: Downloads | None,
     stored: StoredProduct,
 ) -> tuple[Passes, list[ProblemRow], ReadLog]:
@@ -69,7 +69,7 @@ def run(context: Context) -> Outcome:
     """Measure the current L1A products of this job's audit over each site."""
     manifest = context.manifest(RcsManifest)
     job = ExtractJob(context, manifest.settings)
-    requests = [Request(manifest.calibration, manifest.atmosphere_db, site=site) for site in manifest.sites]
+    requests = [RcsRequest(manifest.calibration, manifest.atmosphere_db, site=site) for site in manifest.sites]
     products = [
         each for each in job.audited_products().values() if each.audited.name.level == "L1A" and each.is_current
     ]

@@ -25,7 +25,7 @@ from sral_batch.trends import tables
 def _missing(results: Results) -> None:
     """Add the selected products that the catalogue lists and the archives lack."""
     if results.catalogued is not None:
-        results.add("missing", missing(results.catalogued, results.held))
+        results.add("missing", missing(results.catalogued, results.archived))
 
 
 def _causes(results: Results) -> None:

@@ -37,6 +37,6 @@ class FindingRow(TypedDict):
         float | None, Column("real", "1", "Of a cause that is a linear term: the median of its products' cause_slope")
     ]
     template: Annotated[
-        str | None, text("Of a cause: the message with fields for mode, size_db and slope, to word modes as one")
+        str | None, text("Of a cause: the message with $mode, $size and $slope left open, to word modes as one")
     ]
     keep_whole: Annotated[bool, flag("The end of the message matters, so the terminal shows more of it")]

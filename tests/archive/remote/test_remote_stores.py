@@ -14,7 +14,6 @@ from pathlib import Path
 import pytest
 
 from sral_batch.archive.discovery import list_archive
-from sral_batch.archive.remote import services as services_module
 from sral_batch.archive.remote.services import Services, remove_abandoned_folders, scratch_folder
 from sral_batch.archive.remote.store import ListingFilter, Parts
 from sral_batch.config.settings import Access, Limits
@@ -355,8 +354,8 @@ def test_threads_share_the_connections(remote):
 
 
 def test_a_service_that_is_down_is_given_up(remote, monkeypatch):
-    monkeypatch.setattr(services_module, "FAILURES_BEFORE_NO_RETRIES", 2)
-    monkeypatch.setattr(services_module, "FAILURES_BEFORE_GIVING_UP", 4)
+    monkeypatch.setattr(services, "FAILURES_BEFORE_NO_RETRIES", 2)
+    monkeypatch.setattr(services, "FAILURES_BEFORE_GIVING_UP", 4)
     remote.server.fail("GET", 503, always=True)
     with services(remote.scratch, remote.store, max_retries=2) as opened:
         for index in range(6):
