@@ -162,7 +162,7 @@ def test_products_with_one_fault_are_one_row(archive):
     assert (row["verdict"], row["offset_db"], row["cause"]) == ("unexplained", None, "l_ext_only")
     assert row["cause_size_db"] == row["residual_median_db"] and "consistent with" in row["message"]
     assert run["causes"]["mode"].tolist() == ["plrm", "sar"]
-    assert run["causes"].iloc[1].drop("explanation").to_dict() == {
+    assert run["causes"].iloc[1].drop(["explanation", "slope"]).to_dict() == {
         "cause": "l_ext_only", "satellite": "S3A", "processing": "marine 005 O", "mode": "sar", "n_products": 2,
         "n_superseded": 0, "start": making.T0 + timedelta(seconds=100), "stop": making.T0 + timedelta(seconds=210),
         "size_db": approx(0.96, abs=0.005), "verdict": "unexplained", "other_causes": "", "example": faulty[0].stem,

@@ -354,8 +354,8 @@ def test_threads_share_the_connections(remote):
 
 
 def test_a_service_that_is_down_is_given_up(remote, monkeypatch):
-    monkeypatch.setattr(services, "FAILURES_BEFORE_NO_RETRIES", 2)
-    monkeypatch.setattr(services, "FAILURES_BEFORE_GIVING_UP", 4)
+    monkeypatch.setattr("sral_batch.archive.remote.services.FAILURES_BEFORE_NO_RETRIES", 2)
+    monkeypatch.setattr("sral_batch.archive.remote.services.FAILURES_BEFORE_GIVING_UP", 4)
     remote.server.fail("GET", 503, always=True)
     with services(remote.scratch, remote.store, max_retries=2) as opened:
         for index in range(6):
