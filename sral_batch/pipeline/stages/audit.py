@@ -18,7 +18,8 @@ from sral_batch.extracts.repack import MAX_PER_PACK
 from sral_batch.intervals import IntervalSet
 from sral_batch.level2.offsets import offset_rows
 from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
-from sral_batch.pipeline.stages.context import Context, ExtractJob, problem_row
+from sral_batch.pipeline.stages.context import Context, problem_row
+from sral_batch.pipeline.stages.extract_job import ExtractJob
 from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
 from sral_batch.tables.storage import TableWriter
 

@@ -11,8 +11,9 @@ from sral_batch.extracts import repack
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.extracts.model import Entry, Location
 from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
-from sral_batch.pipeline.stages.context import Context, ExtractJob
+from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
+from sral_batch.pipeline.stages.extract_job import ExtractJob
 
 
 @dataclass

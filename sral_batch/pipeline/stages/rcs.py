@@ -11,8 +11,9 @@ from sral_batch.execution.readers import isolated
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.physics.channels import SAR
 from sral_batch.pipeline.manifests import Outcome, RcsManifest
-from sral_batch.pipeline.stages.context import Context, ExtractJob, StoredProduct, problem_row
+from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.downloads import Downloads
+from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.rcs import RcsRequest, cross_sections, pass_means
 from sral_batch.reading.level1 import AuditedProduct
 from sral_batch.tables.rows.products import ProblemRow

@@ -10,7 +10,8 @@ from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader
 from sral_batch.pipeline.manifests import Outcome, RecordsManifest
-from sral_batch.pipeline.stages.context import Context, ExtractJob, StoredProduct, problem_row
+from sral_batch.pipeline.stages.context import Context, problem_row
+from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.storage import writing_file
 
