@@ -11,6 +11,7 @@ from pathlib import Path
 
 import making_level2
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
@@ -194,14 +195,20 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
     making.edit(folders[1], "alt_l1b_echo_plrm", slice(3, 9), to=making.FILL)
     folders.append(making_level2.product(archive))
     installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out, *options)
-    then, packs = sral_batch.load_tables(out), snapshot(out / "extracts")
+    columns = {file.stem: pq.read_schema(file).names for file in (out / "tables").glob("*.parquet")}
+
+    def tables():
+        """Those that the release wrote, without the columns that were added since."""
+        return {name: table[columns[name]] for name, table in sral_batch.load_tables(out, *columns).items()}
+
+    then, packs = tables(), snapshot(out / "extracts")
     assert len(then["pairs"]) and len(then["level2_offsets"]) and len(then["findings"])
 
     for file in archive.glob("*/*.nc"):
         making.spoil(file)
     sral("run", archive, "--out", out, *options, "--fail-on", "new", "--", "--set-resources", "draw_report:mem_mb=9")
     assert summary(out)["n_products_read"] == 0 and snapshot(out / "extracts") == packs
-    assert_same_tables(out, then)
+    assert_same_tables(tables(), then)
 
     product(archive, 200)
     here("run", archive, "--out", out, *options)
@@ -265,16 +272,20 @@ def test_results_with_a_history_open_whole_and_gain_their_reasons(stored_with_hi
     assert sorted(today["problems"]["reason"]) == ["dangling_link", "truncated"]
 
 
+def packs_of(out):
+    return {name: stamp for name, stamp in snapshot(out / "extracts").items() if name.endswith(".parquet")}
+
+
 def test_its_extracts_history_and_decisions_bring_no_news(stored_with_history, tmp_path):
     stored = stored_with_history
     fresh = audit(stored.archive, tmp_path / "fresh", level="L1B,L2", verify_md5=True)
-    packs, decisions = snapshot(stored.out / "extracts"), (stored.out / "accepted.txt").read_bytes()
+    packs, decisions = packs_of(stored.out), (stored.out / "accepted.txt").read_bytes()
     for file in stored.archive.rglob("*.nc"):
         making.spoil(file)
     sral("run", stored.archive, "--out", stored.out, *HISTORY_OPTIONS, "--fail-on", "new")
     now, tables = summary(stored.out), sral_batch.load_tables(stored.out)
     assert (now["n_products_read"], now["n_new_findings"]) == (0, 0)
-    assert snapshot(stored.out / "extracts") == packs and (stored.out / "accepted.txt").read_bytes() == decisions
+    assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
     for name, table in stored.tables.items():
         then = table.drop(columns=["last_seen"], errors="ignore")
         pd.testing.assert_frame_equal(tables[name][then.columns], then, check_exact=True, obj=name)
