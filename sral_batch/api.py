@@ -14,7 +14,7 @@ from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings, Limits
-from sral_batch.errors import UsageError
+from sral_batch.errors import UnreadableProduct, UsageError
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.arrays import Values
 from sral_batch.physics.budget import Constants, LearntConstants
@@ -39,12 +39,14 @@ def open_product(
     keys on limits and remote archives count.
     """
     mode = _mode(mode)
-    extract, _ = read_one_product(
-        path, AuditSettings(load_calibrations(), limits=_limits(config)), as_in_a_run=False
-    ).judged()
+    settings = AuditSettings(load_calibrations(), limits=_limits(config))
+    product = read_one_product(path, settings, as_in_a_run=False, needed=[])
+    extract, _ = product.judged()
     if mode not in extract.modes:
         raise UsageError(f"an {extract.name.level} product has no {mode} scale factor")
     if why := extract.modes[mode].why_not_in_file:
+        if broken := product.reading.passed_over:
+            raise UnreadableProduct(f"{extract.name.product}: {broken[0].message}", reason=broken[0].reason)
         raise UsageError(f"{extract.name.product} has {why}")
     dataset = datasets.budget_inputs(extract, mode)
     return dataset if chunks is None else dataset.chunk(time=chunks)
@@ -61,10 +63,14 @@ def corrected_sigma0(
     """A Level-2 product's Ku-band sigma0 on the target's constants, with no system bias, in dB along `time`.
 
     The attributes say what was added and on what evidence: `offset_db`, `constants_db`, `system_bias_db`,
-    `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset.
+    `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset. Values
+    that have none, as those of other passes in a joined file, become NaN with a warning.
     """
     settings = _settings(config, calibrations, target_calibration=target)
-    extract, judgements = read_one_product(path, settings, as_in_a_run=False).judged()
+    product = read_one_product(path, settings, as_in_a_run=False, needed=[variable])
+    extract, judgements = product.judged()
+    for failure in product.reading.passed_over:
+        warnings.warn(f"{product.name.product}: {failure.message}", stacklevel=2)
     return datasets.corrected_sigma0(extract, judgements, settings, variable)
 
 

@@ -1,5 +1,6 @@
 """Turn an extract into the xarray objects that the API returns."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,16 @@ from sral_batch.extracts.model import Extract, Track
 from sral_batch.level2 import offsets
 from sral_batch.physics.channels import Mode
 from sral_batch.reading import cf
+from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE
 from sral_batch.tables.columns import COLUMNS
+from sral_batch.tables.rows.level2 import OwnOffsetRow
 
 Variable = tuple[str, NDArray[Any], dict[str, Any]]
 
 _INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
-_OFFSET_KEYS = (
-    "offset_db", "constants_db", "system_bias_db", "calibration", "calibration_by", "target_calibration", "mode",
-)  # fmt: skip
+_EVIDENCE = {"fitted": "its scale factors fit it", "corrected": "its attributes say so"}
 _ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
 
 
@@ -57,15 +58,22 @@ def corrected_sigma0(
     product = extract.name.product
     if extract.name.level != "L2":
         raise UsageError(f"{product} is an {extract.name.level} product, which holds no sigma0: give a Level-2 one")
-    rows = {row["variable"]: row for row in offsets.sigma0_offsets(extract, judgements, settings)}
-    if variable not in rows:
-        raise UsageError(f"{product} has no Ku-band sigma0 {variable!r}; it has {', '.join(rows) or 'none'}")
-    row, sigma0 = rows[variable], extract.sigma0[variable]
-    if (offset_db := row["offset_db"]) is None:
+    found = {each.row["variable"]: each for each in offsets.sigma0_offsets(extract, judgements, settings)}
+    if variable not in found:
+        raise UsageError(f"{product} has no Ku-band sigma0 {variable!r}; it has {', '.join(found) or 'none'}")
+    row, sigma0, added_db = found[variable].row, extract.sigma0[variable], found[variable].by_record_db()
+    distinct_db = np.unique(added_db[np.isfinite(added_db + sigma0.sigma0_db)])
+    if not len(distinct_db) and (row["n_valid"] or row["offset_db"] is None):
         raise UsageError(f"{variable} of {product} has no offset: {row['message']}")
-    source, target = (settings.calibrations.label(row[key] or "") for key in ("calibration", "target_calibration"))
-    declaration = declare(extract.name, extract.header, settings.calibrations)
-    evidence = "its scale factors fit it" if row["calibration_by"] == "fitted" else declaration.evidence
+    if row["offset_db"] is None or sigma0.taken_from:
+        warnings.warn(f"{variable} of {product}: {row['message']}", stacklevel=3)
+    target, own_db = settings.calibrations.label(row["target_calibration"]), found[variable].own_db
+    if own_db is not None and (distinct_db == own_db).all():
+        terms = _offset_attributes(extract, row, own_db, settings)
+    else:
+        terms = {
+            "history": f"sral-batch added to each record the offset to {target} that the coordinate added_db gives"
+        }
     about = {
         "units": "dB",
         "standard_name": "surface_backwards_scattering_coefficient_of_radar_wave",
@@ -73,19 +81,38 @@ def corrected_sigma0(
         "product": product,
         "satellite": extract.satellite,
         "processing_baseline": extract.header.processing_baseline,
-        **{key: dict(row)[key] for key in _OFFSET_KEYS},
-        "evidence": evidence,
+        TARGET_ATTRIBUTE: row["target_calibration"],
+        "mode": row["mode"],
+        **terms,
         "atmospheric_attenuation": _ATMOSPHERE[sigma0.comment_has_atmosphere],
         "message": row["message"] or None,
-        "history": (
-            f"sral-batch added {offset_db:+.3f} dB: {row['constants_db']:+.3f} dB from {source} to {target}, less a"
-            f" system bias of {row['system_bias_db']:+.3f} dB. The calibration is {row['calibration_by']}: {evidence}"
-        ),
         "comment": "simulated data" if extract.header.simulated else None,
     }
     track = extract.track_of(variable)
     coordinates = _coordinates(track) | {"surface": _flag_variable(track.surface, "Surface type", SURFACES[:-1])}
-    return xr.DataArray(sigma0.sigma0_db + offset_db, coordinates, "time", variable, _without_none(about))
+    if row["n_outside"]:
+        coordinates["added_db"] = "time", added_db, {"units": "dB", "long_name": "The offset that was added"}
+    return xr.DataArray(sigma0.sigma0_db + added_db, coordinates, "time", variable, _without_none(about))
+
+
+def _offset_attributes(
+    extract: Extract, row: OwnOffsetRow, offset_db: float, settings: AuditSettings
+) -> dict[str, Any]:
+    """The attributes that say what one offset is made of, and on what evidence."""
+    source, target = (settings.calibrations.label(row[key] or "") for key in ("calibration", "target_calibration"))
+    evidence = (
+        _EVIDENCE.get(row["calibration_by"] or "")
+        or declare(extract.name, extract.header, settings.calibrations).evidence
+    )
+    return {
+        "offset_db": offset_db,
+        **{key: dict(row)[key] for key in ("constants_db", "system_bias_db", "calibration", "calibration_by")},
+        "evidence": evidence,
+        "history": (
+            f"sral-batch added {offset_db:+.3f} dB: {row['constants_db']:+.3f} dB from {source} to {target}, less a"
+            f" system bias of {row['system_bias_db']:+.3f} dB. The calibration is {row['calibration_by']}: {evidence}"
+        ),
+    }
 
 
 def _coordinates(track: Track) -> dict[str, Variable]:

@@ -43,7 +43,7 @@ class Reason(StrEnum):
     NO_CONSTANTS = "no_constants", "No calibration has constants for its satellite, side and mode"
     NO_ENHANCED_FILE = "no_enhanced_file", "Level 2 without the enhanced file, which alone has the scale factor"
     LRM = "lrm", "Its Level-2 records are in LRM, which the note does not cover"
-    NO_SPEED = "no_speed", "Its Level-2 records are too isolated to give a speed"
+    NO_SPEED = "no_speed", "In older results alone: its Level-2 records are too isolated to give a speed"
 
 
 class Failure(NamedTuple):

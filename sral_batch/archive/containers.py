@@ -18,6 +18,7 @@ from sral_batch.archive.names import (
     has_product_suffix,
     is_ignored,
     known_name,
+    level2_rank,
     named_product,
     parse_name,
     rank,
@@ -75,14 +76,21 @@ class _Ambiguous(UnreadableProduct):
 
 @contextmanager
 def open_measurement(
-    source: Source, product: str | None, limits: Limits, with_manifest: bool = False, holds: HoldsProduct | None = None
+    source: Source,
+    product: str | None,
+    limits: Limits,
+    with_manifest: bool = False,
+    holds: HoldsProduct | None = None,
+    tried: list[str] | None = None,
 ) -> Iterator[Measurement]:
     """Open the measurement file of `product` in a source, through any zips, tars and compression around it.
 
-    Raises UnreadableProduct if there is none, or it cannot be unpacked.
+    Raises UnreadableProduct if there is none, or it cannot be unpacked. `tried` serves to open the files of a packed
+    Level-2 product in turn: only a file of a later rank than those in it is chosen, and its name is appended before it
+    is opened.
     """
     with ExitStack() as stack:
-        found = _locate(source, product, limits, holds, stack)
+        found = _locate(source, product, limits, holds, stack, tried)
         stated = None
         if with_manifest:
             found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
@@ -136,7 +144,12 @@ def may_hold_product(member: Member) -> bool:
 
 
 def _locate(
-    source: Source, product: str | None, limits: Limits, holds: HoldsProduct | None, stack: ExitStack
+    source: Source,
+    product: str | None,
+    limits: Limits,
+    holds: HoldsProduct | None,
+    stack: ExitStack,
+    tried: list[str] | None = None,
 ) -> _Located:
     """Descend through nested containers to a product's netCDF file. What is opened closes with `stack`."""
     if source.problem:
@@ -149,7 +162,11 @@ def _locate(
         inner = unpack(content, file, limits, stack)
         if not isinstance(inner, Container):
             return _Located(uncompressed(file), inner, beside, other_products)
+        if tried:
+            inner = Container(inner.kind, filter(partial(_may_stand_in, tried[-1], product), inner.members))
         member, passed = _choose(inner, product, holds)
+        if tried is not None and could_be_measurement(member.path.name):
+            tried.append(uncompressed(member.path.name))
         members: Iterator[Member] = chain(passed, inner.members)
         if named:  # Discovery has taken it for one product, and has not looked inside.
             members, again = tee(members)
@@ -193,6 +210,13 @@ def _choose(container: Container, product: str | None, holds: HoldsProduct | Non
             reason=Reason.AMBIGUOUS,
         )
     return best, seen
+
+
+def _may_stand_in(file: str, product: str | None, member: Member) -> bool:
+    """Whether to keep a member in the search for the file that follows `file`."""
+    name = member.path.name
+    follows = level2_rank(file) < level2_rank(name) < UNRANKED
+    return member.owner in (product, None) and (follows or not could_be_measurement(name))
 
 
 def _is_named_container(member: Member) -> bool:

@@ -226,10 +226,13 @@ def named_product(file: str) -> ProductName | None:
 
 
 def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
-    """Select the files in a product's folder that are copies of the product, best first."""
+    """Select the files in a product's folder that are copies of the product, or at Level 2 may stand in, best first."""
     own = [file for file in files if not is_never_product(file) and embedded_name(file) in (name, None)]
     netcdf = [file for file in own if could_be_measurement(file)]
     best = min((rank(file, name.level) for file in netcdf), default=UNRANKED)
-    chosen = sorted((file for file in netcdf if rank(file, name.level) == best), key=lambda file: (len(file), file))
+    ranks = {best, *(range(UNRANKED) if name.level == "L2" else ())}
+    chosen = sorted((rank(file, name.level), len(file), file) for file in netcdf)
     packed = [file for file in own if file not in netcdf and has_product_suffix(file)]
-    return chosen + packed or [file for file in own if embedded_name(file)]
+    return [file for own_rank, _, file in chosen if own_rank in ranks] + packed or [
+        file for file in own if embedded_name(file)
+    ]

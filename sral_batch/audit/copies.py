@@ -1,14 +1,18 @@
 """Choose which of a product's copies counts, and say how the others differ from it."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sral_batch.archive.names import uncompressed
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason
-from sral_batch.extracts.model import Extract
+from sral_batch.extracts.model import Extract, Reading
+from sral_batch.extracts.period import outside_period
+from sral_batch.extracts.stand_ins import combine
 from sral_batch.tables.codes import SEVERITY
 
 ANOTHER_COPY = "; another copy: "
@@ -18,16 +22,19 @@ ANOTHER_COPY = "; another copy: "
 class CopyReading(NamedTuple):
     """The outcome of reading one copy. Copies with the same checksum have the same extract."""
 
-    extract: Extract | None
+    file: str
+    reading: Reading
     checksum: str
-    refusal: Failure | None
-    """Why it is unreadable. None if it is not."""
+    stands_in: bool = False
+    """Whether it is a later file of a Level-2 product, which was read because the preferred one did not suffice."""
 
 
 class CopyChoice(NamedTuple):
     """The copy that counts, by its position among the copies, with its judgements."""
 
     position: int
+    reading: Reading
+    """That copy's reading, with what other files of a Level-2 product add to it."""
     judgements: list[Judgement] | None
     """None if no copy can be read."""
     messages: list[str]
@@ -43,40 +50,91 @@ class CopyChoice(NamedTuple):
         return Failure(reason, ANOTHER_COPY.join(dict.fromkeys(failure.message for failure in self.failures)))
 
 
-def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoice:
-    """Choose the uncorrected copy with the most valid values. Ties go to the better verdict, and then to the first.
+class ValueCount(NamedTuple):
+    """A copy's valid values: records with all the budget's inputs, and Level-2 sigma0 that is not fill."""
 
-    A corrected copy counts only where no uncorrected one has any valid value.
+    own: int
+    outside: int
+    """Those outside the product's period, which are of another pass."""
+
+
+def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoice:
+    """Choose the copy that counts. Stand-ins come last among the `copies`, the best first."""
+    n_preferred = sum(not copy.stands_in for copy in copies)
+    if copies and not n_preferred:  # The preferred file could not be fetched.
+        n_preferred = 1
+    choice = _fullest(copies[:n_preferred], settings)
+    if n_preferred == len(copies):
+        return choice
+    positions = [choice.position, *range(n_preferred, len(copies))]
+    at, reading = combine([(_file_name(copies[each]), _usable(copies[each], settings)) for each in positions])
+    if reading.extract is None:
+        return choice._replace(failures=_refusals(copies, settings))
+    messages = (choice.messages or [""] * n_preferred) + [""] * (len(copies) - n_preferred)
+    return CopyChoice(positions[at], reading, judge(reading.extract, settings), messages)
+
+
+def count_values(extract: Extract, judgements: list[Judgement]) -> ValueCount:
+    """Count a copy's valid values, within and outside its product's period."""
+    n_valid = n_outside = 0
+    for variable, sigma0 in extract.sigma0.items():
+        valid = np.isfinite(sigma0.sigma0_db)
+        n_valid += int(np.count_nonzero(valid))
+        n_outside += int(np.count_nonzero(valid & outside_period(extract.track_of(variable).time_s, extract.name)))
+    for residuals in (judgement.residuals for judgement in judgements):
+        n_valid += residuals.n_valid
+        n_outside += residuals.n_valid_among(outside_period(residuals.records.time_s, extract.name))
+    return ValueCount(n_valid - n_outside, n_outside)
+
+
+def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoice:
+    """Choose the uncorrected copy with the most valid values of its own period.
+
+    Ties go to the fewer values of other passes, then to the better verdict, and then to the first. A corrected copy
+    counts only where no uncorrected one has any valid value.
     """
-    readable = {at: copy.extract for at, copy in enumerate(copies) if copy.extract and not copy.refusal}
+    readable = {at: extract for at, copy in enumerate(copies) if (extract := _usable(copy, settings).extract)}
     if not readable:
-        return CopyChoice(0, None, [], tuple(copy.refusal for copy in copies if copy.refusal))
+        return CopyChoice(0, Reading(None), None, [], _refusals(copies, settings))
     distinct = {copies[at].checksum: extract for at, extract in readable.items()}
     by_checksum = {checksum: judge(extract, settings) for checksum, extract in distinct.items()}
     judged = {at: by_checksum[copies[at].checksum] for at in readable}
-    valid = {at: n_valid(extract, judged[at]) for at, extract in readable.items()}
+    if len(copies) == 1:
+        return CopyChoice(0, copies[0].reading, judged[0], [""])
+    counts = {at: count_values(extract, judged[at]) for at, extract in readable.items()}
 
-    def rank(at: int) -> tuple[bool, bool, int, int]:
-        worst = max(SEVERITY[judgement.verdict] for judgement in judged[at])
-        return not valid[at], readable[at].header.mark is not None, -valid[at], worst
+    def rank(at: int) -> tuple[int, ...]:
+        (own, outside), worst = counts[at], max(SEVERITY[judgement.verdict] for judgement in judged[at])
+        is_corrected, is_partly_broken = readable[at].header.mark is not None, bool(copies[at].reading.passed_over)
+        return not own, not own + outside, is_corrected, -own, outside, is_partly_broken, worst
 
     best = min(readable, key=rank)
 
     def difference(at: int) -> str:
-        if refusal := copies[at].refusal:
+        if refusal := copies[at].reading.refusal(settings.verify_md5):
             return f"it is unreadable: {refusal.message}"
         if copies[at].checksum == copies[best].checksum:
             return ""
         if (mark := readable[at].header.mark) and mark != readable[best].header.mark:
             return f"it has been corrected to {mark}"
-        if valid[at] != valid[best]:
-            return f"it has {valid[at]:,} valid records, against {valid[best]:,}"
-        return "its values or its header differ"
+        own, outside = counts[at]
+        others = f"{outside:,} valid records outside the product's period"
+        if own != counts[best].own:
+            return f"it has {own:,} valid records, against {counts[best].own:,}" + f", and {others}" * bool(outside)
+        return f"it has {others}" if outside != counts[best].outside else "its values or its header differ"
 
-    return CopyChoice(best, judged[best], [difference(at) for at in range(len(copies))])
+    return CopyChoice(best, copies[best].reading, judged[best], [difference(at) for at in range(len(copies))])
 
 
-def n_valid(extract: Extract, judgements: list[Judgement]) -> int:
-    """Count a product's valid values: records with all the budget's inputs, and Level-2 sigma0 that is not fill."""
-    sigma0 = sum(int(np.count_nonzero(np.isfinite(each.sigma0_db))) for each in extract.sigma0.values())
-    return sigma0 + sum(judgement.residuals.n_valid for judgement in judgements)
+def _usable(copy: CopyReading, settings: AuditSettings) -> Reading:
+    """A copy's reading, with no extract if the run refuses it for its MD5."""
+    refusal = copy.reading.refusal(settings.verify_md5)
+    return Reading(None, refusal) if refusal else copy.reading
+
+
+def _refusals(copies: Sequence[CopyReading], settings: AuditSettings) -> tuple[Failure, ...]:
+    return tuple(filter(None, (copy.reading.refusal(settings.verify_md5) for copy in copies)))
+
+
+def _file_name(copy: CopyReading) -> str:
+    return uncompressed(os.path.basename(copy.file))

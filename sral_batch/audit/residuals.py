@@ -1,5 +1,6 @@
 """Residuals: one mode's stored scale factors minus those of the radar budget, under any calibration."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ from numpy.typing import NDArray
 
 from sral_batch.extracts.model import Records
 from sral_batch.physics import budget
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration
 from sral_batch.physics.channels import Mode
+from sral_batch.physics.orbit import NOMINAL_SPEED_ERROR_DB, NOMINAL_SPEED_M_S
 
 
 def implied_sum_db(mode: Mode, records: Records) -> Floats:
@@ -36,26 +38,37 @@ class CalibrationFit(NamedTuple):
 class ModeResiduals:
     """One mode of one product, ready to be compared with any calibration.
 
-    A record is valid if none of its inputs is fill and it is in no `Omission`, such as the records in LRM.
+    A record is valid if none of its inputs is fill, and it is not in LRM. A Level-2 record whose position gives no
+    speed takes a nominal one, and has a wider tolerance for it.
     """
 
     def __init__(self, mode: Mode, satellite: str, records: Records) -> None:
         self.mode = mode
         self.satellite = satellite
-        self.records = records
-        self._implied_db = implied_sum_db(mode, records)
-        valid = np.isfinite(self._implied_db)
-        self.omissions = records.omissions()
-        for omission in self.omissions:
-            valid &= ~omission.records
+        self.records, nominal = _with_nominal_speed(records)
+        self._allowance_db = None if nominal is None else NOMINAL_SPEED_ERROR_DB * nominal
+        self.implied_db = implied_sum_db(mode, self.records)
+        valid, self.n_lrm = np.isfinite(self.implied_db), 0
+        if records.op_mode is not None:
+            valid &= ~records.in_lrm
+            self.n_lrm = int(np.count_nonzero(records.in_lrm))
         on_side = {side: valid & (records.side == flag) for flag, side in enumerate(SIDES)}
-        self._sides = {side: _SideSums.of(self._implied_db, mask) for side, mask in on_side.items() if mask.any()}
+        self._sides = {side: _SideSums.of(self.implied_db, mask) for side, mask in on_side.items() if mask.any()}
         self.n_records = len(valid)
         self.n_by_side = {side: len(each.implied_db) for side, each in self._sides.items()}
         """The valid records, for each side that has any."""
         self.n_valid = sum(self.n_by_side.values())
-        self.n_omitted = sum(int(np.count_nonzero(omission.records)) for omission in self.omissions)
-        self.n_fill = self.n_records - self.n_valid - self.n_omitted
+        self.n_fill = self.n_records - self.n_valid - self.n_lrm
+        self.n_nominal_speed = 0 if nominal is None else self.n_valid_among(nominal)
+
+    def n_valid_among(self, records: Mask) -> int:
+        """Count the valid records in a mask."""
+        return sum(int(np.count_nonzero(side.mask & records)) for side in self._sides.values())
+
+    def misfit_db(self, residual_db: Floats) -> Floats:
+        """What is held to the tolerance: the size of each record's residual, less what a nominal speed may cost it."""
+        size_db: Floats = np.abs(residual_db)
+        return size_db if self._allowance_db is None else size_db - self._allowance_db
 
     def constants(self, calibration: Calibration, side: str) -> Constants | None:
         """A calibration's constants for this satellite and mode, on one side. None if it has none."""
@@ -80,7 +93,7 @@ class ModeResiduals:
     def residual_db(self, calibration: Calibration) -> Floats:
         """The stored minus the recomputed scale factor of each record. NaN where it cannot be compared."""
         whole = [sum_db for side, sum_db in self.sums_db(calibration).items() if self.n_by_side[side] == self.n_records]
-        residual: Floats = self._implied_db - (whole[0] if whole else self.constants_db(calibration))
+        residual: Floats = self.implied_db - (whole[0] if whole else self.constants_db(calibration))
         return residual
 
     def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
@@ -90,7 +103,7 @@ class ModeResiduals:
         with np.errstate(all="ignore"):
             geometry_db = budget.geometry_db(self.mode, records.altitude_m[positions], speed_m_s)
             varying = geometry_db + records.agc_db[positions] + records.sig0_cal_db[positions]
-        covered = np.isfinite(varying) & self._covered()[positions]
+        covered = np.isfinite(varying) & ~records.in_lrm[positions]
         for flag, side in enumerate(SIDES):
             if constants := self.constants(calibration, side):
                 usable = (records.side[positions] == flag) & covered
@@ -102,7 +115,7 @@ class ModeResiduals:
         matching, total_db, count = 0, 0.0, 0
         for side, sum_db in self.sums_db(calibration).items():
             if side in sides:
-                matching += self._sides[side].n_within(sum_db, tolerance_db)
+                matching += self._n_matching(self._sides[side], sum_db, tolerance_db)
                 total_db += self._sides[side].total_db - self.n_by_side[side] * sum_db
                 count += self.n_by_side[side]
         return CalibrationFit(calibration.name, matching, total_db / count if count else np.nan)
@@ -123,18 +136,25 @@ class ModeResiduals:
     def takes_offset(self, fitted: Calibration) -> NDArray[np.bool_]:
         """Mask of the records that an offset from this calibration holds for.
 
-        It leaves out a side with no constants and what the budget does not cover, where the offset would be a guess.
+        It leaves out a side with no constants and the records in LRM, where the offset would be a guess.
         """
         unknown = [flag for flag, side in enumerate(SIDES) if not self.constants(fitted, side)]
-        return self._covered() & ~np.isin(self.records.side, unknown)
+        return ~self.records.in_lrm & ~np.isin(self.records.side, unknown)
 
-    def _covered(self) -> NDArray[np.bool_]:
-        """Mask of the records that the radar budget covers, whether or not they can be compared."""
-        covered = np.ones(self.n_records, bool)
-        for omission in self.omissions:
-            if not omission.takes_offset:
-                covered &= ~omission.records
-        return covered
+    def _n_matching(self, side: "_SideSums", sum_db: float, tolerance_db: float) -> int:
+        """Count a side's valid records that are within their tolerance of a sum of constants."""
+        if self._allowance_db is None:
+            return side.n_within(sum_db, tolerance_db)
+        return int(np.count_nonzero(side.mask & (self.misfit_db(self.implied_db - sum_db) <= tolerance_db)))
+
+
+def _with_nominal_speed(records: Records) -> tuple[Records, Mask | None]:
+    """Give the nominal speed to the records whose positions gave none. Also returns their mask, or None."""
+    if not records.speed_from_positions or records.speed_m_s is None:
+        return records, None
+    if not (lacking := np.isnan(records.speed_m_s)).any():
+        return records, None
+    return replace(records, speed_m_s=np.where(lacking, NOMINAL_SPEED_M_S, records.speed_m_s)), lacking
 
 
 class _SideSums(NamedTuple):

@@ -74,6 +74,9 @@ def summarise_product(
         if settings.verify_md5 and not row["md5_verified"]:
             cause = "no manifest gives one" if reading.md5 else "it has left the archive"
             row["message"] = "; ".join(filter(None, (row["message"], f"MD5 not verified: {cause}")))
+        row["message"] = "; ".join(
+            filter(None, (row["message"], *(printable(each.message) for each in reading.passed_over)))
+        )
         # All modes follow one ground track, so the map takes it from the first.
         tracked = any(audit.track_cells is not None for audit in audits)
         audits.append(_with_statistics(row, judgement, settings, with_track=not tracked))
@@ -102,7 +105,7 @@ def _base_row(name: ProductName, source: Source, mode: str | None, verdict: Verd
 def _product_row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
     """One mode's row of the products table, without the statistics of its residuals."""
     header, residuals = extract.header, judgement.residuals
-    row = _base_row(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
+    return _base_row(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
         "offset_db": judgement.offset_db,
         "reason": judgement.reason and judgement.reason.value,
         "misnamed": disagreement(extract.name, header) is not None,
@@ -121,15 +124,13 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_fill": residuals.n_fill,
         "n_no_time": residuals.records.n_no_time,
         "n_no_position": residuals.records.n_no_position,
-        "n_lrm": 0,
+        "n_lrm": residuals.n_lrm,
         "n_no_speed": 0,
+        "n_nominal_speed": residuals.n_nominal_speed,
         "n_segments": len(judgement.segments),
         "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
         "learnt": judgement.is_learnt,
     }
-    for omission in residuals.omissions:
-        row[omission.column] = int(np.count_nonzero(omission.records))
-    return row
 
 
 def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSettings, with_track: bool) -> ModeAudit:
@@ -138,7 +139,7 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     records, compared = residuals.records, np.isfinite(all_residual_db)
     chosen = slice(None) if compared.all() else compared
     residual = all_residual_db[chosen]
-    size = np.abs(all_residual_db)
+    size = residuals.misfit_db(all_residual_db)
     is_outlier = size > judgement.tolerance_db
     moments = Moments.of(residual)
     row["n_no_constants"] = residuals.n_valid - moments.count

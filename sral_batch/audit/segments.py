@@ -87,7 +87,8 @@ def segment_records(
     """
     fits, names, counts = np.full(residuals.n_records, NO_FIT), list[str](), list[int]()
     for calibration in ranked:
-        matching = (np.abs(residuals.residual_db(calibration)) <= tolerance_db) & compared & (fits == NO_FIT)
+        misfit_db = residuals.misfit_db(residuals.residual_db(calibration))
+        matching = (misfit_db <= tolerance_db) & compared & (fits == NO_FIT)
         if matching.any():
             fits[matching] = len(names)
             names.append(calibration.name)

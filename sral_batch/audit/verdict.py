@@ -15,6 +15,7 @@ from sral_batch.errors import Reason
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.orbit import NOMINAL_SPEED_ERROR_DB, NOMINAL_SPEED_M_S
 from sral_batch.tables.codes import Verdict
 
 MOST_SEGMENTS_NAMED = 4
@@ -58,8 +59,7 @@ class Judgement:
             return Reason.NO_ENHANCED_FILE
         if self.residuals.n_valid:
             return Reason.NO_CONSTANTS
-        omissions = self.residuals.omissions
-        return omissions[-1].reason if omissions else Reason.NO_VALID_RECORD
+        return Reason.LRM if self.residuals.n_lrm else Reason.NO_VALID_RECORD
 
     @property
     def has_offsets(self) -> bool:
@@ -83,6 +83,11 @@ class Judgement:
             if offset_db is not None:
                 offsets[self.residuals.takes_offset(settings.calibrations.get(name)) & self._is_on(name)] = offset_db
         return offsets
+
+    def matching_offsets_db(self, settings: AuditSettings) -> Floats:
+        """The offset of each record whose own numbers match the calibration that it is on. NaN for any other."""
+        misfit_db = self.residuals.misfit_db(self.residuals.implied_db - self.record_constants_db(settings))
+        return np.where(misfit_db <= self.tolerance_db, self.record_offsets_db(settings), np.nan)
 
     def record_constants_db(self, settings: AuditSettings) -> Floats:
         """For each record, the sum of the constants that it is on, or of those of `calibration` if nothing fits."""
@@ -140,6 +145,7 @@ def _judgement(
         *_segment_remarks(segmentation, is_mixed, known),
         *_offset_remarks(residuals, list(sources), identification, settings),
         *_left_out_remarks(mode_fits, residual_db),
+        *_speed_remarks(mode_fits, settings.tolerance_db),
         *_position_remarks(residuals.records),
         *filter(None, [header_remark]),
         *learnt,
@@ -171,7 +177,7 @@ def _verdict(
         return Verdict.UNEXPLAINED
     if declared not in (None, fitted):
         return Verdict.OTHER_CALIBRATION
-    return Verdict.OUTLIERS if (np.abs(residual_db) > tolerance_db).any() else Verdict.CONSISTENT
+    return Verdict.OUTLIERS if (mode_fits.residuals.misfit_db(residual_db) > tolerance_db).any() else Verdict.CONSISTENT
 
 
 def _count_records(count: int) -> str:
@@ -198,7 +204,7 @@ def _verdict_remarks(
         if n_past := mode_fits.n_tested - best.n_matching:
             yield f"{_count_records(n_past)} past the tolerance under that too"
     elif verdict == Verdict.OUTLIERS:
-        size = np.abs(residual_db)
+        size = mode_fits.residuals.misfit_db(residual_db)
         past, worst = int(np.count_nonzero(size > settings.tolerance_db)), residual_db[np.nanargmax(size)]
         yield f"{_count_records(past)} of {mode_fits.n_tested} past the tolerance, by up to {worst:+.3f} dB"
 
@@ -272,7 +278,7 @@ def _left_out_remarks(mode_fits: ModeFits, residual_db: Floats) -> Iterator[str]
     if residuals.n_valid and not mode_fits.fits:
         yield f"no constants for {residuals.satellite}, side {' or '.join(residuals.n_by_side)}"
         return
-    if not residuals.n_valid and not residuals.n_omitted:
+    if not residuals.n_valid and not residuals.n_lrm:
         cause = f"all {residuals.n_records} have a fill value" if residuals.n_records else "the mode is empty"
         yield f"no valid record: {cause}"
         return
@@ -280,12 +286,21 @@ def _left_out_remarks(mode_fits: ModeFits, residual_db: Floats) -> Iterator[str]
         yield "no valid record"
     if residuals.n_fill:
         yield f"{_count_records(residuals.n_fill)} with a fill value left out"
-    for omission in residuals.omissions:
-        if count := int(np.count_nonzero(omission.records)):
-            yield f"{_count_records(count)} left out: {omission.message}"
+    if residuals.n_lrm:
+        yield f"{_count_records(residuals.n_lrm)} left out: in LRM, which the note does not cover"
     if n_no_constants := residuals.n_valid - int(np.count_nonzero(np.isfinite(residual_db))):
         side = "B" if np.isnan(residual_db[residuals.records.side == 1]).all() else "A"
         yield f"{_count_records(n_no_constants)} left out: no constants for side {side}"
+
+
+def _speed_remarks(mode_fits: ModeFits, tolerance_db: float) -> Iterator[str]:
+    """A remark on the records that took the nominal speed."""
+    if mode_fits.fits and (count := mode_fits.residuals.n_nominal_speed):
+        yield (
+            f"a nominal speed of {NOMINAL_SPEED_M_S:.0f} m/s is taken for {_count_records(count)} too isolated to give"
+            f" one, with the tolerance widened by {NOMINAL_SPEED_ERROR_DB:g} to"
+            f" {tolerance_db + NOMINAL_SPEED_ERROR_DB:g} dB"
+        )
 
 
 def _position_remarks(track: Records) -> Iterator[str]:

@@ -49,6 +49,7 @@ def explain(
     calibrations: options.Calibrations = None,
 ) -> None:
     """Show why a product gets its verdict, and one record's budget term by term."""
+    from sral_batch.archive.sources import printable
     from sral_batch.audit.explain import explanation_of
     from sral_batch.level2.offsets import explain_offsets
     from sral_batch.pipeline.one_product import read_one_product
@@ -62,6 +63,7 @@ def explain(
     explanation = explanation_of(extract, single.source, judgements, settings, record)
     if extract.sigma0:
         explanation["sigma0"] = explain_offsets(extract, judgements, settings)
+        explanation["passed_over"] = [printable(each.message) for each in single.reading.passed_over]
     if as_json:
         print(atomic.json_text(explanation, 2), end="")
     else:
@@ -145,7 +147,7 @@ def _read_cross_sections(product: str, config: "Config", request: "RcsRequest", 
     from sral_batch.rcs import read_cross_sections
 
     settings = config.audit_settings()
-    name, sources = locate(product, settings.limits)
+    name, sources, _ = locate(product, settings.limits)
     source = read_one_product(product, settings).source if len(sources) > 1 else sources[0]
     try:
         with on_disk(source, settings.limits) as local:
@@ -160,6 +162,8 @@ def _print_explanation(explanation: dict[str, Any]) -> None:
 
     say(explanation["product"] + (" (simulated data)" if explanation["simulated"] else ""))
     say(f"Declared calibration: {label(explanation['declared_calibration'])} ({explanation['declared_by']})")
+    for message in explanation.get("passed_over", ()):
+        say(f"Warning: {message}")
     within = f"within {explanation['tolerance_db']:g} dB"
     of_what = " of the scale factor" if "sigma0" in explanation else ""
     for mode, result in explanation["modes"].items():

@@ -34,7 +34,7 @@ MAX_RANGES = 16
 
 
 def valid_inputs(records: Records) -> Mask:
-    """Mask of the records that have a scale factor and every input of the radar budget, and are not left out."""
+    """Mask of the records that have a scale factor and every input of the radar budget, and are not in LRM."""
     with np.errstate(invalid="ignore"):
         total = records.scale_factor_db + records.agc_db
         total += records.sig0_cal_db
@@ -44,8 +44,8 @@ def valid_inputs(records: Records) -> Mask:
                 total += positive
                 valid &= positive > 0
     valid &= np.isfinite(total)
-    for omission in records.omissions():
-        valid &= ~omission.records
+    if records.op_mode is not None:
+        valid &= ~records.in_lrm
     return valid
 
 

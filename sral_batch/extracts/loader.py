@@ -99,9 +99,8 @@ class ExtractLoader:
         if entry and not entry.location:
             return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
         if entry and entry.location and (found := self.load(name, entry.location)):
-            return Loaded(
-                source, Reading(found[0], None, entry.unpacked_size, entry.md5, entry.other_products), found[1]
-            )
+            stored = (entry.unpacked_size, entry.md5, entry.other_products, entry.passed_over, entry.complete)
+            return Loaded(source, Reading(found[0], None, *stored), found[1])
         if source.problem or not present:
             return Loaded(source, Reading(None, source.problem or LOST), None)
         if source.service:
@@ -183,6 +182,8 @@ class ExtractLoader:
             n_records=packs.n_records(extract) if extract else 0,
             location=location,
             other_products=reading.other_products,
+            passed_over=reading.passed_over,
+            complete=reading.complete,
         )
         self._pack.add_entry(entry)
         self.log.packs.add(self._pack.name)

@@ -1,5 +1,6 @@
 """Make the extract of one copy of a Level-1 or Level-2 product."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,26 +12,49 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import UnreadableProduct
 from sral_batch.extracts.model import Extract, Md5Check, Reading, Records, Sigma0, Track
+from sral_batch.extracts.period import outside_header
+from sral_batch.extracts.stand_ins import USUAL_SIGMA0, combine, is_complete
 from sral_batch.physics.budget import satellite_speed_m_s
 from sral_batch.physics.channels import MODES, Mode, channel_of
 from sral_batch.physics.orbit import speed_from_positions_m_s
 from sral_batch.reading.cf import UndecodableTime
+from sral_batch.reading.header import LONGEST_TEXT
 from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, open_level1
 from sral_batch.reading.level2 import LEVEL2_BUDGET_STEMS, Level2File, level2_variable, open_level2
-from sral_batch.reading.sigma0_variables import includes
+from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE, includes, other_unit
 
 NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
 
 
-def read_product(name: ProductName, source: Source, limits: Limits, verify_md5: bool = False) -> Reading:
-    """Read one copy of a product into its extract. A broken product gives a failure, and does not raise."""
+def read_product(
+    name: ProductName, source: Source, limits: Limits, verify_md5: bool = False, needed: Sequence[str] = USUAL_SIGMA0
+) -> Reading:
+    """Read one copy of a product into its extract. A broken product gives a failure, and does not raise.
+
+    The files of a Level-2 product in a zip or tar are read in turn, until the `needed` sigma0 variables are found.
+    """
+    tried = list[str]()
+    reading = _read_file(name, source, limits, verify_md5, tried)
+    files = [(file, reading) for file in tried]
+    while files and not (reading.extract and is_complete(reading.extract, needed)):
+        following = _read_file(name, source, limits, verify_md5, tried)
+        if len(tried) == len(files):
+            break
+        files.append((tried[-1], following))
+        _, reading = combine(files)
+    return replace(reading, complete=reading.extract is None or is_complete(reading.extract, needed))
+
+
+def _read_file(name: ProductName, source: Source, limits: Limits, verify_md5: bool, tried: list[str]) -> Reading:
+    """Read the best file of a copy that has not been `tried`, as `open_measurement` has it."""
+    before = list(tried)
     try:
-        return _read(name, source, limits, verify_md5)
+        return _read(name, source, limits, verify_md5, tried)
     except UnreadableProduct as error:
         if not verify_md5:
             return Reading(None, error.failure)
         # A run that does not ask for the MD5 must find what it would have found by itself.
-        return replace(read_product(name, source, limits), md5=Md5Check(False, error.failure))
+        return replace(_read_file(name, source, limits, False, before), md5=Md5Check(False, error.failure))
 
 
 def level1_extract(product: Level1File) -> Extract:
@@ -54,13 +78,17 @@ def level2_extract(name: ProductName, product: Level2File) -> Extract:
             labels.get(variable.axis, variable.axis),
             comment_has_bias=includes(comment, "system bias"),
             comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
+            other_unit=other_unit(product.file.text(variable.name, "units")),
+            corrected_to=(product.file.text(variable.name, TARGET_ATTRIBUTE) or "")[:LONGEST_TEXT] or None,
         )
-    return Extract(name, product.header, modes, tracks, sigma0)
+    extract = Extract(name, product.header, modes, tracks, sigma0)
+    is_joined = any(outside_header(extract, track.time_s).any() for track in (*modes.values(), *tracks.values()))
+    return replace(extract, measured_s=product.measured_s()) if is_joined else extract
 
 
-def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool) -> Reading:
+def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool, tried: list[str]) -> Reading:
     if name.level == "L2":
-        with open_level2(name, source, limits, with_manifest=verify_md5) as file:
+        with open_level2(name, source, limits, with_manifest=verify_md5, tried=tried) as file:
             md5 = Md5Check(file.verify_md5()) if verify_md5 else None
             return _reading(level2_extract(name, file), file.measurement, md5)
     with open_level1(name, source, limits, with_manifest=verify_md5) as product:

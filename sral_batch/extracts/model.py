@@ -5,7 +5,7 @@ Arrays are float64, with NaN for fill.
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,10 @@ class Track:
         """Which records were taken wholly or partly in LRM."""
         return np.zeros(len(self.lat), bool) if self.op_mode is None else (self.op_mode == 0) | (self.op_mode == 2)
 
+    def alone(self) -> "Track":
+        """The track without anything else that a subclass holds."""
+        return Track(self.time_s, self.lat, self.lon, self.surface, op_mode=self.op_mode)
+
     @cached_property
     def n_no_time(self) -> int:
         """The number of records with no time."""
@@ -52,19 +56,6 @@ class Track:
     def n_no_position(self) -> int:
         """The number of records with no valid position."""
         return len(self.lat) - int(np.count_nonzero((self.lat >= -90) & (self.lat <= 90) & np.isfinite(self.lon)))
-
-
-class Omission(NamedTuple):
-    """Records that cannot be held to the budget, for another reason than a fill value."""
-
-    column: Literal["n_lrm", "n_no_speed"]
-    """The column of the products table that counts them."""
-    reason: Reason
-    message: str
-    """The words that follow "12 records left out: " in the product's message."""
-    records: NDArray[np.bool_]
-    takes_offset: bool
-    """Whether the offset of the other records holds for them too."""
 
 
 @dataclass(frozen=True)
@@ -89,18 +80,6 @@ class Records(Track):
     speed_from_positions: bool = False
     """Whether the speed was derived from the track, as in Level 2, which has no velocities."""
 
-    def omissions(self) -> list[Omission]:
-        """List the groups of records that the audit leaves out. No group is empty, and no record is in two."""
-        if self.op_mode is None and not self.speed_from_positions:
-            return []
-        lrm = self.in_lrm
-        found = [Omission("n_lrm", Reason.LRM, "in LRM, which the note does not cover", lrm, False)]
-        if self.speed_from_positions and self.speed_m_s is not None:
-            placed = np.isfinite(self.time_s + self.lat + self.lon + self.altitude_m)
-            isolated = placed & np.isnan(self.speed_m_s) & ~lrm
-            found.append(Omission("n_no_speed", Reason.NO_SPEED, "too isolated to give a speed", isolated, True))
-        return [each for each in found if each.records.any()]
-
 
 @dataclass(frozen=True)
 class Sigma0:
@@ -112,6 +91,12 @@ class Sigma0:
     comment_has_bias: bool | None = None
     """Whether its comment counts a system bias among the corrections. None if it lists none."""
     comment_has_atmosphere: bool | None = None
+    other_unit: str | None = None
+    """The unit that the variable states, if that is not dB."""
+    corrected_to: str | None = None
+    """The calibration that its attributes say `corrected_sigma0` has put it on."""
+    taken_from: str | None = None
+    """The product's file that it was read from, if that is not the one that the rest of the extract is from."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +110,8 @@ class Extract:
     """Level 2 alone: the tracks of sigma0 variables that no mode's records share, by axis."""
     sigma0: dict[str, Sigma0] = field(default_factory=dict)
     """Level 2 alone: the sigma0 variables, by name."""
+    measured_s: tuple[float, float] | None = None
+    """The header's first and last time, in seconds since 2000. Only for a Level-2 file with records beyond them."""
 
     @property
     def satellite(self) -> str:
@@ -177,6 +164,10 @@ class Entry(NamedTuple):
     location: Location | None
     other_products: tuple[str, ...] = ()
     """The other products in a container that bears this one's name."""
+    passed_over: tuple[Failure, ...] = ()
+    """As in `Reading`."""
+    complete: bool = True
+    """As in `Reading`."""
 
     @property
     def source(self) -> Source:
@@ -185,12 +176,14 @@ class Entry(NamedTuple):
 
     def holds_under(self, limits: Limits) -> bool:
         """Whether reading the file under these limits would end the same way."""
-        if self.failure:
-            return self.failure.reason not in (Reason.TOO_LARGE, Reason.TIMED_OUT) or self.limits == limit_values(
-                limits
-            )
+        if self.limits == limit_values(limits):
+            return True
+        if any(
+            each and each.reason in (Reason.TOO_LARGE, Reason.TIMED_OUT) for each in (self.failure, *self.passed_over)
+        ):
+            return False
         fits = self.unpacked_size == self.size or self.unpacked_size <= limits.max_unpacked_gb * 1e9
-        return self.limits == limit_values(limits) or (fits and self.n_records <= limits.max_records)
+        return bool(self.failure) or (fits and self.n_records <= limits.max_records)
 
 
 class Copy(NamedTuple):
@@ -217,6 +210,10 @@ class Reading:
     """The outcome of the MD5 check. None if it was not asked for."""
     other_products: tuple[str, ...] = ()
     """The other products in a container that bears this one's name."""
+    passed_over: tuple[Failure, ...] = ()
+    """Level 2 alone: what is wrong with each preferred file that another file of the product stands in for."""
+    complete: bool = True
+    """False for Level 2 that lacks sigma0 which the product's next file may have."""
 
     def refusal(self, verify_md5: bool) -> Failure | None:
         """Say why the copy is unreadable for a run that does, or does not, verify MD5s. None if it is readable."""

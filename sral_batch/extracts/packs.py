@@ -46,6 +46,8 @@ _MD5_STATES = {None: None, MD5_VERIFIED: Md5Check(True), MD5_NOT_STATED: Md5Chec
 HEADERS_KEY = "sral_batch_headers"
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
+OPTIONAL_KEYS = ("measured_s", "other_unit", "corrected_to", "taken_from")
+"""Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
 # Later releases of pyarrow end a page after 20,000 rows, which costs time and space. Earlier ones lack the option.
@@ -257,6 +259,8 @@ def _entry(row: dict[str, Any], pack: str) -> Entry:
     row |= {"product": intern(row["product"]), "file": intern(row["file"])}
     row |= {"limits": _shared_limits(*row["limits"]), "location": location}
     row["other_products"] = tuple(row.get(OTHER_PRODUCTS_KEY, ()))
+    row["passed_over"] = tuple(stored_failure(message, reason) for reason, message in row.get("passed_over", ()))
+    row.setdefault("complete", True)
     row["failure"], md5 = stored_failure(row["failure"], row.get("reason")), row["md5"]
     row["md5"] = _MD5_STATES[md5] if md5 in _MD5_STATES else Md5Check(False, stored_failure(md5, row.get("md5_reason")))
     return Entry._make(map(row.__getitem__, Entry._fields))
@@ -305,13 +309,18 @@ def _round(values: Floats, stored: ColumnFormat) -> None:
 def header_of(extract: Extract) -> dict[str, Any]:
     """Encode all of an extract but its arrays. Each block says how many rows it has, and which fields they fill."""
     content: dict[str, Any] = typed.plain(replace(extract, **{part: {} for part in PARTS}))  # type: ignore[arg-type]
+    content = _without_unset(content)
     for part, label, block, arrays in _blocks(extract):
-        rest = typed.plain(replace(block, **dict.fromkeys(arrays)))
+        rest = _without_unset(typed.plain(replace(block, **dict.fromkeys(arrays))))
         content[part][label] = {key: value for key, value in rest.items() if key not in arrays}
         content[part][label] |= {"n_rows": len(next(iter(arrays.values()))), "fields": list(arrays)}
         if n_all_fill := _all_fill_length(arrays):
             content[part][label] |= {"n_rows": 0, ALL_FILL_KEY: n_all_fill}
     return content
+
+
+def _without_unset(content: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in content.items() if value is not None or key not in OPTIONAL_KEYS}
 
 
 def checksum(extract: Extract, header: dict[str, Any]) -> str:

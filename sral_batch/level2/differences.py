@@ -10,6 +10,8 @@ from sral_batch.compare.collocate import FEW_MATCHES, OCEAN, Match, OrderedTrack
 from sral_batch.compare.difference import Pair, PairedProduct
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.period import outside_header
+from sral_batch.level2.offsets import why_not_db
 from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
 from sral_batch.tables.rows.level2 import DifferenceRow
 from sral_batch.tables.schemas import TableRow
@@ -30,20 +32,27 @@ def compare_sigma0(
         """Match the records of two time axes once, however many variables lie along them."""
         return match(_ordered_track(reference, old), _ordered_track(candidate, new), pair.within_s)
 
+    def not_db(name: str) -> dict[str, str]:
+        return {label: why_not_db(extract.sigma0[name]) for label, extract in extracts.items()}
+
     for variable in filter(None, map(sigma0_variable, sorted(valued["reference"] | valued["candidate"]))):
         row = {**pair.columns(), "variable": variable.name, "mode": variable.mode}
         if lacking := next((label for label in extracts if variable.name not in valued[label]), None):
             what = "no valid value of it" if variable.name in extracts[lacking].sigma0 else "no such variable"
             yield "level2_differences", row | _no_difference(f"the {lacking} has {what}")
+        elif why := next((f"in the {label}, {it}" for label, it in not_db(variable.name).items() if it), None):
+            yield "level2_differences", row | _no_difference(why)
         else:
             twins = matched(*(extract.sigma0[variable.name].track for extract in extracts.values()))
             yield "level2_differences", row | _difference(reference.extract, candidate.extract, variable, twins)
 
 
 def _ordered_track(product: PairedProduct, label: str) -> OrderedTrack:
-    """The records of a product's track that are not in LRM, in order of time. Computed once for each product."""
-    track = product.extract.track(label)
-    return product.once(("level2", label), lambda: OrderedTrack(track, ~track.in_lrm))
+    """The records of a track that are of the header's pass and not in LRM, in order of time. Computed once."""
+    extract, track = product.extract, product.extract.track(label)
+    return product.once(
+        ("level2", label), lambda: OrderedTrack(track, ~track.in_lrm & ~outside_header(extract, track.time_s))
+    )
 
 
 def _difference(reference: Extract, candidate: Extract, variable: Sigma0Variable, twins: Match) -> DifferenceRow:

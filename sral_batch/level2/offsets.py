@@ -1,10 +1,11 @@
 """The offset of each Level-2 sigma0 variable, from its own product alone: the change of constants less the system bias.
 
-The calibration comes from the product's scale factors, or else from its baseline. The audit job imports this module, so
-it must not import pandas.
+The calibration comes from the product's scale factors, or else from its baseline. Baseline and system bias are the
+header's, so they hold only within the header's period. The audit job imports this module, so it must not import pandas.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ import numpy as np
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.audit.declared import calibrations_of_collection, declare
 from sral_batch.audit.identify import learnt_remarks
-from sral_batch.audit.verdict import Judgement
+from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.model import Extract
+from sral_batch.extracts.model import Extract, Sigma0
+from sral_batch.extracts.period import header_period, outside_header
 from sral_batch.physics import budget
+from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES
 from sral_batch.physics.channels import Mode, channel_of
@@ -28,6 +31,8 @@ UNBIASED_RETRACKERS = frozenset({"ocog", "ice_sheet", "ice", "leading_edge_ice",
 """The retrackers whose sigma0 has no system bias, by the comments of real files. For a file with no comments."""
 NAME_LEEWAY_S = 2
 """The names of a product and of its source round the same instant differently."""
+LARGEST_DB = 100
+"""No sigma0 comes near this in dB. A variable whose median is past it is linear, or holds its packed integers."""
 
 
 class CalibrationEvidence(NamedTuple):
@@ -35,7 +40,7 @@ class CalibrationEvidence(NamedTuple):
 
     calibration: str | None = None
     by: str | None = None
-    """`fitted` or `declared`."""
+    """`fitted`, `declared` or `corrected`."""
     constants_db: float | None = None
     """The target's constants minus that calibration's."""
     remark: str = ""
@@ -51,12 +56,29 @@ class SystemBias(NamedTuple):
     remark: str = ""
 
 
+class VariableOffsets(NamedTuple):
+    """What to add to one sigma0 variable."""
+
+    row: OwnOffsetRow
+    own_db: float | None
+    """The offset of the values within the header's period."""
+    outside: Mask
+    """The records outside that period."""
+    outside_db: Floats | None
+    """For each record, the offset that its own scale factor shows, or NaN. None where that can give none."""
+
+    def by_record_db(self) -> Floats:
+        """The offset of each record. NaN where it has none."""
+        own_db = np.nan if self.own_db is None else self.own_db
+        return np.where(self.outside, np.nan if self.outside_db is None else self.outside_db, own_db)
+
+
 def offset_rows(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[TableRow]:
     """A product's rows of level2_own_offsets and level2_sources. There are none for Level 1."""
     if not extract.sigma0:
         return
-    for row in sigma0_offsets(extract, judgements, settings):
-        yield "level2_own_offsets", row
+    for each in sigma0_offsets(extract, judgements, settings):
+        yield "level2_own_offsets", each.row
     for source in extract.header.sources:
         share = _percent_covered(extract.name, known_name(source))
         yield "level2_sources", SourceRow(product=extract.name.product, source=source, share=share)
@@ -65,45 +87,133 @@ def offset_rows(extract: Extract, judgements: list[Judgement], settings: AuditSe
 def explain_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> list[dict[str, Any]]:
     """The offset of each sigma0 variable, as `sral-batch explain` gives it."""
     keys = [key for key in Sigma0Offset.__annotations__ if key != "product"]
-    return [{key: dict(row)[key] for key in keys} for row in sigma0_offsets(extract, judgements, settings)]
+    return [{key: dict(each.row)[key] for key in keys} for each in sigma0_offsets(extract, judgements, settings)]
 
 
-def sigma0_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[OwnOffsetRow]:
-    """A row of level2_own_offsets for each Ku-band sigma0 variable of a product."""
-    by_mode = {each.residuals.mode: _calibration_evidence(extract, each, judgements, settings) for each in judgements}
+def sigma0_offsets(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[VariableOffsets]:
+    """The offsets of each Ku-band sigma0 variable of a product."""
+    own = _own_pass(extract)
+    own_judgements = judgements if own is extract else judge(own, settings)
+    evidence = {
+        each.residuals.mode: _calibration_evidence(own, each, own_judgements, settings) for each in own_judgements
+    }
+    whole = {each.residuals.mode: each for each in judgements}
     for variable in filter(None, map(sigma0_variable, extract.sigma0)):
-        evidence, bias = by_mode[variable.mode], _system_bias(extract, variable)
-        valid = np.isfinite(extract.sigma0[variable.name].sigma0_db)
-        n_valid, remarks = int(np.count_nonzero(valid)), [bias.remark]
-        track = extract.track_of(variable.name)
-        n_lrm = int(np.count_nonzero(valid & track.in_lrm))
-        if n_lrm:
-            remarks.append(f"{n_lrm:,} of its {n_valid:,} values are in LRM, which the note does not cover")
-            if bias.included and (in_lrm := channel_of(variable.mode).lrm_system_bias) != variable.mode:
-                bias = bias._replace(value_db=extract.header.system_bias_db(in_lrm) if n_lrm == n_valid else None)
-        elif track.op_mode is None:
-            remarks.append("the file does not give the operating mode, so SAR is assumed")
-        remarks += learnt_remarks([settings.target_calibration], settings)
-        constants_db = None if n_lrm and n_lrm == n_valid else evidence.constants_db
-        known = not n_lrm and constants_db is not None and bias.value_db is not None
-        yield OwnOffsetRow(
-            product=extract.name.product,
-            variable=variable.name,
-            calibration=evidence.calibration,
-            calibration_by=evidence.by,
-            constants_db=constants_db,
-            system_bias_db=bias.value_db,
-            offset_db=round((constants_db or 0) - (bias.value_db or 0), 10) + 0.0 if known else None,
-            message="; ".join(filter(None, (evidence.remark, *remarks))),
-            target_calibration=settings.target_calibration,
-            mode=variable.mode,
-            has_system_bias=bias.included,
-            n_valid=n_valid,
-            n_lrm=n_lrm,
-            is_open=evidence.is_open,
-            on_calibration=evidence.remark,
-            on_variable="; ".join(filter(None, remarks)),
+        yield _variable_offsets(extract, variable, evidence[variable.mode], whole[variable.mode], settings)
+
+
+def why_not_db(sigma0: Sigma0) -> str:
+    """Why a variable is not in dB, or "" if it is. One that states no unit is taken to be, if its values could be."""
+    if sigma0.other_unit:
+        return f"it is not in dB: its unit is {sigma0.other_unit!r}"
+    n_large = np.count_nonzero(np.abs(sigma0.sigma0_db) > LARGEST_DB)
+    if n_large and 2 * n_large > np.count_nonzero(np.isfinite(sigma0.sigma0_db)):
+        return f"it is not in dB: most of its values are past {LARGEST_DB}"
+    return ""
+
+
+def _own_pass(extract: Extract) -> Extract:
+    """The extract without the scale factors outside the header's period. The same object if there are none."""
+    outside = {mode: outside_header(extract, records.time_s) for mode, records in extract.modes.items()}
+    if not any(mask.any() for mask in outside.values()):
+        return extract
+    # A record with no side is not valid, and is no evidence of side B.
+    modes = {mode: replace(it, side=np.where(outside[mode], np.nan, it.side)) for mode, it in extract.modes.items()}
+    return replace(extract, modes=modes)
+
+
+def _variable_offsets(
+    extract: Extract, variable: Sigma0Variable, evidence: CalibrationEvidence, whole: Judgement, settings: AuditSettings
+) -> VariableOffsets:
+    """Work out one variable's offsets. `evidence` is that of the header's pass, and `whole` judges all the records."""
+    sigma0, track = extract.sigma0[variable.name], extract.track_of(variable.name)
+    valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track.time_s)
+    n_valid, n_outside = int(np.count_nonzero(valid)), int(np.count_nonzero(valid & outside))
+    n_own, n_lrm = n_valid - n_outside, int(np.count_nonzero(valid & track.in_lrm & ~outside))
+    bias, not_db = _system_bias(extract, variable), why_not_db(sigma0)
+    if sigma0.corrected_to:
+        evidence, bias = (
+            _corrected_evidence(extract, variable.mode, sigma0.corrected_to, settings),
+            SystemBias(False, 0.0),
         )
+    remarks = [not_db, bias.remark]
+    if sigma0.taken_from:
+        remarks.append(f"it is taken from {sigma0.taken_from}, as the preferred file has few or none of its values")
+    if n_lrm:
+        remarks.append(f"{n_lrm:,} of its {n_valid:,} values are in LRM, which the note does not cover")
+        if bias.included and (in_lrm := channel_of(variable.mode).lrm_system_bias) != variable.mode:
+            bias = bias._replace(value_db=extract.header.system_bias_db(in_lrm) if n_lrm == n_own else None)
+    elif track.op_mode is None:
+        remarks.append("the file does not give the operating mode, so SAR is assumed")
+    constants_db = None if n_lrm and n_lrm == n_own else evidence.constants_db
+    own_db = None
+    if not n_lrm and not not_db and constants_db is not None and bias.value_db is not None:
+        own_db = round(constants_db - bias.value_db, 10) + 0.0
+
+    offset_db, outside_db, is_uniform = own_db, None, not n_outside
+    if n_outside:
+        # Another pass's system bias is not known, and its calibration only from its own scale factors.
+        if bias.included is False and sigma0.track == variable.mode and not not_db and not sigma0.corrected_to:
+            outside_db = whole.matching_offsets_db(settings).round(10) + 0.0
+        shown_db = np.full(n_outside, np.nan) if outside_db is None else outside_db[valid & outside]
+        if not n_own and whole.fitted and (shown_db == shown_db[0]).all():
+            constants_db = own_db = float(shown_db[0])
+            evidence = CalibrationEvidence(whole.fitted, "fitted", constants_db)
+        is_uniform = bool((shown_db == own_db).all())
+        offset_db = own_db if is_uniform else None
+        remarks.append(_outside_remark(extract, n_valid, shown_db, is_uniform))
+    remarks += learnt_remarks([settings.target_calibration], settings)
+    row = OwnOffsetRow(
+        product=extract.name.product,
+        variable=variable.name,
+        calibration=evidence.calibration,
+        calibration_by=evidence.by,
+        constants_db=constants_db,
+        system_bias_db=bias.value_db,
+        offset_db=offset_db,
+        message="; ".join(filter(None, (evidence.remark, *remarks))),
+        target_calibration=settings.target_calibration,
+        mode=variable.mode,
+        has_system_bias=bias.included,
+        n_valid=n_valid,
+        n_outside=n_outside,
+        n_lrm=n_lrm,
+        is_open=evidence.is_open,
+        # Level 1 is evidence of the header's pass alone, and of values that have not been changed since.
+        follows_level1=not sigma0.corrected_to and bool(n_own or not n_outside),
+        takes_one_offset=is_uniform and not n_lrm and not not_db,
+        on_calibration=evidence.remark,
+        on_variable="; ".join(filter(None, remarks)),
+    )
+    return VariableOffsets(row, own_db, outside, outside_db)
+
+
+def _outside_remark(extract: Extract, n_valid: int, offsets_db: Floats, is_uniform: bool) -> str:
+    """Say what becomes of the values outside the header's period, whose own numbers show these offsets."""
+    n_none = int(np.count_nonzero(np.isnan(offsets_db)))
+    where = f"{len(offsets_db):,} of its {n_valid:,} values lie outside the header's period, {header_period(extract)}"
+    if is_uniform:
+        return f"{where}, and their own scale factors show the same offset"
+    if n_none == len(offsets_db):
+        fate = "get no offset, as a header speaks only for its own pass"
+    else:
+        fate = "take the offsets that their own scale factors show" + f", or none for {n_none:,}" * bool(n_none)
+    return f"{where}, and {fate}; no one offset serves all the values, so use corrected_sigma0"
+
+
+def _corrected_evidence(extract: Extract, mode: Mode, name: str, settings: AuditSettings) -> CalibrationEvidence:
+    """The calibration of a variable that `corrected_sigma0` has already put on the calibration with this name."""
+    remark = f"it has been corrected already, to {name} with no system bias"
+    if name == settings.target_calibration:
+        return CalibrationEvidence(name, "corrected", 0.0, remark)
+    old, new = (
+        known.constants(extract.satellite, "A", mode) if (known := settings.calibrations.by_name.get(each)) else None
+        for each in (name, settings.target_calibration)
+    )
+    if old is None or new is None:
+        lacking = settings.target_calibration if old else name
+        return CalibrationEvidence(name, "corrected", remark=f"{remark}, but {lacking} has no constants here")
+    return CalibrationEvidence(name, "corrected", budget.offset_db(mode, old, new), remark)
 
 
 def _calibration_evidence(

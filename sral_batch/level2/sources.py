@@ -79,9 +79,8 @@ def apply_level1_evidence(
     if level1_sources.empty:
         return own_offsets
     rows = own_offsets.join(level1_sources, on=["product", "mode"])
-    is_open, has_source, lacks_offset = (
-        _is_true(each) for each in (rows["is_open"], rows["source"].notna(), rows["lacks_offset"])
-    )
+    has_source = rows["source"].notna() & _is_true(rows["follows_level1"])
+    is_open, lacks_offset = _is_true(rows["is_open"]), has_source & _is_true(rows["lacks_offset"])
     split = has_source & ~lacks_offset & (rows["most_db"] - rows["least_db"] > SAME_DB)
     agreed = has_source & ~lacks_offset & ~split
     # Sources that were not audited may lie past a change of calibration, unless the baseline says the same.
@@ -120,11 +119,13 @@ def apply_level1_evidence(
     remark(overruled, "it declares ", own_name, ", but its Level 1 fits ", source_name)
     rows.loc[taken, "calibration"] = rows["source_calibration"]
     rows.loc[taken, "calibration_by"] = "level1"
-    all_lrm = _is_true((rows["n_lrm"] > 0) & (rows["n_lrm"] == rows["n_valid"]))
+    all_lrm = _is_true((rows["n_lrm"] > 0) & (rows["n_lrm"] == rows["n_valid"] - rows["n_outside"]))
     rows.loc[taken & ~all_lrm, "constants_db"] = rows["least_db"]
 
     offset_db = (rows["constants_db"] - rows["system_bias_db"]).round(10) + 0.0
-    rows["offset_db"] = offset_db.where(_is_true(rows["n_lrm"] == 0))
+    # Values of other passes keep the offset that their own scale factors show, whatever this pass's Level 1 says.
+    unchanged = _is_true((rows["n_outside"] == 0) | (offset_db == rows["offset_db"]))
+    rows["offset_db"] = offset_db.where(_is_true(rows["takes_one_offset"]) & unchanged)
     rows["message"] = pair_tables.join_remarks(rows["on_calibration"], rows["on_variable"])
     return rows
 

@@ -21,6 +21,12 @@ MOST_JUMPS = 0.1
 """Past this share of the steps, times or positions are too coarse, and the steps that remain are a biased sample."""
 FEW_JUMPS = 10
 
+SLOWEST_M_S, FASTEST_M_S = 7518.0, 7548.0
+"""The range of the speed over five real passes."""
+NOMINAL_SPEED_M_S = (SLOWEST_M_S + FASTEST_M_S) / 2
+NOMINAL_SPEED_ERROR_DB = round(10 * float(np.log10(NOMINAL_SPEED_M_S / SLOWEST_M_S)), 3)
+"""The most that the nominal speed puts into a SAR scale factor, whose cell area is inversely proportional to it."""
+
 
 def earth_fixed_m(lat_deg: Floats, lon_deg: Floats, altitude_m: Floats) -> tuple[Floats, Floats, Floats]:
     """x, y and z of a geodetic position."""

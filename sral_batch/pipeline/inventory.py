@@ -62,6 +62,8 @@ class Inventory:
 
     copies: dict[ProductName, list[Source]] = field(default_factory=dict)
     """The files of each product, the cheapest to read first."""
+    stand_ins: dict[ProductName, tuple[Source, ...]] = field(default_factory=dict)
+    """For Level-2 products that have them, the files that come after the preferred one, the best first."""
     problems: list[Problem] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)
     """The real paths of the archives, and of the folders that they link to."""
@@ -116,9 +118,10 @@ def take_inventory(
             found[name].append(source)
         result.problems = sorted({*result.problems, *listing.problems})
         result.roots = sorted({*result.roots, *listing.roots})
-    result.copies = {
-        name: _usable_copies(name, set(found.pop(name))) for name in sorted(found, key=lambda name: name.product)
-    }
+    for name in sorted(found, key=lambda name: name.product):
+        result.copies[name], stand_ins = _copies_and_stand_ins(name, set(found.pop(name)))
+        if stand_ins:
+            result.stand_ins[name] = stand_ins
     return result
 
 
@@ -126,12 +129,14 @@ def _level2_rank(path: str) -> int:
     return level2_rank(os.path.basename(path))
 
 
-def _usable_copies(name: ProductName, sources: set[Source]) -> list[Source]:
-    """A product's copies, the cheapest first. The three files of Level 2 are no copies: the fullest stands for all."""
-    if name.level == "L2":
-        fullest = min(_level2_rank(source.file) for source in sources)
-        sources = {source for source in sources if _level2_rank(source.file) in (fullest, UNRANKED)}
-    return sorted(sources, key=_reading_cost)
+def _copies_and_stand_ins(name: ProductName, sources: set[Source]) -> tuple[list[Source], tuple[Source, ...]]:
+    """A product's copies, the cheapest first, and the files of a Level-2 product that come after its preferred one."""
+    ordered = sorted(sources, key=_reading_cost)
+    if name.level != "L2":
+        return ordered, ()
+    ranks = {source: _level2_rank(source.file) for source in ordered}
+    later = [source for source in ordered if min(ranks.values()) < ranks[source] < UNRANKED]
+    return [source for source in ordered if source not in later], tuple(sorted(later, key=ranks.__getitem__))
 
 
 def _reading_cost(source: Source) -> tuple[bool, bool, bool, str]:
@@ -191,12 +196,11 @@ class Selection:
 
 def select(found: Inventory, store: Store, config: Config, limits: Limits, reread: bool) -> Selection:
     """Apply the config's selection to an inventory. With keep_removed, products that only the store has count too."""
-    inventory = [Listed(name, _status(name, config), sources) for name, sources in found.copies.items()]
-    items = [
-        _item(name, sources, store, config, limits, reread)
-        for name, status, sources in inventory
-        if status == "selected"
+    inventory = [
+        Listed(name, _status(name, config), sources, found.stand_ins.get(name, ()))
+        for name, sources in found.copies.items()
     ]
+    items = [_item(listed, store, config, limits, reread) for listed in inventory if listed.status == "selected"]
     known, problems = list(found.copies), []
     if config.keep_removed:
         removed = _removed(found, store, Path(config.out))
@@ -221,20 +225,21 @@ def _status(name: ProductName, config: Config) -> str:
     return "selected" if config.selects(name) else "filtered" if config.supports(name) else "unsupported"
 
 
-def _item(name: ProductName, sources: list[Source], store: Store, config: Config, limits: Limits, reread: bool) -> Item:
+def _item(listed: Listed, store: Store, config: Config, limits: Limits, reread: bool) -> Item:
     """A product to audit. A copy that must be read again, for its MD5 or on request, loses its entry."""
 
     def has_usable_entry(copy: Copy) -> bool:
         if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
             return False
-        failed = copy.entry.failure or (config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure)
+        md5_failure = config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure
+        failed = copy.entry.failure or copy.entry.passed_over or md5_failure
         unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure
         return not unverified and not (failed and config.retry_unreadable)
 
-    copies = [
-        copy if has_usable_entry(copy) else Copy(copy.source) for copy in store.copies(name.product, sources, limits)
-    ]
-    item = Item(name, copies)
+    name, _, sources, stand_ins = listed
+    stored = store.copies(name.product, [*sources, *stand_ins], limits)
+    copies = [copy if has_usable_entry(copy) else Copy(copy.source) for copy in stored]
+    item = Item(name, copies[: len(sources)], stand_ins=tuple(copies[len(sources) :]))
     return item._replace(known=tuple(store.locations(name.product))) if item.unread else item
 
 

@@ -1,6 +1,7 @@
 """The manifests, which hold all that each stage's result depends on, and the outcome that a finished job leaves."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,11 +25,13 @@ class Item(NamedTuple):
     """The name and interval of each later issue that supersedes it, if that turns out to have valid records."""
     known: tuple[Location, ...] = ()
     """Its extracts in the store, if it is to be read again: an equal one is not stored twice."""
+    stand_ins: tuple[Copy, ...] = ()
+    """The later files of a Level-2 product, the best first. They are read only if the copies do not suffice."""
 
     @property
     def is_remote(self) -> bool:
         """Whether one of the copies is at a remote service."""
-        return self.present and any(source.service for source, _ in self.copies)
+        return self.present and any(source.service for source, _ in (*self.copies, *self.stand_ins))
 
     @property
     def tiers(self) -> list[list[Copy]]:
@@ -44,20 +47,45 @@ class Item(NamedTuple):
         order = sorted(by_service, key=lambda each: (bool(each), not any(entry for _, entry in by_service[each])))
         return [by_service[service] for service in order]
 
+    def try_copies(self, attempt: Callable[[Copy], bool | None]) -> None:
+        """Call `attempt` on each copy that is needed: tier by tier, and then on the stand-ins.
+
+        It returns None if the copy gives no extract, and else whether the extract is complete.
+        """
+        outcomes: list[bool | None] = []
+        for tier in self.tiers:
+            outcomes += map(attempt, tier)
+            if any(outcome is not None for outcome in outcomes):
+                break
+        for copy in self.stand_ins:
+            if not any(outcomes):
+                outcomes.append(attempt(copy))
+
     @property
     def unread(self) -> list[Source]:
         """The copies that the job is sure to open, since the store has no entry for them."""
-        for tier in self.tiers if self.present else ():
-            unread = [source for source, entry in tier if entry is None and not source.problem]
-            if unread or any(entry and entry.location for _, entry in tier):
-                return unread
-        return []
+        unread: list[Source] = []
+
+        def attempt(copy: Copy) -> bool | None:
+            if copy.entry is None and not copy.source.problem:
+                unread.append(copy.source)
+                return True  # Whether any later copy is needed is not known yet.
+            return copy.entry.complete if copy.entry and copy.entry.location else None
+
+        if self.present:
+            self.try_copies(attempt)
+        return unread
+
+    def with_entries(self, entry_of: Callable[[Copy], Entry | None]) -> "Item":
+        """The item with the entry of each copy and stand-in replaced."""
+        copies, stand_ins = ([Copy(it.source, entry_of(it)) for it in each] for each in (self.copies, self.stand_ins))
+        return self._replace(copies=copies, stand_ins=tuple(stand_ins))
 
     def to_read_again(self, remote: bool) -> "Item":
         """The item without the entries of its copies on disk, and with `remote` of the others too."""
-        locations = tuple(entry.location for _, entry in self.copies if entry and entry.location)
-        copies = [copy if copy.source.service and not remote else Copy(copy.source) for copy in self.copies]
-        return self._replace(copies=copies, known=self.known + locations)
+        locations = tuple(entry.location for _, entry in (*self.copies, *self.stand_ins) if entry and entry.location)
+        item = self.with_entries(lambda copy: copy.entry if copy.source.service and not remote else None)
+        return item._replace(known=self.known + locations)
 
     def without_cache(self) -> "Item":
         """The item without what only saves work: the store's entries, which a first run does not have yet.
@@ -65,12 +93,12 @@ class Item(NamedTuple):
         The entry of a removed product is all that is left of it, so it stays, but for when and where it was stored.
         """
 
-        def essential(entry: Entry | None) -> Entry | None:
-            if self.present or entry is None:
+        def essential(copy: Copy) -> Entry | None:
+            if self.present or (entry := copy.entry) is None:
                 return None
             return entry._replace(read_ns=0, location=entry.location and Location("", 0, entry.location.checksum))
 
-        return self._replace(copies=[Copy(source, essential(entry)) for source, entry in self.copies], known=())
+        return self.with_entries(essential)._replace(known=())
 
 
 @dataclass(frozen=True)
@@ -126,6 +154,8 @@ class Listed(NamedTuple):
     name: ProductName
     status: str
     sources: list[Source]
+    stand_ins: tuple[Source, ...] = ()
+    """The later files of a Level-2 product. The inventory table lists only those that were needed."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Find, read and audit the one product at a path, for the commands and functions that work without a run."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -19,6 +19,7 @@ from sral_batch.execution.readers import ReaderLost, isolated
 from sral_batch.extracts import packs
 from sral_batch.extracts.make import read_product
 from sral_batch.extracts.model import Extract, Reading
+from sral_batch.extracts.stand_ins import USUAL_SIGMA0
 from sral_batch.pipeline.inventory import take_inventory
 
 
@@ -45,17 +46,18 @@ class OneProduct:
         return summarise_product(self.source, self.reading, self.choice.judgements, settings)
 
 
-def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, list[Source]]:
-    """Find the one product at a path or address, and its copies. Raises UsageError if there are none or several."""
+def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, list[Source], tuple[Source, ...]]:
+    """Find the one product at a path or address, its copies and stand-ins. Raises UsageError unless there is one."""
     path = os.fspath(path)
     path = checked_address(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path))
-    found = take_inventory([path], limits, subject="{}").copies
+    inventory = take_inventory([path], limits, subject="{}")
+    found = inventory.copies
     if len(found) > 1:
         raise UsageError(f"{path} holds {len(found)} products; name one of them")
     ((name, sources),) = found.items()
     if name.level is None:
         raise UsageError(f"{path} is of type {name.product_type}; only L1B, L1A, L1B-S and Level 2 can be read")
-    return name, sources
+    return name, sources, inventory.stand_ins.get(name, ())
 
 
 @contextmanager
@@ -68,36 +70,42 @@ def on_disk(source: Source, limits: Limits, parts: Parts = Parts.MEASUREMENT) ->
         raise Unfetched(f"{source.path} could not be fetched: {error}") from None
 
 
-def read_one_product(path: str | os.PathLike[str], settings: AuditSettings, as_in_a_run: bool = True) -> OneProduct:
-    """Read and judge every copy of the product at a path.
+def read_one_product(
+    path: str | os.PathLike[str],
+    settings: AuditSettings,
+    as_in_a_run: bool = True,
+    needed: Sequence[str] = USUAL_SIGMA0,
+) -> OneProduct:
+    """Read and judge every copy of the product at a path, and Level 2's next files until it has the `needed` sigma0.
 
     With `as_in_a_run` that happens in a reader process, and values are rounded as in the store. Otherwise it happens in
     this process, and values are exactly those of the file.
     """
-    name, sources = locate(path, settings.limits)
-    parts, readings = Parts.WITH_MANIFEST if settings.verify_md5 else Parts.MEASUREMENT, []
-    for source in sources:
+    name, sources, stand_ins = locate(path, settings.limits)
+    parts, readings = Parts.WITH_MANIFEST if settings.verify_md5 else Parts.MEASUREMENT, dict[Source, Reading]()
+    for source in (*sources, *stand_ins):
+        if source in stand_ins and any(each.extract and each.complete for each in readings.values()):
+            break
         with on_disk(source, settings.limits, parts) as local:
-            readings.append(
-                _as_in_a_run(name, local, settings) if as_in_a_run else read_product(name, local, settings.limits)
-            )
+            arguments = (name, local, settings.limits, settings.verify_md5, needed)
+            readings[source] = _as_in_a_run(arguments, settings.limits) if as_in_a_run else read_product(*arguments)
     candidates = [
         copies.CopyReading(
-            each.extract,
-            packs.checksum(each.extract, packs.header_of(each.extract)) if each.extract and len(readings) > 1 else "",
-            each.refusal(settings.verify_md5),
+            source.file,
+            each,
+            packs.checksum(each.extract, packs.header_of(each.extract)) if each.extract and len(sources) > 1 else "",
+            source in stand_ins,
         )
-        for each in readings
+        for source, each in readings.items()
     ]
     choice = copies.choose(candidates, settings)
-    return OneProduct(name, sources[choice.position], readings[choice.position], choice)
+    return OneProduct(name, list(readings)[choice.position], choice.reading, choice)
 
 
-def _as_in_a_run(name: ProductName, source: Source, settings: AuditSettings) -> Reading:
+def _as_in_a_run(arguments: tuple[object, ...], limits: Limits) -> Reading:
+    """Call `read_product` in a reader process, and round the values as the store does."""
     try:
-        reading = isolated(
-            read_product, (name, source, settings.limits, settings.verify_md5), settings.limits.max_seconds
-        )
+        reading = isolated(read_product, arguments, limits.max_seconds)
     except ReaderLost as error:
         return Reading(None, error.failure)
     if reading.extract:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import MODES, Mode, channel_of
+from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.measurement import ProductFile, open_netcdf
 from sral_batch.reading.netcdf import NetcdfFile, axis_length, require_shape
 from sral_batch.reading.sigma0_variables import sigma0_variable
@@ -64,6 +66,17 @@ class Level2File(ProductFile):
         self._require(name := f"{stem}_{axis}", axis)
         return self.file.times(name) if stem == "time" else self.file.values(name)
 
+    def measured_s(self) -> tuple[float, float] | None:
+        """The header's first_meas_time and last_meas_time, in seconds since 2000. None unless it gives both."""
+        keys = ("first_meas_time", "last_meas_time")
+        texts = self.file.attributes(keys)
+        try:
+            times = [datetime.fromisoformat(texts[key].removeprefix("UTC=")) for key in keys]
+        except (KeyError, ValueError):
+            return None
+        first, last = ((time.replace(tzinfo=time.tzinfo or UTC) - EPOCH).total_seconds() for time in times)
+        return first, last
+
     def _require(self, name: str, axis: str) -> None:
         require_shape(self.file, name, (self.length(axis),))
 
@@ -86,7 +99,9 @@ class Level2File(ProductFile):
 
 
 @contextmanager
-def open_level2(name: ProductName, source: Source, limits: Limits, with_manifest: bool = False) -> Iterator[Level2File]:
-    """Open a copy of a Level-2 product: its enhanced file if it has one, else the standard, else the reduced."""
-    with open_netcdf(source, name.product, limits, with_manifest=with_manifest) as (measurement, file):
+def open_level2(
+    name: ProductName, source: Source, limits: Limits, with_manifest: bool = False, tried: list[str] | None = None
+) -> Iterator[Level2File]:
+    """Open a copy of a Level-2 product. In a zip or tar that is the best of its files that has not been `tried`."""
+    with open_netcdf(source, name.product, limits, with_manifest=with_manifest, tried=tried) as (measurement, file):
         yield Level2File(measurement, file, limits)

@@ -48,16 +48,23 @@ class ProductFile:
 
 @contextmanager
 def open_netcdf(
-    source: Source, product: str | None, limits: Limits, *, fast: bool = True, with_manifest: bool = False
+    source: Source,
+    product: str | None,
+    limits: Limits,
+    *,
+    fast: bool = True,
+    with_manifest: bool = False,
+    tried: list[str] | None = None,
 ) -> Iterator[tuple[Measurement, NetcdfFile]]:
     """Open the netCDF measurement file of `product` in a source.
 
-    Whatever a broken file raises, here or within the block, becomes UnreadableProduct.
+    Whatever a broken file raises, here or within the block, becomes UnreadableProduct. `open_measurement` explains
+    `tried`.
     """
     holds = partial(_member_holds, product, limits) if product else None
     with (
         as_unreadable(),
-        open_measurement(source, product, limits, with_manifest, holds) as measurement,
+        open_measurement(source, product, limits, with_manifest, holds, tried) as measurement,
         _naming_level2_file(measurement.file),
         as_unreadable(measurement.content),
         closing(NetcdfFile(measurement.content, fast)) as file,

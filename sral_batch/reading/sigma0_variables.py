@@ -1,4 +1,4 @@
-"""Recognise a Level-2 sigma0 variable by its name, and the corrections that it includes by its comment."""
+"""Recognise a Level-2 sigma0 variable by its name, its unit, and the corrections that its comment lists."""
 
 import re
 from typing import NamedTuple
@@ -9,6 +9,10 @@ _BY_SUFFIX = {channel.level2_suffix: channel for channel in CHANNELS}
 # Retrackers differ between marine and land products and between baselines, so the variables are found by name.
 _SIGMA0 = re.compile(rf"sig0_(?P<retracker>[a-z0-9_]+?)_(?P<rate>01|20)_(?P<suffix>{'|'.join(_BY_SUFFIX)})")
 _NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}
+_DECIBEL = re.compile(r"db|decibels?|0\.1 ?lg\(re 1\)", re.IGNORECASE)
+"""The last spelling is that of UDUNITS."""
+TARGET_ATTRIBUTE = "target_calibration"
+"""The attribute by which a result of `corrected_sigma0` is known again, once it is in a file."""
 
 
 class Sigma0Variable(NamedTuple):
@@ -34,6 +38,11 @@ def sigma0_variable(name: str) -> Sigma0Variable | None:
     return Sigma0Variable(
         name, match["retracker"], channel.mode, "01" if match["rate"] == "01" else channel.level2_axis
     )
+
+
+def other_unit(units: str | None) -> str | None:
+    """The unit that a variable's `units` attribute states. None if that is dB, or if it states none."""
+    return units[:50] if units and not _DECIBEL.fullmatch(units) else None
 
 
 def includes(comment: str | None, correction: str) -> bool | None:

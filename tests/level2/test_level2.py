@@ -139,12 +139,12 @@ def test_only_ku_band_sigma0_has_rows(cases):
     [
         ("enhanced", "sar", "consistent", (200, 200, 0, 0), "", None),
         ("enhanced", "plrm", "consistent", (190, 190, 0, 0), "", None),
-        ("gaps", "sar", "consistent", (121, 120, 0, 1), "too isolated", None),
+        ("gaps", "sar", "consistent", (121, 121, 0, 1), "nominal speed", None),
         ("gaps", "plrm", "consistent", (115, 115, 0, 0), "", None),
         ("mixed", "sar", "consistent", (200, 160, 40, 0), "LRM", None),
         ("lrm", "plrm", "not_auditable", (190, 0, 190, 0), "LRM", "lrm"),
         ("standard", "sar", "not_auditable", (0, 0, 0, 0), "no enhanced file", "no_enhanced_file"),
-        ("isolated", "sar", "not_auditable", (5, 0, 0, 5), "too isolated", "no_speed"),
+        ("isolated", "sar", "consistent", (5, 5, 0, 5), "nominal speed", None),
         ("side B", "sar", "not_auditable", (200, 0, 0, 0), "side B", "no_constants"),
     ],
 )
@@ -153,7 +153,7 @@ def test_an_enhanced_file_is_audited_and_what_is_left_out_is_counted(
 ):
     row = cases.row(cases.made[label], mode)
     assert (row["verdict"], row["n_fill"]) == (verdict, 0)
-    assert tuple(row[key] for key in ("n_records", "n_compared", "n_lrm", "n_no_speed")) == counts
+    assert tuple(row[key] for key in ("n_records", "n_compared", "n_lrm", "n_nominal_speed")) == counts
     columns, derive = LATER_COLUMNS["products", "reason"]
     assert (row["reason"], derive({column: row[column] for column in columns})) == (reason, reason)
     assert words in row["message"] and bool(words) == bool(row["message"])

@@ -89,7 +89,7 @@ class ModeEvidence:
 
     @cached_property
     def is_outlier(self) -> NDArray[np.bool_]:
-        return np.abs(self.residual_db) > self.tolerance_db
+        return self.judgement.residuals.misfit_db(self.residual_db) > self.tolerance_db
 
     @cached_property
     def n_outliers(self) -> int:
@@ -125,7 +125,7 @@ class ModeEvidence:
 
     def match(self, shift_db: Shift) -> ShiftMatch:
         """Take a shift off the residuals. It fits if it mends most outliers, and leaves none but scattered ones."""
-        size = np.abs(self.residual_db - shift_db)
+        size = self.judgement.residuals.misfit_db(self.residual_db - shift_db)
         left = size > self.tolerance_db
         n_left, n_tested, n_before = int(np.count_nonzero(left)), self.n_compared, self.n_outliers
         if isinstance(shift_db, np.ndarray):

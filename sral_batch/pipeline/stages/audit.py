@@ -40,7 +40,7 @@ class ItemResult:
     audit: ProductAudit
     copies: list[CopyRow]
     n_valid: int
-    """Its valid values. A product without any supersedes no other."""
+    """Its valid values within its period. A product without any supersedes no other."""
     n_unreadable: int
     """The number of its copies that cannot be read."""
     problems: list[ProblemRow]
@@ -93,10 +93,11 @@ def _fetched(context: Context) -> Fetched:
 
 def _with_fetched_entries(items: list[Item], fetched: Fetched) -> list[Item]:
     new = {(entry.product, entry.file): entry for entry in fetched.entries}
-    return [
-        item._replace(copies=[Copy(it, new.get((item.name.product, it.file), old)) for it, old in item.copies])
-        for item in items
-    ]
+
+    def with_new(item: Item) -> Item:
+        return item.with_entries(lambda copy: new.get((item.name.product, copy.source.file), copy.entry))
+
+    return [with_new(item) for item in items]
 
 
 def _audit_in_order(
@@ -153,18 +154,19 @@ def _audit_batch(
 def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfetched: Mapping[str, str]) -> ItemResult:
     """Audit one product from the best of its copies. `unfetched` says, by remote file, why its download failed."""
     loaded, not_fetched = list[Loaded](), {}
-    for tier in item.tiers:
-        for copy in tier:
-            try:
-                loaded.append(loader.obtain(item.name, copy, item.present, item.known))
-            except Unfetched as error:
-                not_fetched[copy.source] = unfetched.get(copy.source.file, str(error))
-        if any(each.reading.extract for each in loaded):
-            break
+
+    def attempt(copy: Copy) -> bool | None:
+        try:
+            loaded.append(loader.obtain(item.name, copy, item.present, item.known))
+        except Unfetched as error:
+            not_fetched[copy.source] = unfetched.get(copy.source.file, str(error))
+            return None
+        return loaded[-1].reading.complete if loaded[-1].reading.extract else None
+
+    item.try_copies(attempt)
+    listed = [source for source, _ in item.copies]
     readings = [
-        copies.CopyReading(
-            reading.extract, location.checksum if location else source.file, reading.refusal(settings.verify_md5)
-        )
+        copies.CopyReading(source.file, reading, location.checksum if location else source.file, source not in listed)
         for source, reading, location in loaded
     ]
     choice, n_valid = copies.choose(readings, settings), 0
@@ -173,14 +175,14 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
         message = copies.ANOTHER_COPY.join([cause, *(failure.message for failure in choice.failures)])
         audit, not_fetched = unreadable_product(item.name, chosen, Failure(Reason.UNFETCHED, message)), {}
     else:
-        chosen, reading, _ = loaded[choice.position]
+        chosen, reading = loaded[choice.position].source, choice.reading
         if choice.judgements is None or reading.extract is None:
             audit = unreadable_product(item.name, chosen, choice.failure)
         else:
             audit = summarise_product(chosen, reading, choice.judgements, settings)
             audit.other_rows += valid_interval_rows(reading.extract, choice.judgements)
             audit.other_rows += offset_rows(reading.extract, choice.judgements, settings)
-            n_valid = copies.n_valid(reading.extract, choice.judgements)
+            n_valid = copies.count_values(reading.extract, choice.judgements).own
 
     locations = {each.source: each.location for each in loaded}
     messages = dict(zip(locations, choice.messages, strict=True)) if choice.judgements else {}
@@ -194,14 +196,18 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
             number=location.number if location else None,
             checksum=location and location.checksum,
         )
-        for source, _ in item.copies
+        for source in dict.fromkeys([*listed, *locations])
     ]
     problems = [
         problem_row("fetch", source.path, Failure(Reason.UNFETCHED, f"this copy could not be fetched: {cause}"))
         for source, cause in not_fetched.items()
     ]
     problems += [_hidden_products(each) for each in loaded if each.reading.other_products and item.present]
-    return ItemResult(audit, rows, n_valid, sum(bool(each.refusal) for each in readings), problems)
+    if item.present:
+        problems += [problem_row("audit", loaded[0].source.file, each) for each in choice.reading.passed_over]
+    return ItemResult(
+        audit, rows, n_valid, sum(bool(each.reading.refusal(settings.verify_md5)) for each in loaded), problems
+    )
 
 
 def _hidden_products(loaded: Loaded) -> ProblemRow:

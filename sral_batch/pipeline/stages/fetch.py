@@ -9,7 +9,7 @@ from sral_batch.archive.remote.store import Parts
 from sral_batch.errors import Unfetched
 from sral_batch.extracts import repack
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
-from sral_batch.extracts.model import Entry, Location
+from sral_batch.extracts.model import Copy, Entry, Location
 from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
@@ -29,10 +29,11 @@ class FetchResult:
 def _fetch(downloads: Downloads, store_config: StoreConfig, item: Item) -> FetchResult:
     """Store the extract of one product. Copies on disk are tried first, since a readable one spares the download."""
     result, parts = FetchResult(), Parts.WITH_MANIFEST if store_config.verify_md5 else Parts.MEASUREMENT
-    for tier in item.tiers:
-        found = any(entry and entry.location for _, entry in tier)
-        for source in (source for source, entry in tier if entry is None and not source.problem):
-            known = (*item.known, *(entry.location for entry in result.entries if entry.location))
+
+    def attempt(copy: Copy) -> bool | None:
+        source, entry = copy
+        if entry is None and not source.problem:
+            known = (*item.known, *(each.location for each in result.entries if each.location))
             try:
                 with downloads.reading(source, parts) as local:
                     (entry, pack), log = with_loader(
@@ -40,14 +41,14 @@ def _fetch(downloads: Downloads, store_config: StoreConfig, item: Item) -> Fetch
                     )
             except Unfetched as error:
                 result.unfetched[source.file] = str(error)
-                continue
+                return None
             result.log.add(log)
             if entry:
                 result.entries.append(entry)
                 result.packs.append(pack)
-                found |= entry.location is not None
-        if found:
-            break
+        return entry.complete if entry and entry.location else None
+
+    item.try_copies(attempt)
     return result
 
 

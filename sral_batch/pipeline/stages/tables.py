@@ -7,6 +7,7 @@ import pandas as pd
 
 from sral_batch import atomic, layout
 from sral_batch.archive.overlaps import missing
+from sral_batch.archive.sources import printable
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.compare import acceptance
 from sral_batch.config.model import Config
@@ -89,8 +90,13 @@ def _inventory(manifest: TablesManifest, context: Context) -> Iterator[Inventory
     """A row for each file of each product that was listed, with the copies that do not count as duplicates."""
     copies = read_table(context.folder, "copies", ["product", "file", "counts", "message"]).to_pydict()
     duplicates = {(name, file): text for name, file, counts, text in zip(*copies.values(), strict=True) if not counts}
-    for name, status, sources in manifest.inventory:
-        for source in sources:
+    read = (
+        set(zip(copies["product"], copies["file"], strict=True))
+        if any(it.stand_ins for it in manifest.inventory)
+        else ()
+    )
+    for name, status, sources, stand_ins in manifest.inventory:
+        for source in (*sources, *(each for each in stand_ins if (name.product, printable(each.file)) in read)):
             file = source.columns()
             message = duplicates.get((name.product, file["file"]))
             own = status if message is None else "duplicate"

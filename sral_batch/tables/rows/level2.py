@@ -20,7 +20,8 @@ class Sigma0Offset(TypedDict):
         str | None,
         text(
             "fitted, from its own enhanced file; else level1, from the audited products that its header names;"
-            " else declared, from its baseline. Null with the calibration"
+            " else declared, from its baseline; or corrected, from the attributes of `corrected_sigma0`."
+            " Null with the calibration"
         ),
     ]
     constants_db: Annotated[float | None, db("The target minus that calibration")]
@@ -36,6 +37,7 @@ class Sigma0Offset(TypedDict):
     mode: VariableMode
     has_system_bias: Annotated[bool | None, flag("The variable includes a system bias; null if nothing says")]
     n_valid: Annotated[int, count("Its values that are not fill")]
+    n_outside: Annotated[int, count("Those of them outside the header's period, as in a file joined from several")]
 
 
 class Level2OffsetRow(Sigma0Offset):
@@ -55,6 +57,8 @@ class OwnOffsetRow(Sigma0Offset):
     """A row per Level-2 product and variable, from that product alone."""
 
     is_open: Annotated[bool, flag("Its own records say nothing of the calibration, so Level 1 may")]
+    follows_level1: Annotated[bool, flag("The Level-1 products that its header names are evidence of its values")]
+    takes_one_offset: Annotated[bool, flag("It is in dB, and constants_db and system_bias_db hold for all its values")]
     n_lrm: Annotated[int, count("Its values that are in LRM")]
     on_calibration: Annotated[str, text("The part of the message that is about the calibration")]
     on_variable: Annotated[str, text("The rest of it")]

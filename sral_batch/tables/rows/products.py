@@ -102,7 +102,8 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
     n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
-    n_no_speed: Annotated[int, count("Level-2 SAR records left out as too isolated to give a speed")]
+    n_no_speed: Annotated[int, count("Level-2 SAR records left out for want of a speed; 0 but in older results")]
+    n_nominal_speed: Annotated[int, count("Valid Level-2 SAR records that took the nominal speed")]
     reason: Annotated[str | None, text("Why it could not be read or audited, as a code; null if it was audited")]
     misnamed: Annotated[bool, flag("Its name and its header disagree; the message says how")]
     corrected_to: Annotated[str | None, text("In a copy by sral-batch correct, the calibration that it was brought to")]
@@ -172,7 +173,7 @@ class RecordRow(_Record):
 class ProblemRow(TypedDict):
     """A row per folder or file that was passed over, or product that a later stage could not read."""
 
-    stage: Annotated[str, text("discovery, fetch, extracts, compare, records or rcs")]
+    stage: Annotated[str, text("discovery, fetch, extracts, audit, compare, records or rcs")]
     path: Annotated[str, text("The folder or file")]
     message: str
     reason: Annotated[str, text("Why it was passed over, as a code")]

@@ -1,0 +1,53 @@
+"""Find the records that lie outside a product's period, as in a file that was joined from several passes."""
+
+import numpy as np
+
+from sral_batch.archive.names import ProductName
+from sral_batch.extracts.model import Extract
+from sral_batch.physics.arrays import Floats, Mask
+from sral_batch.reading.cf import EPOCH_UNIX_S
+
+LEEWAY_S = 2.0
+"""How far a product's own records may lie outside its name's times, which are rounded to the second."""
+BREAK_S = 1.5
+"""A step in time that is longer than this separates two passes. Records come at least once a second."""
+
+
+def outside_period(time_s: Floats, name: ProductName, measured_s: tuple[float, float] | None = None) -> Mask:
+    """Mask of the records that are not of the product with this name. Times are seconds since 2000.
+
+    Where another pass follows with no break, the leeway would take in its first records. The boundary is then that of
+    `measured_s`, the header's exact first and last time, or else that of the name. A record with no time counts as
+    outside if any other record is.
+    """
+    start, stop = (each - EPOCH_UNIX_S for each in name.interval_s)
+    if not (time_s < start - LEEWAY_S).any() and not (time_s > stop + LEEWAY_S).any():
+        return np.zeros(len(time_s), bool)
+    # Times that were stored as float32 are rounded to about a minute.
+    is_coarse = np.array_equal(time_s, time_s.astype(np.float32), equal_nan=True)
+    leeway_s = LEEWAY_S + is_coarse * float(np.spacing(np.float32(stop)))
+    first, last = measured_s or (start, stop)
+    first = first if abs(first - start) <= LEEWAY_S else start
+    last = last if measured_s and abs(last - stop) <= LEEWAY_S else stop - 1e-3
+    outside: Mask = _after(time_s, stop + leeway_s, last) | _after(-time_s, leeway_s - start, -first)
+    return outside | (np.isnan(time_s) & outside.any())
+
+
+def outside_header(extract: Extract, time_s: Floats) -> Mask:
+    """Mask of the records that the header does not speak for: those outside the period of the product that it names."""
+    return outside_period(time_s, extract.header.name or extract.name, extract.measured_s)
+
+
+def header_period(extract: Extract) -> str:
+    """The period that the header speaks for, in words."""
+    name = extract.header.name or extract.name
+    return f"{name.start:%Y-%m-%d %H:%M:%S} to {name.stop:%Y-%m-%d %H:%M:%S}"
+
+
+def _after(time_s: Floats, limit_s: float, boundary_s: float) -> Mask:
+    """Mask of the times past `limit_s`, and of those past `boundary_s` if they run on into them with no break."""
+    past: Mask = time_s > limit_s
+    doubtful = (time_s > boundary_s + 1e-5) & ~past
+    if past.any() and doubtful.any() and time_s[past].min() - time_s[doubtful].max() <= BREAK_S:
+        return past | doubtful
+    return past
