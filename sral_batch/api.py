@@ -9,7 +9,7 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from sral_batch import datasets, layout
+from sral_batch import datasets, layout, shell
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
@@ -168,7 +168,7 @@ def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
     if unknown := [name for name in names if name not in TABLES]:
         raise UsageError(f"unknown table {unknown[0]!r}; known are {', '.join(TABLES)}")
     if not table_path(folder, "products").is_file():
-        raise UsageError(f"{results} holds no results: make them with sral-batch run")
+        raise UsageError(f"{results} holds no results: make them with {shell.run_command(results)}")
     if lacking := [name for name in names if not table_path(folder, name).exists()]:
         warnings.warn(f"{results} has no table {lacking[0]}, so it is empty: run the audit again", stacklevel=2)
     return {name: read_frame(folder, name) for name in names or TABLES}

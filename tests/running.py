@@ -65,6 +65,18 @@ def here(*words, status=0, cwd=".", draw=False):
     return output
 
 
+def shell_words(text):
+    """The words that bash makes of a line."""
+    done = subprocess.run(["bash", "-uc", f"printf '%s\\0' {text}"], capture_output=True, check=True)
+    return os.fsdecode(done.stdout).split("\0")[:-1]
+
+
+def pasted(text, *before, **options):
+    """Run a suggested command as bash reads it, or suggested options after the words `before`."""
+    words = shell_words(text)
+    return here(*(*before, *words) if before else words[1:], **options)
+
+
 def _in_place_of_snakemake(plan, options, tick):
     assert options.profile == "local" and not options.extra, "this needs Snakemake: use sral()"
     if options.dry_run:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.declared import declare
 from sral_batch.audit.residuals import implied_sum_db
+from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
@@ -37,8 +38,6 @@ OUTLYING_SHARE = 0.1
 """Up to this share of the products may lie off the common sum, one here and one there, and are left out."""
 WIDEST_GROUP = 1.5
 """The widest spread of one calibration's sums, in tolerances. Rounding can put two products 0.02 dB apart."""
-MOST_NAMED = 6
-"""The most groups of products that an error message lists."""
 
 
 class StoredValues(NamedTuple):
@@ -56,6 +55,8 @@ class ImpliedSum:
     """The mean implied sum of one side and mode of a product, or of one segment where the product switches."""
 
     name: ProductName
+    declared: str | None
+    """The calibration that the product declares."""
     satellite: str
     side: str
     mode: Mode
@@ -83,34 +84,58 @@ class FittedConstants:
     """The learnt sum minus that of each published calibration that the products declare, by mode."""
 
 
+class SeveralSums(UsageError):
+    """The products of one satellite, side and mode hold several sums."""
+
+    def __init__(self, subject: str, groups: list[list[ImpliedSum]], published_db: dict[str, float]) -> None:
+        count = "two" if len(groups) == 2 else len(groups)
+        apart = f", {abs(mean_db(groups[0]) - mean_db(groups[1])):.3f} dB apart" if len(groups) == 2 else ""
+        super().__init__(f"{subject}: the products hold {count} levels{apart}, and a calibration has one")
+        self.groups, self.published_db = groups, published_db
+
+
+class VaryingRecords(UsageError):
+    """No constant describes the records of these products, which are too many to leave out."""
+
+    def __init__(self, message: str, products: list[str]) -> None:
+        super().__init__(message)
+        self.products = products
+
+
 def estimate_constants(
-    extracts: Iterable[Extract], calibrations: Calibrations, tolerance_db: float, sides: Sequence[str] = ()
+    product_sums: Iterable[ImpliedSum], calibrations: Calibrations, tolerance_db: float
 ) -> list[FittedConstants]:
-    """Fit the sums of each satellite and side in these products, or of the given `sides` alone.
-
-    Raises UsageError unless the products of each agree on one sum for each mode.
-    """
+    """Fit the sums of each satellite and side. Raises UsageError unless its products agree on one for each mode."""
     found: dict[tuple[str, str], list[ImpliedSum]] = defaultdict(list)
-    declared: dict[ProductName, str | None] = {}
-    for extract in extracts:
-        declared[extract.name] = declare(extract.name, extract.header, calibrations).calibration
-        for implied in implied_sums(extract, tolerance_db):
-            if not sides or implied.side in sides:
-                found[implied.satellite, implied.side].append(implied)
-    if not found:
-        raise UsageError(f"the selected products have no valid record{f' from side {sides[0]}' if sides else ''}")
-    return [_fit_side(found[key], declared, calibrations, tolerance_db) for key in sorted(found)]
+    for implied in product_sums:
+        found[implied.satellite, implied.side].append(implied)
+    return [_fit_side(found[key], calibrations, tolerance_db) for key in sorted(found)]
 
 
-def implied_sums(extract: Extract, tolerance_db: float) -> Iterator[ImpliedSum]:
-    """A product's mean implied sums, by mode, side and segment. Unlike the audit, it keeps records in LRM."""
+def selected_sums(product_sums: Iterable[ImpliedSum], selection: Config, side: str | None) -> list[ImpliedSum]:
+    """The sums within a selection, and of one side if it is given. Start and end also choose among segments."""
+    return [
+        implied
+        for implied in product_sums
+        if selection.selects(implied.name)
+        and selection.overlaps(implied.start, implied.stop)
+        and side in (None, implied.side)
+    ]
+
+
+def implied_sums(extract: Extract, calibrations: Calibrations, tolerance_db: float) -> Iterator[ImpliedSum]:
+    """A product's mean implied sums, by mode, side and segment, from the records that the audit compares."""
+    declared = declare(extract.name, extract.header, calibrations).calibration
     for mode, records in extract.modes.items():
         implied_db = implied_sum_db(mode, records)
+        usable = np.isfinite(implied_db)
+        for omission in records.omissions():
+            usable &= ~omission.records
         for flag, side in enumerate(SIDES):
-            valid = np.flatnonzero(np.isfinite(implied_db) & (records.side == flag))
+            valid = np.flatnonzero(usable & (records.side == flag))
             if not len(valid):
                 continue
-            key = extract.name, extract.satellite, side, mode
+            key = extract.name, declared, extract.satellite, side, mode
             segments = _steady_segments(implied_db[valid], tolerance_db)
             if not segments:
                 yield ImpliedSum(*key, extract.name.start, extract.name.stop, len(valid), None)
@@ -160,17 +185,12 @@ def _stored_values(records: Records, kept: NDArray[np.intp]) -> tuple[StoredValu
     return tuple(map(counted, (records.scale_factor_db, records.agc_db, records.sig0_cal_db)))
 
 
-def _fit_side(
-    product_sums: list[ImpliedSum],
-    declared: dict[ProductName, str | None],
-    calibrations: Calibrations,
-    tolerance_db: float,
-) -> FittedConstants:
+def _fit_side(product_sums: list[ImpliedSum], calibrations: Calibrations, tolerance_db: float) -> FittedConstants:
     """Pool the product sums of one satellite and side, leaving out the products that disagree in any mode."""
     satellite, side = product_sums[0].satellite, product_sums[0].side
 
     def published(among: Sequence[ImpliedSum], mode: Mode) -> dict[str, float]:
-        names = sorted({declared[implied.name] or "" for implied in among} & calibrations.by_name.keys())
+        names = sorted({implied.declared or "" for implied in among} & calibrations.by_name.keys())
         known = {name: calibrations.by_name[name].constants(satellite, side, mode) for name in names}
         return {name: budget.constants_db(mode, constants) for name, constants in known.items() if constants}
 
@@ -192,7 +212,7 @@ def _fit_side(
     names = sorted({implied.name for implied in used}, key=lambda name: name.product)
     learnt = Learnt(
         sums,
-        tuple(sorted({declared[name] for name in names}, key=str)),
+        tuple(sorted({implied.declared for implied in used}, key=str)),
         min(name.start for name in names),
         max(name.stop for name in names),
         len(names),
@@ -219,9 +239,10 @@ def _products_to_leave_out(
         product_sums = [implied for implied in product_sums if implied.name.product not in left_out]
     varying = [implied.name.product for implied in product_sums if implied.sum_db is None]
     if 2 * len(varying) >= len(product_sums):
-        raise UsageError(
+        raise VaryingRecords(
             f"{subject}: no constant describes the records of {len(varying)} of the {len(product_sums)} products,"
-            f" such as {varying[0] if varying else next(iter(left_out))}. sral-batch explain shows how they vary"
+            f" such as {varying[0] if varying else next(iter(left_out))}",
+            varying,
         )
     left_out |= dict.fromkeys(varying, f"no constant describes its {mode} records")
     steady = [implied for implied in product_sums if implied.sum_db is not None]
@@ -233,10 +254,10 @@ def _products_to_leave_out(
         for one, other in pairwise(steady)
     )
     if lasting or len(group_of) > OUTLYING_SHARE * len(steady):
-        raise UsageError(_several_sums_message(subject, groups, published_db))
+        raise SeveralSums(subject, groups, published_db)
     for implied in steady:
         if id(implied) in group_of:
-            off_db = _mean_db([implied]) - _mean_db(main)
+            off_db = mean_db([implied]) - mean_db(main)
             left_out[implied.name.product] = f"it lies {off_db:+.3f} dB off the rest in {mode}"
     return left_out
 
@@ -256,27 +277,7 @@ def _group_by_sum(product_sums: list[ImpliedSum], tolerance_db: float) -> list[l
     return groups
 
 
-def _several_sums_message(subject: str, groups: list[list[ImpliedSum]], published_db: dict[str, float]) -> str:
-    """The error message for products that hold several sums, with the size and dates of each group."""
-    named = sorted(sorted(groups, key=len)[-MOST_NAMED:], key=lambda group: min(implied.start for implied in group))
-    count = "two" if len(groups) == 2 else len(groups)
-    apart = f", {abs(_mean_db(named[0]) - _mean_db(named[1])):.3f} dB apart" if len(groups) == 2 else ""
-    lines = [f"{subject}: the products hold {count} levels{apart}, and a calibration has one"]
-    for group in named:
-        sum_db, n_products = _mean_db(group), len({implied.name for implied in group})
-        against = ", ".join(f"{sum_db - value:+.3f} from {name}" for name, value in published_db.items())
-        first, last = min(implied.start for implied in group), max(implied.stop for implied in group)
-        collections = "/".join(sorted({implied.name.collection or "none" for implied in group}))
-        lines.append(
-            f"  {sum_db:.3f} dB{f' ({against})' if against else ''}: {first:%Y-%m-%dT%H:%M:%S} to"
-            f" {last:%Y-%m-%dT%H:%M:%S}, {n_products} product{'s' * (n_products != 1)} of collection {collections}"
-        )
-    if len(groups) > len(named):
-        lines.append(f"  and {len(groups) - len(named)} more, with fewer products")
-    return "\n".join([*lines, "Select one of them with --start, --end, --baseline or --side. Nothing was written."])
-
-
-def _mean_db(product_sums: Sequence[ImpliedSum]) -> float:
+def mean_db(product_sums: Sequence[ImpliedSum]) -> float:
     """The mean with each product counted once, since all its records share the rounding of sig0_cal."""
     return float(np.mean([implied.sum_db or 0.0 for implied in product_sums]))
 
@@ -293,4 +294,4 @@ def _pooled_sum(product_sums: Sequence[ImpliedSum]) -> LearntSum:
         variance += STORAGE_STEP_DB**2 / 12 * float(weights @ weights)
     if len(product_sums) > 1:
         variance += float(np.var([implied.sum_db or 0.0 for implied in product_sums], ddof=1)) / len(product_sums)
-    return LearntSum(round(_mean_db(product_sums), 4), math.ceil(math.sqrt(variance) * 1e4) / 1e4)
+    return LearntSum(round(mean_db(product_sums), 4), math.ceil(math.sqrt(variance) * 1e4) / 1e4)

@@ -1,12 +1,12 @@
 """The commands that work on the results of a finished run: accept, fit and prune."""
 
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from sral_batch import shell
 from sral_batch.cli import options
 from sral_batch.errors import UsageError
 
@@ -68,12 +68,12 @@ def fit(
         None, satellite=satellite, baseline=baseline, platform=platform, timeliness=timeliness, level=level,
         line=line, cycles=cycles, start=start, end=end, tolerance_db=tolerance_db,
     )  # fmt: skip
-    sides = [side.strip().upper()] if side else []
-    fitted = fit_calibration(results.expanduser().absolute(), name, to.expanduser(), selection, sides, tolerance_db)
+    side = side and side.strip().upper()
+    fitted = fit_calibration(results.expanduser().absolute(), name, to.expanduser(), selection, side, tolerance_db)
     for text in _fit_lines(fitted):
         say(text)
     done = f"Replaced {fitted.name} in" if fitted.replaced else "Wrote"
-    say(f"{done} {to}. Use it with: --calibrations {shlex.quote(str(to))}")
+    say(f"{done} {to}. Use it with: {shell.options({'calibrations': to})}")
 
 
 def _fit_lines(fitted: "Fitted") -> Iterator[str]:
@@ -94,6 +94,7 @@ def _fit_lines(fitted: "Fitted") -> Iterator[str]:
             yield f"Warning: {product} was left out: {cause}."
         if len(constants.left_out) > MOST_LISTED:
             yield f"Warning: {len(constants.left_out) - MOST_LISTED:,} more were left out."
+    yield from (f"Warning: {warning}" for warning in fitted.warnings)
     if fitted.lost:
         lost = counted(len(fitted.lost), "product")
         yield f"Warning: no sound extract of {lost}, such as {fitted.lost[0]}. Another run makes them again."

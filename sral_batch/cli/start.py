@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from sral_batch import atomic
+from sral_batch import atomic, shell
 from sral_batch.cli import options
 from sral_batch.cli.run import run_workflow
 from sral_batch.errors import UsageError
@@ -73,4 +73,4 @@ def init(file: Annotated[Path, Argument(metavar="FILE", help="Where to write it.
     if file.expanduser().exists():
         raise UsageError(f"{file} exists already; name another file")
     atomic.write_text(file.expanduser(), starter_config())
-    print(f"Wrote {file}. Name your archives in it, then: sral-batch run --config {file}")
+    print(f"Wrote {file}. Name your archives in it, then: {shell.command('run', config=file)}")

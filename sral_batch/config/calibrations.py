@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from sral_batch import bundle
-from sral_batch.config import spelling
+from sral_batch.config import spelling, times
 from sral_batch.config.yaml_input import Strict, read_yaml, validate
 from sral_batch.errors import UsageError
 from sral_batch.physics.budget import Constants
@@ -50,8 +50,8 @@ class LearntEntry(Strict):
     sar: SumEntry | None = None
     plrm: SumEntry | None = None
     declared: list[Name]
-    start: Annotated[datetime, BeforeValidator(spelling.start_time)]
-    stop: Annotated[datetime, BeforeValidator(spelling.end_time)]
+    start: Annotated[datetime, BeforeValidator(times.start_time)]
+    stop: Annotated[datetime, BeforeValidator(times.end_time)]
     products: list[str] = Field(default_factory=list)
 
     @model_validator(mode="after")

@@ -1,14 +1,14 @@
 """Every config key, with its default and its meaning. The starter file and the schema come from here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from datetime import datetime
 from functools import cached_property
 from typing import Annotated, Any, Literal, Protocol, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ModelWrapValidatorHandler, PrivateAttr, model_validator
 
-from sral_batch.config import spelling
+from sral_batch.config import spelling, times
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import DEFAULT_MAX_OUTLIERS, DEFAULT_TOLERANCE_DB, Access, AuditSettings, Limits
 from sral_batch.config.sites import built_in_site
@@ -20,6 +20,8 @@ from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
 
 SELECTION_LISTS = ("satellite", "baseline", "platform", "timeliness", "line", "level", "cycles")
+SELECTED_FIELDS = {key: "collection" if key == "baseline" else key for key in SELECTION_LISTS if key != "cycles"}
+"""The field of a product's name, and its column, that each key lists values of."""
 
 
 class Named(Protocol):
@@ -60,6 +62,21 @@ class Processing(Strict):
     line: Annotated[list[str], BeforeValidator(each(spelling.line))] = Field(
         [], description="marine (EUMETSAT's centres) or land (ESA's). Empty: all."
     )
+
+    _typed_baseline: list[str] = PrivateAttr([])
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_spelling(cls, values: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        model = handler(values)
+        if isinstance(values, Mapping):
+            model._typed_baseline = each(spelling.calibration)(values.get("baseline"))
+        return model
+
+    @property
+    def typed_baseline(self) -> list[str]:
+        """The baselines as they were typed, in lower case. One such as bc004 is also a calibration's name."""
+        return self._typed_baseline
 
     def admits(self, name: Named) -> bool:
         """Whether a product is of this processing, by its name."""
@@ -116,10 +133,10 @@ class Config(Processing):
     cycles: Annotated[list[str], BeforeValidator(each(spelling.cycle_range))] = Field(
         [], description="Cycles and ranges, as 80 or 80-90, ends included. Empty: all."
     )
-    start: Annotated[datetime | None, BeforeValidator(spelling.start_time)] = Field(
+    start: Annotated[datetime | None, BeforeValidator(times.start_time)] = Field(
         None, description="Leave out products that end before this UTC date or time."
     )
-    end: Annotated[datetime | None, BeforeValidator(spelling.end_time)] = Field(
+    end: Annotated[datetime | None, BeforeValidator(times.end_time)] = Field(
         None, description="Leave out products that begin after this UTC time. A date includes its whole day."
     )
 
@@ -228,9 +245,12 @@ class Config(Processing):
             and (not self.satellite or name.satellite in self.satellite)
             and (not self.level or name.level in self.level)
             and (not self.cycles or name.cycle in self._cycle_numbers)
-            and (self.start is None or name.stop >= self.start)
-            and (self.end is None or name.start <= self.end)
+            and self.overlaps(name.start, name.stop)
         )
+
+    def overlaps(self, start: datetime, stop: datetime) -> bool:
+        """Whether an interval overlaps or touches the selected one."""
+        return (self.start is None or stop >= self.start) and (self.end is None or start <= self.end)
 
     @property
     def access(self) -> Access:
@@ -253,3 +273,11 @@ class Config(Processing):
         """Give the keys that can change a result, as JSON values. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
         return self.model_dump(mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds"})
+
+
+def is_selectable(key: str, value: object) -> bool:
+    """Whether a selection key takes this field of a product's name. It takes no blank one, nor an unknown centre."""
+    try:
+        return bool(getattr(Config.model_validate({key: value}), key) == [value])
+    except ValueError:
+        return False

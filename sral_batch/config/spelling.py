@@ -1,11 +1,10 @@
-"""Normalise values as people type them: selections, times and remote addresses.
+"""Normalise values as people type them: selections and remote addresses.
 
 Each function gives the one spelling that the workflow uses, or raises a ValueError that says how to write the value.
 """
 
 import re
 from collections.abc import Callable
-from datetime import UTC, date, datetime, time
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,24 +13,6 @@ from sral_batch.errors import UsageError
 PLATFORMS = {"OPERATIONAL": "O", "REPROCESSED": "R", "O": "O", "R": "R", "F": "F", "D": "D"}
 TIMELINESS = {"NR": "NR", "NRT": "NR", "ST": "ST", "STC": "ST", "NT": "NT", "NTC": "NT"}
 LEVELS = {"L1B": "L1B", "L1A": "L1A", "L1B-S": "L1B-S", "L1BS": "L1B-S", "L2": "L2"}
-
-# Not from the locale, so that a config means the same under cron.
-MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
-WEEKDAYS = "MONDAY TUESDAY WEDNESDAY THURSDAY FRIDAY SATURDAY SUNDAY"
-_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>[A-Z]{3,9})", r"(?P<day>\d\d?)(?:ST|ND|RD|TH)?"
-_GAP = r"[-/., ]{0,2}"
-# The orders that cannot be misread: the year comes first, or the month has a name.
-DATES = (
-    rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
-    rf"{_YEAR}{_GAP}{_MONTH}{_GAP}{_DAY}",
-    rf"{_DAY}(?: OF)?{_GAP}{_MONTH}{_GAP}{_YEAR}",
-    rf"{_MONTH}{_GAP}{_DAY}[-/., ]{{1,2}}{_YEAR}",
-)
-WEEKDAY = r"(?:(?P<weekday>[A-Z]{3,9})\.?,? )??"
-CLOCK = (
-    r"(?:(?:T|,? (?:AT )?)(?P<hour>\d\d?)(?P<rest>(?::\d\d){1,2}(?:[.,]\d+)?|(?= ?[AP]))"
-    r"(?: ?(?P<half>[AP])\.?M\.?)? ?(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?)?"
-)
 
 # pathlib makes s3:/bucket of s3://bucket.
 _REMOTE = re.compile(r"s3:/|eumetsat:|[a-z][a-z0-9+]+://", re.IGNORECASE)
@@ -79,9 +60,12 @@ def collection(value: Any) -> str:
         return word.zfill(3)
     if re.fullmatch(r"G[0-9]{2}", word):
         return word
-    if match := re.fullmatch(r"([0-9]{1,3})\.[0-9]+", word):
+    if match := re.fullmatch(r"([0-9]{1,3})\.([0-9]+)", word):
+        number, issue = int(match[1]), int(match[2])
+        # From 006.02 on, a name may give the baseline as G62.
+        also = f",G{number}{issue}" if (number, issue) >= (6, 2) and max(number, issue) <= 9 else ""
         raise ValueError(
-            f"{value!r} is ambiguous: product names give the collection alone, so write {match[1].zfill(3)}"
+            f"{value!r} is ambiguous: product names give the collection alone, so write {number:03}{also}"
             " and filter the tables on processing_baseline"
         )
     raise ValueError(f"{value!r} is no baseline collection; write it as 005 or G62")
@@ -121,55 +105,6 @@ def cycle_range(value: Any) -> str:
 def calibration(value: Any) -> str:
     """Spell a calibration's name in lower case."""
     return str(value).strip().lower()
-
-
-def start_time(value: Any) -> datetime | None:
-    """Parse the start of an interval as a UTC time. A bare date stands for the start of its day."""
-    return _instant(value, time.min)
-
-
-def end_time(value: Any) -> datetime | None:
-    """Parse the end of an interval as a UTC time. A bare date stands for the end of its day."""
-    return _instant(value, time.max)
-
-
-def _instant(value: Any, time_of_day: time) -> datetime | None:
-    if value is None or value == "":
-        return None
-    try:
-        text = _iso(re.sub(" ?(UTC|GMT)$", "", _word(value)))
-        if len(text) <= len("2023-03-09"):
-            return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
-        instant = datetime.fromisoformat(text)
-        return instant.astimezone(UTC) if instant.tzinfo else instant.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f"{value!r} is ambiguous or no date; write it as 2023-03-09, 9 Mar 2023 or 2023-03-09T20:45:00"
-        ) from None
-
-
-def _iso(text: str) -> str:
-    """Rewrite a date in one of the spellings of DATES as ISO 8601. Any other text is left as it is."""
-    match = next(filter(None, (re.fullmatch(WEEKDAY + order + CLOCK, text) for order in DATES)), None)
-    if match is None:
-        return text
-    month = int(match["month"]) if match["month"].isdigit() else _number(match["month"], MONTHS)
-    day = date(int(match["year"]), month, int(match["day"]))
-    if match["weekday"] and _number(match["weekday"], WEEKDAYS) != day.isoweekday():
-        raise ValueError("the weekday is not that date's")
-    if match["hour"] is None:
-        return day.isoformat()
-    hour = int(match["hour"])
-    if match["half"]:
-        if not 1 <= hour <= 12:
-            raise ValueError("no hour of a 12-hour clock")
-        hour = hour % 12 + 12 * (match["half"] == "P")
-    return f"{day}T{hour:02}{match['rest']}{match['zone'] or ''}"
-
-
-def _number(word: str, names: str) -> int:
-    """Find the position, from 1, of the name that begins with `word`."""
-    return [name.startswith(word) for name in names.split()].index(True) + 1
 
 
 def is_remote(archive: object) -> bool:

@@ -10,10 +10,11 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from sral_batch.config.times import time_span
 from sral_batch.errors import UsageError
 from sral_batch.findings.model import RESOLVED, SEEN, Finding
 from sral_batch.tables.codes import NEEDS_ATTENTION
@@ -41,6 +42,8 @@ WHY = re.compile(r"\swhy\s*:", re.IGNORECASE)
 KIND = "[a-z_]+"
 ID = re.compile(f"{KIND}-[0-9a-f]+")
 LIMITS = ("from", "until", "products", "seen")
+TIME_FORMS = "2024-03-06, 2024-03-06T12:00:00Z or 20240306T120000"
+"""Examples of a limit's time. It can hold no space."""
 
 
 @dataclass(frozen=True)
@@ -174,12 +177,10 @@ def _parse(line: str) -> Decision:
 def _time(key: str, text: str) -> datetime:
     """Parse the time of a limit, in UTC unless it names a zone. A date includes its whole day."""
     try:
-        time = datetime.fromisoformat(text.upper())
-    except ValueError:
-        raise ValueError(f"{key}: {text!r} is neither as 2024-03-06 nor as 2024-03-06T12:00:00Z") from None
-    if key != "from" and len(text) <= len("2024-03-06"):
-        time += timedelta(days=1, microseconds=-1)
-    return time if time.tzinfo else time.replace(tzinfo=UTC)
+        first, last = time_span(text, TIME_FORMS)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+    return first if key == "from" else last
 
 
 @dataclass(frozen=True)

@@ -29,11 +29,13 @@ def not_checked(scope: Scope, history: FindingHistory) -> list[str]:
 
 def _selection(scope: Scope, history: FindingHistory) -> Iterator[str]:
     """Products and earlier findings that the run did not look at."""
-    inventory = scope.results.frame("inventory", ["product", "status"]).drop_duplicates()["status"].value_counts()
+    listed = scope.results.frame("inventory", ["product", "status", "level"]).drop_duplicates()
+    inventory = listed["status"].value_counts()
     if count := inventory.get("filtered"):
         yield f"{counted(count)} outside the selection."
     if count := inventory.get("unsupported"):
-        yield f"{counted(count)} of other types. Level 2 is audited only with --level L2."
+        has_level2 = (listed["level"][listed["status"] == "unsupported"] == "L2").any()
+        yield f"{counted(count)} of other types.{' Level 2 is audited only with --level L2.' if has_level2 else ''}"
     if count := sum(finding.state == UNSELECTED for finding in history.findings):
         yield f"{counted(count, 'finding')} of earlier runs, which this run could neither confirm nor resolve."
     if count := len(scope.results.frame("problems", ["path"]).drop_duplicates()):

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from sral_batch import layout
+from sral_batch import layout, shell
 from sral_batch.errors import RunError, UsageError
 from sral_batch.findings.decisions import add_decisions, one_line, read_decisions
 from sral_batch.findings.history import HISTORY, read_history
@@ -58,7 +58,7 @@ def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
     history = read_history(out / HISTORY, with_members=False)
     if history is None:
         held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
-        raise UsageError(f"{out} holds {held}: run sral-batch run into it first")
+        raise UsageError(f"{out} holds {held}: first run {shell.run_command(out)}")
     known = {finding.id: finding for finding in history.findings}
     wanted = [name for text in ids for name in text.lower().replace(",", " ").split()]
     if not wanted:

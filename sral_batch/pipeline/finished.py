@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sral_batch import atomic, layout
+from sral_batch import atomic, layout, shell
 from sral_batch.archive.sources import Source
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
@@ -37,7 +37,7 @@ class FinishedRun:
         """Open a results folder. Raises UsageError if it holds no results."""
         summary = atomic.read_json(out / layout.SUMMARY, {})
         if "archive_roots" not in summary or not table_path(out / layout.TABLES, "products").is_file():
-            raise UsageError(f"{out} holds no results: make them with sral-batch run")
+            raise UsageError(f"{out} holds no results: make them with {shell.run_command(out)}")
         return cls(out, summary)
 
     @cached_property

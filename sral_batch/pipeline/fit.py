@@ -1,26 +1,37 @@
 """Learn a calibration from a finished run's extracts, and write its file. No product is opened."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from sral_batch import __version__, atomic
-from sral_batch.archive.names import known_name
+from sral_batch import __version__, atomic, layout, shell
+from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import lies_in_product
-from sral_batch.audit.estimate_constants import FittedConstants, estimate_constants
+from sral_batch.audit.estimate_constants import (
+    FittedConstants,
+    SeveralSums,
+    VaryingRecords,
+    estimate_constants,
+    implied_sums,
+    selected_sums,
+)
+from sral_batch.audit.separate_sums import Choice, RefusedFit
 from sral_batch.config.calibrations import UNDECLARED, check_new_name, load_calibrations, read_calibration_file
-from sral_batch.config.model import Config
+from sral_batch.config.model import SELECTION_LISTS, Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.store import Store
+from sral_batch.findings import commands
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.pipeline.baseline_warnings import baseline_warnings
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
+from sral_batch.tables.storage import read_frame
 
 MAX_PRODUCTS = 1000
 """The most products of one satellite to fit. More would not improve the sum, only slow the command."""
@@ -50,22 +61,52 @@ class Fitted:
     lost: list[str] = field(default_factory=list)
     """The products whose extracts are missing or damaged."""
     replaced: bool = False
+    warnings: list[str] = field(default_factory=list)
+    """On the selection."""
 
 
 def fit_calibration(
-    out: Path, name: str, to: Path, selection: Config, sides: Sequence[str], tolerance_db: float | None
+    out: Path, name: str, to: Path, selection: Config, side: str | None, tolerance_db: float | None
 ) -> Fitted:
     """Learn constants from the selected products of the run in `out`, and write them to `to` under this name."""
     run = FinishedRun.at(out)
     published = Calibrations({key: each for key, each in run.settings.calibrations.by_name.items() if not each.learnt})
     fitted = Fitted(check_new_name(name, published))
     entries = _earlier_entries(to, run)
-    rows = _selected(run, selection)
+    usable = _usable_rows(run)
+    if not selection.level and usable and all(row["level"] == "L2" for row in usable.values()):
+        selection = selection.model_copy(update={"level": ["L2"]})
+    fitted.warnings = list(
+        baseline_warnings(
+            selection, list(usable), run.settings.calibrations, lambda name: usable[name]["declared_calibration"]
+        )
+    )
+    rows = _selected(run, usable, selection, fitted.warnings)
     tried = _thinned(rows)
     fitted.n_selected, fitted.n_tried = len(rows), len(tried)
-    extracts = _extracts(run, tried, fitted.lost)
     # The file takes the place of the run's own, so products will declare what the shipped calibrations say.
-    fitted.lessons = estimate_constants(extracts, load_calibrations(), tolerance_db or run.settings.tolerance_db, sides)
+    shipped, tolerance = load_calibrations(), tolerance_db or run.settings.tolerance_db
+    found = (
+        each for extract in _extracts(run, tried, fitted.lost) for each in implied_sums(extract, shipped, tolerance)
+    )
+    if not (sums := selected_sums(found, selection, side)):
+        raise UsageError(
+            f"the selected products have no valid record{f' from side {side}' if side else ''}."
+            " Those that the audit leaves out, as in LRM, do not count"
+        )
+
+    def command(choice: Choice) -> str:
+        keys = {key: getattr(choice.selection, key) for key in (*SELECTION_LISTS, "start", "end")}
+        return shell.command("fit", out, name=fitted.name, to=to, **keys, side=choice.side, tolerance_db=tolerance_db)
+
+    try:
+        fitted.lessons = estimate_constants(sums, shipped, tolerance)
+    except SeveralSums as refusal:
+        untried = list(map(known_name, {row["product"] for row in rows} - {row["product"] for row in tried}))
+        refused = RefusedFit(sums, untried, selection, side, shipped, tolerance)
+        raise UsageError(refused.message(refusal, command)) from None
+    except VaryingRecords as refusal:
+        raise UsageError(f"{refusal}{_how_to_look(run, refusal.products)}") from None
     fitted.replaced = fitted.name in entries
     entries[fitted.name] = _entry(fitted.lessons, simulated=any(row["simulated"] for row in tried))
     content = yaml.safe_dump({"format_version": 1, "calibrations": entries}, sort_keys=False, width=120)
@@ -92,17 +133,35 @@ def _earlier_entries(to: Path, run: FinishedRun) -> dict[str, Any]:
     return dict(read_calibration_file(to).model_dump(mode="json", exclude_defaults=True)["calibrations"])
 
 
-def _selected(run: FinishedRun, selection: Config) -> list[dict[str, Any]]:
-    """One row of the products table for each selected product with records. Level 2 is never pooled with Level 1."""
-    rows = run.rows("products", *FILE_COLUMNS, "satellite", "level", "start", "superseded", "simulated", "n_records")
-    usable = {row["product"]: row for row in rows if row["n_records"] and not row["superseded"]}
-    if not selection.level and all(row["level"] == "L2" for row in usable.values()):
-        selection = selection.model_copy(update={"level": ["L2"]})
-    chosen = [row for product, row in usable.items() if selection.selects(known_name(product))]
+def _how_to_look(run: FinishedRun, products: list[str]) -> str:
+    """A sentence with the command that explains one of these products. Empty if it can open none of them."""
+    tables = run.out / layout.TABLES
+    paths = commands.openable_paths(
+        read_frame(tables, "products", commands.FILE_COLUMNS),
+        read_frame(tables, "inventory", ["product", "path"]),
+        run.config,
+    )
+    explain = commands.explain_command(products, paths, run.config)
+    return f". To see how they vary: {explain}" if explain else ""
+
+
+def _usable_rows(run: FinishedRun) -> dict[ProductName, dict[str, Any]]:
+    """One row of the products table for each product that has records, and is not superseded."""
+    columns = ("satellite", "level", "start", "superseded", "simulated", "n_records", "declared_calibration")
+    rows = run.rows("products", *FILE_COLUMNS, *columns)
+    return {known_name(row["product"]): row for row in rows if row["n_records"] and not row["superseded"]}
+
+
+def _selected(
+    run: FinishedRun, usable: dict[ProductName, dict[str, Any]], selection: Config, warnings: list[str]
+) -> list[dict[str, Any]]:
+    """The rows of the selected products, in order of time. Level 2 is never pooled with Level 1."""
+    chosen = [row for name, row in usable.items() if selection.selects(name)]
     if not chosen:
         satellites = ", ".join(sorted({row["satellite"] for row in usable.values()}))
         held = f"; it has {len(usable)} readable ones, of {satellites}" if usable else ""
-        raise UsageError(f"no product of the run in {run.out} matches the selection and has records{held}")
+        cause = f"no product of the run in {run.out} matches the selection and has records{held}"
+        raise UsageError(". ".join([cause, *warnings]))
     if len({row["level"] == "L2" for row in chosen}) > 1:
         raise UsageError("level: Level 2 is never pooled with Level 1; select one of them")
     return sorted(chosen, key=lambda row: (row["start"], row["product"]))

@@ -3,6 +3,7 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,14 +16,18 @@ from sral_batch.archive.overlaps import later_issues
 from sral_batch.archive.remote.services import Services
 from sral_batch.archive.remote.store import NO_FILTER, ListingFilter
 from sral_batch.archive.sources import Source, printable
+from sral_batch.audit.declared import declare
 from sral_batch.config.model import Config
-from sral_batch.config.settings import Limits
+from sral_batch.config.settings import AuditSettings, Limits
 from sral_batch.config.spelling import is_remote
 from sral_batch.errors import Failure, Reason, UnreadableProduct, UsageError
 from sral_batch.execution.readers import ReaderLost, isolated
 from sral_batch.execution.workers import Workers
+from sral_batch.extracts import packs
 from sral_batch.extracts.model import TO_FETCH, Copy
+from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.store import Identities, Identity, Store
+from sral_batch.pipeline.baseline_warnings import baseline_warnings
 from sral_batch.pipeline.manifests import Item, Listed
 from sral_batch.tables.storage import read_table, table_path
 
@@ -189,11 +194,11 @@ class Selection:
     warnings: list[str]
 
 
-def select(found: Inventory, store: Store, config: Config, limits: Limits, reread: bool) -> Selection:
+def select(found: Inventory, store: Store, config: Config, settings: AuditSettings, reread: bool) -> Selection:
     """Apply the config's selection to an inventory. With keep_removed, products that only the store has count too."""
     inventory = [Listed(name, _status(name, config), sources) for name, sources in found.copies.items()]
     items = [
-        _item(name, sources, store, config, limits, reread)
+        _item(name, sources, store, config, settings.limits, reread)
         for name, status, sources in inventory
         if status == "selected"
     ]
@@ -204,17 +209,33 @@ def select(found: Inventory, store: Store, config: Config, limits: Limits, rerea
         items += [Item(name, copies, present=False) for name, copies in removed.items() if config.selects(name)]
         cause = "this pack is damaged, and removed products whose extracts were in it are lost"
         problems = [Problem(str(path), Failure(Reason.EXTRACT_LOST, cause)) for path in store.set_aside()]
+    declared = partial(_declared, found, store, settings)
+    on_baselines = list(baseline_warnings(config, known, settings.calibrations, declared))
     if not items:
         if found.empty_remotes and not known:
             raise UsageError(f"no product matches the selection in {', '.join(found.empty_remotes)}")
-        raise UsageError(_empty_selection_message(known, config))
+        raise UsageError(" ".join([_empty_selection_message(known, config), *on_baselines]))
     later = later_issues([item.name for item in items])
     items = [item._replace(later=later[item.name.product]) if item.name.product in later else item for item in items]
     warnings = [f"The archive {archive} lists no selected product." for archive in found.empty_remotes]
     warnings += _differing_extracts(items)
     names = [item.name for item in items]
-    warnings += [*_unmatched_values(config, known, names), *_unmatched_processings(config, names)]
+    warnings += [*on_baselines, *_unmatched_values(config, known, names), *_unmatched_processings(config, names)]
     return Selection(items, inventory, problems, warnings)
+
+
+def _declared(found: Inventory, store: Store, settings: AuditSettings, name: ProductName) -> str | None:
+    """The calibration that a product declares: from its extract, or else from a copy on disk. None if neither tells."""
+    from sral_batch.extracts.make import read_product
+
+    limits, extract = settings.limits, None
+    with suppress(DamagedExtract, ReaderLost):
+        for source, entry in store.copies(name.product, found.copies.get(name, []), limits)[:1]:
+            if entry and entry.location:
+                extract = packs.load(store.folder, name.product, entry.location)
+            elif not (entry or source.service or source.problem):
+                extract = isolated(read_product, (name, source, limits), limits.max_seconds).extract
+    return declare(name, extract.header, settings.calibrations).calibration if extract else None
 
 
 def _status(name: ProductName, config: Config) -> str:

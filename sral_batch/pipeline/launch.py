@@ -14,7 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
 
-from sral_batch import bundle, layout
+from sral_batch import bundle, layout, shell
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.machine import available_cores, environment_with_home
@@ -22,10 +22,9 @@ from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.plan import Plan
+from sral_batch.pipeline.snakemake_options import parse_snakemake_options
 
 LOG = layout.LOGS / "snakemake.log"
-DRY_RUN_OPTIONS = {"-n", "--dry-run", "--dryrun", "-np", "-pn", "-nq"}
-OWN_OPTIONS = {"--config", "-C", "--configfile", "--configfiles", "--directory", "-d", "--snakefile", "-s"}
 
 
 @dataclass(frozen=True)
@@ -39,22 +38,24 @@ class Launch:
     slurm_partition: str | None
     extra: Sequence[str]
     """The user's own options for Snakemake."""
+    forces_all: bool = False
+    """Whether they force every job, so that every product is read again."""
 
     @classmethod
     def of(cls, config: Config, cores: int | None, profile: str, dry_run: bool, extra: Sequence[str]) -> "Launch":
         """Check and complete the options. Raises UsageError if they clash, or the profile cannot run here."""
-        given = {word.partition("=")[0] for word in extra}
-        if clashing := given & OWN_OPTIONS:
-            raise UsageError(f"{min(clashing)} cannot be passed on to Snakemake: use the options before the --")
+        given = parse_snakemake_options(extra)
+        if given.clashing:
+            raise UsageError(f"{given.clashing[0]} cannot be passed on to Snakemake: use the options before the --")
         if profile == "slurm" and find_spec("snakemake_executor_plugin_slurm") is None:
             raise UsageError(
-                "--profile slurm needs Snakemake's SLURM plugin: install sral-batch with the extra [slurm]"
+                f"--profile slurm needs Snakemake's SLURM plugin: install it with {shell.install_command('slurm')}"
             )
         if profile == "slurm" and shutil.which("sbatch") is None:
             raise UsageError("--profile slurm needs sbatch, which is not on the PATH")
         cores = cores or (min(available_cores(), CLUSTER_THREADS) if profile == "slurm" else available_cores())
-        dry_run = dry_run or bool(given & DRY_RUN_OPTIONS)
-        return cls(cores, profile, dry_run, config.slurm_account, config.slurm_partition, extra)
+        dry_run = dry_run or given.dry_run
+        return cls(cores, profile, dry_run, config.slurm_account, config.slurm_partition, extra, given.forces_all)
 
     @property
     def echoes(self) -> bool:

@@ -51,7 +51,9 @@ def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, l
     path = checked_address(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path))
     found = take_inventory([path], limits, subject="{}").copies
     if len(found) > 1:
-        raise UsageError(f"{path} holds {len(found)} products; name one of them")
+        raise UsageError(
+            f"{path} holds {len(found)} products; name one of them, and unpack it first if they share a zip or tar"
+        )
     ((name, sources),) = found.items()
     if name.level is None:
         raise UsageError(f"{path} is of type {name.product_type}; only L1B, L1A, L1B-S and Level 2 can be read")

@@ -153,7 +153,7 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level,
         inventory.listing_filter(config),
     )  # fmt: skip
-    selection = select(found, store, config, settings.limits, reread)
+    selection = select(found, store, config, settings, reread)
     store.entries, found.copies = {}, {}  # The selection has all that is needed of them.
 
     planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()

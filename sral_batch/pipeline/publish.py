@@ -246,7 +246,7 @@ def _write_statuses(
             table.add_row(row)
     contents = {
         layout.SUMMARY: atomic.json_text(summary, 2).encode(),
-        layout.REPORT: with_findings(page.read_bytes().decode(), statuses.rows, summary).encode(),
+        layout.REPORT: with_findings(page.read_bytes().decode(), statuses.rows, summary, out.resolve()).encode(),
         FINDINGS: scratch.read_bytes(),
     }
     scratch.unlink()

@@ -23,6 +23,7 @@ from sral_batch.execution.machine import available_cores, divert_caches, ensure_
 from sral_batch.findings.decisions import FINDINGS_STATUS, fails
 from sral_batch.pipeline import abort, publish
 from sral_batch.pipeline.index import CLUSTER_THREADS, Index
+from sral_batch.pipeline.snakemake_options import parse_snakemake_options
 
 INNER_ATTRIBUTES = (
     "register_resource",
@@ -69,7 +70,10 @@ class Invocation:
     @property
     def forces_all(self) -> bool:
         """Whether --forceall was given. `workflow` learns that only after the Snakefile is parsed."""
-        return not {"--forceall", "-F"}.isdisjoint(sys.argv)
+        try:
+            return parse_snakemake_options(sys.argv[1:]).forces_all
+        except UsageError:  # The words are those of a program that calls Snakemake's API.
+            return False
 
     @property
     def runs_jobs(self) -> bool:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from string import Template
 from typing import Any
 
 import jinja2
 
+from sral_batch import shell
 from sral_batch.physics.channels import MODES
 from sral_batch.report import sentences
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
@@ -70,8 +71,11 @@ def templates() -> jinja2.Environment:
     )
 
 
-def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[str, Any]) -> str:
-    """Return the page with these findings in place of any that it had. A page without the slots stays as it is."""
+def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[str, Any], out: Path) -> str:
+    """Return the page of the results folder `out` with these findings in place of any that it had.
+
+    A page without the slots stays as it is.
+    """
     counts = {status: sum(row["status"] == status for row in findings) for status in STATUSES}
     ordered = sorted(findings, key=lambda row: STATUSES.index(row["status"]))
     unsettled = [row for row in ordered if row["status"] in UNSETTLED]
@@ -81,6 +85,7 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
         "unsettled": entries(unsettled[:MOST]),
         "n_beyond": max(len(unsettled) - MOST, 0),
         "settled": {status: (len(rows), entries(rows[:MOST])) for status, rows in settled.items() if rows},
+        "accept_command": partial(accept_command, out),
         "unfolded": UNFOLDED,
         "most": MOST,
         "not_checked": summary.get("not_checked", []),
@@ -93,6 +98,11 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
         if closed:
             page = before + opened + template.render(values, slot=slot) + closed + after
     return page
+
+
+def accept_command(out: Path, entry: Entry) -> str:
+    """The command that accepts an entry's findings in the results folder `out`."""
+    return shell.command("accept", out, *entry.ids, why="TEXT")
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:

@@ -82,7 +82,8 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
     html = render(explorer=explorer(products, config["tolerance_db"]))
     if len(html) > MAX_PAGE_BYTES:
         html = render(explorer=explorer(products, config["tolerance_db"], MAX_PRODUCTS // 10))
-    atomic.write_text(page, findings.with_findings(html, read_table(tables, "findings").to_pylist(), summary))
+    found = read_table(tables, "findings").to_pylist()
+    atomic.write_text(page, findings.with_findings(html, found, summary, Path(config["out"])))
     table = read_table(tables, "cycles")
     write_csv(cycles_csv, table.column_names, table.to_pylist())
 

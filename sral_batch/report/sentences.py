@@ -20,7 +20,7 @@ FAULTS = {
 }
 NOT_FOR_LEVEL2 = (
     "These offsets are for Level 1. They are wrong for Level-2 ocean sigma0, whose system bias changes with the"
-    " baseline too: run with --level L2, and see level2_offsets."
+    " baseline too: audit your Level-2 products with --level L2, and see level2_offsets."
 )
 """The warning that goes with every Level-1 offset."""
 

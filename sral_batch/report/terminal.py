@@ -1,13 +1,12 @@
 """The text that a run prints at its end."""
 
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
 from sral_batch import layout
-from sral_batch.report.findings import entries
+from sral_batch.report.findings import accept_command, entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
 from sral_batch.tables.storage import read_table, table_path
@@ -83,7 +82,7 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
     if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
     if unsettled:
-        yield f"To accept one: sral-batch accept {shlex.quote(str(out))} ID --why TEXT"
+        yield f"To accept one: {accept_command(out, unsettled[0])}"
     else:
         yield "Not checked:"
         yield from (f"  {sentence}" for sentence in summary["not_checked"])

@@ -3,6 +3,7 @@
 import math
 import shutil
 
+import making_level2
 import numpy as np
 import pytest
 import yaml
@@ -10,10 +11,12 @@ from typer.testing import CliRunner
 
 import sral_batch
 from sral_batch.archive.names import known_name
-from sral_batch.audit.estimate_constants import estimate_constants
+from sral_batch.audit.estimate_constants import SeveralSums, estimate_constants, implied_sums
+from sral_batch.audit.separate_sums import RefusedFit
 from sral_batch.audit.verdict import judge
 from sral_batch.cli import app
 from sral_batch.config.calibrations import load_calibrations
+from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract, Records
@@ -51,9 +54,13 @@ def extract(day=0, bias=0.0, *, side=0, sig0_cal=2.0, agc=30.0, count=200, **nam
     return Extract(name, Header(name, None, name.satellite, None, None, None, None, False), modes)
 
 
+def estimated(extracts):
+    return estimate_constants([each for one in extracts for each in implied_sums(one, SHIPPED, 0.016)], SHIPPED, 0.016)
+
+
 def learnt_from(extracts, name="mine", calibrations=SHIPPED):
     learnt = {}
-    for lesson in estimate_constants(extracts, SHIPPED, 0.016):
+    for lesson in estimated(extracts):
         learnt.setdefault(lesson.satellite, {})[lesson.side] = lesson.learnt
     both = Calibrations(calibrations.by_name | {name: Calibration.from_learnt(name, "a test", learnt)})
     return Calibrations.from_json(both.to_json())
@@ -128,29 +135,57 @@ def test_the_uncertainty_covers_the_error_and_rounding_alone_makes_no_outlier():
         ([0.3] * 3 + [0.35] * 2, ["from bc004): 2023-03-04T12:00:00 to 2023-03-06", "2023-03-07T12:00:00 to"]),
         ([0.3] * 30 + [0.32] * 2, ["2023-04-03T12:00:00 to 2023-04-04"]),
         ([0.3, 0.5] * 3, ["to 2023-03-08", "to 2023-03-09"]),
-        ([0.3 + 0.1 * (np.arange(200) >= 100)], ["to 2023-03-04T12:00:04", "2023-03-04T12:00:05 to"]),
+        ([0.3 + 0.1 * (np.arange(200) >= 100)], ["to 2023-03-04T12:00:04", "2023-03-04T12:00:06 to"]),
         ([{"sar": 0.3, "plrm": 0.3}, {"sar": 0.3, "plrm": 0.4}], ["PLRM"]),
     ],
     ids=["a step", "a small late step", "interleaved", "within a product", "in one mode"],
 )
 def test_two_sums_are_refused_with_their_dates(biases, dates):
-    with pytest.raises(UsageError, match="two levels") as refusal:
-        estimate_constants([extract(day, bias) for day, bias in enumerate(biases)], SHIPPED, 0.016)
-    assert all(date in str(refusal.value) for date in dates)
+    assert all(date in refusal_of([extract(day, bias) for day, bias in enumerate(biases)]) for date in dates)
+
+
+def refusal_of(extracts, untried=()):
+    sums = [each for one in extracts for each in implied_sums(one, SHIPPED, 0.016)]
+    with pytest.raises(SeveralSums, match="two levels") as refusal:
+        estimate_constants(sums, SHIPPED, 0.016)
+    return RefusedFit(sums, list(untried), Config(), None, SHIPPED, 0.016).message(refusal.value, lambda _: "")
+
+
+def test_bounds_keep_clear_of_abutting_products_that_were_not_tried():
+    untried = [known_name(making.name(start)) for start in (10, DAY - 10)]
+    message = refusal_of([extract(0, 0.3), extract(1, 0.5)], untried)
+    assert "to 2023-03-04T12:00:09" in message and "2023-03-05T12:00:01 to" in message
+
+
+def test_a_sum_that_no_selection_gives_has_no_bounds():
+    assert "no selection parts" in refusal_of([extract(0, 0.3), extract(0, 0.5, made=2)])
+
+
+@pytest.mark.parametrize("lrm_from_s", [8, 2, 0])
+def test_records_in_lrm_teach_nothing(archive, tmp_path, lrm_from_s):
+    making_level2.product(archive, lrm=lambda since: since >= lrm_from_s)
+    here("run", archive, "--level", "L2", "--out", tmp_path / "out")
+    output = fit(tmp_path / "out", "--name", "x", "--to", file := tmp_path / "x.yaml")
+    if lrm_from_s:
+        stated = yaml.safe_load(file.read_text())["calibrations"]["x"]["learnt"]["S3A"]["A"]["sar"]
+        assert stated["sum_db"] == pytest.approx(note_sum_db("sar"), abs=0.005)
+        assert stated["n_records"] == 20 * lrm_from_s
+    else:
+        assert "no valid record" in output and not file.exists()
 
 
 def test_a_drift_is_refused():
     with pytest.raises(UsageError, match="levels"):
-        estimate_constants([extract(day, 0.002 * day) for day in range(30)], SHIPPED, 0.016)
+        estimated([extract(day, 0.002 * day) for day in range(30)])
     with pytest.raises(UsageError, match="no constant describes"):
-        estimate_constants([extract(0, np.linspace(0, 0.2, 200))], SHIPPED, 0.016)
+        estimated([extract(0, np.linspace(0, 0.2, 200))])
 
 
 def test_faulty_records_and_an_outlying_product_do_not_move_the_sum():
     biases = [0.3 + 9 * (np.arange(200) % 40 == 0)] * 12
     biases[4], biases[7] = 1.3, np.linspace(0, 1, 200)
     extracts = [extract(day, bias) for day, bias in enumerate(biases)]
-    (lesson,) = estimate_constants(extracts, SHIPPED, 0.016)
+    (lesson,) = estimated(extracts)
     assert lesson.learnt.sums["sar"].sum_db == pytest.approx(note_sum_db("sar") + 0.3, abs=0.002)
     assert set(lesson.left_out) == {extracts[at].name.product for at in (4, 7)}
     assert len(lesson.products) == 10
@@ -161,7 +196,7 @@ def test_the_sums_of_one_real_product_hold_for_the_others(real):
     extracts = [read_one_product(path, AuditSettings(SHIPPED), as_in_a_run=False).judged()[0] for path in paths]
     for one in extracts:
         known = Calibrations({"mine": learnt_from([one]).get("mine"), "bc006.2": SHIPPED.get("bc006.2")})
-        (lesson,) = estimate_constants([one], SHIPPED, 0.016)
+        (lesson,) = estimated([one])
         assert abs(lesson.departure_db["bc004"]["sar"]) < 0.008
         known.by_name["bc004"] = Calibration("bc004", "", "000.00", None, {})
         assert {outcome(other, known)[:2] for other in extracts} == {("consistent", "mine")}

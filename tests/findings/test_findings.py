@@ -215,7 +215,7 @@ def test_reading_everything_again_is_counted_and_makes_nothing_new(archive, out)
     product(archive, 100, bias={"sar": 0.2})
     run = ("run", archive, "--out", out, "--fail-on", "new")
     here(*run, status=3)
-    sral(*run, "--", "--forceall")
+    sral(*run, "--", "-Fp")
     assert summary(out)["n_products_read"] == 2 and list(statuses(out).values()) == ["open"]
     assert "1 open finding needs attention" in (out / "report.html").read_text()
     here(*run)

@@ -3,12 +3,15 @@
 import os
 import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 from snakemake.cli import parse_args
 
+from sral_batch.config.model import Config
+from sral_batch.errors import UsageError
 from sral_batch.execution.machine import divert_caches
 from sral_batch.pipeline import slurm, snakefile
 from sral_batch.pipeline.launch import Launch
@@ -50,6 +53,33 @@ def test_the_users_default_resources_are_laid_over_the_account_and_partition(com
     site = ours[ours.index("--default-resources") : ours.index("--slurm-status-command")]
     resources = parse_args(["--workflow-profile", "none", *site, *launch.passed_on()])[1].default_resources
     assert {"slurm_account='0042'", f"slurm_partition={partition}", "disk_mb=7"} <= set(resources.args)
+
+
+@pytest.mark.parametrize(
+    ("words", "dry_run", "forces_all"),
+    [
+        *((words, False, True) for words in ("-F", "-Fp", "-kpF", "--forcea", "-Fc1")),
+        *((words, True, False) for words in ("-n", "-kn", "-npk", "--dry-r", "--dryrun")),
+        ("-nF", True, True),
+        *((words, False, False) for words in ("-fp", "-Rn", "-UF", "--nolock", "-- -F")),
+    ],
+)
+def test_combined_and_shortened_flags_mean_what_their_parts_mean(words, dry_run, forces_all, monkeypatch):
+    launch = Launch.of(Config(), 1, "local", False, words.split())
+    assert (launch.dry_run, launch.forces_all) == (dry_run, forces_all)
+    monkeypatch.setattr(sys, "argv", ["snakemake", *words.split()])
+    assert snakefile.Invocation(None).forces_all == forces_all
+
+
+@pytest.mark.parametrize("words", ["-pC x=1", "-C", "-dfolder", "-ks x", "--snakef=x", "--direc x", "--configfiles x"])
+def test_our_own_options_are_refused_in_any_spelling(words):
+    with pytest.raises(UsageError, match="cannot be passed on"):
+        Launch.of(Config(), 1, "local", False, words.split())
+
+
+def test_a_run_with_no_options_for_snakemake_does_not_import_it():
+    script = "import sys, sral_batch.pipeline.launch as it; it.Launch.of(it.Config(), 1, 'local', False, [])"
+    assert call([sys.executable, "-c", f"{script}; print('snakemake' in sys.modules)"]) == "False\n"
 
 
 @pytest.mark.parametrize("command", ["squeue", "sacct"])

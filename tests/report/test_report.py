@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zlib
 from datetime import UTC, datetime
+from pathlib import Path
 
 import making_level2
 import numpy as np
@@ -186,7 +187,7 @@ def finding(name, status, **more):
 )
 def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
     summary = {"n_compared": 5, "all_clear": all_clear, "not_checked": ["No MD5 was checked."]}
-    page = words(with_findings(SLOTS, [finding(status, status) for status in statuses], summary))
+    page = words(with_findings(SLOTS, [finding(status, status) for status in statuses], summary, Path()))
     assert page.startswith(headline) and page.endswith("No MD5 was checked.")
 
 
@@ -194,12 +195,12 @@ def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_both_mo
     summary = {"n_compared": 5, "all_clear": False}
     modes = [finding(mode, "new", mode=mode, template="S3A, $mode: agc_lag.") for mode in ("plrm", "sar")]
     found = [finding("old", "open", message="<!--/findings--><script>"), *modes]
-    page = with_findings(SLOTS, found, summary)
+    page = with_findings(SLOTS, found, summary, Path())
     assert "<script>" not in page and page.count("agc_lag") == 1
     assert page.index("S3A, SAR and PLRM: agc_lag") < page.index("<code>plrm sar</code>") < page.index("<code>old")
     later = [finding("old", "accepted", why="Known <b>")]
-    assert with_findings(page, later, summary) == with_findings(SLOTS, later, summary)
-    assert "Known &lt;b&gt;" in with_findings(page, later, summary)
+    assert with_findings(page, later, summary, Path()) == with_findings(SLOTS, later, summary, Path())
+    assert "Known &lt;b&gt;" in with_findings(page, later, summary, Path())
 
 
 def test_the_findings_are_rewritten_without_the_heavy_libraries():

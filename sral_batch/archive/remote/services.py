@@ -16,6 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from sral_batch import shell
 from sral_batch.archive.discovery import Listing
 from sral_batch.archive.names import folder_name
 from sral_batch.archive.remote.download import Downloader, Refused, RetryPolicy
@@ -92,7 +93,7 @@ class Services:
             if kind not in self._stores:
                 if find_spec(kind.client) is None:
                     raise UsageError(
-                        f"{kind.scheme} archives need {kind.client}: install it with pip install 'sral-batch[remote]'"
+                        f"{kind.scheme} archives need {kind.client}: install it with {shell.install_command('remote')}"
                     )
                 downloader = Downloader(self._limits, RetryPolicy(self._limits.access.max_retries), self._count)
                 remove_abandoned_folders(self._limits.scratch)

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sral_batch import shell
 from sral_batch.audit.causes import grouping
 from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, explain_cause
+from sral_batch.config.model import Config
 from sral_batch.errors import Reason
+from sral_batch.findings import commands
 from sral_batch.findings.detection import SAME_SIZE_DB, DetailFormat, Detection, by_processing, members_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
@@ -23,7 +26,6 @@ NO_MODE = "None"
 """The mode in the detail of a product that was not read."""
 NEEDS_MD5 = "md5"
 """The `other` of a member whose fault is a wrong MD5."""
-SWITCH_STEP = "Take each stretch's offset from the segments table, or let --records or sral-batch correct apply them."
 UNREAD = {Verdict.UNREADABLE: "cannot be read", Verdict.UNFETCHED: "could not be fetched"}
 
 
@@ -42,16 +44,33 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
     numbers = grouping.group_numbers(products)
     members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
     positions = numbers.groupby(numbers).indices
+    paths = commands.openable_paths(
+        scope.results.frame("products", commands.FILE_COLUMNS)[products["verdict"] == Verdict.UNEXPLAINED],
+        scope.results.frame("inventory", ["product", "path"]),
+        scope.config,
+    )
     for number, row in enumerate(table):
         rows, cause = members.iloc[positions[number]], row["cause"]
         description = Description(
             topic=f"{row['satellite']} {row['processing']} {row['mode']} {cause}",
             **_cause_wording(row, period(rows)),
             keep_whole=True,  # It ends with what changed in the headers.
-            next_step=SWITCH_STEP if cause == "calibration_switch" else NEXT_STEP.get(row["verdict"], ""),
+            next_step=_cause_step(row, rows["product"], paths, scope.config),
             **{key: row[key] for key in ("satellite", "processing", "mode", "verdict", "cause", "size_db", "slope")},
         )
         yield Detection(description, rows, id_seed=f"{row['size_db']:.2f}" if cause == CONSTANT_BIAS else "")
+
+
+def _cause_step(row: dict[str, Any], products: "pd.Series[str]", paths: "pd.Series[str]", config: Config) -> str:
+    """The next step for a row of the causes table. A command stands last, so that no full stop is pasted with it."""
+    if row["cause"] == "calibration_switch":
+        return (
+            "Take each stretch's offset from the segments table, run with --records to have them applied, or write"
+            f" corrected copies of Level 1: {shell.command('correct', config.out, to='corrected')}"
+        )
+    if row["verdict"] == Verdict.UNEXPLAINED and (explain := commands.explain_command(products, paths, config)):
+        return f"Apply no offset. Leave it out, or look at it: {explain}"
+    return NEXT_STEP.get(row["verdict"], "")
 
 
 def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
@@ -124,7 +143,8 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: {counted(len(rows))} {period(rows)} could not be audited, as there"
             " are no constants for the satellite, side or mode.",
-            next_step="Add the constants with --calibrations, or learn them with sral-batch fit.",
+            next_step="Add the constants with the config key calibrations, or learn them:"
+            f" {commands.fit_command(records_of(rows.head(1))[0], scope.config)}",
             satellite=satellite,
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
