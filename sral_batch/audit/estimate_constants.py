@@ -124,13 +124,11 @@ def selected_sums(product_sums: Iterable[ImpliedSum], selection: Config, side: s
 
 
 def implied_sums(extract: Extract, calibrations: Calibrations, tolerance_db: float) -> Iterator[ImpliedSum]:
-    """A product's mean implied sums, by mode, side and segment, from the records that the audit compares."""
+    """A product's mean implied sums, by mode, side and segment, without the records in LRM or with no speed."""
     declared = declare(extract.name, extract.header, calibrations).calibration
     for mode, records in extract.modes.items():
         implied_db = implied_sum_db(mode, records)
-        usable = np.isfinite(implied_db)
-        for omission in records.omissions():
-            usable &= ~omission.records
+        usable = np.isfinite(implied_db) & ~records.in_lrm
         for flag, side in enumerate(SIDES):
             valid = np.flatnonzero(usable & (records.side == flag))
             if not len(valid):

@@ -92,7 +92,7 @@ def fit_calibration(
     if not (sums := selected_sums(found, selection, side)):
         raise UsageError(
             f"the selected products have no valid record{f' from side {side}' if side else ''}."
-            " Those that the audit leaves out, as in LRM, do not count"
+            " Those in LRM, or too isolated to give a speed, do not count"
         )
 
     def command(choice: Choice) -> str:
