@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import making_level2
+import netCDF4
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
@@ -282,6 +284,29 @@ def test_its_extracts_history_and_decisions_bring_no_news(stored_with_history, t
         assert tables[name]["reason"].fillna("").tolist() == fresh[name]["reason"].fillna("").tolist()
     # Another folder arrives at its ids, so that its decisions can be copied there.
     assert set(fresh["findings"]["id"]) == set(stored.tables["findings"].query("status != 'resolved'")["id"])
+
+
+def test_its_copies_are_checked_against_their_sources_and_edits_are_kept(release_with_history, archive, tmp_path):
+    sound, switching, rounded, edited = (
+        product(archive, 100 * at, bias=0.46 * (np.arange(200) < 90) * (at == 1)) for at in range(4)
+    )
+    (rounded / "xfdumanifest.xml").unlink()
+    with netCDF4.Dataset(making.netcdf_of(rounded), "a") as dataset:
+        dataset.renameVariable(SCALE_FACTOR, "packed")
+        axes, values = dataset["packed"].dimensions, dataset["packed"][:]
+        dataset.createVariable(SCALE_FACTOR, "f8", axes, least_significant_digit=2)[:] = values
+        dataset.setncattr_string("history", ["made", "cut"])
+    out, dest = tmp_path / "results", tmp_path / "copies"
+    release_with_history.sral("run", archive, "--out", out)
+    release_with_history.sral("correct", out, "--to", dest)
+    making.edit(dest / edited.name, SCALE_FACTOR, slice(None), add=46)
+    theirs = snapshot(dest / edited.name)
+    here("correct", out, "--to", dest, status=1)
+    assert list(statuses(dest).values()) == ["corrected"] * 3 + ["refused"]
+    assert snapshot(dest / edited.name) == theirs
+    for folder, added in ((sound, {46}), (switching, {0, 46}), (rounded, {0.46})):
+        difference = making.stored(dest / folder.name)[SCALE_FACTOR] - making.stored(folder)[SCALE_FACTOR]
+        assert set(difference.round(9)) == added
 
 
 def test_a_finding_that_spreads_after_the_upgrade_keeps_its_id_and_is_new_again(stored_with_history):

@@ -31,6 +31,8 @@ class Declaration(NamedTuple):
 
 def declare(name: ProductName, header: Header, calibrations: Calibrations) -> Declaration:
     """Read the declared calibration from the first that gives one: correction mark, baseline, IPF version, name."""
+    if remark := other_constants_remark(header, calibrations):
+        return Declaration(None, remark)
     if header.mark:
         return Declaration(header.mark, "the mark left by sral-batch correct")
     if why := _why_level2_is_undeclared(name, header):
@@ -50,6 +52,13 @@ def declare(name: ProductName, header: Header, calibrations: Calibrations) -> De
         return Declaration(None, f"land collection {name.collection} is not covered by the note")
     ipf = f", with IPF version {header.ipf_version}" if header.ipf_version else ""
     return Declaration(first, f"collection {name.collection} in the name{ipf}")
+
+
+def other_constants_remark(header: Header, calibrations: Calibrations) -> str | None:
+    """A remark on a corrected copy whose calibration has other constants now. None for any other product."""
+    if not header.marks_other_constants(calibrations):
+        return None
+    return f"it was corrected to a calibration named {header.mark} that had other constants than this one"
 
 
 def disagreement(name: ProductName, header: Header) -> str | None:
@@ -83,6 +92,9 @@ def apply_learnt(
     latest calibration that was learnt from products no later than itself. The tolerance is a bound on rounding, so it
     widens by the uncertainty of the learnt sum.
     """
+    if (marked := extract.header.mark_constants) and marked.allowance_db:  # A copy is judged as its source was.
+        allowance_db = min(marked.allowance_db, WIDEST_ALLOWANCE_DB)
+        settings = replace(settings, tolerance_db=round(settings.tolerance_db + allowance_db, 4))
     covering = settings.calibrations.covering(extract.satellite)
     if not any(each.learnt for each in covering):
         return declaration, settings

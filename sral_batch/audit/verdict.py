@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.declared import Declaration, apply_learnt, declare, disagreement
+from sral_batch.audit.declared import Declaration, apply_learnt, declare, disagreement, other_constants_remark
 from sral_batch.audit.identify import Identification, ModeFits, fit_calibrations, identify_calibrations, learnt_remarks
 from sral_batch.audit.residuals import CalibrationFit, ModeResiduals
 from sral_batch.audit.segments import Segment, Segmentation
@@ -103,12 +103,14 @@ class Judgement:
 
 def judge(extract: Extract, settings: AuditSettings) -> list[Judgement]:
     """Audit a product: a judgement for each mode that its type holds."""
-    declaration = declare(extract.name, extract.header, settings.calibrations)
+    known = settings.calibrations
+    declaration = declare(extract.name, extract.header, known)
     all_residuals = [ModeResiduals(mode, extract.satellite, records) for mode, records in extract.modes.items()]
     declaration, settings = apply_learnt(extract, all_residuals, declaration, settings)
     modes = [fit_calibrations(residuals, declaration.calibration, settings) for residuals in all_residuals]
     identifications = identify_calibrations(modes, declaration.calibration, settings)
-    header_remark = disagreement(extract.name, extract.header)
+    on_header = disagreement(extract.name, extract.header), other_constants_remark(extract.header, known)
+    header_remark = "; ".join(filter(None, on_header))
     return [
         _judgement(*each, declaration, header_remark, settings) for each in zip(modes, identifications, strict=True)
     ]

@@ -25,8 +25,7 @@ def print_plan(plan: Plan, dry_run: bool) -> None:
     jobs = plan.index.jobs["correct" if plan.index.correcting else "audit"].values()
     pending = [job for job in jobs if job.pending]
     if plan.index.correcting:
-        products = sum(job.n_products for job in pending)
-        say(f"To correct: {counted(products, 'product')} in {counted(len(pending), 'job')}.")
+        say(f"To correct: {counted(plan.index.n_products, 'product')} in {counted(len(pending), 'job')}.")
         for line in downloads_text(plan):
             say(line)
         return
@@ -55,8 +54,10 @@ def print_closing_text(summary: dict[str, Any], out: Path) -> None:
 
 
 def list_uncorrected(rows: list[dict[str, str]]) -> None:
-    """Print the first rows of corrections.csv that have a message."""
-    remarked = [row for row in rows if row["message"]]
+    """Print the first rows of corrections.csv that have a message, beginning with the outdated copies."""
+    from sral_batch.correction.listing import Status
+
+    remarked = sorted((row for row in rows if row["message"]), key=lambda row: row["status"] != Status.OUTDATED)
     for row in remarked[:SHOWN]:
         say(f"{row['status']}: {row['product']}: {row['message']}")
     if len(remarked) > SHOWN:

@@ -129,6 +129,7 @@ def correct(
     from sral_batch import layout
     from sral_batch.cli import progress
     from sral_batch.config.files import absolute
+    from sral_batch.correction.listing import Status, outdated_warning
     from sral_batch.pipeline.launch import Launch, run_snakemake
     from sral_batch.pipeline.session import correction_session
 
@@ -146,4 +147,8 @@ def correct(
         rows = list(csv.DictReader(listing))
     progress.list_uncorrected(rows)
     counts = Counter(row["status"] for row in rows)
-    print(f"{counts['corrected']} corrected in {dest}, {counts['skipped']} skipped. List: {dest / layout.CORRECTIONS}")
+    outdated = f", {counts[Status.OUTDATED]} outdated" if counts[Status.OUTDATED] else ""
+    totals = f"{counts[Status.CORRECTED]} corrected in {dest}, {counts[Status.SKIPPED]} skipped{outdated}"
+    print(f"{totals}. List: {dest / layout.CORRECTIONS}")
+    if warning := outdated_warning(counts.elements(), dest):
+        print(warning)

@@ -1,4 +1,4 @@
-"""The files of a corrected copy: verify them against the source's checksums, and drop what the edit makes untrue."""
+"""The files of a corrected copy: verify them against the source's checksums, and list them in a sealed manifest."""
 
 import hashlib
 import re
@@ -10,7 +10,7 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
 from sral_batch.archive.manifest import StatedFile
 from sral_batch.archive.names import CHECKSUM_SUFFIXES, uncompressed
-from sral_batch.errors import UnreadableProduct
+from sral_batch.errors import Reason, UnreadableProduct
 
 DELIVERY_NOTE = "eopmetadata.xml"
 """A file that EUMETSAT packs with a product, beside a manifest.xml. Both state sizes."""
@@ -21,10 +21,13 @@ _LINES = (  # As md5sum writes them, with and without --tag.
     re.compile(r"(?P<digest>[0-9a-fA-F]{32,})(?:\s+\*?(?P<file>.+))?"),
     re.compile(r"(?:MD5|SHA\d+) ?\((?P<file>.+)\) ?= (?P<digest>[0-9a-fA-F]{32,})"),
 )
+_SEAL = b"\n<!-- sral-batch correct: MD5 of all that precedes this line = %s -->\n"
+"""The end of a copy's manifest. A tool that edits a file and restates its checksum does not renew this."""
+_ANY_SEAL = re.compile(rb"\n?%s\n?" % (_SEAL.strip() % rb"[0-9a-f]{32}"))
 
 
 @dataclass
-class DraftCopy:
+class DraftFiles:
     """The folder of a copy in the making, with the size and MD5 that each of its files had in the source."""
 
     folder: Path
@@ -77,14 +80,16 @@ class DraftCopy:
         """Write the copy's manifest, once the measurement file has been edited."""
         path = self.folder / measurement
         files = self.files | {measurement: (path.stat().st_size, manifest.md5(file_blocks(path)))}
-        (self.folder / manifest.NAME).write_bytes(manifest.updated(source_manifest, dict(sorted(files.items()))))
+        content = manifest.updated(source_manifest and unsealed(source_manifest), dict(sorted(files.items())))
+        (self.folder / manifest.NAME).write_bytes(_sealed(content))
 
     def _check(self, file: str, statement: StatedFile, stated_by: str) -> bool:
         """Raise UnreadableProduct if a file contradicts a stated size or checksum. True if a checksum was compared."""
         size, digest = self.files[file]
         damaged = "the source is damaged, or was changed: "
         if statement.size not in (None, size):
-            raise UnreadableProduct(f"{damaged}{file} has {size} bytes, but {stated_by} says {statement.size}")
+            message = f"{damaged}{file} has {size} bytes, but {stated_by} says {statement.size}"
+            raise UnreadableProduct(message, reason=Reason.MD5_MISMATCH)
         if not statement.digest or statement.algorithm not in _ALGORITHMS:
             return False
         if statement.algorithm != "md5":
@@ -93,7 +98,8 @@ class DraftCopy:
         if digest != statement.digest:
             kind = statement.algorithm.upper()
             raise UnreadableProduct(
-                f"{damaged}the {kind} of {file} is {digest}, but {stated_by} says {statement.digest[:128]}"
+                f"{damaged}the {kind} of {file} is {digest}, but {stated_by} says {statement.digest[:128]}",
+                reason=Reason.MD5_MISMATCH,
             )
         return True
 
@@ -113,6 +119,20 @@ class DraftCopy:
         """The content of a text file. Empty for a large or binary file."""
         content = (self.folder / file).read_bytes() if self.files[file][0] <= manifest.MAX_SIZE else b""
         return b"" if b"\0" in content else content
+
+
+def is_sealed(content: bytes) -> bool:
+    """Whether a manifest is, to the byte, one that was written for a copy."""
+    return content == _sealed(unsealed(content))
+
+
+def unsealed(content: bytes) -> bytes:
+    """A manifest without its seal, if it has one."""
+    return _ANY_SEAL.sub(b"", content)
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + _SEAL % manifest.md5([content]).encode()
 
 
 def _is_checksum_file(file: str) -> bool:

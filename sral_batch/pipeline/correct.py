@@ -1,5 +1,6 @@
 """Plan the corrected copies of a finished run's products."""
 
+import os
 import shutil
 import uuid
 from collections import defaultdict
@@ -7,7 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from sral_batch import layout
-from sral_batch.archive.names import known_name
+from sral_batch.archive.names import MEASUREMENT_FILES, folder_name, known_name
 from sral_batch.archive.sources import Source, lies_in_product
 from sral_batch.config.model import Config
 from sral_batch.config.settings import Access
@@ -47,7 +48,7 @@ def check_destination(out: Path, dest: Path) -> None:
 
 
 def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
-    """Plan the jobs of `correct`. Every job runs every time, and passes over the copies that are already right."""
+    """Plan the jobs of `correct`. Every job runs every time, and leaves the copies that it finds whole and right."""
     out = Path(config.out)
     run = FinishedRun.at(out)
     by_product = defaultdict[str, list[ProductRow]](list)
@@ -56,19 +57,24 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     skipped = {product: reason for product, rows in by_product.items() if (reason := why_not_correctable(rows))}
     sizes = {product: rows[0]["unpacked_size"] for product, rows in by_product.items() if product not in skipped}
     _check_space(dest, sizes)
+    found = _folders_in(dest)
+    unplanned = {product: skipped.pop(product, None) for product in found if product not in sizes}
 
     key, access = uuid.uuid4().hex[:16], access_after(run.config, config)
     index = Index(key, len(sizes), {"correct": {}}, True, config.dask_scheduler, config.scratch, access)
     drafts = str(drafts_folder(dest, key))
-    plan = Plan(out, index, {("corrections", key): CorrectionsManifest(str(dest), skipped)})
-    items = [Item(known_name(product), [Copy(Source("", size))]) for product, size in sizes.items()]
+    plan = Plan(out, index, {("corrections", key): CorrectionsManifest(str(dest), skipped, list(unplanned))})
+    sizes |= {product: found[product] for product in unplanned}
+    items = [Item(known_name(product), [Copy(Source("", size))]) for product, size in sorted(sizes.items())]
     for group in grouping.into_jobs(items) if items else ():
         job, products = f"{grouping.label([item.name for item in group])}-{key}", [item.name.product for item in group]
         # Copying and hashing a product takes about ten times as long as auditing it.
         index.jobs["correct"][job] = Job(len(products), 10 * weight_mb([sizes[product] for product in products]))
-        may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in products])
-        rows = [dict(row) for product in products for row in by_product[product]]
-        plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows)
+        planned = [product for product in products if product not in unplanned]
+        may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in planned])
+        rows = [dict(row) for product in planned for row in by_product[product]]
+        inspected = {product: unplanned[product] for product in products if product in unplanned}
+        plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows, inspected)
     index.share_cores(cores)
     for each in () if config.dask_scheduler else index.jobs["correct"].values():
         # A copy waits on the disk, so even a small job gains by a second thread.
@@ -87,6 +93,16 @@ def prepare_destination(dest: Path, key: str) -> None:
         # Renamed first: a reader that outlived its run must not move a half-deleted copy into place.
         shutil.rmtree(old.rename(old.with_name(f"drafts-{uuid.uuid4().hex}")), ignore_errors=True)
     drafts_folder(dest, key).mkdir(parents=True)
+
+
+def _folders_in(dest: Path) -> dict[str, int]:
+    """The Level-1 products that have a NAME.SEN3 in the destination, with the size of each one's measurement file."""
+    names = (folder_name(entry) for entry in (os.listdir(dest) if dest.is_dir() else ()) if entry.endswith(".SEN3"))
+    return {
+        name.product: Source.of(str(dest / f"{name.product}.SEN3" / MEASUREMENT_FILES[name.level or ""])).size
+        for name in names
+        if name and name.level in MEASUREMENT_FILES
+    }
 
 
 def _check_space(dest: Path, sizes: dict[str, int]) -> None:

@@ -153,6 +153,8 @@ class CorrectManifest:
     drafts: str
     rows: list[dict[str, Any]]
     """Its products' rows of the products table."""
+    unplanned: dict[str, str | None]
+    """The products whose folders are only inspected, each with why it is skipped, or None if the run lacks it."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,8 @@ class CorrectionsManifest:
     dest: str
     skipped: dict[str, str]
     """Why each product that has no job was skipped, by product."""
+    unplanned: list[str]
+    """The products whose folders the jobs only inspect."""
 
 
 @dataclass

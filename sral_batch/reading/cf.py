@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from datetime import UTC, date, datetime
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -85,18 +85,30 @@ def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.fl
 def is_fill(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
     """Mark the values that are fill, missing, or outside the valid range. All three are stated in stored numbers."""
     values = as_declared(stored, attributes)
-
-    def stated(key: str, default: float | None = None) -> list[Any]:
-        return _in_type(attributes.get(key, default), stored.dtype, values.dtype)
-
-    default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
-    bounds = stated("valid_range")
-    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
-    tests = [values == fill for fill in (*stated("_FillValue", default), *stated("missing_value"))]
+    fills, lows, highs = invalid_numbers(stored, attributes)
+    tests = [values == fill for fill in fills]
     tests += [values < low for low in lows] + [values > high for high in highs]
     if stored.dtype.kind == "f":
         tests.append(~np.isfinite(stored))
     return reduce(np.logical_or, tests) if tests else np.zeros(stored.shape, bool)
+
+
+def invalid_numbers(stored: NDArray[Any], attributes: Mapping[str, Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """List a variable's fill values, the bounds below which a number is invalid, and those above which it is."""
+    stated = partial(stated_numbers, stored, attributes)
+    default = DEFAULT_FILL_FLOAT if stored.dtype.kind == "f" else DEFAULT_FILL.get(stored.dtype.str[1:])
+    bounds = stated("valid_range")
+    lows, highs = (bounds[:1], bounds[1:]) if len(bounds) == 2 else (stated("valid_min"), stated("valid_max"))
+    return [*stated("_FillValue", default), *stated("missing_value")], lows, highs
+
+
+def stated_numbers(
+    stored: NDArray[Any], attributes: Mapping[str, Any], key: str, default: float | None = None
+) -> list[Any]:
+    """Give the numbers of one attribute in the variable's declared type. Empty if it is absent or does not fit."""
+    if (attribute := attributes.get(key, default)) is None:
+        return []
+    return _in_type(attribute, stored.dtype, as_declared(stored, attributes).dtype)
 
 
 def as_declared(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
@@ -138,7 +150,7 @@ def _in_type(attribute: Any, stored: np.dtype[Any], declared: np.dtype[Any]) -> 
     """Cast an attribute's numbers to the variable's type. One that the type cannot hold is ignored, as netCDF4 does."""
     if isinstance(attribute, np.generic) and attribute.dtype == declared:
         return [attribute]
-    if attribute is None or (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
+    if (numbers := np.ravel(attribute)).dtype.kind not in "iuf":
         return []
     with np.errstate(all="ignore"):
         if stored.kind == "f":

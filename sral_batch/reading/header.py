@@ -1,17 +1,23 @@
 """Read a product's header: what its global attributes say of it."""
 
+import json
 import re
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from sral_batch import typed
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
-from sral_batch.physics.channels import CHANNELS, Mode
+from sral_batch.physics.budget import constants_db
+from sral_batch.physics.calibration import Calibration, Calibrations
+from sral_batch.physics.channels import CHANNELS, Mode, channel_of
 
 if TYPE_CHECKING:  # Whoever only handles a Header need not wait for h5py.
     from sral_batch.reading.netcdf import NetcdfFile
 
 MARK = "sral_batch_calibration"
 """The attribute in which a corrected copy states its calibration."""
+MARK_CONSTANTS = "sral_batch_constants"
+"""The attribute in which a corrected copy states, as JSON, the constants that the names of calibrations stood for."""
 MARK_ORIGIN = "sral_batch_correction"
 """The attribute in which a corrected copy states, as JSON, what it was made from."""
 SIMULATED = "sral_batch_simulated"
@@ -20,6 +26,58 @@ SOURCES = "xref_altimeter_level1"
 MOST_SOURCES = 100
 LARGEST_BIAS_DB = 50
 """Real system biases are below 3 dB. A number past this is a fill value."""
+
+
+class ConstantSum(NamedTuple):
+    """The sum of equation 10's constant terms that a calibration had for one satellite, side and mode."""
+
+    calibration: str
+    satellite: str
+    side: str
+    mode: Mode
+    sum_db: float | None
+    """None if it had no constants for them."""
+
+    @classmethod
+    def of(cls, calibration: Calibration, satellite: str, side: str, mode: Mode) -> "ConstantSum":
+        constants = calibration.constants(satellite, side, mode)
+        sum_db = round(constants_db(mode, constants), 6) if constants else None
+        return cls(calibration.name, satellite, side, mode, sum_db)
+
+    def holds_in(self, calibrations: Calibrations) -> bool:
+        """Whether there still is a calibration of this name, with this sum."""
+        calibration = calibrations.by_name.get(self.calibration)
+        return calibration is not None and self == self.of(calibration, self.satellite, self.side, self.mode)
+
+
+@dataclass(frozen=True)
+class MarkConstants:
+    """The constants that a corrected copy was made with. They tell two calibrations of one name apart."""
+
+    sums: tuple[ConstantSum, ...]
+    allowance_db: float
+    """By how much a learnt calibration widened the tolerance for the source. The copy has the same residuals."""
+
+    def text(self) -> str:
+        """The JSON of the MARK_CONSTANTS attribute."""
+        return json.dumps({"sums": [each._asdict() for each in self.sums], "allowance_db": self.allowance_db})
+
+    @classmethod
+    def parse(cls, text: str) -> "MarkConstants | None":
+        """Parse a MARK_CONSTANTS attribute. None if it is empty or broken."""
+        try:
+            content = json.loads(text)
+            sums = [
+                ConstantSum(
+                    *(str(each["calibration"]), str(each["satellite"]), str(each["side"])),
+                    channel_of(each["mode"]).mode,
+                    None if each["sum_db"] is None else float(each["sum_db"]),
+                )
+                for each in content["sums"]
+            ]
+            return cls(tuple(sums), max(0.0, float(content["allowance_db"])))
+        except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
+            return None
 
 
 @dataclass(frozen=True)
@@ -41,6 +99,19 @@ class Header:
     """The system bias that Level 2 added to ocean sigma0 in SAR mode. None if it states none."""
     plrm_bias_db: float | None = None
     """The system bias that Level 2 added to ocean sigma0 in PLRM, and in LRM. None if it states none."""
+    mark_constants: MarkConstants | None = None
+    """What `mark` stood for when the copy was made. None in a copy of an earlier format."""
+
+    def marks_other_constants(self, calibrations: Calibrations) -> bool:
+        """Whether this copy was corrected to other constants than a known calibration of that name has now."""
+        sums = self.mark_constants.sums if self.mark_constants and self.mark in calibrations.by_name else ()
+        stated = [each for each in sums if each.calibration == self.mark and each.sum_db is not None]
+        return not all(each.holds_in(calibrations) for each in stated)
+
+    def to_json(self) -> dict[str, Any]:
+        """The header as an extract stores it. Only a copy has `mark_constants`, so other checksums stay the same."""
+        content = {each.name: typed.plain(getattr(self, each.name)) for each in fields(self)}
+        return {key: value for key, value in content.items() if key != "mark_constants" or value}
 
     def system_bias_db(self, mode: Mode) -> float | None:
         """The system bias that the header states for a channel's ocean sigma0. None if it states none."""
@@ -66,10 +137,15 @@ def read_header(file: "NetcdfFile") -> Header:
         processing_baseline=texts.get("processing_baseline"),
         characterisation=texts.get(characterisation),
         mark=texts.get(MARK),
+        mark_constants=_mark_constants(file) if MARK in texts else None,
         simulated=SIMULATED in texts,
         sources=_sources(level2.get(SOURCES, "")),
         **biases_db,
     )
+
+
+def _mark_constants(file: "NetcdfFile") -> MarkConstants | None:
+    return MarkConstants.parse(file.attributes([MARK_CONSTANTS]).get(MARK_CONSTANTS, ""))
 
 
 def _sources(text: str) -> tuple[str, ...]:

@@ -99,8 +99,11 @@ class NetcdfFile:
 
     def text(self, name: str, key: str) -> str | None:
         """Read an attribute of a variable, such as its comment, as text. None if either is absent."""
-        held = self._attributes(name, [key]) if name in self else {}
-        return _text(held[key]) if held else None
+        return None if (held := self.attribute(name, key)) is None else _text(held)
+
+    def attribute(self, name: str, key: str) -> Any:
+        """Read an attribute of a variable in its own type. None if either is absent."""
+        return self._attributes(name, [key]).get(key) if name in self else None
 
     def use_general_reader(self) -> None:
         """Leave the fast reader, for all that is read from now on."""

@@ -1,83 +1,17 @@
 """One product's copy: what is added to which record, and what its manifest states. No workflow runs here."""
 
-import hashlib
 import lzma
 import re
 import shutil
 import zipfile
-from dataclasses import replace
 
 import netCDF4
 import numpy as np
 import pytest
 
-from sral_batch.archive.names import known_name
-from sral_batch.archive.sources import Source
-from sral_batch.audit.rows import summarise_product
-from sral_batch.audit.verdict import judge
-from sral_batch.config.model import Config
-from sral_batch.correction.corrected_copy import correct_product
-from sral_batch.correction.listing import why_not_correctable
-from sral_batch.errors import UnreadableProduct
-from sral_batch.extracts.make import read_product
-from sral_batch.physics import budget, channels
-from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum
-from sral_batch.reading.level1 import audited_products
-
 import making
+from correcting import PLRM, RECORD, SAR, assert_consistent, correct, md5, unsigned, with_companion, with_learnt
 from making import FILL, edit, netcdf_of, product, stored
-
-SETTINGS = Config().audit_settings()
-SAR, PLRM = (f"scale_factor_ku_l1b_echo_{tag}" for tag in ("sar_ku", "plrm"))
-RECORD = np.arange(200)
-
-
-def audited_rows(archive, settings=SETTINGS):
-    for path in sorted(archive.glob("S3*")):
-        source = Source.of(str(netcdf_of(path) if path.is_dir() else path))
-        reading = read_product(known_name(path.name[:94]), source, settings.limits, verify_md5=settings.verify_md5)
-        assert not reading.refusal(settings.verify_md5)
-        yield from (
-            mode.row for mode in summarise_product(source, reading, judge(reading.extract, settings), settings).modes
-        )
-
-
-def correct(archive, settings=SETTINGS, **changed):
-    """For each product its row, or why it was refused. `changed` replaces columns of the products table."""
-    dest, outcomes = archive.with_name(f"{archive.name}-copies"), {}
-    (dest / ".sral-batch").mkdir(parents=True, exist_ok=True)
-    for name, each in audited_products(row | changed for row in audited_rows(archive, settings)).items():
-        assert why_not_correctable(list(each.rows.values())) is None
-        try:
-            outcomes[name] = correct_product(each, settings, dest, dest / ".sral-batch")
-        except UnreadableProduct as error:
-            outcomes[name] = {"status": "refused", "message": str(error)}
-    return outcomes, dest
-
-
-def unsigned(folder):
-    (folder / "xfdumanifest.xml").unlink()
-    return folder
-
-
-def md5(path):
-    return hashlib.md5(path.read_bytes()).hexdigest()
-
-
-def with_companion(folder):
-    (folder / "acquisition.nc").write_bytes(b"\0whole")
-    entry = (
-        '<dataObject ID="Acquisition"><byteStream size="6"><fileLocation href="./acquisition.nc"/>'
-        f'<checksum checksumName="MD5">{md5(folder / "acquisition.nc")}</checksum></byteStream></dataObject>'
-    )
-    manifest = folder / "xfdumanifest.xml"
-    manifest.write_text(manifest.read_text().replace("</dataObjectSection>", f"{entry}</dataObjectSection>"))
-    return folder
-
-
-def assert_consistent(dest):
-    rows = audited_rows(dest, Config(verify_md5=True).audit_settings())
-    assert {(row["verdict"], row["offset_db"]) for row in rows} == {("consistent", 0)}
 
 
 def test_a_source_that_fails_its_checksums_is_refused(archive):
@@ -161,8 +95,11 @@ def test_corrected_values_stay_valid(archive):
         with netCDF4.Dataset(netcdf_of(folder), "a") as dataset:
             dataset[SAR].valid_range = np.array([-9999, highest + room], "i4")
     outcomes, dest = correct(archive)
-    assert "leave its valid range" in outcomes[tight.stem]["message"]
-    assert (stored(dest / wide.name)[SAR] - stored(wide)[SAR]).tolist() == [0, 0] + [46] * 198
+    assert [outcomes[folder.stem]["message"] for folder in (tight, wide)] == [f"{SAR} has a new valid_range", ""]
+    for folder in (tight, wide):
+        assert (stored(dest / folder.name)[SAR] - stored(folder)[SAR]).tolist() == [0, 0] + [46] * 198
+        with netCDF4.Dataset(netcdf_of(dest / folder.name)) as dataset:
+            assert dataset[SAR][:].mask.tolist() == [True, True] + [False] * 198
 
 
 def test_unsigned_values_are_corrected_across_the_sign_bit(archive):
@@ -191,11 +128,8 @@ def test_any_container_can_be_corrected(archive):
 
 
 def test_a_copy_says_that_its_offset_is_from_a_learnt_calibration(archive):
-    folder, old = product(archive, bias=0.2), SETTINGS.calibrations.require("bc004", "S3A")
-    sums = {mode: LearntSum(budget.constants_db(mode, old) + 0.2, 0.001) for mode in channels.MODES}
-    mine = Calibration.from_learnt("mine", "", {"S3A": {"A": Learnt(sums, ("bc004",), making.T0, making.T0, 1)}})
-    settings = replace(SETTINGS, calibrations=Calibrations(SETTINGS.calibrations.by_name | {"mine": mine}))
-    outcomes, dest = correct(archive, settings)
+    folder = product(archive, bias=0.2)
+    outcomes, dest = correct(archive, with_learnt(0.2))
     row = outcomes[folder.stem]
     assert (row["sar_offset_db"], row["message"]) == (0.26, "from mine (learnt) to bc006.2")
     with netCDF4.Dataset(netcdf_of(dest / folder.name)) as dataset:

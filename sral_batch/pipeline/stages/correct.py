@@ -1,15 +1,20 @@
 """The stages of `correct`: write the corrected copies of each job's products, then list them all."""
 
+import os
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from sral_batch import layout
+from sral_batch.archive.names import known_name
 from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
-from sral_batch.correction.corrected_copy import correct_product
-from sral_batch.correction.listing import write_corrections
+from sral_batch.correction.destination import correct_product, failed_row, unplanned_row
+from sral_batch.correction.existing_copy import copy_folder
+from sral_batch.correction.listing import Status, outdated_warning, write_corrections
 from sral_batch.errors import RunError, Unfetched, UnreadableProduct
 from sral_batch.execution.readers import isolated
 from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Outcome
@@ -24,7 +29,7 @@ from sral_batch.tables.storage import writing
 def _correct(
     settings: AuditSettings, dest: Path, drafts: Path, downloads: Downloads | None, product: AuditedProduct
 ) -> CorrectionRow:
-    """Correct one product in a reader process. A failure becomes a row with the status `refused`."""
+    """Correct one product in a reader process. A failure becomes a row too."""
 
     def work(audited: AuditedProduct) -> CorrectionRow:
         return isolated(correct_product, (audited, settings, dest, drafts), settings.limits.max_seconds)
@@ -35,11 +40,32 @@ def _correct(
         cause = str(error)
     except Unfetched as error:
         cause = f"it could not be fetched: {error}"
-    return CorrectionRow(product=product.name.product, status="refused", message=printable(cause))
+    name = product.name.product
+    if not os.path.lexists(copy_folder(dest, name)):
+        return CorrectionRow(product=name, status=Status.REFUSED.value, message=printable(cause))
+    with downloads.readers if downloads else nullcontext():
+        return _inspecting(name, failed_row, (product, cause, settings, dest), settings)
+
+
+def _inspect(settings: AuditSettings, dest: Path, unplanned: tuple[str, str | None]) -> CorrectionRow:
+    """Inspect the folder of a product that gets no copy in this run."""
+    product, why_skipped = unplanned
+    return _inspecting(product, unplanned_row, (known_name(product), why_skipped, settings, dest), settings)
+
+
+def _inspecting(
+    product: str, function: Callable[..., CorrectionRow], arguments: tuple[Any, ...], settings: AuditSettings
+) -> CorrectionRow:
+    """Get a product's row from a reader process, which a damaged copy may crash or hang."""
+    try:
+        return isolated(function, arguments, settings.limits.max_seconds)
+    except UnreadableProduct as error:
+        message = printable(f"its folder in the destination cannot be checked: {error}")
+        return CorrectionRow(product=product, status=Status.REFUSED.value, message=message)
 
 
 def run(context: Context) -> Outcome:
-    """Write the corrected copies of a job's products."""
+    """Write the corrected copies of a job's products, and inspect its share of the other folders."""
     manifest = context.manifest(CorrectManifest)
     products = list(audited_products(cast(list[ProductRow], manifest.rows)).values())
     settings = context.with_run_options(manifest.settings)
@@ -47,16 +73,18 @@ def run(context: Context) -> Outcome:
     task = partial(_correct, settings, Path(manifest.dest), Path(manifest.drafts), downloads)
     with writing(context.folder, "corrections") as table:
 
-        def write(_: AuditedProduct, row: CorrectionRow) -> None:
+        def write(_: object, row: CorrectionRow) -> None:
             table.add_row(row)
             context.advance(1)
 
         (downloads or context.workers).for_each(task, products, write)
+        inspect = partial(_inspect, settings, Path(manifest.dest))
+        context.workers.for_each(inspect, list(manifest.unplanned.items()), write)
     return Outcome()
 
 
 def list_corrections(context: Context) -> Outcome:
-    """Write corrections.csv from the rows of all jobs. Raises RunError if a product was refused."""
+    """Write corrections.csv from the rows of all jobs. Raises RunError if a product failed to get its copy."""
     manifest, index = context.manifest(CorrectionsManifest), context.index
     listing = Path(manifest.dest, layout.CORRECTIONS)
     rows = write_corrections(
@@ -64,7 +92,12 @@ def list_corrections(context: Context) -> Outcome:
     )
     for stage in ("correct", "corrections"):
         prune_stage(Path(), stage, {index.key, *index.jobs["correct"]})
-    if refused := [row for row in rows if row["status"] == "refused"]:
-        first = f"{refused[0]['product']}: {refused[0]['message']}"
-        raise RunError(f"{len(refused)} of {len(rows)} products refused, as {listing} lists. The first is {first}")
+    unplanned = set(manifest.unplanned)
+    refused = [row for row in rows if row["status"] == Status.REFUSED]
+    not_made = [row for row in rows if row["status"] == Status.OUTDATED and row["product"] not in unplanned]
+    if failed := refused or not_made:
+        count = f"{len(failed)} of {len(rows)} products {'refused' if refused else 'could not be corrected again'}"
+        error = f"{count}, as {listing} lists. The first is {failed[0]['product']}: {failed[0]['message']}"
+        warning = outdated_warning((row["status"] for row in rows), listing.parent)
+        raise RunError(f"{error}. {warning}" if warning else error)
     return Outcome()

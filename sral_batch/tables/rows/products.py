@@ -179,11 +179,13 @@ class ProblemRow(TypedDict):
 
 
 class CorrectionRow(TypedDict, total=False):
-    """A row per product that `correct` was given, in DEST/corrections.csv."""
+    """A row per product that `correct` was given or found a copy of, in DEST/corrections.csv."""
 
     product: str
-    status: Annotated[str, text("corrected; skipped, as it has no offset; or refused")]
-    sar_offset_db: Annotated[float | None, db("Added to the SAR scale factors, in the steps that the product stores")]
+    status: Annotated[str, text("corrected; skipped, with no copy; outdated, if an earlier copy stays; or refused")]
+    sar_offset_db: Annotated[
+        float | None, db("Added to the SAR scale factors, as the copy stores it. Only if corrected")
+    ]
     plrm_offset_db: Annotated[float | None, db("Added to the PLRM scale factors")]
     message: str
 
