@@ -113,8 +113,10 @@ def finish_draft(draft: Draft, origin: Origin, settings: AuditSettings) -> Corre
 
 
 def _read_back(path: Path, draft: Draft, limits: Limits) -> None:
-    """Raise UnreadableProduct unless the edited file gives the audit's reader the scale factors that were meant."""
+    """Raise UnreadableProduct unless the edited file gives the audit's reader its marks and the right values."""
     with open_level1(draft.audited.name, Source.of(str(path)), limits) as copy:
+        if copy.header.mark_constants != draft.constants:
+            raise UnreadableProduct("its copy does not give back the marks that are written to it")
         for edit in draft.edits:
             if not np.array_equal(copy.field("scale_factor_ku", edit.mode), edit.values_db, equal_nan=True):
                 message = f"{edit.variable} does not give back the corrected values that are written to it"

@@ -63,6 +63,8 @@ def failed_row(audited: AuditedProduct, cause: str, settings: AuditSettings, des
         return _row(product, Status.REFUSED, cause)
     if copy.change or copy.is_foreign:
         return _row(product, Status.REFUSED, cause, _not_as_written(copy, copy.change))
+    if copy.missing:
+        return _row(product, Status.REFUSED, _lacks(copy), f"it cannot be made again: {cause}")
     if why := _why_stale(copy, origin_of(audited, settings), settings):
         return _row(product, Status.OUTDATED, f"do not rely on its copy: {why}", f"it cannot be made again: {cause}")
     return _row(product, Status.REFUSED, cause, f"do not rely on the earlier copy, {copy.folder}")
@@ -88,8 +90,8 @@ def _skipped_row(product: str, why: str, copy: ExistingCopy | None, settings: Au
     if copy is None:
         return _row(product, Status.SKIPPED, why)
     if copy.change or (copy.missing and (copy.mark or copy.is_sealed)):
-        change = copy.change or _lacks(copy)
-        return _row(product, Status.REFUSED, f"its copy is no longer what was written: {change}", why)
+        change = f"its copy has changed since it was written: {copy.change}" if copy.change else _lacks(copy)
+        return _row(product, Status.REFUSED, change, f"it cannot be made again: {why}")
     if copy.mark is None:
         return _row(product, Status.SKIPPED, why, f"{copy.folder} is no whole copy made by sral-batch")
     target = copy.mark["origin"]["calibration"]
@@ -115,7 +117,7 @@ def _make_again(copy: ExistingCopy, draft: Draft, origin: Origin, settings: Audi
         _replace_files(copy.folder, written, draft)
     except PermissionError as error:
         raise UnreadableProduct(f"{copy.folder} cannot be written: {error.strerror}", reason=Reason.NO_ACCESS) from None
-    why = _lacks(copy) if copy.missing else stale
+    why = f"it lacked {', '.join(copy.missing)}" if copy.missing else stale
     return _with_remark(row, f"the earlier copy was replaced: {why}") if why else row
 
 
@@ -153,7 +155,7 @@ def _not_as_written(copy: ExistingCopy, change: str | None) -> str:
 
 
 def _lacks(copy: ExistingCopy) -> str:
-    return f"it lacked {', '.join(copy.missing)}"
+    return f"its copy lacks {', '.join(copy.missing)}"
 
 
 def _row(product: str, status: Status, *remarks: str) -> CorrectionRow:

@@ -67,15 +67,27 @@ def _edit_hdf5(path: Path, edits: list[Edit], marks: dict[str, str], history: st
             if dataset.id.fileno != file.id.fileno or dataset.external or dataset.is_virtual:
                 message = f"the values of {edit.variable} lie in another file, which is never written to"
                 raise UnreadableProduct(message, reason=Reason.UNSUPPORTED_FORMAT)
-    with h5py.File(path, "r+", locking=False) as file:
-        for edit in edits:
+        texts = {key: np.bytes_(text.encode()) for key, text in marks.items()}
+        texts |= {HISTORY: _extended_history(file.attrs, history)} if history else {}
+    for edit in edits:
+        with h5py.File(path, "r+", locking=False) as file:
             _write_values(file[edit.variable], edit.stored)
-            for key, value in edit.attributes.items():
-                file[edit.variable].attrs[key] = np.ravel(value)
-        for key, text in marks.items():
-            file.attrs[key] = np.bytes_(text.encode())
-        if history:
-            file.attrs[HISTORY] = _extended_history(file.attrs, history)
+        for key, value in edit.attributes.items():
+            _set_attribute(path, edit.variable, key, np.ravel(value))
+    for key, text in texts.items():
+        _set_attribute(path, "/", key, text)
+
+
+def _set_attribute(path: Path, owner: str, key: str, value: Any) -> None:
+    """Replace an attribute of a data set or group, and open the file afresh for each step.
+
+    For some sizes, HDF5 2.0 cannot close a file in which attributes were both deleted and created.
+    """
+    with h5py.File(path, "r+", locking=False) as file:
+        if key in file[owner].attrs:
+            del file[owner].attrs[key]
+    with h5py.File(path, "r+", locking=False) as file:
+        file[owner].attrs[key] = value
 
 
 def _write_values(dataset: h5py.Dataset, stored: NDArray[Any]) -> None:

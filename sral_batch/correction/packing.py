@@ -84,11 +84,13 @@ def plan_edit(product: Level1File, mode: Mode, offsets_db: Floats, residual_db: 
             for key in ACTUAL_RANGE if any(added) else ():
                 if (stated := product.file.attribute(variable, key)) is not None:
                     old, new = (cf.as_declared(each, attributes)[present] for each in (source, stored))
-                    changed[key] = _actual_range(key, stated, (old, source_db[present]), (new, values_db[present]))
+                    changed[key] = _actual_range(
+                        key, stated, attributes, (old, source_db[present], new, values_db[present])
+                    )
             n_left = int(np.count_nonzero(present & ~changing))
             return Edit(mode, variable, offsets_db, stored, changed, values_db, added, n_left)
     raise UnreadableProduct(
-        f"{variable} is stored as {source.dtype}, which has too few steps for its records' different offsets",
+        f"{variable} has no room for its records' different offsets, in its type {source.dtype} and valid range",
         reason=Reason.BAD_VARIABLE,
     )
 
@@ -165,18 +167,21 @@ def _packed_afresh(
     return stored, {"scale_factor": step_db, "add_offset": origin_db}
 
 
-def _actual_range(key: str, stated: Any, old: tuple[NDArray[Any], ...], new: tuple[NDArray[Any], ...]) -> NDArray[Any]:
-    """The new value of an attribute that gives the extremes. `old` and `new` are the stored numbers, and their dB.
+def _actual_range(key: str, stated: Any, attributes: Attributes, values: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+    """The new value of an attribute that gives the extremes. `values` are the old stored numbers and dB, and the new.
 
     CF wants it in dB, but some writers give stored numbers. It stays in the unit that it was nearer to.
     """
     old_stored, old_db, new_stored, new_db = (
-        np.array([extreme(each) for extreme in ACTUAL_RANGE[key]]) for each in (*old, *new)
+        np.array([extreme(each) for extreme in ACTUAL_RANGE[key]]) for each in values
     )
     stated = np.ravel(stated)
     if stated.dtype.kind not in "iuf" or stated.shape != old_db.shape:
         return new_db
-    as_floats = stated.astype(np.float64)
+    stated = stated.astype(stated.dtype.newbyteorder("="))
+    declared = cf.as_declared(stated, attributes)
+    as_floats = declared.astype(np.float64)
     extremes = new_stored if abs(as_floats - old_stored).sum() < abs(as_floats - old_db).sum() else new_db
-    cast = extremes.astype(stated.dtype)
-    return cast if stated.dtype.kind == "f" or (cast == extremes).all() else extremes
+    cast = extremes.astype(declared.dtype)
+    fits = stated.dtype.kind == "f" or (cast == extremes).all()
+    return cast.view(stated.dtype) if fits else extremes.astype(np.float64)

@@ -15,6 +15,7 @@ import sral_batch
 from sral_batch.archive.names import parse_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
+from sral_batch.correction.editing import edit_file
 from sral_batch.reading.level1 import BUDGET_STEMS, CONTEXT_STEMS, VELOCITY_STEMS, open_level1
 
 import making
@@ -119,6 +120,18 @@ def test_corrected_products_fit_bc006_2_and_open_in_xarray(real, results, tmp_pa
         changed = [name for name in old.variables if not old[name].variable.identical(new[name].variable)]
         assert changed == ["scale_factor_ku_l1b_echo_sar_ku", "scale_factor_ku_l1b_echo_plrm"]
         assert (new[changed[0]] - old[changed[0]]).values == approx(0.46)
+
+
+def test_the_marks_of_a_real_product_can_be_replaced_again_and_again(real, tmp_path):
+    path = making.netcdf_of(unpacked(real, "S3A*", tmp_path))
+    content, random = path.read_bytes(), np.random.default_rng(0)
+    for _ in range(40):  # HDF5 fails for some sizes, if one opening of the file both deletes and creates attributes.
+        path.write_bytes(content)
+        for _ in range(4):
+            marks = {f"sral_batch_{at}": "x" * random.integers(4, most) for at, most in enumerate((9, 450, 700))}
+            edit_file(path, [], marks, "y" * 107)
+        with xr.open_dataset(path) as dataset:
+            assert marks.items() <= dataset.attrs.items() and len(dataset.history.split()) == 4
 
 
 def test_the_real_l1a_gives_its_check_values(real, tmp_path):

@@ -163,6 +163,8 @@ def test_a_second_fit_is_noticed_where_the_offset_stays_0(archive):
 def test_a_copy_with_other_constants_whose_source_is_damaged_is_outdated(archive, copy):
     (archive / copy.name / "acquisition.nc").write_bytes(b"\0wholE")
     assert_stays(archive, copy, "outdated", "the source is damaged", with_learnt(0.2, target_calibration="mine"))
+    (copy / "acquisition.nc").unlink()
+    assert_stays(archive, copy, "refused", "its copy lacks acquisition.nc; it cannot be made again")
 
 
 def test_every_folder_in_the_destination_is_listed_and_none_is_deleted(archive, tmp_path):

@@ -150,6 +150,17 @@ def test_actual_range_follows_the_values_in_its_own_type_and_unit(archive, kind,
         assert dataset[SAR].actual_range.dtype == kind
 
 
+def test_the_ranges_of_an_unsigned_variable_stay_unsigned(archive):
+    def pack(db):
+        values, attributes = in_steps(0.01, 40_000, _Unsigned="true")(db)
+        ends = np.array([values.min(), values.max()], "u2").view("i2")
+        return values.astype("u2").view("i2"), attributes | {"valid_range": ends, "actual_range": ends}
+
+    folder = rewritten(product(archive), "i2", pack, format="NETCDF3_CLASSIC")
+    with netCDF4.Dataset(netcdf_of(correct(archive)[1] / folder.name)) as dataset:
+        assert dataset[SAR].valid_range.view("u2")[1] == dataset[SAR].actual_range.view("u2")[1] == 40_046
+
+
 @pytest.mark.parametrize(
     ("history", "lines"),
     [
