@@ -16,6 +16,7 @@ from sral_batch.archive.names import parse_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.correction.editing import edit_file
+from sral_batch.reading.header import MARK, MARK_CONSTANTS, MARK_ORIGIN
 from sral_batch.reading.level1 import BUDGET_STEMS, CONTEXT_STEMS, VELOCITY_STEMS, open_level1
 
 import making
@@ -124,14 +125,12 @@ def test_corrected_products_fit_bc006_2_and_open_in_xarray(real, results, tmp_pa
 
 def test_the_marks_of_a_real_product_can_be_replaced_again_and_again(real, tmp_path):
     path = making.netcdf_of(unpacked(real, "S3A*", tmp_path))
-    content, random = path.read_bytes(), np.random.default_rng(0)
-    for _ in range(40):  # HDF5 fails for some sizes, if one opening of the file both deletes and creates attributes.
-        path.write_bytes(content)
-        for _ in range(4):
-            marks = {f"sral_batch_{at}": "x" * random.integers(4, most) for at, most in enumerate((9, 450, 700))}
-            edit_file(path, [], marks, "y" * 107)
-        with xr.open_dataset(path) as dataset:
-            assert marks.items() <= dataset.attrs.items() and len(dataset.history.split()) == 4
+    # HDF5 2.0 fails at these sizes, if one opening of the file both deletes and creates attributes.
+    for sizes in ((7, 364, 594), (7, 430, 600), (7, 421, 690)):
+        marks = {key: "x" * size for key, size in zip((MARK, MARK_CONSTANTS, MARK_ORIGIN), sizes, strict=True)}
+        edit_file(path, [], marks, "y" * 107)
+    with xr.open_dataset(path) as dataset:
+        assert marks.items() <= dataset.attrs.items() and len(dataset.history.split()) == 3
 
 
 def test_the_real_l1a_gives_its_check_values(real, tmp_path):
