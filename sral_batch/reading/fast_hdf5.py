@@ -342,8 +342,12 @@ def inflate(variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64],
 
 def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
     """Undo HDF5's shuffle filter on equal chunks of values that are `width` bytes wide."""
-    planes = octets.reshape(-1, width, chunk_bytes // width)
-    values = np.empty((len(planes), chunk_bytes // width, width), np.uint8)
+    length = chunk_bytes // width
+    if chunk_bytes <= SMALL_CHUNK:  # numpy is slow over many short rows, so join them into one for each byte first.
+        octets = np.ascontiguousarray(octets.view(f"V{length}").reshape(-1, width).T).view(np.uint8)
+        length = octets.shape[1] or length
+    planes = octets.reshape(-1, width, length)
+    values = np.empty((len(planes), length, width), np.uint8)
     for byte in range(width):  # Several times faster than numpy's transposing copy.
         values[:, :, byte] = planes[:, byte]
     return values.reshape(-1)
