@@ -55,10 +55,10 @@ def _quota(folder: Path) -> float:
     return -1
 
 
-def environment_with_home() -> dict[str, str]:
-    """This process's environment, with a dummy HOME where the user has none: Snakemake will not start without."""
-    known = os.environ.get("HOME") != "" and os.path.isabs(os.path.expanduser("~"))
-    return dict(os.environ) if known else os.environ | {"HOME": "/nonexistent"}
+def ensure_home() -> None:
+    """Set a dummy HOME where the user has none: Snakemake will neither start nor build its parser without."""
+    if os.environ.get("HOME") == "" or not os.path.isabs(os.path.expanduser("~")):
+        os.environ["HOME"] = "/nonexistent"
 
 
 def ensure_user_name() -> None:

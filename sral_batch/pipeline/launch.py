@@ -17,7 +17,7 @@ from typing import IO
 from sral_batch import bundle, layout, shell
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
-from sral_batch.execution.machine import available_cores, environment_with_home
+from sral_batch.execution.machine import available_cores, ensure_home
 from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
@@ -44,6 +44,7 @@ class Launch:
     @classmethod
     def of(cls, config: Config, cores: int | None, profile: str, dry_run: bool, extra: Sequence[str]) -> "Launch":
         """Check and complete the options. Raises UsageError if they clash, or the profile cannot run here."""
+        ensure_home()
         given = parse_snakemake_options(extra)
         if given.clashing:
             raise UsageError(f"{given.clashing[0]} cannot be passed on to Snakemake: use the options before the --")
@@ -118,7 +119,6 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "snakemake", *words],
             cwd=folder,
-            env=environment_with_home(),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

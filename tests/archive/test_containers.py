@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import random
 import struct
 import tarfile
@@ -18,7 +19,7 @@ import xarray as xr
 from sral_batch.archive import spool
 from sral_batch.archive.containers import companions, open_measurement
 from sral_batch.archive.discovery import list_archive
-from sral_batch.archive.names import known_name
+from sral_batch.archive.names import known_name, level2_rank
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, UnreadableProduct
@@ -80,7 +81,7 @@ def survey(archive, limits=LIMITS):
         found += [(product, source) for product in known.products]
         problems += [known] if known.problem else []
     results = {}
-    for product, source in found:
+    for product, source in sorted(found, key=lambda each: -level2_rank(os.path.basename(each[1].file))):  # Best last.
         try:
             with open_netcdf(source, product, limits) as (measurement, _):
                 results[product] = b"".join(measurement.content.blocks())
