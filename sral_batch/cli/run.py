@@ -3,7 +3,7 @@
 import csv
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -102,9 +102,18 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
         publish.bring_up_to_date(plan.out, plan.index)
         summary = atomic.read_json(plan.out / layout.SUMMARY)
         progress.print_closing_text(summary, plan.out)
-    needs_attention = any(summary["verdicts"].get(verdict) for verdict in NEEDS_ATTENTION)
-    if (config.strict and needs_attention) or fails(summary, config.fail_on):
+        fails_strict = config.strict and _needs_attention(plan.out, summary)
+    if fails_strict or fails(summary, config.fail_on):
         raise typer.Exit(FINDINGS_STATUS)
+
+
+def _needs_attention(out: Path, summary: dict[str, Any]) -> bool:
+    """Whether a product has a verdict that needs attention, or a broken file that another stands in for."""
+    from sral_batch import layout
+    from sral_batch.tables.storage import read_table
+
+    stages = read_table(out / layout.TABLES, "problems", ["stage"])["stage"].to_pylist()
+    return "audit" in stages or any(summary["verdicts"].get(verdict) for verdict in NEEDS_ATTENTION)
 
 
 def correct(

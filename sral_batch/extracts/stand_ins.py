@@ -62,7 +62,7 @@ def combine(files: Sequence[tuple[str, Reading]]) -> tuple[int, Reading]:
 def _passed_over(file: str, failure: Failure | None, stand_in: str) -> Failure:
     """Say why a file does not count, and which one does."""
     reason, message = failure or Failure(Reason.NO_VALID_RECORD, "it has no valid value")
-    return Failure(reason, f"{stand_in} stands in for {file}, which is broken ({message})")
+    return Failure(reason, f"{message}, so {stand_in} stands in for {file}")
 
 
 def _headers_agree(one: Header, other: Header) -> bool:

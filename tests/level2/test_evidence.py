@@ -221,6 +221,13 @@ def test_the_next_file_stands_in_for_a_stub_which_is_reported(archive, suffix):
         assert len(run["inventory"].query("product == @folders[-1].stem")) == 1
 
 
+def test_strict_fails_on_a_stub_though_the_next_file_stands_in(archive, tmp_path):
+    folder, words = level2.product(archive, **THREE), ("run", archive, "--out", tmp_path / "out", "--level", "L2")
+    here(*words, "--strict")
+    STUBS["unknown_format"](file_of(folder, "enhanced"))
+    assert "web page" in here(*words, "--strict", status=3)
+
+
 @pytest.mark.parametrize("suffix", ["", ".zip"])
 def test_a_variable_that_was_cut_out_comes_from_the_next_file(archive, suffix):
     folder = level2.product(archive, **THREE, shift=0.46, extra={"sig0_ice_20_ku": ""})

@@ -17,7 +17,7 @@ from sral_batch.wording import counted, period, sentence
 LOSSES = {
     "discovery": "passed over, and may hide products",
     "extracts": "damaged among the extracts",
-    "audit": "broken, so that another file of its Level-2 product stands in",
+    "audit": "found broken",
     "fetch": "not fetched",
     "compare": "not compared",
     "records": "left out of the records",

@@ -84,6 +84,16 @@ def test_of_a_level_2_product_only_the_fullest_file_is_downloaded(s3, upload, st
         assert len(asked) == 1 and "enhanced" in asked[0]
 
 
+def test_the_next_level_2_file_in_a_bucket_stands_in_for_a_stub(s3, upload, archive):
+    folder = making_level2.product(archive, files=("enhanced", "standard", "reduced"))
+    (folder / "enhanced_measurement.nc").write_text("<html>Gateway timeout</html>")
+    bucket, out = upload(archive), archive.with_name("out")
+    run = audit([bucket], out, level="L2")
+    assert 0.885 in set(run["level2_offsets"]["offset_db"]) and run["problems"]["reason"].item() == "unknown_format"
+    assert not [request for request in s3.requests("reduced_measurement.nc") if "list-type" not in request]
+    assert audit([bucket], out, level="L2").ran == {}
+
+
 def test_a_dask_cluster_audits_what_the_job_itself_has_fetched(store, archive):
     store.add(making.product(archive))
     with distributed.LocalCluster(processes=False, host="127.0.0.1", protocol="tcp", dashboard_address=None) as cluster:
