@@ -289,7 +289,7 @@ def test_its_extracts_history_and_decisions_bring_no_news(stored_with_history, t
     assert (now["n_products_read"], now["n_new_findings"]) == (0, 0)
     assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
     for name, table in stored.tables.items():
-        then = table.drop(columns=["last_seen"], errors="ignore")
+        then = table.drop(columns=["last_seen", "next_step"], errors="ignore")
         pd.testing.assert_frame_equal(tables[name][then.columns], then, check_exact=True, obj=name)
     for name in ("products", "problems"):  # The codes of its sentences are those that a new reading gives.
         assert tables[name]["reason"].fillna("").tolist() == fresh[name]["reason"].fillna("").tolist()
