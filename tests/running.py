@@ -56,7 +56,7 @@ def here(*words, status=0, cwd=".", draw=False):
         )
         stack.enter_context(mock.patch.object(launch, "run_snakemake", _in_place_of_snakemake))
         if not draw:
-            stack.enter_context(mock.patch("sral_batch.pipeline.stages.tables.write_report", _blank_report))
+            stack.enter_context(mock.patch("sral_batch.pipeline.stages.report.write_report", _blank_report))
         with pytest.raises(SystemExit) as ended:
             cli.main()
     printed.seek(0)

@@ -22,7 +22,7 @@ STAGES = {
     "correct": "correct:run",
     "corrections": "correct:list_corrections",
     "tables": "tables:run",
-    "report": "tables:draw_report",
+    "report": "report:run",
     "publish": "publish:run",
 }
 """The function of each stage, in `pipeline.stages`. A job imports only its own."""

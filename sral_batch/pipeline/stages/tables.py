@@ -1,11 +1,11 @@
-"""The stages that follow the shards: join and derive the tables and findings, and draw the report from them."""
+"""The tables stage: join the jobs' parts, and derive the other tables and the findings from them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import pandas as pd
 
-from sral_batch import atomic, layout
+from sral_batch import layout
 from sral_batch.archive.overlaps import missing
 from sral_batch.archive.sources import printable
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
@@ -15,7 +15,6 @@ from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
 from sral_batch.pipeline.stages.context import Context, problem_row
-from sral_batch.report.page import write_report
 from sral_batch.results import Results
 from sral_batch.tables.rows.products import InventoryRow, ProblemRow
 from sral_batch.tables.schemas import EVERY_TABLE, TABLES
@@ -134,12 +133,4 @@ def run(context: Context) -> Outcome:
     )
     derive_tables(results)
     write_findings(results, Path(), manifest.roots, manifest.warnings)
-    return Outcome()
-
-
-def draw_report(context: Context) -> Outcome:
-    """Write the report, its figures and cycles.csv from the tables job's folder."""
-    tables = layout.job_folder("tables", context.key)
-    files = (context.folder / name for name in (layout.REPORT, layout.FIGURES, layout.CYCLES_CSV))
-    write_report(tables, atomic.read_json(tables / layout.SUMMARY), *files)
     return Outcome()
