@@ -86,8 +86,12 @@ class Judgement:
 
     def matching_offsets_db(self, settings: AuditSettings) -> Floats:
         """The offset of each record whose own numbers match the calibration that it is on. NaN for any other."""
-        misfit_db = self.residuals.misfit_db(self.residuals.implied_db - self.record_constants_db(settings))
+        misfit_db = self.residuals.misfit_db(self.record_residuals_db(settings))
         return np.where(misfit_db <= self.tolerance_db, self.record_offsets_db(settings), np.nan)
+
+    def record_residuals_db(self, settings: AuditSettings) -> Floats:
+        """Each record's residual under the calibration that it is on."""
+        return self.residuals.implied_db - self.record_constants_db(settings)
 
     def record_constants_db(self, settings: AuditSettings) -> Floats:
         """For each record, the sum of the constants that it is on, or of those of `calibration` if nothing fits."""

@@ -15,9 +15,10 @@ from sral_batch.archive.names import ProductName
 from sral_batch.audit.identify import learnt_remarks
 from sral_batch.audit.verdict import judge
 from sral_batch.compare.collocate import Match, OrderedTrack, match
-from sral_batch.compare.valid_records import RankedRecords, sensing_s, valid_inputs, valid_sigma0
+from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_sigma0
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Records
+from sral_batch.extracts.period import sensing_s
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, as_slice
 from sral_batch.physics.calibration import SIDES

@@ -14,8 +14,8 @@ from sral_batch.archive.names import ProductName
 from sral_batch.audit.verdict import Judgement
 from sral_batch.compare.collocate import OCEAN, OrderedTrack
 from sral_batch.extracts.model import Extract, Records, Track
+from sral_batch.extracts.period import sensing_s
 from sral_batch.physics.arrays import Floats, Indices, Mask
-from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.reading.sigma0_variables import sigma0_variable
 from sral_batch.tables.rows.compare import TwinRangeRow, ValidIntervalRow
 from sral_batch.tables.schemas import TableRow
@@ -69,12 +69,6 @@ def off_ocean(surface: Floats) -> Mask:
     """Mask of the records whose surface type is given and is not ocean."""
     off: Mask = (surface < OCEAN) | (surface > OCEAN)
     return off
-
-
-def sensing_s(name: ProductName) -> tuple[float, float]:
-    """A product's start and stop from its name, in seconds since 2000, as records count their time."""
-    start, stop = name.interval_s
-    return start - EPOCH_UNIX_S, stop - EPOCH_UNIX_S
 
 
 def valid_interval_rows(extract: Extract, judgements: list[Judgement]) -> Iterator[TableRow]:

@@ -12,7 +12,6 @@ from sral_batch import __version__, atomic
 from sral_batch.archive.containers import companions
 from sral_batch.archive.names import MEASUREMENT_FILES
 from sral_batch.archive.sources import Source, printable
-from sral_batch.audit.residuals import implied_sum_db
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings, Limits
 from sral_batch.correction.checksums import DraftFiles
@@ -143,7 +142,7 @@ def _edits(product: Level1File, judgements: list[Judgement], settings: AuditSett
     for judgement in judgements:
         mode, records = judgement.residuals.mode, judgement.residuals.records
         if judgement.has_offsets:
-            residual_db = implied_sum_db(mode, records) - judgement.record_constants_db(settings)
+            residual_db = judgement.record_residuals_db(settings)
             offsets_db = judgement.record_offsets_db(settings)
             edits.append(plan_edit(product, mode, offsets_db, residual_db, judgement.tolerance_db))
         elif np.isfinite(records.scale_factor_db).any():

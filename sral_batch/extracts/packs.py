@@ -46,7 +46,7 @@ _MD5_STATES = {None: None, MD5_VERIFIED: Md5Check(True), MD5_NOT_STATED: Md5Chec
 HEADERS_KEY = "sral_batch_headers"
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
-OPTIONAL_KEYS = ("measured_s", "other_unit", "corrected_to", "taken_from")
+OPTIONAL_KEYS = ("mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from")
 """Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
@@ -309,7 +309,7 @@ def _round(values: Floats, stored: ColumnFormat) -> None:
 def header_of(extract: Extract) -> dict[str, Any]:
     """Encode all of an extract but its arrays. Each block says how many rows it has, and which fields they fill."""
     content: dict[str, Any] = typed.plain(replace(extract, **{part: {} for part in PARTS}))  # type: ignore[arg-type]
-    content = _without_unset(content)
+    content = _without_unset(content) | {"header": _without_unset(content["header"])}
     for part, label, block, arrays in _blocks(extract):
         rest = _without_unset(typed.plain(replace(block, **dict.fromkeys(arrays))))
         content[part][label] = {key: value for key, value in rest.items() if key not in arrays}

@@ -4,13 +4,18 @@ import numpy as np
 
 from sral_batch.archive.names import ProductName
 from sral_batch.extracts.model import Extract
+from sral_batch.intervals import NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.reading.cf import EPOCH_UNIX_S
 
-LEEWAY_S = 2.0
-"""How far a product's own records may lie outside its name's times, which are rounded to the second."""
 BREAK_S = 1.5
 """A step in time that is longer than this separates two passes. Records come at least once a second."""
+
+
+def sensing_s(name: ProductName) -> tuple[float, float]:
+    """A product's start and stop from its name, in seconds since 2000, as records count their time."""
+    start, stop = name.interval_s
+    return start - EPOCH_UNIX_S, stop - EPOCH_UNIX_S
 
 
 def outside_period(time_s: Floats, name: ProductName, measured_s: tuple[float, float] | None = None) -> Mask:
@@ -20,15 +25,15 @@ def outside_period(time_s: Floats, name: ProductName, measured_s: tuple[float, f
     `measured_s`, the header's exact first and last time, or else that of the name. A record with no time counts as
     outside if any other record is.
     """
-    start, stop = (each - EPOCH_UNIX_S for each in name.interval_s)
-    if not (time_s < start - LEEWAY_S).any() and not (time_s > stop + LEEWAY_S).any():
+    start, stop = sensing_s(name)
+    if not (time_s < start - NAME_PRECISION_S).any() and not (time_s > stop + NAME_PRECISION_S).any():
         return np.zeros(len(time_s), bool)
     # Times that were stored as float32 are rounded to about a minute.
     is_coarse = np.array_equal(time_s, time_s.astype(np.float32), equal_nan=True)
-    leeway_s = LEEWAY_S + is_coarse * float(np.spacing(np.float32(stop)))
+    leeway_s = NAME_PRECISION_S + is_coarse * float(np.spacing(np.float32(stop)))
     first, last = measured_s or (start, stop)
-    first = first if abs(first - start) <= LEEWAY_S else start
-    last = last if measured_s and abs(last - stop) <= LEEWAY_S else stop - 1e-3
+    first = first if abs(first - start) <= NAME_PRECISION_S else start
+    last = last if measured_s and abs(last - stop) <= NAME_PRECISION_S else stop - 1e-3
     outside: Mask = _after(time_s, stop + leeway_s, last) | _after(-time_s, leeway_s - start, -first)
     return outside | (np.isnan(time_s) & outside.any())
 

@@ -17,6 +17,7 @@ from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Sigma0
 from sral_batch.extracts.period import header_period, outside_header
+from sral_batch.intervals import NAME_PRECISION_S
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
@@ -29,8 +30,6 @@ from sral_batch.tables.schemas import TableRow
 
 UNBIASED_RETRACKERS = frozenset({"ocog", "ice_sheet", "ice", "leading_edge_ice", "sea_ice_sheet"})
 """The retrackers whose sigma0 has no system bias, by the comments of real files. For a file with no comments."""
-NAME_LEEWAY_S = 2
-"""The names of a product and of its source round the same instant differently."""
 LARGEST_DB = 100
 """No sigma0 comes near this in dB. A variable whose median is past it is linear, or holds its packed integers."""
 
@@ -318,6 +317,6 @@ def _system_bias(extract: Extract, variable: Sigma0Variable) -> SystemBias:
 def _percent_covered(name: ProductName, source: ProductName) -> int:
     """The percentage of a product's interval that a source covers, by their names."""
     (start, stop), (first, last) = name.interval_s, source.interval_s
-    if first - NAME_LEEWAY_S <= start and stop <= last + NAME_LEEWAY_S:
+    if first - NAME_PRECISION_S <= start and stop <= last + NAME_PRECISION_S:
         return 100
     return 100 * max(min(stop, last) - max(start, first), 0) // (stop - start)

@@ -29,8 +29,12 @@ class OneProduct:
 
     name: ProductName
     source: Source
-    reading: Reading
     choice: copies.CopyChoice
+
+    @property
+    def reading(self) -> Reading:
+        """The reading of the copy that counts."""
+        return self.choice.reading
 
     def judged(self) -> tuple[Extract, list[Judgement]]:
         """The extract, and the judgement of each mode. Raises UnreadableProduct if no copy can be read."""
@@ -101,7 +105,7 @@ def read_one_product(
         for source, each in readings.items()
     ]
     choice = copies.choose(candidates, settings)
-    return OneProduct(name, list(readings)[choice.position], choice.reading, choice)
+    return OneProduct(name, list(readings)[choice.position], choice)
 
 
 def _as_in_a_run(arguments: tuple[object, ...], limits: Limits) -> Reading:

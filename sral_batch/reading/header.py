@@ -2,10 +2,9 @@
 
 import json
 import re
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
-from sral_batch import typed
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
 from sral_batch.physics.budget import constants_db
 from sral_batch.physics.calibration import Calibration, Calibrations
@@ -107,11 +106,6 @@ class Header:
         sums = self.mark_constants.sums if self.mark_constants and self.mark in calibrations.by_name else ()
         stated = [each for each in sums if each.calibration == self.mark and each.sum_db is not None]
         return not all(each.holds_in(calibrations) for each in stated)
-
-    def to_json(self) -> dict[str, Any]:
-        """The header as an extract stores it. Only a copy has `mark_constants`, so other checksums stay the same."""
-        content = {each.name: typed.plain(getattr(self, each.name)) for each in fields(self)}
-        return {key: value for key, value in content.items() if key != "mark_constants" or value}
 
     def system_bias_db(self, mode: Mode) -> float | None:
         """The system bias that the header states for a channel's ocean sigma0. None if it states none."""

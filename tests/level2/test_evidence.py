@@ -197,11 +197,7 @@ STUBS = {
 
 
 def packed(folder, suffix):
-    if not suffix:
-        return folder
-    making.packed(folder, path := folder.with_suffix(suffix))
-    shutil.rmtree(folder, ignore_errors=True)
-    return path
+    return making.packed(folder, folder.with_suffix(suffix)) if suffix else folder
 
 
 @pytest.mark.parametrize("suffix", ["", ".zip", ".tgz"])
