@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Reason(StrEnum):
-    """Why a product or file could not be read or audited: the column `reason` of `products` and `problems`."""
+    """Why a product or file could not be read or audited: the column `reason` of the tables."""
 
     meaning: str
     """Its line in the manual."""
@@ -42,8 +42,13 @@ class Reason(StrEnum):
     NO_VALID_RECORD = "no_valid_record", "The mode is absent or empty, or all its records have a fill value"
     NO_CONSTANTS = "no_constants", "No calibration has constants for its satellite, side and mode"
     NO_ENHANCED_FILE = "no_enhanced_file", "Level 2 without the enhanced file, which alone has the scale factor"
-    LRM = "lrm", "Its Level-2 records are in LRM, which the note does not cover"
+    LRM = "lrm", "Its records are in LRM, which the note does not cover"
     NO_SPEED = "no_speed", "In older results alone: its Level-2 records are too isolated to give a speed"
+    FILL = "fill", "In `unchecked` alone: records with a fill value or an impossible one, among others"
+    FILTERED = "filtered", "In `unchecked` alone: it is outside the selection"
+    UNSUPPORTED = "unsupported", "In `unchecked` alone: it is of a type or level that the run does not audit"
+    MISSING = "missing", "In `unchecked` alone: the catalogue lists it, and the archives lack it"
+    UNACCOUNTED = "unaccounted", "In `unchecked` alone: it was selected, but has no result. That is a bug: report it"
 
 
 class Failure(NamedTuple):

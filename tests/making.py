@@ -81,7 +81,7 @@ def product(folder, start=0, seconds=10, *, bias=0.0, sig0_cal=2.0, header=None,
                 if (fields or {}).get(stem, 0) is not None:
                     defined.append((_variable(dataset, f"{stem}_{level}_echo_{tag}", stem, axis), value))
         for variable, value in defined:  # netCDF rewrites its metadata whenever it turns from defining to writing.
-            variable[:] = value
+            variable[: len(elapsed)] = np.broadcast_to(value, len(elapsed)) if np.ndim(value) == 0 else value
         if iq is not None:
             axes = (axis, dataset.createDimension("pulse", 64), dataset.createDimension("sample", 128))
             for part, samples in (("i", iq.real), ("q", iq.imag)):
@@ -108,6 +108,14 @@ def _variable(dataset, label, stem, axis):
     if stem == "time":
         variable.units = "seconds since 2000-01-01 00:00"
     return variable
+
+
+def add_lrm(folder, n_records):
+    """Give an L1B product records along the LRM axis, and return it."""
+    with netCDF4.Dataset(netcdf_of(folder), "r+") as dataset:
+        axis = dataset.createDimension("time_l1b_echo_lrm", n_records)
+        _variable(dataset, "scale_factor_ku_l1b_echo_lrm", "scale_factor_ku", axis)[:] = np.ones(n_records)
+    return folder
 
 
 def netcdf_of(folder):

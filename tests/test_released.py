@@ -191,6 +191,18 @@ def test_its_config_flags_and_api_are_still_known(release, stored):
     assert set(names) <= set(sral_batch.__all__)
 
 
+def test_a_released_extract_with_no_record_is_read_once_more_to_tell_lrm_from_an_empty_product(archive, tmp_path):
+    out = tmp_path / "results"
+    product(archive), product(archive, 100, 0), making.add_lrm(product(archive, 200, 0), 30)
+    installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out)
+    for n_read in (2, 0):
+        here("run", archive, "--out", out)
+        tables = sral_batch.load_tables(out)
+        assert summary(out)["n_products_read"] == n_read
+        assert dict(tables["unchecked"][["reason", "n_products"]].values) == {"lrm": 1, "no_valid_record": 1}
+        assert tables["findings"][["kind", "n_products"]].values.tolist() == [["no_data", 1]]
+
+
 def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
     out, options = tmp_path / "results", ("--level", "L1B,L2")
     folders = [product(archive, bias=0.2), product(archive, 100), product(archive, 100, tail="MR1_R_NT_G62", bias=0.46)]

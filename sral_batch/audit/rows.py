@@ -125,6 +125,7 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_no_time": residuals.records.n_no_time,
         "n_no_position": residuals.records.n_no_position,
         "n_lrm": residuals.n_lrm,
+        "n_lrm_axis": extract.n_lrm or 0,
         "n_no_speed": 0,
         "n_nominal_speed": residuals.n_nominal_speed,
         "n_segments": len(judgement.segments),

@@ -49,6 +49,8 @@ class Judgement:
     is_learnt: bool
     """Whether any calibration behind the residual or an offset is a learnt one."""
     message: str
+    only_lrm: bool = False
+    """As in `Extract`."""
 
     @property
     def reason(self) -> Reason | None:
@@ -59,7 +61,7 @@ class Judgement:
             return Reason.NO_ENHANCED_FILE
         if self.residuals.n_valid:
             return Reason.NO_CONSTANTS
-        return Reason.LRM if self.residuals.n_lrm else Reason.NO_VALID_RECORD
+        return Reason.LRM if self.residuals.n_lrm or self.only_lrm else Reason.NO_VALID_RECORD
 
     @property
     def has_offsets(self) -> bool:
@@ -121,13 +123,15 @@ def judge(extract: Extract, settings: AuditSettings) -> list[Judgement]:
     on_header = disagreement(extract.name, extract.header), other_constants_remark(extract.header, known)
     header_remark = "; ".join(filter(None, on_header))
     return [
-        _judgement(*each, declaration, header_remark, settings) for each in zip(modes, identifications, strict=True)
+        _judgement(*each, extract, declaration, header_remark, settings)
+        for each in zip(modes, identifications, strict=True)
     ]
 
 
 def _judgement(
     mode_fits: ModeFits,
     identification: Identification,
+    extract: Extract,
     declaration: Declaration,
     header_remark: str | None,
     settings: AuditSettings,
@@ -150,7 +154,8 @@ def _judgement(
         *_verdict_remarks(verdict, mode_fits, identification, declaration, residual_db, settings),
         *_segment_remarks(segmentation, is_mixed, known),
         *_offset_remarks(residuals, list(sources), identification, settings),
-        *_left_out_remarks(mode_fits, residual_db),
+        *(() if extract.only_lrm else _left_out_remarks(mode_fits, residual_db)),
+        *_lrm_axis_remarks(extract),
         *_speed_remarks(mode_fits, settings.tolerance_db),
         *_position_remarks(residuals.records),
         *filter(None, [header_remark]),
@@ -171,6 +176,7 @@ def _judgement(
         offsets_db=offsets_db,
         is_learnt=bool(learnt),
         message="; ".join(remarks),
+        only_lrm=extract.only_lrm,
     )
 
 
@@ -297,6 +303,13 @@ def _left_out_remarks(mode_fits: ModeFits, residual_db: Floats) -> Iterator[str]
     if n_no_constants := residuals.n_valid - int(np.count_nonzero(np.isfinite(residual_db))):
         side = "B" if np.isnan(residual_db[residuals.records.side == 1]).all() else "A"
         yield f"{_count_records(n_no_constants)} left out: no constants for side {side}"
+
+
+def _lrm_axis_remarks(extract: Extract) -> Iterator[str]:
+    """A remark on the LRM records of a Level-1 product."""
+    if extract.n_lrm:
+        amount = "only" if extract.only_lrm else "also"
+        yield f"the product {amount} has {_count_records(extract.n_lrm)} in LRM, which the note does not cover"
 
 
 def _speed_remarks(mode_fits: ModeFits, tolerance_db: float) -> Iterator[str]:

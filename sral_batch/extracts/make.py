@@ -60,7 +60,8 @@ def _read_file(name: ProductName, source: Source, limits: Limits, verify_md5: bo
 def level1_extract(product: Level1File) -> Extract:
     """Read the records of each mode of an open Level-1 file."""
     product.prepare()
-    return Extract(product.name, product.header, {mode: _level1_records(product, mode) for mode in product.modes})
+    modes = {mode: _level1_records(product, mode) for mode in product.modes}
+    return Extract(product.name, product.header, modes, n_lrm=product.n_lrm or None)
 
 
 def level2_extract(name: ProductName, product: Level2File) -> Extract:

@@ -20,6 +20,8 @@ from sral_batch.reading.header import Header
 
 READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
+CONTENT_VERSION = 1
+"""Raise it when extracts gain something that older ones can do without. 1 adds the number of LRM records."""
 
 LOST = Failure(Reason.EXTRACT_LOST, "it has left the archive, and its extract is missing or damaged")
 TO_FETCH = Failure(Reason.UNFETCHED, "its extract is missing or damaged, and the next run downloads it")
@@ -112,6 +114,13 @@ class Extract:
     """Level 2 alone: the sigma0 variables, by name."""
     measured_s: tuple[float, float] | None = None
     """The header's first and last time, in seconds since 2000. Only for a Level-2 file with records beyond them."""
+    n_lrm: int | None = None
+    """Level 1 alone: the number of records along the LRM axis, which are not kept. None if there is none."""
+
+    @property
+    def only_lrm(self) -> bool:
+        """Whether it is a Level-1 product that has records in LRM, and in no mode that can be audited."""
+        return bool(self.n_lrm) and not any(len(records.time_s) for records in self.modes.values())
 
     @property
     def satellite(self) -> str:
@@ -168,6 +177,12 @@ class Entry(NamedTuple):
     """As in `Reading`."""
     complete: bool = True
     """As in `Reading`."""
+    content_version: int = CONTENT_VERSION
+
+    @property
+    def may_be_lrm(self) -> bool:
+        """Whether its extract has no record, and is too old to tell an LRM pass from an empty product."""
+        return self.location is not None and not self.n_records and self.content_version < 1
 
     @property
     def source(self) -> Source:

@@ -46,7 +46,7 @@ _MD5_STATES = {None: None, MD5_VERIFIED: Md5Check(True), MD5_NOT_STATED: Md5Chec
 HEADERS_KEY = "sral_batch_headers"
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
-OPTIONAL_KEYS = ("mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from")
+OPTIONAL_KEYS = ("mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm")
 """Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
@@ -261,6 +261,7 @@ def _entry(row: dict[str, Any], pack: str) -> Entry:
     row["other_products"] = tuple(row.get(OTHER_PRODUCTS_KEY, ()))
     row["passed_over"] = tuple(stored_failure(message, reason) for reason, message in row.get("passed_over", ()))
     row.setdefault("complete", True)
+    row.setdefault("content_version", 0)
     row["failure"], md5 = stored_failure(row["failure"], row.get("reason")), row["md5"]
     row["md5"] = _MD5_STATES[md5] if md5 in _MD5_STATES else Md5Check(False, stored_failure(md5, row.get("md5_reason")))
     return Entry._make(map(row.__getitem__, Entry._fields))

@@ -206,6 +206,7 @@ class Statuses:
         level2 = summary["level2"]
         checked_any = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
         n_doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
+        n_doubts += summary.get("n_unaccounted_products", 0)
         return {key: value for key, value in summary.items() if key != "findings"} | {
             "warnings": warnings,
             "unknown_ids": self.unknown_ids,

@@ -10,11 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sral_batch import __version__
+from sral_batch.errors import Reason
 from sral_batch.findings.decisions import Statuses
 from sral_batch.findings.detectors.products import verdict_details
 from sral_batch.findings.model import FindingHistory
+from sral_batch.findings.not_checked import not_checked
 from sral_batch.findings.scope import Scope
-from sral_batch.findings.unchecked import not_checked
+from sral_batch.findings.unchecked import n_checked
 from sral_batch.fingerprint import code_digest
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.results import Results
@@ -39,12 +41,16 @@ def summarise(
     worst = worst_rows(products[["product", "verdict", "simulated"]])
     counts = worst["verdict"].value_counts()
     inventory = results.frame("inventory", ["product", "status", "path", "message"])
+    unchecked = results.frame("unchecked", ["reason", "n_products"])
     is_level2 = products["level"] == "L2"
     faulty = products.loc[products["verdict"].isin(NEEDS_ATTENTION), ["product", "mode", "verdict", "message"]]
     summary = {
         "format_version": FORMAT_VERSION,
         "n_products": len(worst),
         "n_compared": int(products["n_compared"].sum()),
+        "n_checked_products": n_checked(products),
+        "n_unchecked_products": int(unchecked["n_products"].sum()),
+        "n_unaccounted_products": int(unchecked["n_products"][unchecked["reason"] == Reason.UNACCOUNTED].sum()),
         "n_simulated": int(worst["simulated"].sum()),
         # Programs that were written for six verdicts meet the seventh only where it matters.
         "verdicts": {

@@ -1,124 +1,101 @@
-"""Say what a run did not check. There, the lack of a finding means nothing."""
+"""The table unchecked: all that a run was asked about and did not check, by reason.
+
+A product is checked if any of its records was compared with the radar budget. Every other product of the inventory
+counts in `n_products` of exactly one row, so that the two add up.
+"""
 
 from collections.abc import Iterator
+from typing import Any
 
-from sral_batch.findings.detectors.products import lacking_constants, without_valid_record
-from sral_batch.findings.model import UNSELECTED, FindingHistory
-from sral_batch.findings.scope import Scope
-from sral_batch.tables.codes import Verdict
-from sral_batch.tables.frames import is_in, records_of
-from sral_batch.trends.tables import large_outliers
-from sral_batch.wording import counted, sentence, stream_label
+import numpy as np
+import pandas as pd
 
-SHOWN = 5
-"""The most series that one sentence names."""
+from sral_batch.errors import Reason
+from sral_batch.physics.channels import MODES
+from sral_batch.results import Results
+from sral_batch.tables.frames import PROCESSING, is_in, processing_labels
+
+NAME_COLUMNS = ["product", "satellite", "product_type", *PROCESSING, "start", "stop"]
+COUNT_COLUMNS = ["n_compared", "n_fill", "n_no_constants", "n_lrm", "n_lrm_axis"]
+PRECEDENCE = (Reason.NO_CONSTANTS, Reason.LRM, Reason.NO_VALID_RECORD)
+"""Where the modes of an unchecked product have different reasons, the first of these is the product's."""
+REASON_OF_STATUS = {"filtered": Reason.FILTERED, "unsupported": Reason.UNSUPPORTED, "selected": Reason.UNACCOUNTED}
+"""For a product of the inventory that has no row in the products table."""
 
 
-def not_checked(scope: Scope, history: FindingHistory) -> list[str]:
-    """The sentences of the summary's `not_checked`."""
-    parts = (
-        _selection(scope, history),
-        _products(scope),
-        _level2(scope),
-        _comparisons(scope),
-        _steps(scope),
-        _options(scope),
+def add_unchecked(results: Results) -> None:
+    """Add the table unchecked, from the tables inventory, products, missing and problems."""
+    products = results.frame("products", [*NAME_COLUMNS, "mode", "reason", *COUNT_COLUMNS])
+    products[COUNT_COLUMNS] = products[COUNT_COLUMNS].fillna(0)
+    inventory = results.frame("inventory", [*NAME_COLUMNS, "status"])
+    parts = [
+        *_whole_products(products, inventory),
+        *_records(products[products["mode"].notna()]),
+        _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
+    ]
+    results.add("unchecked", _grouped(pd.concat(parts, ignore_index=True)))
+    paths = results.frame("problems", ["path", "reason"]).drop_duplicates("path")
+    counts = {"n_products": 0, "n_partial": 0, "modes": ""}
+    results.add(
+        "unchecked", [{"reason": key, "n_unlisted": len(each)} | counts for key, each in paths.groupby("reason")]
     )
-    return [each for part in parts for each in part]
 
 
-def _selection(scope: Scope, history: FindingHistory) -> Iterator[str]:
-    """Products and earlier findings that the run did not look at."""
-    listed = scope.results.frame("inventory", ["product", "status", "level"]).drop_duplicates()
-    inventory = listed["status"].value_counts()
-    if count := inventory.get("filtered"):
-        yield f"{counted(count)} outside the selection."
-    if count := inventory.get("unsupported"):
-        has_level2 = (listed["level"][listed["status"] == "unsupported"] == "L2").any()
-        yield f"{counted(count)} of other types.{' Level 2 is audited only with --level L2.' if has_level2 else ''}"
-    if count := sum(finding.state == UNSELECTED for finding in history.findings):
-        yield f"{counted(count, 'finding')} of earlier runs, which this run could neither confirm nor resolve."
-    if count := len(scope.results.frame("problems", ["path"]).drop_duplicates()):
-        yield f"What was passed over: {count:,} in all, in the table problems."
+def n_checked(products: pd.DataFrame) -> int:
+    """Count the checked products in the products table."""
+    return int(products["product"][products["n_compared"] > 0].nunique())
 
 
-def _products(scope: Scope) -> Iterator[str]:
-    """Products, modes and records that could not be audited."""
-    products = scope.products
-    for verdict, words in ((Verdict.UNREADABLE, "cannot be read"), (Verdict.UNFETCHED, "could not be fetched")):
-        if count := int((products["verdict"] == verdict).sum()):
-            yield f"{counted(count)} that {words}."
-    empty = without_valid_record(products)
-    if len(empty):
-        yield f"{counted(len(empty))} with no valid record."
-    if len(lacking := lacking_constants(products)):
-        satellites = ", ".join(sorted(lacking["header_satellite"].fillna(lacking["satellite"]).unique()))
-        yield f"{counted(len(lacking))} of {satellites}, for lack of constants."
-    rest = products[products["mode"].notna() & ~is_in(products["product"], empty["product"])]
-    no_valid = rest["n_records"] == rest["n_fill"].fillna(0)
-    unaudited = rest[no_valid & is_in(rest["product"], rest["product"][~no_valid])]
-    for mode, count in unaudited["mode"].value_counts().items():
-        yield f"{str(mode).upper()} in {counted(count)}, where that mode has no valid record."
-    audited = rest[rest["n_compared"] > 0]
-    for column, words in (("n_fill", "with a fill value"), ("n_no_constants", "of a side that has no constants")):
-        if count := int(audited[column].sum()):
-            yield f"{counted(count, 'record')} {words}."
+def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame:
+    """Rows for `_grouped`: products with a reason.
+
+    `whole` says that the product counts under this reason, and `unlisted` that the inventory lacks it.
+    """
+    defaults: dict[str, Any] = {"whole": False, "unlisted": False, "mode": "", "n_records": np.nan}
+    return rows[NAME_COLUMNS].assign(reason=reason, **(defaults | columns)).astype({"reason": "str", "mode": "str"})
 
 
-def _level2(scope: Scope) -> Iterator[str]:
-    """Level-2 products with no scale factor to audit."""
-    rows = scope.products[(scope.products["level"] == "L2") & scope.products["mode"].notna()]
-    if count := int((rows.groupby("product")["n_records"].sum() == 0).sum()):
-        yield f"The scale factor of {counted(count, 'Level-2 product')} with no enhanced file."
+def _whole_products(products: pd.DataFrame, inventory: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The products of which no record was compared, each once."""
+    idle = products[~is_in(products["product"], products["product"][products["n_compared"] > 0])]
+    rank = idle["reason"].map({reason.value: at for at, reason in enumerate(PRECEDENCE)})
+    idle = idle.loc[rank.sort_values(kind="stable").index].drop_duplicates("product")
+    n_records = np.where(idle["mode"].notna(), 0, np.nan)  # Those of a product that was read are added by `_records`.
+    yield _part(idle, idle["reason"].fillna(Reason.UNACCOUNTED), whole=True, n_records=n_records)
+    rest = inventory[~is_in(inventory["product"], products["product"])].drop_duplicates("product")
+    yield _part(rest, rest["status"].map(REASON_OF_STATUS).fillna(Reason.UNACCOUNTED), whole=True)
 
 
-def _comparisons(scope: Scope) -> Iterator[str]:
-    """Comparisons that were not made, or not judged in full."""
-    acceptance = records_of(scope.results.frame("acceptance"))
-    if not acceptance:
-        why = "no two cover the same track" if scope.config.compare else "comparing is turned off"
-        yield f"One processing against another: {why}."
-    for row in acceptance:
-        unjudged = "" if row["judged"] else row["reasons"]
-        if words := "; ".join(filter(None, (unjudged, row["message"]))):
-            yield (
-                f"Of {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
-                f" {row['reference_processing']}: {sentence(words)}"
-            )
+def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The records and modes that were not compared, from the rows of the products that were read."""
+    is_void = modes["reason"] == Reason.NO_VALID_RECORD
+    for reason, counts, is_listed in (
+        (Reason.NO_VALID_RECORD, modes["n_fill"], is_void),
+        (Reason.NO_ENHANCED_FILE, modes["n_fill"], modes["reason"] == Reason.NO_ENHANCED_FILE),
+        (Reason.FILL, modes["n_fill"], ~is_void & (modes["n_fill"] > 0)),
+        (Reason.NO_CONSTANTS, modes["n_no_constants"], modes["n_no_constants"] > 0),
+        (Reason.LRM, modes["n_lrm"], modes["n_lrm"] > 0),
+    ):
+        rows = modes[is_listed]
+        yield _part(rows, reason, mode=rows["mode"], n_records=counts[is_listed].astype(float))
+    with_lrm = modes[modes["n_lrm_axis"] > 0].drop_duplicates("product")
+    yield _part(with_lrm, Reason.LRM, n_records=with_lrm["n_lrm_axis"].astype(float))
 
 
-def _steps(scope: Scope) -> Iterator[str]:
-    """Steps too small to detect, and products that the fit of sig0_cal left out."""
-    drift = scope.results.frame("drift", ["satellite", "product_type", "series", "smallest_step_db"])
-    worst = drift.groupby(["satellite", "product_type", "series"])["smallest_step_db"].max(skipna=False)
-    too_short = [f"{stream_label(satellite, kind)} {series}" for satellite, kind, series in worst.index[worst.isna()]]
-    if too_short:
-        more = f", and {len(too_short) - SHOWN:,} more" if len(too_short) > SHOWN else ""
-        yield f"Steps of sig0_cal in series with too few products: {'; '.join(too_short[:SHOWN])}{more}."
-    if len(sizes := worst.dropna()):
-        least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
-        size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
-        yield f"Steps of sig0_cal under {size}: the table drift gives each limit."
-    if len(off := large_outliers(scope.results)):
-        furthest = off.iloc[int(off["off_db"].abs().argmax())]
-        yield (
-            f"Why sig0_cal lies far off its series in {counted(off['product'].nunique())}, left out of the fit:"
-            f" by {furthest['off_db']:+.3f} dB in {furthest['product']}. See left_out in the table trend_points."
-        )
-
-
-def _options(scope: Scope) -> Iterator[str]:
-    """Checks that need an option, and what no run checks."""
-    if not scope.config.verify_md5:
-        yield "The files against their manifests' MD5 (--verify-md5)."
-    elif count := _n_unverified(scope):
-        yield f"The MD5 of {counted(count)}, where there is none to check."
-    if not scope.config.catalogue:
-        yield "Whether the archives hold every product that exists (--catalogue)."
-    yield "The waveforms, and whether AGC, sig0_cal and the constants are themselves right."
-
-
-def _n_unverified(scope: Scope) -> int:
-    """Count the products that were read without a check of their MD5."""
-    products = scope.results.frame("products", ["product", "mode", "md5_verified"])
-    return int(products["product"][products["mode"].notna() & ~products["md5_verified"]].nunique())
+def _grouped(parts: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """The table's row for each satellite, processing and reason."""
+    parts["level2"] = parts["product_type"].str.startswith("SR_2")
+    for _, rows in parts.groupby(["satellite", "level2", *PROCESSING, "reason"], dropna=False):
+        n_whole, n_unlisted, modes = int(rows["whole"].sum()), int(rows["unlisted"].sum()), set(rows["mode"].unique())
+        yield {
+            "satellite": rows["satellite"].iloc[0],
+            "processing": processing_labels(rows.head(1))[0],
+            "reason": rows["reason"].iloc[0],
+            "n_products": n_whole,
+            "n_records": int(rows["n_records"].sum()) if rows["n_records"].notna().any() else None,
+            "start": rows["start"].min(),
+            "stop": rows["stop"].max(),
+            "n_partial": rows["product"].nunique() - n_whole - n_unlisted,
+            "modes": ", ".join(mode for mode in MODES if mode in modes),
+            "n_unlisted": n_unlisted,
+        }

@@ -254,6 +254,8 @@ def _item(listed: Listed, store: Store, config: Config, limits: Limits, reread: 
     def has_usable_entry(copy: Copy) -> bool:
         if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
             return False
+        if copy.entry.may_be_lrm and not copy.source.service:
+            return False
         md5_failure = config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure
         failed = copy.entry.failure or copy.entry.passed_over or md5_failure
         unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure

@@ -1,5 +1,6 @@
 """Read the Ku-band fields of a Level-1 product by mode, and open a product again after its audit."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -51,7 +52,9 @@ class Level1File(ProductFile):
             )
         self.level = name.level
         self.modes = modes_of(self.level)
-        if not any(map(self.has_mode, self.modes)):
+        self.n_lrm = math.prod(file.shape_if_present(f"{BUDGET_STEMS[0]}_{LEVEL_TAGS[self.level]}_echo_lrm") or (0,))
+        """The number of records in LRM. They have an axis of their own, and no constants to be audited by."""
+        if not self.n_lrm and not any(map(self.has_mode, self.modes)):
             raise UnreadableProduct(self._wrong_type_message(), reason=Reason.WRONG_TYPE)
 
     def variable(self, stem: str, mode: Mode) -> str:

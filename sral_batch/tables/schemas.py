@@ -19,6 +19,7 @@ _OF_A_RUN = {
     "offsets": table(products.OffsetRow),
     "outliers": table(products.OutlierRow, "audit"),
     "problems": table(products.ProblemRow),
+    "unchecked": table(products.UncheckedRow),
     "causes": table(products.CauseRow),
     "segments": table(products.SegmentRow, "audit"),
     "cycles": table(pooled.CycleRow, "audit"),

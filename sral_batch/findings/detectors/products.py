@@ -106,7 +106,7 @@ def detect_unread(scope: Scope) -> Iterator[Detection]:
     unread = scope.products["verdict"].isin(list(UNREAD))
     if not unread.any():
         return
-    rows = scope.products[unread].join(scope.results.frame("products", ["message", "reason"]))
+    rows = scope.products[unread].join(scope.results.frame("products", ["message"]))
     rows["md5"] = rows["reason"] == Reason.MD5_MISMATCH
     for satellite, processing, group in by_processing(rows, "verdict", "md5"):
         verdict, md5, cause = group.iloc[0][["verdict", "md5", "message"]]
@@ -153,9 +153,9 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
 
 
 def without_valid_record(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with no valid record in any mode, but for Level-2 products with no enhanced file."""
+    """A row for each product with no valid record in any mode, unless it is in LRM or lacks its enhanced file."""
     read = products[products["mode"].notna()]
-    sound = (read["n_records"] > read["n_fill"].fillna(0)) | ((read["level"] == "L2") & (read["n_records"] == 0))
+    sound = (read["n_records"] > read["n_fill"].fillna(0)) | read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
     return read[~is_in(read["product"], read["product"][sound])].drop_duplicates("product")
 
 

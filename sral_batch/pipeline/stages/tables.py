@@ -11,6 +11,7 @@ from sral_batch.archive.sources import printable
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.compare import acceptance
 from sral_batch.config.model import Config
+from sral_batch.findings.unchecked import add_unchecked
 from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
@@ -64,6 +65,7 @@ DERIVATIONS: tuple[Callable[[Results], None], ...] = (
     acceptance.add_acceptance,
     add_level2_tables,
     _missing,
+    add_unchecked,
 )
 """The functions that derive tables from whole tables. Each may use what those before it added."""
 

@@ -102,6 +102,7 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
     n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
+    n_lrm_axis: Annotated[int, count("Level 1: the product's LRM records, which are of neither mode, nor in n_records")]
     n_no_speed: Annotated[int, count("Level-2 SAR records left out for want of a speed; 0 but in older results")]
     n_nominal_speed: Annotated[int, count("Valid Level-2 SAR records that took the nominal speed")]
     reason: Annotated[str | None, text("Why it could not be read or audited, as a code; null if it was audited")]
@@ -177,6 +178,21 @@ class ProblemRow(TypedDict):
     path: Annotated[str, text("The folder or file")]
     message: str
     reason: Annotated[str, text("Why it was passed over, as a code")]
+
+
+class UncheckedRow(TypedDict):
+    """A row per satellite, processing and reason for which products or records were not checked."""
+
+    satellite: Annotated[str | None, text("Null for files and folders that were passed over")]
+    processing: Annotated[str | None, text("As 'marine 005 O'; at Level 2, 'L2 marine 005 O'")]
+    reason: Annotated[str, text("Why, as a code")]
+    n_products: Annotated[int, count("Products of which no record was checked. Each counts in one row")]
+    n_records: Annotated[int | None, count("Records, over all modes, of those and of n_partial; null if none was read")]
+    start: datetime | None
+    stop: datetime | None
+    n_partial: Annotated[int, count("Further products, in which only some records or a mode have this reason")]
+    modes: Annotated[str, text("The modes concerned, as 'sar, plrm'; empty if it is not a matter of modes")]
+    n_unlisted: Annotated[int, count("What the inventory lacks: rows of missing, or paths in problems")]
 
 
 class CorrectionRow(TypedDict, total=False):
