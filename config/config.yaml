@@ -48,7 +48,7 @@ records: false
 verify_md5: false
 
 # --- Migration ---
-# Compare processings that cover the same stretch of track.
+# Compare processings that cover the same track.
 compare: true
 # One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be named too.
 # By default the older collection, or else O.
@@ -57,9 +57,9 @@ reference: null
 candidate: null
 # Shorter gaps in coverage are ignored, unless a whole product is missing.
 min_gap_s: 10.0
-# A reprocessing fails if less of the reference's valid ocean records have a twin.
+# A reprocessing passes only if this share of the reference's ocean has twins.
 min_covered: 0.99
-# A reprocessing fails if a pair differs by more than this beyond its constants.
+# A reprocessing fails where a term of the budget differs by more for 2 s.
 max_delta_db: 0.1
 # The smallest step that the changes table reports.
 min_step_db: 0.03

@@ -8,6 +8,8 @@ Interval = tuple[int, int]
 
 NAME_PRECISION_S = 2
 """Names round both ends to a second, so neighbours seem to overlap by up to this much."""
+LONGEST_SEAM_S = 12
+"""Two processings cut their passes up to 8 s apart, and names are rounded."""
 
 
 class IntervalSet:
@@ -54,3 +56,9 @@ def share_track(one: Interval, other: Interval) -> bool:
     """Whether two intervals overlap by more than the rounding of names, or by more than half of the shorter."""
     start, stop = overlap(one, other)
     return stop - start > NAME_PRECISION_S or 2 * (stop - start) > min(one[1] - one[0], other[1] - other[0])
+
+
+def is_seam(one: Interval, other: Interval) -> bool:
+    """Whether two intervals overlap no more than a pass does with its neighbour in another processing."""
+    start, stop = overlap(one, other)
+    return stop - start <= LONGEST_SEAM_S and 2 * (stop - start) < min(one[1] - one[0], other[1] - other[0])

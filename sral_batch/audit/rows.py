@@ -124,6 +124,7 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_fill": residuals.n_fill,
         "n_no_time": residuals.records.n_no_time,
         "n_no_position": residuals.records.n_no_position,
+        "n_repeated": residuals.records.n_repeated,
         "n_lrm": residuals.n_lrm,
         "n_lrm_axis": extract.n_lrm or 0,
         "n_no_speed": 0,

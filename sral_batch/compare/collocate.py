@@ -11,15 +11,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sral_batch.extracts.model import Records, Track
+from sral_batch.extracts.model import SAME_PLACE_DEG, SAME_TIME_S, Records, Track
 from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 
 NOMINAL_SPACING_S = 0.05
 """The step between 20 Hz records, assumed for a track that has no step of its own."""
-SAME_TIME_S = 1e-3
-"""No two measurements are closer in time: bursts are 12.7 ms apart."""
-SAME_PLACE_DEG = 1e-4
-"""11 m, where bursts are 85 m apart."""
 OCEAN = 0
 """The surface type of open ocean."""
 STEP_SHARE = 0.55

@@ -1,22 +1,20 @@
-"""How much of a reference its candidate covers, and the gaps in either.
+"""How much of a reference its candidate covers.
 
 Coverage goes by valid records, not by products: a product can be there and hold nothing but fill, and two processings
 need not cut their products alike. No record is seen here. The jobs have reduced each product to the intervals in which
 it has valid records, and each pair to the ranges of the reference's records that have a twin (see `valid_records`).
 
 1. `SelectedProducts` loads those two tables as arrays, since a mission has millions of rows.
-2. `extent` and `common_period` give the period that both processings reach over. Only that is judged.
-3. `count_covered` counts the reference's valid records in that period, and those of them that have a twin.
-4. `gap_rows` lists the intervals in which one processing has valid records and the other has none.
+2. `extent` and `Spans` say when a processing has products.
+3. `count_covered` counts the reference's valid records in a period, and those of them that have a twin.
 
 Products and modes are numbers here: positions in `SelectedProducts.names` and in MODES. Times are Unix seconds.
 """
 
-import heapq
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,27 +25,27 @@ from numpy.typing import NDArray
 
 from sral_batch.compare.processings import ProcessingSet
 from sral_batch.compare.valid_records import expand_ranges, n_in_union
-from sral_batch.intervals import NAME_PRECISION_S, share_track
-from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.errors import Reason
+from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S, IntervalSet
+from sral_batch.physics.arrays import Floats, Indices, Mask, Values
 from sral_batch.physics.channels import MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
-from sral_batch.tables.codes import NEEDS_ATTENTION
-from sral_batch.tables.rows.compare import ComparisonColumns, CoverageRow
+from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.frames import with_repeats, without_valid_record
+from sral_batch.tables.rows.compare import REPEATED
 
 Period = tuple[float, float]
 """A start and a stop."""
 
+PRODUCT_COLUMNS = (
+    "product", "mode", "verdict", "reason", "superseded", "declared_calibration", "cause", "cause_size_db", "n_records",
+    "n_fill", "n_repeated",
+)  # fmt: skip
 INTERVAL_DTYPES = ("i4", "i1", "f8", "f8", "i4", "i4", "i4")
 """The narrowest type that will do for each column of the valid_intervals table."""
 SEAM_S = 2 * NAME_PRECISION_S
 """The longest seam: track that two products share without being paired, because their names are rounded."""
-GAP_ROUNDING_S = 0.5
-"""Gaps are given to the second."""
-WHOLE_SHARE = 0.9
-"""A product counts as missing whole if this much of it is, since two processings do not cut their products alike."""
-GRANULE_SHARE = 2 / 3
-"""A product shorter than this share of the other processing's usual one is a granule: several face one product."""
 
 
 # ---- 1. The valid records of each processing
@@ -125,17 +123,31 @@ class SelectedProducts:
         self.sensing_s = np.array([name.interval_s for name in self.names], np.float64).reshape(-1, 2)
         """Each product's start and stop, from its name."""
         self.duration_s = self.sensing_s[:, 1] - self.sensing_s[:, 0]
-        products = results.frame("products", ["product", "verdict", "superseded"])
-        self._superseded = self._mask(products["product"][products["superseded"].fillna(False)])
-        self.has_verdict = {
-            verdict: self._mask(products["product"][products["verdict"] == verdict]) for verdict in NEEDS_ATTENTION
-        }
-        """For each verdict that needs attention, which products have it in any mode."""
+        products = results.frame("products", PRODUCT_COLUMNS)
+        self.verdicts = products[["product", "mode", "cause", "cause_size_db"]]
+        """Those columns of the products table."""
+        numbers = self.numbers(products["product"])
+        self._superseded, self.is_unfetched = np.zeros((2, len(self.names)), bool)
+        self._superseded[numbers[products["superseded"].fillna(False).to_numpy(bool)]] = True
+        self.is_unfetched[numbers[products["verdict"] == Verdict.UNFETCHED]] = True
+        self.declared, self.fault = np.full((2, len(self.names)), "", object)
+        """Each product's declared calibration, and the worst that is wrong with it, as a code. Empty for none."""
+        for calibration, rows in products.groupby("declared_calibration").indices.items():
+            self.declared[numbers[rows]] = calibration
+        self.fault[numbers[with_repeats(products).index]] = REPEATED
+        self.fault[numbers[without_valid_record(products).index]] = Reason.NO_VALID_RECORD.value
+        for verdict in NEEDS_ATTENTION:
+            if verdict != Verdict.UNFETCHED:  # That says nothing of the product.
+                self.fault[numbers[products["verdict"] == verdict]] = verdict.value
+
+    def numbers(self, products: Iterable[str]) -> Indices:
+        """The numbers of selected products, from their names."""
+        names = pa.array(products if isinstance(products, pd.Series) else list(products), pa.string())
+        return np.asarray(pc.index_in(names, self._products).to_numpy(), np.intp)
 
     def records_of(self, processing: ProcessingSet) -> ProcessingRecords:
         """The current products of a processing, and their valid intervals."""
-        names = pa.array([name.product for name in processing.names], pa.string())
-        products = np.asarray(pc.index_in(names, self._products).to_numpy(), np.intp)
+        products = self.numbers(name.product for name in processing.names)
         products = products[~self._superseded[products]]
         included = np.zeros(len(self.names), bool)
         included[products] = True
@@ -147,6 +159,12 @@ class SelectedProducts:
             return products[:0]
         return products[_share_track(self.sensing_s[products], np.array([period]))]
 
+    def share_track_with(self, products: Indices, spans: "Spans", period: Period | None = None) -> Mask:
+        """Which products share more than a seam at each end with the spans, or most of their time in the period."""
+        start_s, stop_s = self.sensing_s[products].clip(*period or (-np.inf, np.inf)).T
+        shared: Mask = spans.overlap_s(start_s, stop_s) > np.minimum(2 * LONGEST_SEAM_S, (stop_s - start_s) / 2)
+        return shared
+
     def n_twins(self, candidate_processing: str, ocean: bool) -> Indices:
         """Count the valid records that have a twin in this processing, by `ValidIntervals.key`.
 
@@ -157,11 +175,6 @@ class SelectedProducts:
         keys = _key(ranges["reference"].to_numpy().astype(np.intp), ranges["mode"].to_numpy())
         firsts, ends, counts = (ranges[column].to_numpy() for column in columns)
         return n_in_union(keys, firsts, ends, counts, len(MODES) * len(self.names))
-
-    def _mask(self, products: "pd.Series[str]") -> Mask:
-        """For each selected product, whether its name is among these."""
-        found = pc.is_in(self._products, pa.array(products, pa.string()))
-        return np.asarray(found.to_numpy(zero_copy_only=False), bool)
 
     @cached_property
     def _twin_ranges(self) -> pa.Table:
@@ -208,7 +221,27 @@ def _share_track(one_s: Floats, other_s: Floats) -> Mask:
     return shared
 
 
-# ---- 2. The common period
+# ---- 2. When a processing has products
+
+
+class Spans(NamedTuple):
+    """The union of some products' sensing times."""
+
+    edges_s: Floats
+    """The start and the stop of each disjoint part, in turn."""
+    elapsed_s: Floats
+    """How much of the union lies before each edge."""
+
+    @classmethod
+    def of(cls, sensing_s: Floats) -> "Spans":
+        """Join intervals that are given as rows of start and stop."""
+        parts = list(IntervalSet((start, stop) for start, stop in sensing_s.astype(np.int64).tolist()))
+        edges_s = np.array(parts or [(0, 0)], np.float64).ravel()
+        return cls(edges_s, np.r_[0, np.cumsum(np.diff(edges_s) * (np.arange(1, len(edges_s)) % 2))])
+
+    def overlap_s(self, start_s: Values, stop_s: Values) -> Values:
+        """How much of each interval lies within the union."""
+        return np.interp(stop_s, *self) - np.interp(start_s, *self)
 
 
 def extent(processing: ProcessingRecords, sensing_s: Floats) -> Period | None:
@@ -230,14 +263,6 @@ def extent(processing: ProcessingRecords, sensing_s: Floats) -> Period | None:
     )
 
 
-def common_period(reference: Period | None, candidate: Period | None) -> Period | None:
-    """The overlap of two extents. None if there is none."""
-    if reference is None or candidate is None:
-        return None
-    start, stop = max(reference[0], candidate[0]), min(reference[1], candidate[1])
-    return (start, stop) if stop > start else None
-
-
 def utc_second(unix_s: float) -> datetime:
     """A Unix time as a datetime in UTC, rounded to the second."""
     return datetime.fromtimestamp(round(unix_s), UTC)
@@ -246,61 +271,104 @@ def utc_second(unix_s: float) -> datetime:
 # ---- 3. The share that is covered
 
 
-class CoveredCount(NamedTuple):
-    """The reference's valid records in the common period, and how many of them have a valid twin."""
+@dataclass(frozen=True)
+class CoveredRecords:
+    """The reference's valid records in a period, and what became of them. Arrays go by product, then by mode."""
 
-    n_covered: int
-    n_records: int
+    due: Floats
+    delivered: Floats
+    """Those within the sensing time of a product of the candidate."""
+    covered: Floats
+    """Those that have a valid twin."""
+    spacing_s: Floats
+    """The time that a record stands for."""
+    duration_s: Floats
+    """Each product's duration."""
     over_ocean: bool
     """True if only ocean records were counted. False if the reference has none, so that all were."""
 
     @property
+    def kind(self) -> str:
+        """Which records were counted, in words."""
+        return "valid ocean" if self.over_ocean else "valid"
+
+    @property
+    def n_records(self) -> int:
+        return int(self.due.sum())
+
+    @property
+    def n_lost(self) -> int:
+        """The records that have no valid twin, though a product has come that should hold it."""
+        return int((self.delivered - self.covered).sum())
+
+    @property
     def share(self) -> float | None:
         """The share that has a twin. None if there is no record."""
-        return self.n_covered / self.n_records if self.n_records else None
+        return float(self.covered.sum() / self.n_records) if self.n_records else None
+
+    def by_product(self) -> tuple[Floats, Floats]:
+        """Each product's records, and those with a twin."""
+        return self.due.sum(axis=1), self.covered.sum(axis=1)
+
+    def lost_s(self) -> Floats:
+        """For each product, the time that its records without a twin stand for, in the mode that has most."""
+        return np.asarray(((self.due - self.covered) * self.spacing_s).max(axis=1))
+
+    def hollow_products(self) -> Indices:
+        """The products for which, in some mode, what was delivered holds under half of the twins that it should."""
+        lost_s = (self.delivered - self.covered) * self.spacing_s
+        beyond_seam = lost_s > np.minimum(LONGEST_SEAM_S, self.duration_s / 2)[:, None]
+        return np.flatnonzero(((2 * self.covered < self.delivered) & beyond_seam).any(axis=1))
 
 
 def count_covered(
     selected: SelectedProducts,
-    reference: ValidIntervals,
-    candidate: ValidIntervals,
+    reference: ProcessingRecords,
+    candidate: ProcessingRecords,
     candidate_processing: str,
     period: Period | None,
-) -> CoveredCount:
+) -> CoveredRecords:
     """Count the reference's valid ocean records in the period, and those with a twin. With no ocean, count all."""
-    if period is not None:
-        for ocean in (True, False):
-            n_twins = selected.n_twins(candidate_processing, ocean)
-            count = _count_covered(reference, candidate, n_twins, period, selected.sensing_s, ocean)
-            if count.n_records:
-                return count
-    return CoveredCount(0, 0, over_ocean=True)
+    count = partial(_count_covered, selected, reference.intervals, candidate, candidate_processing, period or (0, 0))
+    over_ocean = count(ocean=True)
+    return over_ocean if over_ocean.n_records else count(ocean=False)
 
 
 def _count_covered(
+    selected: SelectedProducts,
     reference: ValidIntervals,
-    candidate: ValidIntervals,
-    n_twins: Indices,
+    candidate: ProcessingRecords,
+    candidate_processing: str,
     period: Period,
-    sensing_s: Floats,
     ocean: bool,
-) -> CoveredCount:
-    """Add the records in seams to `n_twins`, and sum over the products and modes in the period."""
+) -> CoveredRecords:
+    n_twins, sensing_s = selected.n_twins(candidate_processing, ocean), selected.sensing_s
 
-    def by_key(intervals: ValidIntervals) -> Floats:
-        return np.bincount(intervals.key, intervals.n_records(ocean), len(n_twins)).astype(np.float64)
+    def by_key(intervals: ValidIntervals, values: Floats | None = None) -> Floats:
+        weights = intervals.n_records(ocean) if values is None else values
+        return np.bincount(intervals.key, weights, len(n_twins)).astype(np.float64)
 
-    total, inside = by_key(reference), by_key(reference.clip(*period))
+    in_period = reference.clip(*period)
+    total, due = by_key(reference), by_key(in_period)
     covered = n_twins.astype(np.float64)
     at_an_end = reference.start_s < sensing_s[reference.product, 0] + SEAM_S
     at_an_end |= reference.stop_s > sensing_s[reference.product, 1] - SEAM_S
     for mode in range(len(MODES)):
-        own, other = reference[at_an_end & (reference.mode == mode)], candidate[candidate.mode == mode]
+        own = reference[at_an_end & (reference.mode == mode)]
+        other = candidate.intervals[candidate.intervals.mode == mode]
         covered += _n_in_seams(own, other, sensing_s, ocean, len(n_twins))
     # A count that was estimated from times can be out by a record at either end, which must not read as missing.
-    estimated = (np.abs(inside - total) > 1e-3) | (covered > n_twins)
-    inside = np.where(estimated & (covered > 0) & (inside - covered < 2), np.minimum(covered, total), inside)
-    return CoveredCount(int(np.rint(np.minimum(covered, inside)).sum()), int(np.rint(inside).sum()), ocean)
+    estimated = (np.abs(due - total) > 1e-3) | (covered > n_twins)
+    due = np.where(estimated & (covered > 0) & (due - covered < 2), np.minimum(covered, total), due)
+    # Names are rounded, so a product is sure to reach only to a second within its name's times.
+    edges_s = Spans.of(sensing_s[candidate.products[~selected.is_unfetched[candidate.products]]]).edges_s
+    delivered = by_key(in_period.intersect(edges_s[::2] + 1, edges_s[1::2] - 1)[0])
+    delivered = np.where(delivered < due - 1e-3, delivered - 2, delivered)
+    covered = np.minimum(covered, due)
+    counts = (np.rint(each) for each in (due, delivered.clip(covered, due), covered))
+    spacing_s = by_key(reference, reference.duration_s) / by_key(reference, reference.n_valid).clip(1)
+    due, delivered, covered, spacing_s = (each.reshape(-1, len(MODES)) for each in (*counts, spacing_s))
+    return CoveredRecords(due, delivered, covered, spacing_s, selected.duration_s, ocean)
 
 
 def _n_in_seams(
@@ -328,178 +396,3 @@ def _n_in_seams(
     np.maximum.at(counts, (key, at_start.astype(np.intp)), beyond.n_records(ocean))
     found: Floats = counts.sum(axis=1)
     return found
-
-
-# ---- 4. Gaps
-
-
-@dataclass(frozen=True)
-class Gap:
-    """An interval in which one processing has valid records and the other has none. The counts are of those records."""
-
-    start_s: float
-    stop_s: float
-    missing_s: float
-    """Its length without the holes that both processings have."""
-    n_valid: float
-    n_ocean: float
-    n_land: float
-    product: int
-    """The product that has most of the records."""
-    n_of_product: float
-    """How many of them that product has."""
-    whole: bool
-    """Whether it takes in a whole product."""
-    absence: int
-    """Which interval without records of the lacking processing it lies in. Each mode numbers its own."""
-    modes: frozenset[int]
-
-    def joined(self, later: "Gap") -> "Gap":
-        """One gap made of this one and one that starts no earlier."""
-        main = later if later.n_of_product > self.n_of_product else self
-        stop_s = max(self.stop_s, later.stop_s)
-        return replace(
-            main,
-            start_s=self.start_s,
-            stop_s=stop_s,
-            missing_s=min(self.missing_s + later.missing_s, stop_s - self.start_s),
-            n_valid=self.n_valid + later.n_valid,
-            n_ocean=self.n_ocean + later.n_ocean,
-            n_land=self.n_land + later.n_land,
-            whole=self.whole or later.whole,
-            modes=self.modes | later.modes,
-        )
-
-    def mostly_overlaps(self, later: "Gap") -> bool:
-        """Whether this gap and one that starts no earlier share more than half of the shorter."""
-        shorter_s = min(self.stop_s - self.start_s, later.stop_s - later.start_s)
-        return 2 * (min(self.stop_s, later.stop_s) - later.start_s) > shorter_s
-
-
-@dataclass(frozen=True)
-class GapCriteria:
-    """Which gaps are listed, and which neighbouring ones are listed as one."""
-
-    min_gap_s: float
-    duration_s: Floats
-    """The duration of every selected product."""
-    usual_duration_s: float
-    """The median duration of the lacking processing's products. 0 if it has none."""
-
-    def is_listed(self, gap: Gap) -> bool:
-        """Whether a gap lasts `min_gap_s` or more, or takes in a whole product, however short."""
-        return gap.whole or round(gap.missing_s) >= max(self.min_gap_s, 1)
-
-    def are_one(self, gap: Gap, later: Gap) -> bool:
-        """Whether two gaps of one mode are listed as one. The aim is a row for each product that is missing."""
-        if gap.mostly_overlaps(later):
-            return True
-        if gap.absence != later.absence:
-            return False
-        touching = later.start_s - gap.stop_s <= NAME_PRECISION_S
-        if max(self.duration_s[gap.product], self.duration_s[later.product]) < GRANULE_SHARE * self.usual_duration_s:
-            in_one_product = later.stop_s - gap.start_s <= self.usual_duration_s + NAME_PRECISION_S
-            return touching or (gap.whole and later.whole and in_one_product)
-        return touching and not ((gap.whole or later.whole) and self.is_listed(gap) and self.is_listed(later))
-
-
-def gap_rows(
-    selected: SelectedProducts,
-    keys: ComparisonColumns,
-    reference: ProcessingRecords,
-    candidate: ProcessingRecords,
-    period: Period | None,
-    min_gap_s: float,
-) -> Iterator[CoverageRow]:
-    """The rows of the coverage table for one comparison: the candidate's gaps, and then the reference's."""
-    for missing_from, having, lacking in (("candidate", reference, candidate), ("reference", candidate, reference)):
-        usual_s = float(np.median(selected.duration_s[lacking.products])) if len(lacking.products) else 0.0
-        for gap in _gaps(having.intervals, lacking.intervals, GapCriteria(min_gap_s, selected.duration_s, usual_s)):
-            start = round(gap.start_s)
-            stop = max(round(gap.stop_s), start + 1)
-            n_with_surface = gap.n_ocean + gap.n_land
-            yield CoverageRow(
-                **keys,
-                start=utc_second(start),
-                stop=utc_second(stop),
-                duration_s=stop - start,
-                missing_from=missing_from,
-                product=selected.names[gap.product].product,
-                modes=", ".join(MODES[mode] for mode in sorted(gap.modes)),
-                n_records=round(gap.n_valid),
-                ocean_share=gap.n_ocean / n_with_surface if n_with_surface else None,
-                in_period=period is not None and share_track((start, stop), (round(period[0]), round(period[1]))),
-            )
-
-
-def _gaps(having: ValidIntervals, lacking: ValidIntervals, criteria: GapCriteria) -> Iterator[Gap]:
-    """The gaps to list, in order of time: found by product and mode, then joined over products, then over modes."""
-    by_mode = []
-    for mode in range(len(MODES)):
-        parts = _gaps_by_product(having[having.mode == mode], lacking[lacking.mode == mode], mode, criteria.min_gap_s)
-        by_mode.append(filter(criteria.is_listed, _join_neighbours(parts, criteria.are_one)))
-    return _join_neighbours(heapq.merge(*by_mode, key=lambda gap: gap.start_s), Gap.mostly_overlaps)
-
-
-def _join_neighbours(gaps: Iterable[Gap], are_one: Callable[[Gap, Gap], bool]) -> Iterator[Gap]:
-    """Join each gap to the one before it if `are_one` says so. The gaps come in order of start."""
-    current = None
-    for gap in gaps:
-        if current is None:
-            current = gap
-        elif are_one(current, gap):
-            current = current.joined(gap)
-        else:
-            yield current
-            current = gap
-    if current is not None:
-        yield current
-
-
-def _gaps_by_product(having: ValidIntervals, lacking: ValidIntervals, mode: int, min_gap_s: float) -> Iterator[Gap]:
-    """The parts of each product of `having` in which `lacking` has no valid record, in order of start."""
-    pieces, absence = having.intersect(*lacking.complement())
-    order = np.lexsort((pieces.start_s, pieces.product))
-    pieces, absence = pieces[order], absence[order]
-    if not len(pieces):
-        return
-    starts_group = np.r_[True, (np.diff(pieces.product) != 0) | (np.diff(absence) != 0)]
-    whole = _is_whole_product(pieces, starts_group, np.bincount(having.product, having.duration_s).astype(np.float64))
-    # A hole in a product splits its gap in two, unless all of the product is missing.
-    after_hole = np.r_[False, pieces.start_s[1:] - pieces.stop_s[:-1] > NAME_PRECISION_S]
-    firsts = np.flatnonzero(starts_group | (after_hole & ~whole))
-    missing_s, n_valid, n_ocean, n_land = (
-        np.add.reduceat(each, firsts) for each in (pieces.duration_s, pieces.n_valid, pieces.n_ocean, pieces.n_land)
-    )
-    start_s, stop_s = pieces.start_s[firsts], np.maximum.reduceat(pieces.stop_s, firsts)
-    product, whole, absence = pieces.product[firsts], whole[firsts], absence[firsts]
-    # Nearly every product lacks a moment at its ends. Drop here, for speed, what could not be listed even if joined.
-    joined_s = np.bincount(absence, np.where(whole, np.inf, missing_s))[absence]
-    kept = np.flatnonzero((joined_s >= max(min_gap_s, 1) - GAP_ROUNDING_S) & (whole | (n_valid >= 0.5)))
-    modes = frozenset([mode])
-    for at in kept[np.argsort(start_s[kept], kind="stable")]:
-        yield Gap(
-            start_s=float(start_s[at]),
-            stop_s=float(stop_s[at]),
-            missing_s=float(missing_s[at]),
-            n_valid=float(n_valid[at]),
-            n_ocean=float(n_ocean[at]),
-            n_land=float(n_land[at]),
-            product=int(product[at]),
-            n_of_product=float(n_valid[at]),
-            whole=bool(whole[at]),
-            absence=int(absence[at]),
-            modes=modes,
-        )
-
-
-def _is_whole_product(pieces: ValidIntervals, starts_group: Mask, valid_s: Floats) -> Mask:
-    """For each piece, whether its group is nearly all of its product, whose valid records last `valid_s`.
-
-    A group is the pieces of one product in one absence.
-    """
-    group: Indices = np.cumsum(starts_group) - 1
-    missing_s, total_s = np.bincount(group, pieces.duration_s)[group], valid_s[pieces.product]
-    allowed_rest_s = np.maximum(NAME_PRECISION_S, (1 - WHOLE_SHARE) * total_s)
-    whole: Mask = (total_s - missing_s <= allowed_rest_s) & (2 * missing_s > total_s)
-    return whole

@@ -1,7 +1,7 @@
-"""The difference in scale factor between two products of the same track, split into its causes.
+"""Compare two products of the same track: match their records, and split the difference in scale factor.
 
 The parts are the calibrations' constants, AGC, sig0_cal, geometry and an unexplained rest. They add up to the mean
-difference.
+difference. `record_differences` finds where each part is too large.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -12,27 +12,20 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from sral_batch.archive.names import ProductName
-from sral_batch.audit.identify import learnt_remarks
-from sral_batch.audit.verdict import judge
 from sral_batch.compare.collocate import Match, OrderedTrack, match
+from sral_batch.compare.record_differences import difference_rows
+from sral_batch.compare.twins import CalibratedRecords, Twins, calibrated_records
 from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_sigma0
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.model import Extract, Records
+from sral_batch.extracts.model import Extract
 from sral_batch.extracts.period import sensing_s
-from sral_batch.physics import budget
-from sral_batch.physics.arrays import Floats, Indices, as_slice
-from sral_batch.physics.calibration import SIDES
-from sral_batch.physics.channels import Mode
-from sral_batch.tables.codes import Verdict
+from sral_batch.intervals import is_seam
+from sral_batch.physics.arrays import Indices
 from sral_batch.tables.rows.compare import PairRow
 from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.schemas import TableRow
 
-Selection = Indices | slice
 T = TypeVar("T")
-
-SAME_ORBIT = (5.0, 0.05)
-"""A change of altitude (m) and speed (m/s) within which the budget is linear to 2e-6 dB, so that means will do."""
 
 
 class Pair(NamedTuple):
@@ -74,19 +67,8 @@ class Pair(NamedTuple):
             candidate_processing=self.candidate_processing,
             reference_timeliness=reference.timeliness,
             candidate_timeliness=candidate.timeliness,
+            seam=is_seam(reference.interval_s, candidate.interval_s),
         )
-
-
-@dataclass(frozen=True)
-class CalibratedRecords:
-    """One mode's records, and the calibration constants that they carry."""
-
-    records: Records
-    calibration: str
-    """The fitted calibration, or else the one that the residual was taken with."""
-    constants_db: Floats | float
-    """The sum of the constants: one number for all valid records, or one for each, with NaN where it has none."""
-    remarks: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -125,9 +107,9 @@ class PairedProduct:
 
 
 def compare_scale_factors(
-    pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings
+    pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings, max_delta_db: float
 ) -> Iterator[TableRow]:
-    """Compare the two products of a pair. Yields a row of pairs for each mode, then the rows of twin_ranges."""
+    """Compare the two products of a pair. Yields its rows of pairs, differences, difference_traces and twin_ranges."""
     matches: dict[str, Indices] = {}
     for mode, records in candidate.extract.modes.items():
         if records.why_not_in_file or reference.extract.modes[mode].why_not_in_file:
@@ -136,7 +118,9 @@ def compare_scale_factors(
         matches[mode] = matched.reference
         old, new = (product.calibrated(settings).get(mode) for product in (reference, candidate))
         if old and new:
-            row = difference(mode, old, new, matched)
+            twins = Twins.of(mode, old, new, matched)
+            row = _mean_difference(twins, matched)
+            yield from difference_rows(pair.columns(), twins, reference.inputs[mode], max_delta_db)
         else:
             role, lacking = ("candidate", candidate) if old else ("reference", reference)
             row = PairRow(n_matched=0, message=f"the {role} is not auditable: {lacking.rows[mode]['message']}")
@@ -169,85 +153,26 @@ def _sigma0_twins(reference: OrderedTrack, candidate: OrderedTrack) -> Indices:
     return reference.records[np.abs(reference.time_s - nearest) <= candidate.spacing_s / 2 + reference.spacing_s]
 
 
-def calibrated_records(
-    extract: Extract, rows: dict[str, ProductRow], settings: AuditSettings
-) -> dict[str, CalibratedRecords]:
-    """The constants that each audited mode of a product carries: those that its numbers fit, whatever its name says."""
-    found: dict[str, CalibratedRecords] = {}
-    # Only a product with a fault can mix calibrations, so only then is it worth the time to judge it again.
-    uniform = all(row["verdict"] in (Verdict.CONSISTENT, Verdict.NOT_AUDITABLE) for row in rows.values())
-    judgements = {} if uniform else {each.residuals.mode: each for each in judge(extract, settings)}
-    for mode, records in extract.modes.items():
-        row = rows[mode]
-        if not row["n_compared"]:
-            continue
-        name = row["fitted_calibration"] or row["calibration"] or ""
-        remarks = learnt_remarks([name], settings)
-        if judgement := judgements.get(mode):
-            if judgement.is_mixed:
-                names = list(dict.fromkeys(segment.calibration for segment in judgement.segments))
-                remarks = [f"{extract.name.product} holds {' and '.join(names)}: each record has its own constants"]
-                remarks += learnt_remarks(names, settings)
-            found[mode] = CalibratedRecords(records, name, judgement.record_constants_db(settings), tuple(remarks))
-            continue
-        by_side = [settings.calibrations.get(name).constants(extract.satellite, side, mode) for side in SIDES]
-        side_a, side_b = (budget.constants_db(mode, each) if each else np.nan for each in by_side)
-        on_b = records.side == 1
-        constants_db = np.where(on_b, side_b, side_a) if on_b.any() else side_a
-        found[mode] = CalibratedRecords(records, name, constants_db, tuple(remarks))
-    return found
-
-
-def difference(mode: Mode, reference: CalibratedRecords, candidate: CalibratedRecords, matched: Match) -> PairRow:
-    """The columns of a row of pairs that hold one mode's mean difference over the matched records, and its parts."""
+def _mean_difference(twins: Twins, matched: Match) -> PairRow:
+    """The columns of a row of pairs that hold one mode's mean difference over the twins, and its parts."""
+    reference, candidate = twins.reference, twins.candidate
+    remarks = [matched.message, *((*reference.remarks, *candidate.remarks) if len(matched) else ())]
+    if n_left_out := len(matched) - len(twins):
+        remarks.append(f"{n_left_out} of {len(matched)} matches left out: their side has no constants")
     row = PairRow(
         reference_calibration=reference.calibration,
         candidate_calibration=candidate.calibration,
-        n_matched=0,
-        message=matched.message,
+        n_matched=len(twins),
+        message="; ".join(filter(None, dict.fromkeys(remarks))),
     )
-    if not len(matched):
+    if not len(twins):
         return row
-    row["message"] = "; ".join(filter(None, dict.fromkeys((matched.message, *reference.remarks, *candidate.remarks))))
-    old, new = as_slice(matched.reference), as_slice(matched.candidate)
-    constants = np.atleast_1d(_select(candidate.constants_db, new) - _select(reference.constants_db, old))
-    if not np.isfinite(constants).all():
-        constants = np.broadcast_to(constants, len(matched))
-        known = np.isfinite(constants)
-        old, new, constants = matched.reference[known], matched.candidate[known], constants[known]
-        left_out = f"{len(matched) - len(constants)} of {len(matched)} matches left out: their side has no constants"
-        row["message"] = "; ".join(filter(None, (row["message"], left_out)))
-        if not len(constants):
-            return row
-
-    before, after = reference.records, candidate.records
-    delta = after.scale_factor_db[new] - before.scale_factor_db[old]
-    row["n_matched"] = len(delta)
-    row["delta_mean_db"] = float(delta.mean())
-    row["delta_std_db"] = float(delta.std())
-    row["delta_constants_db"] = float(constants.mean())
-    row["delta_agc_db"] = float((after.agc_db[new] - before.agc_db[old]).mean())
-    row["delta_sig0_cal_db"] = float((after.sig0_cal_db[new] - before.sig0_cal_db[old]).mean())
-    row["delta_geometry_db"] = _delta_geometry_db(mode, _orbit(before, old), _orbit(after, new))
+    row["delta_mean_db"] = float(twins.scale_factor_db.mean())
+    row["delta_std_db"] = float(twins.scale_factor_db.std())
+    row["delta_constants_db"] = float(twins.constants_db.mean())
+    row["delta_agc_db"] = float(twins.agc_db.mean())
+    row["delta_sig0_cal_db"] = float(twins.sig0_cal_db.mean())
+    row["delta_geometry_db"] = float(twins.geometry_db.mean())
     explained = row["delta_constants_db"] + row["delta_agc_db"] + row["delta_sig0_cal_db"] + row["delta_geometry_db"]
     row["delta_unexplained_db"] = row["delta_mean_db"] - explained
     return row
-
-
-def _select(values: Floats | float, records: Selection) -> Floats | float:
-    """The values at these records. A single number stands for all of them."""
-    return values[records] if isinstance(values, np.ndarray) else values
-
-
-def _orbit(records: Records, at: Selection) -> list[Floats]:
-    """The altitude at these records, and the speed if the mode has one."""
-    return [values[at] for values in (records.altitude_m, records.speed_m_s) if values is not None]
-
-
-def _delta_geometry_db(mode: Mode, before: list[Floats], after: list[Floats]) -> float:
-    """The mean change of the budget's geometry term from one `_orbit` to another."""
-    if all(map(np.array_equal, before, after)):
-        return 0.0
-    if all(np.abs(new - old).max() <= most for old, new, most in zip(before, after, SAME_ORBIT, strict=False)):
-        before, after = ([values.mean(keepdims=True) for values in orbit] for orbit in (before, after))
-    return float((budget.geometry_db(mode, *after) - budget.geometry_db(mode, *before)).mean())

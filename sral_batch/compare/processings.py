@@ -1,7 +1,8 @@
-"""Which processings are compared, and which of two is the reference."""
+"""Which processings are compared, which of two is the reference, and whether the other is a reprocessing of it."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -9,6 +10,12 @@ from sral_batch.archive.names import ProductName, collection_baselines
 from sral_batch.archive.overlaps import overlapping
 from sral_batch.config.model import Config, Processing
 from sral_batch.errors import UsageError
+from sral_batch.intervals import is_seam, share_track
+from sral_batch.tables.rows.compare import ComparisonColumns
+
+OPERATIONAL = "O"
+NEARLY_ALL = 0.9
+"""An operational collection that repeats this share of an older one has reprocessed it, wherever it goes on to."""
 
 
 class ProcessingSet(NamedTuple):
@@ -22,12 +29,38 @@ class ProcessingSet(NamedTuple):
         """marine or land, as its products have it."""
         return self.names[0].line
 
+    @property
+    def is_operational(self) -> bool:
+        return self.names[0].platform == OPERATIONAL
 
-class Comparison(NamedTuple):
+
+@dataclass(frozen=True)
+class Comparison:
     """Two processings of one satellite and product type."""
 
     reference: ProcessingSet
     candidate: ProcessingSet
+    is_reprocessing: bool = True
+    """False where the candidate only succeeds the reference. What both hold is compared, and there is no verdict."""
+    continuation: list[ProductName] = field(default_factory=list)
+    """The operational products of the candidate's collection that follow its last product."""
+
+    @property
+    def keys(self) -> ComparisonColumns:
+        """The columns that identify it in the tables."""
+        example = (self.reference.names or self.candidate.names)[0]
+        return ComparisonColumns(
+            satellite=example.satellite,
+            product_type=example.product_type,
+            reference_processing=self.reference.label,
+            candidate_processing=self.candidate.label,
+        )
+
+    def pairs(self) -> Iterator[tuple[ProductName, ProductName]]:
+        """The products of the reference and the candidate that share track, and are to be compared."""
+        for old, new in overlapping(self.reference.names, self.candidate.names):
+            if self.is_reprocessing or (old.timeliness == new.timeliness and _are_twins(old, new)):
+                yield old, new
 
 
 def choose_comparisons(names: Iterable[ProductName], config: Config) -> list[Comparison]:
@@ -40,7 +73,7 @@ def choose_comparisons(names: Iterable[ProductName], config: Config) -> list[Com
     if config.reference is None or config.candidate is None:
         return [each for key in sorted(groups) for each in _default_comparisons(groups[key])]
     return [
-        each
+        replace(each, continuation=_continuation(each.candidate, groups[key]))
         for key in sorted(groups)
         for each in _configured_comparisons(groups[key], config.reference, config.candidate)
     ]
@@ -54,11 +87,16 @@ def _precedence(processing: ProcessingSet) -> tuple[tuple[int, int], bool, str]:
     """Sort key that puts the reference first: the older collection, or else the operational platform."""
     name = processing.names[0]
     baselines = collection_baselines(name.collection)
-    return baselines[0] if baselines else (0, 0), name.platform != "O", name.platform or ""
+    return baselines[0] if baselines else (0, 0), name.platform != OPERATIONAL, name.platform or ""
+
+
+def _are_twins(one: ProductName, other: ProductName) -> bool:
+    """Whether two products that overlap share more than a seam."""
+    return not is_seam(one.interval_s, other.interval_s)
 
 
 def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
-    """Every two processings that share track, among products of one satellite and type."""
+    """Hold each processing against the earlier ones that it replaces, among products of one satellite and type."""
     processings = defaultdict(list)
     for name in names:
         processings[name.line, name.collection, name.platform].append(name)
@@ -69,21 +107,87 @@ def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
     possible = _prefer_same_line(
         [Comparison(old, new) for old, new in combinations(ordered, 2) if _precedence(old) != _precedence(new)]
     )
-    # Collections that follow one another are one time series, not two versions of it.
-    chosen = [each for each in possible if any(overlapping(each.reference.names, each.candidate.names))]
-    # But a reprocessing that overlaps nothing of the operational set is compared, and shows as all missing.
-    compared = {processing.label for each in chosen for processing in each}
-    return chosen + [
-        Comparison(old, new)
-        for old, new in possible
-        if new.label not in compared and (old.names[0].platform, new.names[0].platform) == ("O", "R")
+    chosen: list[Comparison] = []
+    for candidate in ordered:
+        own = [each for each in possible if each.candidate is candidate]
+        if candidate.is_operational:
+            chosen += filter(None, map(_between_operational, own))
+        elif own:
+            chosen += _campaign(own, _continuation(candidate, names))
+    return chosen
+
+
+def _campaign(possible: list[Comparison], continuation: list[ProductName]) -> list[Comparison]:
+    """The comparisons of one reprocessing: with all that it is meant to replace, even where nothing has come yet.
+
+    That is all before the operational stream takes over. Reprocessings that only follow one another are one series.
+    """
+    last_s = max(name.interval_s[1] for name in possible[0].candidate.names)
+    takeover_s = max(last_s, min(name.interval_s[0] for name in continuation)) if continuation else None
+    replaced = [
+        replace(each, continuation=continuation)
+        for each in possible
+        if takeover_s is None or any(_reaches_before(name, takeover_s) for name in each.reference.names)
     ]
+    is_meant = any(
+        each.reference.is_operational or any(_are_twins(*pair) for pair in each.pairs()) for each in replaced
+    )
+    return replaced if is_meant else []
+
+
+def _reaches_before(name: ProductName, time_s: int) -> bool:
+    """Whether more than a seam of a product lies before a time."""
+    return share_track(name.interval_s, (0, time_s)) and not is_seam(name.interval_s, (0, time_s))
+
+
+def _continuation(candidate: ProcessingSet, names: list[ProductName]) -> list[ProductName]:
+    """The operational products of the candidate's collection that end after it, by more than a seam."""
+    if not candidate.names:
+        return []
+    last = max(candidate.names, key=lambda name: name.stop)
+    collections = {name.collection for name in names}
+    same = {each for each in collections if _is_same_collection(each, last.collection)}
+    later = last.interval_s[1], 1 << 40
+    return [
+        name
+        for name in names
+        if name.stop > last.stop
+        and (name.platform, name.line) == (OPERATIONAL, last.line)
+        and name.collection in same
+        and share_track(name.interval_s, later)
+        and not is_seam(name.interval_s, later)
+    ]
+
+
+def _is_same_collection(one: str | None, other: str | None) -> bool:
+    """Whether two collections can stand for one baseline, as 006 and G62 do."""
+    own, others = collection_baselines(one), collection_baselines(other)
+    return own[0] <= others[1] and others[0] <= own[1] if own and others else one == other
+
+
+def _between_operational(possible: Comparison) -> Comparison | None:
+    """The comparison of an operational collection with an earlier processing. None if no timeliness has both.
+
+    A change of baseline is no reprocessing: NT switches weeks before ST and NR do, and a few products are issued again.
+    """
+    succession = replace(possible, is_reprocessing=False)
+    if not (repeated := {old.product for old, _ in succession.pairs()}):
+        return None
+    ends_s: dict[str | None, int] = defaultdict(int)
+    for name in possible.reference.names:
+        ends_s[name.timeliness] = max(ends_s[name.timeliness], name.interval_s[1])
+    goes_on = any(
+        name.timeliness in ends_s and sum(name.interval_s) > 2 * ends_s[name.timeliness]
+        for name in possible.candidate.names
+    )
+    return succession if goes_on and len(repeated) < NEARLY_ALL * len(possible.reference.names) else possible
 
 
 def _prefer_same_line(possible: list[Comparison]) -> list[Comparison]:
     """Drop the comparisons of land with marine, unless neither line has a comparison of its own."""
-    matched = {old.line for old, new in possible if old.line == new.line}
-    return [Comparison(old, new) for old, new in possible if old.line == new.line or not matched & {old.line, new.line}]
+    lines = [{each.reference.line, each.candidate.line} for each in possible]
+    matched = {line for both in lines if len(both) == 1 for line in both}
+    return [each for each, both in zip(possible, lines, strict=True) if len(both) == 1 or not matched & both]
 
 
 def _configured_comparisons(names: list[ProductName], reference: Processing, candidate: Processing) -> list[Comparison]:
@@ -92,7 +196,7 @@ def _configured_comparisons(names: list[ProductName], reference: Processing, can
         raise UsageError(f"reference, candidate: both admit {both.product}; they must not overlap")
     references, candidates = (list(_by_line(names, wanted)) for wanted in (reference, candidate))
     chosen = _prefer_same_line([Comparison(old, new) for old, new in product(references, candidates)])
-    compared = {processing.label for comparison in chosen for processing in comparison}
+    compared = {processing.label for each in chosen for processing in (each.reference, each.candidate)}
     # A processing with no counterpart is compared with an empty one, so that all of it shows as missing.
     chosen += [Comparison(old, ProcessingSet(candidate.label, [])) for old in references if old.label not in compared]
     return chosen + [

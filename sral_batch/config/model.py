@@ -149,7 +149,7 @@ class Config(Processing):
     records: bool = Field(False, description="Also write every record to a partitioned Parquet data set.")
     verify_md5: bool = Field(False, description="Check each netCDF file against the MD5 in its manifest.")
 
-    compare: bool = Field(True, description="Compare processings that cover the same stretch of track.")
+    compare: bool = Field(True, description="Compare processings that cover the same track.")
     reference: Processing | None = Field(
         None,
         description="One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be"
@@ -160,10 +160,10 @@ class Config(Processing):
         10.0, ge=0, description="Shorter gaps in coverage are ignored, unless a whole product is missing."
     )
     min_covered: float = Field(
-        0.99, ge=0, le=1, description="A reprocessing fails if less of the reference's valid ocean records have a twin."
+        0.99, ge=0, le=1, description="A reprocessing passes only if this share of the reference's ocean has twins."
     )
     max_delta_db: float = Field(
-        0.1, gt=0, description="A reprocessing fails if a pair differs by more than this beyond its constants."
+        0.1, gt=0, description="A reprocessing fails where a term of the budget differs by more for 2 s."
     )
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 

@@ -22,6 +22,10 @@ READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
 CONTENT_VERSION = 1
 """Raise it when extracts gain something that older ones can do without. 1 adds the number of LRM records."""
+SAME_TIME_S = 1e-3
+"""No two measurements are closer in time: bursts are 12.7 ms apart."""
+SAME_PLACE_DEG = 1e-4
+"""11 m, where bursts are 85 m apart."""
 
 LOST = Failure(Reason.EXTRACT_LOST, "it has left the archive, and its extract is missing or damaged")
 TO_FETCH = Failure(Reason.UNFETCHED, "its extract is missing or damaged, and the next run downloads it")
@@ -81,6 +85,19 @@ class Records(Track):
     """Why the mode is absent, where that is the nature of the file and no fault."""
     speed_from_positions: bool = False
     """Whether the speed was derived from the track, as in Level 2, which has no velocities."""
+
+    @property
+    def n_repeated(self) -> int:
+        """The number of records that have the time and the place of an earlier one."""
+        if len(self.time_s) < 2 or np.diff(self.time_s).min() > SAME_TIME_S:
+            return 0
+        order = np.lexsort((self.altitude_m, self.lat, self.time_s))
+        time, lat, lon, altitude = (
+            np.abs(np.diff(each[order])) for each in (self.time_s, self.lat, self.lon, self.altitude_m)
+        )
+        # Records that differ in place only share a time that was stored too coarsely.
+        elsewhere = (lat > SAME_PLACE_DEG) | (lon > SAME_PLACE_DEG) | (np.isnan(lat) & (altitude > 0))
+        return int(np.count_nonzero((time <= SAME_TIME_S) & ~elsewhere))
 
 
 @dataclass(frozen=True)

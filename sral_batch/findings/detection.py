@@ -49,6 +49,10 @@ class Detection:
     """At least one row, from `members_of`. A member that the finding did not have before makes it new."""
     id_seed: str = ""
     """What sets it apart from other detections of its topic. It is hashed into a new id."""
+    told_once: bool = False
+    """Further members do not make it new again, though a decision's limits still hold."""
+    former_topics: tuple[str, ...] = ()
+    """The topics under which earlier releases reported its members. It takes over such a finding, with its id."""
 
 
 def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from sral_batch.findings.scope import Scope
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.frames import records_of
 from sral_batch.trends.tables import large_outliers
-from sral_batch.wording import counted, listed, period, sentence, stream_label
+from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
 WHY: dict[object, str] = {
     Reason.FILTERED: "outside the selection",
@@ -55,7 +55,7 @@ def _unchecked(table: pd.DataFrame) -> Iterator[str]:
         where = ", ".join([f"{listed(sorted(set(rows['satellite'])))} {period(rows)}", *records])
         words = f"{' and '.join(amounts)}{'' if records else which} {why} ({where})."
         has_level2 = reason == Reason.UNSUPPORTED and rows["processing"].str.startswith("L2 ").any()
-        yield words[0].upper() + words[1:] + " Level 2 is audited only with --level L2." * bool(has_level2)
+        yield capitalised(words) + " Level 2 is audited only with --level L2." * bool(has_level2)
     if count := int(table["n_unlisted"][~has_products].sum()):
         yield f"What was passed over: {count:,} in all, in the table problems."
 
@@ -70,11 +70,11 @@ def _comparisons(scope: Scope) -> Iterator[str]:
     """Comparisons that were not made, or not judged in full."""
     acceptance = records_of(scope.results.frame("acceptance"))
     if not acceptance:
-        why = "no two cover the same track" if scope.config.compare else "comparing is turned off"
+        why = "none is a reprocessing of another" if scope.config.compare else "comparing is turned off"
         yield f"One processing against another: {why}."
     for row in acceptance:
         unjudged = "" if row["judged"] else row["reasons"]
-        if words := "; ".join(filter(None, (unjudged, row["message"]))):
+        if words := "; ".join(filter(None, (unjudged, row["not_judged"]))):
             yield (
                 f"Of {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
                 f" {row['reference_processing']}: {sentence(words)}"

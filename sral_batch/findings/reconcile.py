@@ -101,8 +101,9 @@ def _reconcile_detector(
         ids = [taken.get(at) or _new_id(detector, each, ids_in_use) for at, each in enumerate(detections)]
         members["id"] = pd.Categorical(ids).take(members["detection"].to_numpy())
         # 3. What known members carry over.
-        if detector.moves:
-            matches = _match_whole_findings(members, matches, ids, earlier)
+        as_a_whole = np.array([detector.moves or each.told_once for each in detections])[members["detection"]]
+        if as_a_whole.any():
+            matches = np.where(as_a_whole, _match_whole_findings(members, matches, ids, earlier), matches)
         members["reported"] = np.r_[earlier.members["reported"], False][matches]
         members["joined"] = earlier.members["joined"].array.take(matches, allow_fill=True)
         members["joined"] = members["joined"].fillna(now).astype(TIME)
@@ -130,16 +131,19 @@ def _match_members(
     detector: Detector, detections: list[Detection], members: pd.DataFrame, earlier: _Earlier
 ) -> Indices:
     """For each member, the position of the earlier member that it is, or -1. Under another topic it is another."""
-    other_topic, any_topic = -1, -2
     matches = detector.match_members(members, earlier.members)
-    codes = {topic: at for at, topic in enumerate({each.description.topic for each in detections})}
-    topics = np.array([codes[each.description.topic] for each in detections])[members["detection"]]
-    by_id = {each.id: codes.get(each.description.topic, other_topic) for each in earlier.findings.values()}
-    by_id[""] = any_topic  # The first release had neither ids nor topics.
-    ids = earlier.members["id"].cat
-    by_category = np.array([by_id.get(each, other_topic) for each in ids.categories], np.int64)
-    earlier_topics = np.r_[by_category[ids.codes], other_topic][matches]
-    return np.where((earlier_topics == topics) | (earlier_topics == any_topic), matches, -1)
+    ids, own = earlier.members["id"].cat, members["detection"].to_numpy()
+    topics = [each.description.topic if (each := earlier.findings.get(key)) else None for key in ids.categories]
+    known = matches >= 0
+    pairs, positions = np.unique(own[known] * len(topics) + ids.codes.to_numpy()[matches[known]], return_inverse=True)
+
+    def is_of_topic(detection: Detection, code: int) -> bool:
+        # The first release had neither ids nor topics.
+        return ids.categories[code] == "" or topics[code] in (detection.description.topic, *detection.former_topics)
+
+    fits = [is_of_topic(detections[pair // len(topics)], pair % len(topics)) for pair in pairs.tolist()]
+    known[known] = np.array(fits, bool)[positions]
+    return np.where(known, matches, -1)
 
 
 def _count_shared(members: pd.DataFrame, matches: Indices, earlier: _Earlier) -> dict[tuple[int, str], int]:
@@ -162,8 +166,10 @@ def _earlier_ids(
     for finding in earlier.findings.values():
         by_topic[finding.description.topic].append(finding)
     for at, detection in enumerate(detections):
-        for finding in by_topic[detection.description.topic]:
-            shared, distance = n_shared.get((at, finding.id), 0), detector.distance(finding, detection)
+        topic = detection.description.topic
+        for finding in (each for other in (topic, *detection.former_topics) for each in by_topic[other]):
+            shared = n_shared.get((at, finding.id), 0)
+            distance = detector.distance(finding, detection) if finding.description.topic == topic else None
             if shared or distance is not None:
                 is_over = finding.state in (RESOLVED, MERGED)
                 pairs.append((-shared, is_over, distance or 0, finding.first_seen, finding.id, at))

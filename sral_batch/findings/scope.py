@@ -20,7 +20,7 @@ SELECTION_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", 
 COLUMNS = (
     "product", "mode", "verdict", "satellite", "product_type", "level", "line", "collection", "platform", "timeliness",
     "start", "stop", "n_records", "n_fill", "n_no_constants", "n_compared", "fitted_calibration", "header_satellite",
-    "superseded", "reason",
+    "superseded", "reason", "n_repeated",
 )  # fmt: skip
 """The columns of the products table that are loaded once for all detectors."""
 REMOVED = "removed"

@@ -129,6 +129,7 @@ class CompareManifest:
     settings: AuditSettings
     pairs: list[tuple[ProductName, ProductName, str, str]]
     """The reference and the candidate of each pair, and the labels of their processings."""
+    max_delta_db: float
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from pathlib import Path
 
 from sral_batch import atomic, layout, typed
 from sral_batch.archive.names import ProductName
-from sral_batch.archive.overlaps import overlapping
 from sral_batch.archive.sources import Source
 from sral_batch.compare.processings import choose_comparisons
 from sral_batch.config.model import Config
@@ -227,14 +226,14 @@ def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, s
     """Add a compare job for each audit job that holds candidates. The job itself drops superseded products."""
     by_name, by_audit = {item.name: item for item in items}, defaultdict(list)
     for comparison in choose_comparisons(by_name, config):
-        for reference, candidate in overlapping(comparison.reference.names, comparison.candidate.names):
+        for reference, candidate in comparison.pairs():
             pair = reference, candidate, comparison.reference.label, comparison.candidate.label
             by_audit[audit_of[candidate.product]].append(pair)
     for _, pairs in sorted(by_audit.items()):
         names = list({name: None for pair in pairs for name in pair[:2]})
         audits = sorted({audit_of[name.product] for name in names})
         job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name] for name in names]), audits)
-        manifest = manifests.CompareManifest(planner.settings, pairs)
+        manifest = manifests.CompareManifest(planner.settings, pairs, config.max_delta_db)
         planner.add("compare", [pair[1] for pair in pairs], manifest, job)
 
 

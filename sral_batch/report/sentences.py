@@ -2,11 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.wording import counted, listed
 
 SAME_DB = 0.005
@@ -45,6 +46,26 @@ def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
             modes[key].append(row["mode"])
     in_order = {key: [mode.upper() for mode in sorted(names, key=MODES.index)] for key, names in modes.items()}
     return [f"{key} ({listed(names)})" for key, names in sorted(in_order.items())]
+
+
+def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str, Any]]) -> list[str]:
+    """What a typical twin differs by, as '+0.470 dB in SAR and PLRM (bc004 to bc006.2, 22 pairs)', the commonest first.
+
+    `medians` are the rows of pair_medians, of any comparison.
+    """
+    own = [row for row in medians if all(row[key] == comparison[key] for key in COMPARISON)]
+    groups: dict[tuple[str, str], list[Mapping[str, Any]]] = defaultdict(list)
+    for row in sorted(own, key=lambda row: MODES.index(row["mode"])):
+        groups[row["reference_calibration"], row["candidate_calibration"]].append(row)
+    phrases = []
+    for (old, new), rows in sorted(groups.items(), key=lambda group: -max(row["n_pairs"] for row in group[1])):
+        modes = defaultdict(list)
+        for row in rows:
+            modes[f"{row['delta_median_db']:+z.3f} dB"].append(row["mode"].upper())
+        sizes = listed([f"{size} in {listed(names)}" for size, names in modes.items()])
+        calibrations = f"both {old}" if old == new else f"{old} to {new}"
+        phrases.append(f"{sizes} ({calibrations}, {counted(max(row['n_pairs'] for row in rows), 'pair')})")
+    return phrases
 
 
 def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:

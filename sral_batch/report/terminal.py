@@ -7,10 +7,11 @@ from typing import Any
 
 from sral_batch import layout
 from sral_batch.report.findings import accept_command, entries
-from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases
+from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases, typical_phrases
+from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
 from sral_batch.tables.storage import read_table, table_path
-from sral_batch.wording import counted, percent, stream_label
+from sral_batch.wording import capitalised, counted, percent, stream_label
 
 SHOWN = 20
 """The most entries of findings that are printed."""
@@ -25,7 +26,8 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
     yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
     yield from _offsets(summary, out)
     reprocessings = read_table(out / layout.TABLES, "acceptance").to_pylist()
-    yield from map(_reprocessing, reprocessings)
+    medians = read_table(out / layout.TABLES, "pair_medians").to_pylist()
+    yield from (line for row in reprocessings for line in _reprocessing(row, medians))
     if any(row["product_type"].startswith("SR_2") for row in reprocessings):
         yield "At Level 2 that judges the scale factor. How sigma0 differs is in the table level2_pair_cycles."
     if any(row["n_pairs_differing"] for row in reprocessings):
@@ -50,20 +52,18 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
         yield f"Level 2: some sigma0 has no offset in {counted(lacking, 'product')}; the table's message says why."
 
 
-def _reprocessing(row: dict[str, Any]) -> str:
-    """The line for a row of the acceptance table. The reasons why a reprocessing fails are in its finding."""
-    figures = [] if row["covered"] is None else [f"{percent(row['covered'])} covered"]
-    if (total_db := row["delta_mean_db"]) is not None:
-        figures.append(f"scale factor {total_db:+z.3f} dB")
-        if (constants_db := row["delta_constants_db"]) is not None:
-            figures.append(f"{total_db - constants_db:+z.3f} dB beyond the constants")
-    if outside := (row["n_reference_outside"] or 0) + (row["n_candidate_outside"] or 0):
-        figures.append(f"{counted(outside, 'product')} outside the common period not judged")
-    verdict = "passed" if row["passed"] else "FAILED" if row["judged"] else "not judged"
-    return (
+def _reprocessing(row: dict[str, Any], medians: list[dict[str, Any]]) -> Iterator[str]:
+    """The lines for a row of the acceptance table. The reasons why a reprocessing fails are in its finding."""
+    shares = [f"{percent(row[key])} {key}" for key in ("delivered", "covered") if row[key] is not None]
+    status = {Status.FAILED: "FAILED", Status.UNJUDGED: "not judged"}.get(row["status"], row["status"])
+    yield (
         f"Reprocessing: {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
-        f" {row['reference_processing']} {verdict}" + (f" ({', '.join(figures)})" if figures else "")
+        f" {row['reference_processing']} {status}" + (f" ({', '.join(shares)})" if shares else "")
     )
+    if typical := typical_phrases(row, medians):
+        yield f"  A typical twin's scale factor differs by {'; by '.join(typical)}."
+    if row["mended"]:
+        yield f"  {capitalised(row['mended'])}."
 
 
 def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The verdicts on a product, their order, and what to do about each."""
+"""The verdicts on a product, their order and what to do about each; and the codes of a comparison."""
 
 from enum import StrEnum
 
@@ -36,3 +36,22 @@ NEXT_STEP = {
     Verdict.UNREADABLE: "Download it again, or mend the cause and run with --retry-unreadable.",
 }
 """The advice to the user for each verdict but consistent."""
+
+
+class Status(StrEnum):
+    """The verdict on a reprocessing, the gravest first."""
+
+    FAILED = "failed"
+    INCOMPLETE = "incomplete"
+    UNJUDGED = "unjudged"
+    PASSED = "passed"
+
+
+class GapReason(StrEnum):
+    """Why one processing has no valid record where the other has."""
+
+    NOT_DELIVERED = "not_delivered"
+    UNUSABLE = "unusable"
+    LOST = "lost"
+    LAND = "land"
+    ADDED = "added"

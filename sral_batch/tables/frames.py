@@ -15,6 +15,8 @@ from sral_batch.tables.codes import SEVERITY
 
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
+FEW_REPEATS = 10
+"""So many repeated records, half a second of them, are no fault of a product."""
 
 
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
@@ -80,3 +82,15 @@ def processing_labels(products: pd.DataFrame) -> list[str]:
 def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
     """Which rows are of Level-2 products with no enhanced file. They cannot be audited, and that is no fault."""
     return products["reason"] == Reason.NO_ENHANCED_FILE
+
+
+def without_valid_record(products: pd.DataFrame) -> pd.DataFrame:
+    """A row for each product with no valid record in any mode, unless it is in LRM or lacks its enhanced file."""
+    read = products[products["mode"].notna()]
+    sound = (read["n_records"] > read["n_fill"].fillna(0)) | read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
+    return read[~is_in(read["product"], read["product"][sound])].drop_duplicates("product")
+
+
+def with_repeats(products: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the products table in which more than a few records are repeated."""
+    return products[products["n_repeated"].fillna(0) > FEW_REPEATS]

@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 from sral_batch.errors import Failure, Reason
-from sral_batch.tables.codes import Verdict
+from sral_batch.tables.codes import Status, Verdict
 
 _NO_SCALE_FACTOR = "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
 _ANOTHER_COPY = "; another copy: "
@@ -138,6 +138,11 @@ def _product_reason(row: Mapping[str, Any]) -> Reason | None:
     return Reason.LRM if "left out: in LRM" in message else Reason.NO_VALID_RECORD
 
 
+def _acceptance_status(row: Mapping[str, Any]) -> Status:
+    """Find the status for a released row of acceptance. Those releases failed what was only incomplete."""
+    return Status.PASSED if row["passed"] else Status.UNJUDGED if row["reasons"] == _NO_SCALE_FACTOR else Status.FAILED
+
+
 Fill = tuple[tuple[str, ...], Callable[[Mapping[str, Any]], object]]
 """The stored columns that a later column follows from, and the function that gives it for a row of those."""
 
@@ -148,5 +153,6 @@ LATER_COLUMNS: dict[tuple[str, str], Fill] = {
     ("cells", "processing_level"): (("lat",), lambda _: 1),
     ("passes", "processing_level"): (("role",), lambda _: 1),
     ("acceptance", "judged"): (("reasons",), lambda row: row["reasons"] != _NO_SCALE_FACTOR),
+    ("acceptance", "status"): (("passed", "reasons"), _acceptance_status),
 }
 """How to fill each column that earlier releases lack, by table and column. Any other missing column is null."""

@@ -10,6 +10,7 @@ DETECTORS = [
     Detector("no_constants", "verdict", products.detect_no_constants, products.opened_again),
     Detector("step", "step", steps.detect_steps, steps.fitted_again, distance=steps.time_distance, moves=True),
     Detector("no_data", "no_data", products.detect_no_data, products.opened_again),
+    Detector("repeats", "repeated", products.detect_repeats, products.opened_again),
     Detector("coverage", "gap", reprocessing.detect_gaps, reprocessing.compared_again, reprocessing.match_gaps),
     Detector("missing", "gap", absences.detect_missing, absences.listed_again),
     Detector("problem", "gap", absences.detect_problems, absences.visited_again, absences.match_by_path),

@@ -18,7 +18,7 @@ from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
-from sral_batch.tables.frames import is_in, records_of
+from sral_batch.tables.frames import is_in, records_of, with_repeats, without_valid_record
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -152,13 +152,6 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
         yield Detection(description, members_of(rows))
 
 
-def without_valid_record(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with no valid record in any mode, unless it is in LRM or lacks its enhanced file."""
-    read = products[products["mode"].notna()]
-    sound = (read["n_records"] > read["n_fill"].fillna(0)) | read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
-    return read[~is_in(read["product"], read["product"][sound])].drop_duplicates("product")
-
-
 def detect_no_data(scope: Scope) -> Iterator[Detection]:
     """Detect the products with no valid record, by satellite and processing."""
     for satellite, processing, rows in by_processing(without_valid_record(scope.products)):
@@ -171,6 +164,21 @@ def detect_no_data(scope: Scope) -> Iterator[Detection]:
             verdict=Verdict.NOT_AUDITABLE.value,
         )
         yield Detection(description, members_of(rows))
+
+
+def detect_repeats(scope: Scope) -> Iterator[Detection]:
+    """Detect the products that hold more than a few records twice, by satellite and processing."""
+    for satellite, processing, rows in by_processing(with_repeats(scope.products)):
+        products = rows.drop_duplicates("product")
+        description = Description(
+            topic=f"{satellite} {processing}",
+            message=f"{satellite} {processing}: {counted(int(rows['n_repeated'].sum()), 'record')} are repeated in"
+            f" {counted(len(products))} {period(rows)}.",
+            next_step="Drop records whose time occurs before, or they weigh twice in a mean. Tell the provider.",
+            satellite=satellite,
+            processing=processing,
+        )
+        yield Detection(description, members_of(products))
 
 
 def opened_again(scope: Scope, members: pd.DataFrame) -> Mask:

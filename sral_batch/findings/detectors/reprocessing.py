@@ -1,29 +1,31 @@
-"""Detect faults in the comparison of two processings: the gaps of either, and each reprocessing that fails."""
+"""Detect faults in the comparison of two processings: gaps, and reprocessings that fail or are incomplete."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from sral_batch.compare.acceptance import differing
-from sral_batch.compare.processings import choose_comparisons
+from sral_batch.compare.evidence import rows_of
+from sral_batch.compare.sentences import difference_groups, trial_advice
 from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
-from sral_batch.tables.codes import NEEDS_ATTENTION
-from sral_batch.tables.frames import is_in, records_of, unix_seconds
-from sral_batch.wording import counted, period, sentence, stream_label
+from sral_batch.tables.codes import GapReason, Status
+from sral_batch.tables.frames import records_of, unix_seconds
+from sral_batch.tables.rows.compare import HOLLOW, ComparisonColumns
+from sral_batch.wording import capitalised, counted, percent, period, sentence, stream_label
 
 COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing"]
 """The columns that name a comparison, in the tables acceptance, pairs and coverage."""
+CAMPAIGN = ["satellite", "product_type", "candidate_processing"]
+"""Those that name a campaign, which may replace several references."""
 SLACK_S = 2
 """The ends of a gap are known to the second."""
 DETAIL = DetailFormat((*COMPARISON, "fault"), " | ")
 """The fault is the processing that a gap is missing from, the mode in which a pair differs, or one of these two:"""
 ATTENTION, SHORTFALL = "attention", "shortfall"
-PAIR_COLUMNS = [*COMPARISON, "reference", "candidate", "mode", "start", "stop", "n_matched", "delta_mean_db"]
 
 
 def comparison_key(row: Mapping[str, Any]) -> str:
@@ -37,26 +39,64 @@ def gap_members(gaps: pd.DataFrame) -> pd.DataFrame:
 
 
 def detect_gaps(scope: Scope) -> Iterator[Detection]:
-    """Detect the gaps of each processing against the other, in the period that both span.
+    """Detect each campaign that is incomplete, and the ocean that delivered products have lost.
 
-    What lies outside that period is not judged, since a reprocessing may be under way.
+    What a candidate adds to its reference is no finding, nor is land that it leaves out.
     """
-    coverage = scope.results.frame("coverage")
-    for _, gaps in coverage[coverage["in_period"].astype(bool)].groupby([*COMPARISON, "missing_from"]):
-        row = records_of(gaps.head(1))[0]
-        both = [row["reference_processing"], row["candidate_processing"]]
-        having, lacking = both if row["missing_from"] == "candidate" else reversed(both)
-        known = gaps[gaps["ocean_share"].notna() & (gaps["n_records"] > 0)]
-        ocean = f", {np.average(known['ocean_share'], weights=known['n_records']):.0%} over ocean" if len(known) else ""
-        description = Description(
-            topic=f"{comparison_key(row)} | {row['missing_from']}",
-            message=f"{stream_label(row['satellite'], row['product_type'])}: {lacking} has {counted(len(gaps), 'gap')}"
-            f" {period(gaps)} where {having} has valid records ({gaps['duration_s'].sum():,} s{ocean}).",
-            next_step="The coverage table lists each gap. Fetch what is missing, or ask the provider.",
-            satellite=row["satellite"],
-            processing=lacking,
-        )
-        yield Detection(description, gap_members(gaps.sort_values("start")))
+    acceptance = scope.results.frame("acceptance")
+    coverage = scope.results.frame("coverage").query("in_period").sort_values("start", kind="stable")
+    for _, gaps in coverage[coverage["reason"] == GapReason.LOST].groupby(COMPARISON):
+        yield _lost(gaps)
+    # A campaign that has failed is still incomplete, and that must not be told again when the fault is mended.
+    least = scope.config.min_covered
+    is_short = (acceptance["status"] == Status.INCOMPLETE) | (acceptance[["delivered", "covered"]] < least).all(axis=1)
+    to_come = coverage[coverage["reason"] == GapReason.NOT_DELIVERED]
+    for _, rows in acceptance[is_short].groupby(CAMPAIGN):
+        yield _incomplete(records_of(rows), to_come.merge(rows[COMPARISON]), least)
+
+
+def _gap_topic(comparison: Mapping[str, Any]) -> str:
+    return f"{comparison_key(comparison)} | candidate"
+
+
+def _lost(gaps: pd.DataFrame) -> Detection:
+    """Describe one comparison's gaps within delivered products."""
+    row = records_of(gaps.head(1))[0]
+    known = gaps[gaps["ocean_share"].notna() & (gaps["n_records"] > 0)]
+    ocean = f", {np.average(known['ocean_share'], weights=known['n_records']):.0%} over ocean" if len(known) else ""
+    description = Description(
+        topic=_gap_topic(row),
+        message=f"{stream_label(row['satellite'], row['product_type'])}: {row['candidate_processing']} has"
+        f" {counted(len(gaps), 'gap')} {period(gaps)} where {row['reference_processing']} has valid records"
+        f" ({gaps['duration_s'].sum():,} s{ocean}).",
+        next_step="The table coverage lists each gap, with the reason lost. Ask the provider.",
+        satellite=row["satellite"],
+        processing=row["candidate_processing"],
+    )
+    return Detection(description, gap_members(gaps))
+
+
+def _incomplete(rows: list[dict[str, Any]], gaps: pd.DataFrame, least: float) -> Detection:
+    """Describe a campaign, from its rows of acceptance that fall short and the gaps that are still to come."""
+    first = rows[0]
+    shares = [
+        f"{percent(row['delivered'] or 0)} of {row['reference_processing']} is delivered and"
+        f" {percent(row['covered'])} covered"
+        for row in rows
+    ]
+    trials = [(row["trial_start"], row["trial_stop"]) for row in rows if row["trial_start"]]
+    advice = trial_advice(*max(trials, key=lambda ends: ends[1] - ends[0], default=(None, None)))
+    description = Description(
+        topic=" | ".join([*(first[key] for key in CAMPAIGN), Status.INCOMPLETE]),
+        message=f"{stream_label(first['satellite'], first['product_type'])}: {first['candidate_processing']} is"
+        f" incomplete: {'; '.join(shares)}, where min_covered asks for {100 * least:g}%. {capitalised(advice)}",
+        next_step="Run again as more arrives. The table coverage lists what is still to come, as not_delivered.",
+        satellite=first["satellite"],
+        processing=first["candidate_processing"],
+        keep_whole=True,  # It ends with the options to paste.
+    )
+    members = gap_members(gaps) if len(gaps) else pd.concat(map(overall_shortfall, rows))
+    return Detection(description, members, told_once=True, former_topics=tuple(map(_gap_topic, rows)))
 
 
 def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
@@ -79,49 +119,37 @@ def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
 
 
 def detect_failures(scope: Scope) -> Iterator[Detection]:
-    """Detect each reprocessing that fails, with the pairs and products that make it fail as members.
+    """Detect each reprocessing that fails, and each collection that differs from the one that it succeeds.
 
-    A comparison that was not judged, for lack of Level-2 enhanced files, is no finding, though it allows no all-clear.
+    The members are the pairs and products at fault.
     """
-    acceptance = scope.results.frame("acceptance")
-    failed = records_of(acceptance[~acceptance["passed"].astype(bool) & acceptance["judged"].astype(bool)])
-    if not failed:
-        return
-    pairs = scope.results.frame("pairs", [*PAIR_COLUMNS, "delta_constants_db"])
-    current = scope.products[~scope.products["superseded"].astype(bool)]
-    names_by_processing = {
-        (name.satellite, name.product_type, processing.label): processing.names
-        for comparison in choose_comparisons(scope.results.selected, scope.config)
-        for processing in comparison
-        for name in processing.names[:1]
-    }
-
-    def products_of(row: Mapping[str, Any], role: str) -> pd.DataFrame:
-        names = names_by_processing.get((row["satellite"], row["product_type"], row[f"{role}_processing"]), [])
-        return current[is_in(current["product"], pd.Series([name.product for name in names], dtype="str"))]
-
-    for row in failed:
-        own = pairs[(pairs[COMPARISON] == [row[each] for each in COMPARISON]).all(axis=1)]
-        parts = [_differing_members(own[differing(own, scope.config.max_delta_db).fillna(False)], row)]
-        if row["n_need_attention"]:
-            rows = products_of(row, "candidate")
-            rows = rows[rows["verdict"].isin(NEEDS_ATTENTION) & (rows["stop"] > row["start"])]
-            parts += [attention_members(rows[rows["start"] < row["stop"]].drop_duplicates("product"), row)]
-        short = row["covered"] is None or row["covered"] < scope.config.min_covered
-        if short and row["start"]:
-            parts += [_poorly_covered(products_of(row, "reference"), own, row, scope.config.min_covered)]
-        parts += [overall_shortfall(row)] if short or not sum(map(len, parts)) else []
+    acceptance, faults = scope.results.frame("acceptance"), scope.results.frame("acceptance_faults")
+    differences = scope.results.frame("differences")
+    failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
+    others = {comparison_key(row): row for row in records_of(differences[COMPARISON].drop_duplicates())}
+    for topic, row in (others | failed).items():
+        keys = cast(ComparisonColumns, {key: row[key] for key in COMPARISON})
+        own, faulty = rows_of(keys, differences), rows_of(keys, faults)
+        is_hollow = faulty["fault"] == HOLLOW
+        parts = [_differing_members(own, row), attention_members(faulty[~is_hollow], row)]
+        members = pd.concat([*parts, shortfall_members(faulty[is_hollow], row)], ignore_index=True)
+        if topic in failed:
+            words = f"fails against {row['reference_processing']}: {row['reasons']}"
+            step = "Do not replace the reference yet. The tables differences and acceptance_faults say what is wrong."
+        else:
+            words = f"differs from {row['reference_processing']} where both have products: {difference_groups(own)}"
+            step = "No offset joins the two. The table differences lists each interval."
         description = Description(
-            topic=comparison_key(row),
+            topic=topic,
             message=f"{stream_label(row['satellite'], row['product_type'])}: {row['candidate_processing']}"
-            f" fails against {row['reference_processing']}: {sentence(row['reasons'])}",
-            next_step="Do not replace the reference yet. The tables acceptance, pairs and coverage have the figures.",
+            f" {sentence(words)}",
+            next_step=step,
             satellite=row["satellite"],
             processing=row["candidate_processing"],
-            size_db=row["worst_delta_db"] if row["n_pairs_differing"] else None,
+            size_db=max(own["size_db"], key=abs, default=None),
             keep_whole=True,  # Its last reason may weigh most.
         )
-        yield Detection(description, pd.concat(parts, ignore_index=True))
+        yield Detection(description, members if len(members) else overall_shortfall(row))
 
 
 def attention_members(products: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
@@ -129,22 +157,21 @@ def attention_members(products: pd.DataFrame, comparison: Mapping[str, Any]) -> 
     return members_of(products, detail=DETAIL.build(comparison, fault=ATTENTION))
 
 
-def _differing_members(pairs: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
-    """Make members of pairs that differ, with the difference beyond the constants as size."""
-    beyond_db = pairs["delta_mean_db"] - pairs["delta_constants_db"]
-    detail = DETAIL.build(comparison, fault=pairs["mode"])
-    return members_of(pairs, product=pairs["candidate"], other=pairs["reference"], detail=detail, size_db=beyond_db)
-
-
-def _poorly_covered(
-    references: pd.DataFrame, pairs: pd.DataFrame, row: Mapping[str, Any], least: float
-) -> pd.DataFrame:
-    """Make members of the reference's products, wholly in the period, of whose records too few have a twin."""
-    slack = pd.Timedelta(seconds=SLACK_S)
-    inside = references[(references["start"] >= row["start"] - slack) & (references["stop"] <= row["stop"] + slack)]
-    rows = inside.groupby("product", as_index=False).agg({"start": "min", "stop": "max", "n_compared": "sum"})
-    n_matched = pairs.groupby("reference")["n_matched"].sum().reindex(rows["product"], fill_value=0).to_numpy(float)
-    return shortfall_members(rows[n_matched < least * rows["n_compared"]], row)
+def _differing_members(differences: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a member of each pair and mode that differs, with the size of the interval that has most records."""
+    ordered = differences.sort_values("n_records", ascending=False, kind="stable")
+    pairs = ordered.groupby(["candidate", "reference", "mode"], as_index=False).agg(
+        {"start": "min", "stop": "max", "size_db": "first"}
+    )
+    return members_of(
+        pairs,
+        product=pairs["candidate"],
+        other=pairs["reference"],
+        detail=DETAIL.build(comparison, fault=pairs["mode"]),
+        size_db=pairs["size_db"],
+        start=pairs["start"].dt.floor("s"),
+        stop=pairs["stop"].dt.floor("s"),
+    )
 
 
 def shortfall_members(references: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
@@ -167,8 +194,6 @@ def compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
     for row in records_of(scope.results.frame("acceptance").dropna(subset="start")):
         inside = ((members["start"] >= row["start"]) & (members["stop"] <= row["stop"])).to_numpy(bool)
         looked |= local & inside & DETAIL.matches(members, **{key: row[key] for key in COMPARISON})
-    coverage = scope.results.frame("coverage", ["product", "in_period"])
-    looked &= ~is_in(members["product"], coverage["product"][~coverage["in_period"].astype(bool)])
     looked &= scope.read(members["product"]) | (members["product"] == "").to_numpy(bool)
     looked &= scope.read(members["other"]) | (members["other"] == "").to_numpy(bool) | scope.other_gone(members)
     return looked | scope.gone(members)

@@ -1,11 +1,12 @@
 """The compare stage: split the differences of a job's pairs of products, from their extracts."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
+from sral_batch.compare.record_differences import TRACE_KEYS
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
@@ -18,6 +19,8 @@ from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.schemas import TableRow
 
 Compared = tuple[list[TableRow], list[ProblemRow]]
+TRACES = "difference_traces"
+"""Its rows come as blocks of columns, of which a job keeps only the largest."""
 
 
 class Group(NamedTuple):
@@ -36,16 +39,29 @@ def run(context: Context) -> Outcome:
         if all(_is_comparable(products[name.product]) for name in (pair.reference, pair.candidate)):
             by_anchor[pair.anchor.product].append((pair, products[pair.partner.product]))
     groups = [Group(products[anchor], partners) for anchor, partners in by_anchor.items()]
+    traces: dict[tuple[object, ...], Mapping[str, Any]] = {}
     with job.writing() as tables:
 
         def write(_: object, compared: Compared) -> None:
             rows, problems = compared
             job.problems += problems
             for name, row in rows:
-                tables[name].add_row(row)
+                if name == TRACES:
+                    key = tuple(row[column] for column in TRACE_KEYS)
+                    traces[key] = min(traces.get(key, row), row, key=_rank)
+                else:
+                    tables[name].add_row(row)
 
-        job.for_each_batch(partial(_compare, job.settings), in_batches(groups, context.workers.width()), write)
+        compare = partial(_compare, job.settings, manifest.max_delta_db)
+        job.for_each_batch(compare, in_batches(groups, context.workers.width()), write)
+        for trace in traces.values():
+            tables[TRACES].add_columns(trace)
     return job.finish()
+
+
+def _rank(trace: Mapping[str, Any]) -> tuple[object, ...]:
+    """Sort key that puts the largest difference first. Ties go by name, so that the batches' order is of no account."""
+    return -trace["weight_db"], trace["candidate"], trace["reference"], trace["mode"]
 
 
 def _is_comparable(product: StoredProduct) -> bool:
@@ -54,7 +70,7 @@ def _is_comparable(product: StoredProduct) -> bool:
     return product.is_current and any(row["header_satellite"] in (None, name.satellite) for row in rows.values())
 
 
-def _compare(settings: AuditSettings, loader: ExtractLoader, groups: Sequence[Group]) -> Compared:
+def _compare(settings: AuditSettings, max_delta_db: float, loader: ExtractLoader, groups: Sequence[Group]) -> Compared:
     rows, problems = list[TableRow](), list[ProblemRow]()
 
     def load(product: StoredProduct) -> PairedProduct | None:
@@ -69,6 +85,6 @@ def _compare(settings: AuditSettings, loader: ExtractLoader, groups: Sequence[Gr
         for pair, partner in partners:
             if own and (other := load(partner)):
                 reference, candidate = (own, other) if pair.anchor is pair.reference else (other, own)
-                rows += compare_scale_factors(pair, reference, candidate, settings)
+                rows += compare_scale_factors(pair, reference, candidate, settings, max_delta_db)
                 rows += compare_sigma0(pair, reference, candidate, settings)
     return rows, problems

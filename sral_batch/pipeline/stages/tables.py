@@ -9,7 +9,7 @@ from sral_batch import layout
 from sral_batch.archive.overlaps import missing
 from sral_batch.archive.sources import printable
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
-from sral_batch.compare import acceptance
+from sral_batch.compare import acceptance, pooled
 from sral_batch.config.model import Config
 from sral_batch.findings.unchecked import add_unchecked
 from sral_batch.findings.update import write_findings
@@ -62,6 +62,7 @@ DERIVATIONS: tuple[Callable[[Results], None], ...] = (
     _passes,
     _causes,
     tables.add_trends,
+    pooled.add_pair_tables,
     acceptance.add_acceptance,
     add_level2_tables,
     _missing,

@@ -6,6 +6,14 @@ from typing import Annotated, TypedDict
 from sral_batch.tables.columns import Column, count, db, flag, text, time
 
 DELTA_PARTS = tuple(f"delta_{part}_db" for part in ("constants", "agc", "sig0_cal", "geometry", "unexplained"))
+MIXED_SURFACES = "mixed"
+"""The `surface` of a difference that lies over several."""
+HOLLOW, REPEATED = "hollow_twin", "repeated_records"
+"""Two values of `fault` in acceptance_faults. The others are verdicts, and the reason no_valid_record."""
+STATES = ("passed", "differing", "missing", "unjudged")
+"""What can have become of a product of the reference."""
+Seam = Annotated[bool, flag("The two products are neighbours, and share only the seconds by which their cuts differ")]
+Term = Annotated[str, text("agc, sig0_cal, geometry or unexplained")]
 
 
 class PairCycleKeys(TypedDict, total=False):
@@ -56,6 +64,7 @@ class PairRow(_PairKeys, Deltas, Overlap, PairCycleKeys, total=False):
     """A row per two products that share track, and mode."""
 
     message: str
+    seam: Seam
 
 
 class PooledPairs(TypedDict):
@@ -85,7 +94,14 @@ class CoverageRow(TypedDict):
     modes: Annotated[str, text("The modes that are missing, at least in part: sar, plrm, or 'sar, plrm'")]
     n_records: Annotated[int, count("The valid records that the other processing has there, over these modes")]
     ocean_share: Annotated[float | None, Column("real", "1", "Their share over ocean; null if no surface is given")]
-    in_period: Annotated[bool, flag("It reaches into the common period of the two, which acceptance judges")]
+    in_period: Annotated[bool, flag("It reaches into the period that acceptance judges")]
+    reason: Annotated[
+        str,
+        text(
+            "The candidate's product is not_delivered, is unusable, leaves out land, or has lost the records. Or the"
+            " candidate has added what the reference lacks"
+        ),
+    ]
 
 
 class ComparisonColumns(TypedDict):
@@ -97,16 +113,104 @@ class ComparisonColumns(TypedDict):
     candidate_processing: str
 
 
+COMPARISON = tuple(ComparisonColumns.__annotations__)
+
+
+class MedianKeys(ComparisonColumns):
+    """The columns by which pairs are grouped into pair_medians."""
+
+    reference_calibration: str
+    candidate_calibration: str
+    mode: str
+
+
+class PairMedianRow(MedianKeys):
+    """A row per two processings, their calibrations and mode: what a typical twin product differs by."""
+
+    n_pairs: Annotated[int, count("Pairs with matched records, without seams")]
+    delta_median_db: Annotated[float, db("Median of the pairs' delta_mean_db, candidate minus reference")]
+    delta_constants_db: Annotated[float, db("Median of the part due to the constants")]
+    delta_agc_db: Annotated[float, db("Median of the part due to AGC")]
+    delta_sig0_cal_db: Annotated[float, db("Median of the part due to sig0_cal")]
+    delta_geometry_db: Annotated[float, db("Median of the part due to altitude and speed")]
+    delta_unexplained_db: Annotated[float, db("Median of the rest")]
+
+
+class _Difference(TypedDict):
+    reference: str
+    candidate: str
+    mode: str
+    start: Annotated[datetime, time("Time of the first record that is off")]
+    stop: Annotated[datetime, time("End of the last")]
+    surface: Annotated[str, text("ocean, enclosed_sea_or_lake, continental_ice, land or unknown; mixed for several")]
+    term: Term
+    size_db: Annotated[
+        float, db("Candidate minus reference: the median size of the records that are off, with the sign of most")
+    ]
+    n_records: Annotated[int, count("The records that are off by more than max_delta_db")]
+
+
+class DifferenceRow(_Difference, ComparisonColumns):
+    """A row per interval in which a term of the candidate departs from the reference's: at most 20 a pair and mode."""
+
+    mean_db: Annotated[float, db("Mean over those records. It is near 0 where the sign changes, as with a late AGC")]
+    largest_db: Annotated[float, db("The largest among them")]
+    n_intervals: Annotated[int, count("All intervals of this term in this pair and mode, listed or not")]
+    cycle: Annotated[int | None, count("The candidate's cycle")]
+    seam: Seam
+
+
+class DifferenceTraceRow(_Difference, ComparisonColumns):
+    """A row per sampled twin in and around the largest difference of each comparison and term, for the report."""
+
+    weight_db: Annotated[
+        float, db("The sum of that difference's absolute size over its records, by which it was chosen")
+    ]
+    time: datetime
+    lat: float
+    reference_db: Annotated[float, db("The term in the reference; for unexplained, its residual")]
+    candidate_db: Annotated[float, db("The same in the candidate")]
+    departure_db: Annotated[float, db("Their difference as it is judged: without what phase or mending explain")]
+
+
+class AcceptanceCycleRow(ComparisonColumns):
+    """A row per reprocessing and cycle of the reference, with the reference's products in the period by outcome."""
+
+    cycle: int | None
+    start: datetime
+    stop: datetime
+    n_passed: Annotated[int, count("Those that were compared with a twin product, and nothing is wrong")]
+    n_differing: Annotated[int, count("Those whose twin product differs, needs attention or is hollow")]
+    n_missing: Annotated[int, count("Those that have no twin product")]
+    n_unjudged: Annotated[int, count("The rest, of which nothing could be compared")]
+
+
+class AcceptanceFaultRow(ComparisonColumns):
+    """A row per product that fails a reprocessing by itself: a faulty candidate, or a reference with a hollow twin."""
+
+    product: str
+    start: datetime
+    stop: datetime
+    fault: Annotated[str, text("Its verdict, no_valid_record, repeated_records or hollow_twin")]
+
+
 class _Verdict(ComparisonColumns):
-    passed: Annotated[bool, flag("False if there is any reason against the candidate, or no evidence for it")]
+    status: Annotated[str, text("failed, incomplete, unjudged or passed")]
+    passed: Annotated[bool, flag("The status is passed")]
+    delivered: Annotated[
+        float | None,
+        Column(
+            "real", "1", "The share of the reference's products in the period that have a twin product, by duration"
+        ),
+    ]
     covered: Annotated[
         float | None,
         Column("real", "1", "The share of the reference's valid ocean records in the period that have a valid twin"),
     ]
-    reasons: Annotated[str, text("Why it fails, in words; empty if it passes")]
-    message: Annotated[str, text("What was not judged, as what lies outside the period; empty if all was")]
+    reasons: Annotated[str, text("Why it has this status, in words; empty if it passes")]
+    message: Annotated[str, text("What it has mended, what was not judged, and how to select a trial period")]
     start: Annotated[
-        datetime | None, time("Start of the period that both processings reach over; null if there is none")
+        datetime | None, time("Start of the period in which the reference needs twins; null if there is none")
     ]
     stop: Annotated[datetime | None, time("End of that period")]
 
@@ -116,13 +220,21 @@ class AcceptanceRow(_Verdict, Deltas):
 
     n_reference_records: Annotated[int, count("The records of which covered is a share")]
     n_pairs: Annotated[int, count("Pairs of products with matched records")]
-    n_pairs_differing: Annotated[int, count("Those that differ by more than max_delta_db beyond their constants")]
-    worst_delta_db: Annotated[float | None, db("The largest difference of a pair beyond its constants, with its sign")]
-    n_gaps: Annotated[int, count("The candidate's gaps in the period")]
-    n_need_attention: Annotated[int, count("The candidate's products in the period that need attention")]
+    n_pairs_differing: Annotated[int, count("Those that have a row in differences")]
+    worst_delta_db: Annotated[
+        float | None, db("The largest size_db in differences; with none, a pair's largest mean of the three terms")
+    ]
+    n_gaps: Annotated[int, count("The candidate's gaps in the period, but for land that it leaves out")]
+    n_need_attention: Annotated[int, count("The candidate's products that have a fault of their own")]
     n_reference_outside: Annotated[int, count("The reference's products that lie wholly outside the period")]
     n_candidate_outside: Annotated[int, count("The same for the candidate")]
-    judged: Annotated[bool, flag("False if only the lack of enhanced Level-2 files keeps it from passing: no finding")]
+    judged: Annotated[bool, flag("The status is not unjudged")]
+    n_differences: Annotated[int, count("The intervals that differ, those past the cap of differences included")]
+    n_mended: Annotated[int, count("The reference's products that are at fault where their twin product is sound")]
+    mended: Annotated[str, text("Their faults, in words; empty if there is none")]
+    not_judged: Annotated[str, text("What was not judged, in words; empty if all was")]
+    trial_start: Annotated[datetime | None, time("If too little is covered: start of the longest delivered period")]
+    trial_stop: Annotated[datetime | None, time("End of that period")]
 
 
 class ValidIntervalRow(TypedDict):

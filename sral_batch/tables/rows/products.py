@@ -101,6 +101,7 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
+    n_repeated: Annotated[int, count("Records that have the time and place of an earlier one. They are in n_records")]
     n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
     n_lrm_axis: Annotated[int, count("Level 1: the product's LRM records, which are of neither mode, nor in n_records")]
     n_no_speed: Annotated[int, count("Level-2 SAR records left out for want of a speed; 0 but in older results")]

@@ -1,0 +1,230 @@
+"""The rows of the coverage table: the intervals in which one processing has valid records and the other has none.
+
+Products, modes and times are as in `coverage`.
+"""
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sral_batch.compare.coverage import (
+    CoveredRecords,
+    Period,
+    ProcessingRecords,
+    SelectedProducts,
+    Spans,
+    ValidIntervals,
+    utc_second,
+)
+from sral_batch.intervals import NAME_PRECISION_S, share_track
+from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.channels import MODES
+from sral_batch.tables.codes import GapReason
+from sral_batch.tables.rows.compare import ComparisonColumns, CoverageRow
+
+SHORTFALLS = (GapReason.NOT_DELIVERED, GapReason.UNUSABLE, GapReason.LOST)
+"""The reasons of the gaps that lower the share that is covered."""
+GAP_ROUNDING_S = 0.5
+"""Gaps are given to the second."""
+WHOLE_SHARE = 0.9
+"""A product counts as missing whole if this much of it is, since two processings do not cut their products alike."""
+GRANULE_SHARE = 2 / 3
+"""A product shorter than this share of the other processing's usual one is a granule: several face one product."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """An interval in which one processing has valid records and the other has none. The counts are of those records."""
+
+    start_s: float
+    stop_s: float
+    missing_s: float
+    """Its length without the holes that both processings have."""
+    n_valid: float
+    n_ocean: float
+    n_land: float
+    product: int
+    """The product that has most of the records."""
+    n_of_product: float
+    """How many of them that product has."""
+    whole: bool
+    """Whether it takes in a whole product."""
+    absence: int
+    """Which interval without records of the lacking processing it lies in. Each mode numbers its own."""
+    modes: frozenset[int]
+
+    def joined(self, later: "Gap") -> "Gap":
+        """One gap made of this one and one that starts no earlier."""
+        main = later if later.n_of_product > self.n_of_product else self
+        stop_s = max(self.stop_s, later.stop_s)
+        return replace(
+            main,
+            start_s=self.start_s,
+            stop_s=stop_s,
+            missing_s=min(self.missing_s + later.missing_s, stop_s - self.start_s),
+            n_valid=self.n_valid + later.n_valid,
+            n_ocean=self.n_ocean + later.n_ocean,
+            n_land=self.n_land + later.n_land,
+            whole=self.whole or later.whole,
+            modes=self.modes | later.modes,
+        )
+
+    def mostly_overlaps(self, later: "Gap") -> bool:
+        """Whether this gap and one that starts no earlier share more than half of the shorter."""
+        shorter_s = min(self.stop_s - self.start_s, later.stop_s - later.start_s)
+        return 2 * (min(self.stop_s, later.stop_s) - later.start_s) > shorter_s
+
+
+@dataclass(frozen=True)
+class GapCriteria:
+    """Which gaps are listed, and which neighbouring ones are listed as one."""
+
+    min_gap_s: float
+    duration_s: Floats
+    """The duration of every selected product."""
+    usual_duration_s: float
+    """The median duration of the lacking processing's products. 0 if it has none."""
+
+    def is_listed(self, gap: Gap) -> bool:
+        """Whether a gap lasts `min_gap_s` or more, or takes in a whole product, however short."""
+        return gap.whole or round(gap.missing_s) >= max(self.min_gap_s, 1)
+
+    def are_one(self, gap: Gap, later: Gap) -> bool:
+        """Whether two gaps of one mode are listed as one. The aim is a row for each product that is missing."""
+        if gap.mostly_overlaps(later):
+            return True
+        if gap.absence != later.absence:
+            return False
+        touching = later.start_s - gap.stop_s <= NAME_PRECISION_S
+        if max(self.duration_s[gap.product], self.duration_s[later.product]) < GRANULE_SHARE * self.usual_duration_s:
+            in_one_product = later.stop_s - gap.start_s <= self.usual_duration_s + NAME_PRECISION_S
+            return touching or (gap.whole and later.whole and in_one_product)
+        return touching and not ((gap.whole or later.whole) and self.is_listed(gap) and self.is_listed(later))
+
+
+def gap_rows(
+    selected: SelectedProducts,
+    keys: ComparisonColumns,
+    reference: ProcessingRecords,
+    candidate: ProcessingRecords,
+    period: Period | None,
+    covered: CoveredRecords,
+    min_gap_s: float,
+) -> Iterator[CoverageRow]:
+    """The rows of the coverage table for one comparison: the candidate's gaps, and then the reference's."""
+    usable = np.intersect1d(candidate.products, candidate.intervals.product)
+    delivered, with_records = (Spans.of(selected.sensing_s[each]) for each in (candidate.products, usable))
+    is_masked = any(selected.names[at].line != "land" for at in candidate.products[:1])
+    reason_of = partial(_reason, delivered, with_records, covered.lost_s() if is_masked else None, min_gap_s)
+    for missing_from, having, lacking in (("candidate", reference, candidate), ("reference", candidate, reference)):
+        usual_s = float(np.median(selected.duration_s[lacking.products])) if len(lacking.products) else 0.0
+        for gap in _gaps(having.intervals, lacking.intervals, GapCriteria(min_gap_s, selected.duration_s, usual_s)):
+            start = round(gap.start_s)
+            stop = max(round(gap.stop_s), start + 1)
+            n_with_surface = gap.n_ocean + gap.n_land
+            yield CoverageRow(
+                **keys,
+                start=utc_second(start),
+                stop=utc_second(stop),
+                duration_s=stop - start,
+                missing_from=missing_from,
+                product=selected.names[gap.product].product,
+                modes=", ".join(MODES[mode] for mode in sorted(gap.modes)),
+                n_records=round(gap.n_valid),
+                ocean_share=gap.n_ocean / n_with_surface if n_with_surface else None,
+                in_period=period is not None and share_track((start, stop), (round(period[0]), round(period[1]))),
+                reason=(reason_of(gap) if missing_from == "candidate" else GapReason.ADDED).value,
+            )
+
+
+def _reason(delivered: Spans, with_records: Spans, lost_s: Floats | None, min_gap_s: float, gap: Gap) -> GapReason:
+    """Why the candidate has this gap, from the times of its products, and of those that have a valid record.
+
+    `lost_s` is the ocean that each product of the reference lacks a twin for. None if land is no excuse.
+    """
+    least_s = min(max(min_gap_s, NAME_PRECISION_S), (gap.stop_s - gap.start_s) / 2)
+    is_within = with_records.overlap_s(gap.start_s, gap.stop_s) > least_s
+    if not is_within and delivered.overlap_s(gap.start_s, gap.stop_s) > least_s:
+        return GapReason.UNUSABLE
+    # A gap's own share of ocean is an estimate where a product has very many coasts. The product's count is exact.
+    if lost_s is not None and gap.n_land:
+        ocean_s = min(gap.missing_s * (1 - gap.n_land / gap.n_valid), lost_s[gap.product])
+        if ocean_s < least_s:
+            return GapReason.LAND
+    return GapReason.LOST if is_within else GapReason.NOT_DELIVERED
+
+
+def _gaps(having: ValidIntervals, lacking: ValidIntervals, criteria: GapCriteria) -> Iterator[Gap]:
+    """The gaps to list, in order of time: found by product and mode, then joined over products, then over modes."""
+    by_mode = []
+    for mode in range(len(MODES)):
+        parts = _gaps_by_product(having[having.mode == mode], lacking[lacking.mode == mode], mode, criteria.min_gap_s)
+        by_mode.append(filter(criteria.is_listed, _join_neighbours(parts, criteria.are_one)))
+    return _join_neighbours(heapq.merge(*by_mode, key=lambda gap: gap.start_s), Gap.mostly_overlaps)
+
+
+def _join_neighbours(gaps: Iterable[Gap], are_one: Callable[[Gap, Gap], bool]) -> Iterator[Gap]:
+    """Join each gap to the one before it if `are_one` says so. The gaps come in order of start."""
+    current = None
+    for gap in gaps:
+        if current is None:
+            current = gap
+        elif are_one(current, gap):
+            current = current.joined(gap)
+        else:
+            yield current
+            current = gap
+    if current is not None:
+        yield current
+
+
+def _gaps_by_product(having: ValidIntervals, lacking: ValidIntervals, mode: int, min_gap_s: float) -> Iterator[Gap]:
+    """The parts of each product of `having` in which `lacking` has no valid record, in order of start."""
+    pieces, absence = having.intersect(*lacking.complement())
+    order = np.lexsort((pieces.start_s, pieces.product))
+    pieces, absence = pieces[order], absence[order]
+    if not len(pieces):
+        return
+    starts_group = np.r_[True, (np.diff(pieces.product) != 0) | (np.diff(absence) != 0)]
+    whole = _is_whole_product(pieces, starts_group, np.bincount(having.product, having.duration_s).astype(np.float64))
+    # A hole in a product splits its gap in two, unless all of the product is missing.
+    after_hole = np.r_[False, pieces.start_s[1:] - pieces.stop_s[:-1] > NAME_PRECISION_S]
+    firsts = np.flatnonzero(starts_group | (after_hole & ~whole))
+    missing_s, n_valid, n_ocean, n_land = (
+        np.add.reduceat(each, firsts) for each in (pieces.duration_s, pieces.n_valid, pieces.n_ocean, pieces.n_land)
+    )
+    start_s, stop_s = pieces.start_s[firsts], np.maximum.reduceat(pieces.stop_s, firsts)
+    product, whole, absence = pieces.product[firsts], whole[firsts], absence[firsts]
+    # Nearly every product lacks a moment at its ends. Drop here, for speed, what could not be listed even if joined.
+    joined_s = np.bincount(absence, np.where(whole, np.inf, missing_s))[absence]
+    kept = np.flatnonzero((joined_s >= max(min_gap_s, 1) - GAP_ROUNDING_S) & (whole | (n_valid >= 0.5)))
+    modes = frozenset([mode])
+    for at in kept[np.argsort(start_s[kept], kind="stable")]:
+        yield Gap(
+            start_s=float(start_s[at]),
+            stop_s=float(stop_s[at]),
+            missing_s=float(missing_s[at]),
+            n_valid=float(n_valid[at]),
+            n_ocean=float(n_ocean[at]),
+            n_land=float(n_land[at]),
+            product=int(product[at]),
+            n_of_product=float(n_valid[at]),
+            whole=bool(whole[at]),
+            absence=int(absence[at]),
+            modes=modes,
+        )
+
+
+def _is_whole_product(pieces: ValidIntervals, starts_group: Mask, valid_s: Floats) -> Mask:
+    """For each piece, whether its group is nearly all of its product, whose valid records last `valid_s`.
+
+    A group is the pieces of one product in one absence.
+    """
+    group: Indices = np.cumsum(starts_group) - 1
+    missing_s, total_s = np.bincount(group, pieces.duration_s)[group], valid_s[pieces.product]
+    allowed_rest_s = np.maximum(NAME_PRECISION_S, (1 - WHOLE_SHARE) * total_s)
+    whole: Mask = (total_s - missing_s <= allowed_rest_s) & (2 * missing_s > total_s)
+    return whole

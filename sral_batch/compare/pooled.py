@@ -1,0 +1,54 @@
+"""The tables that sum up the compare jobs' rows: pair_cycles, pair_medians, and the differences that count."""
+
+import pandas as pd
+
+from sral_batch.compare.record_differences import TRACE_KEYS
+from sral_batch.results import Results
+from sral_batch.tables.frames import pool
+from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS, PAIR_CYCLE_KEYS, MedianKeys
+
+
+def add_pair_tables(results: Results) -> None:
+    """Add pair_cycles and pair_medians, and reduce differences and difference_traces to what is published."""
+    pairs = results.frame("pairs")
+    if len(matched := pairs[pairs["n_matched"] > 0]):
+        results.add("pair_cycles", _pair_cycles(matched))
+        results.add("pair_medians", _pair_medians(matched[~matched["seam"].astype(bool)]))
+    if results.frame("differences", ["seam"])["seam"].any():
+        results.add("differences", _without_repeats_in_seams(results.frame("differences")))
+    if len(traces := results.frame("difference_traces")):
+        ranked = traces.sort_values(
+            ["weight_db", "candidate", "reference", "mode"], ascending=[False, True, True, True]
+        )
+        largest = ranked.drop_duplicates(list(TRACE_KEYS))[[*TRACE_KEYS, "candidate", "reference", "mode"]]
+        results.add("difference_traces", largest.merge(traces))
+
+
+def pooled_deltas(pairs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The mean difference and its parts over all twins, by key."""
+    return pool(pairs, keys, "n_matched", "delta_mean_db", "delta_std_db", DELTA_PARTS)
+
+
+def _pair_cycles(pairs: pd.DataFrame) -> pd.DataFrame:
+    keys = list(PAIR_CYCLE_KEYS)
+    extents = pairs.groupby(keys, dropna=False).agg(
+        start=("start", "min"), stop=("stop", "max"), n_pairs=("start", "size")
+    )
+    return pooled_deltas(pairs, keys).merge(extents.reset_index(), on=keys)
+
+
+def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:
+    medians = {part: (part, "median") for part in DELTA_PARTS}
+    return pairs.groupby(list(MedianKeys.__annotations__), as_index=False).agg(
+        n_pairs=("start", "size"), delta_median_db=("delta_mean_db", "median"), **medians
+    )
+
+
+def _without_repeats_in_seams(differences: pd.DataFrame) -> pd.DataFrame:
+    """Drop a seam's rows if either of its products differs from its own twin in that term, which says it already."""
+    is_seam = differences["seam"].astype(bool)
+    keep = pd.Series(True, differences.index)
+    for role in ("reference", "candidate"):
+        keys = pd.MultiIndex.from_frame(differences[[*COMPARISON, role, "term"]])
+        keep &= ~(is_seam & keys.isin(keys[~is_seam]))
+    return differences[keep]

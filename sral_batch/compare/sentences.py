@@ -1,0 +1,94 @@
+"""The words for what is wrong with a reprocessing, and for what it has mended."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from sral_batch import shell
+from sral_batch.physics.channels import MODES
+from sral_batch.tables.rows.compare import MIXED_SURFACES
+from sral_batch.wording import counted, listed
+
+MOST_GROUPS = 4
+SAME_SIZE_DB, SAME_SIZE_SHARE = 0.025, 0.1
+"""Differences are of one size if they are this close, or closer than this share of it."""
+
+
+def n_pairs(rows: pd.DataFrame) -> int:
+    """Count the pairs of products in a table that has several rows for each."""
+    return int((~rows.duplicated(["reference", "candidate"])).sum())
+
+
+def difference_groups(differences: pd.DataFrame) -> str:
+    """Rows of the table differences in words, grouped by term, size and surface, the most records first."""
+    # A difference whose sign changes, as that of a late AGC does, has no one size.
+    varies = differences["mean_db"].abs() < differences["size_db"].abs() / 2
+    rows = differences.assign(varies=varies, size_db=differences["size_db"].mask(varies, differences["size_db"].abs()))
+    groups = [
+        group
+        for (_, varying), alike in rows.groupby(["term", "varies"])
+        for of_size in ([alike] if varying else _by_size(alike))
+        for group in _by_surface(of_size)
+    ]
+    groups.sort(key=lambda group: -group["n_records"].sum())
+    rest = groups[MOST_GROUPS:]
+    more = [f"{counted(len(rest), 'other difference')} in {counted(n_pairs(pd.concat(rest)), 'pair')}"] if rest else []
+    return "; ".join([*map(_group_phrase, groups[:MOST_GROUPS]), *more])
+
+
+def _by_size(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Split rows where their sizes lie apart."""
+    rows = rows.sort_values("size_db", kind="stable")
+    sizes = rows["size_db"].to_numpy(float)
+    apart = np.diff(sizes) > np.maximum(SAME_SIZE_DB, SAME_SIZE_SHARE * np.abs(sizes[1:]))
+    return (group for _, group in rows.groupby(np.r_[0, np.cumsum(apart)]))
+
+
+def _by_surface(rows: pd.DataFrame) -> list[pd.DataFrame]:
+    """Split rows by surface, unless any crosses a coast: then the fault is not one of a surface."""
+    if (rows["surface"] == MIXED_SURFACES).any():
+        return [rows.assign(surface=MIXED_SURFACES)]
+    return [group for _, group in rows.groupby("surface")]
+
+
+def _group_phrase(rows: pd.DataFrame) -> str:
+    """As 'agc by +0.500 dB over continental ice in SAR and PLRM of 4 pairs (52,000 records)'."""
+    first, sizes = rows.iloc[0], rows["size_db"]
+    if first["varies"]:
+        size = f"about {sizes.median():.2f} dB either way"
+    elif sizes.max() - sizes.min() > 2 * SAME_SIZE_DB:
+        size = f"{sizes.min():+.2f} to {sizes.max():+.2f} dB"
+    else:
+        size = f"{sizes.median():+.3f} dB"
+    surface = {MIXED_SURFACES: "", "unknown": ""}.get(first["surface"], f" over {first['surface'].replace('_', ' ')}")
+    return (
+        f"{first['term']} by {size}{surface} in {modes_of(rows)} of {counted(n_pairs(rows), 'pair')}"
+        f" ({counted(int(rows['n_records'].sum()), 'record')})"
+    )
+
+
+def modes_of(rows: pd.DataFrame) -> str:
+    """The modes in a table's rows, as 'SAR and PLRM'."""
+    return listed([mode.upper() for mode in MODES if (rows["mode"] == mode).any()])
+
+
+def mended_phrase(mended: pd.DataFrame) -> str:
+    """What a reprocessing has mended, from the reference's rows of the products table. Empty if there is none."""
+    groups = [
+        group for _, rows in mended.groupby("cause") for group in _by_size(rows.assign(size_db=rows["cause_size_db"]))
+    ]
+    groups.sort(key=lambda group: -len(group))
+    faults = [f"{each['cause'].iloc[0]} of {each['size_db'].median():+z.3f} dB in {modes_of(each)}" for each in groups]
+    named = faults[:MOST_GROUPS] + ["others"] * (len(faults) > MOST_GROUPS)
+    return (
+        f"it has mended {counted(mended['product'].nunique())} of the reference ({', '.join(named)})" if faults else ""
+    )
+
+
+def trial_advice(start: datetime | None, stop: datetime | None) -> str:
+    """How to ask for a verdict on less, given the longest period that has been delivered, if there is any."""
+    if start is None or stop is None:
+        return "to judge a trial period alone, select it with --start and --end, or with --cycles"
+    return f"to judge a trial period alone, select it, as with {shell.options({'start': start, 'end': stop})}"
