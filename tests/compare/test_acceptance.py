@@ -88,28 +88,29 @@ def test_a_reprocessing_that_is_mostly_fill_fails(run, lenient):
     assert (row["covered"], row["worst_delta_db"]) == approx((1.4 / 3, -1.23))
     assert (row["delta_constants_db"], row["delta_sig0_cal_db"]) == approx((0.46, -1.23 / 1.4))
     assert (row["n_pairs"], row["n_pairs_differing"], row["n_gaps"]) == (2, 1, 2)
-    assert "only 46.66% of the reference's valid ocean records" in row["reasons"]
-    assert f"{making.name(100, 30, tail='C00_R_NT_G62', made=300)} by -0.770 dB" in row["reasons"]
+    assert (row["status"], row["delivered"]) == ("failed", 1)
+    assert "sig0_cal by -1.230 dB over ocean in SAR and PLRM of 1 pair (1,200 records)" in row["reasons"]
+    assert "(1 no_valid_record); for 1 product of the reference, the twin product has under half" in row["reasons"]
+    assert rows_of(run, "coverage", mostly_fill)["reason"].tolist() == ["lost", "unusable"]
     assert "only 240 of" in rows_of(run, "pairs", mostly_fill)["message"].iloc[0]
-    assert outcome(lenient, mostly_fill)[0]["passed"]
+    row, _ = outcome(lenient, mostly_fill)
+    assert (row["status"], row["n_differences"]) == ("failed", 0)
 
 
 @case
 def cut_otherwise(old, new):
-    for start in (-100, 0, 20, 40):
+    for start in (0, 20, 40):
         old(start, 20)
     # The second begins in the last second of a reference, too briefly to be paired with it.
     for start, seconds in ((5.7, 14), (19.7, 35)):
         new(start, seconds, sig0_cal=2.1)
 
 
-def test_a_sound_one_passes_however_it_is_cut_and_says_what_lies_outside(run):
+def test_a_sound_one_passes_however_it_is_cut(run):
     row, found = outcome(run, cut_otherwise, "in_period")
     assert (row["passed"], row["covered"], row["n_reference_records"], row["n_gaps"]) == (True, 1, 2 * 980, 0)
     assert (row["start"], row["stop"]) == (T0 + timedelta(seconds=6), T0 + timedelta(seconds=55))
-    assert "the reference from 2023-03-04 11:58:20 to 2023-03-04 12:00:06 and from" in row["message"]
-    assert (row["n_reference_outside"], row["n_candidate_outside"]) == (1, 0)
-    assert found == [("candidate", -100, -80, False)]
+    assert (row["delivered"], row["message"], found) == (1, "", [])
 
 
 @case
@@ -191,11 +192,11 @@ def late(old, new):
 
 
 @pytest.mark.parametrize(("build", "reason"), [(untimed, "records have no time"), (late, "a clock or the positions")])
-def test_records_that_cannot_be_matched_are_no_gap_and_no_evidence(lenient, build, reason):
+def test_records_that_cannot_be_matched_are_no_gap_but_fail(lenient, build, reason):
     row, found = outcome(lenient, build)
     assert (row["passed"], row["covered"], found) == (False, 0, [])
     assert rows_of(lenient, "pairs", build)["delta_mean_db"].isna().all()
-    assert row["reasons"].startswith("no record could be compared") and reason in row["reasons"]
+    assert row["status"] == "failed" and reason in row["reasons"]
 
 
 @case
@@ -221,12 +222,12 @@ def apart(old, new):
     [
         (no_constants, 1, "no constants for S3C"),
         (empty_reference, None, "the reference has no valid record"),
-        (apart, None, "the two sides share no period"),
+        (apart, 0, "no record could be compared"),
     ],
 )
 def test_nothing_passes_without_evidence(lenient, build, covered, reason):
     row, _ = outcome(lenient, build)
-    assert not row["passed"] and reason in row["reasons"]
+    assert row["status"] == "unjudged" and reason in row["reasons"]
     assert (None if pd.isna(row["covered"]) else row["covered"]) == covered
 
 
@@ -243,9 +244,10 @@ def faulty(old, new):
     edit(new(), "scale_factor_ku_l1b_echo_sar_ku", 5, add=100)
 
 
-def test_only_the_candidates_products_in_the_period_need_attention(run):
+def test_any_faulty_product_of_the_candidate_fails_it_but_none_of_the_reference(run):
     row, _ = outcome(run, faults_elsewhere)
-    assert (row["passed"], row["covered"], row["n_candidate_outside"]) == (True, 1, 1)
+    assert (row["covered"], row["n_candidate_outside"], row["n_mended"]) == (1, 1, 1)
+    assert row["reasons"] == "1 of the candidate's products needs attention (1 unreadable)"
     assert "no ocean record" in row["message"]
     assert outcome(run, faulty)[0]["reasons"] == "1 of the candidate's products needs attention (1 outliers)"
 
@@ -264,4 +266,6 @@ def test_level_2_goes_by_its_sigma0_in_whichever_file(archive):
     whole, cut = run["acceptance"].to_dict("records")
     assert (whole["passed"], whole["covered"], whole["delta_constants_db"]) == (True, 1, approx(0.46))
     assert cut["covered"] == approx(48 / 60, abs=0.01)
-    assert "takes both enhanced files" in cut["reasons"]
+    assert cut["status"] == "failed"
+    _, lacking = audit(archive, level="L2", end=T0 + timedelta(seconds=150))["acceptance"].to_dict("records")
+    assert lacking["status"] == "unjudged" and "takes both enhanced files" in lacking["reasons"]

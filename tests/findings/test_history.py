@@ -57,22 +57,23 @@ def step(hour, size, mode="sar", quantity="sig0_cal", before=None, after=None):
     return SIDES | ends | about | {"step_db": size, "header_changes": ""}
 
 
-def gap(first, last, in_period=True):
+def gap(first, last, in_period=True, reason="lost"):
     ends = {"start": T0 + timedelta(hours=first), "stop": T0 + timedelta(hours=last)}
-    about = {"missing_from": "candidate", "product": at(int(first)), "in_period": in_period}
+    about = {"missing_from": "candidate", "product": at(int(first)), "in_period": in_period, "reason": reason}
     return SIDES | ends | about | {"duration_s": 60, "n_records": 9, "ocean_share": 0.5}
 
 
 def judged(reasons="", covered=1.0, hours=(0, 30), **more):
     ends = {"start": T0 + timedelta(hours=hours[0]), "stop": T0 + timedelta(hours=hours[1])}
-    return [SIDES | ends | {"passed": not reasons, "judged": True, "reasons": reasons, "covered": covered} | more]
+    status = "failed" if reasons else "incomplete" if covered < 0.99 else "passed"
+    return [SIDES | ends | {"status": status, "reasons": reasons, "covered": covered, "delivered": covered} | more]
 
 
-def pair(hour, beyond):
-    twins = {"reference": at(hour), "candidate": at(hour, tail=NEW), "mode": "sar", "n_matched": 9}
+def difference(hour, size_db):
+    twins = {"reference": at(hour), "candidate": at(hour, tail=NEW), "mode": "sar", "n_records": 9}
     name = known_name(at(hour))
     ends = {"start": name.start, "stop": name.stop}
-    return SIDES | twins | ends | {"delta_mean_db": 0.46 + beyond, "delta_constants_db": 0.46}
+    return SIDES | twins | ends | {"size_db": size_db}
 
 
 class Nights:
@@ -182,7 +183,7 @@ def test_a_wrong_md5_is_not_resolved_by_a_run_that_checks_none(nights):
 
 def test_no_data_is_a_product_with_no_valid_record_in_any_mode(nights):
     empty = {"verdict": "not_auditable", "n_fill": 9, "n_compared": 0}
-    standard = empty | {"level": "L2", "n_records": 0, "n_fill": 0}
+    standard = empty | {"level": "L2", "n_records": 0, "n_fill": 0, "reason": "no_enhanced_file"}
     rows = [row(0, columns=empty), row(0, columns={"mode": "plrm"}), row(1, columns=standard)]
     rows += [row(2, columns=empty), row(2, columns=empty | {"mode": "plrm"})]
     nights.run([*rows, row(3, columns=empty | {"n_fill": 0, "n_no_constants": 9})])
@@ -235,28 +236,35 @@ def test_gaps_may_join_split_and_shrink_but_not_grow(nights):
 
 def test_a_failed_reprocessing_always_has_a_finding_that_grows_with_its_pairs(nights):
     (one,) = nights.run(TWINS, acceptance=judged("no record could be compared"))
-    failed = judged("a pair differs", n_pairs_differing=1, worst_delta_db=0.3)
-    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 0.3), pair(4, 0.05)]) == {one: "new"}
+    failed = judged("a pair differs")
+    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 0.3)]) == {one: "new"}
     assert (nights.rows[one]["kind"], nights.rows[one]["n_products"]) == ("difference", 1)
     nights.accept()
     assert nights.run(TWINS, config={"compare": False}) == {}
     narrow = {"start": T0 + timedelta(hours=10)}
     assert nights.run(TWINS, config=narrow, acceptance=judged(hours=(10, 30))) == {}
-    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 0.3)]) == {one: "accepted"}
-    assert nights.run(TWINS, acceptance=failed, pairs=[pair(3, 1.3)]) == {one: "new"}
+    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 0.3)]) == {one: "accepted"}
+    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 1.3)]) == {one: "new"}
     assert nights.run(TWINS, acceptance=judged()) == {one: "resolved"}
 
 
-def test_a_lack_of_twins_that_was_accepted_may_not_spread(nights):
-    def twinned(*poorly, covered=0.9, **options):
-        pairs = [pair(hour, 0) | {"n_matched": 4 if hour in poorly else 9} for hour in range(30)]
-        return nights.run(TWINS, acceptance=judged("too few" * (covered < 0.99), covered), pairs=pairs, **options)
+def lacking(nights, *hours, **options):
+    gaps = [gap(hour, hour + 1, reason="not_delivered") for hour in hours]
+    return nights.run(TWINS, acceptance=judged(covered=1 - len(hours) / 30), coverage=gaps, **options)
 
-    (one,) = twinned(3)
+
+def test_a_lack_of_twins_that_was_accepted_may_shrink_but_not_spread(nights):
+    (one,) = lacking(nights, 3, 4)
     nights.accept()
-    assert twinned(3, covered=0.995, config={"end": T0 + timedelta(hours=29)}) == {}
-    assert twinned(3) == {one: "accepted"}
-    assert twinned(3, 7) == {one: "new"} and nights.rows[one]["example"] == at(7)
+    assert lacking(nights, 3) == {one: "accepted"}
+    assert lacking(nights, 3, 7) == {one: "open"}
+    assert lacking(nights) == {one: "resolved"}
+
+
+def test_an_incomplete_campaign_takes_over_the_gap_finding_of_an_earlier_release_with_its_decision(nights):
+    (one,) = nights.run(TWINS, acceptance=judged(), coverage=[gap(3, 4)])
+    nights.accept()
+    assert lacking(nights, 3) == {one: "accepted"} and "is incomplete" in nights.rows[one]["message"]
 
 
 def test_what_a_catalogue_lists_is_missing_until_it_is_held(nights):

@@ -109,12 +109,13 @@ def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
     """For each group, the header fields in which its `first` product differs from the product before it."""
     fields = list(dict.fromkeys([*_KIND, *HEADER_FIELDS]))
     usable = products["mode"].notna() & ~products["superseded"].astype(bool)
-    earlier = products.loc[usable, ["start", "product", *fields]].sort_values(["start", "product"])
+    earlier = products.loc[usable, ["start", "stop", "product", *fields]].sort_values(["start", "product"])
     earlier = earlier.drop(columns="product").fillna(dict.fromkeys(fields, "none")).reset_index(drop=True)
     began = first[["start", *fields]].fillna(dict.fromkeys(fields, "none")).sort_values("start")
-    at = pd.Series(np.nan, began.index)
+    at, middle = pd.Series(np.nan, began.index), earlier["start"] + (earlier["stop"] - earlier["start"]) / 2
     for keys in PREDECESSOR_KEYS:
-        candidates = earlier[["start", *keys]].assign(at=earlier.index)
+        # A twin product may begin seconds earlier, so the product before is the last whose middle has passed.
+        candidates = earlier[keys].assign(start=middle, at=earlier.index).sort_values("start", kind="stable")
         found = pd.merge_asof(began[["start", *keys]], candidates, on="start", by=keys, allow_exact_matches=False)
         at = at.fillna(found["at"].set_axis(began.index))
     at = at.dropna()
