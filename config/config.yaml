@@ -96,6 +96,10 @@ stall_seconds: 20.0
 eumetsat_url: null
 # Read S3 archives without keys.
 s3_anonymous: false
+# The URL of the S3 store. By default that in AWS_ENDPOINT_URL or AWS_S3_ENDPOINT.
+s3_endpoint: null
+# A PEM file of private certificate authorities, trusted for S3 and the Data Store.
+ca_bundle: null
 
 # --- Running ---
 # Exit with status 3 if a product needs attention.

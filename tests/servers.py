@@ -134,7 +134,7 @@ class _Handler(BaseHTTPRequestHandler):
                 server.busy -= 1
         self.wfile.write(last)  # With its last byte a client may ask again, so that one goes once this has ended.
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = serve
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_CONNECT = serve
 
     def send_all_but_last(self, fault):
         server, began = self.server, time.monotonic()
@@ -240,6 +240,65 @@ class Seaweed:
         return f"s3://{self.BUCKET}/{prefix}"
 
 
+class Bucket(Server):
+    """An S3 server for one bucket, whose listings can stop short as some gateways' do. It checks no signature.
+
+    `depth` is the number of levels that a listing without a delimiter gives. `marker` is what ends the key of a
+    folder's marker, or None for no markers. Without `prefixes`, a listing with a delimiter gives folders as markers.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.objects, self.empty_folders = {}, []
+        self.depth, self.marker, self.marker_size, self.prefixes, self.page_size = None, None, 0, True, 1000
+
+    def add(self, folder, prefix):
+        for path in Path(folder).rglob("*"):
+            if path.is_file():
+                self.objects[f"{prefix}/{path.relative_to(folder)}"] = path.read_bytes()
+        return f"s3://eodata/{prefix}"
+
+    def entries(self, prefix, delimited):
+        """The size of each key to list, and None for a common prefix."""
+        depth, entries = 1 if delimited else self.depth or 99, {}
+        for key in [*self.objects, *(f"{folder}/" for folder in self.empty_folders)]:
+            if key.startswith(prefix):
+                *folders, file = key.removeprefix(prefix).split("/")
+                if self.marker == "/" and prefix:
+                    entries[prefix] = self.marker_size
+                if file and len(folders) < depth:
+                    entries[key] = len(self.objects[key])
+                for n in range(1, min(len(folders), depth) + 1):
+                    folder = prefix + "/".join(folders[:n])
+                    if self.marker is not None:
+                        entries[folder + self.marker] = self.marker_size
+                    if delimited and self.prefixes:
+                        entries[f"{folder}/"] = None
+        return entries
+
+    def answer(self, request):
+        url = urlsplit(request.path)
+        query = dict(parse_qsl(url.query))
+        if "list-type" not in query:
+            if (body := self.objects.get(unquote(url.path).removeprefix("/eodata/"))) is None:
+                return Answer(status=404)
+            modified = "Mon, 01 Jan 2024 00:00:00 GMT"
+            return Answer(body, headers={"ETag": f'"{hashlib.md5(body).hexdigest()}"', "Last-Modified": modified})
+        entries = self.entries(query.get("prefix", ""), "delimiter" in query)
+        keys = [key for key in sorted(entries) if key > query.get("continuation-token", query.get("start-after", ""))]
+        parts = [
+            f"<CommonPrefixes><Prefix>{key}</Prefix></CommonPrefixes>"
+            if entries[key] is None
+            else f"<Contents><Key>{key}</Key><Size>{entries[key]}</Size>"
+            "<LastModified>2024-01-01T00:00:00Z</LastModified></Contents>"
+            for key in keys[: self.page_size]
+        ]
+        parts.sort(key=lambda part: part[:4])
+        if len(keys) > self.page_size:
+            parts.append(f"<NextContinuationToken>{keys[self.page_size - 1]}</NextContinuationToken>")
+        return Answer(f"<ListBucketResult>{''.join(parts)}</ListBucketResult>".encode())
+
+
 def s3_environment(server):
     return {"AWS_ENDPOINT_URL": server.url, "AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
 
@@ -292,6 +351,7 @@ class DataStore(Server):
         self.secret = SECRET
         self.tokens, self.valid = [], set()
         self.token_life_s = 3600
+        self.before_page = lambda: None
 
     def add(self, folder):
         """A product's folder, or only a name."""
@@ -323,6 +383,7 @@ class DataStore(Server):
             keywords = "".join(f'<Parameter name="{keyword}"/>' for keyword in self.keywords)
             return Answer(f'<Description><Url type="application/json">{keywords}</Url></Description>'.encode())
         if path.endswith("/os"):
+            self.before_page()
             found = [held for held in self.products.values() if held.matches(query)]
             found.sort(key=lambda held: held.name[16:], reverse=True)
             page = found[:10_000][int(query["si"]) :][: int(query["c"])]

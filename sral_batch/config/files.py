@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from sral_batch.config.model import Config
+from sral_batch.config.s3_endpoint import endpoint_in_environment
 from sral_batch.config.spelling import checked_address, checked_endpoint, is_remote, listed
 from sral_batch.config.yaml_input import read_yaml, validate
 from sral_batch.errors import UsageError
 
-PATH_KEYS = ("archives", "out", "extracts", "calibrations", "scratch")
+PATH_KEYS = ("archives", "out", "extracts", "calibrations", "scratch", "ca_bundle")
 # The first key of each part of the starter file.
 HEADINGS = {
     "archives": "Input and output",
@@ -37,6 +38,10 @@ def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = 
     for file in map(Path.expanduser, files):
         values |= _with_absolute_paths(read_yaml(file), file.absolute().parent)
     values |= _with_absolute_paths(options or {}, Path.cwd())
+    addresses = [*values.get("archives", ()), values.get("catalogue")]
+    if "s3_endpoint" not in values and any(str(address).startswith("s3://") for address in addresses):
+        # Cluster jobs, and commands that follow the run, may not have the variables.
+        values["s3_endpoint"] = endpoint_in_environment()
     return validate(Config, values, ", ".join(map(str, files)) or "config")
 
 
@@ -105,6 +110,7 @@ def _with_absolute_paths(values: Mapping[str, Any], base: Path) -> dict[str, Any
         if not is_remote(catalogue):
             raise UsageError("catalogue: name a remote archive, as s3://BUCKET/PREFIX or eumetsat:COLLECTION")
         given["catalogue"] = checked_address(str(catalogue))
-    if url := given.get("eumetsat_url"):
-        given["eumetsat_url"] = checked_endpoint(str(url), "eumetsat_url")
+    for key in ("eumetsat_url", "s3_endpoint"):
+        if url := given.get(key):
+            given[key] = checked_endpoint(str(url), key)
     return given

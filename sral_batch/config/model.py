@@ -197,6 +197,12 @@ class Config(Processing):
     )
     eumetsat_url: str | None = Field(None, description="Another endpoint for the EUMETSAT Data Store.")
     s3_anonymous: bool = Field(False, description="Read S3 archives without keys.")
+    s3_endpoint: str | None = Field(
+        None, description="The URL of the S3 store. By default that in AWS_ENDPOINT_URL or AWS_S3_ENDPOINT."
+    )
+    ca_bundle: str | None = Field(
+        None, description="A PEM file of private certificate authorities, trusted for S3 and the Data Store."
+    )
 
     strict: bool = Field(False, description="Exit with status 3 if a product needs attention.")
     fail_on: Annotated[Literal["new", "open"] | None, BeforeValidator(_lower)] = Field(

@@ -21,6 +21,8 @@ class Access:
     stall_seconds: float = 20.0
     eumetsat_url: str | None = None
     s3_anonymous: bool = False
+    s3_endpoint: str | None = None
+    ca_bundle: str | None = None
 
 
 @dataclass(frozen=True)

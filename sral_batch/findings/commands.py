@@ -9,6 +9,7 @@ import pandas as pd
 from sral_batch import shell
 from sral_batch.archive.sources import path_from_text
 from sral_batch.config.model import SELECTED_FIELDS, Config, is_selectable
+from sral_batch.config.s3_endpoint import is_named_by_environment
 from sral_batch.config.spelling import is_remote
 
 FILE_COLUMNS = ["product", "path", "present"]
@@ -23,7 +24,8 @@ def openable_paths(products: pd.DataFrame, inventory: pd.DataFrame, config: Conf
     """
     files = inventory.drop_duplicates(["product", "path"])["path"]
     usable = products[products["present"].fillna(True) & ~products["path"].isin(files[files.duplicated()])]
-    if config.s3_anonymous or config.eumetsat_url:
+    own_endpoint = config.s3_endpoint and not is_named_by_environment(config.s3_endpoint)
+    if config.s3_anonymous or config.eumetsat_url or config.ca_bundle or own_endpoint:
         usable = usable[~usable["path"].map(is_remote).astype(bool)]
     return usable.drop_duplicates("product").set_index("product")["path"]
 

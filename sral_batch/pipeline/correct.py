@@ -11,6 +11,7 @@ from sral_batch import layout
 from sral_batch.archive.names import MEASUREMENT_FILES, folder_name, known_name
 from sral_batch.archive.sources import Source, lies_in_product
 from sral_batch.config.model import Config
+from sral_batch.config.s3_endpoint import endpoint_in_environment
 from sral_batch.config.settings import Access
 from sral_batch.correction.listing import why_not_correctable
 from sral_batch.errors import RunError, UsageError
@@ -119,4 +120,6 @@ def _check_space(dest: Path, sizes: dict[str, int]) -> None:
 def access_after(run: Config, given: Config) -> Access:
     """The remote access for a command that follows a run: that run's, but for the keys that `given` sets."""
     overruled = {key: value for key, value in asdict(given.access).items() if value != getattr(Access(), key)}
+    if run.s3_endpoint and not given.s3_endpoint:
+        overruled["s3_endpoint"] = endpoint_in_environment() or run.s3_endpoint
     return replace(run.access, **overruled)

@@ -6,14 +6,16 @@ of eumdac in the process is left as it is.
 """
 
 import itertools
+import os
 import re
+import ssl
 import threading
 import time
 import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import UTC, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -31,7 +33,7 @@ from eumdac.token import URLs
 from sral_batch.archive import formats, manifest
 from sral_batch.archive.discovery import Found, Listing, Problem
 from sral_batch.archive.names import could_be_measurement, folder_name, named_product, product_files
-from sral_batch.archive.remote import download
+from sral_batch.archive.remote import download, network, paging
 from sral_batch.archive.remote.download import (
     Absent,
     ByteRange,
@@ -93,7 +95,7 @@ class DataStore(RemoteStore):
             raise UsageError(f"the archive {address} does not exist: {error}") from None
         with ThreadPoolExecutor(self.access.max_connections) as pool:
             try:
-                sources.update(*pool.map(lambda query: self._retry(partial(_search, collection, query)), queries))
+                sources.update(*pool.map(partial(self._search, collection), queries))
             except BaseException:
                 self.downloader.retries.stop()
                 raise
@@ -105,6 +107,25 @@ class DataStore(RemoteStore):
                 failure = Failure(Reason.UNIDENTIFIED, "not identified: its name is no product's")
                 listing.problems.append(Problem(source.file, failure))
         return listing
+
+    def _search(self, collection: Any, query: dict[str, Any]) -> list[Source]:
+        """Run one search. eumdac's own paging loses products when others expire, so only its parsing is used."""
+
+        def load(offset: int, until: datetime | None) -> paging.Page:
+            params = {"format": "json", "pi": str(collection), "si": offset, "c": paging.PAGE_SIZE, **query}
+            if until:
+                params["dtend"] = f"{until:%Y-%m-%dT%H:%M:%S}"
+            url = self._gateway.urls.get("datastore", "search")
+            answer = self._gateway.request("get", url, params=params, headers=eumdac.common.headers).json()
+            products = map(partial(self._client.get_product_from_search_feature, str(collection)), answer["features"])
+            hits = [paging.Hit(_source(product), product.sensing_start) for product in products]
+            total = int(answer["totalResults"])
+            if not hits and offset < total:
+                raise Transient(f"the service gave an empty page within the {total} products that it counts")
+            return paging.Page(hits, total)
+
+        can_narrow = "dtend" in collection.search_options
+        return paging.every_product(lambda offset, until: self._retry(partial(load, offset, until)), can_narrow)
 
     def _retry(self, request: Callable[[], Result]) -> Result:
         return self.downloader.retries.retried(_eumdac_errors()(request))
@@ -182,17 +203,6 @@ def _queries(selection: ListingFilter, offered: dict[str, Any]) -> list[dict[str
     return [dict(zip(usable, values, strict=True)) for values in itertools.product(*usable.values())]
 
 
-def _search(collection: Any, query: dict[str, Any]) -> list[Source]:
-    """Run one search. Raises Transient if fewer products come than the service counts."""
-    results = collection.search(**query)
-    # eumdac takes a short page for the end. It also forgets the total of a search that it has to split.
-    total = results.total_results
-    sources = [_source(product) for product in results]
-    if len(sources) < total:
-        raise Transient(f"the service gave {len(sources)} of the {total} products that it counts")
-    return sources
-
-
 def _source(product: Any) -> Source:
     """Describe one of eumdac's products as a source. The size is the whole zip's, to the kilobyte."""
     published_ns = round(product.ingested.replace(tzinfo=UTC).timestamp() * 1000) * 10**6
@@ -242,6 +252,23 @@ class TokenRefused(Transient):
     """The service refuses a token that it has just given out."""
 
 
+class _Adapter(requests.adapters.HTTPAdapter):
+    """Connections that trust the authorities in `ca_bundle` beside the usual ones."""
+
+    def __init__(self, access: Access) -> None:
+        super().__init__(pool_maxsize=access.max_connections)
+        self._context = None
+        if access.ca_bundle:
+            self._context = ssl.create_default_context()
+            # Python 3.13 would demand more of a private authority than obstore does.
+            self._context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+            self._context.load_verify_locations(cadata=network.read_bundle(access.ca_bundle, "ca_bundle"))
+
+    def build_connection_pool_key_attributes(self, request: Any, verify: Any, cert: Any = None) -> tuple[Any, Any]:
+        host, pool = super().build_connection_pool_key_attributes(request, verify, cert)
+        return host, {**pool, "ssl_context": self._context} if self._context else pool
+
+
 class Gateway:
     """Makes eumdac's HTTP requests, and holds the access token. eumdac's DataStore takes it as its token."""
 
@@ -254,7 +281,7 @@ class Gateway:
         self._session = requests.Session()
         self._session.adapters.clear()  # Without one for http://, no redirect can lead there.
         for scheme in {"https", self.urls.get("token", "token").partition(":")[0].lower()}:
-            self._session.mount(f"{scheme}://", requests.adapters.HTTPAdapter(pool_maxsize=access.max_connections))
+            self._session.mount(f"{scheme}://", _Adapter(access))
         self._renewing = threading.Lock()
         self._token, self._expires = "", 0.0
 
@@ -383,15 +410,33 @@ def _connection_errors() -> Iterator[None]:
     """Turn the errors of requests and urllib3 into Transient or Refused, with our own messages."""
     try:
         yield
-    except requests.exceptions.InvalidSchema:
-        raise Refused("the service redirects to plain HTTP, which the endpoint does not allow") from None
-    except (requests.exceptions.SSLError, urllib3.exceptions.SSLError):
-        raise Transient(download.UNTRUSTED) from None
     except (OSError, urllib3.exceptions.HTTPError) as error:
-        text = repr(error)
-        if re.search("NewConnectionError|NameResolutionError|ConnectTimeout|ProxyError", text):
-            raise Transient(download.UNREACHABLE) from None
-        raise Transient(download.STALLED if "Timeout" in text else download.CUT) from None
+        raise _connection_error(error) from None
+
+
+def _connection_error(error: Exception) -> Exception:
+    """Classify an error of requests or urllib3. Raises UsageError if a faulty trust store explains it."""
+    text = repr(error)
+    if isinstance(error, requests.exceptions.InvalidSchema):
+        if "SOCKS" in text:
+            return network.socks_error()
+        return Refused("the service redirects to plain HTTP, which the endpoint does not allow")
+    if isinstance(error, requests.exceptions.SSLError | urllib3.exceptions.SSLError) or "CA certificate bundle" in text:
+        variable = next(filter(os.environ.get, ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE")), None)
+        if variable:
+            network.check_trust_store(os.environ[variable], variable)
+        else:
+            network.check_trust_store(requests.utils.DEFAULT_CA_BUNDLE_PATH, "from the package certifi")
+        return Transient(download.UNTRUSTED)
+    if tunnel := re.search(r"Tunnel connection failed: (\d{3})", text):
+        if tunnel[1] == "407":
+            return network.proxy_credentials_error()
+        return Transient(f"{download.PROXY_FAILED} (HTTP {tunnel[1]})")
+    if re.search("InvalidProxyURL|ProxyScheme", text):
+        return network.malformed_proxy_error()
+    if re.search("NewConnectionError|NameResolutionError|ConnectTimeout|ProxyError", text):
+        return Transient(download.PROXY_UNREACHABLE if "ProxyError" in text else download.UNREACHABLE)
+    return Transient(download.STALLED if "Timeout" in text else download.CUT)
 
 
 _eumdac_request = eumdac.request._request

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from sral_batch.archive.remote import network
 from sral_batch.config.settings import Limits
-from sral_batch.errors import RunError, Unfetched
+from sral_batch.errors import RunError, Unfetched, UsageError
 
 Result = TypeVar("Result")
 
@@ -24,7 +25,9 @@ LONGEST_ASKED_WAIT_S = 600.0
 CUT = "the connection broke"
 STALLED = "the service fell silent"
 UNREACHABLE = "the service cannot be reached"
-UNTRUSTED = "the service's TLS certificate or handshake is not accepted"
+UNTRUSTED = f"the service's TLS certificate or handshake is not accepted (you can {network.NAME_AUTHORITY})"
+PROXY_UNREACHABLE = "the proxy cannot be reached"
+PROXY_FAILED = "the proxy does not connect to the service"
 
 SLOWEST_BYTES_S = 1000
 """A slower stream counts as stalled: one that only trickles would never time out."""
@@ -52,8 +55,10 @@ class WrongBytes(Refused):
     """The same wrong bytes came twice, so the fault is not in the transfer."""
 
 
-def http_error(status: int, absent: tuple[int, ...], wait_s: float = 0.0) -> Transient | Refused:
-    """Make the error for an HTTP status that is not about credentials. The statuses in `absent` give Absent."""
+def http_error(status: int, absent: tuple[int, ...], wait_s: float = 0.0) -> Transient | Refused | UsageError:
+    """Make the error for an HTTP status other than a refusal of the keys. The statuses in `absent` give Absent."""
+    if status == 407:
+        return network.proxy_credentials_error()
     if status == 429:
         return Transient("the service throttles requests (HTTP 429)", throttled=True, wait_s=wait_s)
     if status >= 500 or status == 408:

@@ -4,12 +4,12 @@ import os
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -24,10 +24,11 @@ from sral_batch.archive.names import (
     has_product_suffix,
     is_ignored,
     is_measurement,
+    is_never_product,
     named_product,
     product_files,
 )
-from sral_batch.archive.remote import download
+from sral_batch.archive.remote import download, network
 from sral_batch.archive.remote.download import (
     Absent,
     ByteRange,
@@ -39,6 +40,7 @@ from sral_batch.archive.remote.download import (
     Stream,
     Transient,
 )
+from sral_batch.archive.remote.s3_options import KEY_VARIABLES, client_options
 from sral_batch.archive.remote.store import (
     ListingFilter,
     Parts,
@@ -49,16 +51,12 @@ from sral_batch.archive.remote.store import (
     scratch_path,
 )
 from sral_batch.archive.sources import Source
-from sral_batch.config.settings import Access
-from sral_batch.config.spelling import checked_endpoint
-from sral_batch.errors import Failure, Reason, UnreadableProduct, UsageError
+from sral_batch.errors import Failure, Reason, Unfetched, UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
     from obstore import GetResult, ObjectMeta
 
 
-ENDPOINT_VARIABLES = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-KEY_VARIABLES = {"access_key_id": "AWS_ACCESS_KEY_ID", "secret_access_key": "AWS_SECRET_ACCESS_KEY"}
 KEYS = " and ".join(KEY_VARIABLES.values())
 WRONG_KEYS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken", "TokenRefreshRequired")
 WRONG_SETTINGS = {
@@ -72,6 +70,10 @@ SEARCH_DEPTH = 4
 """The folders from a bucket's top to Sentinel-3/SRAL/TYPE/YYYY."""
 MOST_FOLDERS = 40
 """Entering more folders than this one by one would cost more requests than listing all that is in them."""
+MOST_LEVELS = 100
+"""A server in front of a file system may follow a link in a circle."""
+MARKER_SUFFIX = "_$folder$"
+"""Hadoop's folder markers end so."""
 NOT_IDENTIFIED = Failure(
     Reason.UNIDENTIFIED, "not identified: its name is no product's, and nothing is downloaded only to see what it is"
 )
@@ -81,6 +83,15 @@ class Denied(Refused):
     """Access is denied (HTTP 403)."""
 
 
+class Children(NamedTuple):
+    """What lies directly below a prefix, by key."""
+
+    folders: set[str]
+    objects: dict[str, Source]
+    is_marked: bool
+    """Whether the prefix has a folder marker of its own."""
+
+
 class Bucket:
     """Read-only requests to one bucket, with retries."""
 
@@ -88,7 +99,10 @@ class Bucket:
         self._name, self._retried = name, retries.retried
         try:
             self._store = S3Store(name, **options)
-        except (BaseError, ValueError):
+        except (BaseError, ValueError) as error:
+            if "No CA certificates" in str(error):
+                _check_trust_store()
+                raise network.empty_trust_store_error() from None
             raise UsageError("obstore does not accept the AWS_* variables: check their values") from None
 
     def has(self, key: str) -> bool:
@@ -99,13 +113,16 @@ class Bucket:
             return False
         return True
 
-    def children(self, prefix: str) -> tuple[list[str], list[Source]]:
-        """List the folders and the files directly below a prefix."""
+    def children(self, prefix: str) -> Children:
+        """List the folders and the objects directly below a prefix."""
         found = self._retry(lambda: self._store.list_with_delimiter(prefix or None))
-        return list(found["common_prefixes"]), [self._source(meta) for meta in found["objects"]]
+        objects: dict[str, Source] = {}
+        self._add(objects, found["objects"])
+        is_marked = objects.pop(prefix, None) is not None
+        return Children(set(found["common_prefixes"]) - {prefix}, objects, is_marked)
 
-    def below(self, prefix: str) -> list[Source]:
-        """List the files at any depth below a prefix. A listing that breaks is resumed after its last key."""
+    def below(self, prefix: str) -> dict[str, Source]:
+        """List by key what the store gives without a delimiter. A listing that breaks is resumed after its last key."""
         found: dict[str, Source] = {}
 
         def more() -> bool:
@@ -113,7 +130,7 @@ class Bucket:
             try:
                 with _obstore_errors():
                     for batch in self._store.list(prefix or None, offset=next(reversed(found), None)):
-                        found.update((meta["path"], self._source(meta)) for meta in batch)
+                        self._add(found, batch)
             except Transient:
                 if len(found) == count:  # Only failures in a row count against the limit.
                     raise
@@ -122,7 +139,7 @@ class Bucket:
         # obstore takes a proxy's web page for an empty last page. So the end is believed when nothing follows it.
         while self._retried(more) or (not found and self._retried(more)):
             pass
-        return list(found.values())
+        return found
 
     @contextmanager
     def open(self, key: str, etags: list[str], byte_range: ByteRange | None) -> Iterator[Stream]:
@@ -148,9 +165,12 @@ class Bucket:
     def _retry(self, request: Callable[[], Result]) -> Result:
         return self._retried(_obstore_errors()(request))
 
-    def _source(self, meta: "ObjectMeta") -> Source:
-        mtime_ns = round(meta["last_modified"].timestamp() * 1000) * 10**6
-        return Source(f"s3://{self._name}/{meta['path']}", meta["size"], mtime_ns)
+    def _add(self, objects: dict[str, Source], listed: "Iterable[ObjectMeta]") -> None:
+        """Add listed objects by key. obstore drops a marker's slash, so an object of the same name must be kept."""
+        for meta in listed:
+            if meta["size"] or meta["path"] not in objects:
+                mtime_ns = round(meta["last_modified"].timestamp() * 1000) * 10**6
+                objects[meta["path"]] = Source(f"s3://{self._name}/{meta['path']}", meta["size"], mtime_ns)
 
 
 class S3(RemoteStore):
@@ -158,7 +178,7 @@ class S3(RemoteStore):
 
     def __init__(self, downloader: Downloader) -> None:
         super().__init__(downloader)
-        self._options = client_options(self.access)
+        client_options(self.access)  # Unusable settings are refused before any request.
         self._buckets: dict[str, Bucket] = {}
 
     def close(self) -> None:
@@ -168,7 +188,7 @@ class S3(RemoteStore):
         """Split an address into its bucket and its key."""
         name, _, key = address.removeprefix("s3://").partition("/")
         if name not in self._buckets:
-            self._buckets[name] = Bucket(name, self._options, self.downloader.retries)
+            self._buckets[name] = Bucket(name, client_options(self.access, name), self.downloader.retries)
         return self._buckets[name], key
 
     def listing(self, address: str, selection: ListingFilter) -> Listing:
@@ -176,10 +196,10 @@ class S3(RemoteStore):
         try:
             if could_be_file(prefix) and bucket.has(prefix):
                 # From its folder's listing: a HEAD gives the time in other digits, and so another extract.
-                for source in bucket.children(posixpath.dirname(prefix))[1]:
-                    if source.file == address and (source.size or not bucket.children(prefix)[1]):
-                        return one_product(source)
-            return listing_of(address, walk(prefix, selection, bucket.children, bucket.below))
+                source = bucket.children(posixpath.dirname(prefix)).objects.get(prefix)
+                if source and (source.size or not any(bucket.children(prefix))):
+                    return one_product(source)
+            return listing_of(address, (walk(bucket, prefix, selection) or {}).values())
         except Denied as error:
             raise self._access_error(address, error) from None
         except Absent:
@@ -198,8 +218,9 @@ class S3(RemoteStore):
             if parts >= Parts.WITH_MANIFEST and has_folder(source):
                 self._download_manifest(source, folder)
             if parts == Parts.ALL and source.path != source.file:
-                for other in bucket.children(parent)[1]:
-                    if other.file != source.file and is_companion(name := posixpath.basename(other.file)):
+                beside = bucket.children(parent)
+                for other_key, other in beside.objects.items():
+                    if other_key not in (key, *beside.folders) and is_companion(name := posixpath.basename(other_key)):
                         self._download_checked(other, folder / name)
         except Denied:
             try:  # One object may be closed to us. If its folder is too, the keys have stopped working.
@@ -210,8 +231,8 @@ class S3(RemoteStore):
         return path
 
     def _download_checked(self, source: Source, path: Path) -> Path:
-        """Download an object, and check its listed size and its MD5: by the ETag, or else by a manifest."""
-        (bucket, key), etags = self._split(source.file), list[str]()
+        """Download an object, and check its listed size and its MD5: by the ETag, a manifest or a second download."""
+        (bucket, key), etags, unconfirmed = self._split(source.file), list[str](), list[str]()
 
         def check(received: Received) -> str:
             if received.size != source.size:
@@ -222,19 +243,32 @@ class S3(RemoteStore):
             stated = self._download_manifest(source, path.parent) if has_folder(source) else None
             if stated and (fault := check_against_manifest(received, stated, posixpath.basename(key))) is not None:
                 return fault
-            if is_md5(etags[-1]) and not self._agrees_with_own_manifest(path):
-                return "its MD5 is not the one that the store gives"
+            if is_md5(etags[-1]):
+                if (fault := self._check_packed(path)) is not None:
+                    return fault
+                unconfirmed.append(received.md5)
             return ""
 
-        return self.downloader.download(partial(bucket.open, key, etags), path, check).path
+        # Under KMS or a customer's key an ETag only looks like an MD5. Bytes that come twice are those that are stored.
+        for _ in range(self.access.max_retries + 2):
+            if unconfirmed.count(self.downloader.download(partial(bucket.open, key, etags), path, check).md5) != 1:
+                return path
+        raise Unfetched("each download gave other bytes")
 
-    def _agrees_with_own_manifest(self, packed: Path) -> bool:
+    def _check_packed(self, packed: Path) -> str | None:
+        """Check a zip or tar by what it holds: the fault, "" if its manifest agrees, or None if nothing tells."""
+        opened = False
         try:
             with open_measurement(Source.of(str(packed)), None, self.downloader.limits, with_manifest=True) as inner:
-                md5 = inner.manifest and manifest.stated_md5(inner.manifest, inner.file)
-                return bool(md5) and md5 == manifest.md5(inner.content.blocks())
-        except UnreadableProduct:
-            return False
+                opened = True
+                md5 = manifest.md5(inner.content.blocks())
+                if not (stated := inner.manifest and manifest.stated_md5(inner.manifest, inner.file)):
+                    return None
+                return "" if stated == md5 else "its MD5 is neither the store's nor the one in its manifest"
+        except UnreadableProduct as error:
+            # A reader will name any other failure, but may not read far enough to meet a wrong checksum.
+            is_damaged = opened and error.reason == Reason.DAMAGED
+            return f"its MD5 is not the store's, and {error}" if is_damaged else None
 
     def _download_manifest(self, beside: Source, folder: Path) -> Path | None:
         """Download the manifest beside a file, once. None if it is absent or closed to us."""
@@ -246,39 +280,6 @@ class S3(RemoteStore):
         except (Absent, Denied):
             return None
         return path
-
-
-def client_options(access: Access) -> dict[str, Any]:
-    """Build obstore's options from the AWS_* variables and the config. Raises UsageError if keys are missing."""
-    options = _credentials(access)
-    endpoints = [checked_endpoint(os.environ[name], name) for name in ENDPOINT_VARIABLES if os.environ.get(name)]
-    if endpoints:
-        options |= {"endpoint": endpoints[0], "aws_endpoint_url_s3": endpoints[0]}
-    silence = timedelta(seconds=access.stall_seconds)
-    options["retry_config"] = {"max_retries": 0}  # Ours also cover a body that is wrong, and outlast a quota.
-    options["client_options"] = {
-        "allow_http": bool(endpoints) and endpoints[0].lower().startswith("http:"),
-        "connect_timeout": silence,
-        "read_timeout": silence,
-        "timeout": timedelta(hours=24),  # The default of 30 s includes the body.
-        "pool_max_idle_per_host": str(access.max_connections),
-    }
-    return options
-
-
-def _credentials(access: Access) -> dict[str, Any]:
-    """Give obstore keys, or leave to go unsigned. With neither it would ask a cloud's metadata address."""
-    if access.s3_anonymous:
-        return {"skip_signature": True}
-    given = {option: os.environ.get(name, "").strip() for option, name in KEY_VARIABLES.items()}
-    if lacking := [name for option, name in KEY_VARIABLES.items() if not given[option]]:
-        raise UsageError(
-            f"an s3:// archive needs credentials: set {' and '.join(lacking)},"
-            " or `s3_anonymous: true` in the config for a public bucket"
-        )
-    if not re.fullmatch(r"[ -~]*", given["access_key_id"] + os.environ.get("AWS_SESSION_TOKEN", "")):
-        raise UsageError("the credentials in AWS_ACCESS_KEY_ID or AWS_SESSION_TOKEN hold an unprintable character")
-    return {**given, "skip_signature": False}
 
 
 def _etag(result: "GetResult") -> str:
@@ -322,31 +323,113 @@ def _classify_error(error: Exception) -> Exception:
     if re.search(r"illegal character sequence|empty path segment", text):
         return Refused("a key has an empty part, a part of dots or a control character, which obstore cannot read")
     if "kind: Connect" in text:
-        return Transient(download.UNTRUSTED if re.search("Certificate|InvalidMessage", text) else download.UNREACHABLE)
+        return _connection_error(text.partition("kind: Connect")[2])
     return Transient(download.STALLED if "kind: Timeout" in text else download.CUT)
 
 
-def walk(
-    prefix: str,
-    selection: ListingFilter,
-    children: Callable[[str], tuple[list[str], list[Source]]],
-    below: Callable[[str], list[Source]],
-    depth: int = 0,
-) -> list[Source]:
-    """List the files below a prefix, skipping the folders TYPE/YYYY/MM/DD that can hold nothing selected."""
+def _connection_error(text: str) -> Exception:
+    """Classify obstore's failure to connect. Raises UsageError if a faulty trust store explains it."""
+    if "ProxyAuthRequired" in text:
+        return network.proxy_credentials_error()
+    if "unsupported scheme socks" in text:
+        return network.socks_error()
+    if "TunnelUnsuccessful" in text:  # obstore knows a 407 only in HTTP/1.1, and keeps no other status.
+        return Transient(f"{download.PROXY_FAILED}: it may demand authentication (HTTP 407), or forbid this host")
+    if "ConnectFailed" in text:
+        return Transient(download.PROXY_UNREACHABLE)
+    if "UnknownIssuer" in text:
+        _check_trust_store()
+    return Transient(download.UNTRUSTED if re.search("Certificate|InvalidMessage", text) else download.UNREACHABLE)
+
+
+def _check_trust_store() -> None:
+    """Raise UsageError if a variable takes obstore's authorities from somewhere that is missing or empty."""
+    if "SSL_CERT_FILE" in os.environ:
+        network.check_trust_store(os.environ["SSL_CERT_FILE"], "SSL_CERT_FILE")
+    elif "SSL_CERT_DIR" in os.environ and os.pathsep not in os.environ["SSL_CERT_DIR"]:
+        network.check_trust_store(os.environ["SSL_CERT_DIR"], "SSL_CERT_DIR")
+
+
+def walk(bucket: Bucket, prefix: str, selection: ListingFilter, depth: int = 0) -> dict[str, Source] | None:
+    """List by key the objects below a prefix, skipping the folders TYPE/YYYY/MM/DD that can hold nothing selected.
+
+    Some servers answer a listing without a delimiter with one level only. So it is held against the listing with a
+    delimiter, and each folder or marker with nothing below it is listed in turn. None if the prefix is no folder.
+    """
+    if depth > MOST_LEVELS:
+        raise Refused(f"its folders are nested more than {MOST_LEVELS} deep")
     if dated := _dated(prefix):
         kind, first, after = dated
         if not selection.touches(first, after) or (selection.levels and kind and kind not in selection.levels):
-            return []
+            return {}
         descend = after - first > timedelta(days=1) and not selection.covers(first, after)
     else:
         descend = depth < SEARCH_DEPTH and bool(selection.levels or selection.start or selection.end)
-    if not descend or folder_name(posixpath.basename(prefix)):
-        return below(prefix)
-    folders, files = children(prefix)
-    if not folders or len(folders) > MOST_FOLDERS or any(folder_name(posixpath.basename(each)) for each in folders):
-        return below(prefix)
-    return files + [file for folder in folders for file in walk(folder, selection, children, below, depth + 1)]
+    children, objects = _list_folder(bucket, prefix, descend)
+    if not objects and not any(children):
+        return None
+    filled = _folders_of(objects)
+    markers = {key for key, source in objects.items() if not source.size and _could_be_folder(key)}
+    for folder in children.folders - children.objects.keys():
+        objects.pop(folder, None)
+    for folder in sorted((children.folders | markers) - filled):
+        if not _could_hold_products(prefix, folder):
+            continue
+        try:
+            inner = walk(bucket, folder, selection, depth + 1)
+        except Absent:
+            if folder in children.folders:
+                raise Refused(f"the store lists the folder {folder}, and then does not have it") from None
+            continue
+        if folder in markers and (inner is not None or folder in children.folders):
+            objects.pop(folder, None)
+        objects |= inner or {}
+    return objects
+
+
+def _list_folder(bucket: Bucket, prefix: str, descend: bool) -> tuple[Children, dict[str, Source]]:
+    """List a folder's children, and its objects: at any depth, unless its folders are to be entered one by one."""
+    is_product = folder_name(posixpath.basename(prefix)) is not None
+    children = bucket.children(prefix) if descend or is_product else None
+    if children is not None:
+        few = 0 < len(children.folders) <= MOST_FOLDERS
+        by_folder = few and not any(folder_name(posixpath.basename(each)) for each in children.folders)
+        if by_folder or (is_product and any(children)):
+            return children, dict(children.objects)
+    objects = bucket.below(prefix)
+    if children is None:
+        children = bucket.children(prefix)
+    objects.pop(prefix, None)
+    return children, objects | children.objects
+
+
+def _folders_of(keys: Iterable[str]) -> set[str]:
+    """Collect the folders that these keys lie in, at any depth."""
+    folders: set[str] = set()
+    for key in keys:
+        while (key := key.rpartition("/")[0]) and key not in folders:
+            folders.add(key)
+    return folders
+
+
+def _could_be_folder(key: str) -> bool:
+    """Whether an empty object may be a folder's marker, by its name."""
+    name = posixpath.basename(key)
+    return not (has_product_suffix(name) or is_never_product(name) or name.endswith(MARKER_SUFFIX))
+
+
+def _could_hold_products(prefix: str, folder: str) -> bool:
+    """Whether `listing_of` would look into a folder below a prefix."""
+    parent, name = posixpath.split(folder)
+    if prefix and not folder.startswith(f"{prefix}/"):
+        return False
+    in_product = folder_name(posixpath.basename(parent)) and not folder_name(name)
+    return not in_product and all(map(_is_entered, folder[len(prefix) :].strip("/").split("/")))
+
+
+def _is_entered(folder: str) -> bool:
+    """Whether products are looked for in a folder of this name, below the one that the user named."""
+    return not is_ignored(folder)
 
 
 def _dated(prefix: str) -> tuple[str | None, datetime, datetime] | None:
@@ -362,12 +445,13 @@ def _dated(prefix: str) -> tuple[str | None, datetime, datetime] | None:
     return LEVELS.get(kind.ljust(11, "_")), first, later if day else later.replace(day=1)
 
 
-def listing_of(address: str, files: list[Source]) -> Listing:
+def listing_of(address: str, files: Iterable[Source]) -> Listing:
     """Find the products among the objects below an address, as `discovery` does on a disk."""
     top = _Folder()
     for source in files:
-        *parents, file = steps = source.file.removeprefix(f"{address}/").split("/")
-        if source.file.startswith(f"{address}/") and not any(map(is_ignored, steps)):
+        *parents, file = source.file.removeprefix(f"{address}/").split("/")
+        is_file = not is_ignored(file) and not file.endswith(MARKER_SUFFIX)
+        if is_file and source.file.startswith(f"{address}/") and all(map(_is_entered, parents)):
             folder = top
             for parent in parents:
                 folder = folder.folders[parent]

@@ -11,7 +11,7 @@ import servers
 def no_outside(monkeypatch, tmp_path):
     servers.require_loopback_alone()
     for name in list(os.environ):
-        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
+        if name.startswith(("AWS_", "S3_", "SSL_CERT_")) or name.lower().endswith(("_proxy", "_ca_bundle")):
             monkeypatch.delenv(name)
     monkeypatch.setenv("EUMDAC_CONFIG_DIR", str(tmp_path / "eumdac"))
     monkeypatch.setattr("sral_batch.archive.remote.download.FIRST_WAIT_S", 0.002)
@@ -30,6 +30,14 @@ def s3(seaweed, no_outside, monkeypatch):
             monkeypatch.setenv(name, value)
         yield proxy
         assert {request.split()[0] for request in proxy.log} <= {"GET", "HEAD"}
+
+
+@pytest.fixture
+def bucket(no_outside, monkeypatch):
+    with servers.Bucket() as server:
+        for name, value in servers.s3_environment(server).items():
+            monkeypatch.setenv(name, value)
+        yield server
 
 
 @pytest.fixture

@@ -164,6 +164,28 @@ def test_the_catalogue_names_what_is_missing_and_downloads_nothing(store, archiv
     assert run["missing"].empty and "lists no selected product" in " ".join(run.summary["warnings"])
 
 
+def test_a_catalogue_that_lists_one_level_at_a_time_names_what_is_missing(bucket, archive, tmp_path):
+    bucket.depth, bucket.marker = 1, "/"
+    making.product(archive)
+    making.product(tmp_path / "all")
+    making.product(tmp_path / "all" / "2023" / "03" / "04", 10)
+    run = audit(archive, catalogue=bucket.add(tmp_path / "all", "top"))
+    assert list(run["missing"]["product"]) == [making.name(10)]
+
+
+def test_the_endpoint_and_the_authority_of_a_run_reach_the_commands_after_it(bucket, archive, tmp_path, monkeypatch):
+    folder = making.product(archive)
+    (tmp_path / "config.yaml").write_text(f"ca_bundle: {bucket.use_tls(tmp_path).name}")
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    monkeypatch.setenv("AWS_S3_ENDPOINT", bucket.url.removeprefix("https://"))
+    sral("run", bucket.add(archive, "top"), "--out", tmp_path / "out", "--config", tmp_path / "config.yaml", "--strict")
+    assert summary(tmp_path / "out")["config"]["s3_endpoint"] == bucket.url
+    # An empty variable names no endpoint, and would stop the command before it could turn to Amazon.
+    monkeypatch.setenv("AWS_S3_ENDPOINT", "")
+    sral("correct", tmp_path / "out", "--to", tmp_path / "copies")
+    assert (tmp_path / "copies" / folder.name / "measurement.nc").exists()
+
+
 def test_missing_products_are_a_finding_until_they_have_arrived(store, archive, tmp_path):
     store.add(making.product(archive))
     store.add(making.name(10))

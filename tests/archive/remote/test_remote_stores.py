@@ -2,22 +2,25 @@
 
 import hashlib
 import logging
+import random
 import shutil
 import subprocess
 import sys
 import time
 import traceback
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
+import sral_batch
 from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.remote.services import Services, remove_abandoned_folders, scratch_folder
 from sral_batch.archive.remote.store import ListingFilter, Parts
 from sral_batch.config.settings import Access, Limits
-from sral_batch.errors import RunError, Unfetched, UsageError
+from sral_batch.errors import RunError, Unfetched, UnreadableProduct, UsageError
 
 import making
 from servers import COLLECTION, KEY, SECRET, Answer, DataStore, eumdac_environment, throttled
@@ -144,6 +147,87 @@ def test_a_bucket_listing_is_taken_up_after_a_broken_page(s3, upload, archive, f
         listed(address)
 
 
+SERVERS = {
+    "standard": {},
+    "standard, with markers": {"marker": "/"},
+    "standard, with markers without a slash": {"marker": ""},
+    "standard, with Hadoop's markers": {"marker": "_$folder$"},
+    "one level of markers": {"depth": 1, "marker": "/"},
+    "one level of markers without a slash": {"depth": 1, "marker": ""},
+    "one level of markers with a size": {"depth": 1, "marker": "/", "marker_size": 4096},
+    "one level and no markers": {"depth": 1},
+    "one level and no common prefixes": {"depth": 1, "marker": "/", "prefixes": False},
+    "two levels": {"depth": 2, "marker": "/"},
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", SERVERS)
+def test_every_product_is_listed_however_the_server_shows_folders(bucket, kind, seed):
+    chance, expected = random.Random(seed), {}
+    vars(bucket).update(SERVERS[kind], page_size=chance.choice([3, 1000]))
+    for day in range(0, 100, 5):
+        name = making.name(day * DAY)
+        dated = f"top/SR_1_SRA___/{name[16:20]}/{name[20:22]}/{name[22:24]}"
+        folder = chance.choice([dated, dated, "top", "top/SR_1_SRA___", "top/a/b", "top/a.b"])
+        expected[name] = f"{folder}/{name}{chance.choice(['.zip', '.SEN3/measurement.nc'])}"
+        bucket.objects |= {expected[name]: b"bytes", f"{expected[name].rpartition('/')[0]}/_SUCCESS": b""}
+    bucket.objects[f"top/unfinished.tmp/{making.name(1)}.zip"] = b"bytes"
+    bucket.empty_folders = ["top/empty", f"top/a/{making.name(2)}.SEN3"] * (bucket.marker == "/")
+
+    def keys(listing):
+        assert not listing.problems
+        return sorted((name.product, source.file.removeprefix("s3://eodata/")) for name, source in listing.found)
+
+    for address in ("s3://eodata", "s3://eodata/top"):
+        assert keys(listed(address)) == sorted(expected.items())
+    assert not bucket.requests("prefix=top/unfinished.tmp")
+    april = {each for each in expected.items() if each[0][20:22] == "04"}
+    narrowed = keys(listed(address, start=datetime(2023, 4, 1, tzinfo=UTC), end=datetime(2023, 4, 30, 23, tzinfo=UTC)))
+    assert april and april <= set(narrowed) <= set(expected.items())
+
+
+@pytest.mark.parametrize(("kind", "most"), [("standard, with markers", 3), ("one level of markers", 53)])
+def test_a_listing_costs_a_request_a_product_only_where_it_must(bucket, kind, most):
+    vars(bucket).update(SERVERS[kind])
+    for start in range(50):
+        folder = f"top/{making.name(start)}.SEN3"
+        bucket.objects |= {f"{folder}/measurement.nc": b"bytes", f"{folder}/_SUCCESS": b""}
+    assert len(listed("s3://eodata/top").found) == 50 and len(bucket.log) <= most
+
+
+def test_an_empty_download_is_no_marker_and_a_marker_is_no_companion(bucket, archive):
+    vars(bucket).update(SERVERS["one level of markers"])
+    making.product(archive)
+    (archive / f"{making.name(10)}.SEN3").touch()
+    sources = dict(sorted(listed(bucket.add(archive, "top")).found))
+    assert [name.product for name in sources] == [making.name(), making.name(10)]
+    with services() as opened, opened.local(next(iter(sources.values())), Parts.ALL) as local:
+        assert {path.name for path in Path(local.file).parent.iterdir()} == {"measurement.nc", "xfdumanifest.xml"}
+
+
+@pytest.mark.parametrize("n_expiring", [1, 30])
+def test_products_that_expire_and_arrive_during_a_search_drop_no_other(store, n_expiring):
+    held = [store.add(making.name(10 * index)).name for index in range(600)]
+
+    def change():
+        if len(store.requests("/os?")) > 1:
+            for _ in range(n_expiring):
+                del store.products[held.pop()]
+            store.add(making.name(-len(store.log)))
+
+    store.before_page = change
+    assert set(names(listed(EUMETSAT, store))) >= {name[:94] for name in held}
+    assert len(store.requests("/os?")) <= 13
+
+
+def test_a_search_goes_on_past_the_most_results(store, monkeypatch):
+    monkeypatch.setattr("sral_batch.archive.remote.paging.MOST_RESULTS", 200)
+    expected = [store.add(making.name(10 * index)).name[:94] for index in range(550)]
+    assert names(listed(EUMETSAT, store)) == expected
+    assert store.requests("dtend=")
+
+
 def test_the_data_store_is_searched_for_the_selection(store):
     kinds = [{}, {"satellite": "S3B"}, {"tail": "MAR_O_ST_005"}, {"cycle": 81}, {"cycle": 82}]
     for start in (-DAY, 0, DAY):
@@ -164,8 +248,8 @@ def test_the_data_store_is_searched_for_the_selection(store):
 
 def test_a_search_is_followed_through_its_pages_and_their_faults(store):
     expected = [store.add(making.name(10 * index)).name[:94] for index in range(250)]
-    store.fail("si=100", throttled(), 429, 503, "cut", 401)
-    store.fail("si=200", WEB_PAGE, Answer(b'{"totalResults": 200, "features": []}'))
+    store.fail("si=89", throttled(), 429, 503, "cut", 401)
+    store.fail("si=178", WEB_PAGE, Answer(b'{"totalResults": 200, "features": []}'))
     assert names(listed(EUMETSAT, store)) == expected
 
 
@@ -173,7 +257,7 @@ def test_a_search_is_followed_through_its_pages_and_their_faults(store):
 def test_a_search_that_breaks_off_is_an_error(store, fault):
     for index in range(150):
         store.add(making.name(10 * index))
-    store.fail("si=100", fault, always=True)
+    store.fail("si=89", fault, always=True)
     with pytest.raises(RunError, match="could not be completed"):
         listed(EUMETSAT, store, {"max_retries": 1})
 
@@ -249,6 +333,31 @@ def test_a_zip_that_is_encrypted_at_rest_is_cleared_by_its_manifest(s3, upload, 
     s3.tag = f'"{"0" * 32}"'
     with services() as opened, opened.local(source) as local:
         assert Path(local.file).read_bytes() == packed.read_bytes()
+
+
+@only_s3
+def test_an_etag_alone_condemns_nothing_and_a_second_download_finds_a_flipped_bit(remote):
+    remote.server.tag = f'"{"0" * 32}"'
+    remote.server.fail("xfdumanifest", 404, always=True)
+    assert remote.fetch(max_retries=0)[0] == remote.content
+    for faults in (["flip"], [None, "flip"]):
+        remote.server.fail("measurement.nc", *faults)
+        assert remote.fetch()[0] == remote.content
+
+
+@pytest.mark.parametrize("witness", ["manifest", "crc"])
+def test_wrong_bytes_in_a_zip_are_found_without_its_etag(s3, upload, archive, tmp_path, witness):
+    folder = making.product(tmp_path / "made")
+    content = making.netcdf_of(folder).read_bytes()
+    wrong = content[:-9] + bytes([content[-9] ^ 1]) + content[-8:]
+    with zipfile.ZipFile(path := archive / f"{folder.name}.zip", "w") as packed:
+        packed.writestr(f"{folder.name}/measurement.nc", wrong if witness == "manifest" else content)
+        if witness == "manifest":
+            packed.write(folder / "xfdumanifest.xml", f"{folder.name}/xfdumanifest.xml")
+    path.write_bytes(path.read_bytes().replace(content, wrong))
+    s3.tag = f'"{"0" * 32}"'
+    with pytest.raises((Unfetched, UnreadableProduct), match=r"(?i)manifest|crc|checksum"):
+        sral_batch.open_product(f"{upload(archive)}/{path.name}")
 
 
 @only_store
@@ -333,6 +442,74 @@ def test_https_needs_a_trusted_certificate_and_never_turns_into_plain_http(remot
         with pytest.raises(Unfetched):
             remote.fetch(max_retries=0)
         assert not plain.log
+
+
+@pytest.fixture
+def authority(remote, monkeypatch, tmp_path):
+    """Turns the store to TLS, and gives its private authority's certificate."""
+    if not shutil.which("openssl"):
+        pytest.skip("openssl makes the certificates")
+    path = remote.server.use_tls(tmp_path)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", remote.server.url)
+    return path
+
+
+def test_one_setting_names_a_private_authority(remote, authority):
+    with pytest.raises(Unfetched, match="ca_bundle"):
+        remote.fetch(max_retries=0)
+    authority.write_bytes("# Autorité\n".encode() + authority.read_bytes())
+    assert remote.fetch(ca_bundle=str(authority))[0] == remote.content
+
+
+def test_a_private_authority_is_trusted_beside_the_usual_ones(remote, authority, monkeypatch, tmp_path):
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE" if remote.store else "SSL_CERT_FILE", str(authority))
+    (tmp_path / "other").mkdir()
+    with DataStore() as other:
+        assert remote.fetch(ca_bundle=str(other.use_tls(tmp_path / "other")))[0] == remote.content
+
+
+def test_a_missing_or_empty_bundle_is_named(remote, authority, monkeypatch, tmp_path):
+    contents = {"empty": "", "text": "no PEM", "cut": "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----"}
+    for name, content in contents.items():
+        (tmp_path / name).write_text(content)
+    (tmp_path / "folder").mkdir()
+    causes = {"absent": "does not exist", "empty": "empty trust store", "text": "no certificate", "cut": "damaged"}
+    for name, cause in (causes | {"folder": "not a file"}).items():
+        with pytest.raises(UsageError, match=rf"{name} \(ca_bundle\).*{cause}"):
+            remote.fetch(ca_bundle=str(tmp_path / name))
+    variable = "REQUESTS_CA_BUNDLE" if remote.store else "SSL_CERT_FILE"
+    for name, cause in (causes | {"folder": "empty trust store"}).items():
+        monkeypatch.setenv(variable, str(tmp_path / name))
+        with pytest.raises(UsageError, match=rf"{name} \({variable}\).*{cause}"):
+            remote.fetch()
+    assert not remote.server.log
+
+
+@pytest.mark.parametrize("tls", [False, True])
+def test_a_proxy_that_cannot_be_used_is_named(remote, request, monkeypatch, tls):
+    if tls:
+        request.getfixturevalue("authority")
+    variable = "HTTPS_PROXY" if tls else "HTTP_PROXY"
+    with DataStore() as proxy:
+        proxy.fail("", 407, always=True)
+        for scheme, cause in (("socks5", "SOCKS"), ("socks5h", "SOCKS"), ("socks4", "SOCKS"), ("http", "HTTP 407")):
+            monkeypatch.setenv(variable, proxy.url.replace("http://", f"{scheme}://user:{SECRET}@"))
+            for use in (remote.fetch, lambda: listed(remote.address, remote.store)):
+                with pytest.raises(UsageError, match=f"proxy in {variable} .*{cause}") as caught:
+                    use()
+                assert SECRET not in "".join(traceback.format_exception(caught.value))
+        assert len(proxy.log) == 2 and not remote.server.log
+        if tls:
+            proxy.faults.clear(), proxy.fail("", 403, always=True)
+            with pytest.raises(Unfetched, match="proxy does not connect"):
+                remote.fetch(max_retries=0)
+    if tls:
+        with pytest.raises(Unfetched, match="proxy cannot be reached"):
+            remote.fetch(max_retries=0)
+    else:
+        monkeypatch.setenv("ALL_PROXY", proxy.url.replace("http", "socks5"))
+        monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+        assert remote.fetch()[0] == remote.content
 
 
 def test_what_does_not_exist_is_named(s3, store):
