@@ -18,6 +18,7 @@ class Reason(StrEnum):
 
     NO_ACCESS = "no_access", "The file cannot be opened, or the folder cannot be listed"
     DANGLING_LINK = "dangling_link", "A link leads to something that does not exist"
+    UNMOUNTED = "unmounted", "A volume that held products at an earlier run is not mounted"
     EMPTY_FILE = "empty_file", "The file has no bytes"
     UNKNOWN_FORMAT = "unknown_format", "It is no netCDF file, zip or tar: a saved web page, for example"
     UNSUPPORTED_FORMAT = "unsupported_format", "It is split, encrypted, or packed in a way that is not supported"

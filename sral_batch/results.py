@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sral_batch.archive.names import ProductName
+from sral_batch.archive.volumes import Volumes
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.tables import storage
@@ -27,6 +28,7 @@ class Results:
     """All products in the archives, selected or not."""
     catalogued: list[ProductName] | None = None
     """The products that the catalogue lists, if the config names one."""
+    volumes: Volumes = field(default_factory=Volumes)
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
 
     def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:

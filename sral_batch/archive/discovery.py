@@ -1,7 +1,9 @@
 """Walk archives and list the products in them, from names, sizes and times alone."""
 
 import os
+from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ from sral_batch.archive.names import (
     named_product,
     product_files,
 )
+from sral_batch.archive.passed_over import is_home_trash
+from sral_batch.archive.paths import RealPaths
 from sral_batch.archive.sources import Source
 from sral_batch.errors import Failure, Reason, UsageError
 
@@ -44,6 +48,17 @@ class Listing:
     problems: list[Problem] = field(default_factory=list)
     roots: set[str] = field(default_factory=set)
     """The real paths that the archive takes up: its own, and those of the folders that it links to."""
+    real_folders: set[str] = field(default_factory=set)
+    """The real paths of the folders that hold its products and links, and of those that the links lead into."""
+
+
+class _Folder(NamedTuple):
+    """A folder to enter."""
+
+    path: str
+    real: str
+    above: tuple[int, ...]
+    """The `_signature` of each folder that the walk passed on its way here, and of the excluded ones."""
 
 
 def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None = None) -> Listing:
@@ -61,6 +76,7 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
         raise UsageError(f"{subject} cannot be reached: {error.strerror}") from None
     listing = Listing(roots={os.path.realpath(archive)})
     if not os.path.isdir(archive):
+        listing.real_folders.add(os.path.dirname(os.path.realpath(archive)))
         parent = folder_name(os.path.basename(os.path.dirname(archive)))
         if parent and could_be_measurement(os.path.basename(archive)):
             listing.found.append(Found(parent, Source.of(archive)))
@@ -68,55 +84,82 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
             _take_file(listing, archive)
         return listing
 
-    entered: set[object] = {_identity(path) for path in excluded if os.path.isdir(path)}
+    entered: set[object] = set()
+    signatures, real_paths = [], RealPaths()
+    for path in excluded:
+        entered.add(os.path.realpath(path))
+        with suppress(OSError):  # A bind mount may show it under another path.
+            signatures.append(_signature(path, sorted(os.listdir(path))))
     # Links wait until the real folders are done, so that a product is listed under its own path.
-    folders, links = [archive], list[str]()
+    folders, links = [_Folder(archive, os.path.realpath(archive), tuple(signatures))], deque[_Folder]()
+    listing.real_folders.add(folders[0].real)
     while folders or links:
-        folder = folders.pop() if folders else links.pop(0)
+        folder = folders.pop() if folders else links.popleft()
         try:
-            inner = _enter(listing, folder, entered)
+            inner, above = _enter(listing, folder, entered, real_paths)
         except OSError as error:
-            if folder == archive:
+            if folder.path == archive:
                 raise UsageError(f"{subject} cannot be listed: {error.strerror}") from None
             problem = Failure(Reason.NO_ACCESS, f"the folder cannot be listed: {error.strerror}")
-            if name := folder_name(os.path.basename(folder)):
-                listing.found.append(Found(name, Source(folder, problem=problem)))
+            if name := folder_name(os.path.basename(folder.path)):
+                listing.found.append(Found(name, Source(folder.path, problem=problem)))
             else:
-                listing.problems.append(Problem(folder, problem))
+                listing.problems.append(Problem(folder.path, problem))
             continue
         for entry in inner:
             if entry.is_symlink():
-                links.append(entry.path)
+                links.append(_Folder(entry.path, real_paths.of(entry.path), above))
                 if not folder_name(entry.name):
-                    listing.roots.add(os.path.realpath(entry.path))
+                    listing.roots.add(links[-1].real)
             else:
-                folders.append(entry.path)
+                folders.append(_Folder(entry.path, os.path.join(folder.real, entry.name), above))
     return listing
 
 
-def _identity(folder: str) -> tuple[int, int] | str:
-    """Identify a folder, whatever path leads to it."""
+def _signature(folder: str, names: list[str]) -> int:
+    """Hash a folder's inode and names. The inode alone may be another folder's too, as on a union file system."""
     status = os.stat(folder)
-    # Some network and object-store mounts have no inode numbers.
-    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(folder)
+    return hash((status.st_dev, status.st_ino, status.st_ctime_ns, *names))
 
 
-def _enter(listing: Listing, folder: str, entered: set[object]) -> list[os.DirEntry[str]]:
-    """Add a folder's files to the listing, and return the subfolders to enter next."""
-    name = folder_name(os.path.basename(folder))
+def _enter(
+    listing: Listing, folder: _Folder, entered: set[object], real_paths: RealPaths
+) -> tuple[list[os.DirEntry[str]], tuple[int, ...]]:
+    """Add a folder's files to the listing. Returns the subfolders to enter next, and their `above`."""
+    name, above = folder_name(os.path.basename(folder.path)), folder.above
     if name and not name.level:
-        listing.found.append(Found(name, Source(folder)))
-        return []
+        listing.found.append(Found(name, Source(folder.path)))
+        return [], above
     # One product folder may be linked under several names, and each name counts.
-    identity = (_identity(folder), name.product) if name else _identity(folder)
+    identity = (folder.real, name.product) if name else folder.real
     if identity in entered:
-        return []
+        return [], above
     entered.add(identity)
+    with os.scandir(folder.path) as scan:
+        entries = sorted(scan, key=lambda entry: entry.name)
+    if name is None:
+        # A file server that follows links itself shows a loop as folders without end.
+        if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:
+            return [], above
+        above = (*above, signature)
+        listing.real_folders.add(folder.real)
     files, folders = list[os.DirEntry[str]](), list[os.DirEntry[str]]()
-    with os.scandir(folder) as entries:
-        for entry in sorted(entries, key=lambda entry: entry.name):
-            if not is_ignored(entry.name):
-                (folders if _is_folder(entry) else files).append(entry)
+    for entry in entries:
+        if not is_ignored(entry.name) and not is_home_trash(entry.path):
+            (folders if _is_folder(entry) else files).append(entry)
+            if entry.is_symlink():
+                listing.real_folders.add(os.path.dirname(real_paths.of(entry.path)))
+    return _take_entries(listing, folder.path, name, files, folders), above
+
+
+def _take_entries(
+    listing: Listing,
+    folder: str,
+    name: ProductName | None,
+    files: list[os.DirEntry[str]],
+    folders: list[os.DirEntry[str]],
+) -> list[os.DirEntry[str]]:
+    """Add the files of a plain folder, or of the product `name`'s. Returns the subfolders that may hold products."""
     if name is None:
         for entry in files:
             _take_file(listing, entry.path)

@@ -7,6 +7,7 @@ from functools import lru_cache
 from sys import intern
 from typing import NamedTuple, cast
 
+from sral_batch.archive.passed_over import is_passed_over
 from sral_batch.tables.rows.products import NameColumns
 
 LENGTH = 94
@@ -168,8 +169,9 @@ def uncompressed(file: str) -> str:
 def is_ignored(file: str) -> bool:
     """Whether a file or folder was left by an operating system, a snapshot, a tool or an unfinished download."""
     return (
-        file.startswith(("._", ".Trash"))
-        or file in ("__MACOSX", ".DS_Store", ".git", ".snapshot", ".zfs", ".snakemake", ".sral-batch")
+        file.startswith("._")
+        or file == ".DS_Store"
+        or is_passed_over(file)
         or file.lower().endswith(UNFINISHED_SUFFIXES)
         or _RSYNC_DRAFT.fullmatch(file) is not None
     )

@@ -13,6 +13,8 @@ from sral_batch.errors import Failure, Reason
 from sral_batch.tables.rows.products import FileColumns
 
 _SERVICE = re.compile(r"[a-z][a-z0-9]*:/*[^/]+")
+_MAX_TIME_NS = 2**63 - 1
+_TIME_MODULUS_NS = 10**18 + 3  # A prime, so that no round step of time maps two times to one.
 
 
 class Source(NamedTuple):
@@ -32,7 +34,7 @@ class Source(NamedTuple):
             status = os.stat(file)
         except OSError as error:
             return cls(file, problem=access_problem(file, error))
-        return cls(intern(file), status.st_size, status.st_mtime_ns)
+        return cls(intern(file), status.st_size, storable_time(status.st_mtime_ns))
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> "Source":
@@ -64,6 +66,16 @@ class Source(NamedTuple):
             "file_size": self.size,
             "file_mtime_ns": self.mtime_ns,
         }
+
+
+def storable_time(mtime_ns: int) -> int:
+    """Fit a modification time into 64 bits, which hold the years 1678 to 2262.
+
+    One beyond them is mapped into the 32 years at that end, and not to the end itself, so that a change still shows.
+    """
+    if abs(mtime_ns) <= _MAX_TIME_NS:
+        return mtime_ns
+    return (_MAX_TIME_NS - abs(mtime_ns) % _TIME_MODULUS_NS) * (1 if mtime_ns > 0 else -1)
 
 
 def lies_in_product(path: Path) -> bool:

@@ -21,6 +21,8 @@ Name = Annotated[str, Field(pattern=NAME_PATTERN), BeforeValidator(spelling.cali
 Version = Annotated[str, Field(pattern=r"^[0-9]+\.[0-9]+$")]
 Satellite = Annotated[str, BeforeValidator(spelling.satellite)]
 Side = Annotated[Literal["A", "B"], BeforeValidator(str.upper)]
+MAX_BASED_ON = 100
+"""The most calibrations that one may be based on, each through the next."""
 UNDECLARED = "none"
 """Stands, among the calibrations that products declared, for products that declared none."""
 
@@ -160,6 +162,8 @@ def _inherited_constants(entries: dict[str, Any], name: str, satellite: str, sid
             raise UsageError(f"calibrations.{lineage[-1]}.based_on: {parent!r} is unknown or leads in a circle")
         if "learnt" in entries[parent]:
             raise UsageError(f"calibrations.{lineage[-1]}.based_on: {parent} is learnt, and has no single constants")
+        if len(lineage) > MAX_BASED_ON:
+            raise UsageError(f"calibrations.{name}.based_on: the chain is too long: the limit is {MAX_BASED_ON}")
         lineage.append(parent)
         values = entries[parent]["satellites"].get(satellite, {}).get(side, {}) | values
         parent = entries[parent].get("based_on")

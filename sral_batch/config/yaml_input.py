@@ -3,15 +3,24 @@
 import codecs
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+from sral_batch.config.limited_input import read_limited, shortened
 from sral_batch.errors import UsageError
 
+MAX_BYTES = 10_000_000
+"""Of the file, and of the text of its keys and values once every alias is written out."""
+MAX_VALUES = 100_000
+"""Keys, values, lists and mappings, once every alias is written out."""
+MAX_DEPTH = 32
+MAX_FAULTS = 10
+"""The most faults that one message names."""
 ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,23 +44,27 @@ class Strict(BaseModel):
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
-            unknown = [_unknown(str(key), list(cls.model_fields)) for key in values if key not in cls.model_fields]
+            unknown = [shortened(str(key)) for key in values if key not in cls.model_fields]
             if unknown:
-                raise ValueError("; ".join(unknown))
+                raise ValueError(
+                    _joined([_unknown(key, list(cls.model_fields)) for key in unknown[:MAX_FAULTS]], len(unknown))
+                )
         return values
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """Read a YAML mapping with every scalar left as text, so that `010` is not read as 8, nor `6.10` as 6.1."""
     try:
-        content = _parse(_decode(path.read_bytes()))
+        content = _parse(_decode(read_limited(path, MAX_BYTES)))
+    except _PastLimit as error:
+        raise UsageError(f"{path}, {error}") from None
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
-    except (yaml.YAMLError, RecursionError) as error:
-        cause = " ".join(str(error).replace('in "<unicode string>",', "at").split())
+    except yaml.YAMLError as error:
+        cause = shortened(" ".join(str(error).replace('in "<unicode string>",', "at").split()), 1000)
         raise UsageError(f"{path} is not valid YAML: {cause}") from None
     if content is not None and not isinstance(content, dict):
         raise UsageError(f"{path} must hold lines of the form 'key: value'")
@@ -64,15 +77,19 @@ def validate(model: type[Model], values: Any, origin: str) -> Model:
         return model.model_validate(values)
     except ValidationError as error:
         faults = []
-        for fault in error.errors():
+        for fault in error.errors()[:MAX_FAULTS]:
             key = ".".join(part for part in fault["loc"] if isinstance(part, str))
             cause = fault["msg"].removeprefix("Value error, ")
             if fault["type"] == "string_unicode":
                 cause = f"{fault['input']!r} is not UTF-8: rename it, or give a link to it"
             elif fault["type"] not in ("value_error", "missing"):
                 cause += f", not {fault['input']!r}"
-            faults.append(f"{key}: {cause}" if key else cause)
-        raise UsageError(f"{origin}: {'; '.join(faults)}") from None
+            faults.append(shortened(f"{key}: {cause}" if key else cause, 1000))
+        raise UsageError(f"{origin}: {_joined(faults, error.error_count())}") from None
+
+
+def _joined(first: list[str], n_faults: int) -> str:
+    return "; ".join(first) + (f"; and {n_faults - len(first):,} more" if n_faults > len(first) else "")
 
 
 def _unknown(key: str, known: list[str]) -> str:
@@ -94,7 +111,61 @@ def _parse(text: str) -> Any:
     if tab := TAB_INDENT.search(text):
         line = text.count("\n", 0, tab.start()) + 1
         raise yaml.YAMLError(f"line {line} is indented with a tab, whose width is unknown; use spaces")
-    return _plain(yaml.compose(OTHER_SPACE.sub(" ", text), yaml.SafeLoader), text)
+    spaced = OTHER_SPACE.sub(" ", text)
+    try:  # libyaml is many times faster. The Python parser, which builds the result, has the last word on syntax.
+        _check_limits(yaml.parse(spaced, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+    except yaml.YAMLError:
+        _check_limits(yaml.parse(spaced, yaml.SafeLoader))
+    return _plain(yaml.compose(spaced, yaml.SafeLoader), text)
+
+
+class _PastLimit(Exception):
+    """A YAML text is past a limit of size or nesting."""
+
+
+@dataclass
+class _Extent:
+    """How much a YAML node holds, with its aliases written out."""
+
+    n_values: int = 1
+    n_characters: int = 0
+    depth: int = 0
+
+
+def _check_limits(events: Iterable[Any]) -> None:
+    """Raise _PastLimit at the first event that takes a document past a limit. No alias is expanded to find that out."""
+    total, anchors = _Extent(0), dict[str, _Extent]()
+    unclosed: list[_Extent] = []
+    for event in events:
+        if isinstance(event, yaml.CollectionEndEvent):
+            node = unclosed.pop()
+        elif isinstance(event, yaml.NodeEvent):
+            line = f"line {event.start_mark.line + 1 if event.start_mark else 1}"
+            if isinstance(event, yaml.AliasEvent):
+                node = anchors.get(str(event.anchor), _Extent())
+                if any(node is each for each in unclosed):
+                    raise _PastLimit(f"{line}: an alias stands within its own anchor, and so is nested without limit")
+            else:
+                node = _Extent(1, len(event.value)) if isinstance(event, yaml.ScalarEvent) else _Extent(depth=1)
+                if event.anchor:
+                    anchors[event.anchor] = node
+            total.n_values += node.n_values
+            total.n_characters += node.n_characters
+            if len(unclosed) + node.depth > MAX_DEPTH:
+                raise _PastLimit(f"{line}: nested too deeply: the limit is {MAX_DEPTH} levels")
+            if total.n_values > MAX_VALUES or total.n_characters > MAX_BYTES:
+                limit = f"{MAX_VALUES:,} values" if total.n_values > MAX_VALUES else f"{MAX_BYTES / 1e6:g} MB"
+                raise _PastLimit(f"{line}: too large: the limit is {limit}, with every alias written out")
+            if isinstance(event, yaml.CollectionStartEvent):
+                unclosed.append(node)
+                continue
+        else:
+            continue
+        if unclosed:
+            parent = unclosed[-1]
+            parent.n_values += node.n_values
+            parent.n_characters += node.n_characters
+            parent.depth = max(parent.depth, node.depth + 1)
 
 
 def _plain(node: yaml.Node | None, text: str) -> Any:

@@ -36,13 +36,13 @@ def _cgroup_folders(proc: Path) -> Iterator[Path]:
         kind, options = source.partition(" ")[0], source.rpartition(" ")[2].split(",")
         if kind not in ours or (kind == "cgroup" and "cpu" not in options):
             continue
-        root, mount_point = map(_unescaped, place.split()[3:5])
+        root, mount_point = map(unescaped, place.split()[3:5])
         # A container sees only its own branch, mounted at the top.
         inside = ours[kind].relative_to(root) if ours[kind].is_relative_to(root) else PurePosixPath()
         yield from (Path(mount_point, folder) for folder in (inside, *inside.parents) if ".." not in folder.parts)
 
 
-def _unescaped(field: str) -> str:
+def unescaped(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
 
 

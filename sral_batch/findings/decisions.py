@@ -14,6 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from sral_batch.config.limited_input import read_limited
 from sral_batch.config.times import time_span
 from sral_batch.errors import UsageError
 from sral_batch.findings.model import RESOLVED, SEEN, Finding
@@ -23,6 +24,10 @@ from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 FINDINGS_STATUS = 3
 """The exit status of --fail-on and --strict."""
 FILE = "accepted.txt"
+MAX_BYTES = 20_000_000
+MAX_DECISIONS = 50_000
+MAX_HEAD = 1000
+"""The most characters of a decision before its reason."""
 PREAMBLE = """\
 # Accepted findings, one a line. Delete a line to take a decision back. The next run follows any edit.
 # Before the reason stand the limits of what was accepted. Delete a limit to accept more:
@@ -38,6 +43,7 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 LINE_END = re.compile(r"\r\n|\r|\n")
+FILLED_LINE = re.compile(r"\S.*")
 WHY = re.compile(r"\swhy\s*:", re.IGNORECASE)
 KIND = "[a-z_]+"
 ID = re.compile(f"{KIND}-[0-9a-f]+")
@@ -94,14 +100,25 @@ def one_line(text: str) -> str:
 def read_decisions(out: Path) -> list[Decision]:
     """Read the decisions of a results folder. Raises UsageError for a line that cannot be understood."""
     path, decisions = out / FILE, []
-    for number, line in enumerate(LINE_END.split(_read(path)[0]), 1):
-        line = line.replace("\ufeff", "").strip()
-        if line and not line.startswith("#"):
-            try:
-                decisions.append(_parse(line))
-            except ValueError as error:
-                raise UsageError(f"{path.absolute()}, line {number}: {error}") from None
+    for number, line in _decision_lines(path, _read(path)[0]):
+        try:
+            decisions.append(_parse(line))
+        except ValueError as error:
+            raise UsageError(f"{path.absolute()}, line {number}: {error}") from None
     return decisions
+
+
+def _decision_lines(path: Path, text: str) -> list[tuple[int, str]]:
+    """The lines that are neither blank nor comments, with their numbers. Raises UsageError if they are too many."""
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    lines, number, position = list[tuple[int, str]](), 1, 0
+    for found in FILLED_LINE.finditer(text):
+        if not found[0].startswith("#"):
+            number, position = number + text.count("\n", position, found.start()), found.start()
+            lines.append((number, found[0].rstrip()))
+            if len(lines) > MAX_DECISIONS:
+                raise UsageError(f"{path.absolute()} is too large: the limit is {MAX_DECISIONS:,} decisions")
+    return lines
 
 
 def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datetime) -> None:
@@ -117,6 +134,12 @@ def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datet
         lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.description.message)}", Decision.on(finding, why).line()]
     ending = found[0] if (found := LINE_END.search(text)) else "\n"
     content = "".join(line + ending for line in lines).encode(encoding)
+    n_decisions = len(_decision_lines(path, text)) + len(findings)
+    if len(text.encode(encoding)) + len(content) > MAX_BYTES or n_decisions > MAX_DECISIONS:
+        raise UsageError(
+            f"{path.absolute()} would pass its limit of {MAX_BYTES / 1e6:g} MB or {MAX_DECISIONS:,} decisions,"
+            " so nothing was accepted. Delete the lines of resolved findings"
+        )
     with path.open("ab", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size
         try:
@@ -131,7 +154,7 @@ def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datet
 def _read(path: Path) -> tuple[str, str]:
     """Read the file's text and find its encoding. A missing file is empty."""
     try:
-        content = path.read_bytes()
+        content = read_limited(path.absolute(), MAX_BYTES)
     except (FileNotFoundError, NotADirectoryError):
         if path.is_symlink():
             raise UsageError(f"{path.absolute()} is a link to something that does not exist") from None
@@ -152,7 +175,9 @@ def _parse(line: str) -> Decision:
     if line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
         raise ValueError("a merge has left its conflict marks here")
     head, *rest = WHY.split(line, maxsplit=1)
-    name, *words = re.sub(r"\s*=\s*", "=", head).split()
+    if len(head := " ".join(head.split())) > MAX_HEAD:
+        raise ValueError(f"it is too long: the limit is {MAX_HEAD:,} characters before 'why:'")
+    name, *words = re.sub(" ?= ?", "=", head).split()
     if not ID.fullmatch(name.lower()):
         raise ValueError(f"{name!r} is no finding's id. Begin a comment with #")
     if not rest or not rest[0].strip():

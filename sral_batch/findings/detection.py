@@ -6,7 +6,7 @@ A finding consists of members: the smallest things that can be new, such as one 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -149,6 +149,9 @@ class Detector:
     """How far a detection is from an earlier finding of its topic. None if only shared members can make them one."""
     moves: bool = False
     """Its members are only estimates of a place, so that other members do not make a finding new."""
+    rests_on: Literal["product", "series", "volume"] = "product"
+    """What a member is judged from. One of a product is kept while that product's volume is not mounted. One of a
+    series is judged from other products too, so it is kept while any product of its satellite is awaited."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(KIND, self.kind):

@@ -25,6 +25,8 @@ REPORTED_COPY = FOLDER / "reported.json"
 """A copy of layout.REPORTED."""
 NEXT_HISTORY = "findings.history"
 """The history that a run has made and not yet published, in the tables job's folder."""
+LISTING, NEXT_LISTING = FOLDER / "listing.parquet", "next.listing"
+"""The file of `last_listing`, and its name in the tables job's folder."""
 
 FORMAT_VERSION = 1
 REPORT_FORMAT_VERSION = 2

@@ -17,6 +17,9 @@ RESOLVED = "resolved"
 MERGED = "merged"
 """Its members now belong to another finding."""
 
+UNMOUNTED = "unmounted"
+"""The kind of finding of a volume that is not mounted. Its topic is the mount point."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Description:

@@ -26,7 +26,7 @@ from sral_batch.findings.detectors import DETECTORS
 from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Finding, FindingHistory, LastReport
 from sral_batch.findings.scope import Scope
 from sral_batch.fingerprint import fingerprint
-from sral_batch.physics.arrays import Indices
+from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.frames import unix_seconds
 
 ID_DIGITS = 6
@@ -81,6 +81,8 @@ def _reconcile_detector(
 ) -> tuple[list[Finding], list[pa.Table]]:
     """The findings of one detector after this run, and their members. The numbers are those of the steps above."""
     detections = list(detector.detect(scope))
+    if detector.rests_on == "series":  # The products of an unmounted volume would pass for gaps, or leave a step.
+        detections = [each for each in detections if not scope.meets_awaited(each.description.satellite, each.members)]
     by_id = {finding.id: finding for finding in history.findings if finding.detector == detector.name}
     stored = history.members.filter(pc.equal(history.members["detector"], detector.name))
     if not detections and not len(stored):
@@ -113,7 +115,7 @@ def _reconcile_detector(
 
     # 4. Earlier members that the run could not have detected.
     if len(kept):
-        kept = kept[~detector.rechecked(scope, kept)]
+        kept = kept[~detector.rechecked(scope, kept) | _waiting_for_a_volume(detector, scope, kept, earlier)]
         tables.append(member_table(kept, seen=False))
 
     # 5. Earlier findings that were not detected.
@@ -124,6 +126,17 @@ def _reconcile_detector(
             state = UNSELECTED if finding.id in kept_ids else MERGED if merged else RESOLVED
             findings.append(replace(finding, state=state))
     return findings, tables
+
+
+def _waiting_for_a_volume(detector: Detector, scope: Scope, members: pd.DataFrame, earlier: _Earlier) -> Mask:
+    """Which earlier members cannot be judged until a volume is mounted again."""
+    if not scope.volumes.unmounted or detector.rests_on == "volume":
+        return np.zeros(len(members), bool)
+    waiting = scope.unmounted(members["product"]) | scope.unmounted(members["other"])
+    if detector.rests_on == "series":
+        ids = [each.id for each in earlier.findings.values() if each.description.satellite in scope.awaited]
+        waiting |= members["id"].isin(ids).to_numpy(bool)
+    return waiting
 
 
 def _match_members(

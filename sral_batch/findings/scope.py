@@ -3,17 +3,18 @@
 import os
 from collections.abc import Mapping
 from functools import cache, cached_property
-from pathlib import PurePosixPath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sral_batch.archive.names import known_name
+from sral_batch.archive.paths import lies_in, lies_in_any
 from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.config.model import SELECTION_LISTS, Config
 from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
-from sral_batch.tables.frames import index_in, is_in
+from sral_batch.tables.frames import index_in, is_in, unix_seconds
 
 SELECTION_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue")
 """The config keys that decide what a run looks at."""
@@ -32,16 +33,11 @@ def selection_of(config: Mapping[str, Any]) -> dict[str, Any]:
     return {key: config[key] for key in SELECTION_KEYS if key in config}
 
 
-def lies_in(path: str, folder: str) -> bool:
-    """Whether a path is this folder or lies below it."""
-    return path == folder or path.startswith(folder.rstrip("/") + "/")
-
-
 class Scope:
     """What a detector is given: the run's results and config, and tests of whether the run looked at something."""
 
     def __init__(self, results: Results, earlier_selections: Mapping[str, dict[str, Any]]) -> None:
-        self.results, self.config = results, results.config
+        self.results, self.config, self.volumes = results, results.config, results.volumes
         self.selection = selection_of(self.config.for_results())
         self.archives = [printable(archive) for archive in self.config.archives]
         self.earlier_selections = earlier_selections
@@ -105,14 +101,51 @@ class Scope:
     def passed_over(self) -> set[str]:
         """The folders and files that discovery passed over, which may hide products."""
         problems = self.results.frame("problems", ["stage", "path"])
-        return set(problems["path"][problems["stage"] == "discovery"])
+        unmounted = (printable(path) for volume in self.volumes.unmounted for path in volume.paths)
+        return {*problems["path"][problems["stage"] == "discovery"], *unmounted}
+
+    @cached_property
+    def _unmounted_products(self) -> "pd.Series[str]":
+        return pd.Series([product for volume in self.volumes.unmounted for product, _ in volume.files], dtype="str")
+
+    def unmounted(self, names: "pd.Series[str]") -> Mask:
+        """Which of these products lay on a volume that is not mounted."""
+        return is_in(names, self._unmounted_products)
+
+    @cached_property
+    def awaited(self) -> dict[str | None, list[tuple[float, float]]]:
+        """By satellite, the sorted intervals of the products that the run would select, were their volumes mounted.
+
+        A volume whose finding is accepted is not waited for.
+        """
+        waiting = (volume for volume in self.volumes.unmounted if not volume.accepted)
+        products = pd.Series(sorted({product for volume in waiting for product, _ in volume.files}), dtype="str")
+        intervals: dict[str | None, list[tuple[float, float]]] = {}
+        for name in filter(self.config.selects, map(known_name, products[~self.selected(products)])):
+            intervals.setdefault(name.satellite, []).append((name.start.timestamp(), name.stop.timestamp()))
+        return {satellite: sorted(each) for satellite, each in intervals.items()}
+
+    def meets_awaited(self, satellite: str | None, members: pd.DataFrame) -> bool:
+        """Whether a member lies where a product of this satellite is awaited.
+
+        The middle of one must lie within the other, since neighbouring passes share some seconds.
+        """
+        if satellite not in self.awaited:
+            return False
+        first, last = np.array(self.awaited[satellite]).T
+        starts, stops = unix_seconds(members["start"]), unix_seconds(members["stop"])
+        middles, own = np.sort(first + last) / 2, (starts + stops) / 2
+        holds_one = np.searchsorted(middles, starts) < np.searchsorted(middles, stops)
+        begun = np.searchsorted(first, own) - 1
+        lies_in_one = (begun >= 0) & (own < np.maximum.accumulate(last)[begun])
+        return bool(((holds_one | lies_in_one) & ~np.isnan(own)).any())
 
     def _looked_in(self, folder: str) -> bool:
         return any(lies_in(folder, archive) for archive in self.archives) and not self.hides(folder)
 
     def hides(self, path: str) -> bool:
         """Whether this path, or a folder above it, was passed over."""
-        return not self.passed_over.isdisjoint((path, *map(str, PurePosixPath(path).parents)))
+        return bool(self.passed_over) and lies_in_any(path, self.passed_over)
 
     def selects_as_much(
         self, members: pd.DataFrame, satellite: str | None = None, same_comparison: bool = False

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sral_batch import atomic, layout
 from sral_batch.findings.decisions import assign_statuses, read_decisions
+from sral_batch.findings.departures import update_listing
 from sral_batch.findings.first_release import inherited_history
 from sral_batch.findings.history import HISTORY, NEXT_HISTORY, last_report, read_history, write_history
 from sral_batch.findings.model import FindingHistory
@@ -15,7 +16,7 @@ from sral_batch.results import Results
 
 
 def write_findings(results: Results, out: Path, roots: list[str], warnings: list[str]) -> None:
-    """Write the next history, the findings table and the summary beside the run's other tables.
+    """Write the next history and listing, the findings table and the summary beside the run's other tables.
 
     `out` is the results folder, with the earlier history and the decisions. The archives' `roots` and the plan's
     `warnings` go into the summary.
@@ -28,7 +29,8 @@ def write_findings(results: Results, out: Path, roots: list[str], warnings: list
     statuses = assign_statuses(history.findings, read_decisions(out), history.time, reported=False)
     results.add("findings", statuses.rows)
     results.write([])
-    atomic.write_json(results.folder / layout.SUMMARY, summarise(scope, history, statuses, roots, warnings))
+    left = {"n_products_left": update_listing(scope, out, history.revision)}
+    atomic.write_json(results.folder / layout.SUMMARY, summarise(scope, history, statuses, roots, warnings) | left)
 
 
 def earlier_history(out: Path) -> FindingHistory | None:

@@ -22,6 +22,7 @@ from sral_batch.audit.estimate_constants import (
 from sral_batch.audit.separate_sums import Choice, RefusedFit
 from sral_batch.config.calibrations import UNDECLARED, check_new_name, load_calibrations, read_calibration_file
 from sral_batch.config.model import SELECTION_LISTS, Config
+from sral_batch.config.yaml_input import MAX_BYTES
 from sral_batch.errors import UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract
@@ -110,6 +111,10 @@ def fit_calibration(
     fitted.replaced = fitted.name in entries
     entries[fitted.name] = _entry(fitted.lessons, simulated=any(row["simulated"] for row in tried))
     content = yaml.safe_dump({"format_version": 1, "calibrations": entries}, sort_keys=False, width=120)
+    if len((PREAMBLE + content).encode()) > MAX_BYTES:
+        raise UsageError(
+            f"{to} would pass the limit of {MAX_BYTES / 1e6:g} MB: delete the calibrations that you do not use"
+        )
     atomic.write_text(to, PREAMBLE + content)
     return fitted
 

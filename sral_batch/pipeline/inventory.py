@@ -76,6 +76,10 @@ class Inventory:
     """What was found in the files that their names do not identify."""
     empty_remotes: list[str] = field(default_factory=list)
     """The remote archives whose filtered listing is empty."""
+    real_folders: dict[str, set[str]] = field(default_factory=dict)
+    """The `Listing.real_folders` of each archive."""
+    refusals: dict[str, UsageError] = field(default_factory=dict)
+    """The errors that were put off, by archive."""
 
 
 def take_inventory(
@@ -88,26 +92,38 @@ def take_inventory(
     level2: bool = True,
     listing_filter: ListingFilter = NO_FILTER,
     subject: str = "the archive {}",
+    may_be_unmounted: bool = False,
 ) -> Inventory:
     """List archives, on disk or remote, and open the files that their names do not identify.
 
     `known` spares opening those again. Without `level2`, problems that can only hide Level 2 are dropped. `subject` is
-    the pattern by which errors name an archive.
+    the pattern by which errors name an archive. With `may_be_unmounted`, the error of a missing or empty archive on
+    disk is not raised, but kept in `refusals`.
     """
     result = Inventory()
     found: dict[ProductName, list[Source]] = defaultdict(list)
+
+    def refuse(archive: str, error: UsageError) -> None:
+        if is_remote(archive) or not may_be_unmounted:
+            raise error
+        result.refusals[archive] = error
+
     for archive in dict.fromkeys(archives):
         if may_be_empty and not is_remote(archive) and not os.path.lexists(archive):
             # It may be a disk that is not mounted, whose products have not left it.
-            raise UsageError(
-                f"the archive {archive} does not exist. If you deleted it, leave it out or make it an empty folder:"
-                " its products are then kept as removed"
+            advice = "If you deleted it, leave it out or make it an empty folder: its products are then kept as removed"
+            refuse(archive, UsageError(f"the archive {archive} does not exist. {advice}"))
+            continue
+        try:
+            listing = (
+                list_remote(archive, listing_filter, limits)
+                if is_remote(archive)
+                else list_archive(archive, excluded, subject.format(archive))
             )
-        listing = (
-            list_remote(archive, listing_filter, limits)
-            if is_remote(archive)
-            else list_archive(archive, excluded, subject.format(archive))
-        )
+        except UsageError as error:
+            refuse(archive, error)
+            continue
+        result.real_folders[archive] = listing.real_folders
         identities = _identify_unnamed(archive, listing, limits, known or Identities([]), cores)
         result.identities += identities
         listing.problems = [each for each in listing.problems if level2 or _level2_rank(each.path) == UNRANKED]
@@ -118,7 +134,7 @@ def take_inventory(
             result.empty_remotes.append(archive)
         elif not listing.found and not may_be_empty:
             causes = "".join(f"\n  {path}: {failure.message}" for path, failure in listing.problems[:10])
-            raise UsageError(f"{subject.format(archive)} holds no Sentinel-3 SRAL product{causes}")
+            refuse(archive, UsageError(f"{subject.format(archive)} holds no Sentinel-3 SRAL product{causes}"))
         for name, source in listing.found:
             found[name].append(source)
         result.problems = sorted({*result.problems, *listing.problems})
@@ -217,7 +233,7 @@ def select(found: Inventory, store: Store, config: Config, settings: AuditSettin
         problems = [Problem(str(path), Failure(Reason.EXTRACT_LOST, cause)) for path in store.set_aside()]
     declared = partial(_declared, found, store, settings)
     on_baselines = list(baseline_warnings(config, known, settings.calibrations, declared))
-    if not items:
+    if not items and not any(failure.reason == Reason.UNMOUNTED for _, failure in found.problems):
         if found.empty_remotes and not known:
             raise UsageError(f"no product matches the selection in {', '.join(found.empty_remotes)}")
         raise UsageError(" ".join([_empty_selection_message(known, config), *on_baselines]))

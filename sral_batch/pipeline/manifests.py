@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from sral_batch.archive.discovery import Problem
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
+from sral_batch.archive.volumes import Volumes
 from sral_batch.config.settings import AuditSettings
 from sral_batch.config.sites import Site
 from sral_batch.extracts.model import Copy, Entry, Location
@@ -172,6 +173,7 @@ class TablesManifest:
     roots: list[str]
     warnings: list[str]
     catalogued: list[ProductName] | None = None
+    volumes: Volumes = field(default_factory=Volumes)
 
 
 @dataclass(frozen=True)

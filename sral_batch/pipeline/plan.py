@@ -27,6 +27,7 @@ from sral_batch.pipeline.index import MIN_MB_PER_THREAD, Index, Job, weight_mb
 from sral_batch.pipeline.inventory import select, take_inventory
 from sral_batch.pipeline.manifests import Item, Outcome
 from sral_batch.pipeline.path_checks import extracts_folder, owner_of
+from sral_batch.pipeline.unmounted import check_volumes, remembered_volumes
 
 LOADING_SHARE = 0.3
 """The work of loading an extract, as a share of that of reading its product."""
@@ -149,15 +150,18 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
     known = [each for each in known if not (each.problem and config.retry_unreadable)]
     excluded = [config.out, str(store.folder)]
     listed, listing_warnings = inventory.catalogued(config, settings.limits)
+    remembered = remembered_volumes(config)
     found = take_inventory(
         config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level,
-        inventory.listing_filter(config),
+        inventory.listing_filter(config), may_be_unmounted=bool(remembered),
     )  # fmt: skip
+    volumes = check_volumes(config, remembered, found)
     selection = select(found, store, config, settings, reread)
     store.entries, found.copies = {}, {}  # The selection has all that is needed of them.
 
     planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()
-    for items in grouping.into_jobs(selection.items):
+    planner.plan.index.jobs["audit"] = {}  # It stays empty if every product lay on a volume that is not mounted.
+    for items in grouping.into_jobs(selection.items) if selection.items else ():
         key = _add_audit(planner, items)
         audit_of |= dict.fromkeys((item.name.product for item in items), key)
         _add_records_and_rcs(planner, items, key, config)
@@ -174,6 +178,7 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         roots=found.roots,
         warnings=selection.warnings + listing_warnings,
         catalogued=listed,
+        volumes=volumes,
     )
     plan.index.key = inputs_hash(manifest, plan.index.outputs())
     plan.index.n_products = len(selection.items)

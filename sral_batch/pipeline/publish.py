@@ -65,6 +65,7 @@ def publish(out: Path, index: Index) -> None:
     files = {layout.TABLES / path.name: path for path in (tables / f"{name}.parquet" for name in TABLES)}
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
     files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
+    files[history.LISTING] = tables / history.NEXT_LISTING
     files[history.HISTORY] = tables / history.NEXT_HISTORY
     summary = atomic.read_json(tables / layout.SUMMARY) | {"n_products_read": index.n_products_read(out)}
     next_history = _findings_history(files[history.HISTORY])
@@ -240,6 +241,8 @@ def _write_statuses(
 
     statuses = assign_statuses(findings, read_decisions(out), basis.time, basis.reported)
     summary = statuses.applied_to(upgraded_summary(summary))
+    if basis.reported:  # The last run had this very listing.
+        summary["n_products_left"] = 0
     scratch = out / layout.WORK / FINDINGS.name
     with writing_file(scratch, "findings") as table:
         for row in statuses.rows:

@@ -176,6 +176,8 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     """The paragraph that says what the run checked and left out."""
+    if products.empty:
+        return "This run took no product."
 
     def values(column: str) -> str:
         return wording.listed(sorted(products[column].dropna().unique()))

@@ -2,15 +2,32 @@
 
 from sral_batch.findings.detection import Detector
 from sral_batch.findings.detectors import absences, products, reprocessing, steps
+from sral_batch.findings.model import UNMOUNTED
 
 DETECTORS = [
-    Detector("failure", "difference", reprocessing.detect_failures, reprocessing.compared_again),
+    Detector("unmounted", UNMOUNTED, absences.detect_unmounted, absences.mounted_again, rests_on="volume"),
+    Detector("failure", "difference", reprocessing.detect_failures, reprocessing.compared_again, rests_on="series"),
     Detector("cause", "verdict", products.detect_causes, products.judged_again, distance=products.size_distance),
     Detector("unread", "verdict", products.detect_unread, products.read_again),
     Detector("no_constants", "verdict", products.detect_no_constants, products.opened_again),
-    Detector("step", "step", steps.detect_steps, steps.fitted_again, distance=steps.time_distance, moves=True),
+    Detector(
+        "step",
+        "step",
+        steps.detect_steps,
+        steps.fitted_again,
+        distance=steps.time_distance,
+        moves=True,
+        rests_on="series",
+    ),
     Detector("no_data", "no_data", products.detect_no_data, products.opened_again),
-    Detector("coverage", "gap", reprocessing.detect_gaps, reprocessing.compared_again, reprocessing.match_gaps),
+    Detector(
+        "coverage",
+        "gap",
+        reprocessing.detect_gaps,
+        reprocessing.compared_again,
+        reprocessing.match_gaps,
+        rests_on="series",
+    ),
     Detector("missing", "gap", absences.detect_missing, absences.listed_again),
     Detector("problem", "gap", absences.detect_problems, absences.visited_again, absences.match_by_path),
 ]

@@ -1,4 +1,4 @@
-"""Detect what the run never got to see: products that a catalogue lists, and files that were passed over."""
+"""Detect what the run never got to see: unmounted volumes, products that a catalogue lists, and files passed over."""
 
 import os
 from collections.abc import Iterator
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.archive.names import known_name
-from sral_batch.archive.sources import path_from_text
+from sral_batch.archive.paths import lies_in, lies_in_any
+from sral_batch.archive.sources import path_from_text, printable
+from sral_batch.errors import Reason
 from sral_batch.findings.detection import Detection, by_processing, match_by_key, members_of
 from sral_batch.findings.model import Description
-from sral_batch.findings.scope import Scope, lies_in
+from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.wording import counted, period, sentence
 
@@ -26,9 +28,35 @@ LOSSES = {
 """What befell a file or folder, by the stage of its row in the problems table."""
 
 
+def detect_unmounted(scope: Scope) -> Iterator[Detection]:
+    """Detect each volume that is not mounted. Its products are the members, each with its file as `other`."""
+    for volume in scope.volumes.unmounted:
+        mount_point = printable(volume.mount_point)
+        rows = pd.DataFrame(volume.files).drop_duplicates("product")
+        names = list(map(known_name, rows["product"]))
+        rows = rows.assign(start=[name.start for name in names], stop=[name.stop for name in names])
+        description = Description(
+            topic=mount_point,
+            message=f"The volume at {mount_point} is not mounted. It held {counted(len(rows))} {period(rows)}."
+            " Their findings and decisions are kept for when it is back.",
+            next_step="Mount it and run again. If it has gone for good, accept this finding and remove the folder"
+            " or the links that stood for it.",
+        )
+        yield Detection(description, members_of(rows, detail=mount_point, other=rows["file"]))
+
+
+def mounted_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which products of a volume the run has looked for where they lay, or has found elsewhere."""
+    archives = set(scope.archives)
+    looked: Mask = np.array([lies_in_any(file, archives) and not scope.hides(file) for file in members["other"]], bool)
+    return looked | scope.selected(members["product"])
+
+
 def detect_missing(scope: Scope) -> Iterator[Detection]:
     """Detect the products that the catalogue lists and the archives lack, by satellite and processing."""
-    for satellite, processing, rows in by_processing(scope.results.frame("missing")):
+    missing = scope.results.frame("missing")
+    awaited = {product for volume in scope.volumes.unmounted if not volume.accepted for product, _ in volume.files}
+    for satellite, processing, rows in by_processing(missing[~missing["product"].isin(awaited)]):
         older = int(rows["older_issue"].sum())
         held = f" They hold an older issue of {older:,} of them." if older else ""
         description = Description(
@@ -66,7 +94,10 @@ def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame
 
 def detect_problems(scope: Scope) -> Iterator[Detection]:
     """Detect the files and folders that were passed over, by stage."""
-    for stage, rows in scope.results.frame("problems").drop_duplicates(["stage", "path"]).groupby("stage"):
+    problems = scope.results.frame("problems")
+    for stage, rows in (
+        problems[problems["reason"] != Reason.UNMOUNTED].drop_duplicates(["stage", "path"]).groupby("stage")
+    ):
         first = rows.iloc[0]
         count = "1 file or folder was" if len(rows) == 1 else f"{len(rows):,} files or folders were"
         description = Description(
@@ -94,5 +125,6 @@ def visited_again(scope: Scope, members: pd.DataFrame) -> Mask:
     for at, (stage, path) in enumerate(members[["detail", "other"]].itertuples(index=False)):
         if stage == "discovery" and any(lies_in(path, archive) for archive in scope.archives):
             there = os.path.lexists(path_from_text(path)) or not os.path.isabs(path)
-            visited[at] = (visited[at] or not there) and not scope.hides(path)
+            visited[at] = visited[at] or not there
+        visited[at] &= not scope.hides(path)
     return visited

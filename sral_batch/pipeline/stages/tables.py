@@ -130,6 +130,7 @@ def run(context: Context) -> Outcome:
         [listed.name for listed in manifest.inventory if listed.status == "selected"] + manifest.removed,
         [listed.name for listed in manifest.inventory],
         manifest.catalogued,
+        manifest.volumes,
     )
     derive_tables(results)
     write_findings(results, Path(), manifest.roots, manifest.warnings)
