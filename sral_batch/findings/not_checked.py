@@ -16,6 +16,7 @@ WHY: dict[object, str] = {
     Reason.FILTERED: "outside the selection",
     Reason.UNSUPPORTED: "of other types",
     Reason.MISSING: "that only the catalogue lists",
+    Reason.UNMOUNTED: "on a volume that is not mounted",
     Reason.UNACCOUNTED: "that the run lost track of",
     Reason.UNFETCHED: "that could not be fetched",
     Reason.NO_VALID_RECORD: "with no valid record",

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sral_batch.archive.names import known_name
 from sral_batch.errors import Reason
 from sral_batch.physics.channels import MODES
 from sral_batch.results import Results
 from sral_batch.tables.frames import PROCESSING, is_in, processing_labels
+from sral_batch.tables.storage import frame_of_rows
 
 NAME_COLUMNS = ["product", "satellite", "product_type", *PROCESSING, "start", "stop"]
 COUNT_COLUMNS = ["n_compared", "n_fill", "n_no_constants", "n_lrm", "n_lrm_axis"]
@@ -32,9 +34,11 @@ def add_unchecked(results: Results) -> None:
         *_whole_products(products, inventory),
         *_records(products[products["mode"].notna()]),
         _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
+        _part(_on_unmounted_volumes(results, products), Reason.UNMOUNTED, unlisted=True),
     ]
     results.add("unchecked", _grouped(pd.concat(parts, ignore_index=True)))
     paths = results.frame("problems", ["path", "reason"]).drop_duplicates("path")
+    paths = paths[paths["reason"] != Reason.UNMOUNTED]
     counts = {"n_products": 0, "n_partial": 0, "modes": ""}
     results.add(
         "unchecked", [{"reason": key, "n_unlisted": len(each)} | counts for key, each in paths.groupby("reason")]
@@ -44,6 +48,15 @@ def add_unchecked(results: Results) -> None:
 def n_checked(products: pd.DataFrame) -> int:
     """Count the checked products in the products table."""
     return int(products["product"][products["n_compared"] > 0].nunique())
+
+
+def _on_unmounted_volumes(results: Results, products: pd.DataFrame) -> pd.DataFrame:
+    """The products that the run would have selected, were their volumes mounted, and has no copy or extract of."""
+    lacking = pd.Series(
+        sorted({each.product for volume in results.volumes.unmounted for each in volume.files}), dtype="str"
+    )
+    names = filter(results.config.selects, map(known_name, lacking[~is_in(lacking, products["product"])]))
+    return frame_of_rows("missing", [name.columns() for name in names])
 
 
 def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame:

@@ -107,6 +107,7 @@ def test_an_unmounted_volume_is_a_finding_until_it_is_back(machine, archive, tmp
     assert (machine.summary["all_clear"], machine.summary["n_products_left"]) == (False, 2)
     assert machine.findings["n_products"].item() == 2 and str(point) in machine.printed
     assert machine.table("problems")["reason"].tolist() == ["unmounted"]
+    assert machine.table("unchecked")[["reason", "n_products", "n_unlisted"]].values.tolist() == [["unmounted", 0, 2]]
     for options in ([], ["--tolerance-db", 0.011]):
         assert machine.run(*archives, *options) == [("unmounted", "open")]
         assert (machine.summary["all_clear"], machine.summary["n_products_left"]) == (False, 0)

@@ -54,7 +54,7 @@ from sral_batch.archive.remote.store import (
     is_md5,
     scratch_path,
 )
-from sral_batch.archive.sources import Source
+from sral_batch.archive.sources import Source, storable_time
 from sral_batch.config.settings import Access
 from sral_batch.config.spelling import checked_endpoint
 from sral_batch.errors import Failure, Reason, Unfetched, UsageError
@@ -205,7 +205,7 @@ def _queries(selection: ListingFilter, offered: dict[str, Any]) -> list[dict[str
 
 def _source(product: Any) -> Source:
     """Describe one of eumdac's products as a source. The size is the whole zip's, to the kilobyte."""
-    published_ns = round(product.ingested.replace(tzinfo=UTC).timestamp() * 1000) * 10**6
+    published_ns = storable_time(round(product.ingested.replace(tzinfo=UTC).timestamp() * 1000) * 10**6)
     return Source(f"eumetsat:{product.collection}/{product}", int(float(product.size) * KB), published_ns)
 
 

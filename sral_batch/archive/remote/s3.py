@@ -50,7 +50,7 @@ from sral_batch.archive.remote.store import (
     is_md5,
     scratch_path,
 )
-from sral_batch.archive.sources import Source
+from sral_batch.archive.sources import Source, storable_time
 from sral_batch.errors import Failure, Reason, Unfetched, UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
@@ -169,7 +169,7 @@ class Bucket:
         """Add listed objects by key. obstore drops a marker's slash, so an object of the same name must be kept."""
         for meta in listed:
             if meta["size"] or meta["path"] not in objects:
-                mtime_ns = round(meta["last_modified"].timestamp() * 1000) * 10**6
+                mtime_ns = storable_time(round(meta["last_modified"].timestamp() * 1000) * 10**6)
                 objects[meta["path"]] = Source(f"s3://{self._name}/{meta['path']}", meta["size"], mtime_ns)
 
 

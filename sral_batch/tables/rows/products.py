@@ -192,7 +192,7 @@ class UncheckedRow(TypedDict):
     stop: datetime | None
     n_partial: Annotated[int, count("Further products, in which only some records or a mode have this reason")]
     modes: Annotated[str, text("The modes concerned, as 'sar, plrm'; empty if it is not a matter of modes")]
-    n_unlisted: Annotated[int, count("What the inventory lacks: rows of missing, or paths in problems")]
+    n_unlisted: Annotated[int, count("Not in the inventory: missing or unmounted products, or paths in problems")]
 
 
 class CorrectionRow(TypedDict, total=False):
