@@ -16,7 +16,7 @@ class Reason(StrEnum):
         reason._value_, reason.meaning = code, meaning
         return reason
 
-    NO_ACCESS = "no_access", "The file cannot be opened, or the folder cannot be listed"
+    NO_ACCESS = "no_access", "The file cannot be opened or read, or the folder cannot be listed"
     DANGLING_LINK = "dangling_link", "A link leads to something that does not exist"
     EMPTY_FILE = "empty_file", "The file has no bytes"
     UNKNOWN_FORMAT = "unknown_format", "It is no netCDF file, zip or tar: a saved web page, for example"
@@ -51,6 +51,11 @@ class Failure(NamedTuple):
 
     reason: Reason
     message: str
+
+    @property
+    def is_access(self) -> bool:
+        """Whether the file could not be reached. That says nothing of its content, and is never stored."""
+        return self.reason in (Reason.NO_ACCESS, Reason.DANGLING_LINK)
 
 
 class SralBatchError(Exception):

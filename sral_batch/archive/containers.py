@@ -1,9 +1,10 @@
 """Find a product's measurement file in a folder, a zip or a tar, and read it in place."""
 
+import errno
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, tee
@@ -113,8 +114,30 @@ def companions(source: Source, product: str, measurement: str, limits: Limits) -
                 yield Member(member.path.with_name(name), member.size, blocks)
 
 
-def open_file(file: str) -> FileBytes:
-    """Open a regular file on disk. Raises UnreadableProduct if that fails."""
+@contextmanager
+def open_file(file: str) -> Iterator[FileBytes]:
+    """Open a regular file on disk. Raises UnreadableProduct if that fails, or if any read within the block has.
+
+    What the block made of a failed read, be it damage or a result without the unread part, does not count.
+    """
+    with closing(_file_bytes(file)) as content:
+        try:
+            yield content
+        except Exception:
+            if content.failure is None:
+                raise
+        if content.failure:
+            raise content.failure
+
+
+def manifest_beside(file: str) -> str | None:
+    """Give the path at which a netCDF file on disk has its manifest, if any. None if none there would be its own."""
+    folder, name = os.path.split(file)
+    has_own = folder_name(os.path.basename(folder)) or rank(name, None) < UNRANKED
+    return os.path.join(folder, manifest.NAME) if has_own else None
+
+
+def _file_bytes(file: str) -> FileBytes:
     try:
         if not stat.S_ISREG(os.stat(file).st_mode):
             raise UnreadableProduct("it is not a regular file", reason=Reason.UNKNOWN_FORMAT)
@@ -125,7 +148,7 @@ def open_file(file: str) -> FileBytes:
 
 def detect_file_format(file: str) -> formats.Format:
     """Detect the outermost format of a file. Raises UnreadableProduct if it is none that could hold a product."""
-    with closing(open_file(file)) as content:
+    with open_file(file) as content:
         if kind := detect_format(content, file):
             return kind
         raise formats.refusal(content.read_at(0, formats.HEAD), os.path.basename(file))
@@ -154,7 +177,7 @@ def _locate(
     """Descend through nested containers to a product's netCDF file. What is opened closes with `stack`."""
     if source.problem:
         raise UnreadableProduct.of(source.problem)
-    content: Bytes = stack.enter_context(closing(open_file(source.file)))
+    content: Bytes = stack.enter_context(open_file(source.file))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
     other_products: Iterable[str] = ()
     named = bool(named_product(file) or folder_name(Path(source.file).parent.name))
@@ -242,10 +265,13 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
 
 def _other_products(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
     """Yield the name of each member's product that is not in `own` and is of a type that is audited."""
-    with suppress(UnreadableProduct):  # Damage beyond a product's own files does not cost its verdict.
+    try:
         for member in members:
             if (owner := member.owner) and owner not in own and may_hold_product(member) and known_name(owner).level:
                 yield owner
+    except UnreadableProduct as error:
+        if error.failure.is_access:  # Damage beyond a product's own files does not cost its verdict.
+            raise
 
 
 def _manifest_among(found: Iterable[Member]) -> bytes | None:
@@ -259,8 +285,18 @@ def _manifest_among(found: Iterable[Member]) -> bytes | None:
 
 def _folder_members(file: Path) -> Iterator[Member]:
     """Yield the files beside a netCDF file on disk that belong to its product."""
-    in_product = folder_name(file.parent.name) is not None
-    if in_product or rank(file.name, None) < UNRANKED:
-        for path in sorted(file.parent.iterdir()) if in_product else [file.with_name(manifest.NAME)]:
-            if path.is_file() and not is_ignored(path.name):
-                yield Member(PurePosixPath(path.name), path.stat().st_size, partial(file_blocks, path))
+    if stated := manifest_beside(str(file)):
+        for path in sorted(file.parent.iterdir()) if folder_name(file.parent.name) else [Path(stated)]:
+            if not is_ignored(path.name) and (size := _size_if_file(path)) is not None:
+                yield Member(PurePosixPath(path.name), size, partial(file_blocks, path))
+
+
+def _size_if_file(path: Path) -> int | None:
+    """Give the size of a regular file, or None if there is none. Path.is_file may take a failing disk for that too."""
+    try:
+        status = path.stat()
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            return None
+        raise
+    return status.st_size if stat.S_ISREG(status.st_mode) else None

@@ -24,6 +24,8 @@ class Source(NamedTuple):
     mtime_ns: int = 0
     problem: Failure | None = None
     """Why the file cannot be read, where discovery already knows."""
+    manifest: tuple[int, int] | None = None
+    """The size and modification time of the manifest beside a remote file, if the listing has one."""
 
     @classmethod
     def of(cls, file: str) -> "Source":

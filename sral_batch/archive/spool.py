@@ -17,6 +17,14 @@ IN_MEMORY = 128 * BLOCK
 """A half-orbit L1B fits. What is larger goes to an unnamed scratch file, which no crash leaves behind."""
 
 
+def read_error(error: OSError | MemoryError) -> UnreadableProduct:
+    """Make the error for a read that the system refused or broke off, whatever the file holds."""
+    cause = os.strerror(errno.ENOMEM) if isinstance(error, MemoryError) else error.strerror or error
+    file = getattr(error, "filename", None)
+    subject = os.path.basename(file) if isinstance(file, str) else "it"
+    return UnreadableProduct(f"{subject} cannot be read: {cause}", reason=Reason.NO_ACCESS)
+
+
 class Bytes(ABC):
     """A file's bytes, readable at any offset."""
 
@@ -46,7 +54,21 @@ class Bytes(ABC):
 
     def mapped(self) -> mmap.mmap:
         """Map all of the bytes into memory, read-only."""
-        return mmap.mmap(self.as_file().fileno(), self.size, mmap.MAP_PRIVATE, mmap.PROT_READ)
+        try:
+            return mmap.mmap(self.as_file().fileno(), self.size, mmap.MAP_PRIVATE, mmap.PROT_READ)
+        except OSError as error:
+            self.failure = read_error(error)
+            raise self.failure from error
+
+    def _read_file(self, file: IO[bytes], offset: int, count: int) -> bytes:
+        """Read from the file that holds the bytes. A failure is no OSError, which libraries would take for damage."""
+        try:
+            return os.pread(file.fileno(), count, offset)
+        except OSError as error:
+            if error.errno in (errno.EINVAL, errno.EOVERFLOW):  # A damaged file has stated an impossible offset.
+                raise
+            self.failure = read_error(error)
+            raise self.failure from error
 
 
 class FileBytes(Bytes):
@@ -57,7 +79,7 @@ class FileBytes(Bytes):
         self.size = os.fstat(self._file.fileno()).st_size
 
     def read_at(self, offset: int, count: int) -> bytes:
-        return os.pread(self._file.fileno(), count, offset)
+        return self._read_file(self._file, offset, count)
 
     def as_file(self) -> IO[bytes]:
         return self._file
@@ -88,7 +110,7 @@ class Spool(Bytes):
         end = min(offset + count, self.size)
         self._fill(end)
         if self._file:
-            return os.pread(self._file.fileno(), count, offset)
+            return self._read_file(self._file, offset, count)
         touched = range(max(bisect_right(self._starts, offset) - 1, 0), bisect_left(self._starts, end))
         return b"".join(self._held[at][max(offset - self._starts[at], 0) : end - self._starts[at]] for at in touched)
 

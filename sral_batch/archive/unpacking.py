@@ -33,6 +33,7 @@ ZIP_METHODS = {9: "Deflate64", 93: "zstd", 95: "xz", 98: "PPMd"}
 TAR_RECORD = tarfile.BLOCKSIZE
 MAX_TAR_HEADER = 1 << 20
 _ZERO_RECORD = bytes(TAR_RECORD)
+NO_END_MARK = Failure(Reason.TRUNCATED, "it has no end mark")
 
 MAX_NESTING = 4
 """The most containers within containers that are opened. A file can be made to hold itself."""
@@ -271,6 +272,8 @@ class _GuardedStream:
         self._position = 0
         self._last = (-1, b"")
         self.allowance: int | None = None
+        self.has_ended = False
+        """Whether the last read was cut short by the end of the stream."""
 
     def tell(self) -> int:
         return self._position
@@ -294,6 +297,7 @@ class _GuardedStream:
             if count == TAR_RECORD:
                 self._last = (self._position, content)
         self._position += len(content)
+        self.has_ended = len(content) < count
         return content
 
 
@@ -307,7 +311,7 @@ def tar_members(stream: IO[bytes], limits: Limits) -> Iterator[Member]:
         try:
             tar, entry = _parse_tar_header(guarded, start)
         except (tarfile.TarError, ValueError, IndexError, RecursionError) as error:
-            damage.append(Failure(Reason.DAMAGED, f"at byte {start}: {error}"))
+            damage.append(NO_END_MARK if guarded.has_ended else Failure(Reason.DAMAGED, f"at byte {start}: {error}"))
             position = max(start + TAR_RECORD, guarded.tell() // TAR_RECORD * TAR_RECORD)
             continue
         position, path = tar.offset, member_path(entry.name)
@@ -332,6 +336,10 @@ def _next_header(stream: _GuardedStream, position: int, damage: list[Failure], l
     stream.seek(position)
     start, lost = position, False
     while record := stream.read(TAR_RECORD):
+        if stream.has_ended:  # It is cut within a header, or within its end mark.
+            if any(record):
+                damage.append(NO_END_MARK)
+            break
         if record != _ZERO_RECORD:
             if (not lost or record[257:262] == b"ustar") and is_tar_header(record):
                 return start
@@ -341,7 +349,7 @@ def _next_header(stream: _GuardedStream, position: int, damage: list[Failure], l
         start += TAR_RECORD
         limits.check_size("a gap in the tar", start - position)
     if start == position:
-        damage.append(Failure(Reason.TRUNCATED, "it has no end mark"))
+        damage.append(NO_END_MARK)
     return None
 
 

@@ -101,28 +101,32 @@ def _fit_lines(fitted: "Fitted") -> Iterator[str]:
 
 
 def prune(
-    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")], dry_run: options.DryRun = False
+    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    dry_run: options.DryRun = False,
+    include_removed: Annotated[
+        bool, Option("--include-removed", help="Also free the extracts of products that have left the archives.")
+    ] = False,
 ) -> None:
-    """Free the extracts that the last run into DIR did not use."""
-    from sral_batch.pipeline.finished import pruning
+    """Free the extracts that the last run into DIR did not use, but for those of removed products."""
+    from sral_batch.pipeline.prune import pruning
     from sral_batch.wording import counted, say, size_text
 
     out = results.expanduser().absolute()
-    with pruning(out, dry_run) as plan:
-        folder = plan.store.folder
+    with pruning(out, dry_run, include_removed) as plan:
+        folder, removed = plan.store.folder, counted(len(plan.removed), "removed product")
+        if plan.removed and not include_removed:
+            say(f"Spared: the extracts of {removed}, which could not be made again. --include-removed frees them.")
         if not plan.surpluses and not plan.damaged:
-            say(f"Nothing to free in {folder}: the last run used all of it.")
+            say(f"Nothing to free in {folder}{'' if plan.removed else ': the last run used all of it'}.")
             return
         damaged = f" and {counted(len(plan.damaged), 'damaged pack')}" if plan.damaged else ""
         amount = size_text(plan.n_bytes)
         say(f"To free in {folder}: {amount}, in {counted(plan.n_extracts, 'unused extract')}{damaged}.")
-        if plan.n_removed:
-            say(f"Warning: the last run's archives lack {counted(plan.n_removed, 'product')} of these.")
+        if plan.removed and include_removed:
+            say(f"Warning: these include the extracts of {removed}, which cannot be made again.")
         if not folder.is_relative_to(out):
-            say(
-                "Warning: other results folders may share these extracts. They would read their products again,"
-                " and lose those that have left the archives."
-            )
+            lost = ", and lose those that have left the archives" if include_removed else ""
+            say(f"Warning: other results folders may share these extracts. They would read their products again{lost}.")
         if dry_run:
             say("Dry run: nothing was freed.")
         else:

@@ -62,7 +62,7 @@ def _opened(path: Path, stack: ExitStack) -> _Readers:
         dataset = stack.enter_context(netCDF4.Dataset(path.name))
     dataset.set_auto_maskandscale(False)
     dataset.set_auto_chartostring(False)
-    content = stack.enter_context(closing(open_file(str(path))))
+    content = stack.enter_context(open_file(str(path)))
     return _Readers(dataset, stack.enter_context(closing(NetcdfFile(content))))
 
 

@@ -234,6 +234,8 @@ def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], second
             raise answer
         result: Result = answer
         return result
+    if ending == signal.strsignal(signal.SIGBUS):  # What an I/O error under a memory map gives.
+        raise ReaderLost(f"it cannot be read: {ending}", Reason.NO_ACCESS, reader.step)
     raise ReaderLost(f"it crashed its reader twice ({ending})", Reason.CRASHED, reader.step)
 
 

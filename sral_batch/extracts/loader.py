@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.containers import manifest_beside
+from sral_batch.archive.names import ProductName, could_be_measurement
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, RunError, Unfetched
 from sral_batch.execution.readers import ReaderLost, begin, isolated
 from sral_batch.extracts import packs
 from sral_batch.extracts.make import read_product
+from sral_batch.extracts.md5_validity import md5_stamp
 from sral_batch.extracts.model import (
     LOST,
     READER_VERSION,
@@ -29,11 +31,13 @@ from sral_batch.extracts.model import (
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.repack import single_pack_name
 from sral_batch.extracts.store import Store, draft_path
+from sral_batch.tables.released import hides_access_failure
 
 Result = TypeVar("Result")
 
 STORE_SECONDS = 900
 """The time limit for one step on the store. max_seconds applies only to reading a product."""
+MANIFEST_DENIED = Failure(Reason.NO_ACCESS, "the service lists its manifest, but does not give it")
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class ReadLog:
     packs: set[str] = field(default_factory=set)
     """The packs that the results rest on."""
     stale: bool = False
-    """Whether the job must run again: a file changed after its listing, or a remote product's extract is lost."""
+    """Whether the job must run again: a file changed or could not be reached, or a remote one has no extract."""
 
     def add(self, other: "ReadLog") -> None:
         """Merge another batch's log into this one."""
@@ -96,9 +100,14 @@ class ExtractLoader:
         no extract raises Unfetched.
         """
         source, entry = copy
+        if self._config.verify_md5 and entry and entry.md5 and entry.md5.failure and entry.md5.failure.is_access:
+            self.log.stale = True
         if entry and not entry.location:
             return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
-        if entry and entry.location and (found := self.load(name, entry.location)):
+        found = self.load(name, entry.location) if entry and entry.location else None
+        if found and present and not source.service and _lost_times_to_access(found[0]):
+            found = None
+        if entry and found:
             stored = (entry.unpacked_size, entry.md5, entry.other_products, entry.passed_over, entry.complete)
             return Loaded(source, Reading(found[0], None, *stored), found[1])
         if source.problem or not present:
@@ -148,6 +157,7 @@ class ExtractLoader:
         limits, verify = self._config.limits, self._config.verify_md5
         self._pack.flush()
         self.log.read.add(name.product)
+        stamp = md5_stamp(source) if verify else None  # Before the reading, so that a change during it is noticed.
         if (step := f"{name.product} {source.file}") in self._fatal_steps:
             reading = Reading(
                 None, self._fatal_steps[step], md5=Md5Check(False, self._fatal_steps[step]) if verify else None
@@ -162,10 +172,11 @@ class ExtractLoader:
             reading = replace(
                 reading, failure=Failure(failure.reason, failure.message.replace(local.file, source.file))
             )
-        changed = local.has_changed()
-        self.log.stale |= changed
+        if reading.md5 == Md5Check(False) and _lacks_listed_manifest(source, local):
+            reading = replace(reading, md5=Md5Check(False, MANIFEST_DENIED))  # The download's extract is worth keeping.
         # A file that has changed, or cannot be reached, says nothing of the one that was listed.
-        if changed or (failure and failure.reason in (Reason.NO_ACCESS, Reason.DANGLING_LINK)):
+        if local.has_changed() or reading.lacks_access:
+            self.log.stale = True
             return Loaded(source, reading, None), None
         location = self._keep(extract, known) if extract else None
         entry = Entry(
@@ -184,6 +195,7 @@ class ExtractLoader:
             other_products=reading.other_products,
             passed_over=reading.passed_over,
             complete=reading.complete,
+            md5_stamp=stamp,
         )
         self._pack.add_entry(entry)
         self.log.packs.add(self._pack.name)
@@ -199,6 +211,17 @@ class ExtractLoader:
             )
             self._written[key] = next(same, None) or self._pack.add_extract(extract, header, checksum)
         return self._written[key]
+
+
+def _lacks_listed_manifest(source: Source, local: Source) -> bool:
+    """Whether a service lists a manifest beside a netCDF file, but did not give it with the download."""
+    path = manifest_beside(local.file)
+    return bool(source.manifest and path and could_be_measurement(Path(local.file).name) and not Path(path).exists())
+
+
+def _lost_times_to_access(extract: Extract) -> bool:
+    """Whether an earlier release stored an extract without its times, because the read of them failed."""
+    return any(hides_access_failure(records.time_problem) for records in extract.modes.values())
 
 
 def with_loader(store_config: StoreConfig, function: Callable[..., Result], *arguments: Any) -> tuple[Result, ReadLog]:

@@ -36,8 +36,10 @@ def read_product(
     tried = list[str]()
     reading = _read_file(name, source, limits, verify_md5, tried)
     files = [(file, reading) for file in tried]
-    while files and not (reading.extract and is_complete(reading.extract, needed)):
+    while files and not reading.lacks_access and not (reading.extract and is_complete(reading.extract, needed)):
         following = _read_file(name, source, limits, verify_md5, tried)
+        if following.lacks_access:
+            return following
         if len(tried) == len(files):
             break
         files.append((tried[-1], following))
@@ -51,7 +53,7 @@ def _read_file(name: ProductName, source: Source, limits: Limits, verify_md5: bo
     try:
         return _read(name, source, limits, verify_md5, tried)
     except UnreadableProduct as error:
-        if not verify_md5:
+        if not verify_md5 or error.failure.is_access:
             return Reading(None, error.failure)
         # A run that does not ask for the MD5 must find what it would have found by itself.
         return replace(_read_file(name, source, limits, False, before), md5=Md5Check(False, error.failure))
@@ -108,7 +110,7 @@ def _level1_records(product: Level1File, mode: Mode) -> Records:
     try:
         time, time_problem = product.field("time", mode), ""
     except UnreadableProduct as error:  # The equation does without it.
-        if product.measurement.content.failure:
+        if product.measurement.content.failure or error.failure.is_access:
             raise
         time, time_problem = np.full(len(altitude), np.nan), str(error)
     return Records(

@@ -168,6 +168,8 @@ class Entry(NamedTuple):
     """As in `Reading`."""
     complete: bool = True
     """As in `Reading`."""
+    md5_stamp: str | None = None
+    """The `md5_stamp` of the file and its manifest when the MD5 was checked. Earlier releases stored none."""
 
     @property
     def source(self) -> Source:
@@ -214,6 +216,11 @@ class Reading:
     """Level 2 alone: what is wrong with each preferred file that another file of the product stands in for."""
     complete: bool = True
     """False for Level 2 that lacks sigma0 which the product's next file may have."""
+
+    @property
+    def lacks_access(self) -> bool:
+        """Whether the copy, or its manifest, could not be reached."""
+        return bool(self.failure and self.failure.is_access)
 
     def refusal(self, verify_md5: bool) -> Failure | None:
         """Say why the copy is unreadable for a run that does, or does not, verify MD5s. None if it is readable."""

@@ -208,7 +208,7 @@ def open_pack(path: Path) -> Iterator[pq.ParquetFile]:
     except FileNotFoundError:
         raise DamagedExtract(f"{path} is missing") from None
     except (pa.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
-        if isinstance(error, UsageError) or (isinstance(error, OSError) and error.errno):
+        if isinstance(error, UsageError | MemoryError) or (isinstance(error, OSError) and error.errno):
             raise
         raise DamagedExtract(f"{path} is damaged ({' '.join(str(error).split())[:200]})") from None
 
@@ -227,7 +227,8 @@ def metadata(file: pq.ParquetFile, key: str) -> str:
 def index_metadata(entries: list[Entry], pack: str) -> dict[str, str]:
     """Encode the entries of the pack with this name as its metadata, with the format version and a checksum."""
     rows = [
-        {key: value for key, value in entry._asdict().items() if key not in ("location", "other_products")}
+        {key: value for key, value in entry._asdict().items() if key not in ("location", "other_products", "md5_stamp")}
+        | ({"md5_stamp": entry.md5_stamp} if entry.md5_stamp else {})
         | {OTHER_PRODUCTS_KEY: entry.other_products}
         | _stored_outcome(entry)
         | {"extract": entry.location and entry.location.checksum}
@@ -261,6 +262,7 @@ def _entry(row: dict[str, Any], pack: str) -> Entry:
     row["other_products"] = tuple(row.get(OTHER_PRODUCTS_KEY, ()))
     row["passed_over"] = tuple(stored_failure(message, reason) for reason, message in row.get("passed_over", ()))
     row.setdefault("complete", True)
+    row.setdefault("md5_stamp", None)
     row["failure"], md5 = stored_failure(row["failure"], row.get("reason")), row["md5"]
     row["md5"] = _MD5_STATES[md5] if md5 in _MD5_STATES else Md5Check(False, stored_failure(md5, row.get("md5_reason")))
     return Entry._make(map(row.__getitem__, Entry._fields))

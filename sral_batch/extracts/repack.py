@@ -74,7 +74,7 @@ def surplus(store: Store, wanted: Collection[Entry]) -> Iterator[Surplus]:
     """Yield the surplus of each pack that holds anything other than the wanted entries and their records."""
     by_reading = {(entry.product, entry.file, entry.read_ns): entry for entry in wanted}
     by_location = {entry.location: entry for entry in wanted if entry.location}
-    for pack in pack_names(store.folder):
+    for pack in store.packs:  # Of a pack that another run has added since the scan, nothing is known.
         try:
             held = read_entries(store.folder / pack)
         except DamagedExtract:  # The store has listed it, or it is no pack, or another run has just compacted it.

@@ -32,6 +32,8 @@ BYTES_A_PRODUCT = 4000
 
 IDENTITIES_FILE = "_identities.json"
 """Parquet readers pass over a name that begins with an underscore."""
+IDENTITIES_VERSION = 2
+"""Version 1 stated no version, and stored a file that could not be opened as one that holds no product."""
 
 
 @dataclass
@@ -43,12 +45,14 @@ class Store:
     """The entries by product, the latest first."""
     damaged: list[str] = field(default_factory=list)
     """The packs that cannot be opened."""
+    packs: list[str] = field(default_factory=list)
+    """The Parquet files that were scanned."""
 
     @classmethod
     def scan(cls, folder: Path) -> "Store":
         """Read the entries of every pack in a folder, and note the packs that are damaged."""
-        store, found = cls(folder), defaultdict(list)
-        for pack in pack_names(folder):
+        store, found = cls(folder, packs=pack_names(folder)), defaultdict(list)
+        for pack in store.packs:
             try:
                 for entry in read_entries(folder / pack):
                     found[entry.product].append(entry)
@@ -91,12 +95,12 @@ class Store:
         and other archives' copies. Failing that, it is the last extract of each file that once held it.
         """
         if last and (audited := self.entry_for(product, last)):
-            return [Copy(last, audited)]
+            return [_kept_copy(last, audited)]
         latest: dict[str, Entry] = {}
         for entry in self.entries[product]:
             if entry.location:
                 latest.setdefault(entry.file, entry)
-        return [Copy(entry.source, entry) for entry in latest.values()]
+        return [_kept_copy(entry.source, entry) for entry in latest.values()]
 
     def locations(self, product: str) -> list[Location]:
         """List where a product's extracts are stored, the latest first."""
@@ -116,6 +120,13 @@ class Store:
         for pack in self.damaged:
             with suppress(OSError):
                 (self.folder / pack).rename(self.folder / DAMAGED.format(pack))
+
+
+def _kept_copy(source: Source, entry: Entry) -> Copy:
+    """Pair a removed file with an entry, without an MD5 check that a mirror's copy passed, or that lacked access."""
+    md5 = entry.md5
+    is_void = md5 and (md5.failure.is_access if md5.failure else entry.file != source.file)
+    return Copy(source, entry._replace(md5=None) if is_void else entry)
 
 
 def pack_names(folder: Path) -> list[str]:
@@ -168,6 +179,11 @@ class Identity(NamedTuple):
     level2: bool = False
     """Whether the problem can only hide products of Level 2."""
 
+    @property
+    def lacks_access(self) -> bool:
+        """Whether the file could not be reached, so that the next run has to open it again."""
+        return bool(self.problem and self.problem.is_access)
+
 
 class Identities:
     """The stored identities of files, for look-up."""
@@ -198,18 +214,22 @@ def read_identities(folder: Path) -> list[Identity]:
     """Read a store's identities. There are none if their file is missing, damaged, or of another reader version."""
     content = atomic.read_json(folder / IDENTITIES_FILE, {})
     try:
-        return list(map(_restored, content["files"])) if content["reader_version"] == READER_VERSION else []
+        stored = list(map(_restored, content["files"])) if content["reader_version"] == READER_VERSION else []
     except (LookupError, TypeError, ValueError):
         return []
+    if "format_version" not in content:
+        stored = [identity for identity in stored if identity.products or identity.problem]
+    return [identity for identity in stored if not identity.lacks_access]
 
 
 def add_identities(folder: Path, identities: Sequence[Identity]) -> None:
     """Add identities to a store. Of two runs that add at once, one may lose its own, and finds them again."""
     if identities:
         merged = {identity.file: identity for identity in (*read_identities(folder), *identities)}
-        rows = [_stored(merged[file]) for file in sorted(merged)]
+        rows = [_stored(merged[file]) for file in sorted(merged) if not merged[file].lacks_access]
+        content = {"format_version": IDENTITIES_VERSION, "reader_version": READER_VERSION, "files": rows}
         with suppress(OSError):  # A store that cannot be written still serves.
-            atomic.write_json(folder / IDENTITIES_FILE, {"reader_version": READER_VERSION, "files": rows})
+            atomic.write_json(folder / IDENTITIES_FILE, content)
 
 
 def _stored(identity: Identity) -> list[Any]:

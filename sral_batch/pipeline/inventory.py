@@ -24,10 +24,12 @@ from sral_batch.errors import Failure, Reason, UnreadableProduct, UsageError
 from sral_batch.execution.readers import ReaderLost, isolated
 from sral_batch.execution.workers import Workers
 from sral_batch.extracts import packs
+from sral_batch.extracts.md5_validity import md5_holds, md5_stamp
 from sral_batch.extracts.model import TO_FETCH, Copy
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.store import Identities, Identity, Store
 from sral_batch.pipeline.baseline_warnings import baseline_warnings
+from sral_batch.pipeline.freed import read_freed
 from sral_batch.pipeline.manifests import Item, Listed
 from sral_batch.tables.storage import read_table, table_path
 
@@ -176,8 +178,9 @@ def _identified(limits: Limits, unidentified: Identity) -> Identity:
     try:
         if not has_product_suffix(os.path.basename(source.file)):
             detect_file_format(source.file)  # A stray file is not worth a reader.
-    except UnreadableProduct:
-        return unidentified
+    except UnreadableProduct as error:
+        problem = Failure(error.reason, f"not identified: {error}") if error.failure.is_access else None
+        return unidentified._replace(problem=problem)
     try:
         products, problem, level2_only = isolated(contents_of, (source, limits), limits.max_seconds)
     except ReaderLost as error:
@@ -205,12 +208,14 @@ def select(found: Inventory, store: Store, config: Config, settings: AuditSettin
         Listed(name, _status(name, config), sources, found.stand_ins.get(name, ()))
         for name, sources in found.copies.items()
     ]
+    if config.keep_removed:
+        inventory = [listed for listed in inventory if not _is_link_to_removed(listed, store)]
     items = [
         _item(listed, store, config, settings.limits, reread) for listed in inventory if listed.status == "selected"
     ]
-    known, problems = list(found.copies), []
+    known, problems = [listed.name for listed in inventory], []
     if config.keep_removed:
-        removed = _removed(found, store, Path(config.out))
+        removed = _removed({name.product for name in known}, store, Path(config.out))
         known += removed
         items += [Item(name, copies, present=False) for name, copies in removed.items() if config.selects(name)]
         cause = "this pack is damaged, and removed products whose extracts were in it are lost"
@@ -254,21 +259,37 @@ def _item(listed: Listed, store: Store, config: Config, limits: Limits, reread: 
     def has_usable_entry(copy: Copy) -> bool:
         if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
             return False
+        if any(each and each.is_access for each in (copy.entry.failure, *copy.entry.passed_over)):
+            return False  # An earlier release stored it.
         md5_failure = config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure
         failed = copy.entry.failure or copy.entry.passed_over or md5_failure
-        unverified = config.verify_md5 and copy.entry.md5 is None and not copy.entry.failure
+        unverified = config.verify_md5 and not md5_holds(copy.entry, copy.source, stamps[copy.source])
         return not unverified and not (failed and config.retry_unreadable)
 
     name, _, sources, stand_ins = listed
     stored = store.copies(name.product, [*sources, *stand_ins], limits)
+    stamps = {source: md5_stamp(source) for source, _ in stored if config.verify_md5}
     copies = [copy if has_usable_entry(copy) else Copy(copy.source) for copy in stored]
-    item = Item(name, copies[: len(sources)], stand_ins=tuple(copies[len(sources) :]))
+    item = Item(
+        name, copies[: len(sources)], stand_ins=tuple(copies[len(sources) :]), md5_stamps=tuple(stamps.values())
+    )
     return item._replace(known=tuple(store.locations(name.product))) if item.unread else item
 
 
-def _removed(found: Inventory, store: Store, out: Path) -> dict[ProductName, list[Copy]]:
+def _is_link_to_removed(listed: Listed, store: Store) -> bool:
+    """Whether only dangling links are left of a selected product's preferred files, and an extract can serve it."""
+    if listed.status != "selected":
+        return False
+    if not all(source.problem and source.problem.reason == Reason.DANGLING_LINK for source in listed.sources):
+        return False
+    extracted = {entry.file for entry in store.entries.get(listed.name.product, ()) if entry.location}
+    if any(not source.problem for source in listed.stand_ins):
+        return any(source.file in extracted for source in listed.sources)
+    return bool(extracted)
+
+
+def _removed(listed: set[str], store: Store, out: Path) -> dict[ProductName, list[Copy]]:
     """The products that have left the archives, with the stored copies that stand for each."""
-    listed = {name.product for name in found.copies}
     last: dict[str, Source] = {}
     if table_path(out / layout.TABLES, "products").is_file():
         columns = ["product", "mode", "reason", "file", "file_size", "file_mtime_ns"]
@@ -277,7 +298,8 @@ def _removed(found: Inventory, store: Store, out: Path) -> dict[ProductName, lis
                 if row["product"] not in listed and (row["mode"] or row["reason"] == Reason.EXTRACT_LOST):
                     last[row["product"]] = Source.from_row(row)
     # The last tables know the products whose extracts have been lost since, which must not vanish in silence.
-    kept = {product: [Copy(source)] for product, source in last.items()}
+    freed = read_freed(out)
+    kept = {product: [Copy(source)] for product, source in last.items() if product not in freed}
     for product in store.entries.keys() - listed:
         if copies := store.kept_copies(product, last.get(product)):
             kept[product] = copies

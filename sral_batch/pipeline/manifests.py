@@ -27,6 +27,8 @@ class Item(NamedTuple):
     """Its extracts in the store, if it is to be read again: an equal one is not stored twice."""
     stand_ins: tuple[Copy, ...] = ()
     """The later files of a Level-2 product, the best first. They are read only if the copies do not suffice."""
+    md5_stamps: tuple[str, ...] = ()
+    """With verify_md5, the `md5_stamp` of each copy and stand-in, so that a changed manifest gives a new job."""
 
     @property
     def is_remote(self) -> bool:
@@ -205,7 +207,7 @@ class Outcome:
     failures: int = 0
     """The number of copies that could not be read. --retry-unreadable repeats a job that has any."""
     stale: bool = False
-    """Whether the result must not be used again, as when a file changed between its listing and its reading."""
+    """Whether the result must not be used again, as when a file changed after its listing, or was out of reach."""
     read: list[str] = field(default_factory=list)
     """The products that the job opened."""
     run: str = ""

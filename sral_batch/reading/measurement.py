@@ -100,15 +100,21 @@ def contents_of(source: Source, limits: Limits) -> Contents:
     found: list[str | _Problem] = []
     file = os.path.basename(source.file)
     try:
-        with closing(open_file(source.file)) as content:
+        with open_file(source.file) as content:
             found += _contents(content, file, limits, MAX_NESTING)
     except UnreadableProduct as error:
         found.append(_Problem(error.reason, str(error), _named_level2(file)))
     products = sorted({each for each in found if isinstance(each, str)})
-    problems = sorted((each for each in found if isinstance(each, _Problem)), key=lambda problem: problem.level2)
+    problems = sorted((each for each in found if isinstance(each, _Problem)), key=_precedence)
     if not problems:
         return Contents(products)
-    return Contents(products, Failure(problems[0].reason, printable(problems[0].message)), problems[0].level2)
+    level2_only = all(problem.level2 for problem in problems)
+    return Contents(products, Failure(problems[0].reason, printable(problems[0].message)), level2_only)
+
+
+def _precedence(problem: _Problem) -> tuple[bool, bool]:
+    """Put first a failure of access, which keeps the result from being stored, and then what may hide Level 1."""
+    return not Failure(problem.reason, problem.message).is_access, problem.level2
 
 
 @contextmanager
@@ -123,7 +129,12 @@ def _naming_level2_file(file: str) -> Iterator[None]:
 
 
 def _member_holds(product: str, limits: Limits, member: Member) -> bool:
-    return product in _member_contents(member, limits, MAX_NESTING - 1)
+    for each in _member_contents(member, limits, MAX_NESTING - 1):
+        if each == product:
+            return True
+        if isinstance(each, _Problem) and (failure := Failure(each.reason, each.message)).is_access:
+            raise UnreadableProduct.of(failure)
+    return False
 
 
 def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator[str | _Problem]:

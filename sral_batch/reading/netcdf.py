@@ -1,5 +1,6 @@
 """Read a netCDF file's variables: through the fast reader where it can, else through netCDF4, the general reader."""
 
+import errno
 import math
 import mmap
 import threading
@@ -13,13 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sral_batch.archive.formats import HDF5_SIGNATURE
-from sral_batch.archive.spool import Bytes
+from sral_batch.archive.spool import Bytes, read_error
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, SralBatchError, UnreadableProduct, is_disk_full
 from sral_batch.reading import cf
 from sral_batch.reading.fast_hdf5 import LARGEST_CHUNK, ROOT, ChunkedArray, Hdf5File
 
 GENERAL_READ_BYTES = 16 << 20
+NC_ENOMEM = -61
+OUT_OF_RESOURCES = (NC_ENOMEM, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
+"""The errors of netCDF4 that are not the file's fault. It gives others, such as EPERM, for a read past an image."""
 # The netCDF library is not thread-safe, even across files.
 _LOCK = threading.RLock()
 
@@ -170,6 +174,8 @@ class NetcdfFile:
             with _LOCK:
                 dataset = self._resources.enter_context(netCDF4.Dataset("product", memory=self._mapping))
         except OSError as error:
+            if error.errno in OUT_OF_RESOURCES:
+                raise read_error(OSError(error.errno, error.strerror)) from None
             raise UnreadableProduct(f"the netCDF file is truncated or damaged ({error.strerror})") from None
         dataset.set_auto_maskandscale(False)
         if dataset.data_model.startswith("NETCDF3"):
@@ -211,7 +217,16 @@ def as_unreadable(content: Bytes | None = None) -> Iterator[None]:
             raise content.failure from error
         if isinstance(error, SralBatchError | ImportError) or is_disk_full(error):
             raise
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and _is_from_system(error)):
+            raise read_error(error) from error
         raise UnreadableProduct(f"the file is damaged, or cannot be read ({type(error).__name__}: {error})") from error
+
+
+def _is_from_system(error: OSError) -> bool:
+    """Whether the system failed a call. Libraries give no number or a negative one, and a bad offset gives EINVAL."""
+    if error.errno is None:
+        return isinstance(error, PermissionError | TimeoutError | ConnectionError)
+    return error.errno > 0 and error.errno not in (errno.EINVAL, errno.EOVERFLOW)
 
 
 def _scalar(value: Any) -> Any:

@@ -88,6 +88,11 @@ _SENTENCES = {
         r"(?:the file is damaged|\S+ has a damaged chunk|the [\w ]+ is truncated or damaged)[\w, ]* \(.*\)",
     ),
 }
+_ACCESS_AS_DAMAGE = (
+    r"(?:.*: )?(?:it crashed its reader twice \(Bus error\)"
+    r"|the [\w ]+ is (?:truncated or )?damaged(?:, or cannot be read)? \("
+    r"(?:(?:\w+: )?\[Errno (?!22]|75])\d+] .*|\w*MemoryError: .*|Cannot allocate memory|No such device)\).*)"
+)
 
 
 def failure_reason(message: str) -> Reason:
@@ -107,10 +112,17 @@ def stored_failure(message: str, code: str | None) -> Failure | None:
     """
     if not message:
         return None
+    if hides_access_failure(message):
+        return Failure(Reason.NO_ACCESS, message)
     try:
         return Failure(Reason(code or ""), message)
     except ValueError:
         return Failure(failure_reason(message), message)
+
+
+def hides_access_failure(message: str) -> bool:
+    """Whether a message on damage or a crash, as releases up to commit 0e48093 stored it, quotes a system's error."""
+    return re.fullmatch(_ACCESS_AS_DAMAGE, message, re.DOTALL) is not None
 
 
 @cache

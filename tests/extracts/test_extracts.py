@@ -200,8 +200,8 @@ def test_prune_frees_what_the_last_run_did_not_use_and_nothing_else(archive):
 
     before = making.snapshot(store)
     said = prune(out, "--dry-run")
-    assert "3 unused extracts" in said and "lack 1 product" in said and making.snapshot(store) == before
-    assert "Freed" in prune(out)
+    assert "2 unused extracts" in said and "1 removed product" in said and making.snapshot(store) == before
+    assert "3 unused extracts" in prune(out, "--include-removed")
     counts = pd.read_parquet(store)["product"].astype(str).value_counts()
     assert counts.to_dict() == {folder.stem: 400 for folder in (kept, touched, edited)}
     assert "Nothing to free" in prune(out)

@@ -4,7 +4,7 @@ import os
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -176,9 +176,9 @@ class S3(RemoteStore):
         try:
             if could_be_file(prefix) and bucket.has(prefix):
                 # From its folder's listing: a HEAD gives the time in other digits, and so another extract.
-                for source in bucket.children(posixpath.dirname(prefix))[1]:
+                for source in (beside := bucket.children(posixpath.dirname(prefix))[1]):
                     if source.file == address and (source.size or not bucket.children(prefix)[1]):
-                        return one_product(source)
+                        return one_product(_with_manifest(source, beside))
             return listing_of(address, walk(prefix, selection, bucket.children, bucket.below))
         except Denied as error:
             raise self._access_error(address, error) from None
@@ -400,7 +400,7 @@ def _enter(listing: Listing, address: str, folder: _Folder) -> None:
         elif not name and has_product_suffix(file):
             listing.problems.append(Problem(source.file, NOT_IDENTIFIED))
     if name:
-        copies = [files[file] for file in product_files(name, list(files))]
+        copies = [_with_manifest(files[file], files.values()) for file in product_files(name, list(files))]
         if not copies and not inner and files:
             copies = [Source(address, problem=NO_MEASUREMENT_FILE)]
         listing.found += [Found(name, source) for source in copies]
@@ -419,6 +419,12 @@ def one_product(source: Source) -> Listing:
     folder, file = posixpath.split(source.file)
     name = (could_be_measurement(file) and folder_name(posixpath.basename(folder))) or named_product(file)
     return Listing(found=[Found(name, source)]) if name else Listing(unnamed=[source])
+
+
+def _with_manifest(source: Source, beside: Iterable[Source]) -> Source:
+    """Add to a file the size and time of its product's manifest, if that is among the files beside it."""
+    stated = next((each for each in beside if posixpath.basename(each.file) == manifest.NAME), None)
+    return source._replace(manifest=(stated.size, stated.mtime_ns)) if stated and has_folder(source) else source
 
 
 def has_folder(source: Source) -> bool:

@@ -23,6 +23,9 @@ from sral_batch.tables.storage import TableWriter, read_table, writing
 Each = TypeVar("Each")
 Result = TypeVar("Result")
 
+RETRIED = (Reason.CHANGED, Reason.NO_ACCESS, Reason.DANGLING_LINK)
+"""A job with a problem of these reasons is repeated by the next run."""
+
 
 class StoredProduct(NamedTuple):
     """An audited product, and where its extract lies."""
@@ -112,7 +115,7 @@ class ExtractJob:
                 table.add_row(problem)
         return Outcome(
             failures=len(self.problems),
-            stale=self.log.stale or any(problem["reason"] == Reason.CHANGED for problem in self.problems),
+            stale=self.log.stale or any(problem["reason"] in RETRIED for problem in self.problems),
             read=sorted(self.log.read),
             packs={pack: atomic.stamp(Path(self.store_config.folder, pack)) for pack in sorted(self.log.packs)},
         )

@@ -280,3 +280,18 @@ def test_jobs_share_the_quota_and_a_kill_loses_only_the_products_in_flight(store
     store.forget()
     sral(*run)
     assert not downloaded(store) and summary(out)["n_products_read"] == 0
+
+
+def test_a_manifest_that_is_added_to_a_bucket_is_looked_at(s3, upload, archive, monkeypatch):
+    folder, out = making.product(archive), archive.with_name("out")
+    aside = (folder / "xfdumanifest.xml").rename(archive.with_name("aside.xml"))
+    address = upload(archive)
+    assert not audit([address], out, verify_md5=True).row(folder)["md5_verified"]
+    making.netcdf_of(folder).unlink()
+    aside.rename(folder / "xfdumanifest.xml")
+    assert upload(archive) == address
+    with monkeypatch.context() as patch:  # As when it is closed to us.
+        patch.setattr("sral_batch.archive.remote.s3.S3._download_manifest", lambda *_: None)
+        assert audit([address], out, verify_md5=True).row(folder)["reason"] == "no_access"
+    assert audit([address], out, verify_md5=True).row(folder)["md5_verified"]
+    assert audit([address], out, verify_md5=True).n_read == 0
