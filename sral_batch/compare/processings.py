@@ -79,7 +79,8 @@ def choose_comparisons(names: Iterable[ProductName], config: Config) -> list[Com
     ]
 
 
-def _label(name: ProductName) -> str:
+def label_of(name: ProductName) -> str:
+    """A product's processing, as 'marine 005 O'."""
     return " ".join(part for part in (name.line, name.collection, name.platform) if part)
 
 
@@ -101,7 +102,7 @@ def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
     for name in names:
         processings[name.line, name.collection, name.platform].append(name)
     ordered = sorted(
-        (ProcessingSet(_label(each[0]), each) for each in processings.values()),
+        (ProcessingSet(label_of(each[0]), each) for each in processings.values()),
         key=lambda each: (_precedence(each), each.label),
     )
     possible = _prefer_same_line(

@@ -4,6 +4,7 @@ import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -23,8 +24,24 @@ from sral_batch.tables.storage import read_frame
 FILES = pa.schema([("product", pa.string()), ("file", pa.string()), ("listed", pa.bool_())])
 
 
-def update_listing(scope: Scope, out: Path, revision: str) -> int:
-    """Write the next listing beside the run's tables. Returns how many products have gone since the last run."""
+class Departures(NamedTuple):
+    """How a run's inventory differs from the last listing."""
+
+    products: set[str]
+    """Those that have gone."""
+    n_products_left: int
+    """Their number, with those that a killed run counted and did not tell of."""
+    files: pa.Table
+    """The rows of the next listing."""
+
+    def write(self, scope: Scope, revision: str) -> None:
+        """Write the next listing beside the run's tables."""
+        header = ListingHeader(revision, self.n_products_left, scope.volumes.known)
+        write_listing(scope.results.folder / NEXT_LISTING, header, self.files)
+
+
+def find_departures(scope: Scope, out: Path) -> Departures:
+    """Compare the run's inventory with the last listing in the results folder `out`."""
     now = scope.results.frame("inventory", ["product", "file"]).assign(listed=True)
     earlier, n_unreported = _earlier_files(out)
     absent = earlier[~is_in(earlier["file"], now["file"]) | ~is_in(earlier["product"], now["product"])]
@@ -45,9 +62,7 @@ def update_listing(scope: Scope, out: Path, revision: str) -> int:
             gone.add(product)
     remembered = absent.loc[pd.Series(kept, absent.index, bool), ["product", "file"]].assign(listed=False)
     files = pa.concat_tables(pa.Table.from_pandas(each, FILES, preserve_index=False) for each in (now, remembered))
-    header = ListingHeader(revision, len(gone) + n_unreported, scope.volumes.known)
-    write_listing(scope.results.folder / NEXT_LISTING, header, files)
-    return header.n_products_left
+    return Departures(gone, len(gone) + n_unreported, files)
 
 
 def _earlier_files(out: Path) -> tuple[pd.DataFrame, int]:

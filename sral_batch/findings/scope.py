@@ -42,6 +42,8 @@ class Scope:
         self.archives = [printable(archive) for archive in self.config.archives]
         self.earlier_selections = earlier_selections
         """Those of the history, by the key that its members give."""
+        self.left: set[str] = set()
+        """The products that have gone from the archives since the last run."""
 
     @cached_property
     def products(self) -> pd.DataFrame:

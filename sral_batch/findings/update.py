@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sral_batch import atomic, layout
 from sral_batch.findings.decisions import assign_statuses, read_decisions
-from sral_batch.findings.departures import update_listing
+from sral_batch.findings.departures import find_departures
 from sral_batch.findings.first_release import inherited_history
 from sral_batch.findings.history import HISTORY, NEXT_HISTORY, last_report, read_history, write_history
 from sral_batch.findings.model import FindingHistory
@@ -23,13 +23,16 @@ def write_findings(results: Results, out: Path, roots: list[str], warnings: list
     """
     earlier = earlier_history(out)
     scope = Scope(results, earlier.selections if earlier else {})
+    departures = find_departures(scope, out)
+    scope.left = departures.products
     history = reconcile(scope, earlier, datetime.now(UTC))
     del earlier  # Its members need not be held while the summary is made.
     write_history(results.folder / NEXT_HISTORY, history)
     statuses = assign_statuses(history.findings, read_decisions(out), history.time, reported=False)
     results.add("findings", statuses.rows)
     results.write([])
-    left = {"n_products_left": update_listing(scope, out, history.revision)}
+    departures.write(scope, history.revision)
+    left = {"n_products_left": departures.n_products_left}
     atomic.write_json(results.folder / layout.SUMMARY, summarise(scope, history, statuses, roots, warnings) | left)
 
 

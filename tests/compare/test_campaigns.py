@@ -75,7 +75,7 @@ def test_a_campaign_in_pieces_is_one_finding_told_once_and_a_faulty_piece_is_new
 
     for number in (0, 1, 2, 4, 5, 6):
         operational(archive, number, "003" if number < 3 else "004")
-    twin(archive, 5)
+    first = twin(archive, 5)
     assert night(3) == (["incomplete", "incomplete"], [["gap", "new"]])
     operational(archive, 7)
     for number in (0, 1, 2, 3):  # The reference lacks the last of these.
@@ -87,7 +87,9 @@ def test_a_campaign_in_pieces_is_one_finding_told_once_and_a_faulty_piece_is_new
     twin(archive, 7)
     assert night(0) == (["passed", "incomplete"], [["gap", "open"], ["difference", "resolved"]])
     assert not summary(out)["all_clear"]
-    twin(archive, 4), twin(archive, 6)
+    shutil.rmtree(first)
+    assert night(3) == (["passed", "incomplete"], [["gap", "new"], ["difference", "resolved"]])
+    twin(archive, 4), twin(archive, 5), twin(archive, 6)
     assert night(0) == (["passed", "passed"], [["difference", "resolved"], ["gap", "resolved"]])
     assert summary(out)["all_clear"]
 

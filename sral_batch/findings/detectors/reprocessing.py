@@ -1,16 +1,20 @@
 """Detect faults in the comparison of two processings: gaps, and reprocessings that fail or are incomplete."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from sral_batch.archive.names import known_name
 from sral_batch.compare.evidence import rows_of
+from sral_batch.compare.processings import label_of
 from sral_batch.compare.sentences import difference_groups, trial_advice
 from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
+from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.codes import GapReason, Status
 from sral_batch.tables.frames import records_of, unix_seconds
@@ -52,7 +56,19 @@ def detect_gaps(scope: Scope) -> Iterator[Detection]:
     is_short = (acceptance["status"] == Status.INCOMPLETE) | (acceptance[["delivered", "covered"]] < least).all(axis=1)
     to_come = coverage[coverage["reason"] == GapReason.NOT_DELIVERED]
     for _, rows in acceptance[is_short].groupby(CAMPAIGN):
-        yield _incomplete(records_of(rows), to_come.merge(rows[COMPARISON]), least)
+        gaps = to_come.merge(rows[COMPARISON])
+        yield replace(_incomplete(records_of(rows), gaps, least), told_once=not _has_lost_twins(gaps, scope))
+
+
+def _has_lost_twins(gaps: pd.DataFrame, scope: Scope) -> bool:
+    """Whether a product that has just left the archive lay in one of these gaps, and is not of their reference."""
+    if gaps.empty:
+        return False
+    kind, labels = tuple(gaps.iloc[0][["satellite", "product_type"]]), set(gaps["reference_processing"])
+    left = [name for name in map(known_name, scope.left) if (name.satellite, name.product_type) == kind]
+    starts, stops = (unix_seconds(gaps[end]).astype(int).tolist() for end in ("start", "stop"))
+    lacking = IntervalSet(zip(starts, stops, strict=True))
+    return any(label_of(name) not in labels and lacking.covers_most_of(name.interval_s) for name in left)
 
 
 def _gap_topic(comparison: Mapping[str, Any]) -> str:
@@ -96,7 +112,7 @@ def _incomplete(rows: list[dict[str, Any]], gaps: pd.DataFrame, least: float) ->
         keep_whole=True,  # It ends with the options to paste.
     )
     members = gap_members(gaps) if len(gaps) else pd.concat(map(overall_shortfall, rows))
-    return Detection(description, members, told_once=True, former_topics=tuple(map(_gap_topic, rows)))
+    return Detection(description, members, former_topics=tuple(map(_gap_topic, rows)))
 
 
 def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
