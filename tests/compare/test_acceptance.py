@@ -267,5 +267,5 @@ def test_level_2_goes_by_its_sigma0_in_whichever_file(archive):
     assert (whole["passed"], whole["covered"], whole["delta_constants_db"]) == (True, 1, approx(0.46))
     assert cut["covered"] == approx(48 / 60, abs=0.01)
     assert cut["status"] == "failed"
-    _, lacking = audit(archive, level="L2", end=T0 + timedelta(seconds=150))["acceptance"].to_dict("records")
+    _, lacking = audit(archive, level="L2", end=T0 + timedelta(seconds=50))["acceptance"].to_dict("records")
     assert lacking["status"] == "unjudged" and "takes both enhanced files" in lacking["reasons"]

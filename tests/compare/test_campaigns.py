@@ -81,7 +81,7 @@ def test_a_campaign_in_pieces_is_one_finding_told_once_and_a_faulty_piece_is_new
     for number in (0, 1, 2, 3):  # The reference lacks the last of these.
         twin(archive, number)
     assert night(0) == (["passed", "incomplete"], [["gap", "open"]])
-    faulty = twin(archive, 7, fields={"sig0_cal_ku": 2 + np.isin(np.arange(600), range(200, 260))})
+    faulty = twin(archive, 7, fields={"agc_ku": 40})
     assert night(3) == (["passed", "failed"], [["difference", "new"], ["gap", "open"]])
     shutil.rmtree(faulty)
     twin(archive, 7)
