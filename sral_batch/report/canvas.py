@@ -95,12 +95,13 @@ class Gallery:
     simulated: bool
     level: int
 
-    def __call__(self, charts: Iterable[Chart]) -> Pictures:
-        """Save and render the first MAX_CHARTS charts."""
+    def __call__(self, charts: Iterable[Chart], most: int = MAX_CHARTS) -> Pictures:
+        """Save and render the first `most` charts."""
         charts = iter(charts)
-        return Pictures([self._save(chart) for chart in islice(charts, MAX_CHARTS)], any(charts))
+        return Pictures([self.save(chart) for chart in islice(charts, most)], any(charts))
 
-    def _save(self, chart: Chart) -> Picture:
+    def save(self, chart: Chart) -> Picture:
+        """Save and render one chart."""
         # A figure's file may be used without the page, whose banner and headings say this.
         if marks := ["Level 2"] * (self.level == 2) + ["simulated data"] * self.simulated:
             chart.figure.text(0.995, 0.99, ", ".join(marks), ha="right", va="top", fontsize=7, color="#666666")
@@ -143,11 +144,12 @@ def label(axes: Axes, x_label: str, y_label: str) -> None:
     axes.yaxis.set_label_coords(0.2 / width, (place.y0 + place.y1) / 2, figure.transFigure)
 
 
-def legend(axes: Axes, marker_size: float = 5) -> None:
-    """Put a legend below the axes, with each label once."""
-    handles, labels = axes.get_legend_handles_labels()
-    unique = dict(zip(labels, handles, strict=True))
-    longest = max(map(len, labels), default=0)
+def legend(axes: Axes, marker_size: float = 5, also: Iterable[Axes] = ()) -> None:
+    """Put a legend at the foot of the figure, with each label of these axes and of those in `also` once."""
+    unique = {
+        text: handle for each in (axes, *also) for handle, text in zip(*each.get_legend_handles_labels(), strict=True)
+    }
+    longest = max(map(len, unique), default=0)
     columns, top = 3 if longest <= 19 else 2 if longest <= 52 else 1, 0.56 * axes.figure.dpi / axes.figure.bbox.height
     drawn = axes.figure.legend(
         list(unique.values()), list(unique), loc="upper center", bbox_to_anchor=(0.53, top), ncols=columns,

@@ -1,8 +1,9 @@
 """The report's tables and figures that compare two processings, and its tables of Level-2 sigma0."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sral_batch.physics.channels import MODES
@@ -21,18 +22,35 @@ from sral_batch.report.listing import (
     number,
     time,
 )
-from sral_batch.tables.frames import pool, records_of
-from sral_batch.tables.rows.compare import DELTA_PARTS
+from sral_batch.tables.codes import GapReason
+from sral_batch.tables.frames import pool
+from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS
 from sral_batch.tables.rows.level2 import LEVEL2_PARTS
-from sral_batch.wording import percent
+from sral_batch.wording import counted
 
 PART_LABELS = dict(zip(DELTA_PARTS, ("constants", "AGC", "sig0_cal", "geometry", "unexplained"), strict=True))
-COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing", "mode"]
+PART_CELLS = {column: db(label) for column, label in PART_LABELS.items()}
+KEY_CELLS = {
+    "satellite": SATELLITE, "product_type": TYPE, **PROCESSINGS, "calibrations": Cell("Calibration"), "mode": MODE,
+}  # fmt: skip
+PAIR_COLUMNS = (
+    *COMPARISON, "reference_calibration", "candidate_calibration", "mode", "cycle", "seam", "n_matched",
+    "delta_mean_db", *DELTA_PARTS,
+)  # fmt: skip
+GAP_REASONS: dict[str, str] = {
+    GapReason.NOT_DELIVERED: "not delivered",
+    GapReason.UNUSABLE: "the product is unusable",
+    GapReason.LOST: "records lost",
+    GapReason.LAND: "land left out",
+    GapReason.ADDED: "added by the candidate",
+}
 
 COVERAGE_COLUMNS = (
     "satellite", "product_type", "start", "stop", "duration_s", "missing_from", *PROCESSINGS, "n_records",
-    "ocean_share", "in_period",
+    "ocean_share", "in_period", "reason",
 )  # fmt: skip
+LEAST_REACH_DB = 0.02
+"""A figure of differences reaches this far at least, so that rounding does not fill it."""
 MAX_SIGMA0_ROWS = 60
 OFFSET_COLUMNS = (
     "satellite", "product_type", "collection", "processing_baseline", "variable", "calibration", "calibration_by",
@@ -41,55 +59,27 @@ OFFSET_COLUMNS = (
 VARIABLES = Cell("Variables", style="variables")
 
 
-class ReprocessingVerdict(NamedTuple):
-    """A row of the acceptance table, in sentences."""
-
-    passed: bool
-    verdict: str
-    grounds: str
-    """The share that is covered, the mean difference, and what was not judged."""
-    reasons: str
+def medians(pair_medians: pd.DataFrame) -> Listing:
+    """What a typical twin differs by, and its parts. Within a comparison, the commonest calibrations come first."""
+    rows = pair_medians.assign(calibrations=_calibrations(pair_medians))
+    rows = rows.sort_values([*COMPARISON, "n_pairs"], ascending=[True] * len(COMPARISON) + [False], kind="stable")
+    cells = KEY_CELLS | {"n_pairs": number("Pairs", mode_tolerance=math.inf), "delta_median_db": db("Median")}
+    return listing(rows, "pair_medians", cells | PART_CELLS)
 
 
-def reprocessings(acceptance: pd.DataFrame) -> list[ReprocessingVerdict]:
-    """The verdict on each reprocessing, those that failed first."""
-    verdicts = []
-    for row in records_of(acceptance.sort_values("passed", kind="stable")):
-        verdict = (
-            f"{row['satellite']} {TYPE.show(row['product_type'])}: {row['candidate_processing']}"
-            f" {'passes' if row['passed'] else 'fails'} against {row['reference_processing']}."
-        )
-        grounds = []
-        if row["covered"] is not None:
-            grounds.append(f"{percent(row['covered'])} of the reference's valid ocean records have a valid twin")
-        if row["delta_mean_db"] is not None and row["delta_constants_db"] is not None:
-            beyond = row["delta_mean_db"] - row["delta_constants_db"]
-            grounds.append(f"Beyond their constants, the scale factors differ by {beyond:+z.3f} dB on average")
-        sentences = (f"{text[0].upper()}{text[1:].rstrip('.')}." for text in (*grounds, row["message"]) if text)
-        verdicts.append(ReprocessingVerdict(bool(row["passed"]), verdict, " ".join(sentences), row["reasons"]))
-    return verdicts
+def means(pair_cycles: pd.DataFrame) -> Listing:
+    """The mean difference over all twins and its parts, by comparison, calibrations and mode."""
+    rows = pair_cycles.assign(calibrations=_calibrations(pair_cycles))
+    frame = pool(rows, list(KEY_CELLS), "n_matched", "delta_mean_db", "delta_std_db", DELTA_PARTS)
+    return listing(frame, "pair_cycles", KEY_CELLS | {"n_matched": RECORDS, "delta_mean_db": db("Mean")} | PART_CELLS)
 
 
-def differences(pair_cycles: pd.DataFrame) -> Listing:
-    """The mean difference and its parts by comparison, and by calibrations, lest one 18 dB product shift a mean."""
-    calibrations = pair_cycles["reference_calibration"] + " → " + pair_cycles["candidate_calibration"]
-    keys = [*COMPARISON[:-1], "calibrations", "mode"]
-    frame = pool(
-        pair_cycles.assign(calibrations=calibrations), keys, "n_matched", "delta_mean_db", "delta_std_db", DELTA_PARTS
-    )
-    cells = {
-        "satellite": SATELLITE,
-        "product_type": TYPE,
-        **PROCESSINGS,
-        "calibrations": Cell("Calibration"),
-        "mode": MODE,
-    }
-    cells |= {"n_matched": RECORDS, "delta_mean_db": db("Total")}
-    return listing(frame, "pair_cycles", cells | {column: db(label) for column, label in PART_LABELS.items()})
+def _calibrations(rows: pd.DataFrame) -> "pd.Series[str]":
+    return rows["reference_calibration"] + " → " + rows["candidate_calibration"]
 
 
 def coverage(gaps: pd.DataFrame) -> Listing:
-    """The gaps, summed by comparison and by whether they lie in the common period."""
+    """The gaps, summed by comparison, by reason and by whether they lie in the judged period."""
     from_candidate = gaps["missing_from"] == "candidate"
     records = gaps["n_records"].astype(float)
     gaps = gaps.assign(
@@ -101,24 +91,33 @@ def coverage(gaps: pd.DataFrame) -> Listing:
     )
     keys = {"satellite": SATELLITE, "product_type": TYPE, "lacking": Cell("Missing from", style="whole")}
     keys |= {"having": Cell("Present in", style="whole")}
-    keys |= {"in_period": Cell("Common period", lambda inside: "inside" if inside else "outside")}
+    keys |= {"reason": Cell("Reason", lambda reason: GAP_REASONS.get(reason, reason))}
+    keys |= {"in_period": Cell("Judged period", lambda inside: "inside" if inside else "outside")}
     frame = gaps.groupby(list(keys), as_index=False, dropna=False).agg(
         count=("hours", "size"), hours=("hours", "sum"), ocean=("ocean", "sum"), typed=("typed", "sum"),
         start=("start", "min"), stop=("stop", "max"),
     )  # fmt: skip
-    cells = {"count": number("Stretches"), "hours": number("Total (h)", ",.3f"), "ocean": number("Ocean", ".0%")}
+    cells = {"count": number("Intervals"), "hours": number("Total (h)", ",.3f"), "ocean": number("Ocean", ".0%")}
     cells |= {"start": time("First begins (UTC)"), "stop": time("Last ends (UTC)")}
     return listing(frame.assign(ocean=frame["ocean"] / frame["typed"]), "coverage", keys | cells)
 
 
-def difference_figures(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
-    """For each comparison and mode, the mean difference and its parts by cycle."""
-    groups = sorted(pair_cycles.groupby(COMPARISON), key=lambda group: (group[0][:-1], MODES.index(group[0][-1])))
-    for key, rows in groups:
-        satellite, product_type, reference, candidate, mode = map(str, key)
+def difference_figures(pairs: pd.DataFrame) -> Iterator[Chart]:
+    """For each comparison, mode and two calibrations, the median difference of the pairs and its parts by cycle."""
+    pairs = pairs[(pairs["n_matched"] > 0) & ~pairs["seam"].fillna(False) & pairs["cycle"].notna()]
+    if not len(pairs):
+        return
+    groups = []
+    for key, of_mode in pairs.assign(calibrations=_calibrations(pairs)).groupby([*COMPARISON, "mode"]):
+        by_size = sorted(of_mode.groupby("calibrations"), key=lambda group: -len(group[1]))
+        groups += [(rank, tuple(map(str, key)), str(label), rows) for rank, (label, rows) in enumerate(by_size)]
+    # Each comparison's commonest calibrations come first, so that the cap on figures drops the rare ones.
+    groups.sort(key=lambda group: (group[0], group[1][:-1], MODES.index(group[1][-1])))
+    for rank, (satellite, product_type, reference, candidate, mode), calibrations, own in groups:
         title = f"{satellite} {mode.upper()}: {candidate} minus {reference}"
-        figure, axes = canvas.panel(title, "Cycle of the candidate", "Mean difference (dB)")
-        rows = rows.sort_values("cycle")
+        x_label = f"Cycle of the candidate ({calibrations}, {counted(len(own), 'pair')})"
+        figure, axes = canvas.panel(title, x_label, "Median of the pairs (dB)")
+        rows = own.groupby("cycle", as_index=False)[["delta_mean_db", *DELTA_PARTS]].median()
         cycle, size = rows["cycle"].astype(float), 3 if len(rows) > 30 else 5.5
         for (column, label), colour, marker in zip(PART_LABELS.items(), canvas.COLOURS, canvas.MARKERS, strict=False):
             axes.plot(cycle, rows[column], marker, color=colour, markersize=size, markerfacecolor="none", label=label)
@@ -132,13 +131,16 @@ def difference_figures(pair_cycles: pd.DataFrame) -> Iterator[Chart]:
                 [tick for tick in (-100, -10, -0.5, -0.25, 0, 0.25, 0.5, 10, 100) if abs(tick) < 2 * largest]
             )
             axes.yaxis.set_major_formatter("{x:g}")
-            axes.set_ylabel("Difference (dB), log beyond 0.5")
+            axes.set_ylabel("Median (dB), log beyond 0.5")
             values = rows[["delta_mean_db", *DELTA_PARTS]].to_numpy()
-            axes.set_ylim(min(2 * values.min(), -0.1), max(2 * values.max(), 0.1))
+            axes.set_ylim(min(2 * np.nanmin(values), -0.1), max(2 * np.nanmax(values), 0.1))
+        elif largest < LEAST_REACH_DB:
+            axes.set_ylim(-1.1 * LEAST_REACH_DB, 1.1 * LEAST_REACH_DB)
         axes.axhline(0, color="#BBBBBB", linewidth=0.7, zorder=0)
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
         canvas.legend(axes)
-        yield Chart(canvas.slug("difference", satellite, product_type[5:], reference, candidate, mode), figure, title)
+        parts = (satellite, product_type[5:], reference, candidate, mode, calibrations if rank else "")
+        yield Chart(canvas.slug("difference", *parts), figure, f"{title}, {calibrations}")
 
 
 def sigma0_offsets(table: pd.DataFrame) -> Listing:
@@ -172,6 +174,6 @@ def sigma0_differences(pair_cycles: pd.DataFrame) -> Listing:
     rows = rows.assign(bias=rows["delta_system_bias_db"].round(3))
     frame = pool(rows, [*cells, "bias", *known], "n_matched", "delta_mean_db", "delta_std_db", LEVEL2_PARTS)
     frame = frame.assign(**{part: frame[part].where(frame[f"has_{part}"].astype(bool)) for part in LEVEL2_PARTS})
-    cells |= {"n_matched": number("Records"), "delta_mean_db": db("Total"), "delta_constants_db": db("constants")}
+    cells |= {"n_matched": number("Records"), "delta_mean_db": db("Mean"), "delta_constants_db": db("constants")}
     cells |= {"delta_system_bias_db": db("system bias"), "delta_unexplained_db": db("the rest")}
     return listing(frame, "level2_pair_cycles", cells, MAX_SIGMA0_ROWS)

@@ -12,7 +12,17 @@ import pandas as pd
 
 from sral_batch import atomic, wording
 from sral_batch.physics.channels import MODES
-from sral_batch.report import canvas, comparisons, cross_sections, findings, residuals, sentences, trends
+from sral_batch.report import (
+    canvas,
+    comparisons,
+    cross_sections,
+    differences,
+    findings,
+    reprocessings,
+    residuals,
+    sentences,
+    trends,
+)
 from sral_batch.report.canvas import Gallery, Pictures
 from sral_batch.report.explorer import MAX_PRODUCTS, explorer
 from sral_batch.report.listing import Listing, unless_empty
@@ -49,10 +59,13 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
     levels = {}
+    galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
     with canvas.styled():
-        for level in (1, 2):
+        boxes = reprocessings.boxes(
+            source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
+        )
+        for level, gallery in galleries.items():
             if len(rows := of_level(products, level)):
-                gallery = Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), level)
                 levels[level] = _level_content(source, rows, gallery, len(rows) == len(products))
     lists = {
         "verdicts": verdicts(products),
@@ -72,7 +85,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         level1=levels.get(1),
         level2=levels.get(2),
         lists=lists,
-        reprocessings=comparisons.reprocessings(source("acceptance")),
+        reprocessings=boxes,
         modes=MODES,
         say=sentences,
         scope=_scope(products, summary),
@@ -131,6 +144,8 @@ class _LevelContent:
     lists: dict[str, Listing]
     n_compared: int
     n_pairs: int
+    differences_count: str
+    """The sentence that counts the intervals that differ."""
 
 
 def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _LevelContent:
@@ -141,7 +156,10 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
 
     cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
     tolerance, styles = source.summary["config"]["tolerance_db"], residuals.group_styles(cycles)
+    pairs, intervals = read("pairs", comparisons.PAIR_COLUMNS), read("differences", differences.COLUMNS)
+    traces = differences.trace_figures(read("difference_traces"), source.summary["config"]["max_delta_db"])
     charts = {
+        "traces": gallery(traces, differences.MAX_TRACES),
         "timelines": gallery(residuals.residual_timelines(cycles, changes, tolerance)),
         "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
         "histograms": gallery(
@@ -153,7 +171,9 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
     lists = {
         "steps": unless_empty(trends.steps, changes),
         "slopes": trends.slopes(read("drift"), trend),
-        "differences": unless_empty(comparisons.differences, pair_cycles),
+        "medians": unless_empty(comparisons.medians, read("pair_medians")),
+        "means": unless_empty(comparisons.means, pair_cycles),
+        "intervals": unless_empty(differences.worst_intervals, intervals),
         "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
         "declared": declared_and_fitted(products),
     }
@@ -163,7 +183,7 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
             "passes": gallery(residuals.passes(read("passes"), tolerance)),
             "latitude": gallery(residuals.by_latitude(profiles, styles, tolerance)),
             "surface": gallery(residuals.by_surface(profiles, styles, tolerance)),
-            "differences": gallery(comparisons.difference_figures(pair_cycles)),
+            "differences": gallery(comparisons.difference_figures(pairs)),
             "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
         }
     else:
@@ -171,7 +191,8 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
             "offsets": comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS)),
             "sigma0": unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles")),
         }
-    return _LevelContent(charts, lists, int(products["n_compared"].sum()), len(read("pairs", ("product_type",))))
+    n_compared = int(products["n_compared"].sum())
+    return _LevelContent(charts, lists, n_compared, len(pairs), differences.count_sentence(intervals))
 
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:

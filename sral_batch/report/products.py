@@ -15,7 +15,7 @@ from sral_batch.tables.frames import is_level2, lacks_scale_factor
 from sral_batch.wording import cause_figures
 
 MAX_ROWS_PER_VERDICT = 200
-NEXT_STEP_FOR_SEGMENTS = "Take each stretch's offset from the segments table, or use records or correct."
+NEXT_STEP_FOR_SEGMENTS = "Take each segment's offset from the segments table, or use records or correct."
 CONSTANT_LABELS = {
     "l_ext_db": "L_ext",
     "antenna_gain_db": "G0²",
