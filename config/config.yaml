@@ -64,6 +64,16 @@ max_delta_db: 0.1
 # The smallest step that the changes table reports.
 min_step_db: 0.03
 
+# --- Nightly watch ---
+# The archives are fed continuously: hold each stream to its schedule and to the others.
+watch: false
+# The UTC time at which the schedule is judged, for replays and tests. By default now.
+as_of: null
+# How long after its sensing the track is due, by timeliness. Name any of them.
+due_hours: {NR: 3.0, ST: 48.0, NT: 720.0}
+# Track is overdue this long after it was due.
+grace_days: 3.0
+
 # --- Radar cross section ---
 # Compute the radar cross section of every L1A pass over these: salar-de-uyuni, or {name: Lake, lat:
 # 1.5, lon: 33, radius_km: 20}.

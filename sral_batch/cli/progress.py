@@ -14,7 +14,7 @@ from sral_batch.layout import bytes_file
 from sral_batch.pipeline.index import CONNECTION_BYTES_S, download_seconds
 from sral_batch.pipeline.path_checks import free_bytes
 from sral_batch.pipeline.plan import Plan
-from sral_batch.report.terminal import closing_lines
+from sral_batch.report.terminal import closing_lines, news_lines
 from sral_batch.wording import counted, say, size_text, time_text
 
 SHOWN = 10
@@ -50,6 +50,12 @@ def print_closing_text(summary: dict[str, Any], out: Path) -> None:
     """Print a finished run's results and findings."""
     print()
     for line in closing_lines(summary, out):
+        say(line)
+
+
+def print_news(summary: dict[str, Any], out: Path, with_open: bool, fails_strict: bool) -> None:
+    """Print what a scheduled run has to tell, which on most nights is nothing."""
+    for line in news_lines(summary, out, with_open, fails_strict):
         say(line)
 
 

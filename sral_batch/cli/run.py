@@ -1,6 +1,7 @@
 """The commands that start Snakemake: `run` and `correct`."""
 
 import csv
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -34,6 +35,9 @@ def run(
     cores: options.Cores = None,
     dry_run: options.DryRun = False,
     fail_on: Annotated[str | None, Option(metavar="new|open", help="Exit with status 3 on such a finding.")] = None,
+    watch: Annotated[bool | None, Option(help="Hold each stream to its schedule, and to the others.")] = None,
+    as_of: Annotated[str | None, Option(metavar="TIME", help="With --watch: judge at this UTC time, not now.")] = None,
+    grace_days: Annotated[float | None, Option(metavar="DAYS", help="How late track may be. Default: 3.")] = None,
     strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
     retry_unreadable: Annotated[bool | None, Option(help="Read the products that failed again.")] = None,
     records: Annotated[bool | None, Option(help="Also write every record to DIR/records.")] = None,
@@ -55,7 +59,7 @@ def run(
     min_covered: Annotated[
         float | None, Option(metavar="SHARE", help="The least that a reprocessing must cover.")
     ] = None,
-    max_delta_db: Annotated[float | None, Option(metavar="DB", help="The most that its pairs may differ.")] = None,
+    max_delta_db: Annotated[float | None, Option(metavar="DB", help="The most that a term may differ.")] = None,
     max_connections: Annotated[int | None, Option(metavar="N", help="Downloads at a time. Default: 4.")] = None,
     profile: options.Profile = "local",
     slurm_account: options.Account = None,
@@ -73,7 +77,7 @@ def run(
         tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations,
         slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
         extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, min_covered=min_covered,
-        max_delta_db=max_delta_db, max_connections=max_connections,
+        max_delta_db=max_delta_db, max_connections=max_connections, watch=watch, as_of=as_of, grace_days=grace_days,
     )  # fmt: skip
     run_workflow(chosen, cores, profile, dry_run, context.obj)
 
@@ -89,8 +93,11 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
     with audit_session(config, launch.cores, launch.dry_run, launch.forces_all) as plan:
-        progress.print_plan(plan, launch.dry_run)
-        with progress.shown(plan, quiet=launch.echoes) as tick:
+        # Cron mails whatever is printed.
+        only_news = config.watch and not launch.dry_run and not sys.stdout.isatty()
+        if not only_news:
+            progress.print_plan(plan, launch.dry_run)
+        with progress.shown(plan, quiet=launch.echoes or only_news) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
             return
@@ -101,8 +108,11 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
             return
         publish.bring_up_to_date(plan.out, plan.index)
         summary = atomic.read_json(plan.out / layout.SUMMARY)
-        progress.print_closing_text(summary, plan.out)
         fails_strict = config.strict and _needs_attention(plan.out, summary)
+        if only_news:
+            progress.print_news(summary, plan.out, with_open=config.fail_on == "open", fails_strict=fails_strict)
+        else:
+            progress.print_closing_text(summary, plan.out)
     if fails_strict or fails(summary, config.fail_on):
         raise typer.Exit(FINDINGS_STATUS)
 

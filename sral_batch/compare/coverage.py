@@ -25,15 +25,14 @@ from numpy.typing import NDArray
 
 from sral_batch.compare.processings import ProcessingSet
 from sral_batch.compare.valid_records import expand_ranges, n_in_union
-from sral_batch.errors import Reason
 from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S, IntervalSet
 from sral_batch.physics.arrays import Floats, Indices, Mask, Values
 from sral_batch.physics.channels import MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
-from sral_batch.tables.frames import with_repeats, without_valid_record
-from sral_batch.tables.rows.compare import REPEATED
+from sral_batch.tables.frames import mostly_invalid, with_repeats
+from sral_batch.tables.rows.compare import NO_DATA, REPEATED
 
 Period = tuple[float, float]
 """A start and a stop."""
@@ -135,7 +134,7 @@ class SelectedProducts:
         for calibration, rows in products.groupby("declared_calibration").indices.items():
             self.declared[numbers[rows]] = calibration
         self.fault[numbers[with_repeats(products).index]] = REPEATED
-        self.fault[numbers[without_valid_record(products).index]] = Reason.NO_VALID_RECORD.value
+        self.fault[numbers[mostly_invalid(products).index]] = NO_DATA
         for verdict in NEEDS_ATTENTION:
             if verdict != Verdict.UNFETCHED:  # That says nothing of the product.
                 self.fault[numbers[products["verdict"] == verdict]] = verdict.value

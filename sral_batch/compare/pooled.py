@@ -3,6 +3,7 @@
 import pandas as pd
 
 from sral_batch.compare.record_differences import TRACE_KEYS
+from sral_batch.compare.streams import without_window_effects
 from sral_batch.results import Results
 from sral_batch.tables.frames import pool
 from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS, PAIR_CYCLE_KEYS, MedianKeys
@@ -14,14 +15,14 @@ def add_pair_tables(results: Results) -> None:
     if len(matched := pairs[pairs["n_matched"] > 0]):
         results.add("pair_cycles", _pair_cycles(matched))
         results.add("pair_medians", _pair_medians(matched[~matched["seam"].astype(bool)]))
-    if results.frame("differences", ["seam"])["seam"].any():
-        results.add("differences", _without_repeats_in_seams(results.frame("differences")))
-    if len(traces := results.frame("difference_traces")):
-        ranked = traces.sort_values(
-            ["weight_db", "candidate", "reference", "mode"], ascending=[False, True, True, True]
-        )
-        largest = ranked.drop_duplicates(list(TRACE_KEYS))[[*TRACE_KEYS, "candidate", "reference", "mode"]]
-        results.add("difference_traces", largest.merge(traces))
+    if (differences := results.frame("differences")).empty:
+        return
+    differences = without_window_effects(_without_repeats_in_seams(differences), results)
+    results.add("differences", differences)
+    keys = [*TRACE_KEYS, "reference", "candidate", "mode"]
+    traces = results.frame("difference_traces").merge(differences[keys].drop_duplicates())
+    ranked = traces.sort_values(["weight_db", "candidate", "reference", "mode"], ascending=[False, True, True, True])
+    results.add("difference_traces", ranked.drop_duplicates(list(TRACE_KEYS))[keys].merge(traces))
 
 
 def pooled_deltas(pairs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -38,10 +39,16 @@ def _pair_cycles(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:
-    medians = {part: (part, "median") for part in DELTA_PARTS}
-    return pairs.groupby(list(MedianKeys.__annotations__), as_index=False).agg(
-        n_pairs=("start", "size"), delta_median_db=("delta_mean_db", "median"), **medians
-    )
+    """The middle pair of each group, the lower of two: an average of them might describe no product."""
+    ordered = pairs.sort_values(["delta_mean_db", "candidate", "reference"])
+    deltas = ordered.groupby(list(MedianKeys.__annotations__))["delta_mean_db"]
+    n_pairs = deltas.transform("size")
+    quartiles = {
+        "delta_q25_db": deltas.transform("quantile", 0.25, interpolation="lower"),
+        "delta_q75_db": deltas.transform("quantile", 0.75, interpolation="higher"),
+    }
+    rows = ordered.assign(n_pairs=n_pairs, delta_median_db=ordered["delta_mean_db"], **quartiles)
+    return rows[deltas.cumcount() == (n_pairs - 1) // 2].sort_values(list(MedianKeys.__annotations__))
 
 
 def _without_repeats_in_seams(differences: pd.DataFrame) -> pd.DataFrame:

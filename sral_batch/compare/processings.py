@@ -14,6 +14,9 @@ from sral_batch.intervals import is_seam, share_track
 from sral_batch.tables.rows.compare import ComparisonColumns
 
 OPERATIONAL = "O"
+STREAM_SUFFIX = " stream"
+"""How the label of a stream ends, as in 'marine NR stream'."""
+TIMELINESSES = ("NR", "ST", "NT")
 NEARLY_ALL = 0.9
 """An operational collection that repeats this share of an older one has reprocessed it, wherever it goes on to."""
 
@@ -41,7 +44,9 @@ class Comparison:
     reference: ProcessingSet
     candidate: ProcessingSet
     is_reprocessing: bool = True
-    """False where the candidate only succeeds the reference. What both hold is compared, and there is no verdict."""
+    """False for two streams, and where the candidate only succeeds the reference. Then there is no verdict."""
+    same_timeliness: bool = False
+    """Whether a product is compared only with those of its own timeliness."""
     continuation: list[ProductName] = field(default_factory=list)
     """The operational products of the candidate's collection that follow its last product."""
 
@@ -59,7 +64,8 @@ class Comparison:
     def pairs(self) -> Iterator[tuple[ProductName, ProductName]]:
         """The products of the reference and the candidate that share track, and are to be compared."""
         for old, new in overlapping(self.reference.names, self.candidate.names):
-            if self.is_reprocessing or (old.timeliness == new.timeliness and _are_twins(old, new)):
+            is_admitted = not self.same_timeliness or old.timeliness == new.timeliness
+            if is_admitted and (self.is_reprocessing or _are_twins(old, new)):
                 yield old, new
 
 
@@ -70,9 +76,10 @@ def choose_comparisons(names: Iterable[ProductName], config: Config) -> list[Com
     groups = defaultdict(list)
     for name in names:
         groups[name.satellite, name.product_type].append(name)
+    streams = [each for key in sorted(groups) for each in _stream_comparisons(groups[key])] if config.watch else []
     if config.reference is None or config.candidate is None:
-        return [each for key in sorted(groups) for each in _default_comparisons(groups[key])]
-    return [
+        return streams + [each for key in sorted(groups) for each in _default_comparisons(groups[key])]
+    return streams + [
         replace(each, continuation=_continuation(each.candidate, groups[key]))
         for key in sorted(groups)
         for each in _configured_comparisons(groups[key], config.reference, config.candidate)
@@ -116,6 +123,17 @@ def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
         elif own:
             chosen += _campaign(own, _continuation(candidate, names))
     return chosen
+
+
+def _stream_comparisons(names: list[ProductName]) -> Iterator[Comparison]:
+    """Every two timelinesses of one line's operational products, of any collection. The sooner is the reference."""
+    streams = defaultdict(list)
+    for name in names:
+        if name.platform == OPERATIONAL:
+            streams[name.line or "", name.timeliness].append(name)
+    for line in sorted({line for line, _ in streams}):
+        sets = [ProcessingSet(f"{line} {each}{STREAM_SUFFIX}".strip(), streams[line, each]) for each in TIMELINESSES]
+        yield from (Comparison(*two, is_reprocessing=False) for two in combinations([s for s in sets if s.names], 2))
 
 
 def _campaign(possible: list[Comparison], continuation: list[ProductName]) -> list[Comparison]:
@@ -171,7 +189,7 @@ def _between_operational(possible: Comparison) -> Comparison | None:
 
     A change of baseline is no reprocessing: NT switches weeks before ST and NR do, and a few products are issued again.
     """
-    succession = replace(possible, is_reprocessing=False)
+    succession = replace(possible, is_reprocessing=False, same_timeliness=True)
     if not (repeated := {old.product for old, _ in succession.pairs()}):
         return None
     ends_s: dict[str | None, int] = defaultdict(int)

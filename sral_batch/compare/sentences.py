@@ -80,11 +80,17 @@ def mended_phrase(mended: pd.DataFrame) -> str:
         group for _, rows in mended.groupby("cause") for group in _by_size(rows.assign(size_db=rows["cause_size_db"]))
     ]
     groups.sort(key=lambda group: -len(group))
-    faults = [f"{each['cause'].iloc[0]} of {each['size_db'].median():+z.3f} dB in {modes_of(each)}" for each in groups]
+    faults = [f"{each['cause'].iloc[0]}{_size_of_fault(each)} in {modes_of(each)}" for each in groups]
     named = faults[:MOST_GROUPS] + ["others"] * (len(faults) > MOST_GROUPS)
     return (
         f"it has mended {counted(mended['product'].nunique())} of the reference ({', '.join(named)})" if faults else ""
     )
+
+
+def _size_of_fault(rows: pd.DataFrame) -> str:
+    """The median residual of faulty products, unless their fault lies in too few records to move it."""
+    size_db = rows["size_db"].median()
+    return f" of {size_db:+.3f} dB" if abs(size_db) > SAME_SIZE_DB else ""
 
 
 def trial_advice(start: datetime | None, stop: datetime | None) -> str:

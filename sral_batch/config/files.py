@@ -20,6 +20,7 @@ HEADINGS = {
     "satellite": "Selection",
     "tolerance_db": "Audit",
     "compare": "Migration",
+    "watch": "Nightly watch",
     "sites": "Radar cross section",
     "figure_formats": "Report",
     "max_unpacked_gb": "Limits per product",

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import Annotated, Any, Literal, Protocol, Self
 
@@ -18,6 +18,10 @@ from sral_batch.errors import UsageError
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
 
 CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
+
+DueHours = Annotated[float, Field(ge=0, le=1e5)]
+DUE_HOURS = {"NR": 3.0, "ST": 48.0, "NT": 720.0}
+"""EUMETSAT's commitments."""
 
 SELECTION_LISTS = ("satellite", "baseline", "platform", "timeliness", "line", "level", "cycles")
 SELECTED_FIELDS = {key: "collection" if key == "baseline" else key for key in SELECTION_LISTS if key != "cycles"}
@@ -110,6 +114,15 @@ def _sites(value: Any) -> list[Any]:
     return [asdict(built_in_site(site)) if isinstance(site, str) else site for site in spelling.listed(value)]
 
 
+def _due_hours(given: Any) -> Any:
+    """Lay the due times that a user gave over the usual ones."""
+    return (
+        DUE_HOURS | {spelling.timeliness(key): hours for key, hours in given.items()}
+        if isinstance(given, Mapping)
+        else given
+    )
+
+
 class Config(Processing):
     """The config of a sral-batch run."""
 
@@ -167,6 +180,17 @@ class Config(Processing):
     )
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 
+    watch: bool = Field(
+        False, description="The archives are fed continuously: hold each stream to its schedule and to the others."
+    )
+    as_of: Annotated[datetime | None, BeforeValidator(times.start_time)] = Field(
+        None, description="The UTC time at which the schedule is judged, for replays and tests. By default now."
+    )
+    due_hours: Annotated[dict[str, DueHours], BeforeValidator(_due_hours)] = Field(
+        DUE_HOURS, description="How long after its sensing the track is due, by timeliness. Name any of them."
+    )
+    grace_days: float = Field(3.0, ge=0, le=3650, description="Track is overdue this long after it was due.")
+
     sites: Annotated[list[SiteEntry], BeforeValidator(_sites)] = Field(
         [],
         description="Compute the radar cross section of every L1A pass over these: salar-de-uyuni, or"
@@ -221,6 +245,8 @@ class Config(Processing):
     def _agree(self) -> Self:
         if self.start and self.end and self.end < self.start:
             raise ValueError("end: lies before start")
+        if self.watch and self.cycles:
+            raise ValueError("watch, cycles: a stream that goes on has no last cycle; select with start instead")
         if (self.reference is None) != (self.candidate is None):
             raise ValueError("reference, candidate: name both sides or neither")
         if len({site.name for site in self.sites}) < len(self.sites):
@@ -274,6 +300,11 @@ class Config(Processing):
         target = calibrations.get(self.target_calibration).name
         limits = Limits(self.max_unpacked_gb, self.max_records, self.max_seconds, self.scratch, self.access)
         return AuditSettings(calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits)
+
+    def at_this_hour(self) -> Self:
+        """The config with the clock's last full hour as `as_of`, if it watches and names no time."""
+        hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
+        return self.model_copy(update={"as_of": hour}) if self.watch and self.as_of is None else self
 
     def for_results(self) -> dict[str, Any]:
         """Give the keys that can change a result, as JSON values. The others only say how to run."""

@@ -8,7 +8,7 @@ import codecs
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -18,6 +18,7 @@ from sral_batch.config.limited_input import read_limited
 from sral_batch.config.times import time_span
 from sral_batch.errors import UsageError
 from sral_batch.findings.model import RESOLVED, SEEN, Finding
+from sral_batch.findings.modes import by_fault
 from sral_batch.tables.codes import NEEDS_ATTENTION
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 
@@ -102,7 +103,7 @@ def read_decisions(out: Path) -> list[Decision]:
     path, decisions = out / FILE, []
     for number, line in _decision_lines(path, _read(path)[0]):
         try:
-            decisions.append(_parse(line))
+            decisions += _parse(line)
         except ValueError as error:
             raise UsageError(f"{path.absolute()}, line {number}: {error}") from None
     return decisions
@@ -170,16 +171,19 @@ def _read(path: Path) -> tuple[str, str]:
         raise UsageError(f"{path.absolute()}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
 
 
-def _parse(line: str) -> Decision:
-    """Parse a line that is no comment. Raises ValueError with the cause."""
+def _parse(line: str) -> list[Decision]:
+    """Parse a line that is no comment, into a decision for each of its ids. Raises ValueError with the cause."""
     if line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
         raise ValueError("a merge has left its conflict marks here")
     head, *rest = WHY.split(line, maxsplit=1)
     if len(head := " ".join(head.split())) > MAX_HEAD:
         raise ValueError(f"it is too long: the limit is {MAX_HEAD:,} characters before 'why:'")
-    name, *words = re.sub(" ?= ?", "=", head).split()
-    if not ID.fullmatch(name.lower()):
-        raise ValueError(f"{name!r} is no finding's id. Begin a comment with #")
+    words, names = re.sub(" ?= ?", "=", head).split(), list[str]()
+    while words and all(map(ID.fullmatch, ids := words[0].lower().replace(",", " ").split())):
+        names += ids
+        del words[0]
+    if not names:
+        raise ValueError(f"{head.split()[0]!r} is no finding's id. Begin a comment with #")
     if not rest or not rest[0].strip():
         raise ValueError("the reason is lacking: end the line with 'why: TEXT'")
     limits: dict[str, str] = {}
@@ -196,7 +200,7 @@ def _parse(line: str) -> Decision:
     start, stop, seen = (_time(key, limits[key]) if key in limits else None for key in ("from", "until", "seen"))
     if start and stop and stop < start:
         raise ValueError("until lies before from")
-    return Decision(name.lower(), rest[0].strip(), start, stop, None if count is None else int(count), seen)
+    return [Decision(name, rest[0].strip(), start, stop, None if count is None else int(count), seen) for name in names]
 
 
 def _time(key: str, text: str) -> datetime:
@@ -252,6 +256,10 @@ def assign_statuses(
     by_id = defaultdict(list)
     for decision in decisions:
         by_id[decision.id].append(decision)
+    unknown_ids = sorted(by_id.keys() - {finding.id for finding in findings})
+    for ids in ids_by_fault(findings):
+        shared = [decision for each in ids for decision in by_id.get(each, [])]
+        by_id.update((each, shared) for each in ids)
     rows, n_new = [], 0
     for finding in findings:
         if finding.state == RESOLVED:
@@ -264,7 +272,14 @@ def assign_statuses(
             if status == "new":
                 n_new += finding.n_unreported if finding.description.verdict in NEEDS_ATTENTION else 1
     rows.sort(key=lambda row: STATUSES.index(row["status"]))
-    return Statuses(rows, n_new, sorted(by_id.keys() - {finding.id for finding in findings}))
+    return Statuses(rows, n_new, unknown_ids)
+
+
+def ids_by_fault(findings: Iterable[Finding]) -> list[list[str]]:
+    """The ids of each fault that the last run found in several modes. A decision on one of them holds for all."""
+    rows = [_finding_row(each, "open", each.last_seen, []) for each in findings if each.state == SEEN]
+    groups = by_fault(rows, lambda row: row["example"])
+    return [[row["id"] for row in group] for group in groups if len(group) > 1]
 
 
 def fails(summary: dict[str, Any], fail_on: str | None) -> bool:

@@ -18,6 +18,7 @@ from sral_batch.errors import UsageError
 from sral_batch.findings.history import NEXT_LISTING, last_report
 from sral_batch.findings.last_listing import ListingHeader, read_listing, write_listing
 from sral_batch.findings.scope import Scope
+from sral_batch.schedule import StreamMemory
 from sral_batch.tables.frames import is_in
 from sral_batch.tables.storage import read_frame
 
@@ -34,9 +35,9 @@ class Departures(NamedTuple):
     files: pa.Table
     """The rows of the next listing."""
 
-    def write(self, scope: Scope, revision: str) -> None:
+    def write(self, scope: Scope, revision: str, streams: list[StreamMemory]) -> None:
         """Write the next listing beside the run's tables."""
-        header = ListingHeader(revision, self.n_products_left, scope.volumes.known)
+        header = ListingHeader(revision, self.n_products_left, scope.volumes.known, streams)
         write_listing(scope.results.folder / NEXT_LISTING, header, self.files)
 
 

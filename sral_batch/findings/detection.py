@@ -153,6 +153,8 @@ class Detector:
     """How far a detection is from an earlier finding of its topic. None if only shared members can make them one."""
     moves: bool = False
     """Its members are only estimates of a place, so that other members do not make a finding new."""
+    open_ended: bool = False
+    """Its members may grow in time and number without being new, so a decision is tied to the members alone."""
     rests_on: Literal["product", "series", "volume"] = "product"
     """What a member is judged from. One of a product is kept while that product's volume is not mounted. One of a
     series is judged from other products too, so it is kept while any product of its satellite is awaited."""

@@ -1,11 +1,12 @@
 """Read and write the last listing: the files in which products were last found, and the volumes that held them.
 
 From it the next run tells a volume that is not mounted from products that were deleted, and counts those that have
-gone. It is one Parquet file, with the volumes as JSON in its metadata.
+gone. It is one Parquet file, with the volumes, and what has come of each stream that is watched, as JSON
+in its metadata.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,6 +16,7 @@ from sral_batch import atomic, typed
 from sral_batch.archive.volumes import Volume
 from sral_batch.errors import UsageError
 from sral_batch.findings.history import LISTING
+from sral_batch.schedule import StreamMemory
 
 FORMAT_VERSION = 1
 VERSION_KEY, HEADER_KEY = b"sral_batch_listing_version", b"header"
@@ -28,6 +30,7 @@ class ListingHeader:
     """That of the history which the same run made."""
     n_products_left: int
     volumes: list[Volume]
+    streams: list[StreamMemory] = field(default_factory=list)
 
 
 def write_listing(path: Path, header: ListingHeader, files: pa.Table) -> None:

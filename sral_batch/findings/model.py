@@ -59,7 +59,7 @@ class Finding:
     start: datetime | None
     stop: datetime | None
     has_extent: bool
-    """False where its place is only an estimate, which a decision must not be tied to."""
+    """False where its place is only an estimate or may grow, which a decision must not be tied to."""
     n_products: int
     example: str | None
     n_unreported: int

@@ -108,6 +108,8 @@ def _options(scope: Scope) -> Iterator[str]:
         yield "The files against their manifests' MD5 (--verify-md5)."
     elif count := _n_unverified(scope):
         yield f"The MD5 of {counted(count)}, where there is none to check."
+    if not scope.config.watch:
+        yield "Whether each stream keeps its schedule, and agrees with the others (--watch)."
     if not scope.config.catalogue:
         yield "Whether the archives hold every product that exists (--catalogue)."
     yield "The waveforms, and whether AGC, sig0_cal and the constants are themselves right."

@@ -246,7 +246,7 @@ def _detected_findings(
                 last_grown=last_joined.to_pydatetime(),
                 start=None if pd.isna(start) else start.floor("s").to_pydatetime(),
                 stop=None if pd.isna(stop) else stop.ceil("s").to_pydatetime(),
-                has_extent=not detector.moves,
+                has_extent=not (detector.moves or detector.open_ended),
                 n_products=int(n_products),
                 example=None if pd.isna(example) else example,
                 n_unreported=int(n_unreported),

@@ -8,7 +8,9 @@ from sral_batch.findings.decisions import assign_statuses, read_decisions
 from sral_batch.findings.departures import find_departures
 from sral_batch.findings.first_release import inherited_history
 from sral_batch.findings.history import HISTORY, NEXT_HISTORY, last_report, read_history, write_history
+from sral_batch.findings.last_listing import read_listing
 from sral_batch.findings.model import FindingHistory
+from sral_batch.findings.overdue import add_overdue
 from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
 from sral_batch.findings.summary import summarise
@@ -21,6 +23,8 @@ def write_findings(results: Results, out: Path, roots: list[str], warnings: list
     `out` is the results folder, with the earlier history and the decisions. The archives' `roots` and the plan's
     `warnings` go into the summary.
     """
+    last_listing = read_listing(out, with_files=False)
+    streams = add_overdue(results, last_listing[0].streams if last_listing else [])
     earlier = earlier_history(out)
     scope = Scope(results, earlier.selections if earlier else {})
     departures = find_departures(scope, out)
@@ -31,7 +35,7 @@ def write_findings(results: Results, out: Path, roots: list[str], warnings: list
     statuses = assign_statuses(history.findings, read_decisions(out), history.time, reported=False)
     results.add("findings", statuses.rows)
     results.write([])
-    departures.write(scope, history.revision)
+    departures.write(scope, history.revision, streams)
     left = {"n_products_left": departures.n_products_left}
     atomic.write_json(results.folder / layout.SUMMARY, summarise(scope, history, statuses, roots, warnings) | left)
 

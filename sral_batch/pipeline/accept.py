@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sral_batch import layout, shell
 from sral_batch.errors import RunError, UsageError
-from sral_batch.findings.decisions import add_decisions, one_line, read_decisions
+from sral_batch.findings.decisions import add_decisions, ids_by_fault, one_line, read_decisions
 from sral_batch.findings.history import HISTORY, read_history
 from sral_batch.findings.model import MERGED, RESOLVED, Finding
 from sral_batch.pipeline import publish
@@ -54,7 +54,7 @@ def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
 
 
 def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
-    """Look up the ids that the user typed in the history. Raises UsageError if any is unknown."""
+    """Look up the typed ids in the history, with their other modes. Raises UsageError if any is unknown."""
     history = read_history(out / HISTORY, with_members=False)
     if history is None:
         held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
@@ -67,4 +67,5 @@ def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
         near = difflib.get_close_matches(unknown[0], known, n=1, cutoff=0.85)
         hint = f"Did you mean {near[0]}?" if near else f"The ids are in the report and in {out / publish.FINDINGS}."
         raise UsageError(f"{out} has no finding {', '.join(map(repr, unknown))}, so nothing was accepted. {hint}")
-    return {name: known[name] for name in wanted}
+    together = {name: ids for ids in ids_by_fault(history.findings) for name in ids}
+    return {each: known[each] for name in wanted for each in together.get(name, [name])}

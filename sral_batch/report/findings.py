@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 
 from sral_batch import shell
+from sral_batch.findings.modes import by_fault
 from sral_batch.physics.channels import MODES
 from sral_batch.report import sentences
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
@@ -49,14 +50,6 @@ class Entry:
         joined = {name: " / ".join(dict.fromkeys(each[name] for each in figures)) for name in figures[0]}
         modes = listed([str(row["mode"]).upper() for row in rows])
         return sentences.shortened(Template(self.row["template"] or "").substitute(joined, mode=modes))
-
-    def agrees_with(self, other: FindingRow) -> bool:
-        """Whether a finding with the same template is of another mode, and states the same figures but for rounding."""
-        return all(
-            row["mode"] != other["mode"]
-            and all(abs(one - two) <= sentences.SAME_DB for one, two in zip(_stated(row), _stated(other), strict=True))
-            for row in self.rows
-        )
 
 
 @cache
@@ -107,20 +100,4 @@ def accept_command(out: Path, entry: Entry) -> str:
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:
     """List the findings in their order, with those that differ only in their mode, and by rounding, as one entry."""
-    found: list[Entry] = []
-    latest: dict[tuple[object, ...], Entry] = {}
-    for row in rows:
-        key = (row["status"], row["why"], row["example"], sentences.shortened(row["template"] or ""))
-        if row["template"] and key in latest and latest[key].agrees_with(row):
-            latest[key].rows.append(row)
-        else:
-            latest[key] = Entry([row])
-            found.append(latest[key])
-    return found
-
-
-def _stated(row: FindingRow) -> list[float]:
-    """The figures that a finding's template has a field for."""
-    fields = Template(row["template"] or "").get_identifiers()
-    figures = {"size": row["size_db"], "slope": row["slope"]}
-    return [value for name, value in figures.items() if name in fields and value is not None]
+    return [Entry(group) for group in by_fault(rows, lambda row: (row["status"], row["why"], row["example"]))]

@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
+from sral_batch.findings.modes import SAME_DB
 from sral_batch.physics.channels import MODES
-from sral_batch.report.sentences import SAME_DB, shortened
+from sral_batch.report.sentences import shortened
 from sral_batch.tables.frames import records_of
 
 MAX_ROWS = 30

@@ -10,8 +10,8 @@ from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.wording import counted, listed
 
-SAME_DB = 0.005
-"""Half a stored step. Modes that differ by less share a row, which gives both numbers."""
+SPREAD_DB = 0.025
+"""Quartiles that are further apart than rounding makes them are given beside the median."""
 FAULTS = {
     Verdict.OUTLIERS: "with outlying records",
     Verdict.OTHER_CALIBRATION: "with another calibration than declared",
@@ -64,7 +64,10 @@ def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str
             modes[f"{row['delta_median_db']:+z.3f} dB"].append(row["mode"].upper())
         sizes = listed([f"{size} in {listed(names)}" for size, names in modes.items()])
         calibrations = f"both {old}" if old == new else f"{old} to {new}"
-        phrases.append(f"{sizes} ({calibrations}, {counted(max(row['n_pairs'] for row in rows), 'pair')})")
+        low, high = min(row["delta_q25_db"] for row in rows), max(row["delta_q75_db"] for row in rows)
+        is_spread = any(row["delta_q75_db"] - row["delta_q25_db"] > SPREAD_DB for row in rows)
+        spread = f", half of them from {low:+z.2f} to {high:+z.2f} dB" if is_spread else ""
+        phrases.append(f"{sizes} ({calibrations}, {counted(max(row['n_pairs'] for row in rows), 'pair')}{spread})")
     return phrases
 
 

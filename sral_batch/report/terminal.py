@@ -6,7 +6,7 @@ from textwrap import shorten
 from typing import Any
 
 from sral_batch import layout
-from sral_batch.report.findings import accept_command, entries
+from sral_batch.report.findings import Entry, accept_command, entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases, typical_phrases
 from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
@@ -35,6 +35,20 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
     yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
     yield from (f"Warning: {warning}" for warning in summary["warnings"])
     yield f"Report: {out / layout.REPORT}"
+
+
+def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict: bool) -> Iterator[str]:
+    """The lines that a scheduled run mails: each new finding with its next step. None if there is nothing to tell."""
+    statuses = UNSETTLED if with_open else ("new",)
+    rows = [row for row in read_table(out / layout.TABLES, "findings").to_pylist() if row["status"] in statuses]
+    if rows:
+        counts = summary["finding_counts"]
+        yield f"Findings: {', '.join(f'{counts[status]:,} {status}' for status in UNSETTLED if counts[status])}"
+        yield from _entry_lines(entries(rows), out, with_next_step=True)
+    elif fails_strict:
+        yield "No finding is new, but products need attention (strict)."
+    if rows or fails_strict:
+        yield f"Report: {out / layout.REPORT}"
 
 
 def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
@@ -70,8 +84,16 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
     """The lines on the new and open findings or, if there are none, on what was not checked."""
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["finding_counts"].items() if count)
     yield f"Findings: {counts or 'none'}"
-    unsettled = entries([row for row in rows if row["status"] in UNSETTLED])
-    for entry in unsettled[:SHOWN]:
+    if unsettled := [row for row in rows if row["status"] in UNSETTLED]:
+        yield from _entry_lines(entries(unsettled), out, with_next_step=False)
+    else:
+        yield "Not checked:"
+        yield from (f"  {sentence}" for sentence in summary["not_checked"])
+
+
+def _entry_lines(found: list[Entry], out: Path, with_next_step: bool) -> Iterator[str]:
+    """The lines on some findings, and on how to accept one."""
+    for entry in found[:SHOWN]:
         row = entry.row
         spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
         grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
@@ -79,10 +101,8 @@ def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Ite
         yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
         if row["verdict"] and row["example"] and not grown:
             yield f"        Example: {row['example']}"
-    if beyond := sum(len(entry.ids) for entry in unsettled[SHOWN:]):
+        if with_next_step and row["next_step"]:
+            yield f"        Next: {row['next_step']}"
+    if beyond := sum(len(entry.ids) for entry in found[SHOWN:]):
         yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
-    if unsettled:
-        yield f"To accept one: {accept_command(out, unsettled[0])}"
-    else:
-        yield "Not checked:"
-        yield from (f"  {sentence}" for sentence in summary["not_checked"])
+    yield f"To accept one: {accept_command(out, found[0])}"

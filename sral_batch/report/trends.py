@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
+from sral_batch.findings.modes import SAME_DB
 from sral_batch.physics.channels import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, db, header_changes, listing, number, time
-from sral_batch.report.sentences import SAME_DB
 from sral_batch.wording import counted, listed
 
 POINT_COLUMNS = ("satellite", "product_type", "series", "mode", "time", "sig0_cal_db", "fit_db", "left_out")

@@ -84,11 +84,16 @@ def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
     return products["reason"] == Reason.NO_ENHANCED_FILE
 
 
-def without_valid_record(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with no valid record in any mode, unless it is in LRM or lacks its enhanced file."""
+def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
+    """A row for each product with under half of its records valid, or none, unless it is in LRM or not enhanced."""
     read = products[products["mode"].notna()]
-    sound = (read["n_records"] > read["n_fill"].fillna(0)) | read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
-    return read[~is_in(read["product"], read["product"][sound])].drop_duplicates("product")
+    is_excused = (read["n_records"] == 0) & read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
+    n_valid = read["n_records"] - read["n_fill"].fillna(0)
+    doubtful = read["product"][~is_excused & ((2 * n_valid < read["n_records"]) | (n_valid == 0))]
+    rows = read.assign(n_valid=n_valid)[is_in(read["product"], doubtful)]
+    totals = rows.groupby("product")[["n_valid", "n_records"]].transform("sum")
+    is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)
+    return rows.assign(n_valid=totals["n_valid"])[is_poor].drop_duplicates("product")
 
 
 def with_repeats(products: pd.DataFrame) -> pd.DataFrame:

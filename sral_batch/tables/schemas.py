@@ -48,6 +48,7 @@ _OF_A_RUN = {
     "level2_own_offsets": table(level2.OwnOffsetRow, "audit", published=False),
     "level2_sources": table(level2.SourceRow, "audit", published=False),
     "level2_differences": table(level2.DifferenceRow, "compare", published=False),
+    "overdue": table(findings.OverdueRow),
     "missing": table(products.MissingRow),
     "rcs": table(products.BurstRow, "rcs"),
     "rcs_passes": table(products.SitePassRow, "rcs"),

@@ -90,7 +90,7 @@ def test_a_reprocessing_that_is_mostly_fill_fails(run, lenient):
     assert (row["n_pairs"], row["n_pairs_differing"], row["n_gaps"]) == (2, 1, 2)
     assert (row["status"], row["delivered"]) == ("failed", 1)
     assert "sig0_cal by -1.230 dB over ocean in SAR and PLRM of 1 pair (1,200 records)" in row["reasons"]
-    assert "(1 no_valid_record); for 1 product of the reference, the twin product has under half" in row["reasons"]
+    assert "2 of the candidate's products need attention (2 no_data)" in row["reasons"]
     assert rows_of(run, "coverage", mostly_fill)["reason"].tolist() == ["lost", "unusable"]
     assert "only 240 of" in rows_of(run, "pairs", mostly_fill)["message"].iloc[0]
     row, _ = outcome(lenient, mostly_fill)

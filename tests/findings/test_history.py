@@ -371,3 +371,14 @@ def test_a_line_that_cannot_be_understood_accepts_nothing(tmp_path, line, cause)
     (tmp_path / "accepted.txt").write_bytes(b"# a comment\n" + line)
     with pytest.raises(UsageError, match=f"line 2: .*{cause}"):
         read_decisions(tmp_path)
+
+
+@pytest.mark.parametrize("named", ["{0}", "{1}", "{0} {1}", "{1}, {0}"])
+def test_a_fault_in_both_modes_is_accepted_by_either_id_or_by_both_on_one_line(nights, tmp_path, named):
+    rows = [row(0, 0.2), row(0, 0.201, columns={"mode": "plrm"}), row(5, 0.9)]
+    nights.run(rows)
+    ids = [key for key, each in nights.rows.items() if each["size_db"] < 0.5]
+    (tmp_path / "accepted.txt").write_text(f"{named.format(*ids)} products=1 why: known\n")
+    nights.decisions = read_decisions(tmp_path)
+    found = nights.run(rows)
+    assert [found.pop(each) for each in ids] == ["accepted", "accepted"] and list(found.values()) == ["open"]

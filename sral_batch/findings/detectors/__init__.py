@@ -1,12 +1,20 @@
 """The list of detectors. To add a kind of finding, write its detector and list it here."""
 
 from sral_batch.findings.detection import Detector
-from sral_batch.findings.detectors import absences, products, reprocessing, steps
+from sral_batch.findings.detectors import absences, products, reprocessing, steps, streams
 from sral_batch.findings.model import UNMOUNTED
 
 DETECTORS = [
     Detector("unmounted", UNMOUNTED, absences.detect_unmounted, absences.mounted_again, rests_on="volume"),
     Detector("failure", "difference", reprocessing.detect_failures, reprocessing.compared_again, rests_on="series"),
+    Detector(
+        "streams",
+        "difference",
+        streams.detect_stream_differences,
+        streams.streams_compared_again,
+        streams.match_overlapping,
+        open_ended=True,
+    ),
     Detector("cause", "verdict", products.detect_causes, products.judged_again, distance=products.size_distance),
     Detector("unread", "verdict", products.detect_unread, products.read_again),
     Detector("no_constants", "verdict", products.detect_no_constants, products.opened_again),
@@ -28,6 +36,9 @@ DETECTORS = [
         reprocessing.compared_again,
         reprocessing.match_gaps,
         rests_on="series",
+    ),
+    Detector(
+        "overdue", "gap", streams.detect_overdue, streams.watched_again, streams.match_overlapping, open_ended=True
     ),
     Detector("missing", "gap", absences.detect_missing, absences.listed_again),
     Detector("problem", "gap", absences.detect_problems, absences.visited_again, absences.match_by_path),

@@ -18,7 +18,7 @@ from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
-from sral_batch.tables.frames import is_in, records_of, with_repeats, without_valid_record
+from sral_batch.tables.frames import is_in, mostly_invalid, records_of, with_repeats
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -65,7 +65,7 @@ def _cause_step(row: dict[str, Any], products: "pd.Series[str]", paths: "pd.Seri
     """The next step for a row of the causes table. A command stands last, so that no full stop is pasted with it."""
     if row["cause"] == "calibration_switch":
         return (
-            "Take each stretch's offset from the segments table, run with --records to have them applied, or write"
+            "Take each segment's offset from the segments table, run with --records to have them applied, or write"
             f" corrected copies of Level 1: {shell.command('correct', config.out, to='corrected')}"
         )
     if row["verdict"] == Verdict.UNEXPLAINED and (explain := commands.explain_command(products, paths, config)):
@@ -153,11 +153,12 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
 
 
 def detect_no_data(scope: Scope) -> Iterator[Detection]:
-    """Detect the products with no valid record, by satellite and processing."""
-    for satellite, processing, rows in by_processing(without_valid_record(scope.products)):
+    """Detect the products with under half of their records valid, by satellite and processing."""
+    for satellite, processing, rows in by_processing(mostly_invalid(scope.products)):
+        amount = "under half of the records are valid" if rows["n_valid"].any() else "no valid record"
         description = Description(
             topic=f"{satellite} {processing}",
-            message=f"{satellite} {processing}: no valid record in {counted(len(rows))} {period(rows)}.",
+            message=f"{satellite} {processing}: {amount} in {counted(len(rows))} {period(rows)}.",
             next_step="Leave it out of your analysis, and ask the provider for another issue.",
             satellite=satellite,
             processing=processing,

@@ -11,6 +11,7 @@ from sral_batch.archive.names import known_name
 from sral_batch.compare.evidence import rows_of
 from sral_batch.compare.processings import label_of
 from sral_batch.compare.sentences import difference_groups, trial_advice
+from sral_batch.compare.streams import of_streams
 from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
@@ -141,6 +142,7 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
     """
     acceptance, faults = scope.results.frame("acceptance"), scope.results.frame("acceptance_faults")
     differences = scope.results.frame("differences")
+    differences = differences[~of_streams(differences)]
     failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
     others = {comparison_key(row): row for row in records_of(differences[COMPARISON].drop_duplicates())}
     for topic, row in (others | failed).items():

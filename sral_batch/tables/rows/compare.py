@@ -8,8 +8,8 @@ from sral_batch.tables.columns import Column, count, db, flag, text, time
 DELTA_PARTS = tuple(f"delta_{part}_db" for part in ("constants", "agc", "sig0_cal", "geometry", "unexplained"))
 MIXED_SURFACES = "mixed"
 """The `surface` of a difference that lies over several."""
-HOLLOW, REPEATED = "hollow_twin", "repeated_records"
-"""Two values of `fault` in acceptance_faults. The others are verdicts, and the reason no_valid_record."""
+HOLLOW, NO_DATA, REPEATED = "hollow_twin", "no_data", "repeated_records"
+"""The values of `fault` in acceptance_faults that are not verdicts."""
 STATES = ("passed", "differing", "missing", "unjudged")
 """What can have become of a product of the reference."""
 Seam = Annotated[bool, flag("The two products are neighbours, and share only the seconds by which their cuts differ")]
@@ -128,12 +128,14 @@ class PairMedianRow(MedianKeys):
     """A row per two processings, their calibrations and mode: what a typical twin product differs by."""
 
     n_pairs: Annotated[int, count("Pairs with matched records, without seams")]
-    delta_median_db: Annotated[float, db("Median of the pairs' delta_mean_db, candidate minus reference")]
-    delta_constants_db: Annotated[float, db("Median of the part due to the constants")]
-    delta_agc_db: Annotated[float, db("Median of the part due to AGC")]
-    delta_sig0_cal_db: Annotated[float, db("Median of the part due to sig0_cal")]
-    delta_geometry_db: Annotated[float, db("Median of the part due to altitude and speed")]
-    delta_unexplained_db: Annotated[float, db("Median of the rest")]
+    delta_median_db: Annotated[float, db("delta_mean_db of the middle pair, or the lower of two. Its parts follow")]
+    delta_constants_db: float
+    delta_agc_db: float
+    delta_sig0_cal_db: float
+    delta_geometry_db: float
+    delta_unexplained_db: float
+    delta_q25_db: Annotated[float, db("Lower quartile of the pairs' delta_mean_db")]
+    delta_q75_db: Annotated[float, db("Upper quartile")]
 
 
 class _Difference(TypedDict):
@@ -191,7 +193,7 @@ class AcceptanceFaultRow(ComparisonColumns):
     product: str
     start: datetime
     stop: datetime
-    fault: Annotated[str, text("Its verdict, no_valid_record, repeated_records or hollow_twin")]
+    fault: Annotated[str, text("Its verdict, no_data, repeated_records or hollow_twin")]
 
 
 class _Verdict(ComparisonColumns):

@@ -1,4 +1,4 @@
-"""The rows of the findings table, and their statuses."""
+"""The rows of the findings table and their statuses, and those of the table overdue."""
 
 from datetime import datetime
 from typing import Annotated, TypedDict
@@ -40,3 +40,17 @@ class FindingRow(TypedDict):
         str | None, text("Of a cause: the message with $mode, $size and $slope left open, to word modes as one")
     ]
     keep_whole: Annotated[bool, flag("The end of the message matters, so the terminal shows more of it")]
+
+
+class OverdueRow(TypedDict):
+    """A row per stream and interval of track that has not come by its due time and the grace. Only with watch."""
+
+    satellite: str
+    product_type: str
+    line: str
+    timeliness: str
+    start: Annotated[datetime, time("Start of the track that is lacking")]
+    stop: Annotated[datetime, time("Its end; in a stream that has stopped, the end of what is overdue so far")]
+    due: Annotated[datetime, time("When its start was due")]
+    stopped_after: Annotated[datetime | None, time("If the stream has stopped, the end of its last product")]
+    first_missed_in: Annotated[str | None, text("The timeliness in which the same outage showed first, if another")]

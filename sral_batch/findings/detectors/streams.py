@@ -1,0 +1,164 @@
+"""Detect faults of an archive that is watched: track that is overdue, and streams that differ from one another."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.archive.names import known_name
+from sral_batch.compare.sentences import difference_groups
+from sral_batch.compare.streams import at_fault, of_streams
+from sral_batch.findings.detection import DetailFormat, Detection, members_of
+from sral_batch.findings.model import Description
+from sral_batch.findings.scope import Scope
+from sral_batch.physics.arrays import Indices, Mask
+from sral_batch.schedule import Stream, is_selected
+from sral_batch.tables.frames import is_in, records_of, unix_seconds
+from sral_batch.wording import counted, listed, period, stream_label, time_text
+
+STREAM = DetailFormat(Stream._fields, " | ")
+TERM = DetailFormat(("satellite", "product_type", "line", "term"), " | ")
+PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", "candidate_processing"]
+
+
+def detect_overdue(scope: Scope) -> Iterator[Detection]:
+    """Detect the overdue track of each stream. An outage of several streams belongs to the one that showed it first."""
+    overdue = scope.results.frame("overdue").sort_values("start")
+    for key, holes in overdue[overdue["first_missed_in"].isna()].groupby(list(STREAM.parts)):
+        stream = Stream(*map(str, key))
+        related = overdue[(overdue[list(STREAM.parts[:3])] == stream[:3]).all(axis=1)]
+        others = sorted(set(related["timeliness"][related["first_missed_in"] == stream.timeliness]))
+        also = f" The same shows in {listed(others)}." if others else ""
+        description = Description(
+            topic=STREAM.build(stream._asdict()),
+            message=f"{stream_label(*stream[:2])} {stream.line} {stream.timeliness} {_overdue_phrase(holes)}.{also}",
+            next_step="Check what feeds the archive, and the provider's notices. The table overdue lists each gap.",
+            satellite=stream.satellite,
+        )
+        yield Detection(description, members_of(holes, product="", detail=description.topic))
+
+
+def _overdue_phrase(holes: pd.DataFrame) -> str:
+    """What one stream lacks, the latest first."""
+    *earlier, last = records_of(holes)
+    if last["stopped_after"]:
+        phrase = f"has stopped: nothing has come of the track after {last['stopped_after']:%Y-%m-%d %H:%M}"
+    else:
+        length = time_text((last["stop"] - last["start"]).total_seconds())
+        phrase = f"has a gap of {length} from {last['start']:%Y-%m-%d %H:%M}, which was due on {last['due']:%Y-%m-%d}"
+    return phrase + (f"; and {counted(len(earlier), 'earlier gap')} {period(holes.iloc[:-1])}" if earlier else "")
+
+
+def match_overlapping(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
+    """Match each member to an earlier one with its detail that it overlaps in time, and shares a product with.
+
+    So a silence stays the same as it grows, and a product's fault stays the same against each twin that comes.
+    """
+    spans = defaultdict(list)
+    for at, (detail, products, start, stop) in enumerate(_spans(earlier)):
+        for product in products:
+            spans[detail, product].append((at, start, stop))
+    found = np.full(len(members), -1)
+    for own, (detail, products, start, stop) in enumerate(_spans(members)):
+        matches = [
+            at for each in products for at, first, last in spans[detail, each] if first <= stop and start <= last
+        ]
+        found[own] = max(matches, key=lambda at: earlier["reported"].iloc[at], default=-1)
+    return found
+
+
+def _spans(members: pd.DataFrame) -> Iterator[tuple[str, tuple[str, str], float, float]]:
+    products = zip(members["product"], members["other"], strict=True)
+    return zip(members["detail"], products, unix_seconds(members["start"]), unix_seconds(members["stop"]), strict=True)
+
+
+def watched_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which earlier gaps the run has held to the schedule again."""
+    config = scope.config
+    looked = np.array([is_selected(Stream(*each.split(STREAM.separator)), config) for each in members["detail"]], bool)
+    looked &= (members["start"] >= config.start).to_numpy(bool) if config.start else True
+    looked &= (members["stop"] <= config.end).to_numpy(bool) if config.end else True
+    return np.asarray(looked & config.watch, bool)
+
+
+def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
+    """Detect each term in which the streams of a satellite and product type differ.
+
+    A product that does not fit its constants, or whose sig0_cal is a stray, has a finding of its own.
+    """
+    differences = scope.results.frame("differences")
+    differences = differences[of_streams(differences) & (differences["term"] != "unexplained")]
+    if differences.empty:
+        return
+    differences = differences.assign(culprit=at_fault(differences, _stream_pairs(scope)))
+    differences["line"] = [known_name(product).line or "" for product in differences["candidate"]]
+    for _, rows in differences.groupby(list(TERM.parts)):
+        first = records_of(rows.head(1))[0]
+        rows = _from_culprit(rows)
+        description = Description(
+            topic=TERM.build(first),
+            message=f"{stream_label(first['satellite'], first['product_type'])} {first['line']}:"
+            f" {' '.join(_difference_sentences(rows))}",
+            next_step="Leave those products out, and tell the provider. The table differences lists each interval.",
+            satellite=first["satellite"],
+            size_db=max(rows["size_db"], key=abs),
+            keep_whole=True,
+        )
+        pairs = rows.groupby(["candidate", "reference"], as_index=False).agg({"start": "min", "stop": "max"})
+        members = members_of(pairs, product=pairs["candidate"], other=pairs["reference"], detail=description.topic)
+        yield Detection(description, members.sort_values("start"))
+
+
+def _stream_pairs(scope: Scope) -> pd.DataFrame:
+    pairs = scope.results.frame("pairs", PAIR_COLUMNS)
+    return pairs[of_streams(pairs) & (pairs["n_matched"] > 0)]
+
+
+def _from_culprit(rows: pd.DataFrame) -> pd.DataFrame:
+    """Turn each difference so that a product which is known to be at fault is the candidate, in all of its rows."""
+    culprits = rows["culprit"].dropna()
+    turned = is_in(rows["reference"], culprits) & ~is_in(rows["candidate"], culprits)
+    sign = np.where(turned, -1, 1)
+    rows = rows.assign(
+        reference=rows["reference"].mask(turned, rows["candidate"]),
+        candidate=rows["candidate"].mask(turned, rows["reference"]),
+        size_db=sign * rows["size_db"],
+        mean_db=sign * rows["mean_db"],
+    )
+    return rows.assign(is_known=is_in(rows["candidate"], culprits))
+
+
+def _difference_sentences(rows: pd.DataFrame) -> Iterator[str]:
+    """A sentence for each stream at fault, and for each two that differ where no third can tell; the latest first."""
+    streams: dict[str, Any] = {
+        f"{role}_stream": [known_name(product).timeliness for product in rows[role]]
+        for role in ("reference", "candidate")
+    }
+    rows = rows.assign(**streams)
+    rows["against"] = rows["reference_stream"].mask(rows["is_known"], "")
+    groups = sorted(rows.groupby(["candidate_stream", "against"]), key=lambda group: group[1]["stop"].max())
+    for (own, other), group in reversed(groups):
+        amount = f"in {counted(group['candidate'].nunique())} {period(group)}: {difference_groups(group)}"
+        if other:
+            yield f"{own} differs from {other} {amount}. No third stream tells which is right."
+        else:
+            yield f"{own} is at fault, where the other two streams agree, {amount}."
+
+
+def streams_compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
+    """Which earlier differences are over: each of the two products is gone, replaced, or compared again there.
+
+    One whose twin has aged out is kept, so that it is no news when the next stream's twin comes.
+    """
+    over = scope.selects_as_much(members) & scope.config.watch & scope.config.compare
+    current = scope.products["product"][~scope.products["superseded"].astype(bool)]
+    pairs, middles = _stream_pairs(scope), members["start"] + (members["stop"] - members["start"]) / 2
+    roles = ("reference", "candidate")
+    spans = pd.concat(pairs[[role, "start", "stop"]].rename(columns={role: "product"}) for role in roles)
+    for end in ("product", "other"):
+        own = pd.DataFrame({"product": members[end], "middle": middles}).assign(at=np.arange(len(members))).merge(spans)
+        compared = own["at"][(own["start"] <= own["middle"]) & (own["middle"] <= own["stop"])]
+        over &= np.isin(np.arange(len(members)), compared) | ~is_in(members[end], current)
+    return over

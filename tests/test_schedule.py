@@ -1,0 +1,118 @@
+"""Streams held to their schedules, on names alone."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from sral_batch.archive.names import known_name
+from sral_batch.config.files import load_config
+from sral_batch.config.model import Config
+from sral_batch.errors import UsageError
+from sral_batch.schedule import Delivered, find_overdue
+
+from making import T0, name
+
+DAY, PASS = 86_400, 3000
+DELAY_DAYS = {"NR": 0.1, "ST": 1.6, "NT": 26}
+KEPT_DAYS = {"NR": 5, "ST": 28, "NT": 40}
+
+
+def delivered(timeliness, start, seconds=PASS, made=None, arrived=0):
+    made = DELAY_DAYS[timeliness] if made is None else made
+    return Delivered(known_name(name(start, seconds, tail=f"MAR_O_{timeliness}_005", made=made)), arrived)
+
+
+def rolling(day, lacks=lambda timeliness, sensed, made: False, streams=DELAY_DAYS):
+    """The archive on a day. `lacks` gets the day of sensing and the day of making."""
+    return [
+        delivered(timeliness, number * PASS)
+        for timeliness in streams
+        for number in range(int((day - KEPT_DAYS[timeliness]) * DAY / PASS), int(day * DAY / PASS))
+        if (made := (number + 1) * PASS / DAY + DELAY_DAYS[timeliness]) <= day
+        and not lacks(timeliness, number * PASS / DAY, made)
+    ]
+
+
+class Watch:
+    def __init__(self, **options):
+        self.memory, self.options = [], options
+
+    def on(self, day, products, ocean=False):
+        """The timeliness, day of start, whether it has stopped, and the stream first missed in, of what is overdue."""
+        config = Config.model_validate({"watch": True, "as_of": T0 + timedelta(days=day)} | self.options)
+        holes, self.memory = find_overdue(products, self.memory, config, lambda _, holes: np.full(len(holes), ocean))
+        return [
+            (
+                each.stream.timeliness,
+                round((each.start_s - T0.timestamp()) / DAY),
+                each.has_stopped,
+                each.first_missed_in,
+            )
+            for each in holes
+        ]
+
+
+@pytest.mark.parametrize(("timeliness", "overdue_after"), [("NR", 3.125), ("ST", 5), ("NT", 33)])
+def test_track_is_overdue_after_its_due_time_and_the_grace_until_it_comes(timeliness, overdue_after):
+    def archive(day):
+        return rolling(day, lambda _, sensed, made: sensed == 0, [timeliness])
+
+    watch = Watch()
+    assert not watch.on(overdue_after - 0.01, archive(overdue_after - 0.01))
+    for day in (overdue_after + 0.01, overdue_after + 50):
+        assert watch.on(day, archive(day)) == [(timeliness, 0, False, "")]
+    assert not watch.on(day, [*archive(day), delivered(timeliness, 0)])
+
+
+def test_due_times_and_grace_come_from_the_config():
+    archive = rolling(2, lambda _, sensed, made: sensed == 0, ["NR"])
+    assert Watch(grace_days=1).on(2, archive) and not Watch(grace_days=1, due_hours={"nr": 25}).on(2, archive)
+    assert not Watch(grace_days=1, timeliness="ST").on(2, archive)
+    with pytest.raises(UsageError, match="select with start"):
+        load_config(options={"watch": True, "cycles": "80"})
+
+
+def test_products_that_are_late_deleted_or_age_out_between_runs_are_not_overdue():
+    watch = Watch()
+    for day in (0, 1, 2, 12, 13, 60):
+        late = rolling(day, lambda _, sensed, made, day=day: round(sensed * DAY / PASS) % 7 == 0 and day < made + 2)
+        assert not watch.on(day, late)
+    assert not watch.on(60.5, rolling(60.5, lambda _, sensed, made: 40 < sensed < 50))
+
+
+@pytest.mark.parametrize("survivor", [{"made": 3.6}, {"arrived": DAY}])
+def test_a_late_or_repeated_product_that_outlives_its_neighbours_leaves_no_gap(survivor):
+    archive = rolling(28, streams=["ST"])
+    assert not Watch().on(28, [delivered("ST", -DAY, **survivor), *archive])
+    assert Watch().on(28, [delivered("ST", -DAY), *archive]) == [("ST", -1, False, "")]
+
+
+def test_a_feed_that_stops_is_one_outage_in_all_streams_with_the_late_products_before_it():
+    def lacks(_, sensed, made):
+        return made > 10 or (made > 8.5 and round(sensed * DAY / PASS) % 9 == 0)
+
+    watch = Watch()
+    for day in range(8, 22):
+        firsts = [each for each in watch.on(day, rolling(day, lacks)) if not each[3]]
+        assert firsts == [("NR", 8, True, "")] * (day >= 12), day
+    assert sorted(each[0] for each in watch.on(22, rolling(22, lacks))) == ["NR", "NT", "ST"]
+
+
+def test_track_that_all_streams_lack_is_one_outage_and_a_later_hole_is_another():
+    watch, lost = Watch(), lambda timeliness, sensed, _: 1 < sensed < 1.2 or (timeliness == "ST" and 9 < sensed < 9.2)
+    for day in (4.5, 15, 35):
+        found = watch.on(day, rolling(day, lost))
+    assert found == [("NR", 1, False, ""), ("ST", 1, False, "NR"), ("ST", 9, False, ""), ("NT", 1, False, "NR")]
+
+
+def test_holes_of_the_marine_mask_are_no_gap_unless_they_are_long_or_hold_ocean():
+    masked = [delivered("ST", number * PASS, PASS - 900 * (number % 2)) for number in range(200)]
+    assert not Watch().on(7, masked)
+    assert Watch().on(7, masked[:30] + masked[31:]) == [("ST", 1, False, "")]
+    assert Watch().on(7, masked, ocean=True)
+
+
+def test_one_granule_is_a_gap_in_a_stream_that_is_not_masked():
+    granules = [delivered("NR", number * 600, 600) for number in range(600) if number != 30]
+    assert Watch().on(4.2, granules) == [("NR", 0, False, "")]
