@@ -4,7 +4,7 @@ VENV := .venv
 # The SLURM plugin calls scontrol at every start of Snakemake, so it stays out of the main environment.
 CLUSTER_VENV := .venv-cluster
 
-.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-mission bench-remote pins
+.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-campaigns bench-mission bench-remote pins
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/sral-batch demo --out demo
@@ -43,6 +43,9 @@ generate: $(VENV)/.ready
 
 bench: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks cycle zips zipped_cycle pairs nights spread faulty length rcs
+
+bench-campaigns: $(VENV)/.ready
+	$(VENV)/bin/python -m benchmarks.campaigns
 
 bench-mission: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks memory mission

@@ -93,8 +93,7 @@ def _departures_db(twins: Twins, reference: OrderedTrack, limit_db: float, is_se
     Where terms pass the limit only together, their sum stands under the largest of them.
     """
     terms = {"agc": _agc_departure_db(twins, reference, limit_db), "geometry": twins.geometry_db}
-    if not is_seam:  # sig0_cal is set once a product, so the neighbouring pass may have another.
-        terms["sig0_cal"] = twins.sig0_cal_db
+    terms["sig0_cal"] = _seam_sig0_cal_db(twins) if is_seam else twins.sig0_cal_db
     if (misfits := twins.candidate.misfits) is not None:
         # Where the candidate fits its constants, what is unexplained is the reference's fault, and has been mended.
         terms["unexplained"] = np.where(misfits[twins.new], twins.unexplained_db, 0)
@@ -107,6 +106,17 @@ def _departures_db(twins: Twins, reference: OrderedTrack, limit_db: float, is_se
     )
     values[sizes[:, together].argmax(axis=0), together] = total[together]
     return {term: each for term, each in zip(terms, values, strict=True) if np.abs(each).max() > limit_db + EPSILON}
+
+
+def _seam_sig0_cal_db(twins: Twins) -> Floats:
+    """The difference in sig0_cal from the neighbouring pass or from the candidate's own median, whichever is less.
+
+    sig0_cal is set once a product, so the neighbour may have another. A sound seam agrees with one of the two.
+    """
+    if np.abs(twins.sig0_cal_db).max() <= STEP_DB + EPSILON:
+        return twins.sig0_cal_db
+    from_own = twins.both("sig0_cal_db")[1] - np.nanmedian(twins.candidate.records.sig0_cal_db)
+    return np.where(np.abs(from_own) < np.abs(twins.sig0_cal_db), from_own, twins.sig0_cal_db)
 
 
 def _agc_departure_db(twins: Twins, reference: OrderedTrack, limit_db: float) -> Floats:

@@ -22,7 +22,8 @@ from sral_batch.physics.channels import SAR, Mode
 from sral_batch.simulate import orbit
 from sral_batch.simulate.faults import FAULTS, Processor
 from sral_batch.simulate.level2 import Kind, write_level2
-from sral_batch.simulate.product import Specification, field_values, write_product
+from sral_batch.simulate.product import Specification, field_values, record_times_s, write_product
+from sral_batch.simulate.term_errors import TermError
 from sral_batch.tables.codes import Verdict
 
 TRUTH = "simulated.json"
@@ -32,6 +33,7 @@ SIG0_CAL_DB = {"S3A": 2.1, "S3B": 0.9}
 DRIFT_DB_PER_YEAR = {"S3A": 0.20, "S3B": 0.12}
 SIG0_CAL_STEP_DB = 0.10
 REPROCESSED_SIG0_CAL_DB = 0.07
+WRONG_AGC_DB, WRONG_AGC_LASTS = 1.0, timedelta(seconds=90)
 FEWEST_FOR_STEPS = 12
 """A satellite with fewer passes gets no step in sig0_cal and no change of baseline."""
 
@@ -50,9 +52,11 @@ class ArchiveSpecification:
     causes: tuple[str, ...] = ()
     """Names of FAULTS. Each adds a product with that fault."""
     level2: bool = False
+    wrong_twin: bool = False
+    """Whether one reprocessed product of the last satellite has a wrong AGC for a while, as has its scale factor."""
 
 
-DEMO = ArchiveSpecification(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True)
+DEMO = ArchiveSpecification(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True, wrong_twin=True)
 
 
 def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
@@ -72,7 +76,7 @@ def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
     }
     atomic.write_json(dest / TRUTH, truth)
     truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "causes": {}}
-    truth["missing_from_reprocessing"] = []
+    truth |= {"missing_from_reprocessing": [], "differences": []}
 
     specs: list[Specification] = []
     level2: list[tuple[Specification, Kind]] = []
@@ -84,6 +88,8 @@ def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
         mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
         if satellite == size.satellites[-1]:
             specs += _passes_with_causes(operational[-1], size.causes, calibrations, truth)
+            if size.wrong_twin and reprocessed:
+                _add_wrong_twin(reprocessed, truth)
         if size.faults and satellite == size.satellites[0]:
             _add_verdict_faults(operational, calibrations, truth)
         specs += [*operational, *reprocessed, *mirrors]
@@ -165,21 +171,31 @@ def _on_006_02(spec: Specification, calibrations: Calibrations) -> Specification
 
 
 def _reprocessed(spec: Specification, calibrations: Calibrations) -> Specification:
-    """Specify a product's reprocessing on 006.02, with one characterisation file throughout and later time tags."""
+    """Specify a product's reprocessing on 006.02, with one characterisation file throughout and later SAR records."""
     sig0_cal = spec.sig0_cal_db - (SIG0_CAL_STEP_DB if spec.characterisation == 7 else 0) + REPROCESSED_SIG0_CAL_DB
     return replace(
         _on_006_02(spec, calibrations),
         platform="R",
-        start=spec.start + timedelta(milliseconds=10),
+        sar_phase_s=0.01,
         made_after=timedelta(days=200),
         sig0_cal_db=sig0_cal,
         characterisation=8,
     )
 
 
+def _add_wrong_twin(specs: list[Specification], truth: dict[str, Any]) -> None:
+    """Give the middle one of `specs` a wrong AGC from its own middle on."""
+    spec = specs[len(specs) // 2]
+    start = spec.start + timedelta(seconds=spec.duration_s / 2)
+    error = TermError("agc", start, start + WRONG_AGC_LASTS, WRONG_AGC_DB)
+    specs[len(specs) // 2] = replace(spec, errors=(error,))
+    times = {"start": error.start.isoformat(), "stop": error.stop.isoformat()}
+    truth["differences"].append({"candidate": spec.name, "term": error.term, "size_db": error.size_db, **times})
+
+
 def _add_verdict_faults(specs: list[Specification], calibrations: Calibrations, truth: dict[str, Any]) -> None:
     """Give one of `specs` each bad verdict, as far as there are products not next to a step or another fault."""
-    count, satellite = specs[0].n_records, specs[0].satellite
+    count, satellite = len(record_times_s(specs[0], SAR.mode)), specs[0].satellite
     faults: dict[Verdict, dict[str, Any]] = {
         Verdict.OTHER_CALIBRATION: {"constants": calibrations.require("pre-bc004", satellite)},
         Verdict.UNEXPLAINED: {"bias_db": 0.2},

@@ -68,7 +68,7 @@ def _lead_s(source: Specification, seconds: float) -> float:
 
 def _name(source: Specification, start_s: float, seconds: float) -> str:
     start = EPOCH + timedelta(seconds=start_s)
-    made = source.stop + source.made_after + timedelta(hours=1)
+    made = source.created + timedelta(hours=1)
     times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (start, start + timedelta(seconds=seconds), made))
     collection = "G62" if source.baseline == NEW_BASELINE else source.baseline[:3]
     return f"{source.satellite}_SR_2_WAT____{times}_{round(seconds):04}{source.name[68:91]}{collection}"

@@ -13,16 +13,22 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
 from sral_batch.archive.names import LEVELS, MEASUREMENT_FILES
 from sral_batch.physics import budget, channels
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.channels import SAR, Mode, channel_of
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED
-from sral_batch.reading.level1 import VELOCITY_STEMS, modes_of, variable_name
-from sral_batch.simulate import orbit
+from sral_batch.reading.level1 import LEVEL_TAGS, VELOCITY_STEMS, modes_of, variable_name
+from sral_batch.simulate import noise, orbit
+from sral_batch.simulate.term_errors import TermError
 
 CHUNK = 20
-SPACING_S = {"sar": 0.0497, "plrm": 0.0509}
+FIRST_STATED_BASELINE = "005"
+"""The headers of earlier products have no processing_baseline."""
+SPACING_S = {"sar": 0.0497, "plrm": orbit.ON_BOARD_CYCLE_S}
+ON_GROUND = (SAR.mode,)
+"""The modes whose records are points on the ground, placed by the processor. The others follow the on-board clock."""
+FILLED_STEMS = ("agc_ku", "scale_factor_ku", "sig0_cal_ku", "alt")
 _INT32: dict[str, Any] = {"datatype": "i4", "fill_value": 2147483647}
 _DB = _INT32, {"scale_factor": 0.01, "add_offset": 0.0, "units": "dB"}
 _BYTE: dict[str, Any] = {"datatype": "i1", "fill_value": 127}
@@ -47,8 +53,8 @@ class Specification:
     pass_number: int
     start: datetime
     duration_s: float
-    n_records: int
-    """The number of SAR records, spread evenly over the duration."""
+    n_records: int | None
+    """The number of SAR records, spread evenly over the duration. None for the full rate of 20 Hz."""
     constants: Constants
     sig0_cal_db: float
     level: str = "L1B"
@@ -67,6 +73,26 @@ class Specification:
     """Values, by stem, that replace those of the orbit."""
     tone_amplitude: float = 8.0
     """The amplitude of an L1A's echoes, in counts."""
+    timeliness: str = "NT"
+    collection: str | None = None
+    """The collection in the name, if it is not the baseline's first part."""
+    sar_phase_s: float = 0.0
+    """How much later than usual the SAR records are placed."""
+    orbit_error_m: float = 0.0
+    """The amplitude of the error in altitude, which goes once round with each orbit."""
+    marine_mask: bool = False
+    """Whether the records far inland are left out."""
+    lrm: tuple[tuple[datetime, datetime], ...] = ()
+    """The periods in which the instrument is in LRM, and gives no SAR or PLRM record."""
+    fill_share: float = 0.0
+    """The share of the records in which one of FILLED_STEMS is fill."""
+    errors: tuple[TermError, ...] = ()
+    chunked: bool = True
+    """Whether to store chunks of 20 records, as real products do. One chunk a variable is much faster to write."""
+
+    @property
+    def created(self) -> datetime:
+        return self.stop + self.made_after
 
     @property
     def stop(self) -> datetime:
@@ -76,11 +102,12 @@ class Specification:
     def name(self) -> str:
         """The product's name, without `.SEN3`."""
         (kind,) = (kind for kind, level in LEVELS.items() if level == self.level)
-        times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (self.start, self.stop, self.stop + self.made_after))
+        times = "_".join(f"{time:%Y%m%dT%H%M%S}" for time in (self.start, self.stop, self.created))
         frame = f"_{self.pass_number:03}" if self.baseline >= "006.02" else "____"
         instance = f"{round(self.duration_s):04}_{self.cycle:03}_{(self.pass_number + 1) // 2:03}_{frame}"
         centre = "MR1" if self.platform == "R" else "MAR"
-        return f"{self.satellite}_{kind}_{times}_{instance}_{centre}_{self.platform}_NT_{self.baseline[:3]}"
+        origin = f"{centre}_{self.platform}_{self.timeliness}_{self.collection or self.baseline[:3]}"
+        return f"{self.satellite}_{kind}_{times}_{instance}_{origin}"
 
 
 def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -> Path:
@@ -90,7 +117,7 @@ def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -
     with netCDF4.Dataset(path, "w") as dataset:
         dataset.setncatts(_header(spec))
         # All are defined first: netCDF rewrites its metadata whenever it turns from defining to writing.
-        for variable, values in [each for mode in modes_of(spec.level) for each in _defined(dataset, spec, mode)]:
+        for variable, values in [each for axis in _axes(spec) for each in _defined(dataset, spec, *axis)]:
             variable[:] = values
         if spec.level == "L1A" and with_echoes:
             _write_echoes(dataset, spec)
@@ -108,7 +135,7 @@ def _header(spec: Specification) -> dict[str, str]:
         "product_name": f"{spec.name}.SEN3",
         "mission_name": f"Sentinel {spec.satellite[1:]}",
         "source": f"IPF-SR-1 {spec.ipf_version}",
-        "processing_baseline": f"SR__L1M.{spec.baseline}.00",
+        **({"processing_baseline": f"SR__L1M.{spec.baseline}.00"} if spec.baseline >= FIRST_STATED_BASELINE else {}),
         "first_meas_time": f"{spec.start:%Y-%m-%dT%H:%M:%S.%fZ}",
         "last_meas_time": f"{spec.stop:%Y-%m-%dT%H:%M:%S.%fZ}",
         "xref_altimeter_characterisation": f"{file}_{spec.characterisation:03}.SEN3",
@@ -116,13 +143,37 @@ def _header(spec: Specification) -> dict[str, str]:
     }
 
 
+def record_times_s(spec: Specification, mode: Mode) -> Floats:
+    """The times of one mode's records, since 2000. A thinned product keeps some of the on-board cycles."""
+    start_s, phase_s = (spec.start - EPOCH).total_seconds(), spec.sar_phase_s * (mode in ON_GROUND)
+    if spec.n_records is None:
+        first, end = np.ceil((start_s - phase_s + np.array([0, spec.duration_s])) / SPACING_S[mode])
+        time_s = np.arange(first, end) * SPACING_S[mode]
+    else:
+        count = max(1, round(spec.n_records * SPACING_S[SAR.mode] / SPACING_S[mode]))
+        time_s = start_s + np.arange(count) * spec.duration_s / count
+        if spec.duration_s / count > orbit.ON_BOARD_CYCLE_S:
+            time_s = np.ceil(time_s / orbit.ON_BOARD_CYCLE_S) * orbit.ON_BOARD_CYCLE_S
+    time_s = time_s + phase_s
+    return np.asarray(time_s[orbit.in_marine_mask(spec.satellite, time_s)] if spec.marine_mask else time_s)
+
+
+def in_lrm(spec: Specification, time_s: Floats) -> Mask:
+    """Whether the instrument is in LRM at these times."""
+    ends_s = np.array([[(each - EPOCH).total_seconds() for each in period] for period in spec.lrm]).reshape(-1, 2)
+    return np.asarray(((time_s >= ends_s[:, :1]) & (time_s < ends_s[:, 1:])).any(axis=0))
+
+
 def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
-    """The unrounded values of one mode's variables, by stem."""
-    count = max(1, round(spec.n_records * SPACING_S[SAR.mode] / SPACING_S[mode]))
-    time_s = (spec.start - EPOCH).total_seconds() + np.arange(count) * spec.duration_s / count
+    """The unrounded values of one mode's variables, by stem. Fill is NaN."""
+    time_s = record_times_s(spec, mode)
+    count = len(time_s)
     values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
+    values["alt"] += spec.orbit_error_m * np.sin(np.pi * time_s / orbit.PASS.total_seconds())
     values |= {"sig0_cal_ku": spec.sig0_cal_db + 0.003 * np.sin(np.radians(values["lat"]))} | dict(spec.fixed)
     values = {stem: np.broadcast_to(each, count) for stem, each in values.items()}
+    for error in (each for each in spec.errors if each.term != "unexplained"):
+        values |= error.applied(mode, values)
     speed = budget.satellite_speed_m_s(*(values[stem] for stem in VELOCITY_STEMS))
     # From unrounded inputs, as in the processor, so that packing leaves the residuals that real products have.
     scale = budget.scale_factor_db(mode, spec.constants, values["alt"], speed, values["agc_ku"], values["sig0_cal_ku"])
@@ -130,28 +181,47 @@ def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
         scale = spec.processor(mode, values)
     for record, error_db in spec.spikes_db.get(mode, {}).items():
         scale[record] += error_db
+    values["scale_factor_ku"] = scale + spec.bias_db
+    for error in (each for each in spec.errors if each.term == "unexplained"):
+        values |= error.applied(mode, values)
+    if spec.fill_share:
+        filled = np.floor(noise.uniform(np.arange(count), spec.name, mode) / spec.fill_share * len(FILLED_STEMS))
+        values |= {stem: np.where(filled == at, np.nan, values[stem]) for at, stem in enumerate(FILLED_STEMS)}
     absent = (
         ("oper_instr", "loss_track", *(() if channel_of(mode).needs_speed else VELOCITY_STEMS))
         if spec.level == "L1B-S"
         else ()
     )
-    return {stem: each for stem, each in values.items() if stem not in absent} | {
-        "scale_factor_ku": scale + spec.bias_db
-    }
+    return {stem: each for stem, each in values.items() if stem not in absent}
 
 
-def _defined(dataset: netCDF4.Dataset, spec: Specification, mode: Mode) -> Iterator[tuple[Any, Any]]:
-    """Define one mode's variables in the file, and yield each with the values to write."""
-    values = field_values(spec, mode)
-    axis = dataset.createDimension(variable_name("time", spec.level, mode), len(values["time"]))
+def _axes(spec: Specification) -> Iterator[tuple[str, dict[str, Any]]]:
+    """For each time axis of the file: how the names of its variables end, and their values by stem."""
+    for mode in modes_of(spec.level):
+        values = field_values(spec, mode)
+        is_lrm = in_lrm(spec, values["time"])
+        yield variable_name("", spec.level, mode), {stem: each[~is_lrm] for stem, each in values.items()}
+        if mode not in ON_GROUND and is_lrm.any():  # LRM has no known constants, so it gets those of PLRM.
+            yield f"_{LEVEL_TAGS[spec.level]}_echo_lrm", {stem: each[is_lrm] for stem, each in values.items()}
+
+
+def _defined(
+    dataset: netCDF4.Dataset, spec: Specification, ending: str, values: dict[str, Any]
+) -> Iterator[tuple[Any, Any]]:
+    """Define one axis's variables in the file, and yield each with the values to write."""
+    count = len(values["time"])
+    axis = dataset.createDimension(f"time{ending}", count)
+    chunk = max(1, min(CHUNK, count) if spec.chunked else count)
     for stem, each in values.items():
         storage, attributes = STORAGE[stem]
         variable = dataset.createVariable(
-            variable_name(stem, spec.level, mode), dimensions=(axis,), chunksizes=(min(CHUNK, len(axis)),),
-            zlib=True, complevel=4, shuffle=True, **storage,
+            stem + ending, dimensions=(axis,), chunksizes=(chunk,), zlib=True, complevel=4 if spec.chunked else 1,
+            shuffle=True, **storage,
         )  # fmt: skip
         variable.setncatts(attributes)
-        yield variable, each
+        if count:
+            is_fill = np.isnan(each)
+            yield variable, np.ma.array(np.where(is_fill, 0, each), mask=is_fill) if is_fill.any() else each
 
 
 def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
@@ -166,10 +236,10 @@ def _write_echoes(dataset: netCDF4.Dataset, spec: Specification) -> None:
     for stem, wave in (("i_meas_ku", np.cos), ("q_meas_ku", np.sin)):
         variable = dataset.createVariable(
             variable_name(stem, "L1A", SAR.mode), dimensions=axes, zlib=True, complevel=4, shuffle=True,
-            chunksizes=(min(CHUNK, spec.n_records), channels.N_PULSES, channels.N_BINS), **_BYTE,
+            chunksizes=(min(CHUNK, len(axes[0])), channels.N_PULSES, channels.N_BINS), **_BYTE,
         )  # fmt: skip
         variable.units = "count"
         burst = np.rint(spec.tone_amplitude * wave(phase)).clip(-128, 127).astype(np.int8)
-        for first in range(0, spec.n_records, 1000):
-            count = min(1000, spec.n_records - first)
+        for first in range(0, len(axes[0]), 1000):
+            count = min(1000, len(axes[0]) - first)
             variable[first : first + count] = np.broadcast_to(burst, (count, *burst.shape))

@@ -41,6 +41,9 @@ def test_the_demo_finds_what_was_put_into_it(demo):
     assert len(set(truth["faults"].values())) == 5
     assert tables["products"].query("verdict != 'unreadable'")["simulated"].all()
     assert tables["coverage"]["missing_from"].tolist() == ["candidate"] * len(truth["missing_from_reprocessing"])
+    (wrong,), found = truth["differences"], tables["differences"]
+    assert sorted(found["mode"]) == ["plrm", "sar"] and set(found["candidate"]) == {wrong["candidate"]}
+    assert set(found["term"]) == {wrong["term"]} and set(found["size_db"].round(2)) == {wrong["size_db"]}
     assert summary(demo)["n_products"] == truth["n_products"]
     output = (demo.parent / "output.txt").read_text()
     assert "(simulated data)" in output and output.rstrip().endswith(str(demo / "report.html"))
