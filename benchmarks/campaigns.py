@@ -202,7 +202,7 @@ def judge_sound(campaign: Campaign, runs: list[Tables]) -> tuple[str, list[str]]
     """The outcome of a sound campaign, and what the runs said against it.
 
     A faulty reference has its own verdict. Until the last piece has come, one finding may say that some are due.
-    The step where the operational stream changes its constants is true, and is counted apart.
+    The steps where the operational stream changes its baseline are true, and are counted apart.
     """
     verdicts = pd.concat([run["acceptance"] for run in runs])
     if len(failed := verdicts.query("status == 'failed'")):
@@ -219,19 +219,23 @@ def judge_sound(campaign: Campaign, runs: list[Tables]) -> tuple[str, list[str]]
         if len(found := found[~is_true]):
             return "false finding", found["message"].tolist()
     last = runs[-1]["acceptance"]
-    if last.empty or not last["passed"].all():
+    # Of a collection that is all in LRM there is no evidence either way.
+    with_records = {spec.baseline[:3] for spec in campaign.operational if len(_audited_times_s(spec)) > 1}
+    has_records = [not with_records.isdisjoint(label.split()) for label in last["reference_processing"]]
+    if last.empty or (last["status"] != np.where(has_records, "passed", "unjudged")).any():
         said = [f"{row.reference_processing} {row.status}: {row.reasons}" for row in last.itertuples()]
         return "not passed", said or ["no verdict"]
     return "passed, with the baseline's step" if has_step else "passed", []
 
 
 def _baseline_steps_db(campaign: Campaign) -> list[float]:
-    """The changes of constants among the operational products, in either mode."""
+    """The changes among the operational products: of the constants in either mode, and of sig0_cal."""
     ordered = sorted((spec for spec in campaign.operational if spec.timeliness == "NT"), key=lambda spec: spec.start)
     changes = [
         (old.constants, new.constants) for old, new in combinations(ordered, 2) if old.constants != new.constants
     ]
-    return [budget.offset_db(mode, *change) for change in changes for mode in MODES]
+    shifts_db = [campaign.sig0_cal_shift_db] * ("continued" in campaign.irregularities)
+    return shifts_db + [budget.offset_db(mode, *change) for change in changes for mode in MODES]
 
 
 def judge_faulty(campaign: Campaign, runs: list[Tables]) -> tuple[str, list[str]]:
