@@ -43,6 +43,7 @@ SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 KillWait=2
+ScronParameters=enable
 StateSaveLocation={state}
 SlurmdSpoolDir={state}/spool
 SlurmctldPidFile={state}/slurmctld.pid
@@ -201,6 +202,28 @@ def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):
     words += ["--default-resources", "slurm_partition=audits", "--configfile", tmp_path / "config.yaml"]
     assert "submitted with SLURM jobid" in call(SNAKEMAKE, *words, cwd=ROOT)
     assert set(sral_batch.load_tables(tmp_path / "results")["products"]["verdict"]) == {"consistent"}
+
+
+def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
+    product(archive, bias=0.2)
+    (tmp_path / "audit.yaml").write_text(f"archives: {archive}\nslurm_partition: audits\nas_of: 2023-03-05\n")
+    (tmp_path / "venv").symlink_to(sys.prefix)
+    (tmp_path / "mail").write_text('#!/bin/sh\n{ echo "$@"; cat; } > draft.txt && mv draft.txt mailed.txt\n')
+    (tmp_path / "mail").chmod(0o755)
+    (recipe,) = re.findall(r"^#SCRON.*?(?=^```)", (ROOT / "docs/cluster.md").read_text(), re.MULTILINE | re.DOTALL)
+    here = {"=long": f"=audits --chdir={tmp_path}", "30 2 ": "* * ", "$HOME/audit": tmp_path, "|| mail": "|| ./mail"}
+    for theirs, ours in here.items():
+        assert theirs in recipe
+        recipe = recipe.replace(theirs, str(ours))
+    (tmp_path / "scrontab").write_text(recipe)
+    call(["scrontab", tmp_path / "scrontab"])
+    try:
+        wait_for((tmp_path / "mailed.txt").exists, 600)
+    finally:
+        call(["scrontab", "-r"])
+    address, count, finding, *_, report = (tmp_path / "mailed.txt").read_text().splitlines()
+    assert (address, count) == ("-s sral-batch root", "Findings: 2 new") and "constant_bias" in finding
+    assert report == f"Report: {tmp_path}/results/report.html"
 
 
 def test_dask_gives_the_local_tables_though_a_worker_is_killed(archive, local, tmp_path):
