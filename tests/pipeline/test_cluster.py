@@ -216,11 +216,14 @@ def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
         assert theirs in recipe
         recipe = recipe.replace(theirs, str(ours))
     (tmp_path / "scrontab").write_text(recipe)
-    call(["scrontab", tmp_path / "scrontab"])
-    try:
+    with ExitStack() as stack:
+        if shutil.which("scrontab"):
+            call(["scrontab", tmp_path / "scrontab"])
+            stack.callback(call, ["scrontab", "-r"])
+        else:  # Debian leaves it out. It would submit the same options and command, with a login's environment.
+            options, line = recipe.splitlines()
+            call(["sbatch", *options.split()[1:], "--export=NONE", "--get-user-env", "--wrap", line.split(" ", 5)[5]])
         wait_for((tmp_path / "mailed.txt").exists, 600)
-    finally:
-        call(["scrontab", "-r"])
     address, count, finding, *_, report = (tmp_path / "mailed.txt").read_text().splitlines()
     assert (address, count) == ("-s sral-batch root", "Findings: 2 new") and "constant_bias" in finding
     assert report == f"Report: {tmp_path}/results/report.html"
