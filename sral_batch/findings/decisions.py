@@ -260,6 +260,7 @@ def assign_statuses(
             made = by_id.get(finding.id, [])
             covering = [decision for decision in made if decision.covers(finding)]
             status = "accepted" if covering else "new" if finding.n_unreported and not reported else "open"
+            status = "accepted" if status == "open" and finding.description.expected else status
             rows.append(_finding_row(finding, status, max(time, finding.last_seen), covering or made))
             if status == "new":
                 n_new += finding.n_unreported if finding.description.verdict in NEEDS_ATTENTION else 1
@@ -294,7 +295,7 @@ def _finding_row(finding: Finding, status: str, last_seen: datetime, decisions: 
         n_new_products=finding.n_unreported_products if new else 0,
         example=(new and finding.unreported_example) or finding.example,
         next_step=description.next_step,
-        why=decisions[-1].why if decisions else None,
+        why=decisions[-1].why if decisions else (status == "accepted" and description.expected) or None,
         template=description.template,
         slope=description.slope,
         keep_whole=description.keep_whole,

@@ -53,6 +53,8 @@ class Detection:
     """Further members do not make it new again, though a decision's limits still hold."""
     former_topics: tuple[str, ...] = ()
     """The topics under which earlier releases reported its members. It takes over such a finding, with its id."""
+    foretold: frozenset[str] = frozenset()
+    """The products among its members that a finding of another kind has reported, so that they are no news."""
 
 
 def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:

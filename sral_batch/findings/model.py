@@ -40,6 +40,15 @@ class Description:
     keep_whole: bool = False
     junction: str = ""
     """Of a step: the two calibrations or processings that meet at it."""
+    jump: tuple[datetime, datetime] | None = None
+    """Of a ramp: the interval in which the instrument jumped."""
+    expected: str = ""
+    """Why it needs no decision once it has been reported. Empty if it needs one."""
+
+    @property
+    def happens_once(self) -> bool:
+        """Whether it is one event, which is no news when it shows again after it was resolved."""
+        return bool(self.jump or self.expected)
 
 
 @dataclass(frozen=True, kw_only=True)

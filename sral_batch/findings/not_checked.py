@@ -9,7 +9,6 @@ from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.frames import records_of
-from sral_batch.trends.tables import large_outliers
 from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
 WHY: dict[object, str] = {
@@ -83,7 +82,7 @@ def _comparisons(scope: Scope) -> Iterator[str]:
 
 
 def _steps(scope: Scope) -> Iterator[str]:
-    """Steps too small to detect, and products that the fit of sig0_cal left out."""
+    """Steps too small to detect."""
     drift = scope.results.frame("drift", ["satellite", "product_type", "series", "smallest_step_db"])
     worst = drift.groupby(["satellite", "product_type", "series"])["smallest_step_db"].max(skipna=False)
     too_short = [f"{stream_label(satellite, kind)} {series}" for satellite, kind, series in worst.index[worst.isna()]]
@@ -94,12 +93,6 @@ def _steps(scope: Scope) -> Iterator[str]:
         least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
         yield f"Steps of sig0_cal under {size}: the table drift gives each limit."
-    if len(off := large_outliers(scope.results)):
-        furthest = off.iloc[int(off["off_db"].abs().argmax())]
-        yield (
-            f"Why sig0_cal lies far off its series in {counted(off['product'].nunique())}, left out of the fit:"
-            f" by {furthest['off_db']:+.3f} dB in {furthest['product']}. See left_out in the table trend_points."
-        )
 
 
 def _options(scope: Scope) -> Iterator[str]:

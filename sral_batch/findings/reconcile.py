@@ -14,6 +14,7 @@ import uuid
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -38,6 +39,7 @@ def reconcile(scope: Scope, earlier: FindingHistory | None, now: datetime) -> Fi
     # Decisions go by these times, so they must advance even where the clock does not.
     now = max(now, earlier.time + timedelta(seconds=1)).replace(microsecond=0)
     ids_in_use = {finding.id for finding in earlier.findings}
+    scope.reported = partial(_reported_members, earlier.members)
     findings, tables = [], [MEMBERS.empty_table()]
     for detector in DETECTORS:
         own_findings, own_tables = _reconcile_detector(detector, scope, earlier, now, ids_in_use)
@@ -109,6 +111,7 @@ def _reconcile_detector(
         members["reported"] = np.r_[earlier.members["reported"], False][matches]
         members["joined"] = earlier.members["joined"].array.take(matches, allow_fill=True)
         members["joined"] = members["joined"].fillna(now).astype(TIME)
+        _mark_told_before(members, detections, ids, earlier)
         members["folder"] = scope.folders(members["product"])
         findings += _detected_findings(detector, detections, ids, members, earlier, now)
         tables.append(member_table(members, detector=detector.name, selection=fingerprint(scope.selection), seen=True))
@@ -127,6 +130,23 @@ def _reconcile_detector(
             state = UNSELECTED if finding.id in kept_ids else MERGED if merged else RESOLVED
             findings.append(replace(finding, state=state))
     return findings, tables
+
+
+def _reported_members(members: pa.Table, detector: str) -> pd.DataFrame:
+    """The members of one detector that have been reported."""
+    frame: pd.DataFrame = members.filter(
+        pc.and_(pc.equal(members["detector"], detector), members["reported"])
+    ).to_pandas()
+    return frame
+
+
+def _mark_told_before(members: pd.DataFrame, detections: list[Detection], ids: list[str], earlier: _Earlier) -> None:
+    """Mark as reported what another kind of finding has told, and an event that shows again after it was told."""
+    for at, (detection, before) in enumerate(zip(detections, map(earlier.findings.get, ids), strict=True)):
+        if detection.foretold:
+            members.loc[(members["detection"] == at) & members["product"].isin(detection.foretold), "reported"] = True
+        if before and not before.n_unreported and (before.description.happens_once or detection.description.expected):
+            members.loc[members["detection"] == at, ["reported", "joined"]] = True, before.last_grown
 
 
 def _waiting_for_a_volume(detector: Detector, scope: Scope, members: pd.DataFrame, earlier: _Earlier) -> Mask:

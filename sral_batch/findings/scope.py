@@ -1,7 +1,7 @@
 """A run's tables, and what it looked at. A finding is resolved only by a run that would have detected it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from typing import Any
 
@@ -44,6 +44,8 @@ class Scope:
         """Those of the history, by the key that its members give."""
         self.left: set[str] = set()
         """The products that have gone from the archives since the last run."""
+        self.reported: Callable[[str], pd.DataFrame] = lambda detector: pd.DataFrame()
+        """Gives the members of a detector that earlier runs have reported."""
 
     @cached_property
     def products(self) -> pd.DataFrame:

@@ -159,4 +159,7 @@ def _bias_changes(products: pd.DataFrame) -> Iterator[ChangeRow]:
                 product_before=old["product"],
                 product_after=new["product"],
                 header_changes=series.header_changes(old, new),
+                duration_days=0.0,
+                time_doubt_days=None,
+                share_seen=1.0,
             )

@@ -10,11 +10,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
+from sral_batch.archive.names import known_name
 from sral_batch.physics.channels import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
-from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, db, header_changes, listing, number, time
+from sral_batch.report.listing import (
+    MAX_ROWS,
+    MODE,
+    SATELLITE,
+    TYPE,
+    Cell,
+    Listing,
+    db,
+    header_changes,
+    listing,
+    number,
+)
 from sral_batch.report.sentences import SAME_DB
+from sral_batch.tables.frames import records_of
+from sral_batch.trends.series import ADJOINING, LEAST_HIDING_GAP
 from sral_batch.wording import counted, listed
 
 POINT_COLUMNS = ("satellite", "product_type", "series", "mode", "time", "sig0_cal_db", "fit_db", "left_out")
@@ -24,11 +38,27 @@ MAX_STEP_LABELS = 8
 
 
 def steps(changes: pd.DataFrame) -> Listing:
-    """The changes table: each step, and what changed in the headers there."""
+    """The changes table: each step or ramp, and what changed in the headers there."""
     cells = {"satellite": SATELLITE, "product_type": TYPE, "mode": MODE, "quantity": Cell("Quantity")}
-    cells |= {"time": time("Time (UTC)", "%Y-%m-%d %H:%M"), "step_db": db("Step", 2 * SAME_DB)}
+    cells |= {"when": Cell("Time (UTC)"), "step_db": db("Step", 2 * SAME_DB)}
+    cells |= {"duration_days": Cell("Shape", lambda days: f"ramp of {days:g} days" if days else "sharp", "whole")}
+    if (changes["share_seen"] < 1).any():
+        cells |= {"share_seen": number("Part seen", ".0%", 0.05)}
     cells |= {"drift_doubt_db": number("Doubt (dB)", ".3f", math.inf)}
-    return listing(changes, "changes", cells | {"header_changes": Cell("What changed", header_changes, "long")})
+    cells |= {"header_changes": Cell("What changed", header_changes, "long")}
+    shown = changes.head(len(MODES) * MAX_ROWS)
+    return listing(shown.assign(when=list(map(_when, records_of(shown)))), "changes", cells, total=len(changes))
+
+
+def _when(change: dict[str, Any]) -> str:
+    """The time of a row of the changes table, as precisely as it is known."""
+    before, moment = known_name(change["product_before"]), change["time"]
+    if change["duration_days"]:
+        return f"from about {moment:%Y-%m-%d}"
+    if moment - before.stop <= ADJOINING:
+        return f"{moment:%Y-%m-%d %H:%M}"
+    pattern = "%Y-%m-%d" if moment - before.start >= LEAST_HIDING_GAP else "%Y-%m-%d %H:%M"
+    return f"between {before.start:{pattern}} and {moment:{pattern}}"
 
 
 def slopes(drift: pd.DataFrame, trend: pd.DataFrame) -> Listing:
@@ -123,22 +153,34 @@ def _draw_series(axes: Axes, rows: pd.DataFrame, changes: pd.DataFrame, style: d
     )  # fmt: skip
     if len(rows) < 4:
         return
-    # The line is broken at steps, and over gaps in which the fit is a guess.
+    # The line is broken at sharp steps, and over gaps in which the fit is a guess.
+    begins, lasts = canvas.days(changes["time"]), changes["duration_days"].to_numpy(np.float64)
     gaps = np.flatnonzero(np.diff(day) > max(5 * np.median(np.diff(day)), 60)) + 1
-    breaks = np.union1d(gaps, np.searchsorted(day, canvas.days(changes["time"])))
-    drawn = np.unique(np.r_[np.linspace(0, len(day) - 1, 600).astype(int), breaks - 1, breaks].clip(0, len(day) - 1))
+    breaks = np.union1d(gaps, np.searchsorted(day, begins[lasts == 0]))
+    corners = np.searchsorted(day, np.r_[begins, begins + lasts])
+    drawn = np.unique(
+        np.r_[np.linspace(0, len(day) - 1, 600).astype(int), breaks - 1, breaks, corners - 1, corners].clip(
+            0, len(day) - 1
+        )
+    )
     at = np.searchsorted(drawn, breaks)
     axes.plot(np.insert(day[drawn], at, np.nan), np.insert(fit[drawn], at, np.nan), color=canvas.INK, linewidth=0.9)
 
 
 def _draw_steps(axes: Axes, changes: pd.DataFrame, points: pd.DataFrame, middle_db: float) -> None:
-    """Mark the steps, with their sizes if they are few."""
-    canvas.mark_steps(axes, changes, labelled=0)
+    """Mark each sharp step with a line and each ramp with a band, with their sizes if they are few."""
+    is_ramp = changes["duration_days"] > 0
+    canvas.mark_steps(axes, changes[~is_ramp], labelled=0)
+    days = canvas.days(changes["time"])
+    for at, (day, lasts) in enumerate(zip(days[is_ramp], changes["duration_days"][is_ramp], strict=True)):
+        axes.axvspan(day, day + lasts, color=canvas.INK, alpha=0.12, linewidth=0, label=None if at else "ramp found")
     if len(changes) > MAX_STEP_LABELS:
         return
-    for day, moment, size in zip(canvas.days(changes["time"]), changes["time"], changes["step_db"], strict=True):
+    fitted = points.sort_values("time")
+    fitted_days = canvas.days(fitted["time"])
+    for day, size in zip(days.clip(fitted_days[0]), changes["step_db"], strict=True):
         # Write the size along the line, in the corner that the data leave free.
-        high = points.loc[points["time"] == moment, "fit_db"].mean() > middle_db
+        high = np.interp(day, fitted_days, fitted["fit_db"]) > middle_db
         right = high == (size > 0)
         beside = ScaledTranslation(0.03 if right else -0.015, 0, axes.figure.dpi_scale_trans)
         axes.text(

@@ -162,6 +162,8 @@ LATER_COLUMNS: dict[tuple[str, str], Fill] = {
     ("products", "present"): (("verdict",), lambda _: True),
     ("products", "reason"): (("verdict", "message"), _product_reason),
     ("problems", "reason"): (("message",), lambda row: failure_reason(row["message"])),
+    ("changes", "duration_days"): (("step_db",), lambda _: 0.0),
+    ("changes", "share_seen"): (("step_db",), lambda _: 1.0),
     ("cells", "processing_level"): (("lat",), lambda _: 1),
     ("passes", "processing_level"): (("role",), lambda _: 1),
     ("acceptance", "judged"): (("reasons",), lambda row: row["reasons"] != _NO_SCALE_FACTOR),

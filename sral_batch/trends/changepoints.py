@@ -1,18 +1,19 @@
-"""Fit a time series with its steps. `fit_series` is the way in.
+"""Fit a time series with its steps and ramps. `fit_series` is the way in.
 
-`screening` first removes outliers and obvious steps, and bins the rest. Stepwise regression under the covariance of
-`model` then chooses the bins that a step comes before, in turn with the sizes of the noise and the splines.
+`screening` first removes outliers and obvious steps, and bins the rest. `regression` then chooses the steps and ramps
+under the covariance of `model`, in turn with the sizes of the noise and the splines.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sral_batch.physics.arrays import Floats, Indices
-from sral_batch.trends import screening
-from sral_batch.trends.model import MIN_SCALES, Curves, Model, Scales
+from sral_batch.trends import ramps, screening
+from sral_batch.trends.model import MIN_SCALES, Change, Curves, Model, Scales
+from sral_batch.trends.regression import UNFITTABLE_DB, Regression
 from sral_batch.trends.screening import DAY, ROUNDING_DB, Bins, Step
 
 YEAR_S = 365.25 * 86400
@@ -39,6 +40,8 @@ class DetectionLimit(NamedTuple):
 
     anywhere_db: float
     typical_db: float
+    typical_ramp_db: float | None
+    """The same for a ramp at the median place. None if the series is too short to hold one."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class SeriesFit:
     """A fitted series: its steps, its outliers, and the fitted values and slopes."""
 
     steps: list[Step]
-    """The steps of at least `min_step_db`, in order of time."""
+    """The steps and ramps of which the series holds at least `min_step_db`, in order of time."""
     kept: Indices
     """Positions of the products in the fit: all but the outliers."""
     detection_limit: DetectionLimit | None
@@ -96,7 +99,7 @@ class SeriesFit:
 def fit_series(
     time_s: Floats, value_db: Floats, min_step_db: float, *, ages: bool = True, switches: Sequence[int] = ()
 ) -> SeriesFit:
-    """Fit a series as ageing, a yearly cycle, steps and noise. The times must ascend, and the values be finite.
+    """Fit a series as ageing, a yearly cycle, steps, ramps and noise. The times must ascend, and the values be finite.
 
     `ages` is False for a quantity that should stay constant. `switches` are the positions of the first products of a
     new processor or auxiliary file. The slope allows for a step there, even for one that cannot be seen.
@@ -116,7 +119,7 @@ def fit_series(
 
     # The fit may show further outliers. Drop those, and fit again.
     for rounds_left in range(5, -1, -1):
-        starts = screening.bin_starts(time[kept], rest_db[kept], least_db, noise_db)
+        starts = screening.bin_starts(time[kept], rest_db[kept], least_db, noise_db, ages)
         bins = Bins.of(time[kept], rest_db[kept], starts)
         model = Model(bins, float(time[-1]), ages, removed_variance_db2[kept[bins.first + bins.count // 2]])
         scales = _first_guess(model, noise_db)
@@ -124,27 +127,28 @@ def fit_series(
             regression = Regression(model, scales, [])
             break
         scales, regression = search_steps(model, scales, sigmas, least_db)
-        edges = np.r_[bins.first[[0, *regression.steps]], len(kept)]
-        isolated = edges[:-1][np.diff(edges) == 1]  # A product with a step before and after it is an outlier.
+        isolated = _isolated(model, regression, least_db)
         if not len(isolated) or not rounds_left or len(isolated) == len(kept):
             break
         kept = np.delete(kept, isolated)
 
-    size_db, error_db = regression.estimates()
-    fitted = _in_full_series(
-        kept,
-        [Step(bins.first[at] - 1, bins.first[at], float(size_db[at]), float(error_db[at])) for at in regression.steps],
-    )
-    curves = model.curves(scales, regression.steps)
-    steps_db = removed_db + _step_function(len(time), fitted, [step.size_db for step in fitted])
+    fitted = _in_full_series(kept, list(_fitted_steps(model, regression)))
+    curves = model.curves(scales, regression.changes)
+    sharp = [step for step in fitted if not step.ramp]
+    steps_db = removed_db + _step_function(len(time), sharp, [step.size_db for step in sharp])
+    for step in fitted:
+        if step.ramp:  # The model counts its rise from the first bin.
+            risen = ramps.risen(time, step.ramp.start)
+            steps_db += step.size_db * (risen - risen[kept[: bins.count[0]]].mean())
     # For the slope, allow also for steps that are only suspected, and for one at each change of processor.
-    conservative = Regression(model, scales, regression.steps)
-    for at in np.flatnonzero(np.isin(bins.first, np.searchsorted(kept, switches)))[:MAX_SWITCHES].tolist():
-        if at and at not in conservative.steps:
-            conservative.toggle(at)
+    conservative = Regression(model, scales, regression.changes)
+    at_switch = np.flatnonzero(np.isin(bins.first, np.searchsorted(kept, switches)))[:MAX_SWITCHES]
+    conservative.include(Change(at) for at in at_switch.tolist())
     conservative.add(SUSPECTED_SIGMAS, least_db)
+    reported = _reported([*obvious, *fitted], time, kept, min_step_db, switches if ages else None)
     return SeriesFit(
-        _reported([*obvious, *fitted], kept, min_step_db),
+        # The first day or two of a ramp, before it is sure, may pass for a small step between bins.
+        [step for step in reported if step.ramp or not ages or screening.is_sharp(step, time, value_db)],
         kept,
         _detection_limit(model, regression, sigmas, min_step_db, noise_db),
         time_s,
@@ -152,83 +156,8 @@ def fit_series(
         model,
         scales,
         curves,
-        curves if conservative.steps == regression.steps else model.curves(scales, conservative.steps),
+        curves if conservative.changes == regression.changes else model.curves(scales, conservative.changes),
     )
-
-
-class Regression:
-    """Stepwise generalised least squares, with a possible step before every bin.
-
-    It holds the normal equations for all of them, with the chosen steps swept in (Goodnight, 1979). In its methods a
-    step is significant from `sigmas` standard errors and a size of `least_db`.
-    """
-
-    def __init__(self, model: Model, scales: Scales, steps: Sequence[int]) -> None:
-        values = model.bins.value_db - model.bins.value_db[0]
-        precision = np.linalg.inv(model.covariance(scales))
-        # A step's column is 1 from its bin on, so products with it are sums from the end.
-        half = np.cumsum(precision[::-1], axis=0)[::-1]
-        self._matrix = np.column_stack([np.cumsum(half[:, ::-1], axis=1)[:, ::-1], half @ values])
-        self._chosen = np.zeros(len(values), bool)
-        for at in (0, *steps):
-            self.toggle(at)
-
-    @property
-    def steps(self) -> list[int]:
-        """The bins that a chosen step comes before."""
-        return [int(at) for at in np.flatnonzero(self._chosen)[1:]]
-
-    def toggle(self, at: int) -> None:
-        """Choose the step before bin `at`, or drop it if it is chosen: one sweep of the matrix."""
-        matrix = self._matrix
-        pivot = matrix[at, at]
-        row, column = matrix[at] / pivot, matrix[:, at].copy()
-        matrix -= np.outer(column, row)
-        matrix[at], matrix[:, at], matrix[at, at] = row, -column / pivot, 1 / pivot
-        self._chosen[at] = not self._chosen[at]
-
-    def estimates(self) -> tuple[Floats, Floats]:
-        """The size and error of the step before each bin: as fitted if it is chosen, else if it were added."""
-        diagonal, last = np.maximum(np.diag(self._matrix), 1e-12), self._matrix[:, -1]
-        return np.where(self._chosen, last, last / diagonal), np.sqrt(np.where(self._chosen, diagonal, 1 / diagonal))
-
-    def best(self, least_db: float) -> tuple[float, list[int]]:
-        """The most significant step, or excursion of a few bins, not yet chosen: its size in errors, and its bins."""
-        size, error = self.estimates()
-        score = np.where(~self._chosen & (np.abs(size) >= least_db), np.abs(size) / error, 0)
-        best = float(score.max()), [int(score.argmax())]
-        diagonal, last = np.diag(self._matrix), self._matrix[:, -1]
-        for width in range(1, min(4, len(size))):
-            weight = np.maximum(diagonal[width:] + diagonal[:-width] - 2 * np.diag(self._matrix[:, :-1], width), 1e-12)
-            height = np.abs(last[:-width] - last[width:]) / weight
-            free = ~self._chosen[width:] & ~self._chosen[:-width] & (height >= least_db)
-            score = np.where(free, height * np.sqrt(weight), 0)
-            if score.max() > best[0]:
-                best = float(score.max()), [int(score.argmax()), int(score.argmax()) + width]
-        return best
-
-    def add(self, sigmas: float, least_db: float) -> None:
-        """Choose steps, the most significant first, until no significant one is left."""
-        while (best := self.best(least_db))[0] >= sigmas:
-            for at in best[1]:
-                self.toggle(at)
-
-    def prune(self, sigmas: float, least_db: float) -> None:
-        """Drop steps, the weakest first, until all that remain are significant."""
-        while steps := self.steps:
-            size, error = (each[steps] for each in self.estimates())
-            merit = np.minimum(np.abs(size) / error / sigmas, np.abs(size) / least_db)
-            if merit.min() >= 1:
-                return
-            self.toggle(steps[int(merit.argmin())])
-
-    def relocate(self) -> None:
-        """Move each step to where it fits best nearby, now that the others are known."""
-        for at in self.steps:
-            self.toggle(at)
-            size, error = self.estimates()
-            near = slice(max(at - 3, 0), at + 4)
-            self.toggle(near.start + int(np.where(self._chosen, -1, np.abs(size) / error)[near].argmax()))
 
 
 def search_steps(model: Model, scales: Scales, sigmas: float, least_db: float) -> tuple[Scales, Regression]:
@@ -236,33 +165,36 @@ def search_steps(model: Model, scales: Scales, sigmas: float, least_db: float) -
 
     Each depends on the other: a step that is left in passes for noise, and noise that is underrated passes for steps.
     """
-    steps: list[int] = []
+    steps: list[Change] = []
     for iteration in range(5):
         regression = Regression(model, scales, steps)
         regression.prune(sigmas, least_db)
         # The first pass takes too many steps, so that none is left in the series to swell the noise.
         threshold = sigmas - (iteration == 0)
         regression.add(threshold, least_db)
-        regression.relocate()
+        regression.relocate(regression.changes)
         regression.prune(threshold, least_db)
-        if iteration and regression.steps == steps:
+        settled = [each[:2] for each in regression.changes] == [each[:2] for each in steps]
+        steps = regression.changes
+        if iteration and settled:
             break
-        steps = regression.steps
         scales = model.likeliest_scales(scales, steps)
     # The splines may have bent to a step in a gap. Fit them again with the best near miss taken out.
-    score, near_miss = Regression(model, scales, steps).best(least_db)
+    regression = Regression(model, scales, steps)
+    score, near_miss = regression.best(sigmas, least_db)
     if score >= sigmas / 2:
-        steps = sorted([*steps, *near_miss])
+        regression.include(near_miss)
+        steps = regression.changes
         scales = model.likeliest_scales(scales, steps)
     while True:
         regression = Regression(model, scales, steps)
         regression.prune(sigmas, least_db)
-        if regression.steps != steps:
-            steps = regression.steps
+        if regression.changes != steps:
+            steps = regression.changes
             scales = model.likeliest_scales(scales, steps)
             continue
-        size, error = regression.estimates()
-        doubtful = sorted((abs(size[at]) / error[at], at) for at in steps if abs(size[at]) < CERTAIN_SIGMAS * error[at])
+        scores = zip(np.abs(regression.size_db) / regression.error_db, steps, strict=True)
+        doubtful = sorted((score, step) for score, step in scores if score < CERTAIN_SIGMAS)
         if not doubtful:
             return scales, regression
         # The noise was measured with these steps taken out. Would a noisier series do as well without them?
@@ -297,24 +229,60 @@ def _first_guess(model: Model, noise_db: float) -> Scales:
     return model.min_scales._replace(white_db=noise_db, red_noise_db=red_noise_db, correlation_time=32 * DAY, curve=1.5)
 
 
-def _reported(steps: list[Step], kept: Indices, min_step_db: float) -> list[Step]:
-    """The steps to report: merged where they lie between the same kept products, large enough, and not at an end."""
+def _isolated(model: Model, regression: Regression, least_db: float) -> Indices:
+    """Positions of the outliers that a fit shows: products with a step before and after them, or alone at a peak."""
+    bins = model.bins
+    sharp = np.zeros(len(bins.time) + 1, bool)
+    sharp[[0, -1, *(change.at for change in regression.changes if not change.is_ramp)]] = True
+    isolated = sharp[:-1] & sharp[1:]
+    # Between sparse products a ramp can stand in for one of those steps.
+    rise_db = (model.as_steps(regression.changes)[:, 1:] @ regression.size_db)[1:]
+    if len(rise_db) >= 2:
+        large = np.abs(rise_db) >= least_db
+        comes_back = np.abs(rise_db[:-1] + rise_db[1:]) < np.abs(rise_db[1:]) / 4
+        isolated[1:-1] |= large[:-1] & large[1:] & comes_back
+        for end, inner in ((0, 1), (-1, -2)):
+            isolated[end] |= large[end] and abs(rise_db[inner]) < min(least_db, abs(rise_db[end]) / 4)
+    return np.asarray(bins.first[isolated & (bins.count == 1)])
+
+
+def _fitted_steps(model: Model, regression: Regression) -> Iterator[Step]:
+    """The regression's steps and ramps, with positions among the products in its bins."""
+    for change, size_db, error_db in zip(regression.changes, regression.size_db, regression.error_db, strict=True):
+        if change.is_ramp:
+            whole = regression.ramp_estimate(change)
+            yield ramps.step_of(model.bins.product_time, change.start, whole.doubt, whole.size_db, whole.error_db)
+        else:
+            after = int(model.bins.first[change.at])
+            yield Step(after - 1, after, float(size_db), float(error_db))
+
+
+def _reported(
+    steps: list[Step], time: Floats, kept: Indices, min_step_db: float, switches: Sequence[int] | None
+) -> list[Step]:
+    """The steps to report: merged where they are one, large enough, and not at an end.
+
+    `switches` is None for a quantity that has no ramps.
+    """
     merged: dict[int, Step] = {}
     for step in steps:
         at = int(np.searchsorted(kept, step.after))
-        if 2 <= at <= len(kept) - 2:
+        if not step.ramp and 2 <= at <= len(kept) - 2:
             other = merged.get(at, Step(0, 0, 0.0, 0.0))
             error_db = float(np.hypot(step.error_db, other.error_db))
             merged[at] = Step(int(kept[at - 1]), int(kept[at]), step.size_db + other.size_db, error_db)
-    return sorted(step for step in merged.values() if abs(step.size_db) >= min_step_db - 1e-9)
+    steps = [*merged.values(), *(step for step in steps if step.ramp)]
+    if switches is not None:
+        steps = list(ramps.with_stairs_joined(steps, time, switches))
+    return sorted((step for step in steps if abs(step.seen_db) >= min_step_db - 1e-9), key=lambda step: step[:2])
 
 
 def _detection_limit(
     model: Model, regression: Regression, sigmas: float, min_step_db: float, noise_db: float
 ) -> DetectionLimit | None:
     """The size of step that the search would find 99 times in 100. None if the series has no place for a step."""
-    bins, (size_db, error_db) = model.bins, regression.estimates()
-    places = np.flatnonzero((bins.first >= 2) & (bins.first <= bins.count.sum() - 2))
+    bins, (size_db, error_db) = model.bins, regression.step_estimates()
+    places = np.flatnonzero((bins.first >= 2) & (bins.first <= bins.count.sum() - 2) & (error_db < UNFITTABLE_DB))
     if not len(places):
         return None
     limit_db = np.maximum(min_step_db, sigmas * error_db[places]) + SIGMAS_99_PERCENT * error_db[places]
@@ -322,12 +290,18 @@ def _detection_limit(
     # Over a long gap the splines can bend to a step, which its error does not show. So insert one, and search for it.
     if anywhere_db > 1.5 * typical_db:
         after = np.arange(len(bins.time)) >= worst
-        base_db = bins.value_db - after * size_db[worst] * (worst in regression.steps)
+        base_db = bins.value_db - after * size_db[worst] * (Change(worst) in regression.changes)
         for sign in (-1, 1):
             for _ in range(8):
                 tried = replace(model, bins=replace(bins, value_db=base_db + sign * anywhere_db * after))
                 least_db = min(min_step_db, MIN_FITTED_STEP_DB)
-                if worst in search_steps(tried, _first_guess(tried, noise_db), sigmas, least_db)[1].steps:
+                found = search_steps(tried, _first_guess(tried, noise_db), sigmas, least_db)[1].changes
+                if any(abs(change.at - worst) <= change.is_ramp for change in found):
                     break
                 anywhere_db *= 1.5
-    return DetectionLimit(anywhere_db, typical_db)
+    if not len(errors_db := regression.whole_ramp_errors()):
+        return DetectionLimit(anywhere_db, typical_db, None)
+    # Few ramps are certain at this size, so they must also beat a noisier fit.
+    ramp_error_db = float(np.median(errors_db))
+    ramp_db = max(min_step_db, CERTAIN_SIGMAS * ramp_error_db) + SIGMAS_99_PERCENT * ramp_error_db
+    return DetectionLimit(anywhere_db, typical_db, max(ramp_db, typical_db))

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sral_batch.physics.arrays import Floats
-from sral_batch.trends.screening import DAY, ROUNDING_DB, Bins
+from sral_batch.trends import ramps
+from sral_batch.trends.screening import DAY, RAMP, ROUNDING_DB, Bins
 
 KNOTS = 40
 SHARED_ROUNDING_DB = 0.002
@@ -42,6 +43,15 @@ SEARCH_FACTORS = Scales(1.3, 1.4, 2.0, 2.5, 2.5, 3.0)
 """The factor by which the search moves each scale."""
 
 
+class Change(NamedTuple):
+    """A step before a bin, or a ramp that is half over by that bin."""
+
+    at: int
+    is_ramp: bool = False
+    start: float = 0.0
+    """The time at which a ramp begins."""
+
+
 class Curves(NamedTuple):
     """The least-squares weights of `Model.columns` and then of `Model.step_columns`, and their covariance."""
 
@@ -57,7 +67,7 @@ class Model:
     duration: float
     """The time of the last product."""
     ages: bool
-    """False for a quantity that should be constant: it is given a drift only if it shows one."""
+    """False for a quantity that should be constant: it is given a drift only if it shows one, and no ramp."""
     removed_variance_db2: Floats
     """For each bin, the variance of the sum of the obvious steps that were subtracted before it."""
 
@@ -115,11 +125,68 @@ class Model:
             matrix += size**2 * part
         return matrix
 
-    def step_columns(self, steps: Sequence[int]) -> Floats:
-        """Design columns for a constant, and for a step before each of these bins."""
-        return (np.arange(len(self.bins.time))[:, None] >= np.array([0, *steps])).astype(np.float64)
+    def ramp(self, start: float) -> Change:
+        """The ramp that begins at this time."""
+        return Change(int(np.searchsorted(self.bins.time, start + RAMP / 2)), True, float(start))
 
-    def deviance(self, scales: Scales, steps: Sequence[int]) -> tuple[float, float]:
+    @cached_property
+    def ramp_grid(self) -> tuple[Floats, Floats, Floats]:
+        """The starts of the ramps that a search tries first, and their `ramps.as_steps`.
+
+        There is one around each bin, and there are some that reach past each end of the series.
+        """
+        time, within = self.bins.time, RAMP * np.array([0.1, 0.2, 0.35, 0.7])
+        starts = np.r_[time - RAMP / 2, time[0] - RAMP + within, time[-1] - within]
+        starts = np.unique(np.round(starts / DAY)) * DAY if self.ages else np.zeros(0)
+        return starts, *ramps.as_steps(self.bins, starts)
+
+    @cached_property
+    def _ramp_columns(self) -> dict[float, Floats]:
+        """The cache of `as_steps`, by a ramp's start."""
+        return {}
+
+    def as_steps(self, changes: Sequence[Change]) -> Floats:
+        """A column for a constant and for each change, with the part of its rise that comes before each bin."""
+        columns = np.zeros((len(self.bins.time), len(changes) + 1))
+        for column, change in zip(columns.T, [Change(0), *changes], strict=True):
+            if not change.is_ramp:
+                column[change.at] = 1
+                continue
+            if change.start not in self._ramp_columns:
+                self._ramp_columns[change.start] = ramps.as_steps(self.bins, np.array([change.start]))[0][:, 0]
+            column[:] = self._ramp_columns[change.start]
+        return columns
+
+    def step_columns(self, steps: Sequence[Change]) -> Floats:
+        """Design columns for a constant, and for each of these steps and ramps."""
+        return np.cumsum(self.as_steps(steps), axis=0)
+
+    @cached_property
+    def _normal_equations(self) -> dict[Scales, tuple[Floats, Floats, Floats]]:
+        """The cache of `normal_equations`."""
+        return {}
+
+    def normal_equations(self, scales: Scales) -> tuple[Floats, Floats, Floats]:
+        """The matrix and the right side for a step before every bin, and the diagonal for the ramps of `ramp_grid`."""
+        if scales not in self._normal_equations:
+            # A step's column is 1 from its bin on, so products with it are sums from the end.
+            half = np.cumsum(np.linalg.inv(self.covariance(scales))[::-1], axis=0)[::-1]
+            matrix = np.ascontiguousarray(np.cumsum(half[:, ::-1], axis=1)[:, ::-1])
+            moments = half @ (self.bins.value_db - self.bins.value_db[0])
+            self._normal_equations[scales] = matrix, moments, self.diagonal(matrix, self.ramp_grid[1])
+        return self._normal_equations[scales]
+
+    @staticmethod
+    def diagonal(matrix: Floats, columns: Floats) -> Floats:
+        """The diagonal of `columns.T @ matrix @ columns`, for ramps in order of time. Each touches only a few bins."""
+        parts = [np.zeros(0)]
+        for first in range(0, columns.shape[1], 64):
+            some = columns[:, first : first + 64]
+            rows = np.flatnonzero(some.any(axis=1))
+            parts.append((some[rows] * (matrix[np.ix_(rows, rows)] @ some[rows])).sum(axis=0))
+        return np.concatenate(parts)
+
+    def deviance(self, scales: Scales, steps: Sequence[Change]) -> tuple[float, float]:
         """Minus twice the log likelihood with these steps fitted, and the term that restricted likelihood adds."""
         known = np.column_stack([self.step_columns(steps), self.bins.value_db - self.bins.value_db[0]])
         n, m = known.shape
@@ -142,7 +209,7 @@ class Model:
         """The lower bounds of the scales."""
         return MIN_SCALES if self.ages else MIN_SCALES._replace(bend=0.001)
 
-    def likeliest_scales(self, scales: Scales, steps: Sequence[int]) -> Scales:
+    def likeliest_scales(self, scales: Scales, steps: Sequence[Change]) -> Scales:
         """Maximise the restricted likelihood by a search along one scale at a time, starting from `scales`."""
         names = Scales._fields if self.ages else ("white_db", "red_noise_db", "correlation_time", "bend")
         tried: dict[tuple[float, ...], float] = {}
@@ -170,7 +237,7 @@ class Model:
                 break
         return scales
 
-    def curves(self, scales: Scales, steps: Sequence[int]) -> Curves:
+    def curves(self, scales: Scales, steps: Sequence[Change]) -> Curves:
         """Fit the smooth parts and these steps by penalised generalised least squares."""
         smooth = self.columns(self.bins.time, scales, yearly=True)
         design = np.hstack([smooth, self.step_columns(steps)])

@@ -1,6 +1,7 @@
 """Prepare a series for the model: estimate its noise, find outliers and obvious steps, and average it into bins."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +14,41 @@ ROUNDING_DB = 0.01 / 12**0.5
 """The standard deviation of rounding to the stored step."""
 CLOSE = 3 * DAY
 """Products this close can be compared with no model of the drift."""
+RAMP_DAYS = 10.0
+"""sig0_cal is a mean over this many days, so a jump of the instrument is a ramp of this length."""
+RAMP = RAMP_DAYS * DAY
+MAX_RAMP_DB = 5.0
+"""Neighbouring products that differ by more than a ramp of this size would make them are not taken to lie on one."""
+MAX_RAMP_CANDIDATES = 10
+"""The most places that get narrow bins, because a ramp may lie there."""
 TARGET_BINS = 300
 """The model's cost grows with the cube of its bins, so longer series are averaged into about this many."""
 MAX_STEP_CANDIDATES = 30
 """The most places of each kind that get bin edges of their own, because a step or an outlier may lie there."""
 
 
+class Ramp(NamedTuple):
+    """When a ramp begins and by how much that may be off, in years, and the share of it that its series holds."""
+
+    start: float
+    doubt: float
+    share: float
+
+
 class Step(NamedTuple):
-    """A step between two products of a series, with its size and standard error."""
+    """A sharp step or a ramp between two products of a series, with its whole size and standard error."""
 
     before: int
     """The position of the last product before the step."""
     after: int
     size_db: float
     error_db: float
+    ramp: Ramp | None = None
+
+    @property
+    def seen_db(self) -> float:
+        """The part of its size that the series holds."""
+        return self.size_db * (self.ramp.share if self.ramp else 1)
 
 
 @dataclass(frozen=True)
@@ -39,13 +61,20 @@ class Bins:
     start: Floats
     stop: Floats
     value_db: Floats
+    product_time: Floats
+    """The time of every product."""
+
+    @cached_property
+    def summed_time(self) -> Floats:
+        """For each position, the sum of the times of the products before it."""
+        return np.asarray(np.r_[0, np.cumsum(self.product_time)])
 
     @classmethod
     def of(cls, time: Floats, value_db: Floats, first: Indices) -> "Bins":
         """Average a series into bins that begin at the positions `first`."""
         count = np.diff(first, append=len(time))
         mean_time, mean_db = (np.add.reduceat(each, first) / count for each in (time, value_db))
-        return cls(first, count, mean_time, time[first], time[first + count - 1], mean_db)
+        return cls(first, count, mean_time, time[first], time[first + count - 1], mean_db, time)
 
 
 def scatter_db(time: Floats, value_db: Floats) -> float:
@@ -62,12 +91,19 @@ def scatter_db(time: Floats, value_db: Floats) -> float:
 
 
 def without_outliers(time: Floats, value_db: Floats, least_db: float, max_drift_db_per_year: float) -> Indices:
-    """Positions of all products but those that jump from both close neighbours by more than `least_db` plus drift."""
+    """Positions of all products but those that jump from both close neighbours by more than `least_db` plus drift.
+
+    In a quantity that drifts, products that may lie on a ramp are kept, for the model to judge.
+    """
     kept = np.arange(len(time))
     while len(kept) >= 4:
-        elapsed = np.diff(time[kept])
-        jumped = (np.abs(np.diff(value_db[kept])) > least_db + max_drift_db_per_year * elapsed) & (elapsed <= CLOSE)
+        elapsed, rise_db = np.diff(time[kept]), np.diff(value_db[kept])
+        jumped = (np.abs(rise_db) > least_db + max_drift_db_per_year * elapsed) & (elapsed <= CLOSE)
         isolated = np.r_[True, jumped] & np.r_[jumped, True]
+        if max_drift_db_per_year:
+            gentle = np.abs(rise_db) <= least_db + MAX_RAMP_DB * elapsed / RAMP
+            on_slope = (rise_db[:-1] * rise_db[1:] > 0) & gentle[:-1] & gentle[1:]
+            isolated &= ~np.pad(on_slope, 1, mode="edge")
         # A good product between two outliers jumps too. So those far from the local median go first.
         around = np.lib.stride_tricks.sliding_window_view(np.pad(value_db[kept], 4, mode="reflect"), 9)[isolated]
         far_off = np.abs(value_db[kept][isolated] - np.median(around, axis=1)) > least_db / 2
@@ -76,6 +112,10 @@ def without_outliers(time: Floats, value_db: Floats, least_db: float, max_drift_
         if not isolated.any() or isolated.all():
             break
         kept = kept[~isolated]
+    if len(time) == 3:  # Too few for the model. One is an outlier if it differs from two that agree.
+        allowed_db = least_db + max_drift_db_per_year * np.abs(time[:, None] - time)
+        n_differing = (np.abs(value_db[:, None] - value_db) > allowed_db).sum(axis=1)
+        return kept[n_differing < 2] if n_differing.sum() == 4 else kept
     return kept
 
 
@@ -101,7 +141,17 @@ def obvious_steps(time: Floats, value_db: Floats, least_db: float, noise_db: flo
     return steps
 
 
-def bin_starts(time: Floats, value_db: Floats, least_db: float, noise_db: float) -> Indices:
+def is_sharp(step: Step, time: Floats, value_db: Floats) -> bool:
+    """Whether the products within hours of a step show half of it, if there are any. Bins of a day cannot tell."""
+    moment = (time[step.before] + time[step.after]) / 2
+    first, end = np.searchsorted(time, [moment - DAY / 4, moment + DAY / 4])
+    old, new = value_db[first : step.before + 1][-8:], value_db[step.after : end][:8]
+    if min(len(old), len(new)) < 4:
+        return True
+    return any(float(np.median(new[:n]) - np.median(old[-n:])) / step.size_db >= 0.5 for n in (2, 8))
+
+
+def bin_starts(time: Floats, value_db: Floats, least_db: float, noise_db: float, ramps: bool) -> Indices:
     """The position of each bin's first product. No bin reaches over a long gap, or a likely place for a step."""
     if len(time) <= 40:
         return np.arange(len(time))
@@ -122,8 +172,30 @@ def bin_starts(time: Floats, value_db: Floats, least_db: float, noise_db: float)
         *_step_candidates(joined_db, 1, max(1.5 * least_db, 6 * noise_db)),
         *_step_candidates(joined_db, min(window, len(time) // 4), least_db),
     ]
-    starts = np.unique(np.concatenate([[0], even, longest, candidates])).astype(np.intp)
+    narrow = np.searchsorted(time, _ramp_edges(time, joined_db, least_db) if ramps and width > 2 * DAY else [])
+    starts = np.unique(np.concatenate([[0], even, longest, candidates, narrow])).astype(np.intp)
     return starts[(starts >= 0) & (starts < len(time))]
+
+
+def _ramp_edges(time: Floats, value_db: Floats, least_db: float) -> Floats:
+    """Times for bin edges in the newest days, and around the places where the series changes most in ten days."""
+    days = Bins.of(time, value_db, np.flatnonzero(np.diff(np.floor(time / DAY), prepend=-1)))
+
+    def rise_db(over: float) -> Floats:
+        early, late = (np.interp(days.time + side * over / 2, days.time, days.value_db) for side in (-1, 1))
+        return np.asarray(late - early)
+
+    change_db = rise_db(RAMP)
+    score = np.abs(change_db - np.median(change_db))
+    least_db = max(least_db, 5 * float(np.median(score)))
+    sharp = np.abs(rise_db(2 * DAY)) > 0.7 * score
+    edges = [time[-1] - DAY * np.array([1, 2, 4, 7])]
+    while len(edges) <= MAX_RAMP_CANDIDATES and score[best := int(score.argmax())] >= least_db:
+        away = np.abs(days.time - days.time[best])
+        if not sharp[away <= RAMP / 2].any():
+            edges.append(days.time[best] + RAMP * np.linspace(-0.75, 0.75, 7))
+        score[away < RAMP] = 0
+    return np.concatenate(edges)
 
 
 def _step_candidates(value_db: Floats, window: int, least_db: float) -> list[int]:

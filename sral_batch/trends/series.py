@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,21 @@ from sral_batch.physics.arrays import Mask
 from sral_batch.tables.frames import unix_seconds
 from sral_batch.tables.rows.trends import SeriesKeys
 
-KEYS = ["satellite", "product_type", "line", "mode", "fixed_calibration"]
-"""Products that differ in any of these are never in one series."""
+KEYS = ["satellite", "product_type", "line", "mode", "fixed_calibration", "timeliness"]
+"""Products that differ in any of these are never in one series. Each timeliness averages CAL1 over other days."""
 HEADER_FIELDS = (
     "collection", "platform", "timeliness", "processing_baseline", "ipf_version", "characterisation",
     "fitted_calibration",
 )  # fmt: skip
 """The columns of the products table whose change may explain a step."""
-SERIES_COLUMNS = (*KEYS, *HEADER_FIELDS, "product", "start", "stop", "header_satellite", "superseded")
+SERIES_COLUMNS = tuple(
+    dict.fromkeys((*KEYS, *HEADER_FIELDS, "product", "start", "stop", "header_satellite", "superseded"))
+)
 """The columns of the products table that this module needs."""
+LEAST_HIDING_GAP = timedelta(days=3)
+"""A gap between products in which a ramp may pass for a sharp step."""
+ADJOINING = timedelta(hours=1)
+"""A step between products that are no further apart is dated to the minute."""
 
 
 def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFrame]]:
@@ -32,12 +39,12 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
     own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
     usable = products[own & ~products["superseded"]]
     named: Counter[tuple[str, ...]] = Counter()
-    for values, group in usable.fillna({"line": "?", "fixed_calibration": "?"}).groupby(KEYS):
-        satellite, product_type, line, mode, _ = map(str, values)
+    for values, group in usable.fillna({"line": "?", "fixed_calibration": "?"}).groupby(KEYS, dropna=False):
+        satellite, product_type, line, mode, *_ = map(str, values)
         # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
         streams = [
             joined
-            for _, stream in group.groupby(["platform", "timeliness"], dropna=False)
+            for _, stream in group.groupby("platform", dropna=False)
             for joined in _concatenate([rows for _, rows in stream.groupby("collection", dropna=False)], 0.5)
         ]
         for joined in _concatenate(streams, 0.0):

@@ -1,24 +1,25 @@
 """The tables changes, drift, trend and trend_points: the steps in each time series, and the ageing of sig0_cal."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.results import Results
-from sral_batch.tables.frames import is_in, records_of, unix_seconds
+from sral_batch.tables.frames import unix_seconds
 from sral_batch.tables.rows.trends import ChangeRow, DriftRow, SeriesKeys
 from sral_batch.trends.changepoints import SeriesFit, fit_series
-from sral_batch.trends.screening import Step
+from sral_batch.trends.screening import DAY, RAMP_DAYS, Step
 from sral_batch.trends.series import SERIES_COLUMNS, header_changes, time_series
 
 COLUMNS = (*SERIES_COLUMNS, "n_compared", "cycle", "fixed_residual_db", "sig0_cal_mean_db")
 DOUBT_SIGMAS = 3
 """The standard errors of a step that make its drift_doubt_db."""
 SERIES = ["satellite", "product_type", "series", "mode"]
-OUTLIER_FACTOR = 2
-"""An outlier is reported from this many times the detection limit: one product is noisier than a mean."""
+NEAR = pd.Timedelta(days=35)
+"""A product further from all fitted ones is held to its series' worst detection limit, not to the typical one."""
+STRAY_FACTOR = 2
+"""An outlier is a stray from this many times the detection limit: one product is noisier than a mean."""
 
 
 def add_trends(results: Results) -> None:
@@ -50,25 +51,29 @@ def _switches(rows: pd.DataFrame) -> list[int]:
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
-    """A row of the changes table for each step in a series of products."""
+    """A row of the changes table for each step or ramp in a series of products."""
     ends = rows.iloc[[at for step in steps for at in (step.before, step.after)]].to_dict("records") if steps else []
     for step, old, new in zip(steps, ends[::2], ends[1::2], strict=True):
+        ramp = step.ramp
         yield ChangeRow(
             **keys,
             quantity=quantity,
-            time=new["start"],
+            time=(rows["start"].iloc[0] + pd.Timedelta(days=ramp.start / DAY)).round("s") if ramp else new["start"],
             step_db=step.size_db,
             drift_doubt_db=DOUBT_SIGMAS * step.error_db,
             product_before=old["product"],
             product_after=new["product"],
             header_changes=header_changes(old, new),
+            duration_days=RAMP_DAYS if ramp else 0.0,
+            time_doubt_days=ramp.doubt / DAY if ramp else None,
+            share_seen=ramp.share if ramp else 1.0,
         )
 
 
 def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> DriftRow:
     """A series' row of the drift table."""
     slope, error = fit.mean_slope() or (None, None)
-    anywhere_db, typical_db = fit.detection_limit or (None, None)
+    anywhere_db, typical_db, ramp_db = fit.detection_limit or (None, None, None)
     return DriftRow(
         **keys,
         start=rows["start"].min(),
@@ -78,6 +83,7 @@ def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> DriftRow:
         drift_error_db_per_year=error,
         smallest_step_db=anywhere_db,
         typical_step_db=typical_db,
+        typical_ramp_db=ramp_db,
         n_left_out=len(rows) - len(fit.kept),
     )
 
@@ -106,39 +112,24 @@ def _trend(points: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
     return trend.assign(time=trend["time"].dt.round("s")).sort_values("time")
 
 
-def large_outliers(results: Results) -> pd.DataFrame:
+def strays(results: Results) -> pd.DataFrame:
     """The rows of trend_points that were left out of the fit and lie far from it.
 
-    Added columns: `off_db`, the distance from the fit; `is_newest`, whether it ends its series; and `product_before`,
-    the last fitted product before it.
+    Added columns: `off_db`, the distance from the fit, and `is_first` and `is_newest`, whether it ends its series.
     """
-    if not results.frame("drift", ["n_left_out"])["n_left_out"].any():
-        return pd.DataFrame()
+    drift = results.frame("drift", [*SERIES, "n_left_out", "smallest_step_db", "typical_step_db"])
+    if not drift["n_left_out"].any():
+        return results.frame("drift", SERIES).head(0).assign(product="", off_db=0.0)
     points = results.frame("trend_points").sort_values("time", kind="stable")
     left_out = points["left_out"].astype(bool)
-    series = points.assign(fitted=points["product"].mask(left_out)).groupby(SERIES)
+    series = points.assign(fitted=points["time"].mask(left_out)).groupby(SERIES)
+    before, after = series["fitted"].ffill(), series["fitted"].bfill()
     rows = points.assign(
         off_db=points["sig0_cal_db"] - points["fit_db"],
+        is_first=series.cumcount() == 0,
         is_newest=series.cumcount(ascending=False) == 0,
-        product_before=series["fitted"].ffill(),
-    )[left_out].merge(results.frame("drift", [*SERIES, "smallest_step_db"]), on=SERIES)
+        near=(points["time"] - before <= NEAR) | (after - points["time"] <= NEAR),
+    )[left_out].merge(drift, on=SERIES)
     least_db = results.config.min_step_db
-    return rows[rows["off_db"].abs() >= OUTLIER_FACTOR * rows["smallest_step_db"].fillna(least_db).clip(lower=least_db)]
-
-
-def unconfirmed_steps(results: Results) -> Iterator[dict[str, Any]]:
-    """The outliers that end a series, each as the row of changes that it becomes if the next product confirms it."""
-    rows = large_outliers(results)
-    if rows.empty or (rows := rows[rows["is_newest"] & rows["product_before"].notna()]).empty:
-        return
-    products = results.frame("products", SERIES_COLUMNS)
-    ends = products[is_in(products["product"], pd.concat([rows["product_before"], rows["product"]]))]
-    headers = {row["product"]: row for row in ends.to_dict("records")}
-    for row in records_of(rows):
-        yield {key: row[key] for key in (*SERIES, "time", "product_before")} | {
-            "quantity": "sig0_cal",
-            "step_db": row["off_db"],
-            "product_after": row["product"],
-            "header_changes": header_changes(headers[row["product_before"]], headers[row["product"]]),
-            "alone": True,
-        }
+    limit_db = rows["typical_step_db"].where(rows["near"], rows["smallest_step_db"]).fillna(least_db)
+    return rows[rows["off_db"].abs() >= STRAY_FACTOR * limit_db.clip(lower=least_db)]

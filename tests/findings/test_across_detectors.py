@@ -38,22 +38,21 @@ def test_the_terminal_gives_a_cause_once_for_both_modes_with_its_headers_and_an_
     assert sum("S3B marine 005 O, " in line for line in lines) == 2
 
 
-def test_a_step_at_the_newest_product_is_news_once_and_a_lone_outlier_is_listed_as_not_checked(tmp_path):
+def test_a_jump_at_the_newest_product_is_news_once_whether_it_proves_a_step_or_a_stray(tmp_path):
     archive, out = tmp_path / "archive", tmp_path / "out"
 
     def night(status):
         here("run", archive, "--out", out, "--fail-on", "new", status=status)
-        return sral_batch.load_tables(out)["findings"][["id", "kind", "status"]].values.tolist()
+        return sral_batch.load_tables(out)["findings"][["kind", "status"]].values.tolist()
 
     for day in range(8):
         making.product(archive, day * DAY, 1)
     making.product(archive, 8 * DAY, 1, sig0_cal=3.0)
-    ((identity, kind, _),) = night(3)
-    assert kind == "step"
+    assert night(3) == [["stray", "new"]]
     second = making.product(archive, 9 * DAY, 1, sig0_cal=3.0)
-    assert night(0) == [[identity, "step", "open"]]
+    assert night(0) == [["step", "open"], ["stray", "resolved"]]
     shutil.rmtree(second)
     for day in (9, 10):
         making.product(archive, day * DAY, 1)
-    assert night(0) == [[identity, "step", "resolved"]]
-    assert any("+1.000 dB" in sentence for sentence in summary(out)["not_checked"])
+    assert night(0) == [["stray", "open"], ["step", "resolved"]]
+    assert not any("far off" in sentence for sentence in summary(out)["not_checked"])

@@ -23,6 +23,7 @@ from sral_batch.pipeline.stages.tables import _causes
 from sral_batch.report.findings import entries
 from sral_batch.results import Results
 from sral_batch.tables.schemas import ALWAYS_WRITTEN
+from sral_batch.trends.tables import add_trends
 
 from making import T0, name
 
@@ -82,7 +83,7 @@ class Nights:
     def __init__(self, folder):
         self.file, self.history, self.decisions, self.time = folder / "history", None, [], T0
 
-    def run(self, products, killed=False, config=None, **tables):
+    def run(self, products, killed=False, config=None, fitted=False, **tables):
         """The status of each finding, by id."""
         config = Config.model_validate({"archives": ["/archive"]} | (config or {}))
         held = [known_name(each["product"]) for each in products]
@@ -91,6 +92,8 @@ class Nights:
         for table, rows in tables.items():
             results.add(table, rows)
         _causes(results)
+        if fitted:
+            add_trends(results)
         self.time += timedelta(days=1)
         history = reconcile(Scope(results, self.history.selections if self.history else {}), self.history, self.time)
         write_history(self.file, history)
@@ -219,7 +222,7 @@ def test_a_change_of_baseline_is_reported_once_however_far_it_moves(nights):
 
     (one,) = switching(25)
     assert "expected change of baseline, from bc004 to bc006.2" in nights.rows[one]["message"]
-    assert switching(5) == {one: "open"}
+    assert switching(5) == {one: "accepted"}
 
 
 def test_gaps_may_join_split_and_shrink_but_not_grow(nights):

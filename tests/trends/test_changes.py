@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from benchmarks.trends import red_noise
+from benchmarks.trends import red_noise, ten_day_mean
 from sral_batch.simulate.archive import ArchiveSpecification, simulate
 from sral_batch.trends.changepoints import fit_series
 
@@ -217,3 +217,39 @@ def test_a_bad_product_is_left_out_of_its_cycle_and_a_short_series_claims_nothin
     assert drift["n_left_out"].tolist() == [1, 0]
     assert 0.03 < drift.iloc[0]["smallest_step_db"] < 0.06
     assert drift.iloc[1][["smallest_step_db", "drift_db_per_year"]].isna().all()
+
+
+def jumped(days, jumps):
+    """The trailing mean of ten days of a CAL1 that is measured four times a day, and jumps on these days."""
+    cal1_s = np.arange(days[0] - 11, days[-1] + 1, 0.25) * DAY
+    cal1 = 0.2 * cal1_s / YEAR + np.random.default_rng(0).normal(0, 0.01, len(cal1_s))
+    cal1 += sum(size * (cal1_s > day * DAY) for day, size in jumps.items())
+    return np.round(ten_day_mean(days * DAY, cal1_s, cal1, 0), 2)
+
+
+@pytest.mark.parametrize("size", [0.06, -0.3, 3])
+@pytest.mark.parametrize(
+    ("first", "last", "every"), [(-20, 20, 0.14), (-60, 60, 1), (-199, 200, 7), (-1500, 700, 0.07)]
+)
+def test_a_jump_of_the_instrument_is_one_ramp_of_its_whole_size(first, last, every, size):
+    days = np.arange(first, last, every)
+    fit = fit_series(days * DAY, values := jumped(days, {0: size}), 0.03)
+    (step,) = fit.steps
+    assert step.size_db == approx(size, abs=0.015, rel=0.01) and step.ramp.share == 1
+    assert first + step.ramp.start * 365.25 == approx(0, abs=1.5)
+    assert np.abs(fit.values_db() - values)[fit.kept].max() < 0.02 + abs(size) / 80
+
+
+@pytest.mark.parametrize(("first", "last", "share"), [(-1, 4, 0.4), (2, 7, 0.5), (-24, 2.5, 0.25), (6, 30, 0.4)])
+def test_a_part_of_a_ramp_gives_its_whole_size(first, last, share):
+    days = np.arange(first, last, 1 / 144)
+    (step,) = fit_series(days * DAY, jumped(days, {0: 0.3}), 0.03).steps
+    assert (step.size_db, step.ramp.share) == approx((0.3, share), abs=0.05)
+
+
+def test_ramps_that_overlap_and_a_sharp_step_on_a_ramp_are_told_apart():
+    days = np.arange(-30, 40, 0.035)
+    found = fit_series(days * DAY, jumped(days, {0: 0.3, 4: -0.2}), 0.03).steps
+    assert [step.size_db for step in found] == approx([0.3, -0.2], abs=0.02)
+    ramp, sharp = fit_series(days * DAY, jumped(days, {0: 0.3}) + 0.1 * (days > 4), 0.03).steps
+    assert (ramp.size_db, sharp.size_db) == approx((0.3, 0.1), abs=0.015) and sharp.ramp is None

@@ -1,7 +1,7 @@
 """The list of detectors. To add a kind of finding, write its detector and list it here."""
 
 from sral_batch.findings.detection import Detector
-from sral_batch.findings.detectors import absences, products, reprocessing, steps
+from sral_batch.findings.detectors import absences, products, reprocessing, steps, strays
 from sral_batch.findings.model import UNMOUNTED
 
 DETECTORS = [
@@ -19,6 +19,7 @@ DETECTORS = [
         moves=True,
         rests_on="series",
     ),
+    Detector("stray", "stray", strays.detect_strays, strays.fitted_again, strays.match_by_product, rests_on="series"),
     Detector("no_data", "no_data", products.detect_no_data, products.opened_again),
     Detector("repeats", "repeated", products.detect_repeats, products.opened_again),
     Detector(

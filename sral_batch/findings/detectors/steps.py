@@ -1,9 +1,9 @@
-"""Detect steps: one finding for all the modes and series in which a step shows."""
+"""Detect steps and ramps: one finding for all the modes and series in which one shows."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,23 @@ import pandas as pd
 
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detectors.strays import SAME_SWITCH, stream_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
-from sral_batch.trends.series import HEADER_FIELDS
-from sral_batch.trends.tables import unconfirmed_steps
+from sral_batch.trends.ramps import LEAD_DAYS
+from sral_batch.trends.series import ADJOINING, HEADER_FIELDS, LEAST_HIDING_GAP
 from sral_batch.wording import stream_label
 
 REACH = 3
 """By how many products the estimate of a step's place may move."""
 MOST_AT_ONCE = 20
 """How many earlier steps are searched for the same step in another mode or series."""
+SAME_JUMP = timedelta(days=6)
+"""How far apart two series may date one jump of the instrument. Where their ten days lie is only assumed."""
 SHOWN_DOUBT_DB = 0.02
 """A size that may be off by more is given with its uncertainty."""
 STREAM = ["satellite", "product_type", "line", "collection", "platform", "timeliness"]
@@ -33,11 +36,13 @@ QUANTITIES = {"residual": "the scale factor", "sig0_cal": "sig0_cal", "system_bi
 NEXT_STEPS = {
     "residual": "Look at the verdicts on both sides of it before you join them.",
     "sig0_cal": "Look for an event of the instrument or a new auxiliary file on that date. No offset removes it.",
-    "baseline": "Apply the offsets before you join both sides, and accept the finding.",
+    "baseline": "Apply the offsets before you join both sides. It needs no decision.",
+    "ramp": "Look for an event of the instrument on that date. No offset removes it.",
     "system_bias": "No offset from constants joins ocean sigma0 across it. Measure it on twins: level2_pair_cycles.",
 }
 EXPECTED = "baseline"
 """Stands for the quantity in a topic: a change of baseline is one finding, however many quantities step."""
+EXPECTED_WHY = "An expected change of baseline needs no decision."
 BASELINE_FIELDS = ("processing_baseline", "collection")
 """The header fields that declare a baseline, the more exact first."""
 LONGEST_CHANGE = 59
@@ -58,6 +63,8 @@ class _Step:
     """The values before and after it, of each header field that differs."""
     baselines: str
     """As 'from bc004 to bc006.2', if it is a change of baseline that the products declare. Else empty."""
+    switch: tuple[tuple[str, str], ...]
+    """Its two baselines, or else the values of the header fields that differ, in the order of processing."""
 
     @property
     def topic(self) -> str:
@@ -66,7 +73,7 @@ class _Step:
 
     @property
     def place(self) -> tuple[str, str, str]:
-        """Its series, quantity and mode. One finding has at most one step in each."""
+        """Its series, quantity and mode."""
         return self.row["series"], self.row["quantity"], self.row["mode"]
 
     @property
@@ -75,20 +82,59 @@ class _Step:
         old, new = (f"{name.collection} {name.platform} {name.timeliness}" for name in (self.before, self.after))
         return self.baselines or (f"{old} to {new}" if old != new else "")
 
+    @property
+    def is_backward(self) -> bool:
+        """Whether the product after it was made first. Around a switch of processor, old and new products mingle."""
+        return self.after.created < self.before.created
+
+    @property
+    def is_ramp(self) -> bool:
+        return bool(self.row["duration_days"])
+
+    @property
+    def share_seen(self) -> float:
+        return float(self.row["share_seen"] or 1)
+
+    @property
+    def when(self) -> tuple[datetime, datetime]:
+        """The interval in which it happened. Of a ramp, that in which the instrument jumped."""
+        if not self.is_ramp:
+            return self.before.start, self.after.start
+        jump = self.row["time"] + timedelta(days=LEAD_DAYS.get(self.after.timeliness or "", 0))
+        doubt = timedelta(days=self.row["time_doubt_days"] or 0)
+        return jump - doubt, jump + doubt
+
+    @property
+    def may_be_ramp(self) -> bool:
+        return self.is_ramp or self.after.start - self.before.start >= LEAST_HIDING_GAP
+
+    def is_of_switch(self, other: "_Step") -> bool:
+        """Whether one switch of processor made both steps. It falls weeks earlier on the track in NT than in NR."""
+        if self.baselines:
+            return self.switch == other.switch
+        if self.is_ramp or other.is_ramp or not self.switch or self.switch != other.switch:
+            return False
+        made = [max(step.before.created, step.after.created) for step in (self, other)]
+        sizes = [step.row["step_db"] * (-1 if step.is_backward else 1) for step in (self, other)]
+        return abs(made[0] - made[1]) <= SAME_SWITCH and _same_size(*sizes)
+
     def is_like(self, other: "_Step") -> bool:
-        """Whether another step of its topic is the same event."""
+        """Whether a step of its topic in another mode or series is the same event."""
         if self.baselines:
             return self.baselines == other.baselines
+        sizes = self.row["step_db"], other.row["step_db"]
+        if self.is_ramp or other.is_ramp:
+            alike = _same_size(*sizes) or (sizes[0] * sizes[1] > 0 and min(self.share_seen, other.share_seen) < 1)
+            return alike and self.may_be_ramp and other.may_be_ramp and _apart(self.when, other.when) <= SAME_JUMP
         near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
-        return self.after == other.after or (near and _same_size(self.row["step_db"], other.row["step_db"]))
+        return self.after == other.after or (near and _same_size(*sizes))
 
 
 @dataclass(frozen=True, kw_only=True)
 class _StepDetection(Detection):
-    """A detection with what `time_distance` needs of its first step."""
+    """A detection with the step that describes it, for `time_distance`."""
 
-    reach: tuple[datetime, datetime]
-    changes_baseline: bool
+    first: _Step
 
 
 def _same_size(one: float, other: float) -> bool:
@@ -96,24 +142,51 @@ def _same_size(one: float, other: float) -> bool:
     return one * other > 0 and abs(one - other) <= max(0.03, min(abs(one), abs(other)) / 2)
 
 
+def _apart(one: tuple[datetime, datetime], other: tuple[datetime, datetime]) -> timedelta:
+    """The time between two intervals. It is negative if they overlap."""
+    return max(one[0], other[0]) - min(one[1], other[1])
+
+
 def detect_steps(scope: Scope) -> Iterator[Detection]:
-    """Detect the steps, each grouped over the modes, series and quantities that show it."""
+    """Detect the steps and ramps, each grouped over the modes, series and quantities that show it."""
     topics: dict[str, list[list[_Step]]] = defaultdict(list)
-    for step in sorted(_steps(scope), key=lambda step: (step.after.start, MODES.index(step.row["mode"]), step.place)):
+    for step in sorted(_steps(scope), key=lambda step: (step.when[1], MODES.index(step.row["mode"]), step.place)):
         groups = topics[step.topic]
-        for group in reversed(groups if step.baselines else groups[-MOST_AT_ONCE:]):
-            if step.is_like(group[0]) and all(each.place != step.place for each in group):
-                group.append(step)
-                break
+        alike = [
+            group
+            for group in reversed(groups if step.baselines else groups[-MOST_AT_ONCE:])
+            if step.is_of_switch(group[0])
+            or (step.is_like(group[0]) and all(each.place != step.place for each in group))
+        ]
+        if alike:
+            min(alike, key=lambda group: _apart(step.when, group[0].when)).append(step)
         else:
             groups.append([step])
+    strays = _former_strays(scope) if topics else []
     for groups in topics.values():
-        yield from map(_detection, groups)
+        yield from (_detection(group, strays) for group in groups)
+
+
+def _former_strays(scope: Scope) -> list[tuple[ProductName, float]]:
+    """The products that were reported as strays and are now in a fit, each with how far off it was."""
+    if (told := scope.reported("stray")).empty:
+        return []
+    points = scope.results.frame("trend_points", ["product", "left_out"])
+    told = told[is_in(told["product"], points["product"][~points["left_out"].astype(bool)])]
+    return list(zip(map(known_name, told["product"]), told["size_db"], strict=True))
+
+
+def _began_as_stray(step: _Step, stray: ProductName, off_db: float) -> bool:
+    """Whether a stray has turned out to be the first product of this step, or the last one before it."""
+    if step.row["quantity"] != "sig0_cal" or stream_of(stray) != stream_of(step.after):
+        return False
+    same_way = off_db * step.row["step_db"] > 0
+    return step.before.start < stray.start <= step.after.start if same_way else stray == step.before
 
 
 def _steps(scope: Scope) -> Iterator[_Step]:
-    """The rows of the changes table and the jumps at the end of a series, but for those between two faulty products."""
-    changes = [*records_of(scope.results.frame("changes")), *unconfirmed_steps(scope.results)]
+    """The rows of the changes table, but for those between two faulty products."""
+    changes = records_of(scope.results.frame("changes"))
     if not changes:
         return
     products, label = scope.products, scope.results.settings.calibrations.label
@@ -138,12 +211,18 @@ def _steps(scope: Scope) -> Iterator[_Step]:
         if row["quantity"] == "residual" and all((name.product, row["mode"]) in faulty for name in (before, after)):
             continue  # The verdicts before and after it report it, with the causes.
         old, new = (fitted.get((name.product, row["mode"])) for name in (before, after))
-        declared, baselines = [changed[field] for field in BASELINE_FIELDS if field in changed], ""
+        declared, meeting = [changed[field] for field in BASELINE_FIELDS if field in changed], None
         if declared and row["quantity"] == "residual" and old and new and old != new:
-            baselines = f"from {label(old)} to {label(new)}"
-        if declared and after.level == "L2" and (baselines or row["quantity"] == "system_bias"):
-            baselines = "from {} to {}".format(*declared[0])
-        yield _Step(row, before, after, (neighbour(before, -REACH), neighbour(after, REACH)), changed, baselines)
+            meeting = label(old), label(new)
+        if declared and after.level == "L2" and (meeting or row["quantity"] == "system_bias"):
+            meeting = declared[0]
+        baselines = "from {} to {}".format(*meeting) if meeting else ""
+        pairs = [meeting] if meeting else changed.values()
+        switch = tuple(
+            (second, first) if after.created < before.created else (first, second) for first, second in pairs
+        )
+        reach = neighbour(before, -REACH), neighbour(after, REACH)
+        yield _Step(row, before, after, reach, changed, baselines, switch)
 
 
 def _header_changes(
@@ -153,18 +232,17 @@ def _header_changes(
     products = scope.results.frame("products", ["product", "mode", *HEADER_FIELDS])
     rows = records_of(products[is_in(products["product"], names)].fillna("none"))
     by_mode = {(row["product"], row["mode"]): row for row in rows}
-    last_mode = {row["product"]: row for row in rows}
     for change in changes:
-        # An onset goes by its products' last mode, as its row's header_changes does.
-        old, new = (
-            last_mode[product] if change.get("alone") else by_mode[product, change["mode"]]
-            for product in (change["product_before"], change["product_after"])
-        )
+        old, new = (by_mode[change[end], change["mode"]] for end in ("product_before", "product_after"))
         yield {field: (old[field], new[field]) for field in HEADER_FIELDS if old[field] != new[field]}
 
 
-def _detection(steps: list[_Step]) -> Detection:
-    """Describe a group of steps as one detection."""
+def _detection(steps: list[_Step], strays: list[tuple[ProductName, float]]) -> Detection:
+    """Describe a group of steps as one detection, by the series that shows most of it."""
+    if any(step.is_ramp for step in steps):
+        steps = sorted(steps, key=lambda step: (not step.is_ramp, -round(step.share_seen, 2)))
+    elif len({step.place for step in steps}) < len(steps):
+        steps = sorted(steps, key=lambda step: step.is_backward)
     first, row = steps[0], steps[0].row
     if first.baselines:
         cause = f"That is the expected change of baseline, {first.baselines}."
@@ -174,25 +252,59 @@ def _detection(steps: list[_Step]) -> Detection:
         cause = f"The products differ in {'; '.join(named)}."
     else:
         cause = "No header changes there."
-    if all(step.row.get("alone") for step in steps):
-        cause += " So far only the newest product shows it, and that may be one bad product."
     advice = row["quantity"] if not first.baselines else "system_bias" if first.after.level == "L2" else EXPECTED
+    if first.is_ramp:
+        advice, cause = "ramp", " ".join([*_about_ramp(first), cause])
     others = len({step.row["series"] for step in steps}) - 1
     series = row["series"] + (f" and {others} more series" if others else "")
     description = Description(
         topic=first.topic,
         message=f"{stream_label(row['satellite'], row['product_type'])} {series}:"
-        f" {', and '.join(_sizes(steps))} at {first.after.start:%Y-%m-%d %H:%M}. {cause}",
+        f" {', and '.join(_sizes(steps))} {_dated(first)}. {cause}",
         next_step=NEXT_STEPS.get(advice, ""),
         satellite=row["satellite"],
         processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
         mode=row["mode"] if len({step.row["mode"] for step in steps}) == 1 else None,
         size_db=row["step_db"],
         junction=first.junction,
+        jump=first.when if first.is_ramp else None,
+        expected=EXPECTED_WHY if first.baselines else "",
     )
     members = step_members(pd.DataFrame([step.row for step in steps]))
-    id_seed = first.baselines or f"{first.after.start:%Y%m%dT%H%M%S}"
-    return _StepDetection(description, members, id_seed, reach=first.reach, changes_baseline=bool(first.baselines))
+    id_seed = first.baselines or (f"{row['time']:%Y%m%d}" if first.is_ramp else f"{first.after.start:%Y%m%dT%H%M%S}")
+    foretold = any(_began_as_stray(step, *stray) for step in steps for stray in strays)
+    return _StepDetection(
+        description, members, id_seed, foretold=frozenset(members["product"] if foretold else ()), first=first
+    )
+
+
+def _dated(step: _Step) -> str:
+    """When a step happened or a ramp began, as precisely as that is known."""
+    if step.is_ramp:
+        doubt = timedelta(days=step.row["time_doubt_days"] or 0)
+        began = _days(step.row["time"] - doubt, step.row["time"] + doubt)
+        return f"over {step.row['duration_days']:g} days that begin {began}"
+    first, last = step.when
+    if last - step.before.stop <= ADJOINING:
+        return f"at {last:%Y-%m-%d %H:%M}"
+    return _days(first, last) if step.may_be_ramp else f"between {first:%Y-%m-%d %H:%M} and {last:%Y-%m-%d %H:%M}"
+
+
+def _days(first: datetime, last: datetime) -> str:
+    """An estimated interval, as 'about 2023-06-01' if it is of two days or less, and else as 'between ... and ...'."""
+    if last - first <= timedelta(days=2):
+        return f"about {first + (last - first) / 2:%Y-%m-%d}"
+    return f"between {first:%Y-%m-%d} and {last:%Y-%m-%d}"
+
+
+def _about_ramp(ramp: _Step) -> Iterator[str]:
+    """Sentences on what a ramp means, and on how sure its size is."""
+    seen = f"{ramp.row['step_db'] * ramp.share_seen:+.2f} dB"
+    if ramp.after.start < ramp.row["time"] + timedelta(days=ramp.row["duration_days"]):
+        yield f"Its size is not final yet: the products show {seen} so far."
+    elif ramp.share_seen < 1:
+        yield f"Its size is extrapolated from the last {seen}, since it began before the first product."
+    yield f"That is the mean of a jump in CAL1 {_days(*ramp.when)}."
 
 
 def _sizes(steps: list[_Step]) -> Iterator[str]:
@@ -205,7 +317,7 @@ def _sizes(steps: list[_Step]) -> Iterator[str]:
         if len({*sizes.values()}) == 1:
             sizes = {" and ".join(sizes): next(iter(sizes.values()))}
         size = " and ".join(f"{value} in {mode}" for mode, value in sizes.items())
-        yield f"{QUANTITIES.get(quantity, quantity)} steps by {size}"
+        yield f"{QUANTITIES.get(quantity, quantity)} {'ramps' if steps[0].is_ramp else 'steps'} by {size}"
 
 
 def step_members(changes: pd.DataFrame) -> pd.DataFrame:
@@ -216,7 +328,7 @@ def step_members(changes: pd.DataFrame) -> pd.DataFrame:
         other=changes["product_before"],
         detail=DETAIL.build(changes),
         start=changes["product_before"].map(lambda product: known_name(product).start),
-        stop=changes["time"],
+        stop=changes["product_after"].map(lambda product: known_name(product).start),
         size_db=changes["step_db"],
     )
 
@@ -226,10 +338,21 @@ def time_distance(finding: Finding, detection: Detection) -> float | None:
     old, new = finding.description, detection.description
     assert isinstance(detection, _StepDetection)
     assert finding.start and finding.stop and old.size_db is not None and new.size_db is not None
-    near = detection.reach[0] < finding.stop and finding.start < detection.reach[1]
+    step = detection.first
+    if old.jump or new.jump:
+        # While a ramp goes on its size is open, and its first products may have passed for a small step.
+        when = old.jump or (finding.start, finding.stop)
+        grown = new.jump and (old.jump or abs(old.size_db) < abs(new.size_db))
+        grown = grown or _same_size(old.size_db, new.size_db)
+        if old.size_db * new.size_db <= 0 or not grown or not step.may_be_ramp or _apart(when, step.when) > SAME_JUMP:
+            return None
+        return abs((when[0] - step.when[0] + (when[1] - step.when[1])).total_seconds()) / 2
+    near = step.reach[0] < finding.stop and finding.start < step.reach[1]
     same_junction = new.junction and new.junction == old.junction
-    alike = (near or same_junction) and _same_size(old.size_db, new.size_db)
-    if not (same_junction if detection.changes_baseline else alike):
+    if step.baselines:
+        if not same_junction and old.junction != "from {} to {}".format(*step.switch[0]):
+            return None
+    elif not ((near or same_junction) and _same_size(old.size_db, new.size_db)):
         return None
     return float(abs((detection.members["stop"].max() - finding.stop).total_seconds()))
 
