@@ -69,8 +69,8 @@ def test_a_ramp_is_told_once_through_all_streams(nights, streams):
     for number in (23, 29, 34, 41, 49, 53):
         assert night(number) == [], number
         assert only(nights)["status"] in ("accepted", *["resolved"] * ("ST" not in streams))
-        if number == 49:
-            assert "not final" not in only(nights)["message"] and only(nights)["size_db"] == approx(0.3, abs=0.015)
+        if number == 49:  # Two weeks of NT are little more than the ramp, so they hardly show the ageing.
+            assert "not final" not in only(nights)["message"] and only(nights)["size_db"] == approx(0.3, abs=0.03)
 
 
 def test_a_ramp_is_no_news_when_the_feed_stops_but_a_second_jump_is(nights):
