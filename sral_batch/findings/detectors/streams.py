@@ -11,6 +11,7 @@ from sral_batch.archive.names import known_name
 from sral_batch.compare.sentences import difference_groups
 from sral_batch.compare.streams import at_fault, of_streams
 from sral_batch.findings.detection import DetailFormat, Detection, members_of
+from sral_batch.findings.detectors.strays import stray_products
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
@@ -90,6 +91,9 @@ def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
     """
     differences = scope.results.frame("differences")
     differences = differences[of_streams(differences) & (differences["term"] != "unexplained")]
+    if (is_sig0_cal := differences["term"] == "sig0_cal").any():
+        has_stray = differences[["reference", "candidate"]].isin(stray_products(scope)).any(axis=1)
+        differences = differences[~(is_sig0_cal & has_stray)]
     if differences.empty:
         return
     differences = differences.assign(culprit=at_fault(differences, _stream_pairs(scope)))
