@@ -220,7 +220,8 @@ def judge_sound(campaign: Campaign, runs: list[Tables]) -> tuple[str, list[str]]
             return "false finding", found["message"].tolist()
     last = runs[-1]["acceptance"]
     # Of a collection that is all in LRM there is no evidence either way.
-    with_records = {spec.baseline[:3] for spec in campaign.operational if len(_audited_times_s(spec)) > 1}
+    references = [spec for spec in campaign.operational if _seconds(spec.start) < campaign.reference_s[1] - 1]
+    with_records = {spec.baseline[:3] for spec in references if len(_audited_times_s(spec)) > 1}
     has_records = [not with_records.isdisjoint(label.split()) for label in last["reference_processing"]]
     if last.empty or (last["status"] != np.where(has_records, "passed", "unjudged")).any():
         said = [f"{row.reference_processing} {row.status}: {row.reasons}" for row in last.itertuples()]
