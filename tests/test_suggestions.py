@@ -76,9 +76,9 @@ def test_the_commands_that_lead_to_a_first_run(archive, tmp_path):
 def test_level_2_is_not_suggested_for_products_of_other_types(archive, tmp_path):
     folder = making.product(archive, 0, 1)
     (archive / f"{folder.stem.replace('SR_1_SRA___', 'SR_1_CAL___')}.zip").touch()
-    assert "1 product of other types.\n" in here("run", archive, cwd=tmp_path)
+    assert "1 product of other types (S3A on 2023-03-04).\n" in here("run", archive, cwd=tmp_path)
     making_level2.product(archive, 0, 1)
-    assert "other types. Level 2 is audited only with --level L2" in here("run", archive, cwd=tmp_path)
+    assert "2023-03-04). Level 2 is audited only with --level L2" in here("run", archive, cwd=tmp_path)
 
 
 def passes(biases, step=2, **more):

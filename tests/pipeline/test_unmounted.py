@@ -123,13 +123,13 @@ def test_the_products_of_an_unmounted_volume_leave_no_gap_and_resolve_none(machi
     for at in range(5):
         product(archive, 100 * at, 30)
         if at != 1:
-            product(point if at == 2 else archive, 100 * at, 30, **TWIN)
+            product(point if at == 2 else archive, 100 * at, 30, **TWIN, fields={"agc_ku": 40} if at == 4 else None)
     mended = faulty(archive, 900)
     assert {kind for kind, _ in machine.run(archive)} == {"difference", "gap", "verdict"}
     machine.accept("difference", "gap")
     machine.unmount(point)
     shutil.rmtree(mended)
-    assert machine.run(archive) == [("unmounted", "new"), ("verdict", "resolved")]
+    assert machine.run(archive) == [("difference", "accepted"), ("unmounted", "new"), ("verdict", "resolved")]
     machine.mount(point)
     back = [("difference", "accepted"), ("gap", "accepted"), ("gap", "accepted")]
     assert machine.run(archive) == [*back, ("unmounted", "resolved"), ("verdict", "resolved")]
