@@ -191,6 +191,11 @@ def test_its_config_flags_and_api_are_still_known(release, stored):
     assert set(names) <= set(sral_batch.__all__)
 
 
+VERDICT_TABLES = ("acceptance", "coverage")
+"""The releases judged a reprocessing by its pairs' means, and only over the period that it spanned."""
+FITTED_TABLES = ("changes", "drift", "trend", "trend_points")
+
+
 def test_a_released_extract_with_no_record_is_read_once_more_to_tell_lrm_from_an_empty_product(archive, tmp_path):
     out = tmp_path / "results"
     product(archive), product(archive, 100, 0), making.add_lrm(product(archive, 200, 0), 30)
@@ -207,9 +212,10 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
     out, options = tmp_path / "results", ("--level", "L1B,L2")
     folders = [product(archive, bias=0.2), product(archive, 100), product(archive, 100, tail="MR1_R_NT_G62", bias=0.46)]
     making.edit(folders[1], "alt_l1b_echo_plrm", slice(3, 9), to=making.FILL)
-    folders.append(making_level2.product(archive))
+    folders += [making_level2.product(archive), product(archive, tail="MR1_R_NT_G62", bias=0.46)]
     installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out, *options)
-    columns = {file.stem: pq.read_schema(file).names for file in (out / "tables").glob("*.parquet")}
+    files = (file for file in (out / "tables").glob("*.parquet") if file.stem not in VERDICT_TABLES)
+    columns = {file.stem: pq.read_schema(file).names for file in files}
 
     def tables():
         """Those that the release wrote, without the columns that were added since."""
@@ -300,13 +306,26 @@ def test_its_extracts_history_and_decisions_bring_no_news(stored_with_history, t
     now, tables = summary(stored.out), sral_batch.load_tables(stored.out)
     assert (now["n_products_read"], now["n_new_findings"]) == (0, 0)
     assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
-    for name, table in stored.tables.items():
-        then = table.drop(columns=["last_seen", "next_step"], errors="ignore")
+    for name in stored.tables.keys() - {*VERDICT_TABLES, "findings", *FITTED_TABLES}:
+        then = stored.tables[name]
         pd.testing.assert_frame_equal(tables[name][then.columns], then, check_exact=True, obj=name)
+    for name in FITTED_TABLES:  # The fit allows for ramps too, which moves its last digits.
+        then = stored.tables[name].select_dtypes(exclude="floating")
+        pd.testing.assert_frame_equal(tables[name][then.columns], then, obj=name)
+    assert tables["changes"]["step_db"].tolist() == pytest.approx(
+        stored.tables["changes"]["step_db"].tolist(), abs=1e-3
+    )
+    before, after = (each["findings"].set_index("id").sort_index() for each in (stored.tables, tables))
+    assert after["first_seen"].equals(before["first_seen"])
+    # The reprocessing only lacks twins, which is no failure now. A decision on one mode holds for the other.
+    assert after["status"][after["kind"] == "difference"].tolist() == ["resolved"]
+    changed = after[(after["status"] != before["status"]) & (after["kind"] != "difference")]
+    assert set(changed["status"]) <= {"accepted"} and changed["mode"].notna().all()
+    (incomplete,) = after.index[after["message"].str.contains("is incomplete")]
     for name in ("products", "problems"):  # The codes of its sentences are those that a new reading gives.
         assert tables[name]["reason"].fillna("").tolist() == fresh[name]["reason"].fillna("").tolist()
     # Another folder arrives at its ids, so that its decisions can be copied there.
-    assert set(fresh["findings"]["id"]) == set(stored.tables["findings"].query("status != 'resolved'")["id"])
+    assert set(after.query("status != 'resolved'").index) - set(fresh["findings"]["id"]) == {incomplete}
 
 
 def test_its_copies_are_checked_against_their_sources_and_edits_are_kept(release_with_history, archive, tmp_path):
