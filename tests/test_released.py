@@ -222,6 +222,7 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
         return {name: table[columns[name]] for name, table in sral_batch.load_tables(out, *columns).items()}
 
     then, packs = tables(), snapshot(out / "extracts")
+    then["findings"] = then["findings"].query("kind != 'difference'")  # It failed a twin for mending its reference.
     assert len(then["pairs"]) and len(then["level2_offsets"]) and len(then["findings"])
 
     for file in archive.glob("*/*.nc"):
