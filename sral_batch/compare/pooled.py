@@ -43,9 +43,9 @@ def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:
     ordered = pairs.sort_values(["delta_mean_db", "candidate", "reference"])
     deltas = ordered.groupby(list(MedianKeys.__annotations__))["delta_mean_db"]
     n_pairs = deltas.transform("size")
-    quartiles = {
-        "delta_q25_db": deltas.transform("quantile", 0.25, interpolation="lower"),
-        "delta_q75_db": deltas.transform("quantile", 0.75, interpolation="higher"),
+    quartiles = {  # Taken inwards, so that one faulty pair in three moves neither.
+        "delta_q25_db": deltas.transform("quantile", 0.25, interpolation="higher").clip(upper=ordered["delta_mean_db"]),
+        "delta_q75_db": deltas.transform("quantile", 0.75, interpolation="lower"),
     }
     rows = ordered.assign(n_pairs=n_pairs, delta_median_db=ordered["delta_mean_db"], **quartiles)
     return rows[deltas.cumcount() == (n_pairs - 1) // 2].sort_values(list(MedianKeys.__annotations__))

@@ -16,7 +16,7 @@ def by_fault(
     groups: list[list[FindingRow]] = []
     latest: dict[Hashable, list[FindingRow]] = {}
     for row in rows:
-        key = (row["template"], row["start"], row["stop"], row["status"] == "resolved", apart(row))
+        key = (row["template"], row["status"] == "resolved", apart(row))
         if row["template"] and key in latest and all(_agree(row, other) for other in latest[key]):
             latest[key].append(row)
         else:

@@ -29,7 +29,7 @@ def detect_overdue(scope: Scope) -> Iterator[Detection]:
     overdue = scope.results.frame("overdue").sort_values("start")
     for key, holes in overdue[overdue["first_missed_in"].isna()].groupby(list(STREAM.parts)):
         stream = Stream(*map(str, key))
-        related = overdue[(overdue[list(STREAM.parts[:3])] == stream[:3]).all(axis=1)]
+        related = overdue[(overdue[list(STREAM.parts[:3])] == list(stream[:3])).all(axis=1)]
         others = sorted(set(related["timeliness"][related["first_missed_in"] == stream.timeliness]))
         also = f" The same shows in {listed(others)}." if others else ""
         description = Description(
