@@ -43,7 +43,6 @@ SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 KillWait=2
-ScronParameters=enable
 StateSaveLocation={state}
 SlurmdSpoolDir={state}/spool
 SlurmctldPidFile={state}/slurmctld.pid
@@ -211,19 +210,14 @@ def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
     (tmp_path / "mail").write_text('#!/bin/sh\n{ echo "$@"; cat; } > draft.txt && mv draft.txt mailed.txt\n')
     (tmp_path / "mail").chmod(0o755)
     (recipe,) = re.findall(r"^#SCRON.*?(?=^```)", (ROOT / "docs/cluster.md").read_text(), re.MULTILINE | re.DOTALL)
-    here = {"=long": f"=audits --chdir={tmp_path}", "30 2 ": "* * ", "$HOME/audit": tmp_path, "|| mail": "|| ./mail"}
+    here = {"=long": f"=audits --chdir={tmp_path}", "$HOME/audit": tmp_path, "|| mail": "|| ./mail"}
     for theirs, ours in here.items():
         assert theirs in recipe
         recipe = recipe.replace(theirs, str(ours))
-    (tmp_path / "scrontab").write_text(recipe)
-    with ExitStack() as stack:
-        if shutil.which("scrontab"):
-            call(["scrontab", tmp_path / "scrontab"])
-            stack.callback(call, ["scrontab", "-r"])
-        else:  # Debian leaves it out. It would submit the same options and command, with a login's environment.
-            options, line = recipe.splitlines()
-            call(["sbatch", *options.split()[1:], "--export=NONE", "--get-user-env", "--wrap", line.split(" ", 5)[5]])
-        wait_for((tmp_path / "mailed.txt").exists, 600)
+    # Debian's SLURM lacks scrontab, which would submit these options and this command with a login's environment.
+    options, line = recipe.splitlines()
+    call(["sbatch", *options.split()[1:], "--export=NONE", "--get-user-env", "--wrap", line.split(" ", 5)[5]])
+    wait_for((tmp_path / "mailed.txt").exists, 600)
     address, count, finding, *_, report = (tmp_path / "mailed.txt").read_text().splitlines()
     assert (address, count) == ("-s sral-batch root", "Findings: 2 new") and "constant_bias" in finding
     assert report == f"Report: {tmp_path}/results/report.html"
