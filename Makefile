@@ -44,8 +44,9 @@ generate: $(VENV)/.ready
 bench: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks cycle zips zipped_cycle pairs nights spread faulty length rcs
 
+# Needs the git history: it installs the commit that it is timed against.
 bench-mission: $(VENV)/.ready
-	$(VENV)/bin/python -m benchmarks memory mission
+	$(VENV)/bin/python -m benchmarks mission_night
 
 bench-remote: $(VENV)/.ready
 	unshare --net sh -c 'ip link set lo up && $(VENV)/bin/python -m benchmarks.remote'

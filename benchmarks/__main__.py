@@ -13,7 +13,7 @@ from sral_batch.bundle import PACKAGE
 
 CASES = (
     "cycle", "release", "zips", "zipped_cycle", "pairs", "nights", "spread", "faulty", "length", "rcs",
-    "memory", "mission", "faulty_mission",
+    "memory", "mission_night", "mission", "faulty_mission",
 )  # fmt: skip
 
 
@@ -23,14 +23,14 @@ def parse() -> argparse.Namespace:
     add("cases", nargs="+", choices=CASES)
     add("--cores", type=int, default=2)
     add("--products", type=int, default=770, help="in a cycle: for cycle, zipped_cycle, pairs, nights and faulty")
-    add("--commit", default="04cb3b8", help="for release: the commit to hold this checkout against")
+    add("--commit", default="04cb3b8", help="for release and mission_night: the commit to hold this checkout against")
     add("--rounds", type=int, default=4, help="for release: how often each is timed")
     add("--zips", type=int, default=150, help="how many zips")
     add("--nights", type=int, default=27, help="how many nightly runs")
     add("--spread", type=int, default=200, help="how many products to spread over cycles")
     add("--long", type=int, default=40, help="how many products of ten times the length")
     add("--mission", type=int, nargs="+", default=[20_000, 200_000], help="the sizes of the missions, even numbers")
-    add("--tens", type=int, default=13, help="for memory: each satellite's cycles, in tens; 13 are 200,200 products")
+    add("--tens", type=int, default=13, help="for memory and mission_night: tens of cycles; 13 are 200,200 products")
     add("--records", type=int, default=inputs.HALF_ORBIT_RECORDS, help="in each mode of a simulated product")
     add("--product", type=Path, help="an S3B half-orbit measurement.nc, in place of the simulated one")
     add("--plain", type=Path, default=HERE / "plain_xarray.py", help="another baseline script")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks import inputs
+from benchmarks import inputs, releases
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,18 @@ class Archives:
         file = next(self._kept("l1a", inputs.full_l1a).glob("*/*.nc"))
         name = f"{file.parent.stem}.zip"
         return file, self._kept("l1a-zip", lambda folder: inputs.zipped(file, folder / name)) / name
+
+    def release(self, commit: str) -> Path:
+        return self._kept(f"release-{commit}", lambda folder: releases.install(commit, folder))
+
+    def results(self, name: str, out: Path, make: Callable[[], None]) -> Path:
+        """The results that `make` leaves in `out`. They hold that path, so they must be copied back there."""
+
+        def build(folder: Path) -> None:
+            make()
+            out.replace(folder)
+
+        return self._kept(f"results-{name}", build)
 
     def mission(self, count: int, all_faulty: bool) -> Path:
         name = f"mission-{count}{'-faulty' * all_faulty}"

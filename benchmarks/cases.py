@@ -3,7 +3,6 @@
 import argparse
 import json
 import shutil
-import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,19 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import inputs
+from benchmarks import inputs, mission_night, releases
 from benchmarks.archives import Archives
-from benchmarks.measuring import Cost, measure
+from benchmarks.measuring import Cost, expect, measure
 from benchmarks.multiplying import multiply
 from sral_batch import load_tables
 
 HERE = Path(__file__).parent
 SRAL = (sys.executable, "-m", "sral_batch")
-
-
-def expect(holds: object, otherwise: str) -> None:
-    if not holds:
-        raise SystemExit(f"the figures do not count: {otherwise}")
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -94,17 +88,18 @@ class Bench:
 
     def release(self) -> Callable[[], None]:
         """A cycle's first run, in turn with that of an earlier commit, which must give the same tables"""
-        archive, commit, site = self.archives.folders(self.options.products), self.options.commit, self.folder / "site"
-        words = ("-P", "-m", "sral_batch", "run", archive, "--out", self.out, "--cores", self.options.cores)
-        commands = {commit: ("env", f"PYTHONPATH={site}", sys.executable, *words), "today": (sys.executable, *words)}
+        archive, commit = self.archives.folders(self.options.products), self.options.commit
+        words = ("-m", "sral_batch", "run", archive, "--out", self.out, "--cores", self.options.cores)
+        commands = {
+            commit: (*releases.python(self.archives.release(commit)), *words),
+            "today": (*releases.python(), *words),
+        }
 
         def first_run(label: str, **how: Any) -> Cost:
             shutil.rmtree(self.out, ignore_errors=True)
             return measure(label, *commands[label], **how)
 
         def run() -> None:
-            source = f"git+{HERE.parent.absolute().as_uri()}@{commit}"
-            subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", site, source], check=True)
             cycles, seconds = [], {label: list[float]() for label in commands}
             for label in commands:  # These runs also fill the page cache.
                 first_run(label, weigh_job=True)
@@ -237,9 +232,35 @@ class Bench:
         """A whole mission of short products that are all faulty"""
         return self._mission(all_faulty=True)
 
+    @property
+    def _whole_cycles(self) -> int:
+        """The products of a mission of two satellites, with one cycle in ten a reprocessing."""
+        return int(2 * 10 * 770 * self.options.tens)
+
+    def mission_night(self) -> Callable[[], None]:
+        """A dry run, a run with no change and a night of new products on a mission, in turn with an earlier commit"""
+        count, commit = self._whole_cycles, self.options.commit
+        archive = self.archives.mission(count, all_faulty=False)
+        mission_night.remove_nights(archive)
+        earlier, today = (
+            mission_night.Version(label, python, archive, self.folder / label, self.options.cores)
+            for label, python in (
+                (commit, releases.python(self.archives.release(commit))),
+                ("today", releases.python()),
+            )
+        )
+        kept = self.archives.results(f"{commit}-{count}", earlier.out, lambda: mission_night.prepare(earlier, count))
+
+        def run() -> None:
+            shutil.copytree(kept, earlier.out)
+            mission_night.prepare(today, count)
+            mission_night.time_runs(earlier, today, count)
+
+        return run
+
     def memory(self) -> Callable[[], None]:
         """The plan, tables and report of a mission that is all faulty, from one cycle's jobs copied to the others"""
-        count = 2 * 10 * 770 * self.options.tens  # Two satellites, with one cycle in ten a reprocessing.
+        count = self._whole_cycles
         archive = self.archives.mission(count, all_faulty=True)
 
         def run() -> None:

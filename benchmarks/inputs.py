@@ -170,6 +170,16 @@ def mission(folder: Path, count: int, all_faulty: bool = False) -> Path:
     return folder / "archive"
 
 
+def continue_mission(archive: Path, count: int, n_new: int, folder: Path) -> None:
+    """Put the next products of a `mission` of `count` in a folder, half of them of each satellite."""
+    for satellite in CONSTANTS:
+        first = count // 2 - count // 2 // 10
+        for index in range(first, first + n_new // 2):
+            model = specification(index % orbit.PASSES, 1, satellite)
+            file = archive / satellite / f"{model.cycle:03}" / f"{model.name}.SEN3" / "measurement.nc"
+            link(file, folder, specification(index, 1, satellite).name)
+
+
 def _track(index: int, satellite: str, all_faulty: bool) -> Specification:
     """In turn: one bias, biases that differ from pass to pass, a few spikes, and noise on every SAR record."""
     spec = specification(index, 600, satellite)

@@ -1,6 +1,7 @@
 """Time a command, and note the peak memory of each kind of process under it. Linux only."""
 
 import re
+import resource
 import subprocess
 import time
 from contextlib import suppress
@@ -30,12 +31,17 @@ class Cost:
     def __str__(self) -> str:
         peaks = ", ".join(f"{kind} {size}" for kind, size in self.peak_mb.items())
         peaks += f"; a job with its readers {self.job_mb}" * bool(self.job_mb)
-        return f"{self.wall_s:7.1f} s, {self.cpu_s / self.wall_s:.2f} cores busy, peak MB: {peaks}"
+        return f"{self.wall_s:7.1f} s, {self.cpu_s:6.1f} s of CPU, peak MB: {peaks}"
+
+
+def expect(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise SystemExit(f"the figures do not count: {otherwise}")
 
 
 def _cpu_s() -> float:
-    times = psutil.Process().cpu_times()
-    return float(times.children_user + times.children_system)
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def measure(

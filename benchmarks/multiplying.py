@@ -7,6 +7,7 @@ the report, and with these copies in place `sral-batch run` does just those.
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -45,13 +46,16 @@ def _shard(key: str) -> tuple[str, int]:
     return processing, int(cycle)
 
 
+@lru_cache(8192)  # A job's tables repeat its names.
 def _later(text: str, cycle: int) -> str:
     """A product's name or path, for the same pass of another cycle."""
-    delay = (cycle - FIRST_CYCLE) * orbit.CYCLE
-    text = re.sub(
-        r"\d{8}T\d{6}(?=_)", lambda at: f"{datetime.fromisoformat(at[0]).replace(tzinfo=UTC) + delay:{STAMP}}", text
-    )
+    text = re.sub(r"\d{8}T\d{6}(?=_)", lambda stamp: _delayed(stamp[0], cycle), text)
     return re.sub(rf"(_\d{{4}}_|/){FIRST_CYCLE:03}(?=[_/])", rf"\g<1>{cycle:03}", text)
+
+
+@lru_cache(8192)
+def _delayed(stamp: str, cycle: int) -> str:
+    return f"{datetime.fromisoformat(stamp).replace(tzinfo=UTC) + (cycle - FIRST_CYCLE) * orbit.CYCLE:{STAMP}}"
 
 
 def _copy_job(model: Path, folder: Path, cycle: int) -> None:

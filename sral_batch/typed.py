@@ -1,8 +1,8 @@
 """Convert dataclasses and named tuples to JSON and back, by their annotations.
 
-A dataclass is stored under its field names, so renaming a field changes a stored format. A class with `to_json` and
-`from_json` converts itself. pydantic could do all this, but it refuses the undecodable bytes that a path may hold, and
-every reader process would pay for its import.
+A dataclass is stored under its field names, so renaming a field changes a stored format. A class with `to_json` or
+`from_json` does that conversion itself. pydantic could do all this, but it refuses the undecodable bytes that a path
+may hold, and every reader process would pay for its import.
 """
 
 import json
@@ -43,7 +43,10 @@ def json_pieces(value: Any) -> Iterator[str]:
         if isinstance(held, list):
             yield "["
             for first in range(0, len(held), ITEMS_PER_PIECE):
-                yield ", " * bool(first) + json.dumps(plain(held[first : first + ITEMS_PER_PIECE]))[1:-1]
+                yield (
+                    ", " * bool(first)
+                    + json.dumps(plain(held[first : first + ITEMS_PER_PIECE]), check_circular=False)[1:-1]
+                )
             yield "]"
         else:
             yield json.dumps(plain(held))
@@ -82,9 +85,23 @@ def _restorer(kind: Any) -> Callable[[Any], Any]:
     if isinstance(kind, type) and is_dataclass(kind):
         by_key = {key: _restorer(hint) for key, hint in get_type_hints(kind).items()}
         return lambda content: kind(**{key: by_key[key](each) for key, each in content.items() if key in by_key})
-    return lambda content: content
+    return _unchanged
+
+
+def _unchanged(content: Any) -> Any:
+    return content
 
 
 def _sequence_restorer(make: Callable[[Any], Any], kinds: tuple[Any, ...]) -> Callable[[Any], Any]:
-    restorers = [_restorer(kind) for kind in kinds]
-    return lambda content: make(inner(each) for inner, each in zip(restorers, content, strict=True))
+    """The function that rebuilds a tuple of these kinds. Most values of a manifest are texts, numbers or None."""
+    restorers = [(at, inner) for at, inner in enumerate(map(_restorer, kinds)) if inner is not _unchanged]
+
+    def restore_sequence(content: Any) -> Any:
+        values = list(content)
+        if len(values) != len(kinds):
+            raise ValueError(f"{len(values)} values where {len(kinds)} belong")
+        for at, inner in restorers:
+            values[at] = inner(values[at])
+        return make(values)
+
+    return restore_sequence

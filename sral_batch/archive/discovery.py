@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple
 
 from sral_batch.archive.names import (
@@ -56,6 +57,7 @@ class _Folder(NamedTuple):
     """A folder to enter."""
 
     path: str
+    name: str
     real: str
     above: tuple[int, ...]
     """The `_signature` of each folder that the walk passed on its way here, and of the excluded ones."""
@@ -91,7 +93,10 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
         with suppress(OSError):  # A bind mount may show it under another path.
             signatures.append(_signature(path, sorted(os.listdir(path))))
     # Links wait until the real folders are done, so that a product is listed under its own path.
-    folders, links = [_Folder(archive, os.path.realpath(archive), tuple(signatures))], deque[_Folder]()
+    folders, links = (
+        [_Folder(archive, os.path.basename(archive), os.path.realpath(archive), tuple(signatures))],
+        deque[_Folder](),
+    )
     listing.real_folders.add(folders[0].real)
     while folders or links:
         folder = folders.pop() if folders else links.popleft()
@@ -101,18 +106,18 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
             if folder.path == archive:
                 raise UsageError(f"{subject} cannot be listed: {error.strerror}") from None
             problem = Failure(Reason.NO_ACCESS, f"the folder cannot be listed: {error.strerror}")
-            if name := folder_name(os.path.basename(folder.path)):
+            if name := folder_name(folder.name):
                 listing.found.append(Found(name, Source(folder.path, problem=problem)))
             else:
                 listing.problems.append(Problem(folder.path, problem))
             continue
         for entry in inner:
             if entry.is_symlink():
-                links.append(_Folder(entry.path, real_paths.of(entry.path), above))
+                links.append(_Folder(entry.path, entry.name, real_paths.of(entry.path), above))
                 if not folder_name(entry.name):
                     listing.roots.add(links[-1].real)
             else:
-                folders.append(_Folder(entry.path, os.path.join(folder.real, entry.name), above))
+                folders.append(_Folder(entry.path, entry.name, f"{folder.real.rstrip('/')}/{entry.name}", above))
     return listing
 
 
@@ -126,7 +131,7 @@ def _enter(
     listing: Listing, folder: _Folder, entered: set[object], real_paths: RealPaths
 ) -> tuple[list[os.DirEntry[str]], tuple[int, ...]]:
     """Add a folder's files to the listing. Returns the subfolders to enter next, and their `above`."""
-    name, above = folder_name(os.path.basename(folder.path)), folder.above
+    name, above = folder_name(folder.name), folder.above
     if name and not name.level:
         listing.found.append(Found(name, Source(folder.path)))
         return [], above
@@ -136,7 +141,7 @@ def _enter(
         return [], above
     entered.add(identity)
     with os.scandir(folder.path) as scan:
-        entries = sorted(scan, key=lambda entry: entry.name)
+        entries = sorted(scan, key=attrgetter("name"))
     if name is None:
         # A file server that follows links itself shows a loop as folders without end.
         if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:
@@ -168,10 +173,12 @@ def _take_entries(
     for entry in files:
         if named_product(entry.name) not in (name, None):  # Another product, dropped in the wrong folder.
             _take_file(listing, entry.path)
-    sources = [Source.of(os.path.join(folder, file)) for file in product_files(name, [entry.name for entry in files])]
-    if not sources and not nested:
-        sources = [Source(folder, problem=NO_MEASUREMENT_FILE)]
-    listing.found += [Found(name, source) for source in sources]
+    paths = {entry.name: entry.path for entry in files}
+    own = product_files(name, list(paths))
+    for file in own:
+        listing.found.append(Found(name, Source.of(paths[file])))
+    if not own and not nested:
+        listing.found.append(Found(name, Source(folder, problem=NO_MEASUREMENT_FILE)))
     return nested
 
 

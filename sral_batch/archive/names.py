@@ -95,8 +95,8 @@ class ProductName(NamedTuple):
     @property
     def interval_s(self) -> tuple[int, int]:
         """The sensing interval in Unix seconds, at least a second long."""
-        start = int(self.start.timestamp())
-        return start, max(int(self.stop.timestamp()), start + 1)
+        start, stop = int(self.start.timestamp()), int(self.stop.timestamp())
+        return start, stop if stop > start else start + 1
 
     def columns(self) -> NameColumns:
         """Give the fields as the columns of a table."""
@@ -118,17 +118,18 @@ def parse_name(text: str) -> ProductName | None:
     match = _PATTERN.fullmatch(text)
     if match is None:
         return None
-    satellite, kind, start, stop, created, duration, cycle, orbit, frame, *words = match.groups()
+    satellite, kind, start, stop, created, duration, cycle, orbit, frame, centre, platform, timeliness, collection = (
+        match.groups()
+    )
+    time = datetime.fromisoformat
     try:
-        times = [datetime.fromisoformat(f"{each}Z") for each in (start, stop, created)]
+        return ProductName(
+            intern(text), intern(satellite), intern(kind), time(f"{start}Z"), time(f"{stop}Z"), time(f"{created}Z"),
+            _number(duration), _number(cycle), _number(orbit), _number(frame),
+            _word(centre), _word(platform), _word(timeliness), _word(collection),
+        )  # fmt: skip
     except ValueError:
         return None
-    centre, platform, timeliness, collection = (intern(word) if word.strip("_") else None for word in words)
-    return ProductName(
-        intern(text), intern(satellite), intern(kind), times[0], times[1], times[2],
-        _number(duration), _number(cycle), _number(orbit), _number(frame),
-        centre, platform, timeliness, collection,
-    )  # fmt: skip
 
 
 def known_name(text: str) -> ProductName:
@@ -144,6 +145,12 @@ def folder_name(text: str) -> ProductName | None:
     return parse_name(text[:LENGTH]) if text[LENGTH:].upper() in ("", ".SEN3") else None
 
 
+@lru_cache(1024)
+def _word(text: str) -> str | None:
+    return intern(text) if text.strip("_") else None
+
+
+@lru_cache(8192)
 def _number(text: str) -> int | None:
     digits = text.strip("_")
     return int(digits) if digits.isdigit() else None
@@ -229,11 +236,16 @@ def named_product(file: str) -> ProductName | None:
 
 def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
     """Select the files in a product's folder that are copies of the product, or at Level 2 may stand in, best first."""
-    own = [file for file in files if not is_never_product(file) and embedded_name(file) in (name, None)]
+    own = [file for file in files if not is_never_product(file) and embedded_name(file) in (None, name)]
+    return list(_best_files(tuple(own), name.level))
+
+
+@lru_cache(64)
+def _best_files(own: tuple[str, ...], level: str | None) -> list[str]:
     netcdf = [file for file in own if could_be_measurement(file)]
-    best = min((rank(file, name.level) for file in netcdf), default=UNRANKED)
-    ranks = {best, *(range(UNRANKED) if name.level == "L2" else ())}
-    chosen = sorted((rank(file, name.level), len(file), file) for file in netcdf)
+    best = min((rank(file, level) for file in netcdf), default=UNRANKED)
+    ranks = {best, *(range(UNRANKED) if level == "L2" else ())}
+    chosen = sorted((rank(file, level), len(file), file) for file in netcdf)
     packed = [file for file in own if file not in netcdf and has_product_suffix(file)]
     return [file for own_rank, _, file in chosen if own_rank in ranks] + packed or [
         file for file in own if embedded_name(file)

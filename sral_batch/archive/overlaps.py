@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
+from datetime import timedelta
+from math import inf
 
 from sral_batch.archive.names import ProductName
 from sral_batch.intervals import Interval, IntervalSet, overlap, share_track
@@ -13,8 +14,13 @@ def overlapping(
     left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Interval, Interval], bool] = share_track
 ) -> Iterator[tuple[ProductName, ProductName]]:
     """Yield every pair of a left and a right product whose intervals `meet`, in one sweep through time."""
+    if not (left and right):
+        return
+    # A reprocessing may be a small part of its reference, of which the rest need not be swept.
     events = sorted(
-        (name.interval_s, group, at) for group, names in enumerate((left, right)) for at, name in enumerate(names)
+        (name.interval_s, group, at)
+        for group, (names, others) in enumerate(((left, right), (right, left)))
+        for at, name in _within_period(names, others)
     )
     running: list[list[tuple[Interval, int]]] = [[], []]
     for interval, group, at in events:
@@ -35,11 +41,14 @@ def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Int
         processings[_processing(name)].append(name)
     found = defaultdict(list)
     for issues in processings.values():
-        covered = _covered(issues)
-        for old, new in overlapping(covered, issues if covered else [], _touch):
+        for old, new in overlapping(list(_mostly_overlapped(issues)), issues, _touch):
             if new.created > old.created:
-                found[old.product].append((new.product, new.interval_s))
-    return {product: tuple(sorted(later)) for product, later in found.items()}
+                found[old].append((new.product, new.interval_s))
+    return {
+        name.product: tuple(sorted(later))
+        for name, later in found.items()
+        if IntervalSet(interval for _, interval in later).covers_most_of(name.interval_s)
+    }
 
 
 def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> Iterator[MissingRow]:
@@ -56,6 +65,18 @@ def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> I
         )
 
 
+def _within_period(names: Sequence[ProductName], others: Sequence[ProductName]) -> list[tuple[int, ProductName]]:
+    """Select, with their positions, the products that may reach into the period of some others."""
+    second = timedelta(seconds=1)  # The least that an `interval_s` lasts, even if the name stops before it starts.
+    starts, stops = [name.start for name in others], [name.stop for name in others]
+    first, last = min(starts), max(max(starts), max(stops))
+    return [
+        (at, name)
+        for at, name in enumerate(names)
+        if name.start - last <= second and (name.stop >= first or first - name.start <= second)
+    ]
+
+
 def _processing(name: ProductName) -> tuple[str | None, ...]:
     """Give the fields that two issues of one product have in common."""
     return name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness
@@ -66,15 +87,15 @@ def _touch(one: Interval, other: Interval) -> bool:
     return stop > start
 
 
-def _covered(issues: list[ProductName]) -> list[ProductName]:
-    """Select the products of one processing that are mostly covered by those created after them."""
-    later, covered = IntervalSet(), []
-    for _, group in groupby(sorted(issues, key=lambda name: name.created, reverse=True), lambda name: name.created):
-        together = list(group)
-        covered += [name for name in together if later.covers_most_of(name.interval_s)]
-        for name in together:
-            later.add(name.interval_s)
-    return covered
+def _mostly_overlapped(issues: list[ProductName]) -> Iterator[ProductName]:
+    """Select the products of which the others may cover more than half. Most only touch their two neighbours."""
+    ordered = sorted(issues, key=lambda name: name.start)
+    intervals = [name.interval_s for name in ordered]
+    reached = intervals[0][0]
+    for name, (start, stop), (next_start, _) in zip(ordered, intervals, [*intervals[1:], (inf, inf)], strict=True):
+        if 2 * (max(reached - start, 0) + max(stop - next_start, 0)) > stop - start:
+            yield name
+        reached = max(reached, stop)
 
 
 def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
@@ -88,7 +109,7 @@ def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -
             groups[_processing(name)][group].append(name)
     issues = defaultdict(list)
     for wanted, there in groups.values():
-        for name, other in overlapping(wanted, there if wanted else []):
+        for name, other in overlapping(wanted, there):
             start, stop = overlap(name.interval_s, other.interval_s)
             if 2 * (stop - start) > min(end - begin for begin, end in (name.interval_s, other.interval_s)):
                 issues[name.product].append(other)

@@ -46,14 +46,14 @@ class Source(NamedTuple):
     @property
     def path(self) -> str:
         """The path that a person knows the product by: its folder, or else the file."""
-        folder = os.path.dirname(self.file)
-        unpacked = self.file.lower().endswith(NETCDF_SUFFIXES) and folder_name(os.path.basename(folder))
+        folder = self.file.rpartition("/")[0].rstrip("/")
+        unpacked = self.file.lower().endswith(NETCDF_SUFFIXES) and folder_name(folder.rpartition("/")[2])
         return folder if unpacked else self.file
 
     @property
     def service(self) -> str:
         """The bucket or the collection that holds the file. Empty if it is on a disk."""
-        match = is_remote(self.file) and _SERVICE.match(self.file)
+        match = not self.file.startswith("/") and is_remote(self.file) and _SERVICE.match(self.file)
         return match[0] if match else ""
 
     def has_changed(self) -> bool:

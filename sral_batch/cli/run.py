@@ -88,7 +88,7 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
     from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
-    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all) as plan:
+    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all, launch.may_force) as plan:
         progress.print_plan(plan, launch.dry_run)
         with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)

@@ -4,6 +4,7 @@ A block is one of an extract's modes, tracks or sigma0 variables. docs/extracts.
 """
 
 import json
+import re
 import time
 import uuid
 import zlib
@@ -38,6 +39,8 @@ _LABEL = pa.dictionary(pa.int32(), pa.string())
 
 FORMAT_VERSION = 1
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
+_PRODUCT_KEY = re.compile(r'"product":\s*"(\w+)"')
+"""Finds each entry's product. Within a JSON string the quotes would be escaped."""
 
 MD5_VERIFIED, MD5_NOT_STATED = "verified", "not stated"
 """The stored `md5` of an entry is one of these, null, or the message of a failure."""
@@ -187,24 +190,46 @@ def read_entries(path: Path) -> list[Entry]:
 
     An entry whose records lie in another pack gets a location with an empty `pack`, which `Store.scan` fills in.
     """
+    return decode_entries(path, read_entries_text(path))
+
+
+def read_entries_text(path: Path) -> str:
+    """Read a pack's entries as JSON text, and check them against their checksum."""
     with open_pack(path) as file:
-        if not any(key.startswith(b"sral_batch_e") for key in file.metadata.metadata or {}):
-            return []
-        version, text = metadata(file, VERSION_KEY), metadata(file, ENTRIES_KEY)
-        if _crc(version, text) != metadata(file, CRC_KEY):
+        held = file.metadata.metadata or {}
+        if not any(key.startswith(b"sral_batch_e") for key in held):
+            return "[]"
+        version, text, crc = (str(held[key.encode()], "utf-8") for key in (VERSION_KEY, ENTRIES_KEY, CRC_KEY))
+        if _crc(version, text) != crc:
             raise ValueError("its list of entries fails its checksum")
         if version != str(FORMAT_VERSION):
             raise UsageError(f"{path} has format version {version}; this sral-batch reads {FORMAT_VERSION}")
-        pack = path.name
+        return text
+
+
+def products_in(entries_text: str) -> set[str]:
+    """List the products of some entries, without decoding those."""
+    return set(map(intern, _PRODUCT_KEY.findall(entries_text)))
+
+
+def decode_entries(path: Path, text: str) -> list[Entry]:
+    """Decode the `read_entries_text` of the pack at this path."""
+    pack = path.name
+    with _faults_as_damage(path):
         return [_entry(row, pack) for row in json.loads(text)]
 
 
 @contextmanager
 def open_pack(path: Path) -> Iterator[pq.ParquetFile]:
     """Open a pack. Any fault of its content within the block raises DamagedExtract; a failing disk stays an OSError."""
+    with _faults_as_damage(path), path.open("rb") as stream:
+        yield pq.ParquetFile(stream)
+
+
+@contextmanager
+def _faults_as_damage(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as stream:
-            yield pq.ParquetFile(stream)
+        yield
     except FileNotFoundError:
         raise DamagedExtract(f"{path} is missing") from None
     except (pa.ArrowException, OSError, LookupError, TypeError, ValueError) as error:

@@ -7,9 +7,10 @@ import os
 import re
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure
 from sral_batch.extracts.model import READER_VERSION, Copy, Entry, Location
-from sral_batch.extracts.packs import DamagedExtract, read_entries
+from sral_batch.extracts.packs import DamagedExtract, decode_entries, products_in, read_entries_text
 from sral_batch.tables.released import stored_failure
 
 DAMAGED = "_{}.damaged"
@@ -41,7 +42,7 @@ class Store:
     """The index of a folder of packs, as it was when it was scanned."""
 
     folder: Path
-    entries: dict[str, list[Entry]] = field(default_factory=dict)
+    entries: Mapping[str, list[Entry]] = field(default_factory=dict)
     """The entries by product, the latest first."""
     damaged: list[str] = field(default_factory=list)
     """The packs that cannot be opened."""
@@ -50,16 +51,15 @@ class Store:
 
     @classmethod
     def scan(cls, folder: Path) -> "Store":
-        """Read the entries of every pack in a folder, and note the packs that are damaged."""
-        store, found = cls(folder, packs=pack_names(folder)), defaultdict(list)
+        """Read and check the entries of every pack in a folder, and note the packs that are damaged."""
+        store, texts = cls(folder, packs=pack_names(folder)), {}
         for pack in store.packs:
             try:
-                for entry in read_entries(folder / pack):
-                    found[entry.product].append(entry)
+                texts[pack] = read_entries_text(folder / pack)
             except DamagedExtract:
                 if OUR_NAME.search(pack) and (folder / pack).exists():
                     store.damaged.append(pack)
-        store.entries = {product: _with_latest_locations(found.pop(product)) for product in list(found)}
+        store.entries = _EntriesByProduct(folder, texts, store.damaged)
         return store
 
     def copies(self, product: str, sources: Sequence[Source], limits: Limits) -> list[Copy]:
@@ -120,6 +120,44 @@ class Store:
         for pack in self.damaged:
             with suppress(OSError):
                 (self.folder / pack).rename(self.folder / DAMAGED.format(pack))
+
+
+class _EntriesByProduct(Mapping[str, list[Entry]]):
+    """A store's entries. A pack's are decoded when one of its products is looked up: a night needs few of them."""
+
+    def __init__(self, folder: Path, texts: dict[str, str], damaged: list[str]) -> None:
+        """`texts` has the `read_entries_text` of each pack. One that cannot be decoded is added to `damaged`."""
+        self._folder, self._texts, self._damaged = folder, texts, damaged
+        self._decoded: dict[str, list[Entry]] = {}
+
+    @cached_property
+    def _packs_of(self) -> dict[str, tuple[str, ...]]:
+        packs_of: dict[str, tuple[str, ...]] = {}
+        for pack, text in self._texts.items():
+            alone = (pack,)
+            for product in sorted(products_in(text)):
+                packs_of[product] = packs_of[product] + alone if product in packs_of else alone
+        return packs_of
+
+    def _entries_in(self, pack: str) -> list[Entry]:
+        if pack not in self._decoded:
+            try:
+                self._decoded[pack] = decode_entries(self._folder / pack, self._texts.pop(pack))
+            except DamagedExtract:
+                self._decoded[pack] = []
+                if OUR_NAME.search(pack):
+                    self._damaged.append(pack)
+        return self._decoded[pack]
+
+    def __getitem__(self, product: str) -> list[Entry]:
+        packs = self._packs_of[product]
+        return _with_latest_locations([it for pack in packs for it in self._entries_in(pack) if it.product == product])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._packs_of)
+
+    def __len__(self) -> int:
+        return len(self._packs_of)
 
 
 def _kept_copy(source: Source, entry: Entry) -> Copy:

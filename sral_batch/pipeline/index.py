@@ -33,7 +33,6 @@ class Job:
     """The keys of the audit jobs that it follows."""
     pending: bool = True
     threads: int = 1
-    n_to_read: int = 0
     downloads: bool = False
     """Whether it may download. One such job runs at a time, and has all of the run's connections."""
     n_to_download: int = 0

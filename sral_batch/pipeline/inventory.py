@@ -1,4 +1,4 @@
-"""List the products of a run's archives, and select those to audit, with the store's entry for each copy."""
+"""List the products of a run's archives, and select those to audit, and look up the store's entry for each copy."""
 
 import os
 from collections import Counter, defaultdict
@@ -142,7 +142,7 @@ def take_inventory(
         result.problems = sorted({*result.problems, *listing.problems})
         result.roots = sorted({*result.roots, *listing.roots})
     for name in sorted(found, key=lambda name: name.product):
-        result.copies[name], stand_ins = _copies_and_stand_ins(name, set(found.pop(name)))
+        result.copies[name], stand_ins = _copies_and_stand_ins(name, found.pop(name))
         if stand_ins:
             result.stand_ins[name] = stand_ins
     return result
@@ -152,9 +152,11 @@ def _level2_rank(path: str) -> int:
     return level2_rank(os.path.basename(path))
 
 
-def _copies_and_stand_ins(name: ProductName, sources: set[Source]) -> tuple[list[Source], tuple[Source, ...]]:
+def _copies_and_stand_ins(name: ProductName, sources: list[Source]) -> tuple[list[Source], tuple[Source, ...]]:
     """A product's copies, the cheapest first, and the files of a Level-2 product that come after its preferred one."""
-    ordered = sorted(sources, key=_reading_cost)
+    if len(sources) == 1:
+        return sources, ()
+    ordered = sorted(set(sources), key=_reading_cost)
     if name.level != "L2":
         return ordered, ()
     ranks = {source: _level2_rank(source.file) for source in ordered}
@@ -213,12 +215,13 @@ class Selection:
     """The products that a run audits, with the status of all that were found."""
 
     items: list[Item]
+    """Those that are present have no entries yet: see `with_stored_entries`."""
     inventory: list[Listed]
     store_problems: list[Problem]
     warnings: list[str]
 
 
-def select(found: Inventory, store: Store, config: Config, settings: AuditSettings, reread: bool) -> Selection:
+def select(found: Inventory, store: Store, config: Config, settings: AuditSettings) -> Selection:
     """Apply the config's selection to an inventory. With keep_removed, products that only the store has count too."""
     inventory = [
         Listed(name, _status(name, config), sources, found.stand_ins.get(name, ()))
@@ -226,9 +229,7 @@ def select(found: Inventory, store: Store, config: Config, settings: AuditSettin
     ]
     if config.keep_removed:
         inventory = [listed for listed in inventory if not _is_link_to_removed(listed, store)]
-    items = [
-        _item(listed, store, config, settings.limits, reread) for listed in inventory if listed.status == "selected"
-    ]
+    items = [_item(listed, config.verify_md5) for listed in inventory if listed.status == "selected"]
     known, problems = [listed.name for listed in inventory], []
     if config.keep_removed:
         removed = _removed({name.product for name in known}, store, Path(config.out))
@@ -269,8 +270,17 @@ def _status(name: ProductName, config: Config) -> str:
     return "selected" if config.selects(name) else "filtered" if config.supports(name) else "unsupported"
 
 
-def _item(listed: Listed, store: Store, config: Config, limits: Limits, reread: bool) -> Item:
-    """A product to audit. A copy that must be read again, for its MD5 or on request, loses its entry."""
+def _item(listed: Listed, verify_md5: bool) -> Item:
+    """A product to audit, with all that its result depends on."""
+    name, _, sources, stand_ins = listed
+    stamps = tuple(map(md5_stamp, (*sources, *stand_ins))) if verify_md5 else ()
+    return Item(name, list(map(Copy, sources)), stand_ins=tuple(map(Copy, stand_ins)), md5_stamps=stamps)
+
+
+def with_stored_entries(item: Item, store: Store, config: Config, limits: Limits, reread: bool) -> Item:
+    """Give a product's copies their entries. A copy that must be read again, for its MD5 or on request, gets none."""
+    if not item.present:
+        return item
 
     def has_usable_entry(copy: Copy) -> bool:
         if copy.entry is None or reread or (copy.entry.failure and copy.entry.failure.reason == TO_FETCH.reason):
@@ -284,14 +294,11 @@ def _item(listed: Listed, store: Store, config: Config, limits: Limits, reread: 
         unverified = config.verify_md5 and not md5_holds(copy.entry, copy.source, stamps[copy.source])
         return not unverified and not (failed and config.retry_unreadable)
 
-    name, _, sources, stand_ins = listed
-    stored = store.copies(name.product, [*sources, *stand_ins], limits)
-    stamps = {source: md5_stamp(source) for source, _ in stored if config.verify_md5}
-    copies = [copy if has_usable_entry(copy) else Copy(copy.source) for copy in stored]
-    item = Item(
-        name, copies[: len(sources)], stand_ins=tuple(copies[len(sources) :]), md5_stamps=tuple(stamps.values())
-    )
-    return item._replace(known=tuple(store.locations(name.product))) if item.unread else item
+    product, sources = item.name.product, [source for source, _ in (*item.copies, *item.stand_ins)]
+    stamps = dict(zip(sources, item.md5_stamps, strict=config.verify_md5))
+    copies = [copy if has_usable_entry(copy) else Copy(copy.source) for copy in store.copies(product, sources, limits)]
+    item = item._replace(copies=copies[: len(item.copies)], stand_ins=tuple(copies[len(item.copies) :]))
+    return item._replace(known=tuple(store.locations(product))) if item.unread else item
 
 
 def _is_link_to_removed(listed: Listed, store: Store) -> bool:

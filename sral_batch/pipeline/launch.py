@@ -25,6 +25,7 @@ from sral_batch.pipeline.plan import Plan
 from sral_batch.pipeline.snakemake_options import parse_snakemake_options
 
 LOG = layout.LOGS / "snakemake.log"
+OUR_PROFILES = ("local", "slurm")
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ class Launch:
         """Whether Snakemake's own output is printed: in a dry run, and when the user passes it options."""
         return self.dry_run or bool(self.extra)
 
+    @property
+    def may_force(self) -> bool:
+        """Whether options or a profile of the user's own may make Snakemake repeat finished jobs."""
+        return bool(self.extra) or self.profile not in OUR_PROFILES
+
     def options(self) -> list[str]:
         """Our options for Snakemake."""
         options = ["--snakefile", str(bundle.SNAKEFILE), "--nocolor", "--profile", self._profile()]
@@ -73,7 +79,7 @@ class Launch:
         return options + (["--dry-run", "--quiet", "rules"] if self.dry_run else [])
 
     def _profile(self) -> str:
-        if self.profile in ("local", "slurm"):
+        if self.profile in OUR_PROFILES:
             return str(bundle.PROFILES / self.profile)
         path = Path(self.profile).expanduser()
         return str(path.absolute()) if path.exists() else self.profile
@@ -106,6 +112,8 @@ class Launch:
 
 def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
     """Run a plan's jobs, and call `tick` a few times a second. Raises RunError, with the cause, if Snakemake fails."""
+    if plan.is_done:
+        return
     with ExitStack() as stack:
         folder, index = plan.out, layout.INDEX
         if launch.dry_run:

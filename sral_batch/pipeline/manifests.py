@@ -31,6 +31,10 @@ class Item(NamedTuple):
     md5_stamps: tuple[str, ...] = ()
     """With verify_md5, the `md5_stamp` of each copy and stand-in, so that a changed manifest gives a new job."""
 
+    def to_json(self) -> tuple[object, ...]:
+        """Store the name as its text. JSON takes the other fields as they are, far sooner than `typed.plain` would."""
+        return self.name.product, *self[1:]
+
     @property
     def is_remote(self) -> bool:
         """Whether one of the copies is at a remote service."""
@@ -101,6 +105,8 @@ class Item(NamedTuple):
                 return None
             return entry._replace(read_ns=0, location=entry.location and Location("", 0, entry.location.checksum))
 
+        if not self.known and not any(entry for _, entry in (*self.copies, *self.stand_ins)):
+            return self
         return self.with_entries(essential)._replace(known=())
 
 
@@ -160,6 +166,10 @@ class Listed(NamedTuple):
     sources: list[Source]
     stand_ins: tuple[Source, ...] = ()
     """The later files of a Level-2 product. The inventory table lists only those that were needed."""
+
+    def to_json(self) -> tuple[object, ...]:
+        """As `Item.to_json`."""
+        return self.name.product, *self[1:]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from sral_batch.extracts.store import Identities, Identity, Store, expected_byte
 from sral_batch.fingerprint import code_digest, digest, fingerprint
 from sral_batch.pipeline import grouping, inventory, manifests
 from sral_batch.pipeline.index import MIN_MB_PER_THREAD, Index, Job, weight_mb
-from sral_batch.pipeline.inventory import select, take_inventory
+from sral_batch.pipeline.inventory import select, take_inventory, with_stored_entries
 from sral_batch.pipeline.manifests import Item, Outcome
 from sral_batch.pipeline.path_checks import extracts_folder, owner_of
 from sral_batch.pipeline.unmounted import check_volumes, remembered_volumes
@@ -39,21 +39,24 @@ class Plan:
     out: Path
     index: Index
     manifests: dict[tuple[str, str], object] = field(default_factory=dict)
-    """The manifest of each job, by stage and key."""
+    """The manifest of each job that may run, by stage and key."""
     store: Store | None = None
     identities: list[Identity] = field(default_factory=list)
     n_to_read: int = 0
     extract_bytes: int = 0
     """The space that the extracts of the products to read will take."""
     warnings: list[str] = field(default_factory=list)
+    may_force: bool = False
+    """Whether Snakemake may have been told to repeat finished jobs, so that those need their manifests too."""
+    is_done: bool = False
+    """Whether its results are in place already, so that Snakemake would have nothing to do."""
 
 
 class _Planner:
     """Names the jobs of a plan, and finds those that an earlier run has finished."""
 
-    def __init__(self, config: Config, settings: AuditSettings, store: Store, reread: bool) -> None:
-        self._config = config
-        self._reread = reread
+    def __init__(self, config: Config, settings: AuditSettings, store: Store, reread: bool, may_force: bool) -> None:
+        self._config, self._store, self.reread = config, store, reread
         # They change no result, so jobs take them from the index.
         self.settings = replace(settings, limits=replace(settings.limits, scratch=None, access=Access()))
         out = Path(config.out)
@@ -65,7 +68,7 @@ class _Planner:
             extracts=str(store.folder),
             owner=owner_of(out),
         )
-        self.plan = Plan(out, index, store=store)
+        self.plan = Plan(out, index, store=store, may_force=may_force or reread)
         self._stamp = cache(lambda pack: atomic.stamp(store.folder / pack))
         self._attempts: dict[tuple[str, str], list[int]] = defaultdict(list)
         for stage in layout.SHARD_STAGES:
@@ -74,10 +77,21 @@ class _Planner:
                 if attempt.isdigit():
                     self._attempts[stage, stem].append(int(attempt))
 
-    def add(self, stage: str, names: Sequence[ProductName], manifest: object, job: Job, fetching: bool = False) -> str:
-        """Add a job on these products to the plan, and return its key: label, hash of its inputs, and attempt."""
+    def add(
+        self,
+        stage: str,
+        names: Sequence[ProductName],
+        manifest: object,
+        job: Job,
+        fetching: bool = False,
+        repeat: bool = False,
+    ) -> str:
+        """Add a job on these products to the plan, and return its key: label, hash of its inputs, and attempt.
+
+        With `repeat` it runs even if it has been finished.
+        """
         stem = f"{grouping.label(names)}-{inputs_hash(manifest, job.audits)}"
-        attempt, job.pending = self._attempt(stage, stem, job.n_to_read > 0)
+        attempt, job.pending = self._attempt(stage, stem, repeat)
         if fetching:
             attempt, job.pending = self._with_fetch(stem, attempt, job.pending)
         key = f"{stem}-{attempt}"
@@ -85,13 +99,16 @@ class _Planner:
         self.plan.manifests[stage, key] = manifest
         return key
 
-    def _attempt(self, stage: str, stem: str, has_unread: bool) -> tuple[int, bool]:
+    def with_entries(self, items: list[Item]) -> list[Item]:
+        """The items with the store's entries, which spare a job reading them."""
+        return [with_stored_entries(it, self._store, self._config, self.settings.limits, self.reread) for it in items]
+
+    def _attempt(self, stage: str, stem: str, repeat: bool) -> tuple[int, bool]:
         """The number of the last finished attempt if it is reusable, else the next; and whether that has to run."""
         for attempt in sorted(self._attempts[stage, stem], reverse=True):
             folder = self.plan.out / layout.job_folder(stage, f"{stem}-{attempt}")
             if (folder / layout.DONE).exists():
-                reusable = self._is_reusable(folder) and not (self._reread and has_unread)
-                return (attempt, False) if reusable else (attempt + 1, True)
+                return (attempt, False) if not repeat and self._is_reusable(folder) else (attempt + 1, True)
         return 0, True
 
     def _with_fetch(self, stem: str, attempt: int, pending: bool) -> tuple[int, bool]:
@@ -142,8 +159,8 @@ def is_whole(folder: Path) -> bool:
         return False
 
 
-def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
-    """Plan an audit of the config's archives. With `reread`, every product is opened again."""
+def make_plan(config: Config, cores: int, reread: bool = False, may_force: bool = False) -> Plan:
+    """Plan an audit of the config's archives. With `reread`, every product is opened again. See `Plan.may_force`."""
     settings, store = config.audit_settings(), Store.scan(extracts_folder(config))
     known = [] if reread else read_identities(store.folder)
     known = [each for each in known if not (each.problem and config.retry_unreadable)]
@@ -155,15 +172,16 @@ def make_plan(config: Config, cores: int, reread: bool = False) -> Plan:
         inventory.listing_filter(config), may_be_unmounted=bool(remembered),
     )  # fmt: skip
     volumes = check_volumes(config, remembered, found)
-    selection = select(found, store, config, settings, reread)
-    store.entries, found.copies = {}, {}  # The selection has all that is needed of them.
+    selection = select(found, store, config, settings)
+    found.copies = {}  # The selection has all that is needed of them.
 
-    planner, audit_of = _Planner(config, settings, store, reread), dict[str, str]()
+    planner, audit_of = _Planner(config, settings, store, reread, may_force), dict[str, str]()
     planner.plan.index.jobs["audit"] = {}  # It stays empty if every product lay on a volume that is not mounted.
     for items in grouping.into_jobs(selection.items) if selection.items else ():
         key = _add_audit(planner, items)
         audit_of |= dict.fromkeys((item.name.product for item in items), key)
         _add_records_and_rcs(planner, items, key, config)
+    store.entries = {}  # The manifests have all that is needed of them.
     _add_comparisons(planner, selection.items, audit_of, config)
 
     plan = planner.plan
@@ -193,14 +211,23 @@ def _loading_mb(items: Sequence[Item]) -> float:
 
 
 def _add_audit(planner: _Planner, items: list[Item]) -> str:
-    """Add an audit job, with a fetch job if it has remote products. Returns its key."""
+    """Add an audit job, with a fetch job if it has remote products. Returns its key.
+
+    The key does not depend on the store's entries, so those are looked up only for a job that may run. Snakemake
+    repeats a finished one if it is forced to, or if its fetch job's output is the newer.
+    """
+    job, manifest = Job(len(items), _loading_mb(items)), manifests.AuditManifest(planner.settings, items)
+    fetching, repeat = any(item.is_remote for item in items), planner.reread and any(item.unread for item in items)
+    key = planner.add("audit", [item.name for item in items], manifest, job, fetching, repeat)
+    if not (job.pending or fetching or planner.plan.may_force):
+        del planner.plan.manifests["audit", key]
+        return key
+    items = planner.with_entries(items)
+    planner.plan.manifests["audit", key] = replace(manifest, items=items)
     unread = [item for item in items if item.unread]
-    work_mb = weight_mb([source.size for item in unread if not item.is_remote for source in item.unread])
-    work_mb += _loading_mb([item for item in items if item.is_remote or not item.unread])
-    job = Job(len(items), work_mb, n_to_read=len(unread))
-    manifest, remote = manifests.AuditManifest(planner.settings, items), [it for it in items if it.is_remote]
-    key = planner.add("audit", [item.name for item in items], manifest, job, fetching=bool(remote))
-    if remote:
+    job.weight_mb = weight_mb([source.size for item in unread if not item.is_remote for source in item.unread])
+    job.weight_mb += _loading_mb([item for item in items if item.is_remote or not item.unread])
+    if remote := [item for item in items if item.is_remote]:
         planner.plan.index.jobs.setdefault("fetch", {})[key] = fetch_job(remote, job.pending, planner.plan.index.access)
         planner.plan.manifests["fetch", key] = manifests.AuditManifest(planner.settings, remote)
     if job.pending:
@@ -222,8 +249,9 @@ def _add_records_and_rcs(planner: _Planner, items: list[Item], audit: str, confi
         sites = [Site(**site.model_dump()) for site in config.sites]
         manifest = manifests.RcsManifest(planner.settings, sites, calibration, config.atmosphere_db)
         job = Job(len(l1a), weight_mb([item.copies[0].source.size for item in l1a]), [audit])
-        may_download(job, [item.tiers[0][0].source for item in l1a if item.present])
-        job.downloads = any(item.is_remote for item in l1a)
+        if remote := planner.with_entries([item for item in l1a if item.is_remote]):
+            may_download(job, [item.tiers[0][0].source for item in remote])
+            job.downloads = True
         planner.add("rcs", names, manifest, job)
 
 

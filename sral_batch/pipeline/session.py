@@ -19,10 +19,13 @@ from sral_batch.pipeline.plan import Plan, is_whole, make_plan
 
 
 @contextmanager
-def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = False) -> Iterator[Plan]:
+def audit_session(
+    config: Config, cores: int, dry_run: bool, reread: bool = False, may_force: bool = False
+) -> Iterator[Plan]:
     """Plan an audit, and hold the lock of its results folder while the block runs the jobs.
 
     A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product.
+    `may_force` says that Snakemake may be told to repeat finished jobs.
     """
     check_paths(config)
     out = Path(config.out)
@@ -30,11 +33,11 @@ def audit_session(config: Config, cores: int, dry_run: bool, reread: bool = Fals
     read_decisions(out)
     history.revision(out / history.HISTORY)
     if dry_run:
-        yield make_plan(config, cores, reread)
+        yield make_plan(config, cores, reread, may_force)
         return
 
     def planned() -> Plan:
-        plan = make_plan(config, cores, reread)
+        plan = make_plan(config, cores, reread, may_force)
         check_space(Path(plan.index.extracts), plan.extract_bytes)
         return plan
 
@@ -77,6 +80,9 @@ def _write_plan(plan: Plan) -> None:
     # Our lock is held and our outputs are atomic, so what a killed Snakemake left here means nothing.
     for leftover in ("locks", "incomplete"):
         shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
+    plan.is_done = _is_done(plan)
+    if plan.is_done:
+        plan.manifests.clear()
     while plan.manifests:  # They are let go, since the plan is held for as long as the jobs run.
         (stage, job), manifest = plan.manifests.popitem()
         atomic.write_pieces(out / layout.manifest_file(stage, job), typed.json_pieces(manifest))
@@ -90,6 +96,17 @@ def _write_plan(plan: Plan) -> None:
             done = out / layout.done_file(stage, key)
             if not is_whole(done.parent) or not _matches_history(out, key):
                 done.unlink(missing_ok=True)
+
+
+def _is_done(plan: Plan) -> bool:
+    """Whether every job of an audit is finished, and its results are in place and untouched."""
+    index = plan.index
+    return (
+        not (index.correcting or plan.may_force)
+        and not any(job.pending for jobs in index.jobs.values() for job in jobs.values())
+        and all((plan.out / layout.done_file(stage, index.key)).exists() for stage in ("tables", "report", "publish"))
+        and publish.is_current(plan.out, index.key)
+    )
 
 
 def _matches_history(out: Path, key: str) -> bool:

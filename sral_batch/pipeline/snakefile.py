@@ -185,7 +185,7 @@ def _plan(invocation: Invocation) -> Run:
     cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), invocation.is_dry_run
     held = ExitStack()
     plan = held.enter_context(
-        session.audit_session(config, cores, dry_run, invocation.forces_all)
+        session.audit_session(config, cores, dry_run, invocation.forces_all, may_force=True)
         if dest is None
         else session.correction_session(config, Path(absolute(str(dest), Path.cwd())), cores, dry_run)
     )

@@ -7,7 +7,6 @@ import pandas as pd
 
 from sral_batch import layout
 from sral_batch.archive.overlaps import missing
-from sral_batch.archive.sources import printable
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.compare import acceptance, pooled
 from sral_batch.config.model import Config
@@ -16,8 +15,9 @@ from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
 from sral_batch.pipeline.stages.context import Context, problem_row
+from sral_batch.pipeline.stages.inventory_table import write_inventory
 from sral_batch.results import Results
-from sral_batch.tables.rows.products import InventoryRow, ProblemRow
+from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.schemas import EVERY_TABLE, TABLES
 from sral_batch.tables.storage import read_table, row_groups, schema, writing
 from sral_batch.trends import tables
@@ -88,23 +88,6 @@ def derive_tables(results: Results) -> None:
     results.write(TABLES)
 
 
-def _inventory(manifest: TablesManifest, context: Context) -> Iterator[InventoryRow]:
-    """A row for each file of each product that was listed, with the copies that do not count as duplicates."""
-    copies = read_table(context.folder, "copies", ["product", "file", "counts", "message"]).to_pydict()
-    duplicates = {(name, file): text for name, file, counts, text in zip(*copies.values(), strict=True) if not counts}
-    read = (
-        set(zip(copies["product"], copies["file"], strict=True))
-        if any(it.stand_ins for it in manifest.inventory)
-        else ()
-    )
-    for name, status, sources, stand_ins in manifest.inventory:
-        for source in (*sources, *(each for each in stand_ins if (name.product, printable(each.file)) in read)):
-            file = source.columns()
-            message = duplicates.get((name.product, file["file"]))
-            own = status if message is None else "duplicate"
-            yield InventoryRow(**name.columns(), **file, status=own, message=message or "")
-
-
 def _problems(manifest: TablesManifest, context: Context) -> Iterator[ProblemRow]:
     """A row for all that the plan or a job passed over."""
     for stage, problems in (("discovery", manifest.problems), ("extracts", manifest.store_problems)):
@@ -122,10 +105,10 @@ def run(context: Context) -> Outcome:
         earlier.unlink()
     jobs = {stage: [layout.job_folder(stage, key) for key in keys] for stage, keys in context.index.jobs.items()}
     join(jobs, folder)
-    for name, rows in (("inventory", _inventory), ("problems", _problems)):
-        with writing(folder, name) as table:
-            for row in rows(manifest, context):
-                table.add_row(row)
+    write_inventory(manifest.inventory, folder)
+    with writing(folder, "problems") as table:
+        for row in _problems(manifest, context):
+            table.add_row(row)
     results = Results(
         folder,
         Config.model_validate(manifest.config),

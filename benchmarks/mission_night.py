@@ -1,0 +1,89 @@
+"""Time what cron starts on a whole mission, beside an earlier commit: a dry run, a run with no change, and a night.
+
+Both versions work on one archive. Each audits the first cycle, and copies its own jobs to the other cycles with its own
+`multiplying`. Each then reads the beginning of one more cycle, and the timed night adds to that cycle. So it reads its
+new products, and judges those of the night before from their extracts, as a real night does.
+"""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks import inputs
+from benchmarks.measuring import Cost, expect, measure
+from sral_batch import load_tables
+
+A_NIGHT = 400
+BEFORE = 500
+"""The products that the last cycle has before the timed night. With fewer it would share a job with the cycle before,
+whose copied extracts hold no records."""
+TARGET = 0.5
+"""The share of the earlier commit's time that each run should stay under."""
+MULTIPLY = (
+    "import pathlib, sys; from benchmarks.multiplying import multiply; multiply(*map(pathlib.Path, sys.argv[1:]))"
+)
+
+
+@dataclass(frozen=True)
+class Version:
+    """A version of sral-batch, with its own results of the archive."""
+
+    label: str
+    python: tuple[str, ...]
+    archive: Path
+    out: Path
+    cores: int
+
+    def run(self, label: str, *words: object, reads: int | None = None) -> Cost:
+        command = ("-m", "sral_batch", "run", self.archive, "--out", self.out, "--cores", self.cores, *words)
+        cost = measure(f"{self.label}: {label}", *self.python, *command)
+        if reads is not None:
+            n_read = json.loads((self.out / "summary.json").read_text())["n_products_read"]
+            expect(n_read == reads, f"{self.label}: {label} read {n_read} products, not {reads}")
+        return cost
+
+
+def prepare(version: Version, count: int) -> None:
+    """Give a version the results of a mission of `count` products, and of BEFORE more."""
+    shutil.rmtree(version.out, ignore_errors=True)
+    version.run("the first cycle", "--cycles", inputs.FIRST_CYCLE)
+    measure(f"{version.label}: copying its jobs", *version.python, "-c", MULTIPLY, version.archive, version.out)
+    with _continued(version.archive, count, BEFORE):
+        version.run("the night before", reads=BEFORE)
+
+
+def time_runs(earlier: Version, today: Version, count: int) -> None:
+    """Time the three runs of two prepared versions in turn, and print today's share of the earlier one's time."""
+    versions, costs = (earlier, today), {}
+    with _continued(today.archive, count, BEFORE):
+        costs["dry run"] = [version.run("dry run", "--dry-run") for version in versions]
+        costs["no change"] = [version.run("no change", reads=0) for version in versions]
+    with _continued(today.archive, count, BEFORE + A_NIGHT):
+        costs[f"{A_NIGHT} new"] = [version.run(f"{A_NIGHT} new", reads=A_NIGHT) for version in versions]
+    columns = ["product", "mode", "verdict", "offset_db"]
+    then, now = (load_tables(version.out, "products")["products"][columns] for version in versions)
+    expect(now["product"].nunique() == count + BEFORE + A_NIGHT, "products are missing")
+    expect(now.equals(then), "the versions differ in a verdict or an offset")
+    for label, (old, new) in costs.items():
+        wall, cpu = new.wall_s / old.wall_s, new.cpu_s / old.cpu_s
+        verdict = "under" if max(wall, cpu) < TARGET else "NOT under"
+        print(f"    {label}: {wall:.2f} of {earlier.label}'s wall time, {cpu:.2f} of its CPU time: {verdict} {TARGET}")
+
+
+@contextmanager
+def _continued(archive: Path, count: int, n_new: int) -> Iterator[None]:
+    """Add so many products to the archive, for as long as the block runs."""
+    remove_nights(archive)
+    inputs.continue_mission(archive, count, n_new, archive / "new")
+    try:
+        yield
+    finally:
+        remove_nights(archive)
+
+
+def remove_nights(archive: Path) -> None:
+    """Take the nights' products out of the archive, which may be kept for another time."""
+    shutil.rmtree(archive / "new", ignore_errors=True)
