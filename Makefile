@@ -47,8 +47,9 @@ bench: $(VENV)/.ready
 bench-campaigns: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks.campaigns
 
+# Needs the git history: it installs the commit that it is timed against.
 bench-mission: $(VENV)/.ready
-	$(VENV)/bin/python -m benchmarks memory mission
+	$(VENV)/bin/python -m benchmarks mission_night
 
 bench-remote: $(VENV)/.ready
 	unshare --net sh -c 'ip link set lo up && $(VENV)/bin/python -m benchmarks.remote'

@@ -92,7 +92,7 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
     from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
-    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all) as plan:
+    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all, launch.may_force) as plan:
         # Cron mails whatever is printed.
         only_news = config.watch and not launch.dry_run and not sys.stdout.isatty()
         if not only_news:
