@@ -6,6 +6,7 @@ new products, and judges those of the night before from their extracts, as a rea
 """
 
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,11 +40,19 @@ class Version:
 
     def run(self, label: str, *words: object, reads: int | None = None) -> Cost:
         command = ("-m", "sral_batch", "run", self.archive, "--out", self.out, "--cores", self.cores, *words)
+        _look_at_every_file(self.archive)
         cost = measure(f"{self.label}: {label}", *self.python, *command)
         if reads is not None:
             n_read = json.loads((self.out / "summary.json").read_text())["n_products_read"]
             expect(n_read == reads, f"{self.label}: {label} read {n_read} products, not {reads}")
         return cost
+
+
+def _look_at_every_file(archive: Path) -> None:
+    """Bring the archive's folders into the kernel's cache, or the version that goes first would do that for both."""
+    for folder, _, files in os.walk(archive):
+        for file in files:
+            os.stat(f"{folder}/{file}")
 
 
 def prepare(version: Version, count: int) -> None:

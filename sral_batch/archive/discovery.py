@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import NamedTuple
 
 from sral_batch.archive.names import (
@@ -16,6 +16,7 @@ from sral_batch.archive.names import (
     is_never_product,
     named_product,
     product_files,
+    usual_product_files,
 )
 from sral_batch.archive.passed_over import is_home_trash
 from sral_batch.archive.paths import RealPaths
@@ -23,6 +24,7 @@ from sral_batch.archive.sources import Source
 from sral_batch.errors import Failure, Reason, UsageError
 
 NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no netCDF measurement file")
+_NAME, _IS_PLAIN_FILE = attrgetter("name"), methodcaller("is_file", follow_symlinks=False)
 
 
 class Found(NamedTuple):
@@ -93,10 +95,8 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
         with suppress(OSError):  # A bind mount may show it under another path.
             signatures.append(_signature(path, sorted(os.listdir(path))))
     # Links wait until the real folders are done, so that a product is listed under its own path.
-    folders, links = (
-        [_Folder(archive, os.path.basename(archive), os.path.realpath(archive), tuple(signatures))],
-        deque[_Folder](),
-    )
+    folders = [_Folder(archive, os.path.basename(archive), os.path.realpath(archive), tuple(signatures))]
+    links = deque[_Folder]()
     listing.real_folders.add(folders[0].real)
     while folders or links:
         folder = folders.pop() if folders else links.popleft()
@@ -141,7 +141,16 @@ def _enter(
         return [], above
     entered.add(identity)
     with os.scandir(folder.path) as scan:
-        entries = sorted(scan, key=attrgetter("name"))
+        entries = sorted(scan, key=_NAME)
+    if (
+        name
+        and all(map(_IS_PLAIN_FILE, entries))
+        and (own := usual_product_files(tuple(map(_NAME, entries)), name.level))
+    ):
+        # A mission has 200,000 such folders, with the same few files.
+        for file in own:
+            listing.found.append(Found(name, Source.of(f"{folder.path.rstrip('/')}/{file}")))
+        return [], above
     if name is None:
         # A file server that follows links itself shows a loop as folders without end.
         if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:
@@ -150,7 +159,7 @@ def _enter(
         listing.real_folders.add(folder.real)
     files, folders = list[os.DirEntry[str]](), list[os.DirEntry[str]]()
     for entry in entries:
-        if not is_ignored(entry.name) and not is_home_trash(entry.path):
+        if folder_name(entry.name) or not (is_ignored(entry.name) or is_home_trash(entry.path)):
             (folders if _is_folder(entry) else files).append(entry)
             if entry.is_symlink():
                 listing.real_folders.add(os.path.dirname(real_paths.of(entry.path)))

@@ -241,6 +241,14 @@ def product_files(name: ProductName, files: Sequence[str]) -> list[str]:
 
 
 @lru_cache(64)
+def usual_product_files(files: tuple[str, ...], level: str | None) -> list[str]:
+    """`product_files` for a folder in which no file bears a product's name, as in nearly all. Empty for any other."""
+    if any(map(embedded_name, files)):
+        return []
+    return _best_files(tuple(file for file in files if not is_never_product(file)), level)
+
+
+@lru_cache(64)
 def _best_files(own: tuple[str, ...], level: str | None) -> list[str]:
     netcdf = [file for file in own if could_be_measurement(file)]
     best = min((rank(file, level) for file in netcdf), default=UNRANKED)

@@ -10,6 +10,7 @@ import typer
 from sral_batch import __version__
 from sral_batch.cli import product, results, run, start
 from sral_batch.errors import SralBatchError, describe
+from sral_batch.execution.machine import collect_garbage_seldom
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -35,6 +36,7 @@ def _root(
 def main() -> None:
     """Run the command line. Our errors become one line and an exit status; words after `--` go to Snakemake."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):  # cron's locale may not hold a path's accents.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("sral-batch: terminated; the same command resumes"))

@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from sral_batch.compare.processings import ProcessingSet
 from sral_batch.compare.valid_records import expand_ranges, n_in_union
-from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S, IntervalSet
+from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Indices, Mask, Values
 from sral_batch.physics.channels import MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
@@ -119,7 +119,7 @@ class SelectedProducts:
         self._results = results
         self.names = results.selected
         self._products = pa.array([name.product for name in self.names], pa.string())
-        self.sensing_s = np.array([name.interval_s for name in self.names], np.float64).reshape(-1, 2)
+        self.sensing_s = np.fromiter((end for name in self.names for end in name.interval_s), np.float64).reshape(-1, 2)
         """Each product's start and stop, from its name."""
         self.duration_s = self.sensing_s[:, 1] - self.sensing_s[:, 0]
         products = results.frame("products", PRODUCT_COLUMNS)
@@ -234,8 +234,10 @@ class Spans(NamedTuple):
     @classmethod
     def of(cls, sensing_s: Floats) -> "Spans":
         """Join intervals that are given as rows of start and stop."""
-        parts = list(IntervalSet((start, stop) for start, stop in sensing_s.astype(np.int64).tolist()))
-        edges_s = np.array(parts or [(0, 0)], np.float64).ravel()
+        start_s, stop_s = sensing_s[np.argsort(sensing_s[:, 0])].T if len(sensing_s) else np.zeros((2, 1))
+        reached_s = np.maximum.accumulate(stop_s)
+        apart = start_s[1:] > reached_s[:-1]
+        edges_s = np.column_stack([start_s[np.r_[True, apart]], reached_s[np.r_[apart, True]]]).ravel()
         return cls(edges_s, np.r_[0, np.cumsum(np.diff(edges_s) * (np.arange(1, len(edges_s)) % 2))])
 
     def overlap_s(self, start_s: Values, stop_s: Values) -> Values:

@@ -166,15 +166,15 @@ def _continuation(candidate: ProcessingSet, names: list[ProductName]) -> list[Pr
     last = max(candidate.names, key=lambda name: name.stop)
     collections = {name.collection for name in names}
     same = {each for each in collections if _is_same_collection(each, last.collection)}
-    later = last.interval_s[1], 1 << 40
+    later, line = (last.interval_s[1], 1 << 40), last.line
     return [
         name
         for name in names
         if name.stop > last.stop
-        and (name.platform, name.line) == (OPERATIONAL, last.line)
+        and name.platform == OPERATIONAL
         and name.collection in same
-        and share_track(name.interval_s, later)
-        and not is_seam(name.interval_s, later)
+        and name.line == line
+        and (name.start >= last.stop or (share_track(name.interval_s, later) and not is_seam(name.interval_s, later)))
     ]
 
 

@@ -1,5 +1,6 @@
 """What this machine offers: its usable cores, and stand-ins where a container or compute node has no home folder."""
 
+import gc
 import getpass
 import math
 import os
@@ -8,6 +9,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+
+def collect_garbage_seldom() -> None:
+    """Have Python look for cycles less often, or it keeps revisiting the million tuples of a mission's names."""
+    gc.set_threshold(100_000)
 
 
 def available_cores(proc: Path = Path("/proc/self")) -> int:

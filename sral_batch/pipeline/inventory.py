@@ -1,11 +1,13 @@
 """List the products of a run's archives, and select those to audit, and look up the store's entry for each copy."""
 
 import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from pathlib import Path
 
 from sral_batch import layout
@@ -32,6 +34,9 @@ from sral_batch.pipeline.baseline_warnings import baseline_warnings
 from sral_batch.pipeline.freed import read_freed
 from sral_batch.pipeline.manifests import Item, Listed
 from sral_batch.tables.storage import read_table, table_path
+
+_SELECTED_BY = attrgetter("satellite", "product_type", "centre", "platform", "timeliness", "collection", "cycle")
+"""The fields of a name that a selection looks at, besides its times."""
 
 
 def listing_filter(config: Config) -> ListingFilter:
@@ -103,7 +108,7 @@ def take_inventory(
     disk is not raised, but kept in `refusals`.
     """
     result = Inventory()
-    found: dict[ProductName, list[Source]] = defaultdict(list)
+    found: list[Found] = []
 
     def refuse(archive: str, error: UsageError) -> None:
         if is_remote(archive) or not may_be_unmounted:
@@ -137,12 +142,12 @@ def take_inventory(
         elif not listing.found and not may_be_empty:
             causes = "".join(f"\n  {path}: {failure.message}" for path, failure in listing.problems[:10])
             refuse(archive, UsageError(f"{subject.format(archive)} holds no Sentinel-3 SRAL product{causes}"))
-        for name, source in listing.found:
-            found[name].append(source)
+        found += listing.found
         result.problems = sorted({*result.problems, *listing.problems})
         result.roots = sorted({*result.roots, *listing.roots})
-    for name in sorted(found, key=lambda name: name.product):
-        result.copies[name], stand_ins = _copies_and_stand_ins(name, found.pop(name))
+    found.sort(key=attrgetter("name.product"))
+    for name, copies in groupby(found, itemgetter(0)):
+        result.copies[name], stand_ins = _copies_and_stand_ins(name, list(map(itemgetter(1), copies)))
         if stand_ins:
             result.stand_ins[name] = stand_ins
     return result
@@ -223,13 +228,15 @@ class Selection:
 
 def select(found: Inventory, store: Store, config: Config, settings: AuditSettings) -> Selection:
     """Apply the config's selection to an inventory. With keep_removed, products that only the store has count too."""
+    status, stand_ins = _status_function(config), found.stand_ins
     inventory = [
-        Listed(name, _status(name, config), sources, found.stand_ins.get(name, ()))
+        Listed(name, status(name), sources, stand_ins.get(name, ()) if stand_ins else ())
         for name, sources in found.copies.items()
     ]
     if config.keep_removed:
         inventory = [listed for listed in inventory if not _is_link_to_removed(listed, store)]
-    items = [_item(listed, config.verify_md5) for listed in inventory if listed.status == "selected"]
+    verify_md5 = config.verify_md5
+    items = [_item(listed, verify_md5) for listed in inventory if listed.status == "selected"]
     known, problems = [listed.name for listed in inventory], []
     if config.keep_removed:
         removed = _removed({name.product for name in known}, store, Path(config.out))
@@ -266,15 +273,25 @@ def _declared(found: Inventory, store: Store, settings: AuditSettings, name: Pro
     return declare(name, extract.header, settings.calibrations).calibration if extract else None
 
 
-def _status(name: ProductName, config: Config) -> str:
-    return "selected" if config.selects(name) else "filtered" if config.supports(name) else "unsupported"
+def _status_function(config: Config) -> Callable[[ProductName], str]:
+    """The function that gives a product's status. Unless dates select, it asks the config once for each processing."""
+    known: dict[tuple[object, ...], str] = {}
+
+    def status(name: ProductName) -> str:
+        return "selected" if config.selects(name) else "filtered" if config.supports(name) else "unsupported"
+
+    def shared_status(name: ProductName) -> str:
+        key = _SELECTED_BY(name)
+        return known.get(key) or known.setdefault(key, status(name))
+
+    return status if config.start or config.end else shared_status
 
 
 def _item(listed: Listed, verify_md5: bool) -> Item:
     """A product to audit, with all that its result depends on."""
     name, _, sources, stand_ins = listed
     stamps = tuple(map(md5_stamp, (*sources, *stand_ins))) if verify_md5 else ()
-    return Item(name, list(map(Copy, sources)), stand_ins=tuple(map(Copy, stand_ins)), md5_stamps=stamps)
+    return Item(name, [Copy(source) for source in sources], True, (), (), tuple(map(Copy, stand_ins)), stamps)
 
 
 def with_stored_entries(item: Item, store: Store, config: Config, limits: Limits, reread: bool) -> Item:

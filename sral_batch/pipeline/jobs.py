@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sral_batch import atomic, layout, typed
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
+from sral_batch.execution.machine import collect_garbage_seldom
 from sral_batch.execution.readers import ENVIRONMENT, fork_readers
 from sral_batch.execution.workers import Workers
 from sral_batch.pipeline import abort
@@ -61,6 +62,8 @@ def main(stages: str, key: str, threads: str) -> None:
     """Run the stages, which commas separate, and exit with a one-line cause if one fails."""
     os.environ.update(ENVIRONMENT)
     abort.end_with_owner()
+    if stages not in layout.SHARD_STAGES:
+        collect_garbage_seldom()
     try:
         for stage in stages.split(","):
             run_job(stage, key, int(threads), may_fork=True)

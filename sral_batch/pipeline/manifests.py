@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+from sral_batch import typed
 from sral_batch.archive.discovery import Problem
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import Source
 from sral_batch.archive.volumes import Volumes
 from sral_batch.config.settings import AuditSettings
@@ -105,7 +107,7 @@ class Item(NamedTuple):
                 return None
             return entry._replace(read_ns=0, location=entry.location and Location("", 0, entry.location.checksum))
 
-        if not self.known and not any(entry for _, entry in (*self.copies, *self.stand_ins)):
+        if not self.known and not any(map(itemgetter(1), (*self.copies, *self.stand_ins))):
             return self
         return self.with_entries(essential)._replace(known=())
 
@@ -170,6 +172,16 @@ class Listed(NamedTuple):
     def to_json(self) -> tuple[object, ...]:
         """As `Item.to_json`."""
         return self.name.product, *self[1:]
+
+    @classmethod
+    def from_json(cls, content: list[Any]) -> "Listed":
+        """Undo `to_json`, in half the time that `typed.restore` takes to look into every field."""
+        product, status, sources, stand_ins = content
+        return cls(known_name(product), status, list(map(_source, sources)), tuple(map(_source, stand_ins)))
+
+
+def _source(content: list[Any]) -> Source:
+    return typed.restore(Source, content) if content[3] or content[4] else Source._make(content)
 
 
 @dataclass(frozen=True)

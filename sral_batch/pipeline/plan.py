@@ -19,6 +19,7 @@ from sral_batch.compare.processings import choose_comparisons
 from sral_batch.config.model import Config
 from sral_batch.config.settings import Access, AuditSettings
 from sral_batch.config.sites import Site
+from sral_batch.config.spelling import is_remote
 from sral_batch.extracts.store import Identities, Identity, Store, expected_bytes, read_identities
 from sral_batch.fingerprint import code_digest, digest, fingerprint
 from sral_batch.pipeline import grouping, inventory, manifests
@@ -57,6 +58,7 @@ class _Planner:
 
     def __init__(self, config: Config, settings: AuditSettings, store: Store, reread: bool, may_force: bool) -> None:
         self._config, self._store, self.reread = config, store, reread
+        self.has_remote_archive = any(map(is_remote, config.archives))
         # They change no result, so jobs take them from the index.
         self.settings = replace(settings, limits=replace(settings.limits, scratch=None, access=Access()))
         out = Path(config.out)
@@ -217,7 +219,8 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
     repeats a finished one if it is forced to, or if its fetch job's output is the newer.
     """
     job, manifest = Job(len(items), _loading_mb(items)), manifests.AuditManifest(planner.settings, items)
-    fetching, repeat = any(item.is_remote for item in items), planner.reread and any(item.unread for item in items)
+    fetching = planner.has_remote_archive and any(item.is_remote for item in items)
+    repeat = planner.reread and any(item.unread for item in items)
     key = planner.add("audit", [item.name for item in items], manifest, job, fetching, repeat)
     if not (job.pending or fetching or planner.plan.may_force):
         del planner.plan.manifests["audit", key]
@@ -257,15 +260,15 @@ def _add_records_and_rcs(planner: _Planner, items: list[Item], audit: str, confi
 
 def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, str], config: Config) -> None:
     """Add a compare job for each audit job that holds candidates. The job itself drops superseded products."""
-    by_name, by_audit = {item.name: item for item in items}, defaultdict(list)
-    for comparison in choose_comparisons(by_name, config):
+    by_name, by_audit = {item.name.product: item for item in items}, defaultdict(list)
+    for comparison in choose_comparisons((item.name for item in items), config):
         for reference, candidate in comparison.pairs():
             pair = reference, candidate, comparison.reference.label, comparison.candidate.label
             by_audit[audit_of[candidate.product]].append(pair)
     for _, pairs in sorted(by_audit.items()):
         names = list({name: None for pair in pairs for name in pair[:2]})
         audits = sorted({audit_of[name.product] for name in names})
-        job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name] for name in names]), audits)
+        job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name.product] for name in names]), audits)
         manifest = manifests.CompareManifest(planner.settings, pairs, config.max_delta_db)
         planner.add("compare", [pair[1] for pair in pairs], manifest, job)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.intervals import Interval, IntervalSet
-from sral_batch.physics.arrays import Mask
+from sral_batch.compare.coverage import Spans
+from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.tables.frames import unix_seconds
 from sral_batch.tables.rows.trends import SeriesKeys
 
@@ -78,11 +78,11 @@ def _concatenate(parts: list[pd.DataFrame], max_overlap: float) -> list[pd.DataF
 
 def _covered_by(products: pd.DataFrame, others: pd.DataFrame) -> Mask:
     """For each product, whether the others cover most of its sensing time."""
-    covered = IntervalSet(_intervals(others))
-    return np.array([covered.covers_most_of(interval) for interval in _intervals(products)])
+    start_s, stop_s = _sensing_s(products).T
+    return np.asarray(2 * Spans.of(_sensing_s(others)).overlap_s(start_s, stop_s) > stop_s - start_s)
 
 
-def _intervals(products: pd.DataFrame) -> list[Interval]:
-    """Each product's sensing time, at least a second long."""
-    starts, stops = (unix_seconds(products[end]).astype(int).tolist() for end in ("start", "stop"))
-    return [(start, max(stop, start + 1)) for start, stop in zip(starts, stops, strict=True)]
+def _sensing_s(products: pd.DataFrame) -> Floats:
+    """Each product's start and stop, at least a second apart."""
+    start_s, stop_s = (np.floor(unix_seconds(products[end])) for end in ("start", "stop"))
+    return np.column_stack([start_s, np.maximum(stop_s, start_s + 1)])

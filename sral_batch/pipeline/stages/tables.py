@@ -1,9 +1,10 @@
 """The tables stage: join the jobs' parts, and derive the other tables and the findings from them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sral_batch import layout
 from sral_batch.archive.overlaps import missing
@@ -42,24 +43,37 @@ def _offsets(results: Results) -> None:
     results.add("offsets", products[products["offset_db"].notna()])
 
 
-def _cells(results: Results) -> None:
+def _summed_cells(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Sum each cell of the map over the jobs."""
-    keys = ["processing_level", "satellite", "lat", "lon"]
-    results.add("cells", results.frame("cells").groupby(keys, as_index=False).sum())
+    keys, counts = ["processing_level", "satellite", "lat", "lon"], ["n_products", "n_outliers"]
+    cells = pa.concat_tables([Results.empty("cells"), *parts])
+    sums = cells.group_by(keys, use_threads=False).aggregate([(count, "sum") for count in counts])
+    sums = sums.rename_columns({f"{count}_sum": count for count in counts}).sort_by(
+        [(key, "ascending") for key in keys]
+    )
+    yield sums.select(cells.column_names).cast(cells.schema)
 
 
-def _passes(results: Results) -> None:
-    """Keep the best of the jobs' example passes for each role."""
-    passes = results.frame("passes")
-    ranked = passes.sort_values(["score", "product"], ascending=[False, True])
-    best: pd.DataFrame = ranked.drop_duplicates(["processing_level", "role"])
-    results.add("passes", passes.merge(best[["role", "product"]]))
+def _best_passes(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Keep the best of the jobs' example passes for each role. Ties go to the first name."""
+    keys = ["processing_level", "role", "score", "product"]
+    best: dict[tuple[int, str], tuple[float, str, pa.Table]] = {}
+    for part in parts:
+        for example in part.select(keys).group_by(keys, use_threads=False).aggregate([]).to_pylist():
+            level, role, score, product = map(example.get, keys)
+            if (level, role) not in best or (-score, product) < best[level, role][:2]:
+                rows = part.filter(pc.and_(pc.equal(part["role"], role), pc.equal(part["product"], product)))
+                best[level, role] = -score, product, rows
+    return (best[key][2] for key in sorted(best))
 
 
+REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
+    "cells": _summed_cells,
+    "passes": _best_passes,
+}
+"""The tables whose parts are not simply put end to end."""
 DERIVATIONS: tuple[Callable[[Results], None], ...] = (
     _offsets,
-    _cells,
-    _passes,
     _causes,
     tables.add_trends,
     pooled.add_pair_tables,
@@ -76,9 +90,9 @@ def join(jobs: Mapping[str, list[Path]], folder: Path) -> None:
     for name, table in EVERY_TABLE.items():
         if table.stage:
             with writing(folder, name) as joined:
-                for job in jobs.get(table.stage, []):
-                    for part in row_groups(job, name):
-                        joined.add_table(part)
+                parts = (part for job in jobs.get(table.stage, []) for part in row_groups(job, name))
+                for part in REDUCTIONS.get(name, iter)(parts):
+                    joined.add_table(part)
 
 
 def derive_tables(results: Results) -> None:
