@@ -354,6 +354,9 @@ def _count_covered(
     covered = n_twins.astype(np.float64)
     at_an_end = reference.start_s < sensing_s[reference.product, 0] + SEAM_S
     at_an_end |= reference.stop_s > sensing_s[reference.product, 1] - SEAM_S
+    # A reprocessing may be a small part of its reference, of which the rest has no seam with it.
+    at_an_end &= reference.stop_s > candidate.intervals.start_s.min(initial=np.inf)
+    at_an_end &= reference.start_s < candidate.intervals.stop_s.max(initial=-np.inf)
     for mode in range(len(MODES)):
         own = reference[at_an_end & (reference.mode == mode)]
         other = candidate.intervals[candidate.intervals.mode == mode]
