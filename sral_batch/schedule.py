@@ -133,14 +133,16 @@ def _remember(
     normal = [(start, stop) for start, stop in holes if judged_until_s <= start and stop <= oldest_s]
     normal += [(start, stop) for start, stop in holes if stop - start < _least_s(config)]
     short = [hole for hole in holes if _least_s(config) <= hole[1] - hole[0] < LONGEST_MASK_S and stream.line != "land"]
-    maskable = _in_masked_parts([(start, stop) for start, stop in short if start < until_s and stop > oldest_s], held)
-    normal += [hole for hole, ocean in zip(maskable, holds_ocean(stream, maskable), strict=True) if not ocean]
+    short = [(start, stop) for start, stop in short if start < until_s and stop > oldest_s]
     delays = [(each.name.created - each.name.stop).total_seconds() for each in operational[-200:]]
+    delay_s = round(median(delays)) if delays or earlier is None else earlier.delay_s
+    maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s))
+    normal += [hole for hole, ocean in zip(maskable, holds_ocean(stream, maskable), strict=True) if not ocean]
     return StreamMemory(
         stream,
         list(IntervalSet([*settled, *normal])),
         until_s,
-        round(median(delays)) if delays or earlier is None else earlier.delay_s,
+        delay_s,
         config.archives,
     )
 
@@ -158,7 +160,7 @@ def _oldest_kept_s(products: list[Delivered], grace_s: int) -> int:
     """The time from which the archive keeps a stream whole.
 
     An archive that deletes by age of file keeps late and repeated products for longer than their neighbours. Those
-    came after the product that follows them, and the holes between them are not gaps.
+    came after the product that follows them, or after the hole's own products were to come. Such holes are not gaps.
     """
     first = products[0]
     oldest_s = reach_s = first.name.interval_s[0]
@@ -173,20 +175,41 @@ def _oldest_kept_s(products: list[Delivered], grace_s: int) -> int:
             oldest_s = start_s
         reach_s = max(reach_s, stop_s)
         created, mtime_s = min(created, product.name.created), min(mtime_s, product.mtime_s)
+    oldest = [each for each in products if each.name.interval_s[0] <= first.name.interval_s[1] + 2 * grace_s]
+    stops_s = np.array([each.name.interval_s[1] for each in oldest])
+    for came_s in ([each.name.created.timestamp() for each in oldest], [each.mtime_s for each in oldest]):
+        if 2 * np.ptp(came_s) > np.ptp(
+            stops_s
+        ):  # The times of products that were made or copied in one go say nothing.
+            oldest_s = max(oldest_s, int(min(came_s) - np.median(came_s - stops_s)))
     return oldest_s
 
 
-def _in_masked_parts(holes: list[Interval], held: list[Interval]) -> list[Interval]:
-    """Those of some short holes before or after which short holes are usual, as they are under the marine mask."""
+def _made_with_s(holes: list[Interval], products: list[Delivered], delay_s: int) -> list[int]:
+    """For each hole, the track that was being processed when the later of its two neighbours was made."""
+    if not holes:
+        return []
+    created_s: dict[int, int] = {}
+    for name in (each.name for each in products):
+        for end_s in name.interval_s:
+            created_s[end_s] = max(created_s.get(end_s, 0), int(name.created.timestamp()))
+    return [max(stop, *(created_s.get(end_s, 0) - delay_s for end_s in (start, stop))) for start, stop in holes]
+
+
+def _in_masked_parts(holes: list[Interval], held: list[Interval], made_with_s: list[int]) -> list[Interval]:
+    """Those of some short holes before or after which short holes are usual, as they are under the marine mask.
+
+    A product that is made late is cut as the track at `made_with_s` is, which may be the first to have the mask.
+    """
     if not holes or not held:
         return []
     starts, stops = np.array(sorted(set(held))).T
     apart_s = starts[1:] - np.maximum.accumulate(stops)[:-1]
     n_short = np.r_[0, np.cumsum((apart_s > LONGEST_SEAM_S) & (apart_s < LONGEST_MASK_S))]
-    at = np.searchsorted(starts[1:], [stop for _, stop in holes]).clip(max=max(len(apart_s) - 1, 0))
+    at = np.searchsorted(starts[1:], [[stop for _, stop in holes], made_with_s]).clip(max=max(len(apart_s) - 1, 0))
     width = min(MASK_WINDOW, len(apart_s))
     firsts = (first.clip(0, len(apart_s) - width) for first in (at + 1 - width, at))
-    most = np.maximum(*(n_short[first + width] - n_short[first] for first in firsts))
+    most = np.maximum(*(n_short[first + width] - n_short[first] for first in firsts)).max(axis=0)
     return [hole for hole, count in zip(holes, most, strict=True) if count > MASK_SHARE * width]
 
 

@@ -88,6 +88,17 @@ def test_a_late_or_repeated_product_that_outlives_its_neighbours_leaves_no_gap(s
     assert Watch().on(28, [delivered("ST", -DAY), *archive]) == [("ST", -1, False, "")]
 
 
+@pytest.mark.parametrize("clock", ["made", "arrived"])
+def test_a_late_product_that_came_just_before_the_oldest_punctual_one_leaves_no_gap(clock):
+    def came(start, day):
+        times = {"made": day - start / DAY} if clock == "made" else {"arrived": T0.timestamp() + day * DAY}
+        return delivered("ST", start, **times)
+
+    punctual = [came(number * PASS, number * PASS / DAY + 1.6) for number in range(600)]
+    assert not Watch().on(22, [came(-DAY, 1.6 - PASS / 2 / DAY), *punctual])
+    assert Watch().on(22, [came(-DAY, 0.6), *punctual]) == [("ST", -1, False, "")]
+
+
 def test_a_feed_that_stops_is_one_outage_in_all_streams_with_the_late_products_before_it():
     def lacks(_, sensed, made):
         return made > 10 or (made > 8.5 and round(sensed * DAY / PASS) % 9 == 0)
@@ -111,6 +122,13 @@ def test_holes_of_the_marine_mask_are_no_gap_unless_they_are_long_or_hold_ocean(
     assert not Watch().on(7, masked)
     assert Watch().on(7, masked[:30] + masked[31:]) == [("ST", 1, False, "")]
     assert Watch().on(7, masked, ocean=True)
+
+
+@pytest.mark.parametrize(("made", "gaps"), [(4.1, []), (2, [("ST", 1, False, "")])])
+def test_a_late_product_may_be_cut_to_a_mask_that_began_after_its_sensing(made, gaps):
+    archive = [delivered("ST", number * PASS, PASS - 900 * (number % 2) * (number > 90)) for number in range(200)]
+    archive[30] = delivered("ST", 30 * PASS, PASS - 900, made=made - 0.2)
+    assert Watch().on(7, archive) == gaps
 
 
 def test_one_granule_is_a_gap_in_a_stream_that_is_not_masked():

@@ -12,12 +12,13 @@ import pyarrow as pa
 from sral_batch import layout
 from sral_batch.archive.names import known_name
 from sral_batch.archive.paths import lies_in_any
-from sral_batch.archive.sources import path_from_text
+from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.config.spelling import is_remote
 from sral_batch.errors import UsageError
 from sral_batch.findings.history import NEXT_LISTING, last_report
-from sral_batch.findings.last_listing import ListingHeader, read_listing, write_listing
-from sral_batch.findings.scope import Scope
+from sral_batch.findings.last_listing import ListingHeader, write_listing
+from sral_batch.findings.scope import passed_over
+from sral_batch.results import Results
 from sral_batch.schedule import StreamMemory
 from sral_batch.tables.frames import is_in
 from sral_batch.tables.storage import read_frame
@@ -35,29 +36,30 @@ class Departures(NamedTuple):
     files: pa.Table
     """The rows of the next listing."""
 
-    def write(self, scope: Scope, revision: str, streams: list[StreamMemory]) -> None:
+    def write(self, results: Results, revision: str, streams: list[StreamMemory]) -> None:
         """Write the next listing beside the run's tables."""
-        header = ListingHeader(revision, self.n_products_left, scope.volumes.known, streams)
-        write_listing(scope.results.folder / NEXT_LISTING, header, self.files)
+        header = ListingHeader(revision, self.n_products_left, results.volumes.known, streams)
+        write_listing(results.folder / NEXT_LISTING, header, self.files)
 
 
-def find_departures(scope: Scope, out: Path) -> Departures:
-    """Compare the run's inventory with the last listing in the results folder `out`."""
-    now = scope.results.frame("inventory", ["product", "file"]).assign(listed=True)
-    earlier, n_unreported = _earlier_files(out)
+def find_departures(results: Results, last: tuple[ListingHeader, pa.Table] | None, out: Path) -> Departures:
+    """Compare the run's inventory with the `last` listing of the results folder `out`."""
+    now = results.frame("inventory", ["product", "file"]).assign(listed=True)
+    earlier, n_unreported = _earlier_files(last, out)
     absent = earlier[~is_in(earlier["file"], now["file"]) | ~is_in(earlier["product"], now["product"])]
     absent = absent.assign(elsewhere=is_in(absent["product"], now["product"]))
-    archives, exists = set(scope.archives), cache(lambda folder: os.path.lexists(path_from_text(folder)))
-    on_unmounted = {each for volume in scope.volumes.unmounted for each in volume.files}
+    archives, hidden = set(map(printable, results.config.archives)), passed_over(results)
+    exists = cache(lambda folder: os.path.lexists(path_from_text(folder)))
+    on_unmounted = {each for volume in results.volumes.unmounted for each in volume.files}
     gone, kept = set(), []
     for product, file, listed, elsewhere in absent.itertuples(index=False):
         in_archives = lies_in_any(file, archives)
         if is_remote(file):  # A service lists only what is selected.
-            has_gone = in_archives and scope.config.selects(known_name(product))
+            has_gone = in_archives and results.config.selects(known_name(product))
             kept.append(False)
         else:
             has_gone = listed and not elsewhere and (in_archives or not exists(os.path.dirname(file)))
-            unseen = not elsewhere and (not in_archives or scope.hides(file))
+            unseen = not elsewhere and (not in_archives or (bool(hidden) and lies_in_any(file, hidden)))
             kept.append(unseen or (product, file) in on_unmounted)
         if has_gone and not elsewhere:
             gone.add(product)
@@ -66,9 +68,9 @@ def find_departures(scope: Scope, out: Path) -> Departures:
     return Departures(gone, len(gone) + n_unreported, files)
 
 
-def _earlier_files(out: Path) -> tuple[pd.DataFrame, int]:
+def _earlier_files(last: tuple[ListingHeader, pa.Table] | None, out: Path) -> tuple[pd.DataFrame, int]:
     """The rows of the last listing, and the products that its run counted as gone if it was killed before it told."""
-    if last := read_listing(out, with_files=True):
+    if last:
         (header, files), report = last, last_report(out)
         return files.to_pandas(), 0 if report and report.revision == header.revision else header.n_products_left
     with suppress(UsageError, OSError):  # Results of an earlier release have only their inventory.

@@ -6,6 +6,7 @@ A finding consists of members: the smallest things that can be new, such as one 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
-SAME_SIZE_DB = 0.015
+SAME_FAULT_DB = 0.015
 """A member whose size moves by more has another fault than the one that was reported."""
 _TIME, _WORD = pa.timestamp("us", tz="UTC"), pa.dictionary(pa.int32(), pa.string())
 MEMBERS = pa.schema([
@@ -40,35 +41,47 @@ MEMBERS = pa.schema([
 """The columns of the history's members."""
 
 
+class News(Enum):
+    """What makes a finding new again after it has been reported."""
+
+    EACH_MEMBER = auto()
+    """Any member that it did not have."""
+    EACH_RETURN = auto()
+    """Only that it shows again after it was resolved. A decision's limits still hold."""
+    FIRST_TIME = auto()
+    """Nothing: it is one event."""
+
+
 @dataclass(frozen=True)
 class Detection:
     """A finding as one run sees it, before it is matched to the history."""
 
     description: Description
     members: pd.DataFrame
-    """At least one row, from `members_of`. A member that the finding did not have before makes it new."""
+    """At least one row, from `members_of`."""
     id_seed: str = ""
     """What sets it apart from other detections of its topic. It is hashed into a new id."""
-    told_once: bool = False
-    """Further members do not make it new again, though a decision's limits still hold."""
+    news: News = News.EACH_MEMBER
     former_topics: tuple[str, ...] = ()
     """The topics under which earlier releases reported its members. It takes over such a finding, with its id."""
-    foretold: frozenset[str] = frozenset()
-    """The products among its members that a finding of another kind has reported, so that they are no news."""
+
+    def news_after(self, earlier: Description) -> News:
+        """What is news in it, given how its finding was last described."""
+        return self.news
 
 
 def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     """Make a member of each row, with the row's `product`, `start` and `stop` unless `columns` give others.
 
     `product` and `detail` identify a member, `other` is a second product that it rests on, and `size_db` is the size
-    of its fault. The last three are empty unless given.
+    of its fault. The last three are empty unless given. `reported` says that a finding of another kind has told of it.
     """
-    defaults = {"detail": "", "other": "", "size_db": np.nan}
+    defaults = {"detail": "", "other": "", "size_db": np.nan, "reported": False}
     defaults |= {key: rows.get(key, pd.NaT) for key in ("product", "start", "stop")}
     frame = pd.DataFrame(defaults | columns, index=rows.index)
     for end in ("start", "stop"):
         frame[end] = pd.to_datetime(frame[end], utc=True, cache=False).astype(TIME)
-    return frame.astype({"product": "str", "detail": "str", "other": "str", "size_db": float})
+    return frame.astype({"product": "str", "detail": "str", "other": "str", "size_db": float, "reported": bool})
 
 
 def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
@@ -120,7 +133,7 @@ def match_by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
         frame[["product", "detail", "size_db"]].assign(at=np.arange(len(frame))) for frame in (members, earlier)
     )
     both = ours.merge(theirs, on=["product", "detail"], suffixes=("", "_earlier"))
-    both = both[~((both["size_db"] - both["size_db_earlier"]).abs() > SAME_SIZE_DB)]
+    both = both[~((both["size_db"] - both["size_db_earlier"]).abs() > SAME_FAULT_DB)]
     found = np.full(len(members), -1)
     found[both["at"]] = both["at_earlier"]
     return found
@@ -153,10 +166,11 @@ class Detector:
     """For each detected member, the position of the earlier member that it is, or -1."""
     distance: Callable[[Finding, Detection], float | None] = lambda finding, detection: 0.0
     """How far a detection is from an earlier finding of its topic. None if only shared members can make them one."""
-    moves: bool = False
-    """Its members are only estimates of a place, so that other members do not make a finding new."""
+    stands: Callable[[Scope, pd.DataFrame], Mask] = lambda scope, members: np.zeros(len(members), bool)
+    """Which of the members that were neither detected nor rechecked keep their finding in the table: the run looked,
+    but what showed the fault has left the archive."""
     open_ended: bool = False
-    """Its members may grow in time and number without being new, so a decision is tied to the members alone."""
+    """Its members may move, or grow in time and number, without being new. So a decision is tied to no extent."""
     rests_on: Literal["product", "series", "volume"] = "product"
     """What a member is judged from. One of a product is kept while that product's volume is not mounted. One of a
     series is judged from other products too, so it is kept while any product of its satellite is awaited."""

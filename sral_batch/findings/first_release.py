@@ -23,6 +23,7 @@ from sral_batch.findings.detectors import absences, products, reprocessing, step
 from sral_batch.findings.model import FindingHistory
 from sral_batch.findings.scope import COLUMNS, selection_of
 from sral_batch.tables.frames import records_of, unix_seconds
+from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.tables.storage import read_frame
 
 SELECTION = "first release"
@@ -70,13 +71,13 @@ def _members_in_tables(
     gaps = read_frame(tables, "coverage")
     yield "coverage", reprocessing.gap_members(gaps)
     listed = read_frame(tables, "products", ["product", "start", "stop"]).drop_duplicates("product")
-    for _, own in gaps[gaps["missing_from"] == "candidate"].groupby(reprocessing.COMPARISON):
+    for _, own in gaps[gaps["missing_from"] == "candidate"].groupby(list(COMPARISON)):
         comparison, own = records_of(own.head(1))[0], own.sort_values("start")
         last_begun = np.searchsorted(unix_seconds(own["start"]), unix_seconds(listed["stop"])) - 1
         in_a_gap = (last_begun >= 0) & (unix_seconds(own["stop"])[last_begun] > unix_seconds(listed["start"]))
         yield "failure", reprocessing.shortfall_members(listed[in_a_gap], comparison)
         yield "failure", reprocessing.overall_shortfall(comparison)
-    comparisons = [read_frame(tables, "pair_cycles", reprocessing.COMPARISON), gaps[reprocessing.COMPARISON]]
+    comparisons = [read_frame(tables, "pair_cycles", list(COMPARISON)), gaps[list(COMPARISON)]]
     faulty = faulty.drop_duplicates("product")
     for row in records_of(pd.concat(comparisons).drop_duplicates()):
         own = faulty[faulty["product"].str.startswith(f"{row['satellite']}_{row['product_type']}")]

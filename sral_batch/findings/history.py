@@ -4,19 +4,21 @@ The history is one Parquet file, so that it is replaced whole: a row per member,
 The tables job writes the next history, and publishing puts it in place. Only a run that reaches its end notes that
 revision as reported, so that what a killed run found is still new to the next.
 
-Snakemake imports this module, so pyarrow is imported only where a file is opened.
+Snakemake imports this module, so it imports no large library.
 """
 
-import json
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sral_batch import atomic, layout, typed
-from sral_batch.errors import UsageError
 from sral_batch.findings.model import Finding, FindingHistory, LastReport
 from sral_batch.findings.released import upgraded_findings
+from sral_batch.findings.versioned_parquet import VersionedParquet
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 FOLDER = Path(".history")
 """In the results folder, apart from layout.WORK, which may be deleted."""
@@ -28,9 +30,14 @@ NEXT_HISTORY = "findings.history"
 LISTING, NEXT_LISTING = FOLDER / "listing.parquet", "next.listing"
 """The file of `last_listing`, and its name in the tables job's folder."""
 
-FORMAT_VERSION = 1
+FORMAT = VersionedParquet(
+    version=1,
+    version_key=b"sral_batch_history_version",
+    content_key=b"ledger",
+    subject="the history of findings",
+    remedy="restore it, or delete it, and every finding will be new again",
+)
 REPORT_FORMAT_VERSION = 2
-VERSION_KEY, FINDINGS_KEY = b"sral_batch_history_version", b"ledger"
 STORED_NAMES = {
     "detector": "unit",
     "description": "account",
@@ -57,18 +64,14 @@ def with_names_in_code(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def write_history(path: Path, history: FindingHistory) -> None:
     """Write the history to this file, atomically."""
-    import pyarrow.parquet as pq
-
     content = {
         "revision": history.revision,
         "time": history.time.isoformat(),
         "findings": [with_stored_names(typed.plain(finding)) for finding in history.findings],
         "selections": typed.plain(history.selections),
     }
-    metadata = {VERSION_KEY: str(FORMAT_VERSION), FINDINGS_KEY: atomic.json_text(with_stored_names(content))}
     members = history.members.rename_columns([STORED_NAMES.get(name, name) for name in history.members.column_names])
-    with atomic.replacing(path) as draft, draft.open("wb") as stream:
-        pq.write_table(members.replace_schema_metadata(metadata), stream, compression="zstd", write_page_checksum=True)
+    FORMAT.write(path, with_stored_names(content), members)
 
 
 def read_history(path: Path, *, with_members: bool) -> FindingHistory | None:
@@ -76,32 +79,19 @@ def read_history(path: Path, *, with_members: bool) -> FindingHistory | None:
 
     Only `reconcile` needs the members, of which a mission has 400,000. Without them their table has no columns.
     """
-    if not path.exists():
-        return None
-    import pyarrow as pa
-    import pyarrow.parquet as pq
+    return FORMAT.read(path, _restored, with_rows=with_members)
 
-    with path.open("rb") as stream:
-        try:
-            file = pq.ParquetFile(stream, page_checksum_verification=True)
-            metadata = file.schema_arrow.metadata
-            if (stated := int(metadata[VERSION_KEY])) == FORMAT_VERSION:
-                content = with_names_in_code(json.loads(metadata[FINDINGS_KEY]))
-                findings = upgraded_findings([with_names_in_code(each) for each in content["findings"]])
-                members = file.read(None if with_members else [], use_threads=False).replace_schema_metadata()
-                return FindingHistory(
-                    content["revision"],
-                    datetime.fromisoformat(content["time"]),
-                    [typed.restore(Finding, each) for each in findings],
-                    content["selections"],
-                    members.rename_columns([_NAMES_IN_CODE.get(name, name) for name in members.column_names]),
-                )
-        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
-            raise UsageError(
-                f"the history of findings in {path.absolute()} is damaged ({error}): restore it, or delete it,"
-                " and every finding will be new again"
-            ) from None
-    raise UsageError(f"{path.absolute()} has format version {stated}; this sral-batch reads {FORMAT_VERSION}")
+
+def _restored(stored: Mapping[str, Any], members: "pa.Table") -> FindingHistory:
+    content = with_names_in_code(stored)
+    findings = upgraded_findings([with_names_in_code(each) for each in content["findings"]])
+    return FindingHistory(
+        content["revision"],
+        datetime.fromisoformat(content["time"]),
+        [typed.restore(Finding, each) for each in findings],
+        content["selections"],
+        members.rename_columns([_NAMES_IN_CODE.get(name, name) for name in members.column_names]),
+    )
 
 
 def revision(path: Path) -> str | None:

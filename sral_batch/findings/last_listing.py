@@ -5,21 +5,24 @@ gone. It is one Parquet file, with the volumes, and what has come of each stream
 in its metadata.
 """
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from sral_batch import atomic, typed
+from sral_batch import typed
 from sral_batch.archive.volumes import Volume
-from sral_batch.errors import UsageError
 from sral_batch.findings.history import LISTING
+from sral_batch.findings.versioned_parquet import VersionedParquet
 from sral_batch.schedule import StreamMemory
 
-FORMAT_VERSION = 1
-VERSION_KEY, HEADER_KEY = b"sral_batch_listing_version", b"header"
+FORMAT = VersionedParquet(
+    version=1,
+    version_key=b"sral_batch_listing_version",
+    content_key=b"header",
+    subject="the last listing",
+    remedy="restore it, or delete it while every volume is mounted",
+)
 
 
 @dataclass(frozen=True)
@@ -39,26 +42,11 @@ def write_listing(path: Path, header: ListingHeader, files: pa.Table) -> None:
     `files` has the columns `product`, `file` and `listed`. The last is false for a file that an earlier run found
     where this one could not look.
     """
-    metadata = {VERSION_KEY: str(FORMAT_VERSION), HEADER_KEY: atomic.json_text(typed.plain(header))}
-    with atomic.replacing(path) as draft, draft.open("wb") as stream:
-        pq.write_table(files.replace_schema_metadata(metadata), stream, compression="zstd", write_page_checksum=True)
+    FORMAT.write(path, typed.plain(header), files)
 
 
 def read_listing(out: Path, *, with_files: bool) -> tuple[ListingHeader, pa.Table] | None:
     """Read a results folder's last listing. None if it has none; UsageError if it is damaged or of another format."""
-    path = out / LISTING
-    if not path.exists():
-        return None
-    with path.open("rb") as stream:
-        try:
-            file = pq.ParquetFile(stream, page_checksum_verification=True)
-            metadata = file.schema_arrow.metadata
-            if (stated := int(metadata[VERSION_KEY])) == FORMAT_VERSION:
-                header = typed.restore(ListingHeader, json.loads(metadata[HEADER_KEY]))
-                return header, file.read(None if with_files else [], use_threads=False)
-        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
-            raise UsageError(
-                f"the last listing in {path.absolute()} is damaged ({error}): restore it, or delete it while every"
-                " volume is mounted"
-            ) from None
-    raise UsageError(f"{path.absolute()} has format version {stated}; this sral-batch reads {FORMAT_VERSION}")
+    return FORMAT.read(
+        out / LISTING, lambda header, files: (typed.restore(ListingHeader, header), files), with_rows=with_files
+    )

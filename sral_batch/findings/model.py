@@ -45,11 +45,6 @@ class Description:
     expected: str = ""
     """Why it needs no decision once it has been reported. Empty if it needs one."""
 
-    @property
-    def happens_once(self) -> bool:
-        """Whether it is one event, which is no news when it shows again after it was resolved."""
-        return bool(self.jump or self.expected)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sral_batch.archive.names import known_name
 from sral_batch.compare.coverage import utc_second
-from sral_batch.intervals import Interval
+from sral_batch.intervals import Interval, IntervalSet
 from sral_batch.physics.arrays import Mask
 from sral_batch.physics.channels import MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
@@ -53,15 +53,15 @@ def _holds_ocean(results: Results, stream: Stream, holes: Sequence[Interval]) ->
     """For each hole of a stream, in order of time, whether other products have valid records of the ocean in it."""
     if not holes:
         return np.zeros(0, bool)
-    edges_s, ocean_s = np.array(holes, float).ravel() - EPOCH_UNIX_S, np.zeros(len(holes))
+    edges_s, in_holes = np.array(holes, float).ravel() - EPOCH_UNIX_S, list[Interval]()
     for part in results.row_groups("valid_intervals"):
         is_ocean = pc.and_(pc.equal(part["n_ocean"], part["n_valid"]), pc.equal(part["mode"], MODES[0]))
         is_own = pc.starts_with(part["product"], f"{stream.satellite}_{stream.product_type}")
         part = part.filter(pc.and_(is_ocean, is_own))
-        for sign, end in ((1, "start_s"), (-1, "stop_s")):
-            # The sum over intervals of the time from this end to each edge, where the edge is later.
-            times_s = np.sort(part[end].to_numpy())
-            n_before = np.searchsorted(times_s, edges_s)
-            elapsed_s = n_before * edges_s - np.r_[0, np.cumsum(times_s)][n_before]
-            ocean_s += sign * (elapsed_s[1::2] - elapsed_s[::2])
-    return ocean_s >= LEAST_OCEAN_S
+        ends_s = np.column_stack([part["start_s"].to_numpy(), part["stop_s"].to_numpy()])
+        first, last = np.searchsorted(edges_s, ends_s).T  # Odd within a hole.
+        meeting_s = ends_s[(first < last) | (first % 2 == 1)] + EPOCH_UNIX_S
+        in_holes += map(tuple, np.rint(meeting_s).astype(int).tolist())
+    ocean = IntervalSet(in_holes)  # Track that several streams or issues hold counts once.
+    without_s = np.array([sum(stop - start for start, stop in ocean.gaps(hole)) for hole in holes])
+    return np.asarray(np.diff(holes).ravel() - without_s >= LEAST_OCEAN_S)

@@ -4,8 +4,8 @@ Each detector is taken on its own. (1) A detected member is known if the history
 detection takes the id of the earlier finding of its topic with which it shares the most members, or else of the
 nearest one, or else gets a new id. (3) Known members stay reported if they were, and a finding is new while it has a
 member that is not. (4) An earlier member that was not detected is dropped if this run would have detected it, and is
-kept otherwise. (5) An earlier finding whose id no detection took is unselected if it has kept a member, merged if its
-members went to another finding, and otherwise resolved.
+kept otherwise. (5) An earlier finding whose id no detection took stays as it was if a kept member still stands, is
+unselected if it has kept another, merged if its members went to another finding, and otherwise resolved.
 
 A mission has 400,000 members, so they are handled as columns. Only findings are looped over.
 """
@@ -14,7 +14,6 @@ import uuid
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -22,7 +21,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sral_batch.findings.detection import MEMBERS, TIME, Detection, Detector, match_by_key, member_table
+from sral_batch.findings.detection import MEMBERS, TIME, Detection, Detector, News, match_by_key, member_table
 from sral_batch.findings.detectors import DETECTORS
 from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Finding, FindingHistory, LastReport
 from sral_batch.findings.scope import Scope
@@ -33,13 +32,12 @@ from sral_batch.tables.frames import unix_seconds
 ID_DIGITS = 6
 
 
-def reconcile(scope: Scope, earlier: FindingHistory | None, now: datetime) -> FindingHistory:
+def reconcile(scope: Scope, now: datetime) -> FindingHistory:
     """Run every detector, match its detections to the earlier history, and return the history after this run."""
-    earlier = earlier or FindingHistory("", now - timedelta(seconds=1), [], {}, MEMBERS.empty_table())
+    earlier = scope.earlier or FindingHistory("", now - timedelta(seconds=1), [], {}, MEMBERS.empty_table())
     # Decisions go by these times, so they must advance even where the clock does not.
     now = max(now, earlier.time + timedelta(seconds=1)).replace(microsecond=0)
     ids_in_use = {finding.id for finding in earlier.findings}
-    scope.reported = partial(_reported_members, earlier.members)
     findings, tables = [], [MEMBERS.empty_table()]
     for detector in DETECTORS:
         own_findings, own_tables = _reconcile_detector(detector, scope, earlier, now, ids_in_use)
@@ -105,47 +103,55 @@ def _reconcile_detector(
         ids = [taken.get(at) or _new_id(detector, each, ids_in_use) for at, each in enumerate(detections)]
         members["id"] = pd.Categorical(ids).take(members["detection"].to_numpy())
         # 3. What known members carry over.
-        as_a_whole = np.array([detector.moves or each.told_once for each in detections])[members["detection"]]
-        if as_a_whole.any():
-            matches = np.where(as_a_whole, _match_whole_findings(members, matches, ids, earlier), matches)
-        members["reported"] = np.r_[earlier.members["reported"], False][matches]
-        members["joined"] = earlier.members["joined"].array.take(matches, allow_fill=True)
-        members["joined"] = members["joined"].fillna(now).astype(TIME)
-        _mark_told_before(members, detections, ids, earlier)
+        _carry_over(members, matches, detections, ids, earlier, now)
         members["folder"] = scope.folders(members["product"])
         findings += _detected_findings(detector, detections, ids, members, earlier, now)
         tables.append(member_table(members, detector=detector.name, selection=fingerprint(scope.selection), seen=True))
         kept = _not_among(earlier.members, members)
 
     # 4. Earlier members that the run could not have detected.
+    detected_ids, standing_ids = {finding.id for finding in findings}, set()
     if len(kept):
-        kept = kept[~detector.rechecked(scope, kept) | _waiting_for_a_volume(detector, scope, kept, earlier)]
-        tables.append(member_table(kept, seen=False))
+        waiting = _waiting_for_a_volume(detector, scope, kept, earlier)
+        is_kept = ~detector.rechecked(scope, kept) | waiting
+        stands = is_kept & ~waiting & detector.stands(scope, kept) & ~kept["id"].isin(detected_ids).to_numpy(bool)
+        standing_ids, kept = set(kept["id"][stands].unique()), kept.assign(seen=stands)[is_kept]
+        tables.append(member_table(kept))
 
     # 5. Earlier findings that were not detected.
-    detected_ids, kept_ids = {finding.id for finding in findings}, set(kept["id"].unique())
+    kept_ids = set(kept["id"].unique())
     for finding in earlier.findings.values():
-        if finding.id not in detected_ids:
+        if finding.id in standing_ids:
+            findings.append(replace(finding, state=SEEN, last_seen=now))
+        elif finding.id not in detected_ids:
             merged = finding.id in matched_ids or finding.state == MERGED
             state = UNSELECTED if finding.id in kept_ids else MERGED if merged else RESOLVED
             findings.append(replace(finding, state=state))
     return findings, tables
 
 
-def _reported_members(members: pa.Table, detector: str) -> pd.DataFrame:
-    """The members of one detector that have been reported."""
-    frame: pd.DataFrame = members.filter(
-        pc.and_(pc.equal(members["detector"], detector), members["reported"])
-    ).to_pandas()
-    return frame
-
-
-def _mark_told_before(members: pd.DataFrame, detections: list[Detection], ids: list[str], earlier: _Earlier) -> None:
-    """Mark as reported what another kind of finding has told, and an event that shows again after it was told."""
-    for at, (detection, before) in enumerate(zip(detections, map(earlier.findings.get, ids), strict=True)):
-        if detection.foretold:
-            members.loc[(members["detection"] == at) & members["product"].isin(detection.foretold), "reported"] = True
-        if before and not before.n_unreported and (before.description.happens_once or detection.description.expected):
+def _carry_over(
+    members: pd.DataFrame,
+    matches: Indices,
+    detections: list[Detection],
+    ids: list[str],
+    earlier: _Earlier,
+    now: datetime,
+) -> None:
+    """Set each member's `reported` and `joined` from the earlier history, as its detection's `News` has it."""
+    befores = [earlier.findings.get(each) for each in ids]
+    news = [
+        each.news_after(before.description) if before else each.news
+        for each, before in zip(detections, befores, strict=True)
+    ]
+    as_a_whole = np.array([each != News.EACH_MEMBER for each in news])[members["detection"]]
+    if as_a_whole.any():
+        matches = np.where(as_a_whole, _match_whole_findings(members, matches, ids, earlier), matches)
+    members["reported"] |= np.r_[earlier.members["reported"], False][matches]
+    members["joined"] = earlier.members["joined"].array.take(matches, allow_fill=True)
+    members["joined"] = members["joined"].fillna(now).astype(TIME)
+    for at, before in enumerate(befores):
+        if news[at] == News.FIRST_TIME and before and not before.n_unreported:
             members.loc[members["detection"] == at, ["reported", "joined"]] = True, before.last_grown
 
 
@@ -266,7 +272,7 @@ def _detected_findings(
                 last_grown=last_joined.to_pydatetime(),
                 start=None if pd.isna(start) else start.floor("s").to_pydatetime(),
                 stop=None if pd.isna(stop) else stop.ceil("s").to_pydatetime(),
-                has_extent=not (detector.moves or detector.open_ended),
+                has_extent=not detector.open_ended,
                 n_products=int(n_products),
                 example=None if pd.isna(example) else example,
                 n_unreported=int(n_unreported),

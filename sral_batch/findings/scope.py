@@ -1,17 +1,19 @@
 """A run's tables, and what it looked at. A finding is resolved only by a run that would have detected it."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.paths import lies_in, lies_in_any
 from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.config.model import SELECTION_LISTS, Config
+from sral_batch.findings.model import FindingHistory
 from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
 from sral_batch.tables.frames import index_in, is_in, unix_seconds
@@ -33,19 +35,42 @@ def selection_of(config: Mapping[str, Any]) -> dict[str, Any]:
     return {key: config[key] for key in SELECTION_KEYS if key in config}
 
 
+def passed_over(results: Results) -> set[str]:
+    """The folders and files that discovery passed over, which may hide products."""
+    problems = results.frame("problems", ["stage", "path"])
+    unmounted = (printable(path) for volume in results.volumes.unmounted for path in volume.paths)
+    return {*problems["path"][problems["stage"] == "discovery"], *unmounted}
+
+
 class Scope:
     """What a detector is given: the run's results and config, and tests of whether the run looked at something."""
 
-    def __init__(self, results: Results, earlier_selections: Mapping[str, dict[str, Any]]) -> None:
+    def __init__(self, results: Results, earlier: FindingHistory | None, left: Collection[str] = ()) -> None:
         self.results, self.config, self.volumes = results, results.config, results.volumes
         self.selection = selection_of(self.config.for_results())
         self.archives = [printable(archive) for archive in self.config.archives]
-        self.earlier_selections = earlier_selections
+        self.earlier = earlier
+        """The history before this run, with what has been reported marked so. None before the first run."""
+        self.earlier_selections = earlier.selections if earlier else {}
         """Those of the history, by the key that its members give."""
-        self.left: set[str] = set()
+        self.left = left
         """The products that have gone from the archives since the last run."""
-        self.reported: Callable[[str], pd.DataFrame] = lambda detector: pd.DataFrame()
-        """Gives the members of a detector that earlier runs have reported."""
+        self._derived: dict[Callable[[Scope], pd.DataFrame], pd.DataFrame] = {}
+
+    def reported(self, detector: str, columns: list[str] | None = None) -> pd.DataFrame:
+        """The members of a detector that earlier runs have reported."""
+        if self.earlier is None:
+            return pd.DataFrame()
+        members = self.earlier.members
+        own = members.filter(pc.and_(pc.equal(members["detector"], detector), members["reported"]))
+        frame: pd.DataFrame = own.select(columns or own.column_names).to_pandas()
+        return frame
+
+    def once(self, derive: Callable[["Scope"], pd.DataFrame]) -> pd.DataFrame:
+        """The rows that `derive` gives for this run. They are computed once, for all detectors that need them."""
+        if derive not in self._derived:
+            self._derived[derive] = derive(self)
+        return self._derived[derive]
 
     @cached_property
     def products(self) -> pd.DataFrame:
@@ -104,9 +129,7 @@ class Scope:
     @cached_property
     def passed_over(self) -> set[str]:
         """The folders and files that discovery passed over, which may hide products."""
-        problems = self.results.frame("problems", ["stage", "path"])
-        unmounted = (printable(path) for volume in self.volumes.unmounted for path in volume.paths)
-        return {*problems["path"][problems["stage"] == "discovery"], *unmounted}
+        return passed_over(self.results)
 
     @cached_property
     def _unmounted_products(self) -> "pd.Series[str]":

@@ -23,19 +23,17 @@ def write_findings(results: Results, out: Path, roots: list[str], warnings: list
     `out` is the results folder, with the earlier history and the decisions. The archives' `roots` and the plan's
     `warnings` go into the summary.
     """
-    last_listing = read_listing(out, with_files=False)
+    last_listing = read_listing(out, with_files=True)
     streams = add_overdue(results, last_listing[0].streams if last_listing else [])
-    earlier = earlier_history(out)
-    scope = Scope(results, earlier.selections if earlier else {})
-    departures = find_departures(scope, out)
-    scope.left = departures.products
-    history = reconcile(scope, earlier, datetime.now(UTC))
-    del earlier  # Its members need not be held while the summary is made.
+    departures = find_departures(results, last_listing, out)
+    del last_listing  # A mission's files need not be held while the detectors run.
+    scope = Scope(results, earlier_history(out), departures.products)
+    history = reconcile(scope, datetime.now(UTC))
     write_history(results.folder / NEXT_HISTORY, history)
     statuses = assign_statuses(history.findings, read_decisions(out), history.time, reported=False)
     results.add("findings", statuses.rows)
     results.write([])
-    departures.write(scope, history.revision, streams)
+    departures.write(results, history.revision, streams)
     left = {"n_products_left": departures.n_products_left}
     atomic.write_json(results.folder / layout.SUMMARY, summarise(scope, history, statuses, roots, warnings) | left)
 

@@ -95,7 +95,7 @@ class Nights:
         if fitted:
             add_trends(results)
         self.time += timedelta(days=1)
-        history = reconcile(Scope(results, self.history.selections if self.history else {}), self.history, self.time)
+        history = reconcile(Scope(results, self.history), self.time)
         write_history(self.file, history)
         history = read_history(self.file, with_members=True)
         self.history = history if killed else after_report(history, LastReport(history.revision, self.time))

@@ -134,6 +134,14 @@ def test_the_last_product_before_a_step_is_no_news_when_the_others_age_out(night
     assert [news(nights, rows[first:]) for first in (0, 9, 10)] == [["step"], [], []]
 
 
+def test_the_end_of_a_fault_of_the_scale_factor_that_was_told_is_no_news(nights):
+    wrong = {"verdict": "unexplained", "cause": "constant_bias", "other_causes": "", "fitted_calibration": None}
+    wrong |= {"cause_size_db": 0.3, "fixed_residual_db": 0.3}
+    rows = [product(at / 8, 1.0, **(wrong if 10 <= at < 14 else {})) for at in range(20)]
+    assert news(nights, rows[:14]) == ["verdict", "step"]
+    assert news(nights, rows) == [] and [each["status"] for each in nights.rows.values()] == ["open"] * 3
+
+
 def test_a_change_of_baseline_is_told_once_and_then_needs_no_decision(nights):
     after = {"collection": "006", "fitted_calibration": "bc006.2", "fixed_residual_db": 0.46}
     assert news(nights, archive(11, ["NR"], switch=10, after=after)) == ["step"]

@@ -52,12 +52,31 @@ def test_a_faulty_product_is_told_once_however_its_twins_come_and_go(archive, ni
     assert "ST is at fault" in night.findings["message"][0] and "agc by +0.500 dB" in night.findings["message"][0]
     for folder in (*granules, third):
         shutil.rmtree(folder)
-    assert night(0, status=0) == []
+    assert night(0, status=0) == [["difference", "open"]]
     stream(archive, "NT", made=3)
     assert night(0, status=0) == [["difference", "open"]]
     shutil.rmtree(faulty)
     stream(archive, "ST", made=4)
     assert night(0, status=0) == [["difference", "resolved"]]
+
+
+@pytest.mark.parametrize(("agc", "status"), [(30, 0), (28, 3)])
+def test_a_late_granule_is_no_news_of_a_faulty_product_unless_it_shows_another_size(archive, night, agc, status):
+    stream(archive, "NR", 0, 10)
+    stream(archive, "ST", seconds=30, agc=30.5)
+    assert night(0, status=3) == [["difference", "new"]]
+    stream(archive, "NR", 20, 10, agc=agc)
+    assert night(0, status=status) == [["difference", "new" if status else "open"]]
+
+
+@pytest.mark.parametrize(("sig0_cal", "status"), [(2.3, "open"), (1.7, "new")])
+def test_streams_that_differ_by_a_step_that_was_told_are_no_news(archive, night, sig0_cal, status):
+    """A new auxiliary file raises sig0_cal. NT is then made with it for track that ST had weeks before."""
+    for at in range(8):
+        stream(archive, "ST", 7 * DAY * (at > 0) + 3 * at, 3, sig0_cal=2 + 0.3 * (at > 3))
+    assert night(0, status=3) == [["step", "new"]]
+    stream(archive, "NT", 0, 3, sig0_cal=sig0_cal, made=9)
+    assert sorted(night(0, status=3 * (status == "new"))) == [["difference", status], ["step", "open"]]
 
 
 @pytest.mark.parametrize("faulty", ["NR", "NT"])
@@ -86,6 +105,15 @@ def test_a_hole_that_might_be_the_masks_is_a_gap_if_another_stream_has_ocean_in_
     product(archive, 0, 100, tail="MAR_O_ST_005", fields={"agc_ku": 30, "surf_type": surface})
     run = audit(archive, watch=True, as_of=T0 + timedelta(days=4))
     assert run["overdue"]["start"].tolist() == [T0 + timedelta(seconds=from_s)]
+
+
+def test_ocean_in_a_hole_counts_once_however_many_products_hold_it(archive):
+    for start in (0, 45):
+        stream(archive, "NR", start, 5)
+    for timeliness in ("ST", "NT"):
+        product(archive, 0, 50, tail=f"MAR_O_{timeliness}_005", fields={"agc_ku": 30, "surf_type": 0})
+    run = audit(archive, watch=True, as_of=T0 + timedelta(days=4))
+    assert run["overdue"]["start"].tolist() == [T0 + timedelta(seconds=50)]
 
 
 @pytest.mark.parametrize(("n_fill", "kinds"), [(100, []), (101, ["no_data"])])

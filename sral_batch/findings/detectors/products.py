@@ -13,7 +13,7 @@ from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, explain_cause
 from sral_batch.config.model import Config
 from sral_batch.errors import Reason
 from sral_batch.findings import commands
-from sral_batch.findings.detection import SAME_SIZE_DB, DetailFormat, Detection, by_processing, members_of
+from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, by_processing, members_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
@@ -90,7 +90,7 @@ def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
 def size_distance(finding: Finding, detection: Detection) -> float | None:
     """The difference in size, in dB. None for constant biases of different sizes, which are different findings."""
     distance = abs((finding.description.size_db or 0) - (detection.description.size_db or 0))
-    return None if detection.description.cause == CONSTANT_BIAS and distance > SAME_SIZE_DB else distance
+    return None if detection.description.cause == CONSTANT_BIAS and distance > SAME_FAULT_DB else distance
 
 
 def judged_again(scope: Scope, members: pd.DataFrame) -> Mask:

@@ -12,20 +12,18 @@ from sral_batch.compare.evidence import rows_of
 from sral_batch.compare.processings import label_of
 from sral_batch.compare.sentences import difference_groups, trial_advice
 from sral_batch.compare.streams import of_streams
-from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detection import DetailFormat, Detection, News, members_of, selects_as_much_of_satellite
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.codes import GapReason, Status
 from sral_batch.tables.frames import records_of, unix_seconds
-from sral_batch.tables.rows.compare import HOLLOW, ComparisonColumns
+from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns
 from sral_batch.wording import capitalised, counted, percent, period, sentence, stream_label
 
-COMPARISON = ["satellite", "product_type", "reference_processing", "candidate_processing"]
-"""The columns that name a comparison, in the tables acceptance, pairs and coverage."""
 CAMPAIGN = ["satellite", "product_type", "candidate_processing"]
-"""Those that name a campaign, which may replace several references."""
+"""The columns that name a campaign, which may replace several references."""
 SLACK_S = 2
 """The ends of a gap are known to the second."""
 DETAIL = DetailFormat((*COMPARISON, "fault"), " | ")
@@ -49,16 +47,20 @@ def detect_gaps(scope: Scope) -> Iterator[Detection]:
     What a candidate adds to its reference is no finding, nor is land that it leaves out.
     """
     acceptance = scope.results.frame("acceptance")
-    coverage = scope.results.frame("coverage").query("in_period").sort_values("start", kind="stable")
-    for _, gaps in coverage[coverage["reason"] == GapReason.LOST].groupby(COMPARISON):
+    coverage = scope.results.frame("coverage")
+    if acceptance.empty and coverage.empty:
+        return
+    coverage = coverage.query("in_period").sort_values("start", kind="stable")
+    for _, gaps in coverage[coverage["reason"] == GapReason.LOST].groupby(list(COMPARISON)):
         yield _lost(gaps)
     # A campaign that has failed is still incomplete, and that must not be told again when the fault is mended.
     least = scope.config.min_covered
     is_short = (acceptance["status"] == Status.INCOMPLETE) | (acceptance[["delivered", "covered"]] < least).all(axis=1)
     to_come = coverage[coverage["reason"] == GapReason.NOT_DELIVERED]
     for _, rows in acceptance[is_short].groupby(CAMPAIGN):
-        gaps = to_come.merge(rows[COMPARISON])
-        yield replace(_incomplete(records_of(rows), gaps, least), told_once=not _has_lost_twins(gaps, scope))
+        gaps = to_come.merge(rows[list(COMPARISON)])
+        news = News.EACH_MEMBER if _has_lost_twins(gaps, scope) else News.EACH_RETURN
+        yield replace(_incomplete(records_of(rows), gaps, least), news=news)
 
 
 def _has_lost_twins(gaps: pd.DataFrame, scope: Scope) -> bool:
@@ -144,7 +146,7 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
     differences = scope.results.frame("differences")
     differences = differences[~of_streams(differences)]
     failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
-    others = {comparison_key(row): row for row in records_of(differences[COMPARISON].drop_duplicates())}
+    others = {comparison_key(row): row for row in records_of(differences[list(COMPARISON)].drop_duplicates())}
     for topic, row in (others | failed).items():
         keys = cast(ComparisonColumns, {key: row[key] for key in COMPARISON})
         own, faulty = rows_of(keys, differences), rows_of(keys, faults)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.findings.detection import DetailFormat, Detection, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detection import DetailFormat, Detection, News, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detectors.products import DETAIL as VERDICT
 from sral_batch.findings.detectors.strays import SAME_SWITCH, stream_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
@@ -116,7 +117,7 @@ class _Step:
             return False
         made = [max(step.before.created, step.after.created) for step in (self, other)]
         sizes = [step.row["step_db"] * (-1 if step.is_backward else 1) for step in (self, other)]
-        return abs(made[0] - made[1]) <= SAME_SWITCH and _same_size(*sizes)
+        return abs(made[0] - made[1]) <= SAME_SWITCH and same_size(*sizes)
 
     def is_like(self, other: "_Step") -> bool:
         """Whether a step of its topic in another mode or series is the same event."""
@@ -124,10 +125,10 @@ class _Step:
             return self.baselines == other.baselines
         sizes = self.row["step_db"], other.row["step_db"]
         if self.is_ramp or other.is_ramp:
-            alike = _same_size(*sizes) or (sizes[0] * sizes[1] > 0 and min(self.share_seen, other.share_seen) < 1)
+            alike = same_size(*sizes) or (sizes[0] * sizes[1] > 0 and min(self.share_seen, other.share_seen) < 1)
             return alike and self.may_be_ramp and other.may_be_ramp and _apart(self.when, other.when) <= SAME_JUMP
         near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
-        return self.after == other.after or (near and _same_size(*sizes))
+        return self.after == other.after or (near and same_size(*sizes))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,8 +137,12 @@ class _StepDetection(Detection):
 
     first: _Step
 
+    def news_after(self, earlier: Description) -> News:
+        """A ramp or a change of baseline is one event. A sharp step's members only estimate its place."""
+        return News.FIRST_TIME if earlier.jump or earlier.expected or self.first.baselines else News.EACH_RETURN
 
-def _same_size(one: float, other: float) -> bool:
+
+def same_size(one: float, other: float) -> bool:
     """Whether two estimates can be of one step. An estimate changes as products arrive."""
     return one * other > 0 and abs(one - other) <= max(0.03, min(abs(one), abs(other)) / 2)
 
@@ -162,9 +167,13 @@ def detect_steps(scope: Scope) -> Iterator[Detection]:
             min(alike, key=lambda group: _apart(step.when, group[0].when)).append(step)
         else:
             groups.append([step])
-    strays = _former_strays(scope) if topics else []
-    for groups in topics.values():
-        yield from (_detection(group, strays) for group in groups)
+    if not topics:
+        return
+    strays, verdicts = _former_strays(scope), scope.reported("cause", ["product", "detail"])
+    faulty = set() if verdicts.empty else set(verdicts["product"][~VERDICT.matches(verdicts, verdict=Verdict.OUTLIERS)])
+    for group in (group for groups in topics.values() for group in groups):
+        is_told = any(_began_as_stray(step, *stray) for step in group for stray in strays)
+        yield _detection(group, is_told or all(_is_edge_of_fault(step, faulty) for step in group))
 
 
 def _former_strays(scope: Scope) -> list[tuple[ProductName, float]]:
@@ -174,6 +183,20 @@ def _former_strays(scope: Scope) -> list[tuple[ProductName, float]]:
     points = scope.results.frame("trend_points", ["product", "left_out"])
     told = told[is_in(told["product"], points["product"][~points["left_out"].astype(bool)])]
     return list(zip(map(known_name, told["product"]), told["size_db"], strict=True))
+
+
+def told_steps_of_sig0_cal(scope: Scope) -> set[tuple[ProductName, float]]:
+    """The first product after each step of sig0_cal that has been reported, in each stream, with the step's size."""
+    if (told := scope.reported("step")).empty:
+        return set()
+    told = told[DETAIL.matches(told, quantity="sig0_cal")]
+    return set(zip(map(known_name, told["product"]), told["size_db"], strict=True))
+
+
+def _is_edge_of_fault(step: _Step, faulty: set[str]) -> bool:
+    """Whether a step of the scale factor only marks where products begin or end that were reported as faulty."""
+    ends = step.before.product, step.after.product
+    return step.row["quantity"] == "residual" and not step.baselines and not faulty.isdisjoint(ends)
 
 
 def _began_as_stray(step: _Step, stray: ProductName, off_db: float) -> bool:
@@ -237,8 +260,8 @@ def _header_changes(
         yield {field: (old[field], new[field]) for field in HEADER_FIELDS if old[field] != new[field]}
 
 
-def _detection(steps: list[_Step], strays: list[tuple[ProductName, float]]) -> Detection:
-    """Describe a group of steps as one detection, by the series that shows most of it."""
+def _detection(steps: list[_Step], is_told: bool) -> Detection:
+    """Describe a group of steps by the series that shows most of it. `is_told` if another kind of finding has."""
     if any(step.is_ramp for step in steps):
         steps = sorted(steps, key=lambda step: (not step.is_ramp, -round(step.share_seen, 2)))
     elif len({step.place for step in steps}) < len(steps):
@@ -272,10 +295,7 @@ def _detection(steps: list[_Step], strays: list[tuple[ProductName, float]]) -> D
     )
     members = step_members(pd.DataFrame([step.row for step in steps]))
     id_seed = first.baselines or (f"{row['time']:%Y%m%d}" if first.is_ramp else f"{first.after.start:%Y%m%dT%H%M%S}")
-    foretold = any(_began_as_stray(step, *stray) for step in steps for stray in strays)
-    return _StepDetection(
-        description, members, id_seed, foretold=frozenset(members["product"] if foretold else ()), first=first
-    )
+    return _StepDetection(description, members.assign(reported=is_told), id_seed, News.EACH_RETURN, first=first)
 
 
 def _dated(step: _Step) -> str:
@@ -343,7 +363,7 @@ def time_distance(finding: Finding, detection: Detection) -> float | None:
         # While a ramp goes on its size is open, and its first products may have passed for a small step.
         when = old.jump or (finding.start, finding.stop)
         grown = new.jump and (old.jump or abs(old.size_db) < abs(new.size_db))
-        grown = grown or _same_size(old.size_db, new.size_db)
+        grown = grown or same_size(old.size_db, new.size_db)
         if old.size_db * new.size_db <= 0 or not grown or not step.may_be_ramp or _apart(when, step.when) > SAME_JUMP:
             return None
         return abs((when[0] - step.when[0] + (when[1] - step.when[1])).total_seconds()) / 2
@@ -352,7 +372,7 @@ def time_distance(finding: Finding, detection: Detection) -> float | None:
     if step.baselines:
         if not same_junction and old.junction != "from {} to {}".format(*step.switch[0]):
             return None
-    elif not ((near or same_junction) and _same_size(old.size_db, new.size_db)):
+    elif not ((near or same_junction) and same_size(old.size_db, new.size_db)):
         return None
     return float(abs((detection.members["stop"].max() - finding.stop).total_seconds()))
 

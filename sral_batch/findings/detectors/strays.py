@@ -23,7 +23,7 @@ SAME_SWITCH = timedelta(days=3)
 
 def stray_products(scope: Scope) -> set[str]:
     """The names of the products that this run reports as strays."""
-    return set(_strays(scope)["product"])
+    return set(scope.once(_strays)["product"])
 
 
 def stream_of(name: ProductName) -> str:
@@ -33,7 +33,7 @@ def stream_of(name: ProductName) -> str:
 
 def detect_strays(scope: Scope) -> Iterator[Detection]:
     """Detect the strays, by stream."""
-    rows = _strays(scope)
+    rows = scope.once(_strays)
     if rows.empty:
         return
     names = [known_name(product) for product in rows["product"]]
@@ -59,8 +59,8 @@ def detect_strays(scope: Scope) -> Iterator[Detection]:
             mode=furthest["mode"] if own["mode"].nunique() == 1 else None,
             size_db=furthest["off_db"],
         )
-        foretold = frozenset(row["product"] for row in records_of(once) if _told_as_step(row, steps))
-        yield Detection(description, members_of(once, size_db=once["off_db"]), foretold=foretold)
+        told = [_told_as_step(row, steps) for row in records_of(once)]
+        yield Detection(description, members_of(once, size_db=once["off_db"], reported=told))
 
 
 def _strays(scope: Scope) -> pd.DataFrame:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.archive.names import known_name
+from sral_batch.archive.names import ProductName, known_name
 from sral_batch.compare.sentences import difference_groups
 from sral_batch.compare.streams import at_fault, of_streams
-from sral_batch.findings.detection import DetailFormat, Detection, members_of
-from sral_batch.findings.detectors.strays import stray_products
+from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, members_of
+from sral_batch.findings.detectors.steps import same_size, told_steps_of_sig0_cal
+from sral_batch.findings.detectors.strays import SAME_SWITCH, stray_products, stream_of
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
@@ -27,6 +28,8 @@ PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", 
 def detect_overdue(scope: Scope) -> Iterator[Detection]:
     """Detect the overdue track of each stream. An outage of several streams belongs to the one that showed it first."""
     overdue = scope.results.frame("overdue").sort_values("start")
+    if overdue.empty:
+        return
     for key, holes in overdue[overdue["first_missed_in"].isna()].groupby(list(STREAM.parts)):
         stream = Stream(*map(str, key))
         related = overdue[(overdue[list(STREAM.parts[:3])] == list(stream[:3])).all(axis=1)]
@@ -53,26 +56,32 @@ def _overdue_phrase(holes: pd.DataFrame) -> str:
 
 
 def match_overlapping(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
-    """Match each member to an earlier one with its detail that it overlaps in time, and shares a product with.
+    """Match each member to an earlier one with its detail and one of its products, and with its time or its size.
 
-    So a silence stays the same as it grows, and a product's fault stays the same against each twin that comes.
+    So a silence stays the same as it grows, and a product's fault stays the same against each twin that comes, also
+    against a late granule that shows another part of it.
     """
     spans = defaultdict(list)
-    for at, (detail, products, start, stop) in enumerate(_spans(earlier)):
+    for at, (detail, products, start, stop, size_db) in enumerate(_spans(earlier)):
         for product in products:
-            spans[detail, product].append((at, start, stop))
-    found = np.full(len(members), -1)
-    for own, (detail, products, start, stop) in enumerate(_spans(members)):
+            spans[detail, product].append((at, start, stop, size_db))
+    found, is_reported = np.full(len(members), -1), earlier["reported"].tolist()
+    for own, (detail, products, start, stop, size_db) in enumerate(_spans(members)):
         matches = [
-            at for each in products for at, first, last in spans[detail, each] if first <= stop and start <= last
+            at
+            for each in products
+            for at, first, last, earlier_db in spans[detail, each]
+            if (first <= stop and start <= last) or abs(size_db - earlier_db) <= SAME_FAULT_DB
         ]
-        found[own] = max(matches, key=lambda at: earlier["reported"].iloc[at], default=-1)
+        found[own] = max(matches, key=lambda at: is_reported[at], default=-1)
     return found
 
 
-def _spans(members: pd.DataFrame) -> Iterator[tuple[str, tuple[str, str], float, float]]:
+def _spans(members: pd.DataFrame) -> Iterator[tuple[str, tuple[str, str], float, float, float]]:
+    """Each member's detail, products, start, stop and size. The sign depends on which product comes first."""
     products = zip(members["product"], members["other"], strict=True)
-    return zip(members["detail"], products, unix_seconds(members["start"]), unix_seconds(members["stop"]), strict=True)
+    starts, stops = unix_seconds(members["start"]), unix_seconds(members["stop"])
+    return zip(members["detail"], products, starts, stops, members["size_db"].abs(), strict=True)
 
 
 def watched_again(scope: Scope, members: pd.DataFrame) -> Mask:
@@ -110,9 +119,42 @@ def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
             size_db=max(rows["size_db"], key=abs),
             keep_whole=True,
         )
-        pairs = rows.groupby(["candidate", "reference"], as_index=False).agg({"start": "min", "stop": "max"})
-        members = members_of(pairs, product=pairs["candidate"], other=pairs["reference"], detail=description.topic)
-        yield Detection(description, members.sort_values("start"))
+        members = _pair_members(rows, description.topic)
+        if first["term"] == "sig0_cal":
+            members["reported"] = _told_as_step(members, scope)
+        yield Detection(description, members)
+
+
+def _pair_members(differences: pd.DataFrame, detail: str) -> pd.DataFrame:
+    """Make a member of each pair that differs, with the size of the interval that has most records."""
+    ordered = differences.sort_values("n_records", ascending=False, kind="stable")
+    pairs = ordered.groupby(["candidate", "reference"], as_index=False).agg(
+        {"start": "min", "stop": "max", "size_db": "first"}
+    )
+    products = {"product": pairs["candidate"], "other": pairs["reference"]}
+    return members_of(pairs, **products, detail=detail, size_db=pairs["size_db"]).sort_values("start")
+
+
+def _told_as_step(members: pd.DataFrame, scope: Scope) -> list[bool]:
+    """Which pairs differ in sig0_cal by a step that has been reported, and that only one of the two has taken.
+
+    After a switch of processor, each night's NT differs for weeks from the ST that was made before it.
+    """
+    steps = told_steps_of_sig0_cal(scope)
+
+    def has_stepped(own: ProductName, twin: ProductName, size_db: float) -> bool:
+        return any(
+            (stream_of(after) == stream_of(own) and after.start <= own.start)
+            or (
+                stream_of(after) == stream_of(twin)
+                and twin.created - SAME_SWITCH <= after.created <= own.created + SAME_SWITCH
+            )
+            for after, step_db in steps
+            if same_size(step_db, size_db)
+        )
+
+    pairs = zip(map(known_name, members["product"]), map(known_name, members["other"]), members["size_db"], strict=True)
+    return [has_stepped(one, other, size_db) or has_stepped(other, one, -size_db) for one, other, size_db in pairs]
 
 
 def _stream_pairs(scope: Scope) -> pd.DataFrame:
@@ -151,12 +193,17 @@ def _difference_sentences(rows: pd.DataFrame) -> Iterator[str]:
             yield f"{own} is at fault, where the other two streams agree, {amount}."
 
 
+def compares_streams(scope: Scope, members: pd.DataFrame) -> Mask:
+    """For which earlier differences the run compares all the streams that the run did which found them."""
+    return np.asarray(scope.selects_as_much(members) & scope.config.watch & scope.config.compare, bool)
+
+
 def streams_compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
     """Which earlier differences are over: each of the two products is gone, replaced, or compared again there.
 
     One whose twin has aged out is kept, so that it is no news when the next stream's twin comes.
     """
-    over = scope.selects_as_much(members) & scope.config.watch & scope.config.compare
+    over = compares_streams(scope, members)
     current = scope.products["product"][~scope.products["superseded"].astype(bool)]
     pairs, middles = _stream_pairs(scope), members["start"] + (members["stop"] - members["start"]) / 2
     roles = ("reference", "candidate")
