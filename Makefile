@@ -4,7 +4,7 @@ VENV := .venv
 # The SLURM plugin calls scontrol at every start of Snakemake, so it stays out of the main environment.
 CLUSTER_VENV := .venv-cluster
 
-.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-campaigns bench-mission bench-remote pins
+.PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-campaigns bench-years bench-mission bench-remote pins
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/sral-batch demo --out demo
@@ -46,6 +46,9 @@ bench: $(VENV)/.ready
 
 bench-campaigns: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks.campaigns
+
+bench-years: $(VENV)/.ready
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m benchmarks.years
 
 # Needs the git history: it installs the commit that it is timed against.
 bench-mission: $(VENV)/.ready

@@ -15,6 +15,11 @@ def add_pair_tables(results: Results) -> None:
     if len(matched := pairs[pairs["n_matched"] > 0]):
         results.add("pair_cycles", _pair_cycles(matched))
         results.add("pair_medians", _pair_medians(matched[~matched["seam"].astype(bool)]))
+    reduce_differences(results)
+
+
+def reduce_differences(results: Results) -> None:
+    """Reduce differences and difference_traces to what is published."""
     if (differences := results.frame("differences")).empty:
         return
     differences = without_window_effects(_without_repeats_in_seams(differences), results)

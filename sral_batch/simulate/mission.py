@@ -62,6 +62,8 @@ class Mission:
     lrm: tuple[tuple[datetime, datetime], ...] = ()
     """The periods in LRM."""
     calibrations: Calibrations = field(default_factory=load_calibrations)
+    thinning: int = 1
+    """One record in so many is kept."""
 
     @property
     def satellite(self) -> str:
@@ -119,6 +121,7 @@ class Mission:
             lrm=self.lrm,
             fill_share=self.fill_share,
             chunked=False,
+            thinning=self.thinning,
         )
         spec = self.made_again(spec, created)
         if not processing.marine_mask:
@@ -126,7 +129,8 @@ class Mission:
         if len(kept_s := record_times_s(spec, SAR.mode)) < 2:
             return None
         first, last = (EPOCH + timedelta(seconds=each) for each in np.add(kept_s[[0, -1]], (-1e-3, 1e-3)).tolist())
-        first, last = max(first, start), min(last + timedelta(seconds=SPACING_S[SAR.mode]), stop)
+        spacing = timedelta(seconds=SPACING_S[SAR.mode])
+        first, last = max(first - (self.thinning - 1) * spacing, start), min(last + self.thinning * spacing, stop)
         return replace(spec, start=first, duration_s=(last - first).total_seconds(), made_after=created - last)
 
     def made_again(self, spec: Specification, created: datetime) -> Specification:

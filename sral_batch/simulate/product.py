@@ -89,6 +89,8 @@ class Specification:
     errors: tuple[TermError, ...] = ()
     chunked: bool = True
     """Whether to store chunks of 20 records, as real products do. One chunk a variable is much faster to write."""
+    thinning: int = 1
+    """With no `n_records`, one record in so many is kept: the same ones in all products of that track."""
 
     @property
     def created(self) -> datetime:
@@ -115,7 +117,7 @@ def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -
     path = folder / f"{spec.name}.SEN3" / MEASUREMENT_FILES[spec.level]
     path.parent.mkdir(parents=True)
     with netCDF4.Dataset(path, "w") as dataset:
-        dataset.setncatts(_header(spec))
+        dataset.setncatts(global_attributes(spec))
         # All are defined first: netCDF rewrites its metadata whenever it turns from defining to writing.
         for variable, values in [each for axis in _axes(spec) for each in _defined(dataset, spec, *axis)]:
             variable[:] = values
@@ -126,7 +128,8 @@ def write_product(spec: Specification, folder: Path, with_echoes: bool = True) -
     return path
 
 
-def _header(spec: Specification) -> dict[str, str]:
+def global_attributes(spec: Specification) -> dict[str, str]:
+    """The header of a product's file."""
     file = f"{spec.satellite}_SR___CHDNAX_20160216T000000_20991231T235959_20220426T120000{'_' * 19}MPC_O_AL"
     return {
         "Conventions": "CF-1.6",
@@ -147,8 +150,9 @@ def record_times_s(spec: Specification, mode: Mode) -> Floats:
     """The times of one mode's records, since 2000. A thinned product keeps some of the on-board cycles."""
     start_s, phase_s = (spec.start - EPOCH).total_seconds(), spec.sar_phase_s * (mode in ON_GROUND)
     if spec.n_records is None:
-        first, end = np.ceil((start_s - phase_s + np.array([0, spec.duration_s])) / SPACING_S[mode])
-        time_s = np.arange(first, end) * SPACING_S[mode]
+        spacing_s = SPACING_S[mode] * spec.thinning
+        first, end = np.ceil((start_s - phase_s + np.array([0, spec.duration_s])) / spacing_s)
+        time_s = np.arange(first, end) * spacing_s
     else:
         count = max(1, round(spec.n_records * SPACING_S[SAR.mode] / SPACING_S[mode]))
         time_s = start_s + np.arange(count) * spec.duration_s / count

@@ -43,14 +43,14 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
         satellite, product_type, line, mode, *_ = map(str, values)
         # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
         streams = [
-            joined
-            for _, stream in group.groupby("platform", dropna=False)
-            for joined in _concatenate([rows for _, rows in stream.groupby("collection", dropna=False)], 0.5)
+            joined for each in _split(group, "platform") for joined in _concatenate(_split(each, "collection"), 0.5)
         ]
         for joined in _concatenate(streams, 0.0):
             rows = joined.sort_values(["start", "product"])
-            parts = rows[["collection", "platform", "timeliness"]].fillna("?").drop_duplicates().agg(" ".join, axis=1)
-            series = f"{line} {', '.join(parts)}"
+            parts = zip(
+                *(rows[key].fillna("?").tolist() for key in ("collection", "platform", "timeliness")), strict=True
+            )
+            series = f"{line} {', '.join(map(' '.join, dict.fromkeys(parts)))}"
             named[key := (satellite, product_type, mode, series)] += 1
             series += f" ({named[key]})" if named[key] > 1 else ""
             yield SeriesKeys(satellite=satellite, product_type=product_type, series=series, mode=mode), rows
@@ -60,6 +60,11 @@ def header_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> str:
     """What differs in HEADER_FIELDS between two rows of the products table, as 'field: old -> new; ...'."""
     old, new = ({key: "none" if pd.isna(row[key]) else row[key] for key in HEADER_FIELDS} for row in (before, after))
     return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])
+
+
+def _split(rows: pd.DataFrame, column: str) -> list[pd.DataFrame]:
+    """The rows for each value of a column. Most often there is one, and then they are not copied."""
+    return [rows] if len(rows[column].unique()) == 1 else [each for _, each in rows.groupby(column, dropna=False)]
 
 
 def _concatenate(parts: list[pd.DataFrame], max_overlap: float) -> list[pd.DataFrame]:

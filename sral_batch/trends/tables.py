@@ -22,26 +22,35 @@ STRAY_FACTOR = 2
 """An outlier is a stray from this many times the detection limit: one product is noisier than a mean."""
 
 
-def add_trends(results: Results) -> None:
-    """Fit the residual and sig0_cal of every time series, and add the four tables to the results."""
+def add_trends(results: Results, by_cycle: bool = True) -> None:
+    """Fit the residual and sig0_cal of every time series, and add the four tables to the results.
+
+    Without `by_cycle` the table trend is left out, from which no finding follows.
+    """
     least_db = results.config.min_step_db
     changes: list[ChangeRow] = []
     products = results.frame("products", COLUMNS)
     for keys, series in time_series(products[products["n_compared"] > 0]):
-        rows = series[np.isfinite(series["fixed_residual_db"])]
+        rows = _with_finite(series, "fixed_residual_db")
         values = rows["fixed_residual_db"].to_numpy(np.float64)
         if len(values) and np.ptp(values) >= least_db / 2:
             fit = fit_series(unix_seconds(rows["start"]), values, least_db, ages=False)
             changes += _changes(keys, rows, "residual", fit.steps)
-        if len(rows := series[np.isfinite(series["sig0_cal_mean_db"])]):
+        if len(rows := _with_finite(series, "sig0_cal_mean_db")):
             values = rows["sig0_cal_mean_db"].to_numpy(np.float64)
             fit = fit_series(unix_seconds(rows["start"]), values, least_db, switches=_switches(rows))
             changes += _changes(keys, rows, "sig0_cal", fit.steps)
             points = _points(rows, fit)
             results.add("drift", [_drift(keys, rows, fit)])
-            results.add("trend", _trend(points, fit).assign(**keys))
+            if by_cycle:
+                results.add("trend", _trend(points, fit).assign(**keys))
             results.add("trend_points", points.assign(**keys))
     results.add("changes", sorted(changes, key=lambda row: (row["satellite"], row["time"])))
+
+
+def _with_finite(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    is_finite = np.isfinite(rows[column].to_numpy(np.float64))
+    return rows if is_finite.all() else rows[is_finite]
 
 
 def _switches(rows: pd.DataFrame) -> list[int]:
