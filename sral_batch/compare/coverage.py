@@ -156,7 +156,7 @@ class SelectedProducts:
         """The products, of those given, that reach into the period by more than the rounding of their names."""
         if period is None:
             return products[:0]
-        return products[_share_track(self.sensing_s[products], np.array([period]))]
+        return products[share_track_by_row(self.sensing_s[products], np.array([period]))]
 
     def share_track_with(self, products: Indices, spans: "Spans", period: Period | None = None) -> Mask:
         """Which products share more than a seam at each end with the spans, or most of their time in the period."""
@@ -212,7 +212,7 @@ def _overlap_s(one_s: Floats, other_s: Floats) -> Floats:
     return overlap_s
 
 
-def _share_track(one_s: Floats, other_s: Floats) -> Mask:
+def share_track_by_row(one_s: Floats, other_s: Floats) -> Mask:
     """`intervals.share_track` for rows of start and stop."""
     overlap_s = _overlap_s(one_s, other_s)
     shorter_s = np.minimum(one_s[:, 1] - one_s[:, 0], other_s[:, 1] - other_s[:, 0])
@@ -354,6 +354,7 @@ def _count_covered(
     covered = n_twins.astype(np.float64)
     at_an_end = reference.start_s < sensing_s[reference.product, 0] + SEAM_S
     at_an_end |= reference.stop_s > sensing_s[reference.product, 1] - SEAM_S
+    at_an_end &= (n_twins < total)[reference.key]
     # A reprocessing may be a small part of its reference, of which the rest has no seam with it.
     at_an_end &= reference.stop_s > candidate.intervals.start_s.min(initial=np.inf)
     at_an_end &= reference.start_s < candidate.intervals.stop_s.max(initial=-np.inf)
@@ -385,7 +386,7 @@ def _n_in_seams(
     candidate = candidate[np.argsort(candidate.start_s)]
     pieces, other = reference.intersect(candidate.start_s, candidate.stop_s)
     own_s, other_s = sensing_s[pieces.product], sensing_s[candidate.product[other]]
-    paired = _share_track(own_s, other_s)
+    paired = share_track_by_row(own_s, other_s)
     # A longer overlap of the records than of the names is a wrong clock.
     seams = ~paired & (_overlap_s(own_s, other_s) >= -NAME_PRECISION_S) & (pieces.duration_s <= SEAM_S)
     # What a paired product covers too is in n_twins already, so only what lies before or after that counts.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -16,15 +15,13 @@ from sral_batch.physics.arrays import Indices
 from sral_batch.results import Results
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in
-from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns, CoverageRow, Deltas
+from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns, Deltas
 
 PAIR_COLUMNS = (*COMPARISON, "reference", "candidate", "mode", "seam", "message", *Deltas.__annotations__)
 """The columns of the pairs table that a verdict needs."""
 DIFFERENCE_COLUMNS = (
     *COMPARISON, "reference", "candidate", "mode", "term", "surface", "size_db", "mean_db", "n_records", "n_intervals",
 )  # fmt: skip
-GAP_BATCH = 10_000
-"""Gaps are converted to Arrow this many at a time, to bound the memory."""
 
 
 @dataclass(frozen=True)
@@ -172,12 +169,12 @@ def _evidence(
     )
 
 
-def _add_gaps(rows: Iterator[CoverageRow], results: Results) -> int:
+def _add_gaps(parts: Iterator[pd.DataFrame], results: Results) -> int:
     """Add rows to the coverage table. Returns how many of them are gaps of the candidate in the period, but land."""
     count = 0
-    while batch := list(islice(rows, GAP_BATCH)):
-        results.add("coverage", batch)
-        count += sum(row["in_period"] and row["reason"] in gaps.SHORTFALLS for row in batch)
+    for rows in parts:
+        results.add("coverage", rows)
+        count += int((rows["in_period"] & rows["reason"].isin(gaps.SHORTFALLS)).sum())
     return count
 
 

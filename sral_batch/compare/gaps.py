@@ -5,10 +5,14 @@ Products, modes and times are as in `coverage`.
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from itertools import islice, repeat
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from sral_batch.compare.coverage import (
     CoveredRecords,
@@ -17,16 +21,18 @@ from sral_batch.compare.coverage import (
     SelectedProducts,
     Spans,
     ValidIntervals,
-    utc_second,
+    share_track_by_row,
 )
-from sral_batch.intervals import NAME_PRECISION_S, share_track
+from sral_batch.intervals import NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import GapReason
-from sral_batch.tables.rows.compare import ComparisonColumns, CoverageRow
+from sral_batch.tables.rows.compare import ComparisonColumns
 
 SHORTFALLS = (GapReason.NOT_DELIVERED, GapReason.UNUSABLE, GapReason.LOST)
 """The reasons of the gaps that lower the share that is covered."""
+GAPS_A_PART = 20_000
+"""So many gaps become rows at a time, to bound the memory."""
 GAP_ROUNDING_S = 0.5
 """Gaps are given to the second."""
 WHOLE_SHARE = 0.9
@@ -35,8 +41,7 @@ GRANULE_SHARE = 2 / 3
 """A product shorter than this share of the other processing's usual one is a granule: several face one product."""
 
 
-@dataclass(frozen=True)
-class Gap:
+class Gap(NamedTuple):
     """An interval in which one processing has valid records and the other has none. The counts are of those records."""
 
     start_s: float
@@ -60,8 +65,7 @@ class Gap:
         """One gap made of this one and one that starts no earlier."""
         main = later if later.n_of_product > self.n_of_product else self
         stop_s = max(self.stop_s, later.stop_s)
-        return replace(
-            main,
+        return main._replace(
             start_s=self.start_s,
             stop_s=stop_s,
             missing_s=min(self.missing_s + later.missing_s, stop_s - self.start_s),
@@ -113,48 +117,57 @@ def gap_rows(
     period: Period | None,
     covered: CoveredRecords,
     min_gap_s: float,
-) -> Iterator[CoverageRow]:
-    """The rows of the coverage table for one comparison: the candidate's gaps, and then the reference's."""
+) -> Iterator[pd.DataFrame]:
+    """The rows of the coverage table for one comparison, in parts: the candidate's gaps, and then the reference's."""
     usable = np.intersect1d(candidate.products, candidate.intervals.product)
     delivered, with_records = (Spans.of(selected.sensing_s[each]) for each in (candidate.products, usable))
     is_masked = any(selected.names[at].line != "land" for at in candidate.products[:1])
-    reason_of = partial(_reason, delivered, with_records, covered.lost_s() if is_masked else None, min_gap_s)
+    reasons_of = partial(_reasons, delivered, with_records, covered.lost_s() if is_masked else None, min_gap_s)
     for missing_from, having, lacking in (("candidate", reference, candidate), ("reference", candidate, reference)):
         usual_s = float(np.median(selected.duration_s[lacking.products])) if len(lacking.products) else 0.0
-        for gap in _gaps(having.intervals, lacking.intervals, GapCriteria(min_gap_s, selected.duration_s, usual_s)):
-            start = round(gap.start_s)
-            stop = max(round(gap.stop_s), start + 1)
-            n_with_surface = gap.n_ocean + gap.n_land
-            yield CoverageRow(
-                **keys,
-                start=utc_second(start),
-                stop=utc_second(stop),
-                duration_s=stop - start,
-                missing_from=missing_from,
-                product=selected.names[gap.product].product,
-                modes=", ".join(MODES[mode] for mode in sorted(gap.modes)),
-                n_records=round(gap.n_valid),
-                ocean_share=gap.n_ocean / n_with_surface if n_with_surface else None,
-                in_period=period is not None and share_track((start, stop), (round(period[0]), round(period[1]))),
-                reason=(reason_of(gap) if missing_from == "candidate" else GapReason.ADDED).value,
-            )
+        found = _gaps(having.intervals, lacking.intervals, GapCriteria(min_gap_s, selected.duration_s, usual_s))
+        while batch := list(islice(found, GAPS_A_PART)):
+            gaps = pd.DataFrame(batch)
+            start = np.rint(gaps["start_s"].to_numpy())
+            stop = np.maximum(np.rint(gaps["stop_s"].to_numpy()), start + 1)
+            in_period = share_track_by_row(np.column_stack([start, stop]), np.rint([period or (np.nan, np.nan)]))
+            names = {modes: ", ".join(MODES[mode] for mode in sorted(modes)) for modes in set(gaps["modes"])}
+            columns = {
+                "start": pd.to_datetime(start, unit="s", utc=True),
+                "stop": pd.to_datetime(stop, unit="s", utc=True),
+                "duration_s": stop - start,
+                "missing_from": missing_from,
+                "product": [selected.names[gap.product].product for gap in batch],
+                "modes": [names[gap.modes] for gap in batch],
+                "n_records": gaps["n_valid"].round(),
+                "ocean_share": gaps["n_ocean"] / (gaps["n_ocean"] + gaps["n_land"]),
+                "in_period": in_period,
+                "reason": reasons_of(gaps, in_period) if missing_from == "candidate" else GapReason.ADDED.value,
+            }
+            yield pd.DataFrame({**keys, **columns})
 
 
-def _reason(delivered: Spans, with_records: Spans, lost_s: Floats | None, min_gap_s: float, gap: Gap) -> GapReason:
-    """Why the candidate has this gap, from the times of its products, and of those that have a valid record.
+def _reasons(
+    delivered: Spans, with_records: Spans, lost_s: Floats | None, min_gap_s: float, gaps: pd.DataFrame, in_period: Mask
+) -> NDArray[np.str_]:
+    """Why the candidate has each gap, from the times of its products, and of those that have a valid record.
 
-    `lost_s` is the ocean that each product of the reference lacks a twin for. None if land is no excuse.
+    `lost_s` is the ocean that each product of the reference lacks a twin for in the period. None if land is no excuse.
     """
-    least_s = min(max(min_gap_s, NAME_PRECISION_S), (gap.stop_s - gap.start_s) / 2)
-    is_within = with_records.overlap_s(gap.start_s, gap.stop_s) > least_s
-    if not is_within and delivered.overlap_s(gap.start_s, gap.stop_s) > least_s:
-        return GapReason.UNUSABLE
-    # A gap's own share of ocean is an estimate where a product has very many coasts. The product's count is exact.
-    if lost_s is not None and gap.n_land:
-        ocean_s = min(gap.missing_s * (1 - gap.n_land / gap.n_valid), lost_s[gap.product])
-        if ocean_s < least_s:
-            return GapReason.LAND
-    return GapReason.LOST if is_within else GapReason.NOT_DELIVERED
+    ends_s = gaps["start_s"].to_numpy(), gaps["stop_s"].to_numpy()
+    least_s = np.minimum(max(min_gap_s, NAME_PRECISION_S), (ends_s[1] - ends_s[0]) / 2)
+    is_within, is_land = with_records.overlap_s(*ends_s) > least_s, np.zeros(len(gaps), bool)
+    if lost_s is not None:
+        ocean_s = (gaps["missing_s"] * (1 - gaps["n_land"] / gaps["n_valid"])).to_numpy()
+        # A gap's own share of ocean is an estimate where a product has very many coasts. The product's count is exact.
+        ocean_s = np.minimum(ocean_s, np.where(in_period, lost_s[gaps["product"]], np.inf))
+        is_land = (gaps["n_land"] > 0) & (ocean_s < least_s)
+    tests = {
+        GapReason.UNUSABLE.value: ~is_within & (delivered.overlap_s(*ends_s) > least_s),
+        GapReason.LAND.value: is_land,
+        GapReason.LOST.value: is_within,
+    }
+    return np.select(list(tests.values()), list(tests), GapReason.NOT_DELIVERED.value)
 
 
 def _gaps(having: ValidIntervals, lacking: ValidIntervals, criteria: GapCriteria) -> Iterator[Gap]:
@@ -201,21 +214,9 @@ def _gaps_by_product(having: ValidIntervals, lacking: ValidIntervals, mode: int,
     # Nearly every product lacks a moment at its ends. Drop here, for speed, what could not be listed even if joined.
     joined_s = np.bincount(absence, np.where(whole, np.inf, missing_s))[absence]
     kept = np.flatnonzero((joined_s >= max(min_gap_s, 1) - GAP_ROUNDING_S) & (whole | (n_valid >= 0.5)))
-    modes = frozenset([mode])
-    for at in kept[np.argsort(start_s[kept], kind="stable")]:
-        yield Gap(
-            start_s=float(start_s[at]),
-            stop_s=float(stop_s[at]),
-            missing_s=float(missing_s[at]),
-            n_valid=float(n_valid[at]),
-            n_ocean=float(n_ocean[at]),
-            n_land=float(n_land[at]),
-            product=int(product[at]),
-            n_of_product=float(n_valid[at]),
-            whole=bool(whole[at]),
-            absence=int(absence[at]),
-            modes=modes,
-        )
+    kept = kept[np.argsort(start_s[kept], kind="stable")]
+    fields = start_s, stop_s, missing_s, n_valid, n_ocean, n_land, product, n_valid, whole, absence
+    yield from map(Gap, *(each[kept].tolist() for each in fields), repeat(frozenset([mode])))
 
 
 def _is_whole_product(pieces: ValidIntervals, starts_group: Mask, valid_s: Floats) -> Mask:

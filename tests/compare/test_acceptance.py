@@ -128,6 +128,14 @@ def test_gaps_have_their_modes_and_their_ocean_and_only_ocean_counts(run):
     assert row["covered"] == approx(1 - (2 * 120 + 300) / 1800)
 
 
+def test_ocean_beyond_the_period_is_not_taken_for_land(archive):
+    product(archive, 0, 60, tail="MAR_R_NT_005")
+    for start, surface in ((0, [0] * 4), (100, [0, 3, 0, 0]), (200, [3] * 4)):
+        product(archive, start, 60, tail="MAR_O_NT_005", fields={"surf_type": np.repeat(surface, 300)})
+    gaps = audit(archive)["coverage"]
+    assert gaps[["in_period", "reason"]].values.tolist() == [[False, "not_delivered"], [False, "land"]]
+
+
 @case
 def holed(old, new):
     for start in range(0, 160, 40):
