@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks import inputs, mission_night, releases
 from benchmarks.archives import Archives
 from benchmarks.measuring import Cost, expect, measure
-from benchmarks.multiplying import multiply
+from benchmarks.multiplying import delay_intervals, multiply
 from sral_batch import load_tables
 
 HERE = Path(__file__).parent
@@ -266,6 +266,7 @@ class Bench:
         def run() -> None:
             self._run("the first cycle", archive, "--cycles", inputs.FIRST_CYCLE)
             multiply(archive, self.out)
+            delay_intervals(self.out)
             self._run(f"{count:,}: plan, tables, report", archive, reads=0)
             summary, products = self._summary(), self._table("products")
             expect(summary["n_products"] == products["product"].nunique() == count, "products are missing")

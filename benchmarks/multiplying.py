@@ -25,6 +25,7 @@ from sral_batch.simulate import orbit
 
 STAMP = "%Y%m%dT%H%M%S"
 A_PACK = 32
+ENDS = ("start_s", "stop_s")
 
 
 def multiply(archive: Path, out: Path) -> None:
@@ -39,6 +40,22 @@ def multiply(archive: Path, out: Path) -> None:
             _copy_job(model, folder, cycle)
             if stage == "audit":
                 _copy_entries(store, pq.read_table(model / "copies.parquet")["product"].to_pylist(), cycle)
+
+
+def delay_intervals(out: Path) -> None:
+    """Move the copied jobs' intervals of valid records to their cycles. It serves the results of any commit.
+
+    Their times are plain seconds, which `multiply` leaves as they are, so every cycle would overlap every other.
+    """
+    for folder in (out / layout.WORK / "audit").iterdir():
+        delay_s = ((_shard(folder.name)[1] - FIRST_CYCLE) * orbit.CYCLE).total_seconds()
+        outcome = atomic.read_json(folder / layout.DONE)
+        for path in (each for each in folder.glob("*.parquet") if "start_s" in pq.read_schema(each).names):
+            table = pq.read_table(path)
+            columns = [pc.add(table[key], delay_s) if key in ENDS else table[key] for key in table.column_names]
+            pq.write_table(pa.table(columns, table.schema), path, compression="zstd")
+            outcome["files"][path.name] = path.stat().st_size
+        atomic.write_json(folder / layout.DONE, outcome)
 
 
 def _shard(key: str) -> tuple[str, int]:

@@ -44,6 +44,8 @@ def print_plan(plan: Plan, dry_run: bool) -> None:
         say(f"Warning: {folder / pack} is damaged. Its extracts are made again where the products are there.")
     for warning in plan.warnings if dry_run else ():
         say(f"Warning: {warning}")
+    if dry_run and plan.is_done:
+        say("Nothing to be done: the results are up to date.")
 
 
 def print_closing_text(summary: dict[str, Any], out: Path) -> None:

@@ -33,7 +33,9 @@ def audit_session(
     read_decisions(out)
     history.revision(out / history.HISTORY)
     if dry_run:
-        yield make_plan(config, cores, reread, may_force)
+        preview = make_plan(config, cores, reread, may_force)
+        preview.is_done = _is_done(preview)
+        yield preview
         return
 
     def planned() -> Plan:

@@ -112,8 +112,8 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     (out / ".sral-batch" / "reported.json").unlink()
     assert "1 new" in sral(*command)
     before = published(out)
-    shutil.rmtree(out / ".snakemake")
     assert "Nothing to be done" in sral(*command, "--dry-run")
+    assert not (out / ".snakemake").exists(), "a run with no change started Snakemake"
     assert published(out) == before
 
     (old / "crash.txt").touch()

@@ -10,11 +10,12 @@ rule aggregate_tables:
         cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
     log:
         RUN.log("tables"),
+    threads: 2
     resources:
         mem_mb=RUN.memory_mb("tables"),
         runtime=RUN.runtime_min("tables"),
     shell:
-        "{JOB} tables,report {wildcards.key} 1 2>&1 | tee {log}"
+        "{JOB} tables,report {wildcards.key} {threads} 2>&1 | tee {log}"
 
 
 # Snakemake deletes a job's outputs before it runs it, so the results themselves must not be outputs.

@@ -1,6 +1,7 @@
 """The tables stage: join the jobs' parts, and derive the other tables and the findings from them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -85,14 +86,18 @@ DERIVATIONS: tuple[Callable[[Results], None], ...] = (
 """The functions that derive tables from whole tables. Each may use what those before it added."""
 
 
-def join(jobs: Mapping[str, list[Path]], folder: Path) -> None:
+def join(jobs: Mapping[str, list[Path]], folder: Path, threads: int = 1) -> None:
     """Write the tables that jobs write in parts, from exactly these job folders, by stage."""
-    for name, table in EVERY_TABLE.items():
-        if table.stage:
-            with writing(folder, name) as joined:
-                parts = (part for job in jobs.get(table.stage, []) for part in row_groups(job, name))
-                for part in REDUCTIONS.get(name, iter)(parts):
-                    joined.add_table(part)
+
+    def join_table(name: str, stage: str) -> None:
+        with writing(folder, name) as joined:
+            parts = (part for job in jobs.get(stage, []) for part in row_groups(job, name))
+            for part in REDUCTIONS.get(name, iter)(parts):
+                joined.add_table(part)
+
+    stages = {name: table.stage for name, table in EVERY_TABLE.items() if table.stage}
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(join_table, stages, stages.values()))
 
 
 def derive_tables(results: Results) -> None:
@@ -118,7 +123,7 @@ def run(context: Context) -> Outcome:
     for earlier in folder.glob("*.parquet"):  # What a job that was killed had written.
         earlier.unlink()
     jobs = {stage: [layout.job_folder(stage, key) for key in keys] for stage, keys in context.index.jobs.items()}
-    join(jobs, folder)
+    join(jobs, folder, context.workers.n_threads)
     write_inventory(manifest.inventory, folder)
     with writing(folder, "problems") as table:
         for row in _problems(manifest, context):
