@@ -1,4 +1,4 @@
-# Ku-band constants of the SRAL radar budget, by calibration, satellite and instrument side.
+# Constants of the SRAL radar budget, by calibration, satellite and instrument side.
 #
 #   l_ext_db          dB      10 log10 L_ext, the external path's loss
 #   antenna_gain_db   dB      20 log10 G0, two-way, at boresight
@@ -6,6 +6,13 @@
 #   ptr_ref_sar_db    dB      10 log10 PTR_Ref_Power_SAR
 #   ptr_ref_plrm_db   dB      10 log10 PTR_Ref_Power_PLRM
 #   sar_azimuth_gain  linear  G_proc_Rx in SAR mode
+#
+# The note covers the Ku band alone. The sums under `fitted` are fitted to products, not published:
+#
+#   sum_db            dB      the C-band scale factor less its 4 pi, wavelength, range, cell area, AGC and sig0_cal terms
+#   uncertainty_db    dB      one standard deviation, from the rounding of AGC and sig0_cal
+#
+# They rest on short land products of collections 003 and 004, at 813 to 815 km. No other calibration inherits them.
 #
 # `based_on` fills in the values that a listed satellite and side leaves out. It adds no satellite.
 # A file of this form, named by the config key `calibrations`, is laid over this one.
@@ -20,6 +27,11 @@ calibrations:
         A: {sar_azimuth_gain: 1}
       S3B:
         A: {sar_azimuth_gain: 1}
+    fitted:
+      S3A:
+        A: {c: {sum_db: -261.432, uncertainty_db: 0.004}}
+      S3B:
+        A: {c: {sum_db: -260.026, uncertainty_db: 0.004}}
 
   bc004:
     citation: EUM/RSP/TEN/23/1376566 v1A, section 3
@@ -42,6 +54,11 @@ calibrations:
           ptr_ref_sar_db: 37.435
           ptr_ref_plrm_db: 57.166
           sar_azimuth_gain: 64
+    fitted:
+      S3A:
+        A: {c: {sum_db: -261.432, uncertainty_db: 0.004}}
+      S3B:
+        A: {c: {sum_db: -260.026, uncertainty_db: 0.004}}
 
   bc006.2:
     citation: EUM/RSP/TEN/23/1376566 v1A, section 4.3

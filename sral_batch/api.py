@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -17,9 +18,9 @@ from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, AuditSettings, Limi
 from sral_batch.errors import UnreadableProduct, UsageError
 from sral_batch.physics import budget, cross_section
 from sral_batch.physics.arrays import Values
-from sral_batch.physics.budget import Constants, LearntConstants
+from sral_batch.physics.budget import Constants, FittedBandConstants, LearntConstants
 from sral_batch.physics.calibration import DEFAULT_TARGET
-from sral_batch.physics.channels import PLRM, Mode, channel_of
+from sral_batch.physics.channels import KU, PLRM, Mode, channel_of
 from sral_batch.pipeline.one_product import read_one_product
 from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
@@ -28,27 +29,41 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def open_product(
-    path: PathLike, mode: str = "sar", *, chunks: int | None = None, config: PathLike | None = None
+    path: PathLike,
+    mode: str = "sar",
+    *,
+    waveforms: bool = False,
+    chunks: int | None = None,
+    config: PathLike | None = None,
 ) -> xr.Dataset:
     """One mode of a product (folder, zip, tar or netCDF file) as a CF Dataset along `time`.
 
     It holds `scale_factor_db`, `altitude_m`, `speed_m_s` (SAR only), `agc_db`, `sig0_cal_db`, `side` and
-    `surface`, in float64 with NaN for fill. These few megabytes are read at once and the file is closed;
+    `surface`, in float64 with NaN for fill. `waveforms` adds `pu_db`, each record's OCOG amplitude, and
+    `sigma0_db`, equation 9 with no atmosphere. These few megabytes are read at once and the file is closed;
     `chunks` wraps them in dask arrays of that many records. Raises UnreadableProduct for a broken file.
     Here and wherever a path is taken, it may be an address, and `config` a config file, of which only the
     keys on limits and remote archives count.
     """
     mode = _mode(mode)
     settings = AuditSettings(load_calibrations(), limits=_limits(config))
-    product = read_one_product(path, settings, as_in_a_run=False, needed=[])
+    product = read_one_product(path, settings, as_in_a_run=False, needed=[], every_pu_of=mode if waveforms else None)
     extract, _ = product.judged()
-    if mode not in extract.modes:
-        raise UsageError(f"an {extract.name.level} product has no {mode} scale factor")
-    if why := extract.modes[mode].why_not_in_file:
+    name, level = extract.name.product, extract.name.level or ""
+    if channel_of(mode).axis(level) is None:
+        raise UsageError(f"an {level} product has no {mode} scale factor")
+    if why := extract.modes[channel_of(mode).track_mode(level)].why_not_in_file:
         if broken := product.reading.passed_over:
-            raise UnreadableProduct(f"{extract.name.product}: {broken[0].message}", reason=broken[0].reason)
-        raise UsageError(f"{extract.name.product} has {why}")
-    dataset = datasets.budget_inputs(extract, mode)
+            raise UnreadableProduct(f"{name}: {broken[0].message}", reason=broken[0].reason)
+        raise UsageError(f"{name} has {why}")
+    if (records := extract.records(mode)) is None:
+        raise UsageError(f"{name} has no {mode} scale factor")
+    band = extract.bands.get(mode)
+    if problem := (band and band.problem) or (waveforms and records.waveform_problem):
+        raise UnreadableProduct(f"{name}: {problem.message}", reason=problem.reason)
+    if waveforms and records.pu_db is None and len(records.time_s):
+        raise UsageError(f"{name} has no {mode.upper()} waveforms")
+    dataset = datasets.budget_inputs(extract, mode, records, waveforms)
     return dataset if chunks is None else dataset.chunk(time=chunks)
 
 
@@ -95,7 +110,8 @@ def scale_factor_db(
     if channel_of(mode).needs_speed and speed_m_s is None:
         raise UsageError(f"the {mode.upper()} scale factor needs speed_m_s")
     constants = _constants(calibration, satellite, side, mode, calibrations)
-    learnt = " (learnt)" if isinstance(constants, LearntConstants) else ""
+    marks: dict[type, str] = {LearntConstants: " (learnt)", FittedBandConstants: " (fitted, not published)"}
+    learnt = marks.get(type(constants), "")
     values = budget.scale_factor_db(mode, constants, altitude_m, speed_m_s, agc_db, sig0_cal_db)
     return _labelled(values, "scale_factor_db", "dB", f"Sigma0 scale factor under {calibration}{learnt}")
 
@@ -121,6 +137,8 @@ def offset_db(
     Not for Level-2 ocean sigma0, which has a system bias as well: use `corrected_sigma0`.
     """
     mode = _mode(mode)
+    if not channel_of(mode).is_published:
+        raise UsageError(f"there is no offset for the {mode.upper()} band: its constants are fitted, not published")
     return budget.offset_db(mode, *(_constants(name, satellite, side, mode, calibrations) for name in (source, target)))
 
 
@@ -158,13 +176,16 @@ def max_rcs_dbsqm(range_m: Values) -> Values:
 def audit_product(
     path: PathLike,
     *,
+    band: str | Sequence[str] = KU,
     tolerance_db: float = DEFAULT_TOLERANCE_DB,
     target_calibration: str = DEFAULT_TARGET,
     calibrations: PathLike | None = None,
     config: PathLike | None = None,
 ) -> pd.DataFrame:
     """One product's rows of the products table. A broken product gives an `unreadable` row, as in a run."""
-    settings = _settings(config, calibrations, tolerance_db=tolerance_db, target_calibration=target_calibration)
+    settings = _settings(
+        config, calibrations, band=band, tolerance_db=tolerance_db, target_calibration=target_calibration
+    )
     return frame_of_rows("products", [mode.row for mode in read_one_product(path, settings).audit(settings).modes])
 
 

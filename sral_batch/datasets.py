@@ -13,8 +13,9 @@ from sral_batch.audit.verdict import Judgement
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
-from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.model import Extract, Records, Track
 from sral_batch.level2 import offsets
+from sral_batch.physics import budget
 from sral_batch.physics.channels import Mode
 from sral_batch.reading import cf
 from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE
@@ -26,18 +27,31 @@ Variable = tuple[str, NDArray[Any], dict[str, Any]]
 _INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
+SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
 _EVIDENCE = {"fitted": "its scale factors fit it", "corrected": "its attributes say so"}
 _ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
 
 
-def budget_inputs(extract: Extract, mode: Mode) -> xr.Dataset:
+def budget_inputs(extract: Extract, mode: Mode, records: Records, with_power: bool) -> xr.Dataset:
     """One mode's stored scale factor and the inputs of its radar budget, as a CF Dataset along `time`."""
-    records, header = extract.modes[mode], extract.header
+    header = extract.header
     variables = {key: _variable(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
     variables["side"] = _flag_variable(records.side, "Instrument side", ("A", "B"))
     variables["surface"] = _flag_variable(records.surface, "Surface type", SURFACES[:-1])
     if records.op_mode is not None:
         variables["op_mode"] = _flag_variable(records.op_mode, "Operating mode", ("LRM", "SAR", "LRM_and_SAR"))
+    if with_power:
+        pu_db = np.empty(0) if records.pu_db is None else records.pu_db
+        variables["pu_db"] = "time", pu_db, {"units": "dB", "long_name": "10 log10 Pu: the waveform's OCOG amplitude"}
+        described = {
+            "standard_name": SIGMA0_NAME,
+            "long_name": "Sigma0 from Pu and the scale factor, with no atmosphere",
+        }
+        variables["sigma0_db"] = (
+            "time",
+            budget.sigma0_db(pu_db, records.scale_factor_db, 0.0),
+            {"units": "dB"} | described,
+        )
     about = {
         "Conventions": "CF-1.8",
         "product": extract.name.product,
@@ -76,7 +90,7 @@ def corrected_sigma0(
         }
     about = {
         "units": "dB",
-        "standard_name": "surface_backwards_scattering_coefficient_of_radar_wave",
+        "standard_name": SIGMA0_NAME,
         "long_name": f"{variable} on the {target} constants, with no system bias",
         "product": product,
         "satellite": extract.satellite,

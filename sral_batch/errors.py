@@ -40,6 +40,8 @@ class Reason(StrEnum):
     CHANGED = "changed", "The file has changed since its audit"
     REMOVED = "removed", "It has left the archive, and its extract does not hold what is needed"
     EXTRACT_LOST = "extract_lost", "It has left the archive, and its extract is missing or damaged"
+    OLD_EXTRACT = "old_extract", "Its extract is from a release that kept no C band; `--upgrade-extracts` renews it"
+    NO_BAND = "no_band", "The file has no variables for this band"
     NO_VALID_RECORD = "no_valid_record", "The mode is absent or empty, or all its records have a fill value"
     NO_CONSTANTS = "no_constants", "No calibration has constants for its satellite, side and mode"
     NO_ENHANCED_FILE = "no_enhanced_file", "Level 2 without the enhanced file, which alone has the scale factor"

@@ -23,6 +23,13 @@ def cause_figures(size_db: float | None = None, slope: float | None = None) -> d
     }
 
 
+def with_error(value_db: float, error_db: float | None) -> str:
+    """A measured value with its standard error, as '+1.62 +/- 0.01 dB'. The error never reads as 0."""
+    if error_db is None or isnan(error_db):
+        return f"{value_db:+z.2f} dB (error unknown)"
+    return f"{value_db:+z.2f} +/- {max(error_db, 0.01):.2f} dB"
+
+
 def percent(share: float) -> str:
     """A share as a percentage with up to two decimals, rounded down so that too little never reads as enough."""
     return f"{math.floor(10_000 * share + 1e-9) / 100:g}%"

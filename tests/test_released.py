@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from making_waveforms import NEW, with_c_band, with_waveforms
 from pytest import approx
 
 import sral_batch
@@ -239,6 +240,37 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
 @pytest.fixture(scope="module")
 def release_with_history(tmp_path_factory):
     return installed(FIRST_HISTORY, tmp_path_factory.mktemp("release-with-history"))
+
+
+def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_request(
+    release_with_history, archive, tmp_path
+):
+    out = tmp_path / "results"
+    old, removed = (with_c_band(with_waveforms(product(archive, start))) for start in (0, 100))
+    with_waveforms(product(archive, **NEW), sar=1.2, less=0.46), making_level2.product(archive, files=("standard",))
+    run = ("run", archive, "--out", out, "--keep-removed", "--level", "L1B,L2")
+    release_with_history.sral(*run)
+    shutil.rmtree(removed)
+    run += ("--band", "ku,c")
+    assert "Old extracts, which lack Pu and the C band: 2." in here(*run, "--dry-run")
+    assert "3 extracts are old" in (printed := here(*run)) and "renews the 2 whose products are there" in printed
+    tables = sral_batch.load_tables(out)
+    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 3)
+    assert tables["products"].query("mode == 'c' and level == 'L1B'")["reason"].tolist() == ["old_extract"] * 3
+    assert tables["pairs"]["delta_power_db"].isna().all() and tables["differences"].empty
+
+    shutil.copytree(old, archive / "again" / old.name, copy_function=shutil.copy)  # Read anew, and no other product.
+    assert "differ" not in here(*run).replace("differs by", "")
+    for n_read in (2, 0):
+        here(*run, "--upgrade-extracts")
+        assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (n_read, 1)
+    tables = sral_batch.load_tables(out)
+    assert tables["differences"][["mode", "term"]].values.tolist() == [["sar", "power"]]
+    assert tables["products"].set_index("product")["offset_db"][removed.stem].tolist()[:2] == [0.46, 0.46]
+
+    here("prune", out)  # It rewrites the old pack, which still holds the last trace of a product.
+    assert "so none can be renewed" in here(*run) and summary(out)["n_products_read"] == 0
+    assert sral_batch.load_tables(out)["products"]["verdict"].isin(["consistent", "not_auditable"]).all()
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import fields, is_dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,15 +106,15 @@ def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoi
 
     def rank(at: int) -> tuple[int, ...]:
         (own, outside), worst = counts[at], max(SEVERITY[judgement.verdict] for judgement in judged[at])
-        is_corrected, is_partly_broken = readable[at].header.mark is not None, bool(copies[at].reading.passed_over)
-        return not own, not own + outside, is_corrected, -own, outside, is_partly_broken, worst
+        is_corrected, is_partly_broken = readable[at].header.mark is not None, _is_partly_broken(copies[at].reading)
+        return not own, not own + outside, is_corrected, -own, outside, is_partly_broken, worst, readable[at].is_old
 
     best = min(readable, key=rank)
 
     def difference(at: int) -> str:
         if refusal := copies[at].reading.refusal(settings.verify_md5):
             return f"it is unreadable: {refusal.message}"
-        if copies[at].checksum == copies[best].checksum:
+        if copies[at].checksum == copies[best].checksum or _differ_only_in_age(readable[at], readable[best]):
             return ""
         if (mark := readable[at].header.mark) and mark != readable[best].header.mark:
             return f"it has been corrected to {mark}"
@@ -124,6 +125,30 @@ def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoi
         return f"it has {others}" if outside != counts[best].outside else "its values or its header differ"
 
     return CopyChoice(best, copies[best].reading, judged[best], [difference(at) for at in range(len(copies))])
+
+
+def _is_partly_broken(reading: Reading) -> bool:
+    """Whether a copy has a broken file, band or waveforms, which the audit of the Ku band does without."""
+    assert reading.extract
+    bands, modes = reading.extract.bands.values(), reading.extract.modes.values()
+    return any([*reading.passed_over, *(each.problem for each in bands), *(each.waveform_problem for each in modes)])
+
+
+def _differ_only_in_age(one: Extract, other: Extract) -> bool:
+    """Whether two extracts are of different releases, and agree in all that both hold."""
+    if one.content_version == other.content_version:
+        return False
+
+    def same(own: object, theirs: object) -> bool:
+        if isinstance(own, np.ndarray) and isinstance(theirs, np.ndarray):
+            return np.array_equal(own, theirs, equal_nan=True)
+        if isinstance(own, dict) and isinstance(theirs, dict):
+            return own.keys() == theirs.keys() and all(same(own[key], theirs[key]) for key in own)
+        if is_dataclass(own) and type(own) is type(theirs):
+            return all(same(getattr(own, each.name), getattr(theirs, each.name)) for each in fields(own))
+        return type(own) is type(theirs) and own == theirs
+
+    return same(*(replace(each.as_old(), n_lrm=None) for each in (one, other)))
 
 
 def _usable(copy: CopyReading, settings: AuditSettings) -> Reading:

@@ -1,7 +1,7 @@
 """The declared calibration: what a product's header and name say that it carries, or a learnt one that stands in."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +9,15 @@ from sral_batch.archive.names import ProductName, collection_baselines
 from sral_batch.audit.residuals import ModeResiduals
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract
-from sral_batch.physics.calibration import FIRST_DECIDED_BY_BASELINE, Calibration, Calibrations, Learnt, version
+from sral_batch.physics.calibration import (
+    FIRST_DECIDED_BY_BASELINE,
+    Calibration,
+    Calibrations,
+    Learnt,
+    LearntSum,
+    version,
+)
+from sral_batch.physics.channels import channel_of
 from sral_batch.reading.header import Header
 
 MARINE_BASELINE = re.compile(r"(?:SR_*L1M|SM_*WAT)\.([0-9]{3}\.[0-9]{2})")
@@ -124,10 +132,17 @@ def apply_learnt(
     kept = Calibrations({name: each for name, each in settings.calibrations.by_name.items() if name not in redundant})
     if chosen is None:
         return declaration, replace(settings, calibrations=kept)
-    uncertainty_db = max(each.uncertainty_db for learnt in similar[chosen] for each in learnt.sums.values())
-    tolerance_db = round(settings.tolerance_db + min(COVERAGE_FACTOR * uncertainty_db, WIDEST_ALLOWANCE_DB), 4)
+    band = all_residuals[0].channel.band
+    sums = [each for it in similar[chosen] for mode, each in it.sums.items() if channel_of(mode).band == band]
     evidence = f"learnt from products like it; {declaration.evidence}"
-    return Declaration(chosen, evidence), replace(settings, calibrations=kept, tolerance_db=tolerance_db)
+    return Declaration(chosen, evidence), allowing_for(sums, replace(settings, calibrations=kept))
+
+
+def allowing_for(sums: Iterable[LearntSum], settings: AuditSettings) -> AuditSettings:
+    """The settings with the tolerance widened by the uncertainty of sums that were fitted to products."""
+    uncertainty_db = max((each.uncertainty_db for each in sums), default=0)
+    allowance_db = min(COVERAGE_FACTOR * uncertainty_db, WIDEST_ALLOWANCE_DB)
+    return replace(settings, tolerance_db=round(settings.tolerance_db + allowance_db, 4)) if allowance_db else settings
 
 
 def _why_level2_is_undeclared(name: ProductName, header: Header) -> str | None:

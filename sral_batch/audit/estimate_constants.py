@@ -5,7 +5,7 @@ Each product gives a mean implied sum by side and mode. If these agree, their me
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -23,7 +23,7 @@ from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import SIDES, Calibrations, Learnt, LearntSum
-from sral_batch.physics.channels import MODES, Mode
+from sral_batch.physics.channels import KU, MODES, Mode, channel_of, other_band_modes
 from sral_batch.reading.cf import EPOCH
 
 STEADY_SHARE = 0.9
@@ -123,10 +123,15 @@ def selected_sums(product_sums: Iterable[ImpliedSum], selection: Config, side: s
     ]
 
 
-def implied_sums(extract: Extract, calibrations: Calibrations, tolerance_db: float) -> Iterator[ImpliedSum]:
+def implied_sums(
+    extract: Extract, calibrations: Calibrations, tolerance_db: float, bands: Collection[str] = (KU,)
+) -> Iterator[ImpliedSum]:
     """A product's mean implied sums, by mode, side and segment, without the records in LRM or with no speed."""
-    declared = declare(extract.name, extract.header, calibrations).calibration
-    for mode, records in extract.modes.items():
+    for mode in (*extract.modes, *other_band_modes(extract.name.level, bands)):
+        if (records := extract.records(mode)) is None:
+            continue
+        header = extract.header if channel_of(mode).is_published else extract.header.unmarked()
+        declared = declare(extract.name, header, calibrations).calibration
         implied_db = implied_sum_db(mode, records)
         usable = np.isfinite(implied_db) & ~records.in_lrm
         for flag, side in enumerate(SIDES):

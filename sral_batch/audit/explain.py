@@ -9,7 +9,7 @@ import numpy as np
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit.causes.diagnosis import Diagnosis, HypothesisResult, diagnose
 from sral_batch.audit.rows import segment_rows
-from sral_batch.audit.verdict import Judgement
+from sral_batch.audit.verdict import Judgement, with_other_bands
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract
@@ -27,7 +27,11 @@ OFFSET_NOTE = (
 def explanation_of(
     extract: Extract, source: Source, judgements: list[Judgement], settings: AuditSettings, record: int | None
 ) -> dict[str, Any]:
-    """Explain a product's judgements, as the JSON of `explain`. With no `record`, each mode shows its worst one."""
+    """Explain a product's Ku-band judgements and its other bands, as the JSON of `explain`.
+
+    With no `record`, each mode shows its worst one.
+    """
+    judgements = with_other_bands(judgements, extract, settings)
     longest = max(judgement.residuals.n_records for judgement in judgements)
     if record is not None and not 0 <= record < longest:
         raise UsageError(f"--record {record}: the product has {longest} records, counted from 0")

@@ -40,7 +40,8 @@ class Identification:
 def fit_calibrations(residuals: ModeResiduals, declared: str | None, settings: AuditSettings) -> ModeFits:
     """Compare one mode with every calibration that has constants for its satellite and sides."""
     usable = [each for each in settings.calibrations.covering(residuals.satellite) if residuals.sides_of(each)]
-    if not usable:
+    # A band's fitted constants hold for their own baselines alone. Another's would show as a fault, and be none.
+    if not usable or not (residuals.channel.is_published or any(each.name == declared for each in usable)):
         return ModeFits(residuals)
     basis = next((each for each in usable if each.name == declared), usable[0])
     sides = residuals.sides_of(basis)

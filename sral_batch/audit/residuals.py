@@ -11,7 +11,7 @@ from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration
-from sral_batch.physics.channels import Mode
+from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.physics.orbit import NOMINAL_SPEED_ERROR_DB, NOMINAL_SPEED_M_S
 
 
@@ -43,7 +43,7 @@ class ModeResiduals:
     """
 
     def __init__(self, mode: Mode, satellite: str, records: Records) -> None:
-        self.mode = mode
+        self.mode, self.channel = mode, channel_of(mode)
         self.satellite = satellite
         self.records, nominal = _with_nominal_speed(records)
         self._allowance_db = None if nominal is None else NOMINAL_SPEED_ERROR_DB * nominal
@@ -125,7 +125,7 @@ class ModeResiduals:
         offsets: set[float | None] = set()
         for side in self.sides_of(source):
             old, new = self.constants(source, side), self.constants(target, side)
-            offsets.add(budget.offset_db(self.mode, old, new) if old and new else None)
+            offsets.add(budget.offset_db(self.mode, old, new) if old and new and self.channel.is_published else None)
         return offsets
 
     def offset_db(self, source: Calibration, target: Calibration) -> float | None:

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any, cast
 
 import numpy as np
@@ -14,8 +14,9 @@ from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import statistics
 from sral_batch.audit.causes.diagnosis import diagnose
 from sral_batch.audit.declared import disagreement
+from sral_batch.audit.sampled_sigma0 import sampled_sigma0
 from sral_batch.audit.statistics import BIN_DB, Histogram, Moments
-from sral_batch.audit.verdict import Judgement, judge
+from sral_batch.audit.verdict import Judgement, judge, with_other_bands
 from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.model import Extract, Reading
@@ -59,12 +60,14 @@ class ProductAudit:
 def summarise_product(
     source: Source, reading: Reading, judgements: list[Judgement], settings: AuditSettings
 ) -> ProductAudit:
-    """Turn a readable product's judgements into its rows and statistics, with the cause of any discrepancy."""
+    """Turn a readable product's Ku-band judgements into the rows and statistics of all its bands, with any causes."""
     extract = reading.extract
     assert extract is not None
+    judgements = with_other_bands(judgements, extract, settings)
     audits: list[ModeAudit] = []
     for judgement, diagnosis in zip(judgements, diagnose(judgements, settings), strict=True):
         row = _product_row(extract, source, judgement, settings)
+        row.update(sampled_sigma0(judgement, settings))  # type: ignore[typeddict-item]
         if diagnosis:
             row["cause"], row["other_causes"] = diagnosis.cause, ",".join(diagnosis.other_causes)
             row["cause_slope"] = diagnosis.slope
@@ -98,7 +101,7 @@ def _base_row(name: ProductName, source: Source, mode: str | None, verdict: Verd
     row = cast(ProductRow, {**name.columns(), **source.columns()})
     row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
     row.update({"superseded": False, "present": True, "offsets_by_record": False, "learnt": False})
-    row.update({"misnamed": False, "md5_verified": False})
+    row.update({"misnamed": False, "md5_verified": False, "old_extract": False})
     return row
 
 
@@ -132,6 +135,7 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_segments": len(judgement.segments),
         "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
         "learnt": judgement.is_learnt,
+        "old_extract": extract.is_old,
     }
 
 
@@ -182,15 +186,14 @@ def segment_rows(product: str, judgement: Judgement) -> Iterator[SegmentRow]:
     """The rows of the segments table for one mode. There are none unless it switches calibration."""
     if not (segments := judgement.segments):
         return
-    all_times = cf.to_datetime64(judgement.residuals.records.time_s)
     for first, last, calibration in segments:
-        times = all_times[first : last + 1]
-        times = times[~np.isnat(times)]
+        times = judgement.residuals.records.time_s[first : last + 1]
+        times = times[~np.isnan(times)]
         yield SegmentRow(
             product=product,
             mode=judgement.residuals.mode,
-            start=_to_datetime(times[0]) if len(times) else None,
-            stop=_to_datetime(times[-1]) if len(times) else None,
+            start=cf.to_datetime(times[0]) if len(times) else None,
+            stop=cf.to_datetime(times[-1]) if len(times) else None,
             first_record=first,
             last_record=last,
             fitted_calibration=calibration,
@@ -198,15 +201,10 @@ def segment_rows(product: str, judgement: Judgement) -> Iterator[SegmentRow]:
         )
 
 
-def _to_datetime(time: np.datetime64) -> datetime:
-    moment: datetime = time.astype("datetime64[us]").item()
-    return moment.replace(tzinfo=UTC)
-
-
 def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -> Iterator[dict[str, Any]]:
     """The columns of the records table for one product: a block for each mode."""
     about = {key: getattr(extract.name, key) for key in ("product", "collection", "platform", "timeliness")}
-    for judgement in judge(extract, settings):
+    for judgement in with_other_bands(judge(extract, settings), extract, settings):
         residuals, offsets = judgement.residuals, judgement.record_offsets_db(settings)
         yield {
             **record_columns(judgement, settings, np.arange(residuals.n_records)),

@@ -1,24 +1,34 @@
 """The verdict on each mode of a product, with its fitted calibration, offsets and message."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.audit.declared import Declaration, apply_learnt, declare, disagreement, other_constants_remark
+from sral_batch.audit.declared import (
+    Declaration,
+    allowing_for,
+    apply_learnt,
+    declare,
+    disagreement,
+    other_constants_remark,
+)
 from sral_batch.audit.identify import Identification, ModeFits, fit_calibrations, identify_calibrations, learnt_remarks
 from sral_batch.audit.residuals import CalibrationFit, ModeResiduals
 from sral_batch.audit.segments import Segment, Segmentation
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import Reason
+from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import Mode, channel_of, other_band_modes
 from sral_batch.physics.orbit import NOMINAL_SPEED_ERROR_DB, NOMINAL_SPEED_M_S
 from sral_batch.tables.codes import Verdict
 
 MOST_SEGMENTS_NAMED = 4
+OLD_EXTRACT = Failure(Reason.OLD_EXTRACT, "its extract is too old to hold this band: run with --upgrade-extracts")
+NO_BAND = Failure(Reason.NO_BAND, "the file has no variables for this band")
 
 
 @dataclass(frozen=True)
@@ -51,12 +61,16 @@ class Judgement:
     message: str
     only_lrm: bool = False
     """As in `Extract`."""
+    absence: Failure | None = None
+    """Why a band other than Ku is not in the extract."""
 
     @property
     def reason(self) -> Reason | None:
         """Why no record of the mode could be compared with the budget. None if some were."""
         if self.fits:
             return None
+        if self.absence:
+            return self.absence.reason
         if self.residuals.records.why_not_in_file:
             return Reason.NO_ENHANCED_FILE
         if self.residuals.n_valid:
@@ -113,11 +127,43 @@ class Judgement:
 
 
 def judge(extract: Extract, settings: AuditSettings) -> list[Judgement]:
-    """Audit a product: a judgement for each mode that its type holds."""
-    known = settings.calibrations
-    declaration = declare(extract.name, extract.header, known)
+    """Audit a product's Ku band: a judgement for each mode that its type holds."""
+    declaration = declare(extract.name, extract.header, settings.calibrations)
     all_residuals = [ModeResiduals(mode, extract.satellite, records) for mode, records in extract.modes.items()]
-    declaration, settings = apply_learnt(extract, all_residuals, declaration, settings)
+    return _judge_band(extract, all_residuals, *apply_learnt(extract, all_residuals, declaration, settings))
+
+
+def with_other_bands(ku: list[Judgement], extract: Extract, settings: AuditSettings) -> list[Judgement]:
+    """Add to the judgements of the Ku band those of the other bands in the settings. None of those can change Ku's."""
+    modes = other_band_modes(extract.name.level, settings.bands)
+    return [*ku, *(_judge_other_band(mode, ku, extract, settings) for mode in modes)]
+
+
+def _judge_other_band(mode: Mode, ku: list[Judgement], extract: Extract, settings: AuditSettings) -> Judgement:
+    """Audit a band with fitted constants: those of its baseline, or of a calibration learnt from its like."""
+    is_corrected, extract = extract.header.mark is not None, replace(extract, header=extract.header.unmarked())
+    track, records = extract.modes[channel_of(mode).track_mode(extract.name.level or "")], extract.records(mode)
+    residuals = ModeResiduals(mode, extract.satellite, records or track.without_records())
+    declared = declare(extract.name, extract.header, settings.calibrations)
+    declaration, settings = apply_learnt(extract, [residuals], declared, settings)
+    if declaration.calibration is None and not is_corrected and len(fitted := {each.fitted for each in ku}) == 1:
+        declaration = Declaration(fitted.pop(), f"{declared.evidence}, so it goes by what the Ku band fits")
+    if calibration := settings.calibrations.by_name.get(declaration.calibration or ""):
+        sums = (calibration.fitted_sum(extract.satellite, side, mode) for side in residuals.n_by_side)
+        settings = allowing_for(filter(None, sums), settings)
+    (judgement,) = _judge_band(extract, [residuals], declaration, settings)
+    if records is None and len(track.time_s):
+        absence = OLD_EXTRACT if extract.is_old else NO_BAND
+        return replace(judgement, absence=absence, message=absence.message)
+    problem = records and extract.bands[mode].problem
+    return replace(judgement, message=problem.message) if problem else judgement
+
+
+def _judge_band(
+    extract: Extract, all_residuals: list[ModeResiduals], declaration: Declaration, settings: AuditSettings
+) -> list[Judgement]:
+    """Judge the modes of one band together."""
+    known = settings.calibrations
     modes = [fit_calibrations(residuals, declaration.calibration, settings) for residuals in all_residuals]
     identifications = identify_calibrations(modes, declaration.calibration, settings)
     on_header = disagreement(extract.name, extract.header), other_constants_remark(extract.header, known)
@@ -150,12 +196,15 @@ def _judgement(
     offsets_db = {source: residuals.offset_db(known.get(source), target) for source in sources}
     has_any = any(offset is not None for offset in offsets_db.values())
     learnt = learnt_remarks([name, *sources, target.name if has_any else None], settings)
+    if name and not residuals.channel.is_published:
+        learnt.append(residuals.channel.fitted_remark)
     remarks = [
         *_verdict_remarks(verdict, mode_fits, identification, declaration, residual_db, settings),
         *_segment_remarks(segmentation, is_mixed, known),
         *_offset_remarks(residuals, list(sources), identification, settings),
         *(() if extract.only_lrm else _left_out_remarks(mode_fits, residual_db)),
         *_lrm_axis_remarks(extract),
+        *_waveform_remarks(residuals.records),
         *_speed_remarks(mode_fits, settings.tolerance_db),
         *_position_remarks(residuals.records),
         *filter(None, [header_remark]),
@@ -266,6 +315,8 @@ def _offset_remarks(
     residuals: ModeResiduals, sources: Sequence[str], identification: Identification, settings: AuditSettings
 ) -> Iterator[str]:
     """Remarks on why there is no offset from the `sources`, or why it is ambiguous."""
+    if not residuals.channel.is_published:
+        return
     known = settings.calibrations
     target = known.get(settings.target_calibration)
     offsets = [residuals.offsets_db(known.get(name), target) for name in sources]
@@ -288,7 +339,11 @@ def _left_out_remarks(mode_fits: ModeFits, residual_db: Floats) -> Iterator[str]
         yield residuals.records.why_not_in_file or absent
         return
     if residuals.n_valid and not mode_fits.fits:
-        yield f"no constants for {residuals.satellite}, side {' or '.join(residuals.n_by_side)}"
+        where = f"{residuals.satellite}, side {' or '.join(residuals.n_by_side)}"
+        if residuals.channel.is_published:
+            yield f"no constants for {where}"
+        else:
+            yield f"no {residuals.channel.band.upper()}-band constants for this baseline of {where}: fit can learn them"
         return
     if not residuals.n_valid and not residuals.n_lrm:
         cause = f"all {residuals.n_records} have a fill value" if residuals.n_records else "the mode is empty"
@@ -310,6 +365,12 @@ def _lrm_axis_remarks(extract: Extract) -> Iterator[str]:
     if extract.n_lrm:
         amount = "only" if extract.only_lrm else "also"
         yield f"the product {amount} has {_count_records(extract.n_lrm)} in LRM, which the note does not cover"
+
+
+def _waveform_remarks(records: Records) -> Iterator[str]:
+    """A remark on waveforms that cannot be read. The scale factor is audited all the same."""
+    if records.waveform_problem:
+        yield f"its waveforms cannot be read: {records.waveform_problem.message}"
 
 
 def _speed_remarks(mode_fits: ModeFits, tolerance_db: float) -> Iterator[str]:

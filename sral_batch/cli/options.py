@@ -24,6 +24,7 @@ SelectedLine = Annotated[list[str] | None, Option(metavar="marine|land", help="S
 SelectedCycles = Annotated[list[str] | None, Option(metavar="80-90", help="Select by cycle.")]
 Start = Annotated[str | None, Option(metavar="DATE", help="From this UTC date or time.")]
 End = Annotated[str | None, Option(metavar="DATE", help="Up to this UTC date or time, included.")]
+Bands = Annotated[list[str] | None, Option(metavar="ku,c", help="Audit the C band too, on fitted constants.")]
 Calibrations = Annotated[str | None, Option(metavar="FILE", help="A file of further constants.")]
 Tolerance = Annotated[float | None, Option(metavar="DB", help="The largest residual that still matches.")]
 Target = Annotated[str | None, Option(metavar="NAME", help="The calibration that offsets lead to.")]

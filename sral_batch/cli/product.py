@@ -11,6 +11,7 @@ from sral_batch.archive.sources import lies_in_product
 from sral_batch.cli import options
 from sral_batch.config.spelling import is_remote
 from sral_batch.errors import UnreadableProduct, UsageError
+from sral_batch.physics.channels import channel_of
 from sral_batch.wording import say
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ TERMS = {
     "att_cal1": "-10 log10 ATT_CAL1",
     "rx_processing_gain": "-10 log10 G_proc_Rx",
     "ptr_reference": "-10 log10 PTR_Ref_Power",
+    "fitted_sum": "+constants' sum (fitted)",
     "learnt_sum": "+constants' sum (learnt)",
 }
 """The terms of equation 10 in the note's symbols."""
@@ -44,6 +46,7 @@ def explain(
     record: Annotated[int | None, Option(metavar="N", help="The record, from 0. Default: each mode's worst.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     config: options.ConfigFile = None,
+    band: options.Bands = None,
     tolerance_db: options.Tolerance = None,
     target_calibration: options.Target = None,
     calibrations: options.Calibrations = None,
@@ -55,7 +58,7 @@ def explain(
     from sral_batch.pipeline.one_product import read_one_product
 
     chosen = options.configured(
-        config, tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations
+        config, band=band, tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations
     )
     settings = chosen.audit_settings()
     single = read_one_product(product, settings)
@@ -168,9 +171,8 @@ def _print_explanation(explanation: dict[str, Any]) -> None:
     of_what = " of the scale factor" if "sigma0" in explanation else ""
     for mode, result in explanation["modes"].items():
         print()
-        say(
-            f"{mode.upper()}: {result['verdict']}, {result['n_compared']:,} of {result['n_records']:,} records compared"
-        )
+        compared = f"{result['n_compared']:,} of {result['n_records']:,} records compared"
+        say(f"{channel_of(mode).label}: {result['verdict']}, {compared}")
         if result["message"]:
             say(f"  {result['message']}")
         if result["cause"]:

@@ -42,6 +42,8 @@ def print_plan(plan: Plan, dry_run: bool) -> None:
         say(f"Their extracts need about {size_text(plan.extract_bytes)} in {folder}; {size_text(free)} are free{lack}.")
     for pack in plan.store.damaged if plan.store else ():
         say(f"Warning: {folder / pack} is damaged. Its extracts are made again where the products are there.")
+    if plan.n_old_extracts and dry_run:
+        say(f"Old extracts, which lack Pu and the C band: {plan.n_old_extracts:,}. --upgrade-extracts renews them.")
     for warning in plan.warnings if dry_run else ():
         say(f"Warning: {warning}")
     if dry_run and plan.is_done:

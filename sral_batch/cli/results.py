@@ -51,6 +51,7 @@ def fit(
     cycles: options.SelectedCycles = None,
     start: options.Start = None,
     end: options.End = None,
+    band: Annotated[list[str] | None, Option(metavar="ku,c", help="The bands to learn. Default: the run's.")] = None,
     side: Annotated[str | None, Option(metavar="A|B", help="Learn this instrument side alone.")] = None,
     tolerance_db: options.Tolerance = None,
 ) -> None:
@@ -66,7 +67,7 @@ def fit(
         raise UsageError(f"side: {side!r} is neither A nor B")
     selection = options.configured(
         None, satellite=satellite, baseline=baseline, platform=platform, timeliness=timeliness, level=level,
-        line=line, cycles=cycles, start=start, end=end, tolerance_db=tolerance_db,
+        line=line, cycles=cycles, start=start, end=end, band=band, tolerance_db=tolerance_db,
     )  # fmt: skip
     side = side and side.strip().upper()
     fitted = fit_calibration(results.expanduser().absolute(), name, to.expanduser(), selection, side, tolerance_db)
@@ -88,7 +89,9 @@ def _fit_lines(fitted: "Fitted") -> Iterator[str]:
         dates = f"{learnt.start:%Y-%m-%d} to {learnt.stop:%Y-%m-%d}"
         yield f"{constants.satellite}, side {constants.side}: {counted(learnt.n_products, 'product')}, {dates}"
         for mode, each in learnt.sums.items():
-            against = "".join(f", {by[mode]:+.3f} dB from {name}" for name, by in constants.departure_db.items())
+            against = "".join(
+                f", {by[mode]:+.3f} dB from {name}" for name, by in constants.departure_db.items() if mode in by
+            )
             yield f"  {mode.upper():<4} {each.sum_db:.4f} +/- {each.uncertainty_db:.4f} dB{against}"
         for product, cause in list(constants.left_out.items())[:MOST_LISTED]:
             yield f"Warning: {product} was left out: {cause}."

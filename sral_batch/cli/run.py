@@ -40,6 +40,7 @@ def run(
     grace_days: Annotated[float | None, Option(metavar="DAYS", help="How late track may be. Default: 3.")] = None,
     strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
     retry_unreadable: Annotated[bool | None, Option(help="Read the products that failed again.")] = None,
+    upgrade_extracts: Annotated[bool | None, Option(help="Renew extracts that lack Pu and the C band.")] = None,
     records: Annotated[bool | None, Option(help="Also write every record to DIR/records.")] = None,
     verify_md5: Annotated[bool | None, Option(help="Check each product against its manifest's MD5.")] = None,
     compare: Annotated[bool | None, Option(help="Compare processings of the same track. Default: on.")] = None,
@@ -53,6 +54,7 @@ def run(
     start: options.Start = None,
     end: options.End = None,
     site: Annotated[list[str] | None, Option(metavar="NAME", help="Cross sections over a built-in site.")] = None,
+    band: options.Bands = None,
     tolerance_db: options.Tolerance = None,
     target_calibration: options.Target = None,
     calibrations: options.Calibrations = None,
@@ -78,6 +80,7 @@ def run(
         slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
         extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, min_covered=min_covered,
         max_delta_db=max_delta_db, max_connections=max_connections, watch=watch, as_of=as_of, grace_days=grace_days,
+        band=band, upgrade_extracts=upgrade_extracts,
     )  # fmt: skip
     run_workflow(chosen, cores, profile, dry_run, context.obj)
 

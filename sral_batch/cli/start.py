@@ -50,6 +50,7 @@ def simulate(
         list[str] | None, Option(metavar="CAUSE", help="Add a product with this fault, as agc_lag; or all.")
     ] = None,
     level2: Annotated[bool, Option("--level2", help="Add Level-2 twins.")] = False,
+    waveforms: Annotated[bool, Option("--waveforms", help="Add waveforms and the C band.")] = False,
     zipped: Annotated[bool, Option("--zip", help="Zip each product.")] = False,
 ) -> None:
     """Write a simulated archive. DEST/simulated.json lists the faults and steps that were put in."""
@@ -61,7 +62,7 @@ def simulate(
     satellites = (
         tuple(options.configured(None, satellite=satellite).satellite) or archive.ArchiveSpecification.satellites
     )
-    size = archive.ArchiveSpecification(satellites, cycles, passes, records, faults, zipped, causes, level2)
+    size = archive.ArchiveSpecification(satellites, cycles, passes, records, faults, zipped, causes, level2, waveforms)
     truth = archive.simulate(dest.expanduser(), size)
     print(f"Wrote {truth['n_products']} simulated products to {dest}")
 

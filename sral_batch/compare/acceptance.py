@@ -15,11 +15,14 @@ from sral_batch.compare import sentences
 from sral_batch.compare.coverage import SelectedProducts, utc_second
 from sral_batch.compare.evidence import ReprocessingEvidence, gather_evidence
 from sral_batch.compare.pooled import pooled_deltas
-from sral_batch.compare.processings import choose_comparisons
+from sral_batch.compare.pooled_power import pooled_power
+from sral_batch.compare.power import FEWEST_TWINS
+from sral_batch.compare.processings import NEARLY_ALL, choose_comparisons
 from sral_batch.compare.sentences import n_pairs
 from sral_batch.results import Results
 from sral_batch.tables.codes import Status
-from sral_batch.tables.rows.compare import HOLLOW, STATES, AcceptanceRow, Deltas
+from sral_batch.tables.frames import records_of
+from sral_batch.tables.rows.compare import HOLLOW, POWER, STATES, AcceptanceRow, Deltas, ModePower
 from sral_batch.wording import counted, percent
 
 
@@ -53,6 +56,13 @@ def _faults(evidence: ReprocessingEvidence) -> Iterator[str]:
             f"it differs by more than max_delta_db, {config.max_delta_db:g} dB, beyond the constants:"
             f" {sentences.difference_groups(evidence.differences)}"
         )
+    if (evidence.differences["term"] == POWER).any():
+        yield _joining_offsets(evidence)
+    if len(silent := evidence.pairs[evidence.pairs["n_power_lost"].fillna(0) > _most_lost(evidence.pairs)]):
+        yield (
+            f"most waveforms of the candidate are fill or empty in {sentences.modes_of(silent)} of"
+            f" {counted(n_pairs(silent), 'pair')}, such as {silent['candidate'].iloc[0]}"
+        )
     faults = evidence.faults["fault"].value_counts(sort=False)
     if count := int((own := faults.drop(HOLLOW, errors="ignore")).sum()):
         kinds = ", ".join(f"{each:,} {fault}" for fault, each in sorted(own.items()))
@@ -67,6 +77,23 @@ def _faults(evidence: ReprocessingEvidence) -> Iterator[str]:
         )
     if n_hollow or is_ragged:
         yield from _unmatched_pairs(evidence)
+
+
+def _most_lost(pairs: pd.DataFrame) -> "pd.Series[int]":
+    """For each pair, how many sampled waveforms the candidate may lack: half of the reference's, or a few."""
+    return pairs["n_power_all"].fillna(0).clip(lower=FEWEST_TWINS)
+
+
+def _joining_offsets(evidence: ReprocessingEvidence) -> str:
+    """The measured offsets that join the reference's sigma0 to the candidate's, in words. Empty with no waveforms."""
+    pairs, differences = evidence.pairs[evidence.pairs["n_power"].fillna(0) > 0], evidence.differences
+    if pairs.empty:
+        return ""
+    n_differing = differences.drop_duplicates(["reference", "candidate", "mode"])["mode"].value_counts()
+    shares = n_differing / pairs["mode"].value_counts().reindex(n_differing.index)
+    is_uniform = bool((differences["term"] == POWER).all() and (shares >= NEARLY_ALL).all())
+    pooled = pooled_power(pairs, ["reference_calibration", "candidate_calibration", "mode"])
+    return sentences.joining_phrase(pooled, is_uniform)
 
 
 def _shortfall(evidence: ReprocessingEvidence) -> Iterator[str]:
@@ -119,6 +146,8 @@ def _not_judged(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]
         yield "the reference has no ocean record in the period, so covered is a share of all its valid records"
     if status in (Status.PASSED, Status.INCOMPLETE) and n_compared:
         yield from _unmatched_pairs(evidence)
+    if count := evidence.n_other_band_uncompared:
+        yield f"the C band was not compared in {counted(count, 'pair')}, for lack of constants or of its records"
     if evidence.level2 and n_compared:
         if n_compared < evidence.config.min_covered * evidence.n_twins:
             yield f"the scale factors of only {percent(n_compared / evidence.n_twins)} of the twins were compared"
@@ -145,17 +174,20 @@ def acceptance_row(evidence: ReprocessingEvidence) -> AcceptanceRow:
     trial_start, trial_stop = _longest_delivered(evidence.references) if reasons[Status.INCOMPLETE] else (None, None)
     mended, not_judged = sentences.mended_phrase(evidence.mended), "; ".join(_not_judged(evidence, status))
     advice = sentences.trial_advice(trial_start, trial_stop) if status == Status.INCOMPLETE else ""
+    offsets = _joining_offsets(evidence)
     by_term = differences.drop_duplicates(["reference", "candidate", "mode", "term"])
     return AcceptanceRow(
         **evidence.keys,
         **(cast(Deltas, pooled[0]) if pooled else Deltas(n_matched=0)),
+        **_power_columns(pairs),
+        joining_offsets=offsets,
         status=status.value,
         passed=status == Status.PASSED,
         judged=status != Status.UNJUDGED,
         delivered=evidence.delivered,
         covered=evidence.covered.share,
         reasons="; ".join(reasons.get(status, [])),
-        message="; ".join(filter(None, (mended, not_judged, advice))),
+        message="; ".join(filter(None, (offsets, mended, not_judged, advice))),
         mended=mended,
         not_judged=not_judged,
         start=utc_second(period[0]) if period else None,
@@ -173,6 +205,12 @@ def acceptance_row(evidence: ReprocessingEvidence) -> AcceptanceRow:
         n_reference_outside=evidence.n_outside["reference"],
         n_candidate_outside=evidence.n_outside["candidate"],
     )
+
+
+def _power_columns(pairs: pd.DataFrame) -> ModePower:
+    """The PowerDeltas of the mode whose power differs most, and that `power_mode`. A mean of two would fit neither."""
+    by_mode = records_of(pooled_power(pairs, ["mode"]).rename(columns={"mode": "power_mode"}))
+    return cast(ModePower, max(by_mode, key=lambda row: abs(row["delta_power_db"]), default={}))
 
 
 def _worst_delta_db(evidence: ReprocessingEvidence) -> float | None:

@@ -16,8 +16,6 @@ from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 
 NOMINAL_SPACING_S = 0.05
 """The step between 20 Hz records, assumed for a track that has no step of its own."""
-OCEAN = 0
-"""The surface type of open ocean."""
 STEP_SHARE = 0.55
 """Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
 SAME_ALTITUDE_M = 0.2

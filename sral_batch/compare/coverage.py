@@ -8,7 +8,7 @@ it has valid records, and each pair to the ranges of the reference's records tha
 2. `extent` and `Spans` say when a processing has products.
 3. `count_covered` counts the reference's valid records in a period, and those of them that have a twin.
 
-Products and modes are numbers here: positions in `SelectedProducts.names` and in MODES. Times are Unix seconds.
+Products and modes are numbers here: positions in `SelectedProducts.names` and in KU_MODES. Times are Unix seconds.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ from sral_batch.compare.processings import ProcessingSet
 from sral_batch.compare.valid_records import expand_ranges, n_in_union
 from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Indices, Mask, Values
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
@@ -173,7 +173,7 @@ class SelectedProducts:
         columns = ("ocean_first", "ocean_end", "n_ocean_twins") if ocean else ("first", "end", "n_twins")
         keys = _key(ranges["reference"].to_numpy().astype(np.intp), ranges["mode"].to_numpy())
         firsts, ends, counts = (ranges[column].to_numpy() for column in columns)
-        return n_in_union(keys, firsts, ends, counts, len(MODES) * len(self.names))
+        return n_in_union(keys, firsts, ends, counts, len(KU_MODES) * len(self.names))
 
     @cached_property
     def _twin_ranges(self) -> pa.Table:
@@ -194,7 +194,7 @@ class SelectedProducts:
         """Read a table in parts, with numbers in its columns `product` and mode. The names would not fit in memory."""
 
         def numbered(part: pa.Table) -> pa.Table:
-            for column, values in ((product, self._products), ("mode", pa.array(MODES))):
+            for column, values in ((product, self._products), ("mode", pa.array(KU_MODES))):
                 part = part.set_column(part.column_names.index(column), column, pc.index_in(part[column], values))
             return part.filter(pc.is_valid(part[product]))
 
@@ -203,7 +203,7 @@ class SelectedProducts:
 
 
 def _key(product: Indices, mode: Indices) -> Indices:
-    return len(MODES) * product + mode
+    return len(KU_MODES) * product + mode
 
 
 def _overlap_s(one_s: Floats, other_s: Floats) -> Floats:
@@ -358,7 +358,7 @@ def _count_covered(
     # A reprocessing may be a small part of its reference, of which the rest has no seam with it.
     at_an_end &= reference.stop_s > candidate.intervals.start_s.min(initial=np.inf)
     at_an_end &= reference.start_s < candidate.intervals.stop_s.max(initial=-np.inf)
-    for mode in range(len(MODES)):
+    for mode in range(len(KU_MODES)):
         own = reference[at_an_end & (reference.mode == mode)]
         other = candidate.intervals[candidate.intervals.mode == mode]
         covered += _n_in_seams(own, other, sensing_s, ocean, len(n_twins))
@@ -372,7 +372,7 @@ def _count_covered(
     covered = np.minimum(covered, due)
     counts = (np.rint(each) for each in (due, delivered.clip(covered, due), covered))
     spacing_s = by_key(reference, reference.duration_s) / by_key(reference, reference.n_valid).clip(1)
-    due, delivered, covered, spacing_s = (each.reshape(-1, len(MODES)) for each in (*counts, spacing_s))
+    due, delivered, covered, spacing_s = (each.reshape(-1, len(KU_MODES)) for each in (*counts, spacing_s))
     return CoveredRecords(due, delivered, covered, spacing_s, selected.duration_s, ocean)
 
 

@@ -13,14 +13,17 @@ import numpy as np
 
 from sral_batch.archive.names import ProductName
 from sral_batch.compare.collocate import Match, OrderedTrack, match
+from sral_batch.compare.power import PowerTwins, power_columns
 from sral_batch.compare.record_differences import difference_rows
 from sral_batch.compare.twins import CalibratedRecords, Twins, calibrated_records
 from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_sigma0
 from sral_batch.config.settings import AuditSettings
+from sral_batch.errors import Reason
 from sral_batch.extracts.model import Extract
 from sral_batch.extracts.period import sensing_s
 from sral_batch.intervals import is_seam
 from sral_batch.physics.arrays import Indices
+from sral_batch.physics.channels import MODES, channel_of
 from sral_batch.tables.rows.compare import PairRow
 from sral_batch.tables.rows.products import ProductRow
 from sral_batch.tables.schemas import TableRow
@@ -88,17 +91,18 @@ class PairedProduct:
 
     @cached_property
     def inputs(self) -> dict[str, OrderedTrack]:
-        """By mode, the records that have a scale factor and every input of the budget."""
+        """By audited mode that the file has, the records that have a scale factor and every input of the budget."""
         found: dict[str, OrderedTrack] = {}
-        for mode, records in self.extract.modes.items():
-            whole = self.rows[mode]["n_compared"] == len(records.time_s)
-            found[mode] = OrderedTrack(records, np.ones(len(records.time_s), bool) if whole else valid_inputs(records))
+        for mode, row in self.rows.items():
+            if (records := self.extract.records(channel_of(mode).mode)) is not None:
+                whole = row["n_compared"] == len(records.time_s)
+                found[mode] = OrderedTrack(records, np.ones(row["n_records"], bool) if whole else valid_inputs(records))
         return found
 
     @cached_property
     def valid(self) -> dict[str, RankedRecords]:
-        """By mode, the records that count for coverage: `inputs` at Level 1, and those with a sigma0 at Level 2."""
-        modes = self.inputs | valid_sigma0(self.extract)
+        """By Ku mode, the records that count for coverage: `inputs` at Level 1, and those with a sigma0 at Level 2."""
+        modes = {mode: self.inputs[mode] for mode in self.extract.modes} | valid_sigma0(self.extract)
         return {mode: RankedRecords(self.extract.name.product, mode, ordered) for mode, ordered in modes.items()}
 
     def calibrated(self, settings: AuditSettings) -> dict[str, CalibratedRecords]:
@@ -111,8 +115,8 @@ def compare_scale_factors(
 ) -> Iterator[TableRow]:
     """Compare the two products of a pair. Yields its rows of pairs, differences, difference_traces and twin_ranges."""
     matches: dict[str, Indices] = {}
-    for mode, records in candidate.extract.modes.items():
-        if records.why_not_in_file or reference.extract.modes[mode].why_not_in_file:
+    for mode in (mode for mode in MODES if mode in reference.inputs and mode in candidate.inputs):
+        if any(product.rows[mode]["reason"] == Reason.NO_ENHANCED_FILE for product in (reference, candidate)):
             continue
         matched = match(reference.inputs[mode], candidate.inputs[mode], pair.within_s)
         matches[mode] = matched.reference
@@ -120,7 +124,10 @@ def compare_scale_factors(
         if old and new:
             twins = Twins.of(mode, old, new, matched)
             row = _mean_difference(twins, matched)
-            yield from difference_rows(pair.columns(), twins, reference.inputs[mode], max_delta_db)
+            # A seam holds a sampled second by chance alone, and its two products have twins of their own.
+            if power := None if pair.columns()["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
+                row.update(power_columns(power))  # type: ignore[typeddict-item]
+            yield from difference_rows(pair.columns(), twins, power, reference.inputs[mode], max_delta_db)
         else:
             role, lacking = ("candidate", candidate) if old else ("reference", reference)
             row = PairRow(n_matched=0, message=f"the {role} is not auditable: {lacking.rows[mode]['message']}")

@@ -12,12 +12,16 @@ from sral_batch.compare.processings import Comparison
 from sral_batch.config.model import Config
 from sral_batch.intervals import LONGEST_SEAM_S
 from sral_batch.physics.arrays import Indices
+from sral_batch.physics.channels import KU, KU_MODES
 from sral_batch.results import Results
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in
-from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns, Deltas
+from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns, Deltas, PairPower
 
-PAIR_COLUMNS = (*COMPARISON, "reference", "candidate", "mode", "seam", "message", *Deltas.__annotations__)
+PAIR_COLUMNS = (
+    *COMPARISON, "reference", "candidate", "mode", "seam", "message", "reference_calibration", "candidate_calibration",
+    *Deltas.__annotations__, *PairPower.__annotations__,
+)  # fmt: skip
 """The columns of the pairs table that a verdict needs."""
 DIFFERENCE_COLUMNS = (
     *COMPARISON, "reference", "candidate", "mode", "term", "surface", "size_db", "mean_db", "n_records", "n_intervals",
@@ -46,7 +50,9 @@ class ReprocessingEvidence:
     """The candidate's gaps in the period, but for land that it leaves out."""
     pairs: pd.DataFrame
     differences: pd.DataFrame
-    """The comparison's rows of these two tables."""
+    """The comparison's rows of these two tables. The pairs are those of the Ku band."""
+    n_other_band_uncompared: int
+    """The pairs of products in which another band of the run could not be compared."""
     faults: pd.DataFrame
     """The `product`, `start`, `stop` and `fault` of each faulty candidate, and of each reference with a hollow twin."""
     mended: pd.DataFrame
@@ -130,6 +136,7 @@ def _evidence(
 ) -> ReprocessingEvidence:
     """The facts on one comparison. `elsewhere` are the periods in which the candidate faces other references."""
     keys, config = comparison.keys, results.config
+    every_band, pairs = pairs, pairs[pairs["mode"].isin(KU_MODES)]
     reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
     references_in, candidates_in = (selected.in_period(each.products, period) for each in (reference, candidate))
     covered = coverage.count_covered(selected, reference, candidate, keys["candidate_processing"], period)
@@ -160,13 +167,20 @@ def _evidence(
         n_gaps=n_gaps,
         pairs=pairs,
         differences=differences,
+        n_other_band_uncompared=_n_other_band_uncompared(every_band) if config.band != [KU] else 0,
         faults=pd.concat([_named(selected, faulty, selected.fault[faulty]), _named(selected, hollow, HOLLOW)]),
-        mended=_mended(pairs, selected.verdicts),
+        mended=_mended(every_band, selected.verdicts),
         n_unfetched=int(selected.is_unfetched[np.r_[references_in, candidates_in]].sum()),
         n_unusable_references=len(
             np.setdiff1d(references_in[selected.fault[references_in] != ""], reference.intervals.product)
         ),
     )
+
+
+def _n_other_band_uncompared(pairs: pd.DataFrame) -> int:
+    """Count the pairs of products that were compared in the Ku band, and in no other."""
+    compared = pairs[(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)]
+    return int(compared["mode"].isin(KU_MODES).groupby([compared["reference"], compared["candidate"]]).all().sum())
 
 
 def _add_gaps(parts: Iterator[pd.DataFrame], results: Results) -> int:

@@ -25,7 +25,7 @@ from sral_batch.compare.coverage import (
 )
 from sral_batch.intervals import NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Indices, Mask
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.codes import GapReason
 from sral_batch.tables.rows.compare import ComparisonColumns
 
@@ -131,7 +131,7 @@ def gap_rows(
             start = np.rint(gaps["start_s"].to_numpy())
             stop = np.maximum(np.rint(gaps["stop_s"].to_numpy()), start + 1)
             in_period = share_track_by_row(np.column_stack([start, stop]), np.rint([period or (np.nan, np.nan)]))
-            names = {modes: ", ".join(MODES[mode] for mode in sorted(modes)) for modes in set(gaps["modes"])}
+            names = {modes: ", ".join(KU_MODES[mode] for mode in sorted(modes)) for modes in set(gaps["modes"])}
             columns = {
                 "start": pd.to_datetime(start, unit="s", utc=True),
                 "stop": pd.to_datetime(stop, unit="s", utc=True),
@@ -173,7 +173,7 @@ def _reasons(
 def _gaps(having: ValidIntervals, lacking: ValidIntervals, criteria: GapCriteria) -> Iterator[Gap]:
     """The gaps to list, in order of time: found by product and mode, then joined over products, then over modes."""
     by_mode = []
-    for mode in range(len(MODES)):
+    for mode in range(len(KU_MODES)):
         parts = _gaps_by_product(having[having.mode == mode], lacking[lacking.mode == mode], mode, criteria.min_gap_s)
         by_mode.append(filter(criteria.is_listed, _join_neighbours(parts, criteria.are_one)))
     return _join_neighbours(heapq.merge(*by_mode, key=lambda gap: gap.start_s), Gap.mostly_overlaps)

@@ -2,10 +2,11 @@
 
 import pandas as pd
 
-from sral_batch.compare.record_differences import TRACE_KEYS
+from sral_batch.compare.pooled_power import shared_power_differences, with_power
+from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.compare.streams import without_window_effects
 from sral_batch.results import Results
-from sral_batch.tables.frames import pool
+from sral_batch.tables.frames import pool, records_of
 from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS, PAIR_CYCLE_KEYS, MedianKeys
 
 
@@ -19,14 +20,19 @@ def add_pair_tables(results: Results) -> None:
 
 
 def reduce_differences(results: Results) -> None:
-    """Reduce differences and difference_traces to what is published."""
-    if (differences := results.frame("differences")).empty:
+    """Reduce differences and difference_traces to what is published, with the power that only many pairs show."""
+    differences, pairs = results.frame("differences"), results.frame("pairs")
+    if pairs["n_power"].any():
+        shared = shared_power_differences(pairs, differences, results.config.max_delta_db)
+        differences = pd.concat([differences, shared], ignore_index=True) if len(shared) else differences
+    if differences.empty:
         return
     differences = without_window_effects(_without_repeats_in_seams(differences), results)
     results.add("differences", differences)
     keys = [*TRACE_KEYS, "reference", "candidate", "mode"]
     traces = results.frame("difference_traces").merge(differences[keys].drop_duplicates())
-    ranked = traces.sort_values(["weight_db", "candidate", "reference", "mode"], ascending=[False, True, True, True])
+    firsts = traces.drop_duplicates(keys)
+    ranked = firsts.iloc[sorted(range(len(firsts)), key=list(map(trace_rank, records_of(firsts))).__getitem__)]
     results.add("difference_traces", ranked.drop_duplicates(list(TRACE_KEYS))[keys].merge(traces))
 
 
@@ -40,7 +46,7 @@ def _pair_cycles(pairs: pd.DataFrame) -> pd.DataFrame:
     extents = pairs.groupby(keys, dropna=False).agg(
         start=("start", "min"), stop=("stop", "max"), n_pairs=("start", "size")
     )
-    return pooled_deltas(pairs, keys).merge(extents.reset_index(), on=keys)
+    return with_power(pooled_deltas(pairs, keys).merge(extents.reset_index(), on=keys), pairs, keys)
 
 
 def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:

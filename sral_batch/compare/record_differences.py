@@ -2,12 +2,11 @@
 
 1. `_departures_db` gives each term's difference at each twin, without what a sound reprocessing may have.
 2. `_intervals` joins the twins that are past the limit, and keeps what amounts to LEAST_S.
-3. `difference_rows` describes the largest intervals.
+3. `difference_rows` describes the largest intervals, with those in which `power` finds that the waveforms differ.
 """
 
 from collections import Counter
-from collections.abc import Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +14,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sral_batch.audit.statistics import SURFACES
 from sral_batch.compare.collocate import NOMINAL_SPACING_S, OrderedTrack
-from sral_batch.compare.twins import Twins
+from sral_batch.compare.power import PowerTwins, differing_twins
+from sral_batch.compare.twins import LONGEST_SPACING_S, SAME_INSTANT_S, Twins
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, Mask
-from sral_batch.reading.cf import EPOCH, to_datetime64
-from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, PairRow
+from sral_batch.reading.cf import to_datetime, to_datetime64
+from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PairRow
 from sral_batch.tables.schemas import TableRow
 
 LEAST_S = 2.0
@@ -36,10 +36,6 @@ STEP_DB = 0.01
 """Products store each term in these steps."""
 EPSILON = 1e-9
 """A difference of exactly the limit must not pass it by floating-point error."""
-SAME_INSTANT_S = 2e-6
-"""Extracts hold times to the microsecond."""
-LONGEST_SPACING_S = 0.055
-"""The AGC is set every 0.0509 s. Records that are further apart have been thinned, and miss some of its values."""
 STEADY_RECORDS, MEDIAN_RECORDS = 5, 20
 """In a thinned track: the twins in a row that must have the same AGC difference, and the fewest for a median."""
 ONE_SURFACE = 0.98
@@ -53,35 +49,56 @@ class _Interval(NamedTuple):
     """The twins at which one term is past the limit, within one interval."""
 
     term: str
+    twins: Twins
+    departure_db: Floats
+    """The term's difference at each of the twins, as it is judged."""
     off: Indices
     """Positions among the twins, in order of time."""
-    weight_db: float
-    """The sum of their absolute differences, by which intervals are ranked."""
+
+    @property
+    def weight_db(self) -> float:
+        """The sum of the absolute differences, by which intervals are ranked."""
+        return float(np.abs(self.departure_db[self.off]).sum())
+
+    @property
+    def size_db(self) -> float:
+        """The median size with the sign of most. The power scatters too much for that, and takes the mean."""
+        values = self.departure_db[self.off]
+        sign = 1 if 2 * np.count_nonzero(values > 0) >= len(values) else -1
+        return float(values.mean() if self.term == POWER else sign * np.median(np.abs(values)))
 
 
-def difference_rows(pair: PairRow, twins: Twins, reference: OrderedTrack, limit_db: float) -> Iterator[TableRow]:
+def difference_rows(
+    pair: PairRow, twins: Twins, power: PowerTwins | None, reference: OrderedTrack, limit_db: float
+) -> Iterator[TableRow]:
     """One mode's rows of the table differences, and the columns of difference_traces for the largest of each term."""
     if not len(twins):
         return
-    departures = _departures_db(twins, reference, limit_db, pair["seam"])
-    if not departures:
-        return
-    surface = _surfaces(twins)
     found = [
-        _Interval(term, off, float(np.abs(values[off]).sum()))
-        for term, values in departures.items()
-        for off in _intervals(values, twins.time_s, surface, reference.spacing_s, limit_db, pair["seam"])
+        _Interval(term, twins, values, off)
+        for term, values in _departures_db(twins, reference, limit_db, pair["seam"]).items()
+        for off in _intervals(values, twins.time_s, _surfaces(twins), reference.spacing_s, limit_db, pair["seam"])
     ]
+    if power:
+        differing = differing_twins(power, _surfaces(power.twins), limit_db)
+        found += [_Interval(POWER, power.twins, power.power_db, off) for off in differing]
     found.sort(key=lambda each: -each.weight_db)
     counts = Counter(each.term for each in found)
     largest = {each.term: each for each in reversed(found)}
     others = [each for each in found if each is not largest[each.term]]
     about: dict[str, Any] = {**pair, "mode": twins.mode}
-    for interval in sorted([*largest.values(), *others][:MAX_ROWS], key=lambda each: (each.off[0], each.term)):
-        row = about | _described(interval, departures[interval.term], twins.time_s, surface)
+    for interval in sorted(
+        [*largest.values(), *others][:MAX_ROWS], key=lambda each: (each.twins.time_s[each.off[0]], each.term)
+    ):
+        row = about | _described(interval)
         yield "differences", row | {"n_intervals": counts[interval.term]}
         if interval is largest[interval.term] and not pair["seam"]:
-            yield "difference_traces", row | _trace(interval, departures[interval.term], twins)
+            yield "difference_traces", row | _trace(interval)
+
+
+def trace_rank(trace: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Sort key that puts the largest difference first. Ties go by name, so that the jobs' order is of no account."""
+    return -trace["weight_db"], trace["candidate"], trace["reference"], trace["mode"]
 
 
 # ---- 1. Each term's departure
@@ -207,30 +224,25 @@ def _recurring(brief: list[Indices], is_off: Mask, surface: Indices, n_least: fl
 # ---- 3. The rows
 
 
-def _described(interval: _Interval, departure_db: Floats, time_s: Floats, surface: Indices) -> dict[str, Any]:
+def _described(interval: _Interval) -> dict[str, Any]:
     """The columns of the table differences that describe an interval."""
-    off = interval.off
-    values, kinds = departure_db[off], np.bincount(surface[off])
-    sign = 1 if 2 * np.count_nonzero(values > 0) >= len(values) else -1
+    off, time_s = interval.off, interval.twins.time_s
+    values, kinds = interval.departure_db[off], np.bincount(_surfaces(interval.twins[off]))
     return {
-        "start": _utc(time_s[off[0]]),
-        "stop": _utc(time_s[off[-1]] + NOMINAL_SPACING_S),
+        "start": to_datetime(time_s[off[0]]),
+        "stop": to_datetime(time_s[off[-1]] + NOMINAL_SPACING_S),
         "surface": SURFACES[kinds.argmax()] if kinds.max() >= ONE_SURFACE * len(off) else MIXED_SURFACES,
         "term": interval.term,
-        "size_db": sign * float(np.median(np.abs(values))),
+        "size_db": interval.size_db,
         "n_records": len(off),
         "mean_db": float(values.mean()),
         "largest_db": float(values[np.abs(values).argmax()]),
     }
 
 
-def _utc(seconds: float) -> datetime:
-    """A record's time. A corrupt one is held to what a datetime can take."""
-    return EPOCH + timedelta(seconds=float(np.clip(seconds, -3e9, 6e9)))
-
-
-def _trace(interval: _Interval, departure_db: Floats, twins: Twins) -> dict[str, Any]:
+def _trace(interval: _Interval) -> dict[str, Any]:
     """The term on both sides, along the interval and a quarter as far before and after it."""
+    twins, departure_db = interval.twins, interval.departure_db
     first, last = interval.off[[0, -1]].tolist()
     margin = max((last - first) // 4, 40)
     around = np.arange(max(first - margin, 0), min(last + margin + 1, len(twins)))
@@ -248,8 +260,8 @@ def _trace(interval: _Interval, departure_db: Floats, twins: Twins) -> dict[str,
 
 def _term_db(term: str, twins: Twins) -> tuple[Floats, Floats]:
     """A term at each twin, in the reference and in the candidate. For `unexplained` it is each one's residual."""
-    if term in ("agc", "sig0_cal"):
-        return twins.both(f"{term}_db")
+    if field := {"agc": "agc_db", "sig0_cal": "sig0_cal_db", POWER: "pu_db"}.get(term):
+        return twins.both(field)
     old, new = (np.asarray(budget.geometry_db(twins.mode, *orbit)) for orbit in twins.orbits)
     if term == "geometry":
         return old, new

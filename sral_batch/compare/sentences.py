@@ -8,8 +8,9 @@ import pandas as pd
 
 from sral_batch import shell
 from sral_batch.physics.channels import MODES
+from sral_batch.tables.frames import records_of
 from sral_batch.tables.rows.compare import MIXED_SURFACES
-from sral_batch.wording import counted, listed
+from sral_batch.wording import counted, listed, with_error
 
 MOST_GROUPS = 4
 SAME_SIZE_DB, SAME_SIZE_SHARE = 0.025, 0.1
@@ -72,6 +73,26 @@ def _group_phrase(rows: pd.DataFrame) -> str:
 def modes_of(rows: pd.DataFrame) -> str:
     """The modes in a table's rows, as 'SAR and PLRM'."""
     return listed([mode.upper() for mode in MODES if (rows["mode"] == mode).any()])
+
+
+def joining_phrase(pooled: pd.DataFrame, is_uniform: bool) -> str:
+    """The measured offsets of sigma0, from the power pooled by two calibrations and mode, the commonest first."""
+    groups = sorted(
+        pooled.groupby(["reference_calibration", "candidate_calibration"]), key=lambda group: -group[1]["n_power"].sum()
+    )
+    phrases = []
+    for (old, new), rows in groups[:MOST_GROUPS]:
+        in_order = sorted(records_of(rows), key=lambda row: MODES.index(row["mode"]))
+        sizes = [
+            f"{with_error(row['delta_sigma0_db'], row['delta_sigma0_error_db'])} in {row['mode'].upper()}"
+            for row in in_order
+        ]
+        phrases.append(listed(sizes) + f" ({old} to {new})" * (len(groups) > 1))
+    surface = "over the open ocean" if pooled["power_over_ocean"].all() else "over all surfaces"
+    extent = "" if is_uniform else ", on average but not everywhere"
+    return (
+        f"as measured {surface}, the reference's sigma0 joins the candidate's by adding {', or '.join(phrases)}{extent}"
+    )
 
 
 def mended_phrase(mended: pd.DataFrame) -> str:

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from sral_batch.audit.identify import learnt_remarks
-from sral_batch.audit.verdict import judge
+from sral_batch.audit.verdict import judge, with_other_bands
 from sral_batch.compare.collocate import Match
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 from sral_batch.physics.calibration import SIDES
-from sral_batch.physics.channels import Mode
+from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import ProductRow
 
@@ -24,6 +24,10 @@ Selection = Indices | slice
 
 SAME_ORBIT = (5.0, 0.05)
 """A change of altitude (m) and speed (m/s) within which the budget is linear to 2e-6 dB, so that means will do."""
+SAME_INSTANT_S = 2e-6
+"""Extracts hold times to the microsecond."""
+LONGEST_SPACING_S = 0.055
+"""The AGC is set every 0.0509 s. Records that are further apart have been thinned, and miss some of its values."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +51,16 @@ def calibrated_records(
     found: dict[str, CalibratedRecords] = {}
     # Only a product with a fault can mix calibrations, so only then is it worth the time to judge it again.
     uniform = all(row["verdict"] in (Verdict.CONSISTENT, Verdict.NOT_AUDITABLE) for row in rows.values())
-    judgements = {} if uniform else {each.residuals.mode: each for each in judge(extract, settings)}
-    for mode, records in extract.modes.items():
-        row = rows[mode]
-        if not row["n_compared"]:
+    judged = [] if uniform else with_other_bands(judge(extract, settings), extract, settings)
+    judgements = {each.residuals.mode: each for each in judged}
+    for label, row in rows.items():
+        mode = channel_of(label).mode
+        if not row["n_compared"] or (records := extract.records(mode)) is None:
             continue
         name = row["fitted_calibration"] or row["calibration"] or ""
         remarks = learnt_remarks([name], settings)
+        if not channel_of(mode).is_published:
+            remarks.append(channel_of(mode).fitted_remark)
         if judgement := judgements.get(mode):
             if judgement.is_mixed:
                 names = list(dict.fromkeys(segment.calibration for segment in judgement.segments))
@@ -98,6 +105,12 @@ class Twins:
 
     def __len__(self) -> int:
         return len(self.time_s)
+
+    def __getitem__(self, positions: Indices) -> "Twins":
+        """The twins at these positions."""
+        old, new = (at.start + positions if isinstance(at, slice) else at[positions] for at in (self.old, self.new))
+        constants_db = self.constants_db[positions] if len(self.constants_db) > 1 else self.constants_db
+        return Twins(self.mode, self.reference, self.candidate, old, new, constants_db)
 
     @cached_property
     def time_s(self) -> Floats:

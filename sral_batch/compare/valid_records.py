@@ -12,10 +12,11 @@ import numpy as np
 
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.verdict import Judgement
-from sral_batch.compare.collocate import OCEAN, OrderedTrack
+from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.extracts.model import Extract, Records, Track
 from sral_batch.extracts.period import sensing_s
 from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.waveforms import OCEAN
 from sral_batch.reading.sigma0_variables import sigma0_variable
 from sral_batch.tables.rows.compare import TwinRangeRow, ValidIntervalRow
 from sral_batch.tables.schemas import TableRow

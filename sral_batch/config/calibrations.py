@@ -14,7 +14,7 @@ from sral_batch.config.yaml_input import Strict, read_yaml, validate
 from sral_batch.errors import UsageError
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import Calibration, Calibrations, Learnt, LearntSum, version
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import MODES, Mode
 
 NAME_PATTERN = r"^[a-z0-9][a-z0-9._-]*$"
 Name = Annotated[str, Field(pattern=NAME_PATTERN), BeforeValidator(spelling.calibration)]
@@ -51,6 +51,7 @@ class LearntEntry(Strict):
 
     sar: SumEntry | None = None
     plrm: SumEntry | None = None
+    c: SumEntry | None = None
     declared: list[Name]
     start: Annotated[datetime, BeforeValidator(times.start_time)]
     stop: Annotated[datetime, BeforeValidator(times.end_time)]
@@ -59,8 +60,14 @@ class LearntEntry(Strict):
     @model_validator(mode="after")
     def _has_a_sum(self) -> Self:
         if not any(getattr(self, mode) for mode in MODES):
-            raise ValueError("lacks sar and plrm")
+            raise ValueError("lacks sar, plrm and c")
         return self
+
+
+class FittedEntry(Strict):
+    """The sums of one satellite and side for the bands that have no published constants."""
+
+    c: SumEntry
 
 
 class CalibrationEntry(Strict):
@@ -71,6 +78,7 @@ class CalibrationEntry(Strict):
     before_ipf: Version | None = None
     based_on: Name | None = None
     satellites: dict[Satellite, dict[Side, ConstantsEntry]] = Field(default_factory=dict)
+    fitted: dict[Satellite, dict[Side, FittedEntry]] | None = None
     learnt: dict[Satellite, dict[Side, LearntEntry]] | None = Field(None, min_length=1)
 
 
@@ -121,19 +129,25 @@ def _published_calibration(entries: dict[str, Any], name: str) -> Calibration:
         satellite: {side: _inherited_constants(entries, name, satellite, side) for side in sides}
         for satellite, sides in entry["satellites"].items()
     }
-    return Calibration(name, entry["citation"], entry.get("from_baseline"), entry.get("before_ipf"), satellites)
+    fitted = {
+        satellite: {side: _sums(each) for side, each in sides.items()}
+        for satellite, sides in entry.get("fitted", {}).items()
+    }
+    bounds = entry.get("from_baseline"), entry.get("before_ipf")
+    return Calibration(name, entry["citation"], *bounds, satellites, fitted=fitted)
+
+
+def _sums(stated: dict[str, Any]) -> dict[Mode, LearntSum]:
+    return {mode: LearntSum(stated[mode]["sum_db"], stated[mode]["uncertainty_db"]) for mode in MODES if mode in stated}
 
 
 def _learnt_calibration(name: str, entry: dict[str, Any]) -> Calibration:
-    if mixed := [key for key in ("satellites", "based_on", "from_baseline", "before_ipf") if entry.get(key)]:
+    if mixed := [key for key in ("satellites", "fitted", "based_on", "from_baseline", "before_ipf") if entry.get(key)]:
         raise UsageError(f"calibrations.{name}: a learnt calibration cannot have {mixed[0]}; give it a name of its own")
 
     def of(stated: dict[str, Any]) -> Learnt:
-        sums = {
-            mode: LearntSum(stated[mode]["sum_db"], stated[mode]["uncertainty_db"]) for mode in MODES if mode in stated
-        }
         declared = tuple(None if each == UNDECLARED else each for each in stated["declared"])
-        return Learnt(sums, declared, stated["start"], stated["stop"], len(stated["products"]))
+        return Learnt(_sums(stated), declared, stated["start"], stated["stop"], len(stated["products"]))
 
     learnt = {
         satellite: {side: of(each) for side, each in sides.items()} for satellite, sides in entry["learnt"].items()

@@ -16,6 +16,7 @@ from sral_batch.config.spelling import each
 from sral_batch.config.yaml_input import Strict
 from sral_batch.errors import UsageError
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
+from sral_batch.physics.channels import KU
 
 CalibrationName = Annotated[str, BeforeValidator(spelling.calibration)]
 
@@ -153,6 +154,9 @@ class Config(Processing):
         None, description="Leave out products that begin after this UTC time. A date includes its whole day."
     )
 
+    band: Annotated[list[str], BeforeValidator(spelling.bands)] = Field(
+        [KU], description="ku, or [ku, c] to audit the C band too, whose constants are fitted and not published."
+    )
     tolerance_db: float = Field(DEFAULT_TOLERANCE_DB, gt=0, description="The largest residual that still matches.")
     target_calibration: CalibrationName = Field(DEFAULT_TARGET, description="What the offsets lead to.")
     calibrations: str | None = Field(None, description="A file of further constants, laid over the shipped ones.")
@@ -233,6 +237,9 @@ class Config(Processing):
         None, description="Exit with status 3 if there is a finding that is new, or open (which includes new)."
     )
     retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
+    upgrade_extracts: bool = Field(
+        False, description="Read, or download, the products again whose extracts lack the waveforms and the C band."
+    )
     scratch: str | None = Field(
         None,
         description="Where downloads go, and large zip and tar members are unpacked. By default the system's TMPDIR.",
@@ -299,7 +306,9 @@ class Config(Processing):
                 raise UsageError(f"{key}: {error}") from None
         target = calibrations.get(self.target_calibration).name
         limits = Limits(self.max_unpacked_gb, self.max_records, self.max_seconds, self.scratch, self.access)
-        return AuditSettings(calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits)
+        return AuditSettings(
+            calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits, tuple(self.band)
+        )
 
     def at_this_hour(self) -> Self:
         """The config with the clock's last full hour as `as_of`, if it watches and names no time."""
@@ -309,7 +318,9 @@ class Config(Processing):
     def for_results(self) -> dict[str, Any]:
         """Give the keys that can change a result, as JSON values. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
-        return self.model_dump(mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds"})
+        return self.model_dump(
+            mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds", "upgrade_extracts"}
+        )
 
 
 def is_selectable(key: str, value: object) -> bool:

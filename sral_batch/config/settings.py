@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.calibration import DEFAULT_TARGET, Calibrations
+from sral_batch.physics.channels import KU
 
 DEFAULT_TOLERANCE_DB = 0.016
 """The rounding bound: three fields stored in steps of 0.01 dB, and two constants given to 0.001 dB."""
@@ -65,3 +66,4 @@ class AuditSettings:
     max_outliers: int = DEFAULT_MAX_OUTLIERS
     verify_md5: bool = False
     limits: Limits = field(default_factory=Limits)
+    bands: tuple[str, ...] = (KU,)

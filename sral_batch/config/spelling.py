@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sral_batch.errors import UsageError
+from sral_batch.physics.channels import BANDS, KU
 
 PLATFORMS = {"OPERATIONAL": "O", "REPROCESSED": "R", "O": "O", "R": "R", "F": "F", "D": "D"}
 TIMELINESS = {"NR": "NR", "NRT": "NR", "ST": "ST", "STC": "ST", "NT": "NT", "NTC": "NT"}
@@ -89,6 +90,12 @@ def level(value: Any) -> str:
 def line(value: Any) -> str:
     """Spell a processing line as marine or land."""
     return _choice(value, {"MARINE": "marine", "LAND": "land"})
+
+
+def bands(value: Any) -> list[str]:
+    """Spell bands as a list such as [ku, c]. Ku is always among them, since another band's baseline rests on it."""
+    named = each(lambda word: _choice(word, {band.upper(): band for band in BANDS}))(value)
+    return [band for band in BANDS if band == KU or band in named]
 
 
 def cycle_range(value: Any) -> str:

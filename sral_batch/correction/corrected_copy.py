@@ -22,7 +22,7 @@ from sral_batch.correction.packing import Edit, plan_edit
 from sral_batch.errors import Reason, SralBatchError, UnreadableProduct
 from sral_batch.extracts.make import level1_extract
 from sral_batch.extracts.packs import quantise
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.reading import cf
 from sral_batch.reading.header import MARK, MARK_CONSTANTS, MARK_ORIGIN, MarkConstants
 from sral_batch.reading.level1 import CHANGED, AuditedProduct, Level1File, open_level1
@@ -83,7 +83,7 @@ def begin_draft(folder: Path, audited: AuditedProduct, settings: AuditSettings) 
     row["message"] = "; ".join(by_record + remarks)
     single = {judgement.residuals.mode for judgement in judgements if judgement.offset_db is not None}
     added = {edit.mode: next(iter(edit.added)) for edit in edits if edit.mode in single}
-    row |= cast(CorrectionRow, {f"{mode}_offset_db": added.get(mode) for mode in MODES})
+    row |= cast(CorrectionRow, {f"{mode}_offset_db": added.get(mode) for mode in KU_MODES})
     is_marked = header.mark == settings.target_calibration and not header.marks_other_constants(settings.calibrations)
     constants, notes = constants_of(judgements, settings), [amounts, *remarks, *unverified]
     return Draft(audited, files, measurement.manifest, edits, constants, row, notes, is_marked)

@@ -1,8 +1,8 @@
 """Make the extract of one copy of a Level-1 or Level-2 product."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,34 +10,47 @@ from sral_batch.archive.containers import Measurement
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
-from sral_batch.errors import UnreadableProduct
-from sral_batch.extracts.model import Extract, Md5Check, Reading, Records, Sigma0, Track
+from sral_batch.errors import Failure, UnreadableProduct
+from sral_batch.extracts.model import CONTENT_VERSION, BandInputs, Extract, Md5Check, Reading, Records, Sigma0, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0, combine, is_complete
+from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import satellite_speed_m_s
-from sral_batch.physics.channels import MODES, Mode, channel_of
+from sral_batch.physics.channels import KU_MODES, Mode, channel_of, other_band_modes
 from sral_batch.physics.orbit import speed_from_positions_m_s
+from sral_batch.physics.waveforms import in_sample
 from sral_batch.reading.cf import UndecodableTime
 from sral_batch.reading.header import LONGEST_TEXT
 from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, open_level1
-from sral_batch.reading.level2 import LEVEL2_BUDGET_STEMS, Level2File, level2_variable, open_level2
+from sral_batch.reading.level2 import Level2File, open_level2
+from sral_batch.reading.measurement import ProductFile
+from sral_batch.reading.netcdf import as_unreadable, values_by_record
 from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE, includes, other_unit
+from sral_batch.reading.waveforms import read_pu_db
+
+Value = TypeVar("Value")
 
 NO_ENHANCED_FILE = "no enhanced file, so no scale factor to audit; level2_offsets has what to add to its sigma0"
 
 
 def read_product(
-    name: ProductName, source: Source, limits: Limits, verify_md5: bool = False, needed: Sequence[str] = USUAL_SIGMA0
+    name: ProductName,
+    source: Source,
+    limits: Limits,
+    verify_md5: bool = False,
+    needed: Sequence[str] = USUAL_SIGMA0,
+    every_pu_of: Mode | None = None,
 ) -> Reading:
     """Read one copy of a product into its extract. A broken product gives a failure, and does not raise.
 
     The files of a Level-2 product in a zip or tar are read in turn, until the `needed` sigma0 variables are found.
+    `every_pu_of` is a mode of which all waveforms are read, and not only the sample.
     """
     tried = list[str]()
-    reading = _read_file(name, source, limits, verify_md5, tried)
+    reading = _read_file(name, source, limits, every_pu_of, verify_md5, tried)
     files = [(file, reading) for file in tried]
     while files and not reading.lacks_access and not (reading.extract and is_complete(reading.extract, needed)):
-        following = _read_file(name, source, limits, verify_md5, tried)
+        following = _read_file(name, source, limits, every_pu_of, verify_md5, tried)
         if following.lacks_access:
             return following
         if len(tried) == len(files):
@@ -47,20 +60,22 @@ def read_product(
     return replace(reading, complete=reading.extract is None or is_complete(reading.extract, needed))
 
 
-def _read_file(name: ProductName, source: Source, limits: Limits, verify_md5: bool, tried: list[str]) -> Reading:
+def _read_file(
+    name: ProductName, source: Source, limits: Limits, every_pu_of: Mode | None, verify_md5: bool, tried: list[str]
+) -> Reading:
     """Read the best file of a copy that has not been `tried`, as `open_measurement` has it."""
     before = list(tried)
     try:
-        return _read(name, source, limits, verify_md5, tried)
+        return _read(name, source, limits, every_pu_of, verify_md5, tried)
     except UnreadableProduct as error:
         if not verify_md5 or error.failure.is_access:
             return Reading(None, error.failure)
         # A run that does not ask for the MD5 must find what it would have found by itself.
-        return replace(_read_file(name, source, limits, False, before), md5=Md5Check(False, error.failure))
+        return replace(_read_file(name, source, limits, every_pu_of, False, before), md5=Md5Check(False, error.failure))
 
 
 def level1_extract(product: Level1File) -> Extract:
-    """Read the records of each mode of an open Level-1 file."""
+    """Read the inputs of the Ku-band budget from an open Level-1 file."""
     product.prepare()
     modes = {mode: _level1_records(product, mode) for mode in product.modes}
     return Extract(product.name, product.header, modes, n_lrm=product.n_lrm or None)
@@ -68,7 +83,9 @@ def level1_extract(product: Level1File) -> Extract:
 
 def level2_extract(name: ProductName, product: Level2File) -> Extract:
     """Read the records of each mode of an open Level-2 file, and each sigma0 variable with its track."""
-    modes = {mode: _level2_records(product, mode) if mode in product.modes else _no_records(product) for mode in MODES}
+    modes = {
+        mode: _level2_records(product, mode) if mode in product.modes else _no_records(product) for mode in KU_MODES
+    }
     # A mode's records already have the times and positions of its axis.
     labels: dict[str, str] = {channel_of(mode).level2_axis: mode for mode in product.modes}
     axes = sorted({variable.axis for variable in product.sigma0} - set(labels))
@@ -89,14 +106,16 @@ def level2_extract(name: ProductName, product: Level2File) -> Extract:
     return replace(extract, measured_s=product.measured_s()) if is_joined else extract
 
 
-def _read(name: ProductName, source: Source, limits: Limits, verify_md5: bool, tried: list[str]) -> Reading:
+def _read(
+    name: ProductName, source: Source, limits: Limits, every_pu_of: Mode | None, verify_md5: bool, tried: list[str]
+) -> Reading:
     if name.level == "L2":
         with open_level2(name, source, limits, with_manifest=verify_md5, tried=tried) as file:
             md5 = Md5Check(file.verify_md5()) if verify_md5 else None
-            return _reading(level2_extract(name, file), file.measurement, md5)
+            return _reading(_completed(level2_extract(name, file), file, every_pu_of), file.measurement, md5)
     with open_level1(name, source, limits, with_manifest=verify_md5) as product:
         md5 = Md5Check(product.verify_md5()) if verify_md5 else None
-        return _reading(level1_extract(product), product.measurement, md5)
+        return _reading(_completed(level1_extract(product), product, every_pu_of), product.measurement, md5)
 
 
 def _reading(extract: Extract, measurement: Measurement, md5: Md5Check | None) -> Reading:
@@ -108,14 +127,9 @@ def _level1_records(product: Level1File, mode: Mode) -> Records:
     speed = None
     if channel_of(mode).needs_speed:
         speed = satellite_speed_m_s(*(product.field(stem, mode) for stem in VELOCITY_STEMS))
-    try:
-        time, time_problem = product.field("time", mode), ""
-    except UnreadableProduct as error:  # The equation does without it.
-        if product.measurement.content.failure or error.failure.is_access:
-            raise
-        time, time_problem = np.full(len(altitude), np.nan), str(error)
+    time, time_problem = _dispensable(product, lambda: product.field("time", mode))
     return Records(
-        time_s=time,
+        time_s=np.full(len(altitude), np.nan) if time is None else time,
         lat=product.field("lat", mode),
         lon=product.field("lon", mode),
         surface=product.field("surf_type", mode),
@@ -127,8 +141,63 @@ def _level1_records(product: Level1File, mode: Mode) -> Records:
         speed_m_s=speed,
         in_file=product.has_mode(mode),
         absent=tuple(stem for stem in ("time", "lat", "lon") if not product.has(stem, mode)),
-        time_problem=time_problem,
+        time_problem=time_problem.message if time_problem else "",
     )
+
+
+def _dispensable(product: ProductFile, read: Callable[[], Value]) -> tuple[Value | None, Failure | None]:
+    """Read what the Ku-band budget does without. Returns it, or else why not. A fault of the whole file raises."""
+    try:
+        with as_unreadable(product.measurement.content):
+            return read(), None
+    except UnreadableProduct as error:
+        if product.measurement.content.failure or error.failure.is_access:
+            raise
+        return None, error.failure
+
+
+def _completed(extract: Extract, product: Level1File | Level2File, every_pu_of: Mode | None) -> Extract:
+    """Add the other bands to the inputs of the Ku band, and Pu. Level 2 has sigma0 itself, and gets no sample of Pu."""
+    level, bands = extract.name.level or "", {}
+    for mode in other_band_modes(level):
+        track = channel_of(mode).track_mode(level)
+        if inputs := _band_inputs(product, mode, track, len(extract.modes[track].time_s)):
+            power = _power(product, mode, np.ones(len(inputs.agc_db), bool)) if mode == every_pu_of else {}
+            bands[mode] = replace(inputs, **power)
+    modes = dict(extract.modes)
+    for mode, records in extract.modes.items():
+        if mode == every_pu_of or level != "L2":
+            modes[mode] = replace(records, **_power(product, mode, in_sample(records.time_s) | (mode == every_pu_of)))
+    return replace(extract, modes=modes, bands=bands, content_version=CONTENT_VERSION)
+
+
+def _band_inputs(product: Level1File | Level2File, mode: Mode, track: Mode, n_records: int) -> BandInputs | None:
+    """Read another band, along a Ku mode of so many records. None if the file does not have it."""
+    names, file = product.band_variables(mode), product.file
+
+    def read() -> list[Floats]:
+        is_there = n_records and any(name in file for name in names)
+        return [values_by_record(file, name, n_records) for name in names] if is_there else []
+
+    values, problem = _dispensable(product, read)
+    if values == []:
+        return None
+    scale_factor, agc, sig0_cal = values or [np.full(n_records, np.nan) for _ in names]
+    return BandInputs(scale_factor, agc, sig0_cal, track, problem)
+
+
+def _power(product: Level1File | Level2File, mode: Mode, chosen: Mask) -> dict[str, Any]:
+    """Read `pu_db` for the chosen records of a mode, or give the `waveform_problem`. Neither is set if it has none."""
+    name = product.waveform_variable(mode)
+
+    def read() -> Floats | None:
+        if not len(chosen) or name not in product.file:
+            return None
+        pu_db = np.full(len(chosen), np.nan)
+        pu_db[chosen] = read_pu_db(product, name, len(chosen), np.flatnonzero(chosen))
+        return pu_db
+
+    return dict(zip(("pu_db", "waveform_problem"), _dispensable(product, read), strict=True))
 
 
 def _track_fields(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
@@ -150,7 +219,7 @@ def _track_fields(product: Level2File, axis: str) -> tuple[dict[str, Any], str]:
 def _level2_records(product: Level2File, mode: Mode) -> Records:
     axis = channel_of(mode).level2_axis
     track, time_problem = _track_fields(product, axis)
-    scale_factor, agc, sig0_cal = (product.values(level2_variable(stem, mode), axis) for stem in LEVEL2_BUDGET_STEMS)
+    scale_factor, agc, sig0_cal = (product.values(name, axis) for name in product.band_variables(mode))
     altitude = product.values(f"alt_{axis}", axis)
     needs_speed = channel_of(mode).needs_speed
     return Records(

@@ -3,14 +3,15 @@
 Arrays are float64, with NaN for fill.
 """
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.names import UNRANKED, ProductName, level2_rank
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason
@@ -20,8 +21,11 @@ from sral_batch.reading.header import Header
 
 READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
-CONTENT_VERSION = 1
-"""Raise it when extracts gain something that older ones can do without. 1 adds the number of LRM records."""
+CONTENT_VERSION = 2
+"""Raise it when extracts gain something that older ones can do without.
+
+1 adds the number of LRM records, and 2 the sample of Pu and the C band.
+"""
 SAME_TIME_S = 1e-3
 """No two measurements are closer in time: bursts are 12.7 ms apart."""
 SAME_PLACE_DEG = 1e-4
@@ -85,6 +89,15 @@ class Records(Track):
     """Why the mode is absent, where that is the nature of the file and no fault."""
     speed_from_positions: bool = False
     """Whether the speed was derived from the track, as in Level 2, which has no velocities."""
+    pu_db: Floats | None = None
+    """The waveform's OCOG amplitude, for the records that are `in_sample`. None if no waveform was read."""
+    waveform_problem: Failure | None = None
+    """Why the file's waveforms could not be read."""
+
+    def without_records(self) -> "Records":
+        """The same kind of mode, with no record."""
+        arrays: dict[str, Any] = {key: each[:0] for key, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **arrays, waveform_problem=None)
 
     @property
     def n_repeated(self) -> int:
@@ -98,6 +111,22 @@ class Records(Track):
         # Records that differ in place only share a time that was stored too coarsely.
         elsewhere = (lat > SAME_PLACE_DEG) | (lon > SAME_PLACE_DEG) | (np.isnan(lat) & (altitude > 0))
         return int(np.count_nonzero((time <= SAME_TIME_S) & ~elsewhere))
+
+
+@dataclass(frozen=True)
+class BandInputs:
+    """The scale factor of a band other than Ku, and its own inputs. The rest are those of the Ku mode on its axis."""
+
+    scale_factor_db: Floats
+    agc_db: Floats
+    sig0_cal_db: Floats
+    track: Mode
+    """That Ku mode."""
+    problem: Failure | None = None
+    """Why its variables could not be read. They are all NaN then."""
+    pu_db: Floats | None = None
+    waveform_problem: Failure | None = None
+    """As in `Records`, but only `open_product` reads them."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +154,7 @@ class Extract:
     name: ProductName
     header: Header
     modes: dict[Mode, Records]
+    """The Ku modes."""
     tracks: dict[str, Track] = field(default_factory=dict)
     """Level 2 alone: the tracks of sigma0 variables that no mode's records share, by axis."""
     sigma0: dict[str, Sigma0] = field(default_factory=dict)
@@ -133,6 +163,28 @@ class Extract:
     """The header's first and last time, in seconds since 2000. Only for a Level-2 file with records beyond them."""
     n_lrm: int | None = None
     """Level 1 alone: the number of records along the LRM axis, which are not kept. None if there is none."""
+    bands: dict[Mode, BandInputs] = field(default_factory=dict)
+    """The other bands that the file has."""
+    content_version: int | None = None
+    """CONTENT_VERSION when it was made. None before 2."""
+
+    @property
+    def is_old(self) -> bool:
+        """Whether reading the product again would add to it. Level 2 without a scale factor has nothing to add."""
+        has_budget = any(not records.why_not_in_file for records in self.modes.values())
+        return has_budget and (self.content_version or 0) < CONTENT_VERSION
+
+    def as_old(self) -> "Extract":
+        """The extract as a release before CONTENT_VERSION would have made it, to hold it against one of those."""
+        modes = {mode: replace(each, pu_db=None, waveform_problem=None) for mode, each in self.modes.items()}
+        return replace(self, modes=modes, bands={}, content_version=None)
+
+    def records(self, mode: Mode) -> Records | None:
+        """The records of a mode of any band. None if the extract lacks it."""
+        if (band := self.bands.get(mode)) is None:
+            return self.modes.get(mode)
+        own = {key: value for key, value in vars(band).items() if key not in ("track", "problem")}
+        return replace(self.modes[band.track], **own, speed_m_s=None, speed_from_positions=False)
 
     @property
     def only_lrm(self) -> bool:
@@ -202,6 +254,12 @@ class Entry(NamedTuple):
     def may_be_lrm(self) -> bool:
         """Whether its extract has no record, and is too old to tell an LRM pass from an empty product."""
         return self.location is not None and not self.n_records and self.content_version < 1
+
+    @property
+    def may_be_old(self) -> bool:
+        """`Extract.is_old`, as far as the entry tells: it does not know which Level-2 file a zip holds."""
+        lacks_budget = 0 < level2_rank(os.path.basename(self.file)) < UNRANKED
+        return self.location is not None and self.content_version < CONTENT_VERSION and not lacks_budget
 
     @property
     def source(self) -> Source:

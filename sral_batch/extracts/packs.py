@@ -1,8 +1,9 @@
 """Write and read packs: Parquet files that hold extracts as rows, and their headers and entries as JSON metadata.
 
-A block is one of an extract's modes, tracks or sigma0 variables. docs/extracts.md describes the format.
+A block is one of an extract's modes, tracks, sigma0 variables or other bands. docs/extracts.md describes the format.
 """
 
+import base64
 import json
 import re
 import time
@@ -26,18 +27,22 @@ from sral_batch import atomic, typed
 from sral_batch.errors import SralBatchError, UsageError
 from sral_batch.extracts.model import Entry, Extract, Location, Md5Check
 from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.tables.arrays import from_numbers, from_texts
 from sral_batch.tables.released import stored_failure
 
 BATCH_ROWS = 1 << 16
 """A table is made of batches this long, which share their labels and their empty columns."""
-PARTS = ("modes", "tracks", "sigma0")
+PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
+BANDS = PARTS[-1]
+"""Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
 LABELS = ("product", "extract", "mode")
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""1 has no columns for Pu and the C band, and its headers are not compressed."""
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
 _PRODUCT_KEY = re.compile(r'"product":\s*"(\w+)"')
 """Finds each entry's product. Within a JSON string the quotes would be escaped."""
@@ -49,7 +54,10 @@ _MD5_STATES = {None: None, MD5_VERIFIED: Md5Check(True), MD5_NOT_STATED: Md5Chec
 HEADERS_KEY = "sral_batch_headers"
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
-OPTIONAL_KEYS = ("mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm")
+OPTIONAL_KEYS = (
+    "mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm",
+    "content_version", "pu_db", "waveform_problem", "problem",
+)  # fmt: skip
 """Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
@@ -87,12 +95,19 @@ FIELDS = {
     "surface": ColumnFormat("surface", pa.int32(), 1),
     "side": ColumnFormat("side", pa.int32(), 1),
     "op_mode": ColumnFormat("op_mode", pa.int32(), 1),
+    "pu_db": ColumnFormat("pu_100udb", pa.int32(), 1e4),
+    **{
+        f"{mode}_{key}": ColumnFormat(f"{mode}_{key}", pa.float64())
+        for mode in MODES
+        if mode not in KU_MODES
+        for key in ("scale_factor_db", "agc_db", "sig0_cal_db")
+    },
 }
 SCHEMA = pa.schema(
     [pa.field(name, _LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
 )
-SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.per_unit > 1]
-IN_DICTIONARY = [*LABELS, "scale_factor_db", "agc_db", "sigma0_db"]
+SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.kind.bit_width == 64]
+IN_DICTIONARY = [*LABELS, *(key for key in FIELDS if key.endswith(("scale_factor_db", "agc_db", "sigma0_db")))]
 """sig0_cal and the flags are in neither list: zstd alone packs their long runs as well, and sooner."""
 
 
@@ -142,7 +157,8 @@ class PackWriter:
         if not self._entries:
             return
         self.flush()
-        content = index_metadata(self._entries, self.name) | {HEADERS_KEY: json.dumps(self._headers)}
+        packed = base64.b64encode(zlib.compress(json.dumps(self._headers).encode())).decode()
+        content = index_metadata(self._entries, self.name) | {HEADERS_KEY: packed}
         self._writer().add_key_value_metadata(content)
         self._open.close()
         atomic.flush(self._draft)
@@ -202,8 +218,8 @@ def read_entries_text(path: Path) -> str:
         version, text, crc = (str(held[key.encode()], "utf-8") for key in (VERSION_KEY, ENTRIES_KEY, CRC_KEY))
         if _crc(version, text) != crc:
             raise ValueError("its list of entries fails its checksum")
-        if version != str(FORMAT_VERSION):
-            raise UsageError(f"{path} has format version {version}; this sral-batch reads {FORMAT_VERSION}")
+        if version not in map(str, range(1, FORMAT_VERSION + 1)):
+            raise UsageError(f"{path} has format version {version}; this sral-batch reads up to {FORMAT_VERSION}")
         return text
 
 
@@ -232,7 +248,7 @@ def _faults_as_damage(path: Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise DamagedExtract(f"{path} is missing") from None
-    except (pa.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
+    except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error) as error:
         if isinstance(error, UsageError | MemoryError) or (isinstance(error, OSError) and error.errno):
             raise
         raise DamagedExtract(f"{path} is damaged ({' '.join(str(error).split())[:200]})") from None
@@ -240,7 +256,8 @@ def _faults_as_damage(path: Path) -> Iterator[None]:
 
 def headers(file: pq.ParquetFile) -> list[dict[str, Any]]:
     """Read the checksum, row group and header of each extract in a pack, in the order of their numbers."""
-    return list(json.loads(metadata(file, HEADERS_KEY)))
+    text = metadata(file, HEADERS_KEY)
+    return list(json.loads(text if metadata(file, VERSION_KEY) == "1" else zlib.decompress(base64.b64decode(text))))
 
 
 def metadata(file: pq.ParquetFile, key: str) -> str:
@@ -338,6 +355,8 @@ def header_of(extract: Extract) -> dict[str, Any]:
     """Encode all of an extract but its arrays. Each block says how many rows it has, and which fields they fill."""
     content: dict[str, Any] = typed.plain(replace(extract, **{part: {} for part in PARTS}))  # type: ignore[arg-type]
     content = _without_unset(content) | {"header": _without_unset(content["header"])}
+    if not extract.bands:
+        del content[BANDS]
     for part, label, block, arrays in _blocks(extract):
         rest = _without_unset(typed.plain(replace(block, **dict.fromkeys(arrays))))
         content[part][label] = {key: value for key, value in rest.items() if key not in arrays}
@@ -367,7 +386,18 @@ def n_records(extract: Extract) -> int:
 
 def arrays_of(extract: Extract) -> dict[str, dict[str, Floats]]:
     """Collect the arrays to store, by the label of their block. A variable that is all fill has none."""
-    return {label: {} if _all_fill_length(arrays) else arrays for _, label, _, arrays in _blocks(extract)}
+    blocks: dict[str, dict[str, Floats]] = {}
+    for part, label, block, arrays in _blocks(extract):
+        if part == BANDS:
+            blocks[block.track] |= {_field_of(part, label, key): values for key, values in arrays.items()}
+        else:
+            blocks[label] = {} if _all_fill_length(arrays) else arrays
+    return blocks
+
+
+def _field_of(part: str, label: str, key: str) -> str:
+    """The key in FIELDS of one of a block's arrays."""
+    return f"{label}_{key}" if part == BANDS else key
 
 
 def into_table(product: str, identity: str, blocks: dict[str, dict[str, Floats]]) -> pa.Table:
@@ -392,7 +422,7 @@ def into_table(product: str, identity: str, blocks: dict[str, dict[str, Floats]]
 
 def columns_of(header: dict[str, Any]) -> list[str]:
     """List the columns that the extract with this header fills."""
-    used = {key for part in PARTS for block in header[part].values() for key in block["fields"]}
+    used = {_field_of(part, label, key) for part, label, block in _block_headers(header) for key in block["fields"]}
     return [stored.column for key, stored in FIELDS.items() if key in used]
 
 
@@ -404,15 +434,22 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
         if table is None or stored.column in table.column_names
     }
     content: dict[str, Any] = header | {part: {} for part in PARTS}
-    first = 0
-    for part in PARTS:
-        for label, block in header[part].items():
-            last = first + block["n_rows"]
-            content[part][label] = block | {key: values[key][first:last] for key in block["fields"]}
-            if ALL_FILL_KEY in block:
-                content[part][label] |= {key: np.full(block[ALL_FILL_KEY], np.nan) for key in block["fields"]}
-            first = last
+    rows, end = dict[str, slice](), 0
+    for part, label, block in _block_headers(header):
+        if part == BANDS:
+            rows[label] = rows[block["track"]]
+        else:
+            rows[label] = slice(end, end := end + block["n_rows"])
+        arrays = {key: values[_field_of(part, label, key)][rows[label]] for key in block["fields"]}
+        if ALL_FILL_KEY in block:
+            arrays = {key: np.full(block[ALL_FILL_KEY], np.nan) for key in block["fields"]}
+        content[part][label] = block | arrays
     return typed.restore(Extract, content)
+
+
+def _block_headers(header: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Yield the part, label and header of each block in an extract's header."""
+    return ((part, label, block) for part in PARTS for label, block in header.get(part, {}).items())
 
 
 def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]]]:

@@ -12,7 +12,7 @@ from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.model import Extract, Reading
 from sral_batch.extracts.period import outside_period
 from sral_batch.physics.arrays import Floats, Mask
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.reading.header import Header
 
 USUAL_SIGMA0 = (
@@ -67,7 +67,7 @@ def _passed_over(file: str, failure: Failure | None, stand_in: str) -> Failure:
 
 def _headers_agree(one: Header, other: Header) -> bool:
     """Whether two files state no different product, baseline or system bias, so that one header serves both."""
-    stated = [(each.name, each.processing_baseline, *map(each.system_bias_db, MODES)) for each in (one, other)]
+    stated = [(each.name, each.processing_baseline, *map(each.system_bias_db, KU_MODES)) for each in (one, other)]
     return all(None in pair or pair[0] == pair[1] for pair in zip(*stated, strict=True))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from sral_batch.errors import Reason
 from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU, KU_MODES, MODES
 from sral_batch.tables.frames import records_of
 from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
@@ -22,6 +22,8 @@ WHY: dict[object, str] = {
     Reason.FILL: "with fill values",
     Reason.NO_CONSTANTS: "for lack of constants",
     Reason.NO_ENHANCED_FILE: "of Level 2 with no enhanced file, and so no scale factor",
+    Reason.NO_BAND: "that the files do not hold",
+    Reason.OLD_EXTRACT: "whose extracts are too old to hold it",
     Reason.LRM: "in LRM, which the note does not cover",
 }
 """How each reason of the table unchecked reads after a number of products. Any other is a failure to read."""
@@ -35,6 +37,7 @@ def not_checked(scope: Scope, history: FindingHistory) -> list[str]:
         _unchecked(scope.results.frame("unchecked")),
         _earlier_findings(history),
         _comparisons(scope),
+        _waveforms(scope),
         _steps(scope),
         _options(scope),
     )
@@ -81,6 +84,16 @@ def _comparisons(scope: Scope) -> Iterator[str]:
             )
 
 
+def _waveforms(scope: Scope) -> Iterator[str]:
+    """The products of Level 1 that gave no sample of Pu, and so no sigma0."""
+    rows = scope.products[["product", "mode", "level", "n_records"]].join(
+        scope.results.frame("products", ["n_sampled"])
+    )
+    rows = rows[rows["mode"].isin(KU_MODES) & (rows["level"] != "L2") & (rows["n_records"] > 0)]
+    if count := rows["product"][rows["n_sampled"].fillna(0) == 0].nunique():
+        yield f"The power of the waveforms, and so sigma0 itself, in {counted(count)} with no sample of them."
+
+
 def _steps(scope: Scope) -> Iterator[str]:
     """Steps too small to detect."""
     drift = scope.results.frame("drift", ["satellite", "product_type", "series", "smallest_step_db"])
@@ -105,7 +118,9 @@ def _options(scope: Scope) -> Iterator[str]:
         yield "Whether each stream keeps its schedule, and agrees with the others (--watch)."
     if not scope.config.catalogue:
         yield "Whether the archives hold every product that exists (--catalogue)."
-    yield "The waveforms, and whether AGC, sig0_cal and the constants are themselves right."
+    if scope.config.band == [KU]:
+        yield "The C band (--band ku,c)."
+    yield "Whether AGC, sig0_cal, the constants and so sigma0 are right in absolute terms."
 
 
 def _n_unverified(scope: Scope) -> int:

@@ -27,6 +27,7 @@ from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Findin
 from sral_batch.findings.scope import Scope
 from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices, Mask
+from sral_batch.physics.modes import KU_MODES
 from sral_batch.tables.frames import unix_seconds
 
 ID_DIGITS = 6
@@ -113,6 +114,7 @@ def _reconcile_detector(
     detected_ids, standing_ids = {finding.id for finding in findings}, set()
     if len(kept):
         waiting = _waiting_for_a_volume(detector, scope, kept, earlier)
+        waiting |= _waiting_for_a_band(scope, kept, earlier)
         is_kept = ~detector.rechecked(scope, kept) | waiting
         stands = is_kept & ~waiting & detector.stands(scope, kept) & ~kept["id"].isin(detected_ids).to_numpy(bool)
         standing_ids, kept = set(kept["id"][stands].unique()), kept.assign(seen=stands)[is_kept]
@@ -164,6 +166,12 @@ def _waiting_for_a_volume(detector: Detector, scope: Scope, members: pd.DataFram
         ids = [each.id for each in earlier.findings.values() if each.description.satellite in scope.awaited]
         waiting |= members["id"].isin(ids).to_numpy(bool)
     return waiting
+
+
+def _waiting_for_a_band(scope: Scope, members: pd.DataFrame, earlier: _Earlier) -> Mask:
+    """Which earlier members may be of the C band, which this run does not audit."""
+    of_ku = [each.id for each in earlier.findings.values() if each.description.mode in KU_MODES]
+    return scope.lacks_a_band_of(members) & ~members["id"].isin(of_ku).to_numpy(bool)
 
 
 def _match_members(

@@ -16,9 +16,11 @@ from sral_batch.config.model import SELECTION_LISTS, Config
 from sral_batch.findings.model import FindingHistory
 from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
-from sral_batch.tables.frames import index_in, is_in, unix_seconds
+from sral_batch.tables.frames import in_ku_band, index_in, is_in, unix_seconds
 
-SELECTION_KEYS = (*SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue")
+SELECTION_KEYS = (
+    *SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue", "band",
+)  # fmt: skip
 """The config keys that decide what a run looks at."""
 COLUMNS = (
     "product", "mode", "verdict", "satellite", "product_type", "level", "line", "collection", "platform", "timeliness",
@@ -86,8 +88,8 @@ class Scope:
         return is_in(names, self.products["product"][self.products["mode"].notna()])
 
     def audited(self, names: "pd.Series[str]") -> Mask:
-        """Which of these products had records compared in every mode."""
-        idle = self.products["product"][self.products["n_compared"].fillna(0) == 0]
+        """Which of these products had records compared in every Ku mode."""
+        idle = self.products["product"][(self.products["n_compared"].fillna(0) == 0) & in_ku_band(self.products)]
         return self.read(names) & ~is_in(names, idle)
 
     def folders(self, names: "pd.Series[str]") -> Any:
@@ -185,6 +187,12 @@ class Scope:
         keys = members["selection"].unique()
         included = [key for key in keys if self._includes(self.earlier_selections[key], satellite, same_comparison)]
         return members["selection"].isin(included).to_numpy(bool)
+
+    def lacks_a_band_of(self, members: pd.DataFrame) -> Mask:
+        """For which members the run that last detected them audited a band that this one does not."""
+        keys, bands = members["selection"].unique(), set(self.config.band)
+        wider = [key for key in keys if set(self.earlier_selections[key].get("band", ())) - bands]
+        return members["selection"].isin(wider).to_numpy(bool)
 
     def _includes(self, selection: dict[str, Any], satellite: str | None, same_comparison: bool) -> bool:
         """Whether this run's selection includes an earlier one."""

@@ -19,16 +19,20 @@ from sral_batch.findings.scope import Scope
 from sral_batch.findings.unchecked import n_checked
 from sral_batch.fingerprint import code_digest
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import KU
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
 from sral_batch.tables.frames import records_of, worst_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
+from sral_batch.wording import counted, stream_label, with_error
 
 LIBRARIES = ("snakemake", "dask", "numpy", "h5py", "netCDF4", "pyarrow", "pandas", "matplotlib")
 MAX_FINDINGS = 10_000
 """The most rows that the summary's `findings` lists."""
+REMAINING_SIGMAS = 4
+"""By how many errors a step of sigma0 must pass the limit, to be warned of."""
 OFFSET_KEYS = ["satellite", "mode", "fitted_calibration", "target_calibration", "offset_db"]
-FURTHER_COLUMNS = ["message", "misnamed", "simulated", "target_calibration", "offset_db"]
+FURTHER_COLUMNS = ["message", "misnamed", "simulated", "target_calibration", "offset_db", "old_extract", "present"]
 """The columns of the products table that the summary needs beyond `scope.COLUMNS`."""
 
 
@@ -51,6 +55,7 @@ def summarise(
         "n_checked_products": n_checked(products),
         "n_unchecked_products": int(unchecked["n_products"].sum()),
         "n_unaccounted_products": int(unchecked["n_products"][unchecked["reason"] == Reason.UNACCOUNTED].sum()),
+        "n_old_extracts": int(products["product"][products["old_extract"].fillna(False)].nunique()),
         "n_simulated": int(worst["simulated"].sum()),
         # Programs that were written for six verdicts meet the seventh only where it matters.
         "verdicts": {
@@ -64,6 +69,8 @@ def summarise(
         "warnings": [
             *warnings,
             *_mixtures(products, calibrations),
+            *_remaining_steps(results),
+            *_old_extracts(products),
             *_misnamed(products),
             *_unequal_copies(inventory),
             *_passed_over(results.frame("problems")),
@@ -73,7 +80,7 @@ def summarise(
         | {name: version(name) for name in LIBRARIES},
         "config": config.for_results(),
         "archive_roots": roots,
-        "constants_hash": calibrations.digest(),
+        "constants_hash": calibrations.digest(other_bands=config.band != [KU]),
         "constants": calibrations.to_json(),
         "n_findings": len(faulty),
         "findings": _faulty_products(faulty, history, statuses),
@@ -134,6 +141,33 @@ def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
             )
         elif len(collections) > 1:
             yield f"The selection holds several collections for {whose}: {', '.join(collections)}. {advice}."
+
+
+def _remaining_steps(results: Results) -> Iterator[str]:
+    """Warn of each change of baseline at which the offsets surely leave more than max_delta_db of ocean sigma0.
+
+    Where there are twins, the verdict on the reprocessing says so.
+    """
+    for row in records_of(results.frame("sigma0_steps").query("measured_on == 'series'")):
+        if abs(row["remaining_db"]) > results.config.max_delta_db + REMAINING_SIGMAS * row["error_db"]:
+            yield (
+                f"The offsets do not join {row['baseline_before']} to {row['baseline_after']} for"
+                f" {stream_label(row['satellite'], row['product_type'])} on {row['time']:%Y-%m-%d}: ocean sigma0 in"
+                f" {row['mode'].upper()} still steps by {with_error(row['remaining_db'], row['error_db'])}."
+            )
+
+
+def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
+    """Warn of the extracts that an earlier release made."""
+    old = products.loc[products["old_extract"].fillna(False), ["product", "present"]].drop_duplicates("product")
+    if len(old):
+        n_present = int(old["present"].sum())
+        which = "them" if n_present == len(old) else f"the {n_present:,} whose products are there"
+        advice = f"--upgrade-extracts renews {which}, by reading or downloading those products again"
+        yield (
+            f"{counted(len(old), 'extract')} {'is' if len(old) == 1 else 'are'} old, with no waveforms and no C band:"
+            f" {advice if n_present else 'their products have left the archives, so none can be renewed'}."
+        )
 
 
 def _misnamed(products: pd.DataFrame) -> Iterator[str]:

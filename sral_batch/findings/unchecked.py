@@ -85,6 +85,8 @@ def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame]:
     for reason, counts, is_listed in (
         (Reason.NO_VALID_RECORD, modes["n_fill"], is_void),
         (Reason.NO_ENHANCED_FILE, modes["n_fill"], modes["reason"] == Reason.NO_ENHANCED_FILE),
+        (Reason.NO_BAND, modes["n_fill"], modes["reason"] == Reason.NO_BAND),
+        (Reason.OLD_EXTRACT, modes["n_fill"], modes["reason"] == Reason.OLD_EXTRACT),
         (Reason.FILL, modes["n_fill"], ~is_void & (modes["n_fill"] > 0)),
         (Reason.NO_CONSTANTS, modes["n_no_constants"], modes["n_no_constants"] > 0),
         (Reason.LRM, modes["n_lrm"], modes["n_lrm"] > 0),

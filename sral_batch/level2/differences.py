@@ -6,13 +6,14 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.compare.collocate import FEW_MATCHES, OCEAN, Match, OrderedTrack, match
+from sral_batch.compare.collocate import FEW_MATCHES, Match, OrderedTrack, match
 from sral_batch.compare.difference import Pair, PairedProduct
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.level2.offsets import why_not_db
 from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
+from sral_batch.physics.waveforms import OCEAN
 from sral_batch.tables.rows.level2 import DifferenceRow
 from sral_batch.tables.schemas import TableRow
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.results import Results
 from sral_batch.tables import storage
 from sral_batch.tables.rows.level2 import LEVEL2_CYCLE_KEYS, LEVEL2_PARTS
@@ -37,7 +37,7 @@ class OffsetLookup:
         block = offsets[["constants_db", "system_bias_db"]].assign(
             **self._keys(offsets["product"], offsets["variable"]),
             calibration=self._encode(offsets["calibration"]),
-            mode=pd.Categorical(offsets["mode"], MODES),
+            mode=pd.Categorical(offsets["mode"], KU_MODES),
             # In LRM a SAR variable has the other mode's bias.
             is_stated=(offsets["has_system_bias"].fillna(False) & (offsets["n_lrm"] == 0)).astype(bool),
         )

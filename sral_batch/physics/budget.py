@@ -1,9 +1,10 @@
-"""The Ku-band radar budget: equations 9 to 17 of EUM/RSP/TEN/23/1376566."""
+"""The radar budget: equations 9 to 17 of EUM/RSP/TEN/23/1376566."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -42,10 +43,15 @@ class LearntConstants(Constants):
     """The sum for each mode that the products had."""
 
     @classmethod
-    def of(cls, sums_db: Mapping[Mode, float]) -> "LearntConstants":
+    def of(cls, sums_db: Mapping[Mode, float]) -> Self:
         """Learnt constants with these sums, by mode."""
         nan = math.nan
         return cls(nan, nan, nan, nan, nan, nan, tuple(sums_db.items()))
+
+
+@dataclass(frozen=True)
+class FittedBandConstants(LearntConstants):
+    """The shipped constants of a band that the note does not cover. Their sum leaves out 4 pi and the wavelength."""
 
 
 def satellite_speed_m_s(x_m_s: Values, y_m_s: Values, z_m_s: Values) -> Values:
@@ -67,24 +73,25 @@ def geometry_terms_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) 
 def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
     """The terms of equation 10 that are the same for every record, each with its sign."""
     channel = channel_of(mode)
+    physical = {"four_pi": 3 * decibels(4 * np.pi), "wavelength": -2 * decibels(channel.wavelength_m)}
     if isinstance(constants, LearntConstants):
-        return {"learnt_sum": dict(constants.sums_db).get(mode, math.nan)}
-    return {
-        "four_pi": 3 * decibels(4 * np.pi),
-        "wavelength": -2 * decibels(channel.wavelength_m),
+        sum_db = dict(constants.sums_db).get(mode, math.nan)
+        is_shipped = isinstance(constants, FittedBandConstants)
+        return physical | {"fitted_sum": sum_db} if is_shipped else {"learnt_sum": sum_db}
+    return physical | {
         "l_ext": constants.l_ext_db,
         "antenna_gain": -constants.antenna_gain_db,
         "cal1_processing_gain": decibels(CAL1_PROCESSING_GAIN),
         "att_cal1": -constants.att_cal1_db,
         "rx_processing_gain": -decibels(getattr(constants, channel.azimuth_gain)) if channel.azimuth_gain else 0.0,
-        "ptr_reference": -getattr(constants, channel.reference_power),
+        "ptr_reference": -getattr(constants, channel.reference_power) if channel.reference_power else math.nan,
     }
 
 
 def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Values:
-    """The sum of `geometry_terms_db`."""
-    terms = geometry_terms_db(mode, altitude_m, speed_m_s)
-    return terms["range"] + terms["cell_area"]
+    """The sum of `geometry_terms_db`, with one natural logarithm: two of base 10 would take a third of an audit."""
+    squared_m2 = float64(altitude_m) ** 2
+    return 10 / math.log(10) * np.log(squared_m2 * squared_m2 / channel_of(mode).cell_area_m2(altitude_m, speed_m_s))
 
 
 @lru_cache(maxsize=256)

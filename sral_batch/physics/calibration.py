@@ -9,8 +9,8 @@ from typing import Any
 
 from sral_batch import typed
 from sral_batch.errors import UsageError
-from sral_batch.physics.budget import Constants, LearntConstants
-from sral_batch.physics.channels import Mode
+from sral_batch.physics.budget import Constants, FittedBandConstants, LearntConstants
+from sral_batch.physics.channels import Mode, channel_of
 
 REFERENCE = "bc004"
 """The calibration of the note's section 3. Residuals fall back on it, and time series are held against it."""
@@ -64,6 +64,8 @@ class Calibration:
     """By satellite, then by instrument side."""
     learnt: dict[str, dict[str, Learnt]] = field(default_factory=dict)
     """Likewise, for one that `sral-batch fit` made. Empty for a published one."""
+    fitted: dict[str, dict[str, dict[Mode, LearntSum]]] = field(default_factory=dict)
+    """Beside published constants: the sums of the bands that have none, by satellite, side and mode."""
 
     @classmethod
     def from_learnt(cls, name: str, citation: str, learnt: dict[str, dict[str, Learnt]]) -> "Calibration":
@@ -82,10 +84,19 @@ class Calibration:
         """The constants of one side, or None. A calibration learnt from L1A products alone has none for PLRM."""
         if mode and (learnt := self.learnt.get(satellite, {}).get(side)) and mode not in learnt.sums:
             return None
+        if mode and not self.learnt and not channel_of(mode).is_published:
+            found = self.fitted_sum(satellite, side, mode)
+            return FittedBandConstants.of({mode: found.sum_db}) if found else None
         return self.satellites.get(satellite, {}).get(side)
+
+    def fitted_sum(self, satellite: str, side: str, mode: Mode) -> LearntSum | None:
+        """The sum that it states for a mode with no published constants, or None."""
+        return self.fitted.get(satellite, {}).get(side, {}).get(mode)
 
     def to_json(self) -> dict[str, Any]:
         content = asdict(self)
+        if not self.fitted:
+            del content["fitted"]
         if content.pop("learnt"):
             content |= {"satellites": {}, "learnt": typed.plain(self.learnt)}
         return content
@@ -96,7 +107,8 @@ class Calibration:
             restored = typed.restore(dict[str, dict[str, Learnt]], learnt)
             return cls.from_learnt(content["name"], content["citation"], restored)
         satellites = typed.restore(dict[str, dict[str, Constants]], content["satellites"])
-        return cls(**{**content, "satellites": satellites})
+        fitted = typed.restore(dict[str, dict[str, dict[Mode, LearntSum]]], content.get("fitted", {}))
+        return cls(**{**content, "satellites": satellites, "fitted": fitted})
 
 
 @dataclass(frozen=True)
@@ -156,14 +168,15 @@ class Calibrations:
         ahead = [end for end in ends if ipf < end]
         return ends[min(ahead)] if ahead else None
 
-    def digest(self, satellite: str | None = None) -> str:
-        """SHA-256 of all that can change a result, for one satellite or for all. Citations cannot."""
+    def digest(self, satellite: str | None = None, other_bands: bool = False) -> str:
+        """SHA-256 of all that can change a result in Ku, or in `other_bands` too, for one satellite or for all."""
         content = {
             name: [
                 entry["from_baseline"],
                 entry["before_ipf"],
                 entry["satellites"].get(satellite) if satellite else entry["satellites"],
                 *([entry["learnt"].get(satellite) if satellite else entry["learnt"]] if "learnt" in entry else []),
+                *([entry["fitted"]] if other_bands and "fitted" in entry else []),
             ]
             for name, entry in self.to_json().items()
         }

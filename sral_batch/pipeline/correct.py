@@ -16,6 +16,7 @@ from sral_batch.config.settings import Access
 from sral_batch.correction.listing import why_not_correctable
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts.model import Copy
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.pipeline import grouping
 from sral_batch.pipeline.finished import FinishedRun
 from sral_batch.pipeline.index import Index, Job, weight_mb
@@ -54,7 +55,8 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     run = FinishedRun.at(out)
     by_product = defaultdict[str, list[ProductRow]](list)
     for row in run.rows("products", *AUDITED_COLUMNS):
-        by_product[row["product"]].append(row)
+        if row["mode"] in (None, *KU_MODES):
+            by_product[row["product"]].append(row)
     skipped = {product: reason for product, rows in by_product.items() if (reason := why_not_correctable(rows))}
     sizes = {product: rows[0]["unpacked_size"] for product, rows in by_product.items() if product not in skipped}
     _check_space(dest, sizes)

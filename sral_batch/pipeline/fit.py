@@ -30,6 +30,7 @@ from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.store import Store
 from sral_batch.findings import commands
 from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import channel_of
 from sral_batch.pipeline.baseline_warnings import baseline_warnings
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
 from sral_batch.tables.storage import read_frame
@@ -69,7 +70,10 @@ class Fitted:
 def fit_calibration(
     out: Path, name: str, to: Path, selection: Config, side: str | None, tolerance_db: float | None
 ) -> Fitted:
-    """Learn constants from the selected products of the run in `out`, and write them to `to` under this name."""
+    """Learn constants from the selected products of the run in `out`, and write them to `to` under this name.
+
+    They are those of the selection's bands, if it names any, and else of the run's.
+    """
     run = FinishedRun.at(out)
     published = Calibrations({key: each for key, each in run.settings.calibrations.by_name.items() if not each.learnt})
     fitted = Fitted(check_new_name(name, published))
@@ -87,17 +91,25 @@ def fit_calibration(
     fitted.n_selected, fitted.n_tried = len(rows), len(tried)
     # The file takes the place of the run's own, so products will declare what the shipped calibrations say.
     shipped, tolerance = load_calibrations(), tolerance_db or run.settings.tolerance_db
-    found = (
-        each for extract in _extracts(run, tried, fitted.lost) for each in implied_sums(extract, shipped, tolerance)
-    )
+    named_bands = selection.band if "band" in selection.model_fields_set else []
+    bands, extracts = named_bands or run.config.band, _extracts(run, tried, fitted.lost)
+    found = (each for extract in extracts for each in implied_sums(extract, shipped, tolerance, bands))
     if not (sums := selected_sums(found, selection, side)):
         raise UsageError(
             f"the selected products have no valid record{f' from side {side}' if side else ''}."
             " Those in LRM, or too isolated to give a speed, do not count"
         )
 
+    for band in sorted(set(bands) - {channel_of(each.mode).band for each in sums}):
+        fitted.warnings.append(
+            f"No constants were learnt for the {band.upper()} band: the products lack it, or their extracts are old"
+            " and need a run with --upgrade-extracts"
+        )
+
     def command(choice: Choice) -> str:
-        keys = {key: getattr(choice.selection, key) for key in (*SELECTION_LISTS, "start", "end")}
+        keys = {key: getattr(choice.selection, key) for key in (*SELECTION_LISTS, "start", "end")} | {
+            "band": named_bands
+        }
         return shell.command("fit", out, name=fitted.name, to=to, **keys, side=choice.side, tolerance_db=tolerance_db)
 
     try:

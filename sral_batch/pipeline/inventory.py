@@ -304,7 +304,7 @@ def with_stored_entries(item: Item, store: Store, config: Config, limits: Limits
             return False
         if any(each and each.is_access for each in (copy.entry.failure, *copy.entry.passed_over)):
             return False  # An earlier release stored it.
-        if copy.entry.may_be_lrm and not copy.source.service:
+        if (copy.entry.may_be_lrm and not copy.source.service) or (copy.entry.may_be_old and config.upgrade_extracts):
             return False
         md5_failure = config.verify_md5 and copy.entry.md5 and copy.entry.md5.failure
         failed = copy.entry.failure or copy.entry.passed_over or md5_failure

@@ -43,6 +43,12 @@ class Item(NamedTuple):
         return self.present and any(source.service for source, _ in (*self.copies, *self.stand_ins))
 
     @property
+    def has_old_extract(self) -> bool:
+        """Whether the product is there, and the store has only extracts of it that may be old."""
+        stored = [entry for _, entry in self.copies if entry and entry.location]
+        return self.present and bool(stored) and all(entry.may_be_old for entry in stored) and not self.unread
+
+    @property
     def tiers(self) -> list[list[Copy]]:
         """The copies in the order in which they are tried: those on disk, then those of each service.
 
@@ -231,6 +237,8 @@ class Outcome:
 
     failures: int = 0
     """The number of copies that could not be read. --retry-unreadable repeats a job that has any."""
+    n_renewable: int = 0
+    """The number of its products that are there, and have an old extract. --upgrade-extracts repeats it for those."""
     stale: bool = False
     """Whether the result must not be used again, as when a file changed after its listing, or was out of reach."""
     read: list[str] = field(default_factory=list)

@@ -20,6 +20,7 @@ from sral_batch.extracts import packs
 from sral_batch.extracts.make import read_product
 from sral_batch.extracts.model import Extract, Reading
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0
+from sral_batch.physics.channels import Mode
 from sral_batch.pipeline.inventory import take_inventory
 
 
@@ -81,11 +82,12 @@ def read_one_product(
     settings: AuditSettings,
     as_in_a_run: bool = True,
     needed: Sequence[str] = USUAL_SIGMA0,
+    every_pu_of: Mode | None = None,
 ) -> OneProduct:
     """Read and judge every copy of the product at a path, and Level 2's next files until it has the `needed` sigma0.
 
     With `as_in_a_run` that happens in a reader process, and values are rounded as in the store. Otherwise it happens in
-    this process, and values are exactly those of the file.
+    this process, and values are exactly those of the file. `every_pu_of` is as in `read_product`.
     """
     name, sources, stand_ins = locate(path, settings.limits)
     parts, readings = Parts.WITH_MANIFEST if settings.verify_md5 else Parts.MEASUREMENT, dict[Source, Reading]()
@@ -93,7 +95,7 @@ def read_one_product(
         if source in stand_ins and any(each.extract and each.complete for each in readings.values()):
             break
         with on_disk(source, settings.limits, parts) as local:
-            arguments = (name, local, settings.limits, settings.verify_md5, needed)
+            arguments = (name, local, settings.limits, settings.verify_md5, needed, every_pu_of)
             readings[source] = _as_in_a_run(arguments, settings.limits) if as_in_a_run else read_product(*arguments)
     candidates = [
         copies.CopyReading(

@@ -44,6 +44,8 @@ class Plan:
     store: Store | None = None
     identities: list[Identity] = field(default_factory=list)
     n_to_read: int = 0
+    n_old_extracts: int = 0
+    """The products that are there, and will be judged from an extract that --upgrade-extracts would renew."""
     extract_bytes: int = 0
     """The space that the extracts of the products to read will take."""
     warnings: list[str] = field(default_factory=list)
@@ -132,6 +134,7 @@ class _Planner:
             is_whole(folder)
             and not done.stale
             and not (done.failures and self._config.retry_unreadable)
+            and not (done.n_renewable and self._config.upgrade_extracts)
             # Results whose extracts are gone or damaged would stand until their products were gone too.
             and all(stamp and self._stamp(pack) == stamp for pack, stamp in done.packs.items())
         )
@@ -222,6 +225,8 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
     fetching = planner.has_remote_archive and any(item.is_remote for item in items)
     repeat = planner.reread and any(item.unread for item in items)
     key = planner.add("audit", [item.name for item in items], manifest, job, fetching, repeat)
+    if not job.pending:
+        planner.plan.n_old_extracts += read_outcome(planner.plan.out / layout.job_folder("audit", key)).n_renewable
     if not (job.pending or fetching or planner.plan.may_force):
         del planner.plan.manifests["audit", key]
         return key
@@ -235,6 +240,7 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
         planner.plan.manifests["fetch", key] = manifests.AuditManifest(planner.settings, remote)
     if job.pending:
         planner.plan.n_to_read += len(unread)
+        planner.plan.n_old_extracts += sum(item.has_old_extract for item in items)
         planner.plan.extract_bytes += sum(
             max(expected_bytes(item.name, source) for source in item.unread) for item in unread if not item.known
         )

@@ -8,7 +8,7 @@ not understand of it, such as a bare hour or the name of a time zone.
 import re
 import warnings
 from collections.abc import Mapping
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import partial, reduce
 from typing import Any
 
@@ -137,6 +137,11 @@ def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar
         seconds = _plausible(values * unit_s + origin_s)
     seconds[values <= -(2.0**63)] = np.nan  # xarray stores a missing time as the least int64.
     return seconds if calendar in REAL_CALENDARS else _to_real_calendar(seconds, calendar)
+
+
+def to_datetime(seconds: float) -> datetime:
+    """Convert seconds since 2000 to a UTC time, to the microsecond."""
+    return EPOCH + timedelta(microseconds=round(seconds * 1e6))
 
 
 def to_datetime64(seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:

@@ -90,6 +90,7 @@ class ChunkedArray:
         self._dtype, self._shape = header.dtype, header.shape
         self.chunk_length, *across = header.chunks
         self._chunk_bytes = math.prod(header.chunks) * self._dtype.itemsize
+        self._row_bytes = self._chunk_bytes // max(self.chunk_length, 1)
         if header.filters not in ((DEFLATE,), (SHUFFLE, DEFLATE)):
             raise UnusualLayout("filters")
         if tuple(across) != self._shape[1:] or not 0 < self._chunk_bytes <= LARGEST_CHUNK:
@@ -143,6 +144,12 @@ class ChunkedArray:
         """Inflate what `fetch` gave into stored values. This touches no file, so threads may do it at once."""
         wanted = self._chunks_of(records)
         octets = inflate(self._name, deflated.joined, deflated.sizes, self._chunk_bytes)
+        if records is not None and self._shuffled and self._shape[1:] and self._complete and deflated.order is None:
+            # Of a sample of waveforms, half of each chunk is not wanted, and need not be unshuffled.
+            chunk, within = np.divmod(records, self.chunk_length)
+            planes = octets.reshape(len(wanted), self._dtype.itemsize, self.chunk_length, -1)
+            octets = unshuffle(planes[np.searchsorted(wanted, chunk), :, within], self._row_bytes, self._dtype.itemsize)
+            return octets.view(self._dtype).reshape(-1, *self._shape[1:])
         if self._shuffled:
             octets = unshuffle(octets, self._chunk_bytes, self._dtype.itemsize)
         chunks: NDArray[Any] = octets.view(self._dtype).reshape(-1, self.chunk_length, *self._shape[1:])
@@ -344,7 +351,7 @@ def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArra
     """Undo HDF5's shuffle filter on equal chunks of values that are `width` bytes wide."""
     length = chunk_bytes // width
     if chunk_bytes <= SMALL_CHUNK:  # numpy is slow over many short rows, so join them into one for each byte first.
-        octets = np.ascontiguousarray(octets.view(f"V{length}").reshape(-1, width).T).view(np.uint8)
+        octets = np.ascontiguousarray(octets.reshape(-1).view(f"V{length}").reshape(-1, width).T).view(np.uint8)
         length = octets.shape[1] or length
     planes = octets.reshape(-1, width, length)
     values = np.empty((len(planes), length, width), np.uint8)

@@ -2,13 +2,13 @@
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from sral_batch.archive.names import LENGTH, ProductName, parse_name
 from sral_batch.physics.budget import constants_db
 from sral_batch.physics.calibration import Calibration, Calibrations
-from sral_batch.physics.channels import CHANNELS, Mode, channel_of
+from sral_batch.physics.channels import KU_CHANNELS, Mode, channel_of
 
 if TYPE_CHECKING:  # Whoever only handles a Header need not wait for h5py.
     from sral_batch.reading.netcdf import NetcdfFile
@@ -107,6 +107,10 @@ class Header:
         stated = [each for each in sums if each.calibration == self.mark and each.sum_db is not None]
         return not all(each.holds_in(calibrations) for each in stated)
 
+    def unmarked(self) -> "Header":
+        """The header without the mark of a corrected copy, which speaks of the Ku band alone."""
+        return replace(self, mark=None, mark_constants=None)
+
     def system_bias_db(self, mode: Mode) -> float | None:
         """The system bias that the header states for a channel's ocean sigma0. None if it states none."""
         bias_db: float | None = getattr(self, f"{mode}_bias_db")
@@ -121,8 +125,8 @@ def read_header(file: "NetcdfFile") -> Header:
     name = parse_name(texts.get("product_name", "")[:LENGTH])
     mission = re.fullmatch(r"Sentinel[ -]?3([A-Z])", texts.get("mission_name", ""), re.IGNORECASE)
     ipf = re.search(r"IPF-SR-1\s+([0-9]+\.[0-9]+)", texts.get("source", ""))
-    level2 = file.attributes((SOURCES, *(channel.system_bias_attribute for channel in CHANNELS)))
-    biases_db = {f"{each.mode}_bias_db": _bias_db(level2.get(each.system_bias_attribute, "")) for each in CHANNELS}
+    level2 = file.attributes((SOURCES, *(channel.system_bias_attribute for channel in KU_CHANNELS)))
+    biases_db = {f"{each.mode}_bias_db": _bias_db(level2.get(each.system_bias_attribute, "")) for each in KU_CHANNELS}
     return Header(
         name=name,
         title=texts.get("title"),

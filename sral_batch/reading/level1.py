@@ -1,4 +1,4 @@
-"""Read the Ku-band fields of a Level-1 product by mode, and open a product again after its audit."""
+"""Read the fields of a Level-1 product by mode, and open a product again after its audit."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,13 +14,15 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, SralBatchError, UnreadableProduct
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import CHANNELS, SAR, Mode, channel_of
+from sral_batch.physics.channels import KU_CHANNELS, SAR, Mode, channel_of
 from sral_batch.reading.measurement import ProductFile, open_netcdf
 from sral_batch.reading.netcdf import NetcdfFile, as_unreadable, axis_length, require_shape
 from sral_batch.tables.rows.products import ProductRow
 
 LEVEL_TAGS = {"L1B": "l1b", "L1A": "l1a", "L1B-S": "l1bs"}
 BUDGET_STEMS = ("scale_factor_ku", "alt", "agc_ku", "sig0_cal_ku")
+BAND_STEMS = ("scale_factor", "agc", "sig0_cal")
+"""The inputs that each band has for itself. At Level 1 the band's name follows, and at Level 2 the rate."""
 VELOCITY_STEMS = ("x_vel", "y_vel", "z_vel")
 # The equation does without these, so a product that was cut down to it is still audited.
 CONTEXT_STEMS = ("time", "lat", "lon", "surf_type", "oper_instr")
@@ -30,12 +32,12 @@ CHANGED = Failure(Reason.CHANGED, "it has changed since its audit: run the audit
 
 def variable_name(stem: str, level: str, mode: Mode) -> str:
     """Name a Level-1 variable from its stem, as agc_ku_l1b_echo_sar_ku from agc_ku."""
-    return f"{stem}_{LEVEL_TAGS[level]}_echo_{channel_of(mode).level1_suffix}"
+    return f"{stem}_{LEVEL_TAGS[level]}_echo_{channel_of(mode).axis(level)}"
 
 
 def modes_of(level: str) -> tuple[Mode, ...]:
-    """List the modes that a product of this level holds."""
-    return tuple(channel.mode for channel in CHANNELS if level in channel.level1_levels)
+    """List the Ku modes that a product of this level holds."""
+    return tuple(channel.mode for channel in KU_CHANNELS if level in channel.level1_axes)
 
 
 class Level1File(ProductFile):
@@ -60,6 +62,14 @@ class Level1File(ProductFile):
     def variable(self, stem: str, mode: Mode) -> str:
         """Name a mode's variable in this file, from its stem."""
         return variable_name(stem, self.level, mode)
+
+    def band_variables(self, mode: Mode) -> list[str]:
+        """Name the variables that hold a mode's BAND_STEMS."""
+        return [self.variable(f"{stem}_{channel_of(mode).band}", mode) for stem in BAND_STEMS]
+
+    def waveform_variable(self, mode: Mode) -> str:
+        """Name the variable that holds a mode's waveforms."""
+        return self.variable(f"i2q2_meas_{channel_of(mode).band}", mode)
 
     def has(self, stem: str, mode: Mode) -> bool:
         """Whether the file has a mode's variable with this stem."""

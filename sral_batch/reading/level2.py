@@ -12,13 +12,13 @@ from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, Mode, channel_of
+from sral_batch.physics.channels import KU_MODES, Mode, channel_of
 from sral_batch.reading.cf import EPOCH
+from sral_batch.reading.level1 import BAND_STEMS
 from sral_batch.reading.measurement import ProductFile, open_netcdf
 from sral_batch.reading.netcdf import NetcdfFile, axis_length, require_shape
 from sral_batch.reading.sigma0_variables import sigma0_variable
 
-LEVEL2_BUDGET_STEMS = ("scale_factor", "agc", "sig0_cal")
 MOST_VARIABLES = 64
 """The most sigma0 variables that a file may have. Real files have up to 12, and each may be max_records long."""
 
@@ -34,8 +34,8 @@ class Level2File(ProductFile):
     def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
         super().__init__(measurement, file, limits)
         self.sigma0 = [variable for name in sorted(file.names()) if (variable := sigma0_variable(name))]
-        self.modes = [mode for mode in MODES if level2_variable("scale_factor", mode) in file]
-        """The modes that have a scale factor."""
+        self.modes = [mode for mode in KU_MODES if level2_variable("scale_factor", mode) in file]
+        """The Ku modes that have a scale factor."""
         if not self.sigma0 and not self.modes:
             raise UnreadableProduct(self._wrong_type_message(), reason=Reason.WRONG_TYPE)
         if len(self.sigma0) > MOST_VARIABLES:
@@ -43,6 +43,14 @@ class Level2File(ProductFile):
                 f"it has {len(self.sigma0)} sigma0 variables, past the limit of {MOST_VARIABLES}",
                 reason=Reason.TOO_LARGE,
             )
+
+    def band_variables(self, mode: Mode) -> list[str]:
+        """Name the variables that hold a mode's BAND_STEMS."""
+        return [level2_variable(stem, mode) for stem in BAND_STEMS]
+
+    def waveform_variable(self, mode: Mode) -> str:
+        """Name the variable that holds a mode's waveforms."""
+        return level2_variable("waveform", mode)
 
     def has(self, stem: str, axis: str) -> bool:
         """Whether the file has the variable with this stem along an axis, as lat_20_ku."""
@@ -88,7 +96,7 @@ class Level2File(ProductFile):
             names += [
                 f"alt_{axis}",
                 f"oper_instr_{axis}",
-                *(level2_variable(stem, mode) for stem in LEVEL2_BUDGET_STEMS),
+                *self.band_variables(mode),
             ]
         return names
 

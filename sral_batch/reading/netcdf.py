@@ -17,6 +17,7 @@ from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes, read_error
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.physics.arrays import Floats
 from sral_batch.reading import cf
 from sral_batch.reading.fast_hdf5 import LARGEST_CHUNK, ROOT, ChunkedArray, Hdf5File
 
@@ -197,6 +198,21 @@ def axis_length(file: NetcdfFile, names: Sequence[str], limits: Limits) -> int:
         raise UnreadableProduct(f"the variable {name} has {len(shape)} dimensions, not 1", reason=Reason.BAD_VARIABLE)
     limits.check_records(name, shape[0])
     return shape[0]
+
+
+def values_by_record(file: NetcdfFile, name: str, n_records: int, records: NDArray[np.intp] | None = None) -> Floats:
+    """Read the physical values of a variable that must have one for each of so many records."""
+    with as_unreadable():
+        shape_along(file, name, n_records)
+        require_shape(file, name, (n_records,))
+    return file.values(name, records)
+
+
+def shape_along(file: NetcdfFile, name: str, n_records: int) -> tuple[int, ...] | None:
+    """Give the shape of a variable that should lie along an axis of so many records. None if it is absent."""
+    if (shape := file.shape_if_present(name)) and shape[0] < n_records:
+        file.use_general_reader()  # As in `axis_length`.
+    return file.shape_if_present(name)
 
 
 def require_shape(file: NetcdfFile, name: str, expected: tuple[int, ...]) -> None:

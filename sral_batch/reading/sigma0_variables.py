@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from sral_batch.physics.channels import CHANNELS, Mode
+from sral_batch.physics.channels import KU_CHANNELS, Mode
 
-_BY_SUFFIX = {channel.level2_suffix: channel for channel in CHANNELS}
+_BY_SUFFIX = {channel.level2_suffix: channel for channel in KU_CHANNELS}
 # Retrackers differ between marine and land products and between baselines, so the variables are found by name.
 _SIGMA0 = re.compile(rf"sig0_(?P<retracker>[a-z0-9_]+?)_(?P<rate>01|20)_(?P<suffix>{'|'.join(_BY_SUFFIX)})")
 _NOT_SIGMA0 = {"cal", "cor", "qual", "rms", "numval", "std", "flag", "used"}

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import SEVERITY, Verdict
-from sral_batch.tables.frames import is_level2
+from sral_batch.tables.frames import is_level2, modes_in
 
 NAME_LENGTH = 94
 MAX_PRODUCTS = 200_000
@@ -24,11 +23,6 @@ MAX_PRODUCTS = 200_000
 MAX_MESSAGE_BYTES = 300_000
 NO_NUMBER = -(2**31)
 QUANTITIES = {"median": "residual_median_db", "worst": "worst_db", "sig0_cal": "sig0_cal_mean_db"}
-RELATIVE_TO = {
-    **{f"{mode} {name}": f"{MODES[0]} {name}" for mode in MODES[1:] for name in ("median", "sig0_cal")},
-    **{f"{mode} worst": f"{mode} median" for mode in MODES},
-}
-"""Columns that are packed as their small difference from another, in the order in which they are restored."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +64,8 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUC
         "superseded": each["superseded"].fillna(False).to_numpy(bool),
         "absent": ~each["present"].fillna(True).to_numpy(bool),
     }
-    for mode in MODES:
+    modes = modes_in(products)
+    for mode in modes:
         # An unreadable product has no mode, and shows under each.
         chosen = (rows["mode"].fillna(mode) == mode).to_numpy()
         for name, values in by_row.items():
@@ -80,15 +75,16 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUC
             values = np.nan_to_num(thousandths, nan=NO_NUMBER)
             columns[f"{mode} {name}"] = _by_product(values, place[chosen], len(each), NO_NUMBER)
     # The differences wrap around in 32 bits, as the sums do in the browser.
-    columns |= {name: columns[name] - columns[base] for name, base in RELATIVE_TO.items()}
+    relative_to = _relative_to(modes)
+    columns |= {name: columns[name] - columns[base] for name, base in relative_to.items()}
     names = np.frombuffer("".join(each["product"].tolist()).encode("ascii", "replace"), np.uint8)
     planes = [names.reshape(len(each), NAME_LENGTH).T]
     planes += [values.astype("<i4").view(np.uint8).reshape(-1, 4).T for values in columns.values()]
     legend = {
         "n": len(each),
         "columns": list(columns),
-        "relative": RELATIVE_TO,
-        "modes": MODES,
+        "relative": relative_to,
+        "modes": modes,
         "groups": groups,
         "verdicts": [verdict.value for verdict in Verdict],
         "causes": list(causes),
@@ -96,6 +92,12 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUC
         "tolerance": tolerance_db,
     }
     return Explorer(json.dumps(legend), base64.b64encode(_deflated(planes)).decode(), len(each), n_thinned)
+
+
+def _relative_to(modes: list[str]) -> dict[str, str]:
+    """The columns that are packed as their small difference from another, in the order in which they are restored."""
+    to_first_mode = {f"{mode} {name}": f"{modes[0]} {name}" for mode in modes[1:] for name in ("median", "sig0_cal")}
+    return to_first_mode | {f"{mode} worst": f"{mode} median" for mode in modes}
 
 
 def _deflated(planes: list[NDArray[np.uint8]]) -> bytes:

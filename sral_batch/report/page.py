@@ -11,7 +11,6 @@ from typing import Any
 import pandas as pd
 
 from sral_batch import atomic, wording
-from sral_batch.physics.channels import MODES
 from sral_batch.report import (
     canvas,
     comparisons,
@@ -21,6 +20,7 @@ from sral_batch.report import (
     reprocessings,
     residuals,
     sentences,
+    sigma0,
     trends,
 )
 from sral_batch.report.canvas import Gallery, Pictures
@@ -31,6 +31,7 @@ from sral_batch.report.products import (
     causes,
     declared_and_fitted,
     faulty,
+    fitted_constants,
     learnt_constants,
     missing,
     problems,
@@ -39,7 +40,7 @@ from sral_batch.report.products import (
     verdicts,
 )
 from sral_batch.report.sentences import calibration_labels
-from sral_batch.tables.frames import is_level2, lacks_scale_factor
+from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
 MAX_PAGE_BYTES = 9_000_000
@@ -75,6 +76,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         "missing": unless_empty(missing, source("missing")),
         "problems": unless_empty(problems, source("problems")),
         "constants": published_constants(summary["constants"]),
+        "fitted": fitted_constants(summary["constants"]),
         "learnt": learnt_constants(summary["constants"]),
     }
     render = partial(
@@ -86,7 +88,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         level2=levels.get(2),
         lists=lists,
         reprocessings=boxes,
-        modes=MODES,
+        modes=modes_in(products),
         say=sentences,
         scope=_scope(products, summary),
         max_rows_per_verdict=MAX_ROWS_PER_VERDICT,
@@ -178,12 +180,16 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
         "declared": declared_and_fitted(products),
     }
     if gallery.level == 1:
-        profiles = read("profiles")
+        profiles, sigma0_steps = read("profiles"), source("sigma0_steps")
+        target = source.summary["config"]["target_calibration"]
+        target = calibration_labels(source.summary).get(target, target)
+        lists["sigma0_steps"] = unless_empty(sigma0.steps, sigma0_steps)
         charts |= {
             "passes": gallery(residuals.passes(read("passes"), tolerance)),
             "latitude": gallery(residuals.by_latitude(profiles, styles, tolerance)),
             "surface": gallery(residuals.by_surface(profiles, styles, tolerance)),
             "differences": gallery(comparisons.difference_figures(pairs)),
+            "sigma0": gallery(sigma0.figures(source("sigma0_cycles"), sigma0_steps, target)),
             "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
         }
     else:

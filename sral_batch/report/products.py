@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from sral_batch.audit.causes.hypotheses import explain_cause
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import channel_of
 from sral_batch.report.explorer import worst_residual
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
 from sral_batch.report.sentences import shortened
 from sral_batch.tables.codes import NEXT_STEP, SEVERITY, Verdict
-from sral_batch.tables.frames import is_level2, lacks_scale_factor
+from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
 from sral_batch.wording import cause_figures
 
 MAX_ROWS_PER_VERDICT = 200
@@ -64,8 +64,10 @@ def declared_and_fitted(products: pd.DataFrame) -> Listing:
     keys = {"satellite": SATELLITE, "declared_calibration": Cell("Declared"), "fitted_calibration": Cell("Fitted")}
     compared = products.loc[products["n_compared"] > 0, [*keys, "mode"]]
     counts = compared.groupby(list(keys), dropna=False)["mode"].value_counts().unstack()
-    frame = counts.reindex(columns=list(MODES)).fillna(0).astype(int).reset_index()
-    return listing(frame, "products", keys | {mode: number(f"Products, {mode.upper()}") for mode in MODES})
+    frame = counts.reindex(columns=modes_in(products)).fillna(0).astype(int).reset_index()
+    return listing(
+        frame, "products", keys | {mode: number(f"Products, {channel_of(mode).label}") for mode in modes_in(products)}
+    )
 
 
 def faulty(products: pd.DataFrame) -> Listing:
@@ -134,6 +136,20 @@ def published_constants(calibrations: dict[str, Any]) -> Listing:
         key: Cell(f"{heading} (dB)", every_digit, "number") for key, heading in CONSTANT_LABELS.items()
     }
     cells |= {"sar_azimuth_gain": number("Azimuth gain", ".10g"), "citation": Cell("Citation", style="prose")}
+    return listing(pd.DataFrame(rows, columns=list(cells)), "", cells, len(rows))
+
+
+def fitted_constants(calibrations: dict[str, Any]) -> Listing:
+    """The sums of constants of the bands that have no published ones, from the summary's `constants`."""
+    rows = [
+        {"name": name, "satellite": satellite, "side": side, "mode": mode, **values}
+        for name, calibration in calibrations.items()
+        for satellite, sides in calibration.get("fitted", {}).items()
+        for side, sums in sides.items()
+        for mode, values in sums.items()
+    ]
+    cells = CALIBRATION_CELLS | {"mode": MODE, "sum_db": number("Fitted sum (dB)", ".3f")}
+    cells |= {"uncertainty_db": number("Uncertainty (dB)", ".3f")}
     return listing(pd.DataFrame(rows, columns=list(cells)), "", cells, len(rows))
 
 

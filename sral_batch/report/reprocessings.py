@@ -82,6 +82,8 @@ def _facts(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Delivered", f"{percent(row['delivered'])} of the reference has a twin product"
     if row["covered"] is not None:
         yield "Covered", f"{percent(row['covered'])} of the reference's records that count have a valid twin"
+    if row["status"] != Status.FAILED or not row["n_pairs_differing"]:  # Otherwise it may be among the reasons.
+        yield "Sigma0", capitalised(row["joining_offsets"] or "")
     yield "Mended", capitalised(row["mended"] or "")
     # An earlier release stored what was not judged as the message.
     yield "Note", capitalised((row["message"] if row["not_judged"] is None else row["not_judged"]) or "")

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from sral_batch.archive.names import LEVELS
 from sral_batch.audit.statistics import BIN_DB, CELL_DEG, N_BANDS, N_COLUMNS, SURFACES
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, NOTE_LIMIT_DB
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import MODES, channel_of
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import TYPE
-from sral_batch.tables.frames import pool
+from sral_batch.tables.frames import modes_in, pool
 from sral_batch.wording import counted, listed
 
 SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
@@ -46,7 +46,9 @@ def histograms(table: pd.DataFrame, styles: dict[Any, dict[str, Any]]) -> Iterat
     # Five stored bins make one drawn bin, with its edges between theirs.
     edges = (np.arange(-200, 206, 5) - 2.5) * BIN_DB
     for mode, rows in _by_mode(table):
-        figure, axes = canvas.panel(f"{mode.upper()}: distribution", "Residual (dB)", "Records per 0.0005 dB (%)")
+        figure, axes = canvas.panel(
+            f"{channel_of(mode).label}: distribution", "Residual (dB)", "Records per 0.0005 dB (%)"
+        )
         outside = 0
         for label, series in rows.groupby("group"):
             counts, total = (
@@ -107,7 +109,7 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
                     color=colour,
                     markersize=size,
                     markeredgewidth=0.6,
-                    label=mode.upper(),
+                    label=channel_of(mode).label,
                 )
                 past = ends[ends["value"].abs() > tolerance_db]
                 if len(past) <= 20:
@@ -115,7 +117,9 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
         canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
         axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
         canvas.legend(axes, marker_size=6)
-        yield Chart(canvas.slug("pass", role), figure, f"{title}, {listed([mode.upper() for mode in MODES])}", product)
+        yield Chart(
+            canvas.slug("pass", role), figure, f"{title}, {listed([mode.upper() for mode in modes_in(rows)])}", product
+        )
 
 
 def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
@@ -126,7 +130,9 @@ def by_latitude(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], toler
     """For each mode, the mean and standard deviation of the residual by latitude."""
     bands = (np.arange(N_BANDS) + 0.5) * CELL_DEG - 90
     for mode, rows in _by_mode(profiles[profiles["n_within"] > 0]):
-        figure, axes = canvas.panel(f"{mode.upper()}: by latitude", "Latitude (degrees north)", "Mean residual (dB)")
+        figure, axes = canvas.panel(
+            f"{channel_of(mode).label}: by latitude", "Latitude (degrees north)", "Mean residual (dB)"
+        )
         for label, series in _pooled(rows, "lat").groupby("group"):
             # Bands with no data break the line.
             mean, std = (
@@ -145,7 +151,7 @@ def by_surface(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolera
     for mode, rows in _by_mode(profiles):
         if not rows["n_within"].sum():
             continue
-        figure, axes = canvas.panel(f"{mode.upper()}: by surface type", "", "Mean residual (dB)")
+        figure, axes = canvas.panel(f"{channel_of(mode).label}: by surface type", "", "Mean residual (dB)")
         totals = rows.groupby("surface")[["n_within", "n_outliers"]].sum()
         surfaces = [surface for surface in SURFACES if surface in totals.index]
         groups = _pooled(rows, "surface").groupby("group")
@@ -250,7 +256,7 @@ def residual_timelines(cycles: pd.DataFrame, changes: pd.DataFrame, tolerance_db
         first, last = canvas.days(of_satellite["start"]).min(), canvas.days(of_satellite["stop"]).max()
         for mode, rows in _by_mode(of_satellite):
             figure, axes = canvas.panel(
-                f"{satellite!s} {mode.upper()}", "Middle of each cycle's data (UTC)", "Residual (dB)"
+                f"{satellite!s} {channel_of(mode).label}", "Middle of each cycle's data (UTC)", "Residual (dB)"
             )
             groups = rows.groupby("label")
             for at, (label, series) in enumerate(groups):

@@ -107,8 +107,8 @@ def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -
         )
     if (unaudited := verdicts[Verdict.NOT_AUDITABLE] - n_without_scale_factor) > 0:
         sentences.append(
-            f"{counted(unaudited, 'product')} could not be audited in full, for lack of constants or of valid SAR or"
-            " PLRM records."
+            f"{counted(unaudited, 'product')} could not be audited in full, for lack of constants or of valid"
+            " records in some mode."
         )
     if n_without_scale_factor:
         sentences.append(

@@ -6,6 +6,7 @@ from textwrap import shorten
 from typing import Any
 
 from sral_batch import layout
+from sral_batch.physics.channels import C_BAND
 from sral_batch.report.findings import Entry, accept_command, entries
 from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases, typical_phrases
 from sral_batch.tables.codes import Status
@@ -31,7 +32,7 @@ def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
     if any(row["product_type"].startswith("SR_2") for row in reprocessings):
         yield "At Level 2 that judges the scale factor. How sigma0 differs is in the table level2_pair_cycles."
     if any(row["n_pairs_differing"] for row in reprocessings):
-        yield "No offset joins the pairs that differ beyond their constants."
+        yield "The offsets above make up for the constants alone: they do not join the pairs that differ beyond those."
     yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
     yield from (f"Warning: {warning}" for warning in summary["warnings"])
     yield f"Report: {out / layout.REPORT}"
@@ -57,6 +58,8 @@ def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
     yield from (f"Offset: {phrase}" for phrase in phrases)
     if phrases:
         yield NOT_FOR_LEVEL2
+    if C_BAND.band in summary["config"].get("band", ()):
+        yield f"{capitalised(C_BAND.fitted_remark)}."
     if level2["n_products"]:
         yield (
             f"Level 2: {table_path(out / layout.TABLES, 'level2_offsets')} has the offset of each sigma0 variable of"
@@ -76,6 +79,8 @@ def _reprocessing(row: dict[str, Any], medians: list[dict[str, Any]]) -> Iterato
     )
     if typical := typical_phrases(row, medians):
         yield f"  A typical twin's scale factor differs by {'; by '.join(typical)}."
+    if row["joining_offsets"] and not row["n_pairs_differing"]:  # Otherwise its finding says what differs.
+        yield f"  {capitalised(row['joining_offsets'])}."
     if row["mended"]:
         yield f"  {capitalised(row['mended'])}."
 

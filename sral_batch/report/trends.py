@@ -86,9 +86,9 @@ def figures(points: pd.DataFrame, trend: pd.DataFrame, changes: pd.DataFrame) ->
             if at and rows["time"].nunique() < 12:
                 continue
             modes = {mode.upper(): of_mode for mode in MODES if len(of_mode := rows[rows["mode"] == mode])}
-            first, *others = modes.values()
-            if all(_alike(first, other) for other in others):
-                modes = {listed(list(modes)): first}
+            first = next(iter(modes.values()))
+            alike = [label for label, of_mode in modes.items() if _alike(first, of_mode)]
+            modes = {listed(alike): first} | {label: modes[label] for label in modes if label not in alike}
             for later, (label, shown) in enumerate(modes.items()):
                 key = {"satellite": satellite, "product_type": kind, "mode": shown["mode"].iloc[0]}
                 own = [table[(table[list(key)] == pd.Series(key)).all(axis=1)] for table in (trend, changes)]

@@ -18,7 +18,7 @@ from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.physics.channels import SAR, Mode
+from sral_batch.physics.channels import C_BAND, SAR, Mode
 from sral_batch.simulate import orbit
 from sral_batch.simulate.faults import FAULTS, Processor
 from sral_batch.simulate.level2 import Kind, write_level2
@@ -52,11 +52,15 @@ class ArchiveSpecification:
     causes: tuple[str, ...] = ()
     """Names of FAULTS. Each adds a product with that fault."""
     level2: bool = False
+    waveforms: bool = False
+    """Whether the products have waveforms and the C band."""
     wrong_twin: bool = False
     """Whether one reprocessed product of the last satellite has a wrong AGC for a while, as has its scale factor."""
 
 
-DEMO = ArchiveSpecification(causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True, wrong_twin=True)
+DEMO = ArchiveSpecification(
+    causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True, waveforms=True, wrong_twin=True
+)
 
 
 def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
@@ -153,6 +157,8 @@ def _operational(
             calibrations.require("bc004", satellite),
             sig0_cal,
         )
+        if size.waveforms:
+            spec = replace(spec, echo_source=spec, c_band=calibrations.require("bc004", satellite, mode=C_BAND.mode))
         if at >= step:
             spec = replace(spec, sig0_cal_db=sig0_cal + SIG0_CAL_STEP_DB, characterisation=7)
         specs.append(_on_006_02(spec, calibrations) if at >= switch else spec)

@@ -12,7 +12,7 @@ from sral_batch.archive import manifest
 from sral_batch.archive.containers import file_blocks
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, SAR, channel_of
+from sral_batch.physics.channels import KU_MODES, SAR, channel_of
 from sral_batch.physics.orbit import earth_fixed_m
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED, SOURCES
@@ -49,7 +49,7 @@ def write_level2(
         with netCDF4.Dataset(path, "w") as dataset:
             dataset.setncatts(_header(source, name))
             _write_axis(dataset, source, "01", np.arange(int(seconds), dtype=np.float64) + start_s, kind)
-            for mode in [] if kind == "reduced" else list(MODES):
+            for mode in [] if kind == "reduced" else list(KU_MODES):
                 time_s = start_s + np.arange(0, seconds, SPACING_S[mode], dtype=np.float64)
                 _write_axis(dataset, source, channel_of(mode).level2_axis, time_s, kind)
     stated = {path.name: (path.stat().st_size, manifest.md5(file_blocks(path))) for path in paths}
@@ -112,7 +112,7 @@ def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time
 
     sig0_cal = source.sig0_cal_db + 0.003 * np.sin(np.radians(scene["lat"]))
     speed = _speed_m_s(source.satellite, time_s)
-    for mode in (mode for mode in MODES if axis in ("01", channel_of(mode).level2_axis)):
+    for mode in (mode for mode in KU_MODES if axis in ("01", channel_of(mode).level2_axis)):
         tag = f"{axis[:2]}_{channel_of(mode).level2_suffix}"
         scale = budget.scale_factor_db(mode, source.constants, scene["alt"], speed, scene["agc_ku"], sig0_cal)
         scale += source.bias_db

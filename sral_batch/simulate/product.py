@@ -1,7 +1,7 @@
 """Write one simulated Level-1 product, with the real names, variables, packing and chunking."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,11 @@ from sral_batch.archive.names import LEVELS, MEASUREMENT_FILES
 from sral_batch.physics import budget, channels
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
-from sral_batch.physics.channels import SAR, Mode, channel_of
+from sral_batch.physics.channels import C_BAND, SAR, Mode, channel_of
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED
 from sral_batch.reading.level1 import LEVEL_TAGS, VELOCITY_STEMS, modes_of, variable_name
-from sral_batch.simulate import noise, orbit
+from sral_batch.simulate import noise, orbit, waveforms
 from sral_batch.simulate.term_errors import TermError
 
 CHUNK = 20
@@ -29,6 +29,9 @@ SPACING_S = {"sar": 0.0497, "plrm": orbit.ON_BOARD_CYCLE_S}
 ON_GROUND = (SAR.mode,)
 """The modes whose records are points on the ground, placed by the processor. The others follow the on-board clock."""
 FILLED_STEMS = ("agc_ku", "scale_factor_ku", "sig0_cal_ku", "alt")
+WAVEFORM_STEM = "i2q2_meas_ku"
+C_BAND_AGC_DB = -9.2
+"""The C band's AGC less that of Ku."""
 _INT32: dict[str, Any] = {"datatype": "i4", "fill_value": 2147483647}
 _DB = _INT32, {"scale_factor": 0.01, "add_offset": 0.0, "units": "dB"}
 _BYTE: dict[str, Any] = {"datatype": "i1", "fill_value": 127}
@@ -39,7 +42,8 @@ STORAGE: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "alt": (_INT32, {"scale_factor": 1e-4, "add_offset": 700000.0, "units": "m"}),
     **dict.fromkeys(VELOCITY_STEMS, ({"datatype": "f8", "fill_value": 1.8446744073709552e19}, {"units": "m/s"})),
     **dict.fromkeys(("oper_instr", "loss_track", "surf_type"), (_BYTE, {})),
-    **dict.fromkeys(("agc_ku", "scale_factor_ku", "sig0_cal_ku"), _DB),
+    **dict.fromkeys(("agc_ku", "scale_factor_ku", "sig0_cal_ku", "agc_c", "scale_factor_c", "sig0_cal_c"), _DB),
+    WAVEFORM_STEM: ({"datatype": "u4", "fill_value": 4294967295}, {"scale_factor": 0.001, "units": "count"}),
 }
 """By variable stem: the arguments of netCDF4's createVariable, and the attributes."""
 
@@ -87,6 +91,15 @@ class Specification:
     fill_share: float = 0.0
     """The share of the records in which one of FILLED_STEMS is fill."""
     errors: tuple[TermError, ...] = ()
+    echo_source: "Specification | None" = None
+    """Gives it waveforms, at the power that this product's inputs and constants turn into the simulated sigma0.
+
+    Twins share that product, so their waveforms are alike whatever their own scale factors are.
+    """
+    power_db: Mapping[Mode, float] = field(default_factory=dict)
+    """By how much its waveforms are stronger than that."""
+    c_band: Constants | None = None
+    """Gives it the C band, on these constants."""
     chunked: bool = True
     """Whether to store chunks of 20 records, as real products do. One chunk a variable is much faster to write."""
     thinning: int = 1
@@ -188,6 +201,10 @@ def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
     values["scale_factor_ku"] = scale + spec.bias_db
     for error in (each for each in spec.errors if each.term == "unexplained"):
         values |= error.applied(mode, values)
+    if spec.c_band and C_BAND.track_mode(spec.level) == mode:
+        own = values["agc_ku"] + C_BAND_AGC_DB, values["sig0_cal_ku"] / 3
+        values["agc_c"], values["sig0_cal_c"] = own
+        values["scale_factor_c"] = budget.scale_factor_db(C_BAND.mode, spec.c_band, values["alt"], None, *own)
     if spec.fill_share:
         filled = np.floor(noise.uniform(np.arange(count), spec.name, mode) / spec.fill_share * len(FILLED_STEMS))
         values |= {stem: np.where(filled == at, np.nan, values[stem]) for at, stem in enumerate(FILLED_STEMS)}
@@ -203,10 +220,20 @@ def _axes(spec: Specification) -> Iterator[tuple[str, dict[str, Any]]]:
     """For each time axis of the file: how the names of its variables end, and their values by stem."""
     for mode in modes_of(spec.level):
         values = field_values(spec, mode)
+        if spec.echo_source and spec.level != "L1A":
+            values[WAVEFORM_STEM] = _waveforms(spec, spec.echo_source, mode)
         is_lrm = in_lrm(spec, values["time"])
         yield variable_name("", spec.level, mode), {stem: each[~is_lrm] for stem, each in values.items()}
         if mode not in ON_GROUND and is_lrm.any():  # LRM has no known constants, so it gets those of PLRM.
             yield f"_{LEVEL_TAGS[spec.level]}_echo_lrm", {stem: each[is_lrm] for stem, each in values.items()}
+
+
+def _waveforms(spec: Specification, source: Specification, mode: Mode) -> Floats:
+    """One mode's waveforms. They owe nothing to the product's own faults."""
+    sound = replace(spec, constants=source.constants, sig0_cal_db=source.sig0_cal_db, bias_db=0.0, fill_share=0.0)
+    values = field_values(replace(sound, errors=(), spikes_db={}, processor=None), mode)
+    pu_db = waveforms.sigma0_db(mode, values, spec.satellite) - values["scale_factor_ku"]
+    return waveforms.waveforms(pu_db + spec.power_db.get(mode, 0.0))
 
 
 def _defined(
@@ -218,8 +245,11 @@ def _defined(
     chunk = max(1, min(CHUNK, count) if spec.chunked else count)
     for stem, each in values.items():
         storage, attributes = STORAGE[stem]
+        if each.ndim > 1 and "echo_sample_ind" not in dataset.dimensions:
+            dataset.createDimension("echo_sample_ind", each.shape[1])
         variable = dataset.createVariable(
-            stem + ending, dimensions=(axis,), chunksizes=(chunk,), zlib=True, complevel=4 if spec.chunked else 1,
+            stem + ending, dimensions=(axis.name, "echo_sample_ind")[: each.ndim], chunksizes=(chunk, *each.shape[1:]),
+            zlib=True, complevel=4 if spec.chunked else 1,
             shuffle=True, **storage,
         )  # fmt: skip
         variable.setncatts(attributes)

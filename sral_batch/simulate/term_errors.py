@@ -9,7 +9,7 @@ import numpy as np
 
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Mask
-from sral_batch.physics.channels import MODES, Mode
+from sral_batch.physics.channels import KU_MODES, Mode
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.level1 import VELOCITY_STEMS
 
@@ -37,7 +37,7 @@ class TermError:
     size_db: float = 0.0
     late_records: int = 0
     """Each record gets the value of the one so many before it, which leaves the mean as it is."""
-    modes: tuple[Mode, ...] = MODES
+    modes: tuple[Mode, ...] = KU_MODES
     surface: int | None = None
     """The only surf_type over which it is wrong."""
 

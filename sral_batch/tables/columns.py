@@ -89,7 +89,7 @@ COLUMNS = {
     "file_mtime_ns": count("Its modification time when it was listed, since 1970", "ns"),
     "unpacked_size": count("Size of the netCDF measurement file", "byte"),
     "status": text("selected, filtered, duplicate or unsupported"),
-    "mode": text("sar or plrm; null for an unreadable product"),
+    "mode": text("sar or plrm in the Ku band, or c, whose constants are fitted; null for an unreadable product"),
     "header_satellite": text("The satellite in the header, whose constants are used"),
     "processing_baseline": text("The header's attribute of that name"),
     "ipf_version": text("Version of IPF-SR-1, from the header"),

@@ -11,12 +11,25 @@ from numpy.typing import NDArray
 
 from sral_batch.errors import Reason
 from sral_batch.physics.arrays import Floats, Mask
+from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.tables.codes import SEVERITY
 
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
 FEW_REPEATS = 10
 """So many repeated records, half a second of them, are no fault of a product."""
+NOT_HELD = (Reason.LRM, Reason.NO_ENHANCED_FILE, Reason.NO_BAND, Reason.OLD_EXTRACT)
+"""The reasons for which a mode has no record, and the product is not at fault."""
+
+
+def in_ku_band(rows: pd.DataFrame) -> "pd.Series[bool]":
+    """Which rows are of SAR or PLRM, or of no mode."""
+    return rows["mode"].isna() | rows["mode"].isin(KU_MODES)
+
+
+def modes_in(rows: pd.DataFrame) -> list[str]:
+    """SAR and PLRM, and the modes of other bands that these rows have."""
+    return [mode for mode in MODES if mode in KU_MODES or (rows["mode"] == mode).any()]
 
 
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
@@ -85,13 +98,13 @@ def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
 
 
 def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with under half of its records valid, or none, unless it is in LRM or not enhanced."""
+    """A row for each product with under half of a band's records valid, or none, but for the reasons NOT_HELD."""
     read = products[products["mode"].notna()]
-    is_excused = (read["n_records"] == 0) & read["reason"].isin([Reason.LRM, Reason.NO_ENHANCED_FILE])
+    is_excused = (read["n_records"] == 0) & read["reason"].isin(NOT_HELD)
     n_valid = read["n_records"] - read["n_fill"].fillna(0)
     doubtful = read["product"][~is_excused & ((2 * n_valid < read["n_records"]) | (n_valid == 0))]
-    rows = read.assign(n_valid=n_valid)[is_in(read["product"], doubtful)]
-    totals = rows.groupby("product")[["n_valid", "n_records"]].transform("sum")
+    rows = read.assign(n_valid=n_valid)[is_in(read["product"], doubtful) & ~is_excused]
+    totals = rows.groupby(["product", in_ku_band(rows)])[["n_valid", "n_records"]].transform("sum")
     is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)
     return rows.assign(n_valid=totals["n_valid"])[is_poor].drop_duplicates("product")
 

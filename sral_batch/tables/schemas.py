@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import compare, findings, level2, pooled, products, trends
+from sral_batch.tables.rows import compare, findings, level2, pooled, products, sigma0, trends
 
 FORMAT_VERSION = 1
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -42,6 +42,8 @@ _OF_A_RUN = {
     "drift": table(trends.DriftRow),
     "trend": table(trends.TrendRow),
     "trend_points": table(trends.TrendPointRow),
+    "sigma0_cycles": table(sigma0.Sigma0CycleRow),
+    "sigma0_steps": table(sigma0.Sigma0StepRow),
     "level2_offsets": table(level2.Level2OffsetRow),
     "level2_pairs": table(level2.Level2PairRow),
     "level2_pair_cycles": table(level2.Level2PairCycleRow),

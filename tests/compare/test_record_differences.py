@@ -36,7 +36,7 @@ def track(phase=0.0, seconds=200, step=SAR_S, ice=(120, 200), late=0, keep=None,
 
 def differences(old, new, limit_db=0.1, seam=False, table="differences"):
     tracks = [OrderedTrack(each.records, np.ones(len(each.records.lat), bool)) for each in (old, new)]
-    rows = difference_rows({"seam": seam}, Twins.of("sar", old, new, match(*tracks)), tracks[0], limit_db)
+    rows = difference_rows({"seam": seam}, Twins.of("sar", old, new, match(*tracks)), None, tracks[0], limit_db)
     return [row for name, row in rows if name == table]
 
 

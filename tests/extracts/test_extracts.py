@@ -79,7 +79,7 @@ def test_extraction_is_what_its_reader_version_stands_for(archive):
         dataset["time_l1b_echo_plrm"].units = "milliseconds since 2023-3-4 12:00:00 +01:00"
         dataset["time_l1b_echo_sar_ku"].units = "fortnights"
         dataset["lat_l1b_echo_plrm"].valid_max = np.int32(20_000_000)
-    extracts = [extract_of(folder) for folder in folders]
+    extracts = [extract_of(folder).as_old() for folder in folders]
     checksums = " ".join(packs.checksum(each, packs.header_of(each)) for each in extracts)
     assert hashlib.sha256(checksums.encode()).hexdigest()[:16] == digests[READER_VERSION]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import NamedTuple
 
 from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, HYPOTHESES, UNKNOWN, ModeEvidence, Variant, describe_cause
@@ -61,6 +62,12 @@ class Diagnosis:
 
 def diagnose(judgements: Sequence[Judgement], settings: AuditSettings) -> list[Diagnosis | None]:
     """A diagnosis for each of a product's judgements, in order. None for a mode with no discrepancy."""
+    bands = groupby(judgements, lambda judgement: judgement.residuals.channel.band)
+    return [diagnosis for _, of_band in bands for diagnosis in _diagnose_band(list(of_band), settings)]
+
+
+def _diagnose_band(judgements: Sequence[Judgement], settings: AuditSettings) -> list[Diagnosis | None]:
+    """Diagnose the modes of one band together, since they share their constants."""
     if not any(judgement.verdict in DISCREPANT for judgement in judgements):
         return [None] * len(judgements)
     tested = [judgement for judgement in judgements if judgement.fits]

@@ -19,7 +19,7 @@ from sral_batch.physics import arrays, budget, channels
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration, Calibrations, version
-from sral_batch.physics.channels import CHANNELS, Channel, Mode, channel_of
+from sral_batch.physics.channels import CHANNELS, Mode, channel_of
 from sral_batch.tables.codes import Verdict
 
 CHANGED_TOGETHER = ("l_ext_db", "antenna_gain_db")
@@ -254,13 +254,17 @@ def other_satellite(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator
 def other_mode(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
     """Another mode's reference power was used. Not tried on a learnt sum, which does not show that term."""
 
-    def with_power_of(channel: Channel, ours: Constants, _: Constants) -> Constants:
-        return replace(ours, **{channel_of(evidence.mode).reference_power: getattr(ours, channel.reference_power)})
+    own = channel_of(evidence.mode).reference_power
+
+    def with_power(theirs: str, ours: Constants, _: Constants) -> Constants:
+        return replace(ours, **{own or "": getattr(ours, theirs)})
 
     for channel in CHANNELS:
-        if channel.mode == evidence.mode or evidence.intended.learnt:
+        if not own or channel.reference_power in (own, None) or evidence.intended.learnt:
             continue
-        if (shift_db := evidence.shift_with(evidence.intended, partial(with_power_of, channel))) is not None:
+        if (
+            shift_db := evidence.shift_with(evidence.intended, partial(with_power, channel.reference_power or ""))
+        ) is not None:
             yield in_this_mode_alone(evidence, other_modes, shift_db, f"that of {channel.mode.upper()}")
 
 

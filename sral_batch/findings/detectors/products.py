@@ -18,7 +18,7 @@ from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
-from sral_batch.tables.frames import is_in, mostly_invalid, records_of, with_repeats
+from sral_batch.tables.frames import in_ku_band, is_in, mostly_invalid, records_of, with_repeats
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -138,38 +138,48 @@ def lacking_constants(products: pd.DataFrame) -> pd.DataFrame:
 
 def detect_no_constants(scope: Scope) -> Iterator[Detection]:
     """Detect the products that lack constants, by satellite and processing."""
-    for satellite, processing, rows in by_processing(lacking_constants(scope.products)):
+    for satellite, processing, mode, rows in _by_processing_and_band(lacking_constants(scope.products)):
+        what = f"its {mode.upper()} band, on this baseline" if mode else "the satellite, side or mode"
         description = Description(
-            topic=f"{satellite} {processing}",
+            topic=" ".join(filter(None, (satellite, processing, mode))),
+            mode=mode,
             message=f"{satellite} {processing}: {counted(len(rows))} {period(rows)} could not be audited, as there"
-            " are no constants for the satellite, side or mode.",
+            f" are no constants for {what}.",
             next_step="Add the constants with the config key calibrations, or learn them:"
             f" {commands.fit_command(records_of(rows.head(1))[0], scope.config)}",
             satellite=satellite,
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
         )
-        yield Detection(description, members_of(rows))
+        yield Detection(description, members_of(rows, detail=mode or ""))
+
+
+def _by_processing_and_band(products: pd.DataFrame) -> Iterator[tuple[str, str, str | None, pd.DataFrame]]:
+    """Group rows as `by_processing` does, and by band. The third value is the mode of a band other than Ku, or None."""
+    for satellite, processing, rows in by_processing(products.assign(in_ku=in_ku_band(products)), "in_ku"):
+        yield satellite, processing, None if rows["in_ku"].iloc[0] else rows["mode"].iloc[0], rows
 
 
 def detect_no_data(scope: Scope) -> Iterator[Detection]:
     """Detect the products with under half of their records valid, by satellite and processing."""
-    for satellite, processing, rows in by_processing(mostly_invalid(scope.products)):
+    for satellite, processing, mode, rows in _by_processing_and_band(mostly_invalid(scope.products)):
         amount = "under half of the records are valid" if rows["n_valid"].any() else "no valid record"
+        band = f", {mode.upper()} band" if mode else ""
         description = Description(
-            topic=f"{satellite} {processing}",
-            message=f"{satellite} {processing}: {amount} in {counted(len(rows))} {period(rows)}.",
+            topic=" ".join(filter(None, (satellite, processing, mode))),
+            mode=mode,
+            message=f"{satellite} {processing}{band}: {amount} in {counted(len(rows))} {period(rows)}.",
             next_step="Leave it out of your analysis, and ask the provider for another issue.",
             satellite=satellite,
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
         )
-        yield Detection(description, members_of(rows))
+        yield Detection(description, members_of(rows, detail=mode or ""))
 
 
 def detect_repeats(scope: Scope) -> Iterator[Detection]:
     """Detect the products that hold more than a few records twice, by satellite and processing."""
-    for satellite, processing, rows in by_processing(with_repeats(scope.products)):
+    for satellite, processing, rows in by_processing(with_repeats(scope.products[in_ku_band(scope.products)])):
         products = rows.drop_duplicates("product")
         description = Description(
             topic=f"{satellite} {processing}",

@@ -1,11 +1,11 @@
 """The audit stage: extract a job's new products, judge all of them, and write its part of the tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from sral_batch import atomic, layout, typed
-from sral_batch.archive.sources import printable
+from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import copies
 from sral_batch.audit.rows import PooledStatistics, ProductAudit, summarise_product, unreadable_product
 from sral_batch.compare.valid_records import valid_interval_rows
@@ -13,7 +13,7 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason, Unfetched
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader, Loaded
-from sral_batch.extracts.model import Copy
+from sral_batch.extracts.model import Copy, Extract
 from sral_batch.extracts.repack import MAX_PER_PACK
 from sral_batch.intervals import IntervalSet
 from sral_batch.level2.offsets import offset_rows
@@ -82,6 +82,7 @@ def run(context: Context) -> Outcome:
         _write_pool(pool, tables)
     outcome = job.finish()
     outcome.failures = n_unreadable
+    outcome.n_renewable = len({row["product"] for row in rows if row["old_extract"] and row["present"]})
     return outcome
 
 
@@ -205,9 +206,19 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
     problems += [_hidden_products(each) for each in loaded if each.reading.other_products and item.present]
     if item.present:
         problems += [problem_row("audit", loaded[0].source.file, each) for each in choice.reading.passed_over]
+        problems += _broken_waveforms(chosen, choice.reading.extract)
     return ItemResult(
         audit, rows, n_valid, sum(bool(each.reading.refusal(settings.verify_md5)) for each in loaded), problems
     )
+
+
+def _broken_waveforms(source: Source, extract: Extract | None) -> Iterator[ProblemRow]:
+    """The problem of a product whose waveforms cannot be read, once for all its modes."""
+    failures = (records.waveform_problem for records in extract.modes.values()) if extract else ()
+    if failure := next(filter(None, failures), None):
+        yield problem_row(
+            "audit", source.file, failure._replace(message=f"its waveforms cannot be read: {failure.message}")
+        )
 
 
 def _hidden_products(loaded: Loaded) -> ProblemRow:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
-from sral_batch.compare.record_differences import TRACE_KEYS
+from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
@@ -48,7 +48,7 @@ def run(context: Context) -> Outcome:
             for name, row in rows:
                 if name == TRACES:
                     key = tuple(row[column] for column in TRACE_KEYS)
-                    traces[key] = min(traces.get(key, row), row, key=_rank)
+                    traces[key] = min(traces.get(key, row), row, key=trace_rank)
                 else:
                     tables[name].add_row(row)
 
@@ -57,11 +57,6 @@ def run(context: Context) -> Outcome:
         for trace in traces.values():
             tables[TRACES].add_columns(trace)
     return job.finish()
-
-
-def _rank(trace: Mapping[str, Any]) -> tuple[object, ...]:
-    """Sort key that puts the largest difference first. Ties go by name, so that the batches' order is of no account."""
-    return -trace["weight_db"], trace["candidate"], trace["reference"], trace["mode"]
 
 
 def _is_comparable(product: StoredProduct) -> bool:

@@ -23,6 +23,7 @@ from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.schemas import EVERY_TABLE, TABLES
 from sral_batch.tables.storage import read_table, row_groups, schema, writing
 from sral_batch.trends import tables
+from sral_batch.trends.sigma0 import add_sigma0_tables
 
 
 def _missing(results: Results) -> None:
@@ -79,6 +80,7 @@ DERIVATIONS: tuple[Callable[[Results], None], ...] = (
     tables.add_trends,
     pooled.add_pair_tables,
     acceptance.add_acceptance,
+    add_sigma0_tables,
     add_level2_tables,
     _missing,
     add_unchecked,

@@ -13,7 +13,9 @@ HOLLOW, NO_DATA, REPEATED = "hollow_twin", "no_data", "repeated_records"
 STATES = ("passed", "differing", "missing", "unjudged")
 """What can have become of a product of the reference."""
 Seam = Annotated[bool, flag("The two products are neighbours, and share only the seconds by which their cuts differ")]
-Term = Annotated[str, text("agc, sig0_cal, geometry or unexplained")]
+Term = Annotated[str, text("agc, sig0_cal, geometry, unexplained or power")]
+POWER = "power"
+"""The term of a difference in Pu. It is no part of the scale factor."""
 
 
 class PairCycleKeys(TypedDict, total=False):
@@ -47,6 +49,24 @@ class Deltas(TypedDict, total=False):
     delta_unexplained_db: float
 
 
+class PowerDeltas(TypedDict, total=False):
+    """The mean difference in Pu and in sigma0 over the sampled twins, candidate minus reference."""
+
+    n_power: Annotated[int, count("Sampled twins in the next four means; null unless both products have waveforms")]
+    delta_power_db: Annotated[float, db("Mean Pu, candidate minus reference")]
+    delta_power_error_db: Annotated[float, db("Its standard error")]
+    delta_sigma0_db: Annotated[float, db("Mean sigma0 as delivered: add it to the reference to join the two")]
+    delta_sigma0_error_db: Annotated[float, db("Its standard error")]
+    power_over_ocean: Annotated[bool, flag("Those twins are over the open ocean. If none is, all surfaces count")]
+
+
+class PairPower(PowerDeltas, total=False):
+    """The columns of the pairs table that rest on the waveforms."""
+
+    n_power_all: Annotated[int, count("Sampled twins whose power was compared, over all surfaces")]
+    n_power_lost: Annotated[int, count("Sampled twins with a valid waveform in the reference alone")]
+
+
 class _PairKeys(TypedDict, total=False):
     reference: str
     candidate: str
@@ -60,11 +80,13 @@ class Overlap(TypedDict, total=False):
     stop: Annotated[datetime, time("End of their overlap")]
 
 
-class PairRow(_PairKeys, Deltas, Overlap, PairCycleKeys, total=False):
-    """A row per two products that share track, and mode."""
-
+class _Pair(_PairKeys, Deltas, Overlap, PairCycleKeys, total=False):
     message: str
     seam: Seam
+
+
+class PairRow(_Pair, PairPower, total=False):
+    """A row per two products that share track, and mode."""
 
 
 class PooledPairs(TypedDict):
@@ -75,7 +97,7 @@ class PooledPairs(TypedDict):
     n_pairs: Annotated[int, count("Pairs with matched records")]
 
 
-class PairCycleRow(PairCycleKeys, PooledPairs, Deltas):
+class PairCycleRow(PairCycleKeys, PooledPairs, Deltas, PowerDeltas):
     """A row per two processings, the candidate's cycle and mode, pooled over records."""
 
 
@@ -147,9 +169,10 @@ class _Difference(TypedDict):
     surface: Annotated[str, text("ocean, enclosed_sea_or_lake, continental_ice, land or unknown; mixed for several")]
     term: Term
     size_db: Annotated[
-        float, db("Candidate minus reference: the median size of the records that are off, with the sign of most")
+        float,
+        db("Candidate minus reference: the median size of those records, with the sign of most; for power the mean"),
     ]
-    n_records: Annotated[int, count("The records that are off by more than max_delta_db")]
+    n_records: Annotated[int, count("The records that are off by more than max_delta_db; for power, the sampled twins")]
 
 
 class DifferenceRow(_Difference, ComparisonColumns):
@@ -210,16 +233,16 @@ class _Verdict(ComparisonColumns):
         Column("real", "1", "The share of the reference's valid ocean records in the period that have a valid twin"),
     ]
     reasons: Annotated[str, text("Why it has this status, in words; empty if it passes")]
-    message: Annotated[str, text("What it has mended, what was not judged, and how to select a trial period")]
+    message: Annotated[
+        str, text("The measured offsets, what it has mended, what was not judged, and how to select a trial period")
+    ]
     start: Annotated[
         datetime | None, time("Start of the period in which the reference needs twins; null if there is none")
     ]
     stop: Annotated[datetime | None, time("End of that period")]
 
 
-class AcceptanceRow(_Verdict, Deltas):
-    """A row per satellite, product type and two processings. Both modes are pooled."""
-
+class _Acceptance(_Verdict, Deltas):
     n_reference_records: Annotated[int, count("The records of which covered is a share")]
     n_pairs: Annotated[int, count("Pairs of products with matched records")]
     n_pairs_differing: Annotated[int, count("Those that have a row in differences")]
@@ -237,6 +260,20 @@ class AcceptanceRow(_Verdict, Deltas):
     not_judged: Annotated[str, text("What was not judged, in words; empty if all was")]
     trial_start: Annotated[datetime | None, time("If too little is covered: start of the longest delivered period")]
     trial_stop: Annotated[datetime | None, time("End of that period")]
+
+
+class ModePower(PowerDeltas, total=False):
+    """The PowerDeltas of one mode."""
+
+    power_mode: Annotated[str, text("The mode of those means: that whose power differs most. See pair_cycles")]
+
+
+class AcceptanceRow(_Acceptance, ModePower):
+    """A row per satellite, product type and two processings. Only the scale factor pools SAR and PLRM."""
+
+    joining_offsets: Annotated[
+        str, text("The measured offset of sigma0 in each mode, in words; empty with no waveforms")
+    ]
 
 
 class ValidIntervalRow(TypedDict):

@@ -6,7 +6,9 @@ from typing import Annotated, TypedDict
 from sral_batch.tables.columns import Column, count, db, flag, text, time
 
 SLOPE = "Of follows_agc, follows_altitude or follows_time: in dB per dB, per km or per second"
-Learnt = Annotated[bool, flag("Its calibration, or the target of its offset, was learnt by sral-batch fit")]
+Learnt = Annotated[
+    bool, flag("Its constants, or the target's, are not published: learnt by fit, or those of the C band")
+]
 
 
 class NameColumns(TypedDict):
@@ -94,9 +96,18 @@ class _Audit(TypedDict, total=False):
     sig0_cal_mean_db: float
 
 
-class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
-    """A row per selected product and mode."""
+class SampledSigma0(TypedDict, total=False):
+    """The columns of the products table that rest on the sample of waveforms."""
 
+    n_sampled: Annotated[int, count("Records with Pu and a scale factor; null with no waveforms, or an old extract")]
+    sigma0_mean_db: Annotated[float, db("Their mean sigma0 as delivered, over all surfaces, with no atmosphere")]
+    n_ocean_sampled: Annotated[int, count("Those over the open ocean; if some have an offset, only these")]
+    ocean_sigma0_db: Annotated[float, db("Their mean sigma0 as delivered")]
+    ocean_corrected_db: Annotated[float, db("The same on the target's constants; null with no offset")]
+    ocean_error_db: Annotated[float, db("The usual error of such a mean, from the weather")]
+
+
+class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     unpacked_size: int
     present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
@@ -119,6 +130,12 @@ class ProductRow(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     other_causes: Annotated[str | None, text("The faults that they fit as well, separated by commas; empty if none")]
     cause_size_db: Annotated[float | None, db("Median residual, where there is a cause")]
     cause_slope: Annotated[float | None, Column("real", "1", SLOPE)]
+
+
+class ProductRow(_Product, SampledSigma0, total=False):
+    """A row per selected product and mode."""
+
+    old_extract: Annotated[bool, flag("Its extract lacks Pu and the C band, which --upgrade-extracts would add")]
 
 
 class OffsetRow(TypedDict):
@@ -214,7 +231,7 @@ class CauseRow(TypedDict):
     cause: Annotated[str, text("What the records are consistent with; see causes.md")]
     satellite: str
     processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'; at Level 2, 'L2 marine 005 O'")]
-    mode: Annotated[str, text("sar or plrm")]
+    mode: Annotated[str, text("sar, plrm or c")]
     n_products: Annotated[int, count("Products, superseded ones included")]
     n_superseded: Annotated[int, count("Those of them that later issues supersede")]
     start: datetime
@@ -234,7 +251,7 @@ class SegmentRow(TypedDict):
     """A row per segment: the records on one calibration, in a mode that switches between calibrations."""
 
     product: str
-    mode: Annotated[str, text("sar or plrm")]
+    mode: Annotated[str, text("sar, plrm or c")]
     start: Annotated[datetime | None, time("Time of its first record that has one")]
     stop: Annotated[datetime | None, time("Time of its last record that has one")]
     first_record: Annotated[int, count("Position in the product, from 0")]

@@ -1,0 +1,84 @@
+"""Pool the pairs' differences in power and sigma0, and find those that only many pairs together can show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.compare.power import LEAST_SCATTER_DB, as_normal
+from sral_batch.compare.streams import of_streams
+from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PowerDeltas
+
+QUANTITIES = {"delta_power_db": "delta_power_error_db", "delta_sigma0_db": "delta_sigma0_error_db"}
+"""Each mean, with its error."""
+FEWEST_PAIRS = 5
+"""From this many pairs on, an error is at least what their scatter gives."""
+SIGMAS = 5.0
+"""A pooled difference must be this many errors from 0."""
+MARGINS = ((("cycle",), 3.0), ((), 0.0))
+"""The keys within a comparison and mode by which pairs are pooled in turn, and the errors by which each mean must pass
+the limit. Of a hundred cycles that are just under it, noise would carry one over."""
+
+
+def pooled_power(pairs: pd.DataFrame, keys: Sequence[str], error_of: dict[str, str] = QUANTITIES) -> pd.DataFrame:
+    """The PowerDeltas of each group of pairs, over its sampled twins: those of the open ocean, if it has any."""
+    rows = _counting(pairs, keys)
+    groups = [rows[key] for key in keys]
+
+    def total(values: "pd.Series[float]") -> "pd.Series[float]":
+        return values.groupby(groups, dropna=False).transform("sum")
+
+    share = rows["n_power"].astype(float) / total(rows["n_power"].astype(float))
+    n_pairs = total(pd.Series(1.0, rows.index))
+    pooled = rows[list(keys)].assign(n_power=total(rows["n_power"]), power_over_ocean=rows["power_over_ocean"])
+    for mean, error in error_of.items():
+        pooled[mean] = total(share * rows[mean])
+        within = total((share * rows[error]) ** 2)
+        between = total((share * (rows[mean] - pooled[mean])) ** 2) * n_pairs / (n_pairs - 1).where(n_pairs > 1)
+        # A pair with one sampled twin has no error of its own.
+        needs_between = (n_pairs >= FEWEST_PAIRS) | (total(rows[error].isna().astype(float)) > 0)
+        pooled[error] = np.sqrt(np.maximum(within, between.where(needs_between, 0)))
+    return pooled.drop_duplicates(list(keys))
+
+
+def _counting(pairs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """The pairs that count in their group's means."""
+    rows = pairs[pairs["n_power"].fillna(0) > 0]
+    over_ocean = rows["power_over_ocean"].astype(bool)
+    return rows[over_ocean | ~over_ocean.groupby([rows[key] for key in keys], dropna=False).transform("any")]
+
+
+def with_power(pooled: pd.DataFrame, pairs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """Add the PowerDeltas to rows that pool these pairs by these keys. They are null where no power was compared."""
+    return pooled.merge(pooled_power(pairs, keys)[[*keys, *PowerDeltas.__annotations__]], how="left", on=list(keys))
+
+
+def shared_power_differences(pairs: pd.DataFrame, differences: pd.DataFrame, limit_db: float) -> pd.DataFrame:
+    """Rows of differences for the pairs whose power is not surely past the limit one by one, but is so together.
+
+    Each has the size of its group.
+    """
+    keys = ["reference", "candidate", "mode"]
+    told = pd.MultiIndex.from_frame(differences.loc[differences["term"] == POWER, keys])
+    pairs = pairs[pairs["n_power"].fillna(0) > 0]
+    left = pairs[~of_streams(pairs) & ~pd.MultiIndex.from_frame(pairs[keys]).isin(told)]
+    found = []
+    for within, margin in MARGINS:
+        groups = [*COMPARISON, "mode", *within]
+        pooled = pooled_power(left, groups)
+        size_db, n_twins = pooled["delta_power_db"].abs(), pooled["n_power"].astype(float)
+        error_db = pooled["delta_power_error_db"].clip(lower=LEAST_SCATTER_DB / np.sqrt(n_twins))
+        is_sure = as_normal(size_db / error_db, (n_twins - 1).clip(lower=1)) > SIGMAS
+        off = pooled[is_sure & (size_db > limit_db + margin * error_db)]
+        sizes = off[groups].assign(size_db=off["delta_power_db"])
+        found.append(_counting(left, groups).merge(sizes, on=groups))
+        left = left[left.merge(sizes, how="left", on=groups)["size_db"].isna().to_numpy()]
+    rows = pd.concat(found, ignore_index=True)
+    return rows.assign(
+        term=POWER,
+        surface=np.where(rows["power_over_ocean"].astype(bool), "ocean", MIXED_SURFACES),
+        n_records=rows["n_power"],
+        mean_db=rows["size_db"],
+        largest_db=rows["delta_power_db"],
+        n_intervals=1,
+    )[differences.columns]
