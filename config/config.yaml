@@ -32,6 +32,8 @@ cycles: []
 start: null
 # Leave out products that begin after this UTC time. A date includes its whole day.
 end: null
+# ku, or [ku, c] to audit the C band too, whose constants are fitted and not published.
+band: [ku]
 
 # --- Audit ---
 # The largest residual that still matches.
@@ -118,6 +120,8 @@ strict: false
 fail_on: null
 # Read the products that failed last time again.
 retry_unreadable: false
+# Read, or download, the products again whose extracts lack the waveforms and the C band.
+upgrade_extracts: false
 # Where downloads go, and large zip and tar members are unpacked. By default the system's TMPDIR.
 scratch: null
 # The address of a dask.distributed scheduler to use.

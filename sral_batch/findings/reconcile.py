@@ -27,7 +27,7 @@ from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Findin
 from sral_batch.findings.scope import Scope
 from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices, Mask
-from sral_batch.physics.modes import KU_MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.frames import unix_seconds
 
 ID_DIGITS = 6

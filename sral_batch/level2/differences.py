@@ -12,8 +12,8 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.level2.offsets import why_not_db
-from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
 from sral_batch.physics.waveforms import OCEAN
+from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
 from sral_batch.tables.rows.level2 import DifferenceRow
 from sral_batch.tables.schemas import TableRow
 

@@ -39,7 +39,9 @@ def compared(old, new):
     tracks = [OrderedTrack(each.records, np.ones(len(each.records.lat), bool)) for each in (old, new)]
     twins = Twins.of("sar", old, new, match(*tracks))
     power = PowerTwins.of(twins, tracks[0])
-    rows = [row for name, row in difference_rows({"seam": False}, twins, power, tracks[0], 0.1) if name == "differences"]
+    rows = [
+        row for name, row in difference_rows({"seam": False}, twins, power, tracks[0], 0.1) if name == "differences"
+    ]
     return power_columns(power), rows
 
 

@@ -57,7 +57,9 @@ def test_a_waveform_with_fill_no_power_or_no_factor_has_no_pu(archive):
 
 
 def test_waveforms_of_006_02_are_refused_without_their_factor(archive):
-    with netCDF4.Dataset(making.netcdf_of(folder := with_waveforms(product(archive, **NEW), factor=True)), "r+") as file:
+    with netCDF4.Dataset(
+        making.netcdf_of(folder := with_waveforms(product(archive, **NEW), factor=True)), "r+"
+    ) as file:
         file.renameVariable(f"scale_{SAR}", "cut_out")
     with pytest.raises(sral_batch.UnreadableProduct, match=f"scale_{SAR} is missing"):
         sral_batch.open_product(folder, waveforms=True)
