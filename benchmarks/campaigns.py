@@ -21,7 +21,7 @@ from sral_batch import layout
 from sral_batch.config.files import load_config
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, PLRM, Mode
+from sral_batch.physics.channels import KU_MODES, PLRM, Mode
 from sral_batch.pipeline import jobs
 from sral_batch.pipeline.session import audit_session
 from sral_batch.reading.cf import EPOCH
@@ -130,7 +130,7 @@ def with_fault(campaign: Campaign, draw: np.random.Generator) -> Campaign:
         size_db = float(draw.choice([-1, 1])) * between(0.03, 1 if kind == "geometry" else 3)
         error = TermError(kind, start, start + length, size_db)
     if (extent := draw.random()) < 0.25:
-        error = replace(error, modes=(MODES[draw.integers(len(MODES))],))
+        error = replace(error, modes=(KU_MODES[draw.integers(len(MODES))],))
     elif extent < 0.5:
         error = replace(error, surface=int(orbit.scene(specs[0].satellite, np.array([time_s]))["surf_type"][0]))
     pieces = [[replace(spec, errors=(error,)) for spec in piece] for piece in campaign.pieces]
@@ -160,9 +160,9 @@ def seconds_off(campaign: Campaign) -> float:
     Only the last issue of a product counts, and only where the reference has records to compare with.
     """
     latest = {spec.start: spec for spec in sorted(campaign.candidates, key=lambda spec: spec.created)}
-    totals = dict.fromkeys(MODES, 0.0)
+    totals = dict.fromkeys(KU_MODES, 0.0)
     for spec in latest.values():
-        for mode in MODES:
+        for mode in KU_MODES:
             time_s = record_times_s(spec, mode)
             compared = (time_s >= campaign.reference_s[0]) & (time_s < campaign.reference_s[1])
             compared &= ~in_lrm(spec, time_s)
@@ -236,7 +236,7 @@ def _baseline_steps_db(campaign: Campaign) -> list[float]:
         (old.constants, new.constants) for old, new in combinations(ordered, 2) if old.constants != new.constants
     ]
     shifts_db = [campaign.sig0_cal_shift_db] * ("continued" in campaign.irregularities)
-    return shifts_db + [budget.offset_db(mode, *change) for change in changes for mode in MODES]
+    return shifts_db + [budget.offset_db(mode, *change) for change in changes for mode in KU_MODES]
 
 
 def judge_faulty(campaign: Campaign, runs: list[Tables]) -> tuple[str, list[str]]:

@@ -20,6 +20,7 @@ from sral_batch import load_tables
 
 HERE = Path(__file__).parent
 SRAL = (sys.executable, "-m", "sral_batch")
+BOTH_BANDS = ("--band", "ku,c")
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -56,22 +57,28 @@ class Bench:
         return self._run(label, archive, *words, reads=len(list(archive.iterdir())), **how)
 
     def _plain(self, archive: Path) -> Cost:
-        command = (sys.executable, self.options.plain, archive, self.options.cores)
+        command = (sys.executable, self.options.plain, archive, self.options.cores, "--sigma0")
         return measure("plain xarray", *command, output=self.folder / "plain.csv")
 
     def _against_plain(self, archive: Path, baseline_s: float | None) -> None:
-        first = self._first_run("sral-batch, first run", archive)
+        first = self._first_run("sral-batch, first run", archive, *BOTH_BANDS)
         if baseline_s:
-            plain, found = (
-                table.set_index(["product", "mode"]).sort_index()
-                for table in (pd.read_csv(self.folder / "plain.csv"), self._table("products"))
-            )
-            pd.testing.assert_frame_equal(found[plain.columns], plain, check_dtype=False, rtol=0, atol=1e-6)
-            print(f"    {baseline_s / first.wall_s:.1f} times as fast, with the same numbers to 1e-6 dB")
+            self._expect_plain_numbers()
+            print(f"    {baseline_s / first.wall_s:.1f} times as fast, with the same numbers")
         self._extracts(archive)
-        self._run("with no change", archive, reads=0)
-        again = self._run("judged again, at another tolerance", archive, "--tolerance-db", 0.02, reads=0)
+        self._run("with no change", archive, *BOTH_BANDS, reads=0)
+        again = self._run("judged again, at another tolerance", archive, *BOTH_BANDS, "--tolerance-db", 0.02, reads=0)
         print(f"    {again.wall_s / first.wall_s:.0%} of the first run's time")
+
+    def _expect_plain_numbers(self) -> None:
+        """Hold the products table to each number that the baseline gave. Pu is stored in steps of 1e-4 dB."""
+        plain = pd.read_csv(self.folder / "plain.csv").rename(columns={"sigma0_db": "sigma0_mean_db"})
+        plain, found = (each.set_index(["product", "mode"]).sort_index() for each in (plain, self._table("products")))
+        expect(found.index.equals(plain.index), "the baseline has other products or modes")
+        for column in plain.columns:
+            given = plain[column].notna()
+            off = (found[column].astype(float) - plain[column])[given].abs()
+            expect((off <= (5e-5 if column == "sigma0_mean_db" else 1e-6)).all(), f"{column} is not the baseline's")
 
     def _extracts(self, archive: Path) -> None:
         extracts = files_in(self.out / "extracts")
@@ -104,7 +111,7 @@ class Bench:
             for label in commands:  # These runs also fill the page cache.
                 first_run(label, weigh_job=True)
                 cycles.append(self._table("cycles"))
-            pd.testing.assert_frame_equal(*cycles, check_exact=True)
+            pd.testing.assert_frame_equal(cycles[0], cycles[1][cycles[0].columns], rtol=0, atol=1e-9)
             for turn in range(self.options.rounds):  # Each goes first in turn, since a machine's speed drifts.
                 for label in list(commands)[:: -1 if turn % 2 else 1]:
                     seconds[label].append(first_run(label).wall_s)

@@ -21,7 +21,7 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, Mode
+from sral_batch.physics.channels import KU_MODES, Mode
 from sral_batch.reading.header import Header
 
 SETTINGS = AuditSettings(load_calibrations())
@@ -124,7 +124,7 @@ def simulated(fault: str, seed: int, count: int | None = None, with_outliers: bo
     level_db, ageing_db, restless = draw.uniform(0.3, 4.5), draw.uniform(0, 0.01), draw.uniform(0.02, 0.5)
     fault_seed = draw.integers(2**32)
     modes = {}
-    for mode in MODES:
+    for mode in KU_MODES:
         time_s = start_s + np.linspace(0, lasting_s, count)
         phase = 2 * np.pi * time_s / ORBIT_S
         altitude_m, speed_m_s = 815e3 - 12e3 * np.cos(2 * phase) - 4e3 * np.sin(phase), 7535 - 6 * np.cos(2 * phase)

@@ -42,7 +42,8 @@ def _add(dataset: netCDF4.Dataset, name: str, kind: Any, axes: tuple[str, ...], 
 def full_l1b(folder: Path, records: int = HALF_ORBIT_RECORDS) -> Path:
     """As many variables as a real L1B, and noise for waveforms. Each mode's waveforms follow its other fields."""
     path = folder / f"l1b-{records}.nc"
-    bare = write_product(specification(0, records), folder / f"bare-{records}")
+    c_band = load_calibrations().require("bc004", "S3B", mode="c")
+    bare = write_product(replace(specification(0, records), c_band=c_band), folder / f"bare-{records}")
     with netCDF4.Dataset(bare) as source, netCDF4.Dataset(path, "w") as target:
         source.set_auto_maskandscale(False)
         target.setncatts(source.__dict__)
@@ -61,6 +62,7 @@ def full_l1b(folder: Path, records: int = HALF_ORBIT_RECORDS) -> Path:
                     1, 2 + number, len(dimension)
                 )
             waveforms = _add(target, f"i2q2_meas_ku_{axis[5:]}", "i4", (axis, "echo_sample_ind"))
+            waveforms.scale_factor = 1e-3
             waveforms[:] = RANDOM.integers(0, 1 << 24, waveforms.shape, np.int32)
         for number in range(REAL_VARIABLES - len(target.variables)):
             _add(target, f"other_{number}_l1b_echo_lrm", "i4", ("time_l1b_echo_lrm",))

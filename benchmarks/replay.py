@@ -37,7 +37,7 @@ from sral_batch.findings.overdue import add_overdue
 from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import MODES, Mode
+from sral_batch.physics.channels import KU_MODES, Mode
 from sral_batch.reading.header import read_header
 from sral_batch.results import Results
 from sral_batch.schedule import StreamMemory
@@ -52,7 +52,7 @@ ARCHIVE = "/archive"
 
 def extract_of(spec: Specification) -> Extract:
     """The extract that writing and reading this product would give."""
-    values, attributes = {mode: field_values(spec, mode) for mode in MODES}, global_attributes(spec)
+    values, attributes = {mode: field_values(spec, mode) for mode in KU_MODES}, global_attributes(spec)
 
     def field(stem: str, mode: Mode) -> Floats:
         packing, exact = STORAGE[stem][1], np.asarray(values[mode][stem], np.float64)
@@ -63,7 +63,7 @@ def extract_of(spec: Specification) -> Extract:
 
     header: Any = SimpleNamespace(attributes=lambda keys: {key: attributes[key] for key in keys if key in attributes})
     file: Any = SimpleNamespace(
-        name=known_name(spec.name), header=read_header(header), modes=MODES, n_lrm=0, prepare=lambda: None, field=field,
+        name=known_name(spec.name), header=read_header(header), modes=KU_MODES, n_lrm=0, prepare=lambda: None, field=field,
         side=lambda mode: field("oper_instr", mode), has_mode=lambda mode: True, has=lambda stem, mode: True,
     )  # fmt: skip
     return level1_extract(file)

@@ -78,7 +78,7 @@ def assert_consistent(dest):
 def with_learnt(bias_db, uncertainty_db=0.001, **changed):
     """The settings with a calibration "mine", which lies this far above bc004."""
     old = SETTINGS.calibrations.require("bc004", "S3A")
-    sums = {mode: LearntSum(budget.constants_db(mode, old) + bias_db, uncertainty_db) for mode in channels.MODES}
+    sums = {mode: LearntSum(budget.constants_db(mode, old) + bias_db, uncertainty_db) for mode in channels.KU_MODES}
     mine = Calibration.from_learnt("mine", "", {"S3A": {"A": Learnt(sums, ("bc004",), making.T0, making.T0, 1)}})
     return replace(SETTINGS, calibrations=Calibrations(SETTINGS.calibrations.by_name | {"mine": mine}), **changed)
 

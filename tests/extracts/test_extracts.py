@@ -98,7 +98,7 @@ def test_pandas_and_duckdb_read_the_products_values(archive):
     query = f"select mode, count(*), count(speed_100um_s) from '{store}/*.parquet' group by mode order by mode"
     assert duckdb.sql(query).fetchall() == [("plrm", 400, 0), ("sar", 400, 400)]
     (pack,) = packs_in(store)
-    assert pq.read_metadata(pack).metadata[b"sral_batch_extracts_version"] == b"1"
+    assert pq.read_metadata(pack).metadata[b"sral_batch_extracts_version"] == b"2"
 
 
 @pytest.fixture(scope="module")
@@ -158,8 +158,8 @@ def test_a_damaged_extract_is_made_again_or_reported_if_its_product_is_gone(arch
 def test_a_later_format_is_refused_by_name(archive, monkeypatch):
     product(archive)
     audit(archive)
-    monkeypatch.setattr(packs, "FORMAT_VERSION", 0)
-    with pytest.raises(sral_batch.UsageError, match="has format version 1; this sral-batch reads 0"):
+    monkeypatch.setattr(packs, "FORMAT_VERSION", 1)
+    with pytest.raises(sral_batch.UsageError, match="has format version 2; this sral-batch reads up to 1"):
         audit(archive)
 
 

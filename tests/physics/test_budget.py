@@ -47,7 +47,7 @@ def test_real_records_are_reproduced_within_rounding(satellite, calibration, mod
 
 
 @given(
-    st.floats(7.9e5, 8.4e5), st.floats(7e3, 8e3), st.floats(0, 62), st.floats(-1, 6), st.sampled_from(channels.MODES)
+    st.floats(7.9e5, 8.4e5), st.floats(7e3, 8e3), st.floats(0, 62), st.floats(-1, 6), st.sampled_from(channels.KU_MODES)
 )
 def test_the_sum_in_decibels_is_equation_8(altitude, speed, agc, sig0_cal, mode):
     terms = budget.budget_terms_db(mode, CALIBRATIONS.require("bc004", "S3B"), altitude, speed, agc, sig0_cal)

@@ -36,7 +36,7 @@ def test_each_mode_has_its_channel():
 
 @pytest.mark.parametrize("mode", ["lrm", "SAR", ""])
 def test_an_unknown_mode_is_an_error(mode):
-    with pytest.raises(UsageError, match=f"mode must be 'sar' or 'plrm', not '{mode}'"):
+    with pytest.raises(UsageError, match=f"mode must be 'sar', 'plrm' or 'c', not '{mode}'"):
         channels.channel_of(mode)
     with pytest.raises(UsageError, match="mode must be"):
         budget.scale_factor_db(mode, load_calibrations().require("bc004", "S3A"), 814_500, 7_530, 30, 4)
