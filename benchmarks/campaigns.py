@@ -130,7 +130,7 @@ def with_fault(campaign: Campaign, draw: np.random.Generator) -> Campaign:
         size_db = float(draw.choice([-1, 1])) * between(0.03, 1 if kind == "geometry" else 3)
         error = TermError(kind, start, start + length, size_db)
     if (extent := draw.random()) < 0.25:
-        error = replace(error, modes=(KU_MODES[draw.integers(len(MODES))],))
+        error = replace(error, modes=(KU_MODES[draw.integers(len(KU_MODES))],))
     elif extent < 0.5:
         error = replace(error, surface=int(orbit.scene(specs[0].satellite, np.array([time_s]))["surf_type"][0]))
     pieces = [[replace(spec, errors=(error,)) for spec in piece] for piece in campaign.pieces]

@@ -101,8 +101,8 @@ def apply_learnt(
     widens by the uncertainty of the learnt sum.
     """
     if (marked := extract.header.mark_constants) and marked.allowance_db:  # A copy is judged as its source was.
-        allowance_db = min(marked.allowance_db, WIDEST_ALLOWANCE_DB)
-        settings = replace(settings, tolerance_db=round(settings.tolerance_db + allowance_db, 4))
+        wider_db = min(marked.allowance_db, WIDEST_ALLOWANCE_DB)
+        settings = replace(settings, tolerance_db=round(settings.tolerance_db + wider_db, 4))
     covering = settings.calibrations.covering(extract.satellite)
     if not any(each.learnt for each in covering):
         return declaration, settings
@@ -138,11 +138,15 @@ def apply_learnt(
     return Declaration(chosen, evidence), allowing_for(sums, replace(settings, calibrations=kept))
 
 
+def allowance_db(sums: Iterable[LearntSum]) -> float:
+    """By how much the uncertainty of sums that were fitted to products widens the tolerance."""
+    return min(COVERAGE_FACTOR * max((each.uncertainty_db for each in sums), default=0), WIDEST_ALLOWANCE_DB)
+
+
 def allowing_for(sums: Iterable[LearntSum], settings: AuditSettings) -> AuditSettings:
-    """The settings with the tolerance widened by the uncertainty of sums that were fitted to products."""
-    uncertainty_db = max((each.uncertainty_db for each in sums), default=0)
-    allowance_db = min(COVERAGE_FACTOR * uncertainty_db, WIDEST_ALLOWANCE_DB)
-    return replace(settings, tolerance_db=round(settings.tolerance_db + allowance_db, 4)) if allowance_db else settings
+    """The settings with the tolerance widened by the `allowance_db` of these sums."""
+    wider_db = allowance_db(sums)
+    return replace(settings, tolerance_db=round(settings.tolerance_db + wider_db, 4)) if wider_db else settings
 
 
 def _why_level2_is_undeclared(name: ProductName, header: Header) -> str | None:

@@ -11,6 +11,9 @@ from typing import Any
 import pandas as pd
 
 from sral_batch import atomic, wording
+from sral_batch.audit.declared import allowance_db
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import MODES
 from sral_batch.report import (
     canvas,
     comparisons,
@@ -150,6 +153,14 @@ class _LevelContent:
     """The sentence that counts the intervals that differ."""
 
 
+def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str, float]:
+    """Each mode's tolerance. That of a band with fitted constants allows for their uncertainty."""
+    sides = [
+        sums for each in calibrations.by_name.values() for sides in each.fitted.values() for sums in sides.values()
+    ]
+    return {mode: tolerance_db + allowance_db(sums[mode] for sums in sides if mode in sums) for mode in MODES}
+
+
 def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _LevelContent:
     """Draw and list all that the page shows of the gallery's level. `alone` says that the run has no other level."""
 
@@ -158,11 +169,12 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
 
     cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
     tolerance, styles = source.summary["config"]["tolerance_db"], residuals.group_styles(cycles)
+    by_mode = _tolerances_db(tolerance, Calibrations.from_json(source.summary["constants"]))
     pairs, intervals = read("pairs", comparisons.PAIR_COLUMNS), read("differences", differences.COLUMNS)
     traces = differences.trace_figures(read("difference_traces"), source.summary["config"]["max_delta_db"])
     charts = {
         "traces": gallery(traces, differences.MAX_TRACES),
-        "timelines": gallery(residuals.residual_timelines(cycles, changes, tolerance)),
+        "timelines": gallery(residuals.residual_timelines(cycles, changes, by_mode)),
         "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
         "histograms": gallery(
             residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), styles)
@@ -186,8 +198,8 @@ def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Galler
         lists["sigma0_steps"] = unless_empty(sigma0.steps, sigma0_steps)
         charts |= {
             "passes": gallery(residuals.passes(read("passes"), tolerance)),
-            "latitude": gallery(residuals.by_latitude(profiles, styles, tolerance)),
-            "surface": gallery(residuals.by_surface(profiles, styles, tolerance)),
+            "latitude": gallery(residuals.by_latitude(profiles, styles, by_mode)),
+            "surface": gallery(residuals.by_surface(profiles, styles, by_mode)),
             "differences": gallery(comparisons.difference_figures(pairs)),
             "sigma0": gallery(sigma0.figures(source("sigma0_cycles"), sigma0_steps, target)),
             "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),

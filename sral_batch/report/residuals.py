@@ -1,7 +1,7 @@
 """Figures of the residual: histograms, single passes, by latitude and surface, on the map, and over time."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -126,7 +126,9 @@ def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
     return pool(rows, ["group", key], "n_within", "residual_mean_db", "residual_std_db")
 
 
-def by_latitude(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+def by_latitude(
+    profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerances_db: Mapping[str, float]
+) -> Iterator[Chart]:
     """For each mode, the mean and standard deviation of the residual by latitude."""
     bands = (np.arange(N_BANDS) + 0.5) * CELL_DEG - 90
     for mode, rows in _by_mode(profiles[profiles["n_within"] > 0]):
@@ -141,12 +143,14 @@ def by_latitude(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], toler
             axes.vlines(bands, mean - std, mean + std, color=styles[label]["color"], alpha=0.3, linewidth=2)
             axes.plot(bands, mean, **styles[label], linewidth=1, markersize=2 if len(series) > 15 else 4.5, label=label)
         axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
-        canvas.residual_axis(axes, tolerance_db, 0, 0)
+        canvas.residual_axis(axes, tolerances_db[mode], 0, 0)
         canvas.legend(axes)
         yield Chart(f"latitude-{mode}", figure, f"Mean {mode.upper()} residual by latitude")
 
 
-def by_surface(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerance_db: float) -> Iterator[Chart]:
+def by_surface(
+    profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerances_db: Mapping[str, float]
+) -> Iterator[Chart]:
     """For each mode, the mean and standard deviation of the residual by surface type."""
     for mode, rows in _by_mode(profiles):
         if not rows["n_within"].sum():
@@ -168,7 +172,7 @@ def by_surface(profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolera
             fontsize=8,
         )
         axes.set_xlim(-0.5, len(surfaces) - 0.5)
-        canvas.residual_axis(axes, tolerance_db, 0, 0)
+        canvas.residual_axis(axes, tolerances_db[mode], 0, 0)
         canvas.legend(axes)
         yield Chart(f"surface-{mode}", figure, f"Mean {mode.upper()} residual by surface type")
 
@@ -247,7 +251,9 @@ def _point_style(style: dict[str, Any], series: pd.DataFrame, many: bool) -> dic
     return style | {"linestyle": "none", "markersize": size, "markerfacecolor": face, "label": series["label"].iloc[0]}
 
 
-def residual_timelines(cycles: pd.DataFrame, changes: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
+def residual_timelines(
+    cycles: pd.DataFrame, changes: pd.DataFrame, tolerances_db: Mapping[str, float]
+) -> Iterator[Chart]:
     """For each satellite and mode, the residual by cycle, with its steps."""
     cycles = cycles[cycles["n_compared"] > 0]
     cycles = cycles.assign(label=_processing_labels(cycles))
@@ -272,13 +278,15 @@ def residual_timelines(cycles: pd.DataFrame, changes: pd.DataFrame, tolerance_db
                 )
                 axes.plot(day, series["residual_median_db"], **_point_style(style, series, many))
                 for column, marker in (("residual_max_db", "^"), ("residual_min_db", "v")):
-                    past = (series[column] * (1 if marker == "^" else -1) > tolerance_db).to_numpy()
+                    past = (series[column] * (1 if marker == "^" else -1) > tolerances_db[mode]).to_numpy()
                     axes.plot(
                         day[past], series[column][past], marker, color=style["color"], markersize=3 if many else 5
                     )
             if rows["n_outliers"].sum():
                 axes.plot([], [], "^", color=canvas.INK, markersize=5, label="worst record")
-            canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
+            canvas.residual_axis(
+                axes, tolerances_db[mode], rows["residual_min_db"].min(), rows["residual_max_db"].max()
+            )
             canvas.time_axis(axes, first, last)
             canvas.mark_steps(axes, _residual_steps(changes, satellite, mode))
             canvas.legend(axes)

@@ -83,9 +83,7 @@ def _mark_changes(axes: Axes, changes: pd.DataFrame) -> None:
     if changes.empty:
         return
     where, days = axes.get_xaxis_transform(), canvas.days(changes["time"])
-    axes.vlines(
-        days, 0, 1, transform=where, color=canvas.INK, linestyle=":", linewidth=1, label="new baseline; remains"
-    )
+    axes.vlines(days, 0, 1, transform=where, color=canvas.INK, linestyle=":", linewidth=1, label="change of baseline")
     for day_number, row in zip(days, changes.itertuples(), strict=True) if len(changes) <= MOST_LABELLED else ():
-        text = f"{row.remaining_db:+z.2f} ± {row.error_db:.2f} "
+        text = f"{row.remaining_db:+z.2f} ± {row.error_db:.2f} dB remain  "
         axes.text(day_number, 0.99, text, transform=where, ha="right", va="top", fontsize=7, color=canvas.INK)

@@ -53,7 +53,18 @@ def rows_under(page, heading):
 
 def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     page = (demo / "report.html").read_text()
-    sections = ["answer", "timeline", "sigma0", "ageing", "residuals", "migration", "sites", "level2", "findings", "provenance"]
+    sections = [
+        "answer",
+        "timeline",
+        "sigma0",
+        "ageing",
+        "residuals",
+        "migration",
+        "sites",
+        "level2",
+        "findings",
+        "provenance",
+    ]
     assert re.findall(r'<section id="(\w+)"', page) == sections
     assert "Simulated data." in page and re.search(r"\d+ of \d+ products need attention", page)
     assert "S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)" in page
