@@ -64,7 +64,7 @@ def extract_of(spec: Specification) -> Extract:
     header: Any = SimpleNamespace(attributes=lambda keys: {key: attributes[key] for key in keys if key in attributes})
     file: Any = SimpleNamespace(
         name=known_name(spec.name), header=read_header(header), modes=KU_MODES, n_lrm=0, prepare=lambda: None,
-        field=field,
+        field=field, measurement=SimpleNamespace(content=None),
         side=lambda mode: field("oper_instr", mode), has_mode=lambda mode: True, has=lambda stem, mode: True,
     )  # fmt: skip
     return level1_extract(file)

@@ -53,7 +53,7 @@ def _draw_means(axes: Axes, rows: pd.DataFrame, target: str) -> None:
     shown = np.r_[delivered_db[~off_scale], corrected_db - error_db, corrected_db + error_db]
     low, high = np.nanmin(shown), np.nanmax(shown)
     margin = max(0.1 * (high - low), 0.05)
-    axes.set_ylim(low - margin, high + 2.5 * margin)
+    axes.set_ylim(low - margin, high + 3 * margin)
     days, size = canvas.middle_days(rows), 3 if len(rows) > 40 else 5.5
     is_reprocessed = (rows["platform"] == "R").to_numpy(bool)
     bars_db = np.where(np.isnan(corrected_db), delivered_db, corrected_db)
@@ -85,5 +85,7 @@ def _mark_changes(axes: Axes, changes: pd.DataFrame) -> None:
     where, days = axes.get_xaxis_transform(), canvas.days(changes["time"])
     axes.vlines(days, 0, 1, transform=where, color=canvas.INK, linestyle=":", linewidth=1, label="change of baseline")
     for day_number, row in zip(days, changes.itertuples(), strict=True) if len(changes) <= MOST_LABELLED else ():
-        text = f"{row.remaining_db:+z.2f} ± {row.error_db:.2f} dB remain  "
-        axes.text(day_number, 0.99, text, transform=where, ha="right", va="top", fontsize=7, color=canvas.INK)
+        axes.annotate(
+            f"{row.remaining_db:+z.2f} ± {row.error_db:.2f}\ndB remain", (day_number, 1), (-3, -1), where,
+            "offset points", ha="right", va="top", fontsize=7, color=canvas.INK,
+        )  # fmt: skip

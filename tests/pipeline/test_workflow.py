@@ -129,7 +129,7 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     assert len(os.listdir(out / ".sral-batch" / "tables")) == 1
 
     (out / "tables" / "offsets.parquet").unlink()
-    (note := out / ".snakemake/metadata/of-an-old-output").parent.mkdir(exist_ok=True)
+    (note := out / ".snakemake/metadata/of-an-old-output").parent.mkdir(parents=True)
     note.touch()
     sral(*command)
     assert len(os.listdir(out / ".snakemake/log")) == 1 and not note.exists()
