@@ -4,6 +4,7 @@ Auditing 200,000 products takes an hour on two cores. What grows with their numb
 the report, and with these copies in place `sral-batch run` does just those.
 """
 
+import os
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -49,13 +50,14 @@ def delay_intervals(out: Path) -> None:
     """
     for folder in (out / layout.WORK / "audit").iterdir():
         delay_s = ((_shard(folder.name)[1] - FIRST_CYCLE) * orbit.CYCLE).total_seconds()
-        outcome = atomic.read_json(folder / layout.DONE)
+        outcome, written = atomic.read_json(folder / layout.DONE), (folder / layout.DONE).stat().st_mtime_ns
         for path in (each for each in folder.glob("*.parquet") if "start_s" in pq.read_schema(each).names):
             table = pq.read_table(path)
             columns = [pc.add(table[key], delay_s) if key in ENDS else table[key] for key in table.column_names]
             pq.write_table(pa.table(columns, table.schema), path, compression="zstd")
             outcome["files"][path.name] = path.stat().st_size
         atomic.write_json(folder / layout.DONE, outcome)
+        os.utime(folder / layout.DONE, ns=(written, written))  # Or Snakemake would repeat the jobs that follow it.
 
 
 def _shard(key: str) -> tuple[str, int]:
