@@ -89,9 +89,9 @@ def constant_terms_db(mode: Mode, constants: Constants) -> dict[str, float]:
 
 
 def geometry_db(mode: Mode, altitude_m: Values, speed_m_s: Values = None) -> Values:
-    """The sum of `geometry_terms_db`, with one natural logarithm: two of base 10 would take a third of an audit."""
-    squared_m2 = float64(altitude_m) ** 2
-    return 10 / math.log(10) * np.log(squared_m2 * squared_m2 / channel_of(mode).cell_area_m2(altitude_m, speed_m_s))
+    """The sum of `geometry_terms_db`."""
+    terms = geometry_terms_db(mode, altitude_m, speed_m_s)
+    return terms["range"] + terms["cell_area"]
 
 
 @lru_cache(maxsize=256)
