@@ -76,7 +76,7 @@ def _derive_what_detectors_read(results: Results) -> None:
     if products["cause"].notna().any():
         results.add("causes", grouping.cause_rows(products, grouping.group_numbers(products)))
     add_trends(results, by_cycle=False)
-    reduce_differences(results)
+    reduce_differences(results, results.frame("pairs"))
     add_acceptance(results)
 
 

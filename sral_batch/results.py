@@ -13,6 +13,9 @@ from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.tables import storage
 
+LONG_TEXTS = ("path", "file", "message", "characterisation")
+"""The columns of the products table that take too much memory to be kept."""
+
 
 @dataclass
 class Results:
@@ -30,13 +33,24 @@ class Results:
     """The products that the catalogue lists, if the config names one."""
     volumes: Volumes = field(default_factory=Volumes)
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
+    _product_columns: dict[str, pa.ChunkedArray] = field(default_factory=dict)
 
     def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load a table as it stands. Name the columns: a mission's products take a few hundred megabytes."""
+        if name == "products" and columns and name not in self._added:
+            return storage.to_frame(self._products(columns))
         if name not in self._added and storage.table_path(self.folder, name).exists():
             return storage.read_frame(self.folder, name, columns)
         table = pa.concat_tables([self.empty(name), *self._added.get(name, [])])
         return storage.to_frame(table.select(list(columns or table.column_names)))
+
+    def _products(self, columns: Sequence[str]) -> pa.Table:
+        """Some columns of the products table. Nearly every step needs the same ones, so each is read once."""
+        if unread := [column for column in columns if column not in self._product_columns]:
+            read = storage.read_table(self.folder, "products", unread)
+            self._product_columns.update(zip(unread, read.columns, strict=True))
+        take = self._product_columns
+        return pa.table({column: take.pop(column) if column in LONG_TEXTS else take[column] for column in columns})
 
     @staticmethod
     def empty(name: str) -> pa.Table:

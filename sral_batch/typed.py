@@ -34,8 +34,15 @@ def plain(value: Any) -> Any:
     return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
 
 
+class JsonPieces(list[str]):
+    """The `json_pieces` of a value, kept for several uses."""
+
+
 def json_pieces(value: Any) -> Iterator[str]:
     """Yield a dataclass as JSON text in pieces. A mission's list of products would take hundreds of megabytes whole."""
+    if isinstance(value, JsonPieces):
+        yield from value
+        return
     yield "{"
     for at, field in enumerate(fields(value)):
         held = getattr(value, field.name)

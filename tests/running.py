@@ -108,7 +108,7 @@ def _run_shards(index):
     return ran
 
 
-def _blank_report(tables, summary, page, figures, cycles_csv):
+def _blank_report(tables, summary, page, figures, cycles_csv, n_processes):
     figures.mkdir(parents=True, exist_ok=True)
     page.touch()
     cycles_csv.touch()

@@ -22,8 +22,11 @@ from sral_batch.archive.passed_over import is_home_trash
 from sral_batch.archive.paths import RealPaths
 from sral_batch.archive.sources import Source
 from sral_batch.errors import Failure, Reason, UsageError
+from sral_batch.execution.forks import map_all
 
 NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no netCDF measurement file")
+FOLDERS_A_FORK = 2000
+"""Fewer product folders are listed sooner than a fork starts."""
 _NAME, _IS_PLAIN_FILE = attrgetter("name"), methodcaller("is_file", follow_symlinks=False)
 
 
@@ -65,7 +68,7 @@ class _Folder(NamedTuple):
     """The `_signature` of each folder that the walk passed on its way here, and of the excluded ones."""
 
 
-def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None = None) -> Listing:
+def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None = None, cores: int = 1) -> Listing:
     """List the products below a folder, or the one product at a path.
 
     Links are followed, and no folder is entered twice. `excluded` are folders to skip. `subject` is what error messages
@@ -96,10 +99,23 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
             signatures.append(_signature(path, sorted(os.listdir(path))))
     # Links wait until the real folders are done, so that a product is listed under its own path.
     folders = [_Folder(archive, os.path.basename(archive), os.path.realpath(archive), tuple(signatures))]
-    links = deque[_Folder]()
+    links, products = deque[_Folder](), list[tuple[_Folder, ProductName]]()
+
+    def queue(folder: _Folder) -> None:
+        if (name := folder_name(folder.name)) and name.level:
+            products.append((folder, name))
+        else:
+            folders.append(folder)
+
     listing.real_folders.add(folders[0].real)
-    while folders or links:
-        folder = folders.pop() if folders else links.popleft()
+    while folders or products or links:
+        if not folders:
+            if not products:
+                queue(links.popleft())
+            folders += _take_usual_products(listing, products, entered, cores)
+            products.clear()
+            continue
+        folder = folders.pop()
         try:
             inner, above = _enter(listing, folder, entered, real_paths)
         except OSError as error:
@@ -117,8 +133,33 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
                 if not folder_name(entry.name):
                     listing.roots.add(links[-1].real)
             else:
-                folders.append(_Folder(entry.path, entry.name, f"{folder.real.rstrip('/')}/{entry.name}", above))
+                queue(_Folder(entry.path, entry.name, f"{folder.real.rstrip('/')}/{entry.name}", above))
     return listing
+
+
+def _take_usual_products(
+    listing: Listing, products: list[tuple[_Folder, ProductName]], entered: set[object], cores: int
+) -> list[_Folder]:
+    """Add the product folders that hold just the usual files, as a mission's 200,000 do. Returns the other folders."""
+    others = []
+    for (folder, name), sources in zip(products, map_all(_usual_files, products, cores, FOLDERS_A_FORK), strict=True):
+        if not sources:
+            others.append(folder)
+        elif (identity := (folder.real, name.product)) not in entered:
+            entered.add(identity)
+            listing.found += [Found(name, source) for source in sources]
+    return others
+
+
+def _usual_files(product: tuple[_Folder, ProductName]) -> list[Source]:
+    """The measurement files in a product's folder. Empty if it cannot be listed, or holds anything unusual."""
+    folder, name = product
+    with suppress(OSError), os.scandir(folder.path) as scan:
+        entries = list(scan)
+        if all(map(_IS_PLAIN_FILE, entries)):
+            files = usual_product_files(tuple(sorted(map(_NAME, entries))), name.level)
+            return [Source.of(f"{folder.path}/{file}") for file in files]
+    return []
 
 
 def _signature(folder: str, names: list[str]) -> int:
@@ -142,15 +183,6 @@ def _enter(
     entered.add(identity)
     with os.scandir(folder.path) as scan:
         entries = sorted(scan, key=_NAME)
-    if (
-        name
-        and all(map(_IS_PLAIN_FILE, entries))
-        and (own := usual_product_files(tuple(map(_NAME, entries)), name.level))
-    ):
-        # A mission has 200,000 such folders, with the same few files.
-        for file in own:
-            listing.found.append(Found(name, Source.of(f"{folder.path.rstrip('/')}/{file}")))
-        return [], above
     if name is None:
         # A file server that follows links itself shows a loop as folders without end.
         if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:

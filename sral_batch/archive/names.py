@@ -23,6 +23,9 @@ _PATTERN = re.compile(
     re.ASCII,
 )
 
+TIME_POSITIONS = {"start": 16, "stop": 32, "created": 48}
+"""Where each time begins in a name."""
+
 NETCDF_SUFFIXES = (".nc", ".nc4")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 TAR_SUFFIXES = (".tar", ".tgz", ".tbz", ".tbz2", ".txz")

@@ -118,7 +118,7 @@ class SelectedProducts:
     def __init__(self, results: Results) -> None:
         self._results = results
         self.names = results.selected
-        self._products = pa.array([name.product for name in self.names], pa.string())
+        self._products = {name.product: number for number, name in enumerate(self.names)}
         self.sensing_s = np.fromiter((end for name in self.names for end in name.interval_s), np.float64).reshape(-1, 2)
         """Each product's start and stop, from its name."""
         self.duration_s = self.sensing_s[:, 1] - self.sensing_s[:, 0]
@@ -141,8 +141,8 @@ class SelectedProducts:
 
     def numbers(self, products: Iterable[str]) -> Indices:
         """The numbers of selected products, from their names."""
-        names = pa.array(products if isinstance(products, pd.Series) else list(products), pa.string())
-        return np.asarray(pc.index_in(names, self._products).to_numpy(), np.intp)
+        names = products.tolist() if isinstance(products, pd.Series) else products
+        return np.fromiter(map(self._products.__getitem__, names), np.intp)
 
     def records_of(self, processing: ProcessingSet) -> ProcessingRecords:
         """The current products of a processing, and their valid intervals."""
@@ -194,8 +194,11 @@ class SelectedProducts:
         """Read a table in parts, with numbers in its columns `product` and mode. The names would not fit in memory."""
 
         def numbered(part: pa.Table) -> pa.Table:
-            for column, values in ((product, self._products), ("mode", pa.array(KU_MODES))):
-                part = part.set_column(part.column_names.index(column), column, pc.index_in(part[column], values))
+            distinct = pc.unique(part[product])
+            numbers = pa.array(list(map(self._products.get, distinct.to_pylist())), pa.int32())
+            products = numbers.take(pc.index_in(part[product], distinct))
+            for column, values in ((product, products), ("mode", pc.index_in(part["mode"], pa.array(KU_MODES)))):
+                part = part.set_column(part.column_names.index(column), column, values)
             return part.filter(pc.is_valid(part[product]))
 
         yield numbered(self._results.empty(table))

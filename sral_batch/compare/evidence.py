@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,15 +81,15 @@ def gather_evidence(
 ) -> Iterator[ReprocessingEvidence]:
     """Collect the facts on each comparison. Adds their gaps to the coverage table."""
     pairs, differences = results.frame("pairs", PAIR_COLUMNS), results.frame("differences", DIFFERENCE_COLUMNS)
-    periods = [_asked_period(each, selected, results.config) for each in comparisons]
-    for comparison, period in zip(comparisons, periods, strict=True):
+    asked = [_asked_period(each, selected, results.config) for each in comparisons]
+    for comparison, own_period in zip(comparisons, asked, strict=True):
         elsewhere = [
-            other_period
-            for other, other_period in zip(comparisons, periods, strict=True)
+            other_period.period
+            for other, other_period in zip(comparisons, asked, strict=True)
             if other is not comparison and other.candidate is comparison.candidate
         ]
         own = (rows_of(comparison.keys, table) for table in (pairs, differences))
-        yield _evidence(comparison, period, elsewhere, *own, selected=selected, results=results)
+        yield _evidence(comparison, own_period, elsewhere, *own, selected=selected, results=results)
 
 
 def rows_of(keys: ComparisonColumns, table: pd.DataFrame) -> pd.DataFrame:
@@ -96,21 +97,29 @@ def rows_of(keys: ComparisonColumns, table: pd.DataFrame) -> pd.DataFrame:
     return table[np.logical_and.reduce([(table[key] == value).to_numpy(bool) for key, value in keys.items()])]
 
 
-def _asked_period(comparison: Comparison, selected: SelectedProducts, config: Config) -> Period | None:
+class _Asked(NamedTuple):
+    """The `period` and `is_continued` of a ReprocessingEvidence."""
+
+    period: Period | None
+    is_continued: bool = False
+
+
+def _asked_period(comparison: Comparison, selected: SelectedProducts, config: Config) -> _Asked:
     """The period that the candidate is to cover: the selected reference, until the operational stream takes over."""
     reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
     own, other = (coverage.extent(each, selected.sensing_s) for each in (reference, candidate))
     if own is None:
-        return None
+        return _Asked(None)
+    takeover_s = _takeover_s(comparison, candidate, selected)
     start = max(own[0], config.start.timestamp() if config.start else -np.inf)
     stop = min(own[1], config.end.timestamp() if config.end else np.inf)
     if other is not None:
-        stop = min(stop, max(other[1], _takeover_s(comparison, candidate, selected)))
+        stop = min(stop, max(other[1], takeover_s))
         # Two processings cut their passes seconds apart, so no twin is due for the reference's first or last moment.
         slack_s = min(LONGEST_SEAM_S, float(np.median(selected.duration_s[reference.products])) / 2)
         start = other[0] if 0 < other[0] - start <= slack_s else start
         stop = other[1] if 0 < stop - other[1] <= slack_s else stop
-    return (start, stop) if stop > start else None
+    return _Asked((start, stop), takeover_s <= stop + LONGEST_SEAM_S) if stop > start else _Asked(None)
 
 
 def _takeover_s(comparison: Comparison, candidate: ProcessingRecords, selected: SelectedProducts) -> float:
@@ -126,7 +135,7 @@ def _takeover_s(comparison: Comparison, candidate: ProcessingRecords, selected: 
 
 def _evidence(
     comparison: Comparison,
-    period: Period | None,
+    asked: _Asked,
     elsewhere: list[Period | None],
     pairs: pd.DataFrame,
     differences: pd.DataFrame,
@@ -135,7 +144,7 @@ def _evidence(
     results: Results,
 ) -> ReprocessingEvidence:
     """The facts on one comparison. `elsewhere` are the periods in which the candidate faces other references."""
-    keys, config = comparison.keys, results.config
+    keys, config, period = comparison.keys, results.config, asked.period
     every_band, pairs = pairs, pairs[pairs["mode"].isin(KU_MODES)]
     reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
     references_in, candidates_in = (selected.in_period(each.products, period) for each in (reference, candidate))
@@ -161,7 +170,7 @@ def _evidence(
             "reference": len(reference.products) - len(references_in),
             "candidate": len(candidate.products) - len(candidates_in),
         },
-        is_continued=period is not None and _takeover_s(comparison, candidate, selected) <= period[1] + LONGEST_SEAM_S,
+        is_continued=asked.is_continued,
         covered=covered,
         n_twins=int(selected.n_twins(keys["candidate_processing"], False)[np.unique(reference.intervals.key)].sum()),
         n_gaps=n_gaps,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, repeat
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -63,23 +64,20 @@ class Gap(NamedTuple):
 
     def joined(self, later: "Gap") -> "Gap":
         """One gap made of this one and one that starts no earlier."""
-        main = later if later.n_of_product > self.n_of_product else self
-        stop_s = max(self.stop_s, later.stop_s)
-        return main._replace(
-            start_s=self.start_s,
-            stop_s=stop_s,
-            missing_s=min(self.missing_s + later.missing_s, stop_s - self.start_s),
-            n_valid=self.n_valid + later.n_valid,
-            n_ocean=self.n_ocean + later.n_ocean,
-            n_land=self.n_land + later.n_land,
-            whole=self.whole or later.whole,
-            modes=self.modes | later.modes,
-        )
+        start_s, stop_s, missing_s, n_valid, n_ocean, n_land, _, n_of_product, whole, _, modes = self
+        main = later if later.n_of_product > n_of_product else self
+        stop_s = later.stop_s if later.stop_s > stop_s else stop_s
+        return Gap(
+            start_s, stop_s, min(missing_s + later.missing_s, stop_s - start_s),
+            n_valid + later.n_valid, n_ocean + later.n_ocean, n_land + later.n_land,
+            main.product, main.n_of_product, whole or later.whole, main.absence, modes | later.modes,
+        )  # fmt: skip
 
     def mostly_overlaps(self, later: "Gap") -> bool:
         """Whether this gap and one that starts no earlier share more than half of the shorter."""
-        shorter_s = min(self.stop_s - self.start_s, later.stop_s - later.start_s)
-        return 2 * (min(self.stop_s, later.stop_s) - later.start_s) > shorter_s
+        stop_s, later_start_s, later_stop_s = self.stop_s, later.start_s, later.stop_s
+        twice_shared_s = 2 * ((stop_s if stop_s < later_stop_s else later_stop_s) - later_start_s)
+        return twice_shared_s > stop_s - self.start_s or twice_shared_s > later_stop_s - later_start_s
 
 
 @dataclass(frozen=True)
@@ -87,8 +85,8 @@ class GapCriteria:
     """Which gaps are listed, and which neighbouring ones are listed as one."""
 
     min_gap_s: float
-    duration_s: Floats
-    """The duration of every selected product."""
+    is_granule: list[bool]
+    """For every selected product, whether several of its length face one product of the lacking processing."""
     usual_duration_s: float
     """The median duration of the lacking processing's products. 0 if it has none."""
 
@@ -103,9 +101,11 @@ class GapCriteria:
         if gap.absence != later.absence:
             return False
         touching = later.start_s - gap.stop_s <= NAME_PRECISION_S
-        if max(self.duration_s[gap.product], self.duration_s[later.product]) < GRANULE_SHARE * self.usual_duration_s:
+        if self.is_granule[gap.product] and self.is_granule[later.product]:
             in_one_product = later.stop_s - gap.start_s <= self.usual_duration_s + NAME_PRECISION_S
             return touching or (gap.whole and later.whole and in_one_product)
+        if gap.whole and later.whole:
+            return False
         return touching and not ((gap.whole or later.whole) and self.is_listed(gap) and self.is_listed(later))
 
 
@@ -125,9 +125,10 @@ def gap_rows(
     reasons_of = partial(_reasons, delivered, with_records, covered.lost_s() if is_masked else None, min_gap_s)
     for missing_from, having, lacking in (("candidate", reference, candidate), ("reference", candidate, reference)):
         usual_s = float(np.median(selected.duration_s[lacking.products])) if len(lacking.products) else 0.0
-        found = _gaps(having.intervals, lacking.intervals, GapCriteria(min_gap_s, selected.duration_s, usual_s))
+        criteria = GapCriteria(min_gap_s, (selected.duration_s < GRANULE_SHARE * usual_s).tolist(), usual_s)
+        found = _gaps(having.intervals, lacking.intervals, criteria)
         while batch := list(islice(found, GAPS_A_PART)):
-            gaps = pd.DataFrame(batch)
+            gaps = pd.DataFrame(dict(zip(Gap._fields, map(np.array, zip(*batch, strict=True)), strict=True)))
             start = np.rint(gaps["start_s"].to_numpy())
             stop = np.maximum(np.rint(gaps["stop_s"].to_numpy()), start + 1)
             in_period = share_track_by_row(np.column_stack([start, stop]), np.rint([period or (np.nan, np.nan)]))
@@ -176,7 +177,7 @@ def _gaps(having: ValidIntervals, lacking: ValidIntervals, criteria: GapCriteria
     for mode in range(len(KU_MODES)):
         parts = _gaps_by_product(having[having.mode == mode], lacking[lacking.mode == mode], mode, criteria.min_gap_s)
         by_mode.append(filter(criteria.is_listed, _join_neighbours(parts, criteria.are_one)))
-    return _join_neighbours(heapq.merge(*by_mode, key=lambda gap: gap.start_s), Gap.mostly_overlaps)
+    return _join_neighbours(heapq.merge(*by_mode, key=attrgetter("start_s")), Gap.mostly_overlaps)
 
 
 def _join_neighbours(gaps: Iterable[Gap], are_one: Callable[[Gap, Gap], bool]) -> Iterator[Gap]:

@@ -16,12 +16,12 @@ def add_pair_tables(results: Results) -> None:
     if len(matched := pairs[pairs["n_matched"] > 0]):
         results.add("pair_cycles", _pair_cycles(matched))
         results.add("pair_medians", _pair_medians(matched[~matched["seam"].astype(bool)]))
-    reduce_differences(results)
+    reduce_differences(results, pairs)
 
 
-def reduce_differences(results: Results) -> None:
+def reduce_differences(results: Results, pairs: pd.DataFrame) -> None:
     """Reduce differences and difference_traces to what is published, with the power that only many pairs show."""
-    differences, pairs = results.frame("differences"), results.frame("pairs")
+    differences = results.frame("differences")
     if pairs["n_power"].any():
         shared = shared_power_differences(pairs, differences, results.config.max_delta_db)
         differences = pd.concat([differences, shared], ignore_index=True) if len(shared) else differences
@@ -32,7 +32,7 @@ def reduce_differences(results: Results) -> None:
     keys = [*TRACE_KEYS, "reference", "candidate", "mode"]
     traces = results.frame("difference_traces").merge(differences[keys].drop_duplicates())
     firsts = traces.drop_duplicates(keys)
-    ranked = firsts.iloc[sorted(range(len(firsts)), key=list(map(trace_rank, records_of(firsts))).__getitem__)]
+    ranked = pd.DataFrame(sorted(records_of(firsts), key=trace_rank), columns=keys).astype(firsts.dtypes[keys])
     results.add("difference_traces", ranked.drop_duplicates(list(TRACE_KEYS))[keys].merge(traces))
 
 

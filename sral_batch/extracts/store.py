@@ -19,6 +19,7 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure
+from sral_batch.execution.forks import map_all
 from sral_batch.extracts.model import READER_VERSION, Copy, Entry, Location
 from sral_batch.extracts.packs import DamagedExtract, decode_entries, products_in, read_entries_text
 from sral_batch.tables.released import stored_failure
@@ -31,6 +32,8 @@ BYTES_A_SECOND = 200
 """The extract of a second of track: 20 records in each of two modes, at 5 bytes."""
 BYTES_A_PRODUCT = 4000
 
+PACKS_A_FORK = 200
+"""Fewer packs are scanned sooner than a fork starts."""
 IDENTITIES_FILE = "_identities.json"
 """Parquet readers pass over a name that begins with an underscore."""
 IDENTITIES_VERSION = 2
@@ -50,15 +53,20 @@ class Store:
     """The Parquet files that were scanned."""
 
     @classmethod
-    def scan(cls, folder: Path) -> "Store":
+    def scan(cls, folder: Path, cores: int = 1) -> "Store":
         """Read and check the entries of every pack in a folder, and note the packs that are damaged."""
         store, texts = cls(folder, packs=pack_names(folder)), {}
-        for pack in store.packs:
-            try:
-                texts[pack] = read_entries_text(folder / pack)
-            except DamagedExtract:
-                if OUR_NAME.search(pack) and (folder / pack).exists():
-                    store.damaged.append(pack)
+
+        def entries_text(pack: str) -> str | None:
+            with suppress(DamagedExtract):
+                return read_entries_text(folder / pack)
+            return None
+
+        for pack, text in zip(store.packs, map_all(entries_text, store.packs, cores, PACKS_A_FORK), strict=True):
+            if text is not None:
+                texts[pack] = text
+            elif OUR_NAME.search(pack) and (folder / pack).exists():
+                store.damaged.append(pack)
         store.entries = _EntriesByProduct(folder, texts, store.damaged)
         return store
 

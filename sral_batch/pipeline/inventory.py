@@ -125,7 +125,7 @@ def take_inventory(
             listing = (
                 list_remote(archive, listing_filter, limits)
                 if is_remote(archive)
-                else list_archive(archive, excluded, subject.format(archive))
+                else list_archive(archive, excluded, subject.format(archive), cores)
             )
         except UsageError as error:
             refuse(archive, error)

@@ -166,7 +166,7 @@ def is_whole(folder: Path) -> bool:
 
 def make_plan(config: Config, cores: int, reread: bool = False, may_force: bool = False) -> Plan:
     """Plan an audit of the config's archives. With `reread`, every product is opened again. See `Plan.may_force`."""
-    settings, store = config.audit_settings(), Store.scan(extracts_folder(config))
+    settings, store = config.audit_settings(), Store.scan(extracts_folder(config), cores)
     known = [] if reread else read_identities(store.folder)
     known = [each for each in known if not (each.problem and config.retry_unreadable)]
     excluded = [config.out, str(store.folder)]
@@ -202,10 +202,11 @@ def make_plan(config: Config, cores: int, reread: bool = False, may_force: bool 
         catalogued=listed,
         volumes=volumes,
     )
-    plan.index.key = inputs_hash(manifest, plan.index.outputs())
+    text = typed.JsonPieces(typed.json_pieces(manifest))  # It is both hashed and written.
+    plan.index.key = inputs_hash(text, plan.index.outputs())
     plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
-    plan.manifests["tables", plan.index.key] = manifest
+    plan.manifests["tables", plan.index.key] = text
     plan.identities, plan.warnings = found.identities, manifest.warnings
     return plan
 

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sral_batch.tables.codes import SEVERITY, Verdict
-from sral_batch.tables.frames import is_level2, modes_in
+from sral_batch.tables.frames import is_level2, modes_in, severities
 
 NAME_LENGTH = 94
 MAX_PRODUCTS = 200_000
@@ -45,7 +45,7 @@ def worst_residual(products: pd.DataFrame) -> "pd.Series[float]":
 
 def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUCTS) -> Explorer:
     """Pack the products table for the timeline, with consistent products thinned if there are more than `most`."""
-    rows = products.assign(worst_db=worst_residual(products), rank=products["verdict"].map(SEVERITY))
+    rows = products.assign(worst_db=worst_residual(products), rank=severities(products))
     rows, n_thinned = _thinned(rows, most)
     keys = ["satellite", "level", "line", "collection", "platform", "timeliness"]
     rows = rows.assign(group=rows.groupby(keys, dropna=False).ngroup())

@@ -1,8 +1,8 @@
 """Assemble report.html from a run's tables and summary, and write its figures and cycles.csv."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ import pandas as pd
 
 from sral_batch import atomic, wording
 from sral_batch.audit.declared import allowance_db
+from sral_batch.execution.forks import call_all
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import MODES
 from sral_batch.report import (
@@ -58,30 +59,31 @@ HISTOGRAM_REACH_DB = 0.03
 """Residuals are clipped to this for the histograms. It lies beyond the edge of the plot."""
 
 
-def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path) -> None:
+def write_report(
+    tables: Path, summary: dict[str, Any], page: Path, figures: Path, cycles_csv: Path, n_processes: int = 1
+) -> None:
     """Write the page, its figures and the cycle table, from the folder `tables` and the run's summary."""
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
-    levels = {}
     galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
-    with canvas.styled():
-        boxes = reprocessings.boxes(
-            source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
-        )
-        for level, gallery in galleries.items():
-            if len(rows := of_level(products, level)):
-                levels[level] = _level_content(source, rows, gallery, len(rows) == len(products))
-    lists = {
-        "verdicts": verdicts(products),
-        "causes": unless_empty(causes, source("causes")),
-        "faulty": faulty(products),
-        "segments": unless_empty(segments, source("segments")),
-        "missing": unless_empty(missing, source("missing")),
-        "problems": unless_empty(problems, source("problems")),
-        "constants": published_constants(summary["constants"]),
-        "fitted": fitted_constants(summary["constants"]),
-        "learnt": learnt_constants(summary["constants"]),
+    by_level = {level: rows for level in galleries if len(rows := of_level(products, level))}
+    drawings = {
+        (level, name): draw
+        for level in by_level
+        for name, draw in _drawings(source, galleries[level], alone=len(by_level) == 1).items()
     }
+    calls: list[Callable[[], Any]] = [
+        lambda: (_lists(source, products), {n: _level_content(source, rows, n) for n, rows in by_level.items()}),
+        lambda: explorer(products, config["tolerance_db"]),
+        lambda: reprocessings.boxes(
+            source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
+        ),
+    ]
+    calls += drawings.values()
+    with canvas.styled():
+        (lists, levels), timeline, boxes, *pictures = call_all(calls, n_processes)
+    for (level, name), drawn in zip(drawings, pictures, strict=True):
+        levels[level].charts[name] = drawn
     render = partial(
         findings.templates().get_template("report.html").render,
         summary=summary,
@@ -97,7 +99,7 @@ def write_report(tables: Path, summary: dict[str, Any], page: Path, figures: Pat
         max_rows_per_verdict=MAX_ROWS_PER_VERDICT,
         made=datetime.now(UTC),
     )
-    html = render(explorer=explorer(products, config["tolerance_db"]))
+    html = render(explorer=timeline)
     if len(html) > MAX_PAGE_BYTES:
         html = render(explorer=explorer(products, config["tolerance_db"], MAX_PRODUCTS // 10))
     found = read_table(tables, "findings").to_pylist()
@@ -122,6 +124,10 @@ class ReportTables:
     def __call__(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         return self._mark_learnt(read_frame(self.folder, name, columns))
 
+    def of_level(self, level: int, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """A table's rows of one processing level."""
+        return of_level(self(name, columns), level)
+
     def histograms(self, reach_db: float) -> pd.DataFrame:
         """The histograms table pooled over cycles and clipped to `reach_db`. A faulty mission has millions of rows."""
         keys = ["satellite", "product_type", "calibration", "mode", "residual_db"]
@@ -145,12 +151,12 @@ class ReportTables:
 class _LevelContent:
     """The figures and tables that the page shows of one processing level."""
 
-    charts: dict[str, Pictures]
     lists: dict[str, Listing]
     n_compared: int
     n_pairs: int
     differences_count: str
     """The sentence that counts the intervals that differ."""
+    charts: dict[str, Pictures] = field(default_factory=dict)
 
 
 def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str, float]:
@@ -161,56 +167,73 @@ def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str,
     return {mode: tolerance_db + allowance_db(sums[mode] for sums in sides if mode in sums) for mode in MODES}
 
 
-def _level_content(source: ReportTables, products: pd.DataFrame, gallery: Gallery, alone: bool) -> _LevelContent:
-    """Draw and list all that the page shows of the gallery's level. `alone` says that the run has no other level."""
-
-    def read(name: str, columns: tuple[str, ...] | None = None) -> pd.DataFrame:
-        return of_level(source(name, columns), gallery.level)
-
-    cycles, changes, pair_cycles, trend = map(read, ("cycles", "changes", "pair_cycles", "trend"))
-    tolerance, styles = source.summary["config"]["tolerance_db"], residuals.group_styles(cycles)
-    by_mode = _tolerances_db(tolerance, Calibrations.from_json(source.summary["constants"]))
-    pairs, intervals = read("pairs", comparisons.PAIR_COLUMNS), read("differences", differences.COLUMNS)
-    traces = differences.trace_figures(read("difference_traces"), source.summary["config"]["max_delta_db"])
-    charts = {
-        "traces": gallery(traces, differences.MAX_TRACES),
-        "timelines": gallery(residuals.residual_timelines(cycles, changes, by_mode)),
-        "sig0_cal": gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), trend, changes)),
-        "histograms": gallery(
-            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), styles)
-        ),
-        # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
-        "map": gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
+def _lists(source: ReportTables, products: pd.DataFrame) -> dict[str, Listing]:
+    """The page's tables that cover both levels."""
+    constants = source.summary["constants"]
+    return {
+        "verdicts": verdicts(products),
+        "causes": unless_empty(causes, source("causes")),
+        "faulty": faulty(products),
+        "segments": unless_empty(segments, source("segments")),
+        "missing": unless_empty(missing, source("missing")),
+        "problems": unless_empty(problems, source("problems")),
+        "constants": published_constants(constants),
+        "fitted": fitted_constants(constants),
+        "learnt": learnt_constants(constants),
     }
+
+
+def _level_content(source: ReportTables, products: pd.DataFrame, level: int) -> _LevelContent:
+    """The tables and counts that the page shows of one level."""
+    read = partial(source.of_level, level)
+    intervals = read("differences", differences.COLUMNS)
     lists = {
-        "steps": unless_empty(trends.steps, changes),
-        "slopes": trends.slopes(read("drift"), trend),
+        "steps": unless_empty(trends.steps, read("changes")),
+        "slopes": trends.slopes(read("drift"), read("trend")),
         "medians": unless_empty(comparisons.medians, read("pair_medians")),
-        "means": unless_empty(comparisons.means, pair_cycles),
+        "means": unless_empty(comparisons.means, read("pair_cycles")),
         "intervals": unless_empty(differences.worst_intervals, intervals),
         "coverage": unless_empty(comparisons.coverage, read("coverage", comparisons.COVERAGE_COLUMNS)),
         "declared": declared_and_fitted(products),
     }
-    if gallery.level == 1:
-        profiles, sigma0_steps = read("profiles"), source("sigma0_steps")
-        target = source.summary["config"]["target_calibration"]
-        target = calibration_labels(source.summary).get(target, target)
-        lists["sigma0_steps"] = unless_empty(sigma0.steps, sigma0_steps)
-        charts |= {
-            "passes": gallery(residuals.passes(read("passes"), tolerance)),
-            "latitude": gallery(residuals.by_latitude(profiles, styles, by_mode)),
-            "surface": gallery(residuals.by_surface(profiles, styles, by_mode)),
-            "differences": gallery(comparisons.difference_figures(pairs)),
-            "sigma0": gallery(sigma0.figures(source("sigma0_cycles"), sigma0_steps, target)),
-            "sites": gallery(cross_sections.site_timelines(source("rcs_passes"))),
-        }
+    if level == 1:
+        lists["sigma0_steps"] = unless_empty(sigma0.steps, source("sigma0_steps"))
     else:
-        lists |= {
-            "offsets": comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS)),
-            "sigma0": unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles")),
-        }
-    n_compared = int(products["n_compared"].sum())
-    return _LevelContent(charts, lists, n_compared, len(pairs), differences.count_sentence(intervals))
+        lists["offsets"] = comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS))
+        lists["sigma0"] = unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles"))
+    n_compared, n_pairs = int(products["n_compared"].sum()), len(read("pairs", ["product_type"]))
+    return _LevelContent(lists, n_compared, n_pairs, differences.count_sentence(intervals))
+
+
+def _drawings(source: ReportTables, gallery: Gallery, alone: bool) -> dict[str, Callable[[], Pictures]]:
+    """A call for each kind of figure of the gallery's level. `alone` says that the run has no other level."""
+    read, config = partial(source.of_level, gallery.level), source.summary["config"]
+    cycles, changes = read("cycles"), read("changes")
+    tolerance, styles = config["tolerance_db"], residuals.group_styles(cycles)
+    by_mode = _tolerances_db(tolerance, Calibrations.from_json(source.summary["constants"]))
+    drawings: dict[str, Callable[[], Pictures]] = {
+        "timelines": lambda: gallery(residuals.residual_timelines(cycles, changes, by_mode)),
+        "sig0_cal": lambda: gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), read("trend"), changes)),
+        "histograms": lambda: gallery(
+            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), styles)
+        ),
+        # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
+        "map": lambda: gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
+        "traces": lambda: gallery(
+            differences.trace_figures(read("difference_traces"), config["max_delta_db"]), differences.MAX_TRACES
+        ),
+    }
+    if gallery.level == 2:
+        return drawings
+    target = calibration_labels(source.summary).get(config["target_calibration"], config["target_calibration"])
+    return drawings | {
+        "sigma0": lambda: gallery(sigma0.figures(source("sigma0_cycles"), source("sigma0_steps"), target)),
+        "differences": lambda: gallery(comparisons.difference_figures(read("pairs", comparisons.PAIR_COLUMNS))),
+        "passes": lambda: gallery(residuals.passes(read("passes"), tolerance)),
+        "latitude": lambda: gallery(residuals.by_latitude(read("profiles"), styles, by_mode)),
+        "surface": lambda: gallery(residuals.by_surface(read("profiles"), styles, by_mode)),
+        "sites": lambda: gallery(cross_sections.site_timelines(source("rcs_passes"))),
+    }
 
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:

@@ -10,8 +10,8 @@ from sral_batch.physics.channels import channel_of
 from sral_batch.report.explorer import worst_residual
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
 from sral_batch.report.sentences import shortened
-from sral_batch.tables.codes import NEXT_STEP, SEVERITY, Verdict
-from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
+from sral_batch.tables.codes import NEXT_STEP, Verdict
+from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in, severities
 from sral_batch.wording import cause_figures
 
 MAX_ROWS_PER_VERDICT = 200
@@ -30,7 +30,7 @@ def verdicts(products: pd.DataFrame) -> Listing:
     """The number of products with each verdict, by processing. A product counts under the worst of its modes."""
     keys = {"level": Cell("Type", style="whole"), "satellite": SATELLITE, "line": Cell("Line")}
     keys |= {"collection": Cell("Collection"), "platform": Cell("Platform")}
-    ranked = products[[*keys, "product", "centre", "verdict"]].assign(rank=products["verdict"].map(SEVERITY))
+    ranked = products[[*keys, "product", "centre", "verdict"]].assign(rank=severities(products))
     worst = ranked.sort_values("rank", ascending=False).drop_duplicates("product")
     groups = worst.groupby(list(keys), dropna=False)
     shown = [verdict for verdict in Verdict if verdict != Verdict.UNFETCHED or (worst["verdict"] == verdict).any()]
@@ -74,7 +74,7 @@ def faulty(products: pd.DataFrame) -> Listing:
     """The products that are not consistent: the worst of each verdict, so that one kind cannot crowd out another."""
     chosen = (products["verdict"] != Verdict.CONSISTENT) & ~lacks_scale_factor(products)
     order = products[["verdict"]].assign(
-        size=worst_residual(products).abs(), rank=products["verdict"].map(SEVERITY), level2=is_level2(products)
+        size=worst_residual(products).abs(), rank=severities(products), level2=is_level2(products)
     )
     order = order[chosen].sort_values(["level2", "rank", "size"], ascending=[True, False, False], kind="stable")
     shown = products.loc[order.groupby(["level2", "verdict"]).head(MAX_ROWS_PER_VERDICT).index]

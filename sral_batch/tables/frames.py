@@ -32,9 +32,14 @@ def modes_in(rows: pd.DataFrame) -> list[str]:
     return [mode for mode in MODES if mode in KU_MODES or (rows["mode"] == mode).any()]
 
 
+def severities(products: pd.DataFrame) -> "pd.Series[int]":
+    """The SEVERITY of each row's verdict."""
+    return pd.Series(index_in(products["verdict"], pd.Series(list(SEVERITY))), products.index)
+
+
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
     """Reduce the products table to one row a product: that of the mode with the worst verdict."""
-    order = products["verdict"].map(SEVERITY).sort_values(ascending=False, kind="stable").index
+    order = severities(products).sort_values(ascending=False, kind="stable").index
     return products.loc[order].drop_duplicates("product")
 
 

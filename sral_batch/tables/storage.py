@@ -55,7 +55,9 @@ class TableWriter:
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._schema = schema(name)
-        self._file = pq.ParquetWriter(stream, self._schema, compression="zstd")
+        # The least and greatest text of a row group help no query, and take long to find.
+        ranged = [field.name for field in self._schema if field.type != TYPES["text"]]
+        self._file = pq.ParquetWriter(stream, self._schema, compression="zstd", write_statistics=ranged)
         self._rows: list[Mapping[str, Any]] = []
         self._buffer: list[pa.Table] = []
         self._n_buffered = 0

@@ -131,7 +131,7 @@ def test_a_selected_product_that_has_no_result_withholds_the_all_clear(archive):
         products = results.frame("products")
         results.add("products", products[products["product"] == making.name()])
 
-    with mock.patch.object(tables, "DERIVATIONS", (lose_one, add_unchecked)):
+    with mock.patch.object(tables, "DERIVATIONS", ((lose_one, add_unchecked),)):
         run = audit(archive)
     assert run["unchecked"][["reason", "n_products"]].values.tolist() == [["unaccounted", 1]]
     assert run["findings"].empty and not run.summary["all_clear"]

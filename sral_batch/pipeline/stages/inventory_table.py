@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sral_batch.archive.names import ProductName
+from sral_batch.archive.names import TIME_POSITIONS, ProductName
 from sral_batch.archive.sources import Source, printable
 from sral_batch.pipeline.manifests import Listed
 from sral_batch.tables.storage import ROW_BATCH, read_table, schema, writing
@@ -16,9 +16,11 @@ _File = tuple[ProductName, Source, str, str]
 """A listed file: its product, itself, its status and its message."""
 
 
-def write_inventory(inventory: Sequence[Listed], folder: Path) -> None:
-    """Write a row for each file of each listed product, into a folder that has the joined table copies."""
-    files = _files(inventory, read_table(folder, "copies", ["product", "file", "counts", "message"]))
+def write_inventory(inventory: Sequence[Listed], audit_jobs: Sequence[Path], folder: Path) -> None:
+    """Write a row for each file of each listed product, with what the audit jobs found of its copies."""
+    columns = ["product", "file", "counts", "message"]
+    parts = (read_table(job, "copies", columns) for job in audit_jobs)
+    files = _files(inventory, pa.concat_tables([schema("copies").empty_table().select(columns), *parts]))
     with writing(folder, "inventory") as table:
         while batch := list(islice(files, ROW_BATCH)):
             table.add_table(_table(batch))
@@ -39,16 +41,25 @@ def _files(inventory: Sequence[Listed], copies: pa.Table) -> Iterator[_File]:
 
 def _table(files: list[_File]) -> pa.Table:
     names, sources, statuses, messages = zip(*files, strict=True)
-    columns = dict(zip(ProductName._fields, zip(*names, strict=True), strict=True)) | {
-        "level": [name.level for name in names],
-        "line": [name.line for name in names],
-        "path": list(map(printable, map(_path, names, sources))),
-        "file": [printable(source.file) for source in sources],
-        "file_size": [source.size for source in sources],
-        "file_mtime_ns": [source.mtime_ns for source in sources],
-        "status": statuses,
-        "message": messages,
-    }
+    fields = dict(zip(ProductName._fields, zip(*names, strict=True), strict=True))
+    products = pa.array(fields["product"], pa.string())
+    # Arrow parses a time several times sooner than it converts a datetime.
+    times = {key: pc.utf8_slice_codeunits(products, at, at + 15) for key, at in TIME_POSITIONS.items()}
+    columns = (
+        fields
+        | {key: pc.strptime(text, "%Y%m%dT%H%M%S", "us") for key, text in times.items()}
+        | {
+            "product": products,
+            "level": [name.level for name in names],
+            "line": [name.line for name in names],
+            "path": list(map(printable, map(_path, names, sources))),
+            "file": [printable(source.file) for source in sources],
+            "file_size": [source.size for source in sources],
+            "file_mtime_ns": [source.mtime_ns for source in sources],
+            "status": statuses,
+            "message": messages,
+        }
+    )
     return pa.table(columns, schema("inventory"))
 
 

@@ -1,8 +1,9 @@
 """The tables stage: join the jobs' parts, and derive the other tables and the findings from them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +13,7 @@ from sral_batch.archive.overlaps import missing
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.compare import acceptance, pooled
 from sral_batch.config.model import Config
+from sral_batch.execution.forks import call_all
 from sral_batch.findings.unchecked import add_unchecked
 from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
@@ -74,38 +76,44 @@ REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
     "passes": _best_passes,
 }
 """The tables whose parts are not simply put end to end."""
-DERIVATIONS: tuple[Callable[[Results], None], ...] = (
-    _offsets,
-    _causes,
-    tables.add_trends,
-    pooled.add_pair_tables,
-    acceptance.add_acceptance,
-    add_sigma0_tables,
-    add_level2_tables,
-    _missing,
-    add_unchecked,
+UNJOINED = ("copies",)
+"""The tables that are only ever read in their parts."""
+DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
+    (tables.add_trends, add_level2_tables),
+    (pooled.add_pair_tables, acceptance.add_acceptance),
+    (_causes, _offsets),
+    (_missing, add_unchecked),
+    (add_sigma0_tables,),
 )
-"""The functions that derive tables from whole tables. Each may use what those before it added."""
+"""The functions that derive tables from whole tables, in groups that may run at the same time.
+
+Each may use the joined tables, and what those before it in its group added.
+"""
 
 
-def join(jobs: Mapping[str, list[Path]], folder: Path, threads: int = 1) -> None:
-    """Write the tables that jobs write in parts, from exactly these job folders, by stage."""
+def joins(jobs: Mapping[str, list[Path]], folder: Path) -> list[Callable[[], None]]:
+    """A call for each table that jobs write in parts. It writes the table from exactly these job folders, by stage."""
 
-    def join_table(name: str, stage: str) -> None:
+    def join(name: str, stage: str) -> None:
         with writing(folder, name) as joined:
             parts = (part for job in jobs.get(stage, []) for part in row_groups(job, name))
             for part in REDUCTIONS.get(name, iter)(parts):
                 joined.add_table(part)
 
-    stages = {name: table.stage for name, table in EVERY_TABLE.items() if table.stage}
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(join_table, stages, stages.values()))
+    return [
+        partial(join, name, table.stage) for name, table in EVERY_TABLE.items() if table.stage and name not in UNJOINED
+    ]
 
 
-def derive_tables(results: Results) -> None:
+def derive_tables(results: Results, n_processes: int = 1) -> None:
     """Derive the tables that no job writes, and write them."""
-    for derive in DERIVATIONS:
-        derive(results)
+
+    def derive(group: Iterable[Callable[[Results], None]]) -> None:
+        for add_tables in group:
+            add_tables(results)
+        results.write([])
+
+    call_all([partial(derive, group) for group in DERIVATIONS], n_processes)
     results.write(TABLES)
 
 
@@ -121,12 +129,18 @@ def _problems(manifest: TablesManifest, context: Context) -> Iterator[ProblemRow
 
 def run(context: Context) -> Outcome:
     """Write the run's tables, next history of findings and summary into the job's folder."""
-    manifest, folder = context.manifest(TablesManifest), context.folder
+    folder, n_processes = context.folder, context.workers.n_threads
     for earlier in folder.glob("*.parquet"):  # What a job that was killed had written.
         earlier.unlink()
     jobs = {stage: [layout.job_folder(stage, key) for key in keys] for stage, keys in context.index.jobs.items()}
-    join(jobs, folder, context.workers.n_threads)
-    write_inventory(manifest.inventory, folder)
+
+    def with_inventory() -> TablesManifest:
+        manifest = context.manifest(TablesManifest)
+        write_inventory(manifest.inventory, jobs["audit"], folder)
+        return manifest
+
+    calls: list[Callable[[], Any]] = [with_inventory, *joins(jobs, folder)]
+    manifest: TablesManifest = call_all(calls, n_processes)[0]
     with writing(folder, "problems") as table:
         for row in _problems(manifest, context):
             table.add_row(row)
@@ -139,6 +153,7 @@ def run(context: Context) -> Outcome:
         manifest.catalogued,
         manifest.volumes,
     )
-    derive_tables(results)
+    manifest.inventory.clear()
+    derive_tables(results, n_processes)
     write_findings(results, Path(), manifest.roots, manifest.warnings)
     return Outcome()
