@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import TypeAlias
 
@@ -26,6 +27,8 @@ from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Selected: TypeAlias = str | int | Sequence[str | int] | None
+"""The values of a key that selects products. None selects all."""
 
 
 def open_product(
@@ -65,6 +68,38 @@ def open_product(
         raise UsageError(f"{name} has no {mode.upper()} waveforms")
     dataset = datasets.budget_inputs(extract, mode, records, waveforms)
     return dataset if chunks is None else dataset.chunk(time=chunks)
+
+
+def open_records(
+    results: PathLike,
+    *,
+    satellite: str,
+    mode: str,
+    baseline: Selected = None,
+    platform: Selected = None,
+    timeliness: Selected = None,
+    level: Selected = None,
+    line: Selected = None,
+    cycles: Selected = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    superseded: bool = False,
+) -> xr.Dataset:
+    """One satellite's and mode's records in a run, as one lazy Dataset along `time`. No product is opened.
+
+    It holds the variables of `open_product`, and `residual_db` and `offset_db`, as dask arrays. The other keywords
+    select whole products, as the options of a run do. Superseded products are left out unless `superseded`.
+    """
+    from sral_batch.records import lazy_records  # It needs dask.array, which takes a second to import.
+
+    keys = {
+        "satellite": satellite, "baseline": baseline, "platform": platform, "timeliness": timeliness, "level": level,
+        "line": line, "cycles": cycles, "start": start, "end": end,
+    }  # fmt: skip
+    selection = load_config(options={key: value for key, value in keys.items() if value is not None})
+    if len(selection.satellite) != 1:
+        raise UsageError("satellite: name one, since the records of two do not lie along one time axis")
+    return lazy_records(Path(results).expanduser().absolute(), selection, _mode(mode), superseded)
 
 
 def corrected_sigma0(

@@ -24,7 +24,14 @@ from sral_batch.tables.rows.level2 import OwnOffsetRow
 
 Variable = tuple[str, NDArray[Any], dict[str, Any]]
 
-_INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s")
+_INPUTS = ("scale_factor_db", "altitude_m", "agc_db", "sig0_cal_db", "speed_m_s", "side", "surface", "op_mode")
+_FLAGS = {
+    "side": ("Instrument side", ("A", "B")),
+    "surface": ("Surface type", SURFACES[:-1]),
+    "op_mode": ("Operating mode", ("LRM", "SAR", "LRM_and_SAR")),
+}
+"""The name of each flag, and what its values mean, counted from 0."""
+TIME_ATTRIBUTES = {"standard_name": "time", "long_name": "Time (UTC)"}
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
 SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
@@ -35,11 +42,7 @@ _ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
 def budget_inputs(extract: Extract, mode: Mode, records: Records, with_power: bool) -> xr.Dataset:
     """One mode's stored scale factor and the inputs of its radar budget, as a CF Dataset along `time`."""
     header = extract.header
-    variables = {key: _variable(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
-    variables["side"] = _flag_variable(records.side, "Instrument side", ("A", "B"))
-    variables["surface"] = _flag_variable(records.surface, "Surface type", SURFACES[:-1])
-    if records.op_mode is not None:
-        variables["op_mode"] = _flag_variable(records.op_mode, "Operating mode", ("LRM", "SAR", "LRM_and_SAR"))
+    variables = {key: record_variable(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
     if with_power:
         pu_db = np.empty(0) if records.pu_db is None else records.pu_db
         variables["pu_db"] = "time", pu_db, {"units": "dB", "long_name": "10 log10 Pu: the waveform's OCOG amplitude"}
@@ -103,7 +106,7 @@ def corrected_sigma0(
         "comment": "simulated data" if extract.header.simulated else None,
     }
     track = extract.track_of(variable)
-    coordinates = _coordinates(track) | {"surface": _flag_variable(track.surface, "Surface type", SURFACES[:-1])}
+    coordinates = _coordinates(track) | {"surface": record_variable("surface", track.surface)}
     if row["n_outside"]:
         coordinates["added_db"] = "time", added_db, {"units": "dB", "long_name": "The offset that was added"}
     return xr.DataArray(sigma0.sigma0_db + added_db, coordinates, "time", variable, _without_none(about))
@@ -130,20 +133,20 @@ def _offset_attributes(
 
 
 def _coordinates(track: Track) -> dict[str, Variable]:
-    time = ("time", cf.to_datetime64(track.time_s), {"standard_name": "time", "long_name": "Time (UTC)"})
-    return {"time": time, "lat": _variable("lat", track.lat), "lon": _variable("lon", track.lon)}
+    time = ("time", cf.to_datetime64(track.time_s), TIME_ATTRIBUTES)
+    return {"time": time, "lat": record_variable("lat", track.lat), "lon": record_variable("lon", track.lon)}
 
 
-def _variable(key: str, values: NDArray[Any]) -> Variable:
-    """A variable along `time`, with the unit and description of the table column of that name."""
+def record_variable(key: str, values: Any) -> Variable:
+    """A variable along `time`: a CF flag, or else a quantity with the unit and description of its table column."""
+    if key in _FLAGS:
+        name, meanings = _FLAGS[key]
+        flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
+        return "time", values, {"long_name": name} | flags
+    if key == "product_number":
+        return "time", values, {"units": "1", "long_name": "The product's line in the attribute products, from 0"}
     standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
     return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
-
-
-def _flag_variable(values: NDArray[Any], name: str, meanings: tuple[str, ...]) -> Variable:
-    """A CF flag variable along `time`, whose values count from 0."""
-    flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
-    return "time", values, {"long_name": name} | flags
 
 
 def _without_none(attributes: dict[str, Any]) -> dict[str, Any]:

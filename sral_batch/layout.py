@@ -18,6 +18,7 @@ LOGS = WORK / "logs"
 
 REPORT = Path("report.html")
 SUMMARY = Path("summary.json")
+OFFSETS_CSV = Path("offsets.csv")
 CYCLES_CSV = Path("cycles.csv")
 TABLES = Path("tables")
 FIGURES = Path("figures")

@@ -8,14 +8,14 @@ from typing import Annotated
 import typer
 
 from sral_batch import __version__
-from sral_batch.cli import product, results, run, start
+from sral_batch.cli import answers, product, results, run, start
 from sral_batch.errors import SralBatchError, describe
 from sral_batch.execution.machine import collect_garbage_seldom
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    run.run, results.accept, run.correct, product.explain, product.rcs, results.fit, results.prune,
-    start.demo, start.simulate, start.init,
+    run.run, answers.offsets, answers.findings, results.accept, product.explain, run.correct, product.rcs, results.fit,
+    results.prune, start.demo, start.simulate, start.init,
 ):  # fmt: skip
     app.command()(command)
 
@@ -30,7 +30,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
 ) -> None:
-    """Audit the power calibration of Sentinel-3 SRAL Level-1 archives."""
+    """Audit the power calibration of Sentinel-3 SRAL archives. To try it: sral-batch demo"""
 
 
 def main() -> None:

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
 
+ResultsFolder = Annotated[Path, Argument(metavar="DIR", help="The results of a run.")]
 ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE", help="A config file; options overrule it.")]
 Cores = Annotated[int | None, Option(min=1, metavar="N", help="Cores to use; on a cluster, per job. Default: all.")]
 DryRun = Annotated[bool, Option("--dry-run", "-n", help="Show what would run, and write nothing.")]

@@ -242,11 +242,11 @@ def _print_sigma0(explanation: dict[str, Any]) -> None:
     say(f"Each sigma0 variable has an offset of its own, which leads to the {target} constants with no system bias:")
     width = max((len(row["variable"]) for row in rows), default=0) + 2
     if rows:
-        say(f"  {'variable':<{width}}{'calibration':<19}{'constants':>10}{'- bias':>9}{'= offset':>10} dB")
+        say(f"  {'variable':<{width}}{'calibration':<19}{'constants':>9} - {'bias':^8} = offset (dB)")
     for row in rows:
         calibration = f"{row['calibration']}, {row['calibration_by']}" if row["calibration"] else "unknown"
         constants, bias = (_three_decimals(row[key]) for key in ("constants_db", "system_bias_db"))
-        numbers = f"{constants:>10}{bias:>9}{_three_decimals(row['offset_db'], 'none'):>10}"
+        numbers = f"{constants:>9} - {f'({bias})':>8} = {_three_decimals(row['offset_db'], 'none')}"
         say(f"  {row['variable']:<{width}}{calibration:<19}{numbers}")
     for message in dict.fromkeys(row["message"] for row in rows if row["message"]):
         variables = [row["variable"] for row in rows if row["message"] == message]

@@ -52,7 +52,6 @@ def print_plan(plan: Plan, dry_run: bool) -> None:
 
 def print_closing_text(summary: dict[str, Any], out: Path) -> None:
     """Print a finished run's results and findings."""
-    print()
     for line in closing_lines(summary, out):
         say(line)
 
@@ -191,7 +190,7 @@ def _bars(stages: dict[str, _StageProgress]) -> Iterator[Callable[[], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.fields[download]}")
-    with Progress(*columns, refresh_per_second=2) as bars:
+    with Progress(*columns, refresh_per_second=2, transient=True) as bars:
         tasks = {stage: bars.add_task(ACTIVITIES[stage], total=it.total, download="") for stage, it in stages.items()}
 
         def update() -> None:

@@ -19,7 +19,7 @@ MOST_LISTED = 10
 
 
 def accept(
-    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    results: options.ResultsFolder,
     ids: Annotated[list[str], Argument(metavar="ID...", help="The findings, as the run and the report name them.")],
     why: Annotated[str, Option(metavar="TEXT", help="The reason, for those who read the decision later.")],
 ) -> None:
@@ -39,7 +39,7 @@ def accept(
 
 
 def fit(
-    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    results: options.ResultsFolder,
     name: Annotated[str, Option("--name", metavar="NAME", help="What to call the calibration.")],
     to: Annotated[Path, Option(metavar="FILE", help="The file to write, or an earlier one of fit's to add to.")],
     satellite: options.SelectedSatellite = None,
@@ -104,7 +104,7 @@ def _fit_lines(fitted: "Fitted") -> Iterator[str]:
 
 
 def prune(
-    results: Annotated[Path, Argument(metavar="DIR", help="The results of a run.")],
+    results: options.ResultsFolder,
     dry_run: options.DryRun = False,
     include_removed: Annotated[
         bool, Option("--include-removed", help="Also free the extracts of products that have left the archives.")

@@ -85,8 +85,13 @@ def run(
     run_workflow(chosen, cores, profile, dry_run, context.obj)
 
 
-def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str]) -> None:
-    """Plan and run an audit, print its results, and exit with the status that `strict` and `fail_on` ask for."""
+def run_workflow(
+    config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str], brief: bool = False
+) -> None:
+    """Plan and run an audit, print its results, and exit with the status that `strict` and `fail_on` ask for.
+
+    With `brief`, neither the plan nor a log of the progress is printed.
+    """
     from sral_batch import layout
     from sral_batch.cli import progress
     from sral_batch.findings.decisions import FINDINGS_STATUS, fails
@@ -98,9 +103,9 @@ def run_workflow(config: "Config", cores: int | None, profile: str, dry_run: boo
     with audit_session(config, launch.cores, launch.dry_run, launch.forces_all, launch.may_force) as plan:
         # Cron mails whatever is printed.
         only_news = config.watch and not launch.dry_run and not sys.stdout.isatty()
-        if not only_news:
+        if not (only_news or brief):
             progress.print_plan(plan, launch.dry_run)
-        with progress.shown(plan, quiet=launch.echoes or only_news) as tick:
+        with progress.shown(plan, quiet=launch.echoes or only_news or (brief and not sys.stdout.isatty())) as tick:
             run_snakemake(plan, launch, tick)
         if launch.dry_run:
             return

@@ -36,7 +36,8 @@ def demo(
         archive.simulate(folder, archive.DEMO)
     levels = ["L1B", "L1A", "L2"]
     config = options.configured(None, archives=[folder], out=out, level=levels, sites=[SALAR_DE_UYUNI.name])
-    run_workflow(config, cores, "local", False, context.obj)
+    print("Auditing it, and drawing the report", flush=True)
+    run_workflow(config, cores, "local", False, context.obj, brief=True)
 
 
 def simulate(

@@ -313,5 +313,6 @@ def _finding_row(finding: Finding, status: str, last_seen: datetime, decisions: 
         why=decisions[-1].why if decisions else (status == "accepted" and description.expected) or None,
         template=description.template,
         slope=description.slope,
-        keep_whole=description.keep_whole,
+        title=description.title or None,
+        expected=bool(description.expected),
     )

@@ -29,6 +29,7 @@ class Description:
     """What it must share with an earlier finding of its detector to be the same one. Ids are hashed from it."""
     message: str
     next_step: str
+    title: str = ""
     satellite: str | None = None
     processing: str | None = None
     mode: str | None = None
@@ -37,7 +38,6 @@ class Description:
     size_db: float | None = None
     slope: float | None = None
     template: str | None = None
-    keep_whole: bool = False
     junction: str = ""
     """Of a step: the two calibrations or processings that meet at it."""
     jump: tuple[datetime, datetime] | None = None

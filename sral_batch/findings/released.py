@@ -20,7 +20,6 @@ def upgraded_findings(findings: list[dict[str, Any]]) -> list[dict[str, Any]]:
         return findings
     for finding in findings:
         description = finding["description"]
-        description["keep_whole"] = finding["kind"] == "difference" or bool(description["cause"])
         if description["cause"] and description["size_db"] is not None:
             template = description["message"].replace("$", "$$")
             description["slope"] = float(slope[0]) if (slope := _SLOPE.search(template)) else None

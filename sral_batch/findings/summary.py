@@ -125,22 +125,23 @@ def _level2(results: Results) -> dict[str, int]:
 
 
 def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
-    """Warn of each satellite whose selected products mix calibrations or collections."""
+    """Warn of the satellites whose selected products mix calibrations, or else collections."""
     columns = ["satellite", "level", "fitted_calibration", "line", "collection"]
     kinds = products.loc[~products["superseded"] & products["mode"].notna(), columns].drop_duplicates()
+    mixed, several = [], []
     for (satellite, level2), rows in kinds.groupby(["satellite", kinds["level"] == "L2"]):
         calibrations = [known.label(name) for name in sorted(rows["fitted_calibration"].dropna().unique())]
         collections = sorted((rows["line"] + " " + rows["collection"]).dropna().unique())
-        advice = "Section 4.4 of EUM/RSP/TEN/23/1376566 advises against mixing baselines"
         whose = f"{satellite!s}{' at Level 2' if level2 else ''}"
         if len(calibrations) > 1:
-            offsets = "the offsets of the table level2_offsets" if level2 else "the offsets"
-            yield (
-                f"The selection mixes calibrations for {whose}: {', '.join(calibrations)}."
-                f" {advice}: apply {offsets} before you join them."
-            )
+            mixed.append(f"for {whose}: {', '.join(calibrations)}")
         elif len(collections) > 1:
-            yield f"The selection holds several collections for {whose}: {', '.join(collections)}. {advice}."
+            several.append(f"for {whose}: {', '.join(collections)}")
+    source = "section 4.4 of EUM/RSP/TEN/23/1376566"
+    if mixed:
+        yield f"The selection mixes calibrations {'; '.join(mixed)}. Apply the offsets before you join them ({source})."
+    if several:
+        yield f"The selection holds several collections {'; '.join(several)}. Do not mix baselines ({source})."
 
 
 def _remaining_steps(results: Results) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Accept findings: record the decisions, and show them in the published results."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +53,18 @@ def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
         return Accepted(recorded, skipped, publish.show_decisions(out))
 
 
+def known_ids(out: Path, typed: Sequence[str], known: Collection[str], consequence: str = "") -> list[str]:
+    """The ids in some typed words. Raises UsageError if there is none, or if any is not known."""
+    wanted = [name for text in typed for name in text.lower().replace(",", " ").split()]
+    if not wanted:
+        raise UsageError("name the findings by their ids")
+    if unknown := [name for name in wanted if name not in known]:
+        near = difflib.get_close_matches(unknown[0], known, n=1, cutoff=0.85)
+        hint = f"Did you mean {near[0]}?" if near else f"To list them: {shell.command('findings', out.absolute())}"
+        raise UsageError(f"{out} has no finding {', '.join(map(repr, unknown))}{consequence}. {hint}")
+    return wanted
+
+
 def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
     """Look up the typed ids in the history, with their other modes. Raises UsageError if any is unknown."""
     history = read_history(out / HISTORY, with_members=False)
@@ -60,12 +72,6 @@ def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
         held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
         raise UsageError(f"{out} holds {held}: first run {shell.run_command(out)}")
     known = {finding.id: finding for finding in history.findings}
-    wanted = [name for text in ids for name in text.lower().replace(",", " ").split()]
-    if not wanted:
-        raise UsageError("name the findings by their ids")
-    if unknown := [name for name in wanted if name not in known]:
-        near = difflib.get_close_matches(unknown[0], known, n=1, cutoff=0.85)
-        hint = f"Did you mean {near[0]}?" if near else f"The ids are in the report and in {out / publish.FINDINGS}."
-        raise UsageError(f"{out} has no finding {', '.join(map(repr, unknown))}, so nothing was accepted. {hint}")
+    wanted = known_ids(out, ids, known, ", so nothing was accepted")
     together = {name: ids for ids in ids_by_fault(history.findings) for name in ids}
     return {each: known[each] for name in wanted for each in together.get(name, [name])}

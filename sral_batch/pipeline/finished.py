@@ -1,10 +1,13 @@
 """A finished run, for the commands that work from its results."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sral_batch import atomic, layout, shell
 from sral_batch.archive.sources import Source
@@ -14,8 +17,11 @@ from sral_batch.config.yaml_input import validate
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Entry
 from sral_batch.extracts.store import Store
+from sral_batch.findings.history import HISTORY, read_history
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.tables.storage import read_table, table_path
+from sral_batch.tables.rows.findings import FindingRow
+from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
+from sral_batch.tables.storage import read_frame, read_table, table_path
 
 FILE_COLUMNS = ("product", "file", "file_size", "file_mtime_ns")
 
@@ -53,6 +59,32 @@ class FinishedRun:
         """Yield the rows of one of the run's tables, with these columns."""
         for batch in read_table(self.out / layout.TABLES, table, columns or None).to_batches(10_000):
             yield from batch.to_pylist()
+
+    def offset_periods(self) -> tuple[list[OffsetPeriodRow], list[OffsetExceptionRow]]:
+        """The periods of the offsets, and their exceptions. They are worked out for results of an earlier release."""
+        tables = self.out / layout.TABLES
+        if table_path(tables, "offset_periods").exists():
+            return list(self.rows("offset_periods")), list(self.rows("offset_exceptions"))
+        from sral_batch.offset_periods import periods_and_exceptions  # It needs pandas.
+
+        return periods_and_exceptions(partial(read_frame, tables), self.config.target_calibration)
+
+    def findings(self) -> list[FindingRow]:
+        """The rows of the findings table. Raises UsageError for results that are older than that table."""
+        if not table_path(self.out / layout.TABLES, "findings").exists():
+            raise UsageError(f"{self.out} holds no table of findings: first run {shell.run_command(self.out)}")
+        return list(self.rows("findings"))
+
+    def products_of(self, ids: Sequence[str]) -> list[str]:
+        """The products, or the files and folders, that these findings touch in the last run, in order of time."""
+        history = read_history(self.out / HISTORY, with_members=True)
+        if history is None:
+            return []
+        members = history.members
+        own = members.filter(pc.and_(members["seen"], pc.is_in(members["id"], pa.array(ids, pa.string()))))
+        return list(
+            filter(None, dict.fromkeys(own.select(["start", "product"]).sort_by("start")["product"].to_pylist()))
+        )
 
     def entry(self, store: Store, row: Any) -> Entry | None:
         """The store's entry for the copy in a row of the products table."""

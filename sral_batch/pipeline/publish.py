@@ -64,7 +64,7 @@ def publish(out: Path, index: Index) -> None:
     tables, report = (out / layout.job_folder(stage, index.key) for stage in ("tables", "report"))
     files = {layout.TABLES / path.name: path for path in (tables / f"{name}.parquet" for name in TABLES)}
     files |= {layout.FIGURES / path.name: path for path in sorted((report / layout.FIGURES).glob("[!.]*"))}
-    files |= {name: report / name for name in (layout.CYCLES_CSV, layout.REPORT)}
+    files |= {name: report / name for name in (layout.OFFSETS_CSV, layout.CYCLES_CSV, layout.REPORT)}
     files[history.LISTING] = tables / history.NEXT_LISTING
     files[history.HISTORY] = tables / history.NEXT_HISTORY
     summary = atomic.read_json(tables / layout.SUMMARY) | {"n_products_read": index.n_products_read(out)}

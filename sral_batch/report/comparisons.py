@@ -147,7 +147,7 @@ def sigma0_offsets(table: pd.DataFrame) -> Listing:
     """What to add to each Level-2 sigma0 variable, by baseline. Variables that take the same offset share a row."""
     cells = {"satellite": SATELLITE, "product_type": TYPE, "baseline": Cell("Baseline"), "variable": VARIABLES}
     cells |= {"n": number("Products"), "calibration": Cell("Calibration", style="whole"), "calibration_by": Cell("By")}
-    cells |= {"constants_db": db("Constants"), "system_bias_db": db("System bias"), "offset_db": db("Add")}
+    cells |= {"constants_db": db("Constants"), "system_bias_db": db("less system bias"), "offset_db": db("= Add")}
     keys = [key for key in cells if key not in ("variable", "n")]
     table = table[(table["n_valid"] > 0) & ~table["superseded"]]
     table = table.assign(

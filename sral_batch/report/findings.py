@@ -11,8 +11,9 @@ import jinja2
 
 from sral_batch import shell
 from sral_batch.findings.modes import by_fault
-from sral_batch.physics.channels import MODES
+from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.report import sentences
+from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 from sral_batch.wording import cause_figures, listed
 
@@ -20,6 +21,17 @@ SLOTS = ("headline", "findings", "unchecked")
 """The parts, each between two HTML comments with its name."""
 UNFOLDED = 8
 """Findings beyond these are folded away, so that the verdict on a reprocessing stays near the top."""
+KINDS = ("unmounted", "difference", "verdict", "step", "stray", "no_data", "repeated", "gap")
+"""The kinds of finding, the gravest first. A kind that is not listed comes first too."""
+VERDICTS = (
+    Verdict.NOT_AUDITABLE,
+    Verdict.UNFETCHED,
+    Verdict.UNREADABLE,
+    Verdict.OUTLIERS,
+    Verdict.UNEXPLAINED,
+    Verdict.OTHER_CALIBRATION,
+)
+"""The gravest last. A wrong number that looks right is worse than a product that cannot be read."""
 MOST = 500
 """The most findings that one list holds."""
 
@@ -39,6 +51,16 @@ class Entry:
     def ids(self) -> list[str]:
         """The ids of all its findings."""
         return [row["id"] for row in self.rows]
+
+    @property
+    def title(self) -> str:
+        """What was found, in a few words, with its modes unless it is in both of the Ku band."""
+        title, modes = self.row["title"] or self.row["cause"] or self.row["kind"], [row["mode"] for row in self.rows]
+        return (
+            title
+            if modes == [None] or set(modes) == set(KU_MODES)
+            else f"{title}, {listed([str(mode).upper() for mode in modes])}"
+        )
 
     @property
     def message(self) -> str:
@@ -69,15 +91,14 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
 
     A page without the slots stays as it is.
     """
-    counts = {status: sum(row["status"] == status for row in findings) for status in STATUSES}
-    ordered = sorted(findings, key=lambda row: STATUSES.index(row["status"]))
-    unsettled = [row for row in ordered if row["status"] in UNSETTLED]
-    settled = {status: [row for row in ordered if row["status"] == status] for status in STATUSES[2:]}
+    found = entries(findings)
+    unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
+    settled = {status: [entry for entry in found if entry.row["status"] == status] for status in STATUSES[2:]}
     values = {
-        "headline": sentences.headline(summary, counts),
-        "unsettled": entries(unsettled[:MOST]),
+        "headline": sentences.headline(summary, count_by_status(found)),
+        "unsettled": unsettled[:MOST],
         "n_beyond": max(len(unsettled) - MOST, 0),
-        "settled": {status: (len(rows), entries(rows[:MOST])) for status, rows in settled.items() if rows},
+        "settled": {status: (len(each), each[:MOST]) for status, each in settled.items() if each},
         "accept_command": partial(accept_command, out),
         "unfolded": UNFOLDED,
         "most": MOST,
@@ -99,5 +120,19 @@ def accept_command(out: Path, entry: Entry) -> str:
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:
-    """List the findings in their order, with those that differ only in their mode, and by rounding, as one entry."""
-    return [Entry(group) for group in by_fault(rows, lambda row: (row["status"], row["why"], row["example"]))]
+    """List the findings by status, the gravest first. Those that differ only in their mode are one entry."""
+    groups = by_fault(rows, lambda row: (row["status"], row["why"], row["example"]))
+    return sorted(map(Entry, groups), key=lambda entry: _gravity(entry.row))
+
+
+def _gravity(row: FindingRow) -> tuple[float, ...]:
+    """The sort key of a finding: its status, its kind and verdict, and then its number of products and its size."""
+    kind = KINDS.index(row["kind"]) if row["kind"] in KINDS else 0
+    verdict = -VERDICTS.index(row["verdict"]) if row["verdict"] in VERDICTS else 0
+    is_expected, size_db = bool(row["expected"]), abs(row["size_db"] or 0)
+    return STATUSES.index(row["status"]), is_expected, kind, verdict, -row["n_products"], -size_db
+
+
+def count_by_status(found: Sequence[Entry]) -> dict[str, int]:
+    """Count the entries in each status. A fault in both modes counts once, as it is listed once."""
+    return {status: sum(entry.row["status"] == status for entry in found) for status in STATUSES}

@@ -11,6 +11,7 @@ from sral_batch.archive.names import LEVELS
 from sral_batch.findings.modes import SAME_DB
 from sral_batch.physics.channels import MODES
 from sral_batch.report.sentences import shortened
+from sral_batch.report.text_tables import TextTable
 from sral_batch.tables.frames import records_of
 
 MAX_ROWS = 30
@@ -104,6 +105,13 @@ def listing(
         for group in groups
     ]
     return Listing(list(cells.values()), rows, sum(map(len, groups)), len(frame) if total is None else total, table)
+
+
+def of_text(text: TextTable, table: str, cap: int = 200) -> Listing:
+    """Show a table that was made for the terminal."""
+    cells = [Cell(heading, style="number" if heading in text.numbers else "whole") for heading in text.headings[:-1]]
+    rows = list(map(list, text.rows[:cap]))
+    return Listing([*cells, Cell(text.headings[-1], style="prose")], rows, len(rows), len(text.rows), table)
 
 
 def _text(cell: Cell, value: object) -> str:

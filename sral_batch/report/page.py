@@ -21,6 +21,8 @@ from sral_batch.report import (
     cross_sections,
     differences,
     findings,
+    offsets,
+    overview,
     reprocessings,
     residuals,
     sentences,
@@ -29,7 +31,7 @@ from sral_batch.report import (
 )
 from sral_batch.report.canvas import Gallery, Pictures
 from sral_batch.report.explorer import MAX_PRODUCTS, explorer
-from sral_batch.report.listing import Listing, unless_empty
+from sral_batch.report.listing import Listing, of_text, unless_empty
 from sral_batch.report.products import (
     MAX_ROWS_PER_VERDICT,
     causes,
@@ -45,6 +47,7 @@ from sral_batch.report.products import (
 )
 from sral_batch.report.sentences import calibration_labels
 from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
+from sral_batch.tables.rows.periods import OffsetPeriodRow
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
 MAX_PAGE_BYTES = 9_000_000
@@ -66,6 +69,7 @@ def write_report(
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
     galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
+    periods = read_table(tables, "offset_periods").to_pylist()
     by_level = {level: rows for level in galleries if len(rows := of_level(products, level))}
     drawings = {
         (level, name): draw
@@ -73,15 +77,19 @@ def write_report(
         for name, draw in _drawings(source, galleries[level], alone=len(by_level) == 1).items()
     }
     calls: list[Callable[[], Any]] = [
-        lambda: (_lists(source, products), {n: _level_content(source, rows, n) for n, rows in by_level.items()}),
+        lambda: (
+            _lists(source, products, periods),
+            {n: _level_content(source, rows, n) for n, rows in by_level.items()},
+        ),
         lambda: explorer(products, config["tolerance_db"]),
+        lambda: galleries[1](overview.mission_chart(periods, read_table(tables, "offset_exceptions").to_pylist())),
         lambda: reprocessings.boxes(
             source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
         ),
     ]
     calls += drawings.values()
     with canvas.styled():
-        (lists, levels), timeline, boxes, *pictures = call_all(calls, n_processes)
+        (lists, levels), timeline, mission, boxes, *pictures = call_all(calls, n_processes)
     for (level, name), drawn in zip(drawings, pictures, strict=True):
         levels[level].charts[name] = drawn
     render = partial(
@@ -92,6 +100,8 @@ def write_report(
         level1=levels.get(1),
         level2=levels.get(2),
         lists=lists,
+        mission=mission,
+        offset_notes=list(offsets.notes(periods, summary)),
         reprocessings=boxes,
         modes=modes_in(products),
         say=sentences,
@@ -167,10 +177,12 @@ def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str,
     return {mode: tolerance_db + allowance_db(sums[mode] for sums in sides if mode in sums) for mode in MODES}
 
 
-def _lists(source: ReportTables, products: pd.DataFrame) -> dict[str, Listing]:
+def _lists(source: ReportTables, products: pd.DataFrame, periods: list[OffsetPeriodRow]) -> dict[str, Listing]:
     """The page's tables that cover both levels."""
     constants = source.summary["constants"]
     return {
+        "overview": overview.overview_table(products, periods, source("acceptance")),
+        "periods": of_text(offsets.period_table(offsets.periods_of(periods), with_variables=True), "offset_periods"),
         "verdicts": verdicts(products),
         "causes": unless_empty(causes, source("causes")),
         "faulty": faulty(products),
@@ -225,7 +237,7 @@ def _drawings(source: ReportTables, gallery: Gallery, alone: bool) -> dict[str, 
     }
     if gallery.level == 2:
         return drawings
-    target = calibration_labels(source.summary).get(config["target_calibration"], config["target_calibration"])
+    target = sentences.target_label(source.summary)
     return drawings | {
         "sigma0": lambda: gallery(sigma0.figures(source("sigma0_cycles"), source("sigma0_steps"), target)),
         "differences": lambda: gallery(comparisons.difference_figures(read("pairs", comparisons.PAIR_COLUMNS))),

@@ -19,11 +19,6 @@ FAULTS = {
     Verdict.UNREADABLE: "that cannot be read",
     Verdict.UNFETCHED: "that could not be downloaded this time",
 }
-NOT_FOR_LEVEL2 = (
-    "These offsets are for Level 1. They are wrong for Level-2 ocean sigma0, whose system bias changes with the"
-    " baseline too: audit your Level-2 products with --level L2, and see level2_offsets."
-)
-"""The warning that goes with every Level-1 offset."""
 
 
 def shortened(text: str) -> str:
@@ -36,16 +31,21 @@ def calibration_labels(summary: Mapping[str, Any]) -> dict[str, str]:
     return {name: f"{name} (learnt)" for name, each in summary["constants"].items() if each.get("learnt")}
 
 
-def offset_phrases(summary: Mapping[str, Any]) -> list[str]:
-    """A phrase for each Level-1 offset, as 'S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)'."""
-    modes, labels = defaultdict(list), calibration_labels(summary)
-    for row in summary["offsets"]:
-        if row["fitted_calibration"] != row["target_calibration"]:
-            old, new = (labels.get(row[key], row[key]) for key in ("fitted_calibration", "target_calibration"))
-            key = f"{row['satellite']} from {old} to {new}: {row['offset_db']:+z.3f} dB"
-            modes[key].append(row["mode"])
-    in_order = {key: [mode.upper() for mode in sorted(names, key=MODES.index)] for key, names in modes.items()}
-    return [f"{key} ({listed(names)})" for key, names in sorted(in_order.items())]
+def target_label(summary: Mapping[str, Any]) -> str:
+    """The calibration that the run's offsets lead to."""
+    name: str = summary["config"]["target_calibration"]
+    return calibration_labels(summary).get(name, name)
+
+
+def totals(summary: Mapping[str, Any]) -> str:
+    """What a run took, as '146 products, 137 consistent, 173,733 records compared'."""
+    parts = [counted(summary["n_products"], "product")]
+    if summary["n_compared"]:
+        parts += [f"{summary['verdicts'][Verdict.CONSISTENT]:,} consistent"]
+        parts += [f"{counted(summary['n_compared'], 'record')} compared"]
+    elif level2 := (summary.get("level2") or {}).get("n_products"):  # With no enhanced file there is no scale factor.
+        parts += [f"offsets for all sigma0 of {level2 - summary['level2']['n_lacking_an_offset']:,}"]
+    return ", ".join(parts) + (" (simulated data)." if summary["n_simulated"] else ".")
 
 
 def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -72,7 +72,7 @@ def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str
 
 
 def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:
-    """The report's first line and its tone (good, mixed or bad), from the number of findings in each status."""
+    """The state of a run in one line, and its tone (good, mixed or bad), from the number of findings in each status."""
     # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
     audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
     lead = "" if audited else "Nothing could be audited. "
@@ -115,17 +115,3 @@ def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -
             f"With no enhanced file, and so no scale factor to audit: {counted(n_without_scale_factor, 'product')}."
         )
     return sentences
-
-
-def offset_sentence(summary: Mapping[str, Any]) -> str:
-    """The sentence that introduces the Level-1 offsets, or says why there are none."""
-    name = summary["config"]["target_calibration"]
-    target = calibration_labels(summary).get(name, name)
-    if offset_phrases(summary):
-        return (
-            f"To bring a Level-1 scale factor, or a sigma0 that you derived with it, to {target},"
-            " add the offset for the calibration that its product fits:"
-        )
-    if summary["offsets"]:
-        return f"No Level-1 offset is needed where a product fits one calibration: it fits {target} already."
-    return "No offset can be given for a whole product, since none fits one calibration that leads to the target."

@@ -1,113 +1,203 @@
-"""The text that a run prints at its end."""
+"""The text that a run prints at its end, and the findings as the command of that name prints them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from textwrap import shorten
 from typing import Any
 
-from sral_batch import layout
-from sral_batch.physics.channels import C_BAND
-from sral_batch.report.findings import Entry, accept_command, entries
-from sral_batch.report.sentences import NOT_FOR_LEVEL2, offset_phrases, typical_phrases
+from sral_batch import layout, shell
+from sral_batch.physics.channels import C_BAND, MODES
+from sral_batch.report import offsets, sentences
+from sral_batch.report.findings import Entry, accept_command, count_by_status, entries
+from sral_batch.report.text_tables import WIDTH, TextTable, wrapped
 from sral_batch.tables.codes import Status
-from sral_batch.tables.rows.findings import UNSETTLED, FindingRow
-from sral_batch.tables.storage import read_table, table_path
+from sral_batch.tables.rows.compare import COMPARISON
+from sral_batch.tables.rows.findings import UNSETTLED
+from sral_batch.tables.storage import read_table
 from sral_batch.wording import capitalised, counted, percent, stream_label
 
-SHOWN = 20
-"""The most entries of findings that are printed."""
-LONGEST = 300
-"""The most characters of a message, or a tenth of them for a finding with `keep_whole`."""
+SCREEN = 34
+"""The lines of the closing text. With the two that the demo prints first, they fit a terminal of 36."""
+MOST_MAILED = 20
+"""The most findings that a scheduled run mails."""
+MOST_MESSAGE_LINES = 8
 
 
-def closing_lines(summary: dict[str, Any], out: Path) -> Iterator[str]:
+@dataclass
+class _Section:
+    """A part of the closing text. Its entries are cut short where the screen is full."""
+
+    head: list[str]
+    entries: list[list[str]]
+    """The lines of each entry, in the order in which they are printed."""
+    where: str
+    """Where to find the entries that are left out."""
+    foot: list[str] = field(default_factory=list)
+    by_priority: list[int] | None = None
+    """The positions of the entries, beginning with those that are left out last. By default their own order."""
+
+    def lines(self, n_entries: int) -> list[str]:
+        """The section with so many entries, and the number of the others."""
+        chosen = sorted((self.by_priority or range(len(self.entries)))[:n_entries])
+        more = [f"... and {n_more:,} more: {self.where}"] if (n_more := len(self.entries) - len(chosen)) else []
+        return [*self.head, *(line for at in chosen for line in self.entries[at]), *more, *self.foot]
+
+
+def closing_lines(summary: dict[str, Any], out: Path) -> list[str]:
     """The lines that close a run, from its summary and the tables in the results folder `out`."""
-    simulated = " (simulated data)" if summary["n_simulated"] else ""
-    yield f"{counted(summary['n_products'], 'product')}, {counted(summary['n_compared'], 'record')} compared{simulated}"
-    yield from (f"  {count:>7,}  {verdict}" for verdict, count in summary["verdicts"].items() if count)
-    yield from _offsets(summary, out)
-    reprocessings = read_table(out / layout.TABLES, "acceptance").to_pylist()
-    medians = read_table(out / layout.TABLES, "pair_medians").to_pylist()
-    yield from (line for row in reprocessings for line in _reprocessing(row, medians))
-    if any(row["product_type"].startswith("SR_2") for row in reprocessings):
-        yield "At Level 2 that judges the scale factor. How sigma0 differs is in the table level2_pair_cycles."
-    if any(row["n_pairs_differing"] for row in reprocessings):
-        yield "The offsets above make up for the constants alone: they do not join the pairs that differ beyond those."
-    yield from _findings(summary, read_table(out / layout.TABLES, "findings").to_pylist(), out)
-    yield from (f"Warning: {warning}" for warning in summary["warnings"])
-    yield f"Report: {out / layout.REPORT}"
+    found = entries(_rows(out, "findings"))
+    unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
+    state = wrapped(f"{sentences.headline(summary, count_by_status(found))[0]} {sentences.totals(summary)}")
+    last = f"Report: {out / layout.REPORT}"
+    warnings = [wrapped(f"Warning: {warning}", indent="  ") for warning in summary["warnings"]]
+    before = [_offsets(summary, out), _reprocessings(out)]
+    after = [_Section([], warnings, "see the report")]
+    if not unsettled:
+        not_checked = [wrapped(f"  {sentence}", indent="    ") for sentence in summary["not_checked"]]
+        choices = [_Section(["Not checked:"], not_checked, "see the report")]
+    else:
+        command = shell.command("findings", out)
+        foot = [f"To see one in full, add its id: {command}"]
+        tables = message_table(unsettled).aligned(MOST_MESSAGE_LINES), title_table(unsettled).aligned(1)
+        choices = [_Section(head, rows, "the next command lists all", foot) for head, *rows in tables]
+    for choice in choices:  # Whole messages if all fits, and else a line each.
+        sections = [section for section in (*before, choice, *after) if section.entries or section.foot]
+        counts = _share_lines(sections, SCREEN - len(state) - 1 - len(sections))
+        if counts == [len(section.entries) for section in sections]:
+            break
+    return [*state, *(line for each, n in zip(sections, counts, strict=True) for line in ("", *each.lines(n))), last]
+
+
+def _share_lines(sections: Sequence[_Section], n_lines: int) -> list[int]:
+    """How many entries of each section fit into so many lines. They take turns, and each has one at least."""
+    counts = [min(1, len(section.entries)) for section in sections]
+
+    def fits(wanted: list[int]) -> bool:
+        return sum(len(section.lines(n)) for section, n in zip(sections, wanted, strict=True)) <= n_lines
+
+    if fits(everything := [len(section.entries) for section in sections]):
+        return everything
+    for _ in range(n_lines):
+        for at, section in enumerate(sections):
+            if counts[at] < len(section.entries) and fits(more := [*counts[:at], counts[at] + 1, *counts[at + 1 :]]):
+                counts = more
+    return counts
+
+
+def _rows(out: Path, table: str) -> list[Any]:
+    rows: list[Any] = read_table(out / layout.TABLES, table).to_pylist()
+    return rows
+
+
+def _offsets(summary: dict[str, Any], out: Path) -> _Section:
+    """The periods of the offsets. Those that need no offset are left out first."""
+    periods = offsets.periods_of(_rows(out, "offset_periods"))
+    head, *rows = offsets.period_table(periods, with_variables=False).aligned(1)
+    target = sentences.target_label(summary)
+    if all(period.is_level2 for period in periods):
+        foot = [f"They lead to the {target} constants with no system bias."] if periods else []
+    else:
+        advice = "" if periods[-1].is_level2 else ": audit that with --level L2"
+        foot = wrapped(f"They lead to {target}. Those of Level 1 are wrong for Level-2 ocean sigma0{advice}.")
+    if C_BAND.band in summary["config"].get("band", ()):
+        foot.append(f"{capitalised(C_BAND.fitted_remark)}.")
+    needs_none = [period.row["offset_db"] == 0 for period in periods]
+    by_priority = sorted(range(len(periods)), key=needs_none.__getitem__)
+    return _Section(head if rows else [], rows, shell.command("offsets", out), foot, by_priority)
+
+
+def _reprocessings(out: Path) -> _Section:
+    """The verdict on each reprocessing, the gravest first. Why one fails is in its finding."""
+    medians, rows = _rows(out, "pair_medians"), []
+    acceptance = sorted(_rows(out, "acceptance"), key=lambda row: list(Status).index(row["status"]))
+    for row in acceptance:
+        status = {Status.FAILED: "FAILED", Status.UNJUDGED: "not judged"}.get(row["status"], row["status"])
+        rows.append([
+            f"{stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']}",
+            row["reference_processing"], status,
+            *("" if row[key] is None else percent(row[key]) for key in ("delivered", "covered")),
+            f"{row['n_mended']:,}" if row["n_mended"] else "", _typical_difference(row, medians),
+        ])  # fmt: skip
+    headings = ["Reprocessing", "Against", "Verdict", "Delivered", "Covered", "Mended", "Scale factor differs by (dB)"]
+    if not rows:
+        return _Section([], [], "")
+    head, *lines = TextTable(headings, rows, headings[3:6]).without_empty_columns().aligned(2)
+    foot = ["No offset joins the twins that differ by more than their constants."]
+    return _Section(head, lines, "see the report", foot if any(row["n_pairs_differing"] for row in acceptance) else [])
+
+
+def _typical_difference(comparison: Mapping[str, Any], medians: Sequence[Mapping[str, Any]]) -> str:
+    """The median difference of the twins that have the commonest two calibrations, as '+0.460 SAR, +0.459 PLRM'."""
+    own = [row for row in medians if all(row[key] == comparison[key] for key in COMPARISON)]
+    by_mode = {row["mode"]: row for row in sorted(own, key=lambda row: row["n_pairs"])}
+    sizes = {mode: f"{by_mode[mode]['delta_median_db']:+z.3f}" for mode in MODES if mode in by_mode}
+    return ", ".join(f"{size} {mode.upper()}" for mode, size in sizes.items())
+
+
+# ---- Findings
+
+
+def title_table(found: Sequence[Entry]) -> TextTable:
+    """A line for each finding: where, when and what, in a few words."""
+    rows = []
+    for entry in found:
+        row = entry.row
+        where = " ".join(filter(None, (row["satellite"], row["processing"])))
+        since = f"{row['start']:%Y-%m-%d}" if row["start"] else ""
+        count = f"{row['n_products']:,}" if row["n_products"] else ""
+        rows.append([" ".join(entry.ids), row["status"], where, since, count, entry.title])
+    return TextTable(["Findings", "Status", "Where", "From", "Products", "What"], rows, {"Products"})
+
+
+def message_table(found: Sequence[Entry]) -> TextTable:
+    """A row for each finding, with its whole message."""
+    rows = [[" ".join(entry.ids), entry.row["status"], entry.message + _new_among(entry)] for entry in found]
+    return TextTable(["Findings", "Status", "What"], rows)
+
+
+def _new_among(entry: Entry) -> str:
+    """A sentence on the products by which a known finding has grown. Empty if it has not."""
+    row = entry.row
+    has_grown = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
+    return f" New among them: {row['n_new_products']:,}, such as {row['example']}." if has_grown else ""
+
+
+def finding_lines(entry: Entry, products: Sequence[str], out: Path) -> Iterator[str]:
+    """One finding in full, with its products. A command stays on one line, to be pasted."""
+    row = entry.row
+    seen = f"first seen {row['first_seen']:%Y-%m-%d}, last seen {row['last_seen']:%Y-%m-%d}"
+    yield f"{' '.join(entry.ids)}: {row['status']}, {seen}"
+    yield from wrapped(entry.message + _new_among(entry), WIDTH)
+    if row["why"]:
+        yield from wrapped(f"{'Accepted' if row['status'] == 'accepted' else 'Accepted earlier'}: {row['why']}")
+    if products:
+        yield from ("", f"{capitalised(counted(len(products)))}:", *(f"  {product}" for product in products))
+    elif row["example"]:
+        yield from ("", f"Example: {row['example']}")
+    if row["status"] != "resolved":
+        yield from ("", f"Next step: {row['next_step']}") if row["next_step"] else ()
+    if row["status"] in UNSETTLED and not row["expected"]:
+        yield f"To accept it: {accept_command(out, entry)}"
 
 
 def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict: bool) -> Iterator[str]:
     """The lines that a scheduled run mails: each new finding with its next step. None if there is nothing to tell."""
-    statuses = UNSETTLED if with_open else ("new",)
-    rows = [row for row in read_table(out / layout.TABLES, "findings").to_pylist() if row["status"] in statuses]
-    if rows:
-        counts = summary["finding_counts"]
+    found = entries(_rows(out, "findings"))
+    news = [entry for entry in found if entry.row["status"] in (UNSETTLED if with_open else ("new",))]
+    if news:
+        counts = count_by_status(found)
         yield f"Findings: {', '.join(f'{counts[status]:,} {status}' for status in UNSETTLED if counts[status])}"
-        yield from _entry_lines(entries(rows), out, with_next_step=True)
+        for entry in news[:MOST_MAILED]:
+            row, grown = entry.row, _new_among(entry)
+            yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {wrapped(entry.message, 3000, 1)[0]}{grown}"
+            if row["verdict"] and row["example"] and not grown:
+                yield f"        Example: {row['example']}"
+            if row["next_step"]:
+                yield f"        Next: {row['next_step']}"
+        if len(news) > MOST_MAILED:
+            yield f"  ... and {len(news) - MOST_MAILED:,} more: {shell.command('findings', out)}"
+        yield f"To accept one: {accept_command(out, news[0])}"
     elif fails_strict:
         yield "No finding is new, but products need attention (strict)."
-    if rows or fails_strict:
+    if news or fails_strict:
         yield f"Report: {out / layout.REPORT}"
-
-
-def _offsets(summary: dict[str, Any], out: Path) -> Iterator[str]:
-    """The lines on the Level-1 offsets, and on where those of Level 2 are."""
-    phrases, level2 = offset_phrases(summary), summary["level2"]
-    yield from (f"Offset: {phrase}" for phrase in phrases)
-    if phrases:
-        yield NOT_FOR_LEVEL2
-    if C_BAND.band in summary["config"].get("band", ()):
-        yield f"{capitalised(C_BAND.fitted_remark)}."
-    if level2["n_products"]:
-        yield (
-            f"Level 2: {table_path(out / layout.TABLES, 'level2_offsets')} has the offset of each sigma0 variable of"
-            f" {counted(level2['n_products'], 'product')}. That of the scale factor is wrong for ocean sigma0."
-        )
-    if lacking := level2["n_lacking_an_offset"]:
-        yield f"Level 2: some sigma0 has no offset in {counted(lacking, 'product')}; the table's message says why."
-
-
-def _reprocessing(row: dict[str, Any], medians: list[dict[str, Any]]) -> Iterator[str]:
-    """The lines for a row of the acceptance table. The reasons why a reprocessing fails are in its finding."""
-    shares = [f"{percent(row[key])} {key}" for key in ("delivered", "covered") if row[key] is not None]
-    status = {Status.FAILED: "FAILED", Status.UNJUDGED: "not judged"}.get(row["status"], row["status"])
-    yield (
-        f"Reprocessing: {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"
-        f" {row['reference_processing']} {status}" + (f" ({', '.join(shares)})" if shares else "")
-    )
-    if typical := typical_phrases(row, medians):
-        yield f"  A typical twin's scale factor differs by {'; by '.join(typical)}."
-    if row["joining_offsets"] and not row["n_pairs_differing"]:  # Otherwise its finding says what differs.
-        yield f"  {capitalised(row['joining_offsets'])}."
-    if row["mended"]:
-        yield f"  {capitalised(row['mended'])}."
-
-
-def _findings(summary: dict[str, Any], rows: list[FindingRow], out: Path) -> Iterator[str]:
-    """The lines on the new and open findings or, if there are none, on what was not checked."""
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["finding_counts"].items() if count)
-    yield f"Findings: {counts or 'none'}"
-    if unsettled := [row for row in rows if row["status"] in UNSETTLED]:
-        yield from _entry_lines(entries(unsettled), out, with_next_step=False)
-    else:
-        yield "Not checked:"
-        yield from (f"  {sentence}" for sentence in summary["not_checked"])
-
-
-def _entry_lines(found: list[Entry], out: Path, with_next_step: bool) -> Iterator[str]:
-    """The lines on some findings, and on how to accept one."""
-    for entry in found[:SHOWN]:
-        row = entry.row
-        spread = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
-        grown = f" New among them: {row['n_new_products']:,}, such as {row['example']}." if spread else ""
-        message = shorten(entry.message, LONGEST * (10 if row["keep_whole"] else 1), placeholder=" ...")
-        yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {message}{grown}"
-        if row["verdict"] and row["example"] and not grown:
-            yield f"        Example: {row['example']}"
-        if with_next_step and row["next_step"]:
-            yield f"        Next: {row['next_step']}"
-    if beyond := sum(len(entry.ids) for entry in found[SHOWN:]):
-        yield f"  ... and {beyond:,} more in {table_path(out / layout.TABLES, 'findings')}"
-    yield f"To accept one: {accept_command(out, found[0])}"

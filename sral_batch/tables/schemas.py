@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import compare, findings, level2, pooled, products, sigma0, trends
+from sral_batch.tables.rows import compare, findings, level2, periods, pooled, products, sigma0, trends
 
 FORMAT_VERSION = 1
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -17,6 +17,8 @@ _OF_A_RUN = {
     "products": table(products.ProductRow, "audit"),
     "copies": table(products.CopyRow, "audit", published=False),
     "offsets": table(products.OffsetRow),
+    "offset_periods": table(periods.OffsetPeriodRow),
+    "offset_exceptions": table(periods.OffsetExceptionRow),
     "outliers": table(products.OutlierRow, "audit"),
     "problems": table(products.ProblemRow),
     "unchecked": table(products.UncheckedRow),

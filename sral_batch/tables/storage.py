@@ -219,9 +219,12 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Write these columns of the rows as CSV, atomically."""
+def write_csv(
+    path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]], comments: Iterable[str] = ()
+) -> None:
+    """Write these columns of the rows as CSV, atomically, below a line that begins with # for each comment."""
     text = io.StringIO()
+    text.writelines(f"# {comment}\r\n" for comment in comments)
     writer = csv.writer(text)
     writer.writerow(columns)
     writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)

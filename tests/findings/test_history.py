@@ -329,7 +329,7 @@ def test_a_history_of_04cb3b8_has_the_same_keys_and_shows_as_one_of_today(nights
     assert list(content) == ["revision", "time", "findings", "views"]
     for finding in content["findings"]:
         assert {"unit", "n_untold", "n_untold_products", "untold_example"} <= finding.keys()
-        for key in ("template", "slope", "keep_whole"):
+        for key in ("template", "slope", "title"):
             del finding["account"][key]
     content["findings"].sort(key=lambda finding: finding["kind"] == "difference")
     metadata = table.schema.metadata | {b"ledger": json.dumps(content)}

@@ -7,6 +7,7 @@ rule aggregate_tables:
         tables=RUN.output("tables"),
         report=RUN.output("report"),
         page=report(RUN.output("report", "report.html"), caption="../report/page.rst", category="Audit"),
+        offsets=report(RUN.output("report", "offsets.csv"), caption="../report/offsets.rst", category="Audit"),
         cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
     log:
         RUN.log("tables"),

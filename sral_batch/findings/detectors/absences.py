@@ -39,6 +39,7 @@ def detect_unmounted(scope: Scope) -> Iterator[Detection]:
             topic=mount_point,
             message=f"The volume at {mount_point} is not mounted. It held {counted(len(rows))} {period(rows)}."
             " Their findings and decisions are kept for when it is back.",
+            title=f"{mount_point} is not mounted",
             next_step="Mount it and run again. If it has gone for good, accept this finding and remove the folder"
             " or the links that stood for it.",
         )
@@ -63,6 +64,7 @@ def detect_missing(scope: Scope) -> Iterator[Detection]:
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: the archives lack {counted(len(rows))} {period(rows)} that the"
             f" catalogue lists.{held}",
+            title="missing from the archives",
             next_step="The table missing names them. Download them.",
             satellite=satellite,
             processing=processing,
@@ -104,6 +106,7 @@ def detect_problems(scope: Scope) -> Iterator[Detection]:
             topic=str(stage),
             message=f"{count} {LOSSES.get(str(stage), f'passed over in {stage}')}{'. The first' * (len(rows) > 1)}:"
             f" {first['path']}: {sentence(first['message'])}",
+            title=LOSSES.get(str(stage), "passed over"),
             next_step="The table problems gives each cause. Mend it, or move what is no product out of the archive.",
         )
         yield Detection(description, problem_members(rows, scope.archives))

@@ -54,7 +54,7 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
         description = Description(
             topic=f"{row['satellite']} {row['processing']} {row['mode']} {cause}",
             **_cause_wording(row, period(rows)),
-            keep_whole=True,  # It ends with what changed in the headers.
+            title=cause if abs(row["size_db"] or 0) < SAME_FAULT_DB else f"{cause} of {row['size_db']:+.2f} dB",
             next_step=_cause_step(row, rows["product"], paths, scope.config),
             **{key: row[key] for key in ("satellite", "processing", "mode", "verdict", "cause", "size_db", "slope")},
         )
@@ -115,6 +115,7 @@ def detect_unread(scope: Scope) -> Iterator[Detection]:
             topic=f"{satellite} {processing} {verdict}{' md5' if md5 else ''}",
             message=f"{satellite} {processing}: {counted(len(group))} {period(group)} {UNREAD[verdict]}"
             f"{which}: {sentence(cause)}",
+            title=f"{UNREAD[verdict]}: {group['reason'].iloc[0]}",
             next_step=NEXT_STEP[verdict],
             satellite=satellite,
             processing=processing,
@@ -145,6 +146,7 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
             mode=mode,
             message=f"{satellite} {processing}: {counted(len(rows))} {period(rows)} could not be audited, as there"
             f" are no constants for {what}.",
+            title="no constants to audit with",
             next_step="Add the constants with the config key calibrations, or learn them:"
             f" {commands.fit_command(records_of(rows.head(1))[0], scope.config)}",
             satellite=satellite,
@@ -169,6 +171,7 @@ def detect_no_data(scope: Scope) -> Iterator[Detection]:
             topic=" ".join(filter(None, (satellite, processing, mode))),
             mode=mode,
             message=f"{satellite} {processing}{band}: {amount} in {counted(len(rows))} {period(rows)}.",
+            title=amount,
             next_step="Leave it out of your analysis, and ask the provider for another issue.",
             satellite=satellite,
             processing=processing,
@@ -185,6 +188,7 @@ def detect_repeats(scope: Scope) -> Iterator[Detection]:
             topic=f"{satellite} {processing}",
             message=f"{satellite} {processing}: {counted(int(rows['n_repeated'].sum()), 'record')} are repeated in"
             f" {counted(len(products))} {period(rows)}.",
+            title="repeated records",
             next_step="Drop records whose time occurs before, or they weigh twice in a mean. Tell the provider.",
             satellite=satellite,
             processing=processing,

@@ -88,6 +88,7 @@ def _lost(gaps: pd.DataFrame) -> Detection:
         message=f"{stream_label(row['satellite'], row['product_type'])}: {row['candidate_processing']} has"
         f" {counted(len(gaps), 'gap')} {period(gaps)} where {row['reference_processing']} has valid records"
         f" ({gaps['duration_s'].sum():,} s{ocean}).",
+        title=f"{counted(len(gaps), 'gap')} against {row['reference_processing']}",
         next_step="The table coverage lists each gap, with the reason lost. Ask the provider.",
         satellite=row["satellite"],
         processing=row["candidate_processing"],
@@ -109,10 +110,10 @@ def _incomplete(rows: list[dict[str, Any]], gaps: pd.DataFrame, least: float) ->
         topic=" | ".join([*(first[key] for key in CAMPAIGN), Status.INCOMPLETE]),
         message=f"{stream_label(first['satellite'], first['product_type'])}: {first['candidate_processing']} is"
         f" incomplete: {'; '.join(shares)}, where min_covered asks for {100 * least:g}%. {capitalised(advice)}",
+        title="the reprocessing is incomplete",
         next_step="Run again as more arrives. The table coverage lists what is still to come, as not_delivered.",
         satellite=first["satellite"],
         processing=first["candidate_processing"],
-        keep_whole=True,  # It ends with the options to paste.
     )
     members = gap_members(gaps) if len(gaps) else pd.concat(map(overall_shortfall, rows))
     return Detection(description, members, former_topics=tuple(map(_gap_topic, rows)))
@@ -153,6 +154,8 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
         is_hollow = faulty["fault"] == HOLLOW
         parts = [_differing_members(own, row), attention_members(faulty[~is_hollow], row)]
         members = pd.concat([*parts, shortfall_members(faulty[is_hollow], row)], ignore_index=True)
+        what = [f"{term} by {max(rows['size_db'], key=abs):+.3f} dB" for term, rows in own.groupby("term")]
+        what += sorted(set(faulty["fault"]))
         if topic in failed:
             words = f"fails against {row['reference_processing']}: {row['reasons']}"
             step = "Do not replace the reference yet. The tables differences and acceptance_faults say what is wrong."
@@ -163,11 +166,11 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
             topic=topic,
             message=f"{stream_label(row['satellite'], row['product_type'])}: {row['candidate_processing']}"
             f" {sentence(words)}",
+            title=f"{'fails' if topic in failed else 'differs'}: {', '.join(what) or 'too few twins'}",
             next_step=step,
             satellite=row["satellite"],
             processing=row["candidate_processing"],
             size_db=max(own["size_db"], key=abs, default=None),
-            keep_whole=True,  # Its last reason may weigh most.
         )
         yield Detection(description, members if len(members) else overall_shortfall(row))
 

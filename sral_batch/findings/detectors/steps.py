@@ -284,6 +284,7 @@ def _detection(steps: list[_Step], is_told: bool) -> Detection:
         topic=first.topic,
         message=f"{stream_label(row['satellite'], row['product_type'])} {series}:"
         f" {', and '.join(_sizes(steps))} {_dated(first)}. {cause}",
+        title=f"{first.after.level}: {_title(first)}",
         next_step=NEXT_STEPS.get(advice, ""),
         satellite=row["satellite"],
         processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
@@ -296,6 +297,14 @@ def _detection(steps: list[_Step], is_told: bool) -> Detection:
     members = step_members(pd.DataFrame([step.row for step in steps]))
     id_seed = first.baselines or (f"{row['time']:%Y%m%d}" if first.is_ramp else f"{first.after.start:%Y%m%dT%H%M%S}")
     return _StepDetection(description, members.assign(reported=is_told), id_seed, News.EACH_RETURN, first=first)
+
+
+def _title(step: _Step) -> str:
+    """A step in a few words."""
+    if step.baselines:
+        return "expected change of baseline"
+    quantity = QUANTITIES.get(step.row["quantity"], step.row["quantity"]).removeprefix("the ")
+    return f"{quantity} {'ramps' if step.is_ramp else 'steps'} by {step.row['step_db']:+.3f} dB"
 
 
 def _dated(step: _Step) -> str:

@@ -53,6 +53,7 @@ def detect_strays(scope: Scope) -> Iterator[Detection]:
         description = Description(
             topic=str(stream),
             message=message,
+            title=f"sig0_cal is off by {furthest['off_db']:+.2f} dB",
             next_step="Leave it out of your analysis: sigma0 is off by as much. Ask the provider for another issue.",
             satellite=name.satellite,
             processing=processing,

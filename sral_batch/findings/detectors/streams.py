@@ -38,6 +38,7 @@ def detect_overdue(scope: Scope) -> Iterator[Detection]:
         description = Description(
             topic=STREAM.build(stream._asdict()),
             message=f"{stream_label(*stream[:2])} {stream.line} {stream.timeliness} {_overdue_phrase(holes)}.{also}",
+            title=f"{stream.timeliness} {'has stopped' if holes['stopped_after'].notna().any() else 'is overdue'}",
             next_step="Check what feeds the archive, and the provider's notices. The table overdue lists each gap.",
             satellite=stream.satellite,
         )
@@ -114,10 +115,10 @@ def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
             topic=TERM.build(first),
             message=f"{stream_label(first['satellite'], first['product_type'])} {first['line']}:"
             f" {' '.join(_difference_sentences(rows))}",
+            title=f"the streams differ in {first['term']}",
             next_step="Leave those products out, and tell the provider. The table differences lists each interval.",
             satellite=first["satellite"],
             size_db=max(rows["size_db"], key=abs),
-            keep_whole=True,
         )
         members = _pair_members(rows, description.topic)
         if first["term"] == "sig0_cal":

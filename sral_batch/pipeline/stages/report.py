@@ -3,12 +3,16 @@
 from sral_batch import atomic, layout
 from sral_batch.pipeline.manifests import Outcome
 from sral_batch.pipeline.stages.context import Context
+from sral_batch.report.offsets import write_offsets_csv
 from sral_batch.report.page import write_report
+from sral_batch.tables.storage import read_table
 
 
 def run(context: Context) -> Outcome:
-    """Write the report, its figures and cycles.csv from the tables job's folder."""
+    """Write the report, its figures and the CSV files from the tables job's folder."""
     tables = layout.job_folder("tables", context.key)
     page, figures, cycles = (context.folder / name for name in (layout.REPORT, layout.FIGURES, layout.CYCLES_CSV))
-    write_report(tables, atomic.read_json(tables / layout.SUMMARY), page, figures, cycles, context.workers.n_threads)
+    summary = atomic.read_json(tables / layout.SUMMARY)
+    write_offsets_csv(context.folder / layout.OFFSETS_CSV, read_table(tables, "offset_periods").to_pylist(), summary)
+    write_report(tables, summary, page, figures, cycles, context.workers.n_threads)
     return Outcome()

@@ -17,6 +17,7 @@ from sral_batch.execution.forks import call_all
 from sral_batch.findings.unchecked import add_unchecked
 from sral_batch.findings.update import write_findings
 from sral_batch.level2.sources import add_level2_tables
+from sral_batch.offset_periods import add_offset_periods
 from sral_batch.pipeline.manifests import Outcome, TablesManifest
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.inventory_table import write_inventory
@@ -81,7 +82,7 @@ UNJOINED = ("copies",)
 DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
     (tables.add_trends, add_level2_tables),
     (pooled.add_pair_tables, acceptance.add_acceptance),
-    (_causes, _offsets),
+    (_causes,),
     (_missing, add_unchecked),
     (add_sigma0_tables,),
 )
@@ -89,6 +90,8 @@ DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
 
 Each may use the joined tables, and what those before it in its group added.
 """
+OFFSET_TABLES = (_offsets, add_offset_periods)
+"""Those that follow them all. No finding rests on these, so they run while the findings are worked out."""
 
 
 def joins(jobs: Mapping[str, list[Path]], folder: Path) -> list[Callable[[], None]]:
@@ -105,16 +108,11 @@ def joins(jobs: Mapping[str, list[Path]], folder: Path) -> list[Callable[[], Non
     ]
 
 
-def derive_tables(results: Results, n_processes: int = 1) -> None:
-    """Derive the tables that no job writes, and write them."""
-
-    def derive(group: Iterable[Callable[[Results], None]]) -> None:
-        for add_tables in group:
-            add_tables(results)
-        results.write([])
-
-    call_all([partial(derive, group) for group in DERIVATIONS], n_processes)
-    results.write(TABLES)
+def _derive(results: Results, group: Iterable[Callable[[Results], None]]) -> None:
+    """Derive a group's tables, and write them."""
+    for add_tables in group:
+        add_tables(results)
+    results.write([])
 
 
 def _problems(manifest: TablesManifest, context: Context) -> Iterator[ProblemRow]:
@@ -154,6 +152,8 @@ def run(context: Context) -> Outcome:
         manifest.volumes,
     )
     manifest.inventory.clear()
-    derive_tables(results, n_processes)
-    write_findings(results, Path(), manifest.roots, manifest.warnings)
+    call_all([partial(_derive, results, group) for group in DERIVATIONS], n_processes)
+    findings = partial(write_findings, results, Path(), manifest.roots, manifest.warnings)
+    call_all([findings, partial(_derive, results, OFFSET_TABLES)], n_processes)
+    results.write(TABLES)
     return Outcome()

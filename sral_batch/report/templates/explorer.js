@@ -326,7 +326,7 @@
     part("key").append(element("span", "", swatch, verdict));
   });
   root.addEventListener("change", choose);
-  window.addEventListener("resize", draw);
+  new ResizeObserver(draw).observe(canvas);  // It has no size until its section is unfolded.
   [root.hidden, part("absent").hidden] = [false, true];
   choose();
 })();

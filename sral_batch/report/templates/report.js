@@ -1,3 +1,15 @@
+// Unfolds the section that a link leads into, and all of them for printing.
+(() => {
+  function unfold(id) {
+    const details = document.getElementById(id)?.closest("section")?.querySelector("details");
+    if (details) details.open = true;
+  }
+  document.addEventListener("click", (event) => unfold(event.target.closest("a")?.hash.slice(1)));
+  window.addEventListener("hashchange", () => unfold(location.hash.slice(1)));
+  window.addEventListener("beforeprint", () => document.querySelectorAll("section").forEach(({ id }) => unfold(id)));
+  unfold(location.hash.slice(1));
+})();
+
 // Sorts and filters the products. It reads and writes text only, never markup.
 (() => {
   const table = document.getElementById("findings-table");

@@ -39,7 +39,8 @@ class FindingRow(TypedDict):
     template: Annotated[
         str | None, text("Of a cause: the message with $mode, $size and $slope left open, to word modes as one")
     ]
-    keep_whole: Annotated[bool, flag("The end of the message matters, so the terminal shows more of it")]
+    title: Annotated[str | None, text("What was found, in a few words")]
+    expected: Annotated[bool | None, flag("It is an expected change of baseline, which needs no decision")]
 
 
 class OverdueRow(TypedDict):

@@ -1,0 +1,245 @@
+"""The report's first screen: a table with a row per satellite and processing, and the offsets over the mission."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from sral_batch.archive.names import LEVELS
+from sral_batch.physics.channels import KU_MODES
+from sral_batch.reading.sigma0_variables import sigma0_variable
+from sral_batch.report import canvas
+from sral_batch.report.canvas import Chart
+from sral_batch.report.listing import SATELLITE, Cell, Listing, number
+from sral_batch.report.offsets import NO_OFFSET, Period, offset_text, periods_of
+from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
+from sral_batch.tables.frames import PROCESSING, is_level2, lacks_scale_factor, records_of, worst_rows
+from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
+from sral_batch.wording import stream_label
+
+# ---- The table
+
+MOST_IN_A_CELL = 3
+
+
+def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], acceptance: pd.DataFrame) -> Listing:
+    """A row for each satellite and processing, those of Level 2 last. A product counts under its worst verdict."""
+    columns = ["product", "satellite", "product_type", "level", *PROCESSING, "start", "stop", "verdict", "reason"]
+    worst = worst_rows(products[columns])
+    worst = worst.assign(
+        level2=is_level2(worst),
+        consistent=worst["verdict"] == Verdict.CONSISTENT,
+        faulty=worst["verdict"].isin(NEEDS_ATTENTION),
+        unaudited=(worst["verdict"] == Verdict.NOT_AUDITABLE) & ~lacks_scale_factor(worst),
+    )
+    groups = worst.groupby(["level2", "satellite", *PROCESSING], dropna=False, as_index=False).agg(
+        start=("start", "min"), stop=("stop", "max"), n=("level", "size"), levels=("level", "unique"),
+        **{key: (key, "sum") for key in ("consistent", "faulty", "unaudited")},
+    )  # fmt: skip
+    verdicts, rows = records_of(acceptance), []
+    for group in records_of(groups.sort_values(["level2", "satellite", "line", "platform", "start"])):
+        processing = " ".join(filter(None, map(group.get, PROCESSING)))
+        own = [row for row in periods if _is_of(row, group) and row["processing"] == processing]
+        judged = [row for row in verdicts if _is_of(row, group) and row["candidate_processing"] == processing]
+        levels = [level for level in dict.fromkeys(LEVELS.values()) if level in group["levels"]]
+        rows.append([
+            group["satellite"], processing, ", ".join(levels),
+            " to ".join(dict.fromkeys(f"{group[end]:%Y-%m-%d}" for end in ("start", "stop"))),
+            *(f"{group[key]:,}" for key in ("n", "consistent", "faulty", "unaudited")),
+            _few([row["calibration"] for row in sorted(own, key=lambda row: row["start"]) if row["calibration"]]),
+            *(_offsets_cell([row for row in own if row["mode"] == mode]) for mode in KU_MODES),
+            _few([row["status"] for row in sorted(judged, key=lambda row: list(Status).index(row["status"]))]),
+        ])  # fmt: skip
+    cells = [SATELLITE, *(Cell(heading, style="whole") for heading in ("Processing", "Level", "Sensed"))]
+    cells += [number("Products"), number("Consistent"), Cell("Faulty", style="number alarm"), number("Not audited")]
+    cells += [Cell("Calibration"), *(Cell(f"Add to {mode.upper()} (dB)", style="offset") for mode in KU_MODES)]
+    return Listing([*cells, Cell("Reprocessing")], rows, len(rows), len(rows), "products")
+
+
+def _is_of(row: Any, group: dict[str, Any]) -> bool:
+    """Whether a row is of a group's satellite and level."""
+    return bool(row["satellite"] == group["satellite"] and (LEVELS[row["product_type"]] == "L2") == group["level2"])
+
+
+def _few(texts: list[str], separator: str = ", ") -> str:
+    """The distinct texts, or the first few of them."""
+    distinct = list(dict.fromkeys(texts))
+    return separator.join(distinct[:MOST_IN_A_CELL] + ["..."] * (len(distinct) > MOST_IN_A_CELL))
+
+
+def _offsets_cell(rows: Sequence[OffsetPeriodRow]) -> str:
+    """One mode's offsets in order of time. At Level 2 those of the ocean variables stand apart from the others."""
+    by_kind, has_exceptions = defaultdict(list), any(row["n_exceptions"] for row in rows)
+    for row in sorted(rows, key=lambda row: row["start"]):
+        variable = sigma0_variable(row["variable"] or "")
+        by_kind["" if variable is None else "ocean " if variable.is_ocean else "others "].append(
+            offset_text(row["offset_db"])
+        )
+    return "; ".join(kind + _few(by_kind[kind]) for kind in sorted(by_kind)) + " *" * has_exceptions
+
+
+# ---- The picture
+
+WIDTH_IN, LEFT_IN, RIGHT_IN = 12.6, 1.75, 0.2
+LANE_IN, MOST_HEIGHT_IN, MARGINS_IN = 0.3, 2.7, 0.72
+LEAST_BAR_IN = 0.05
+"""A single product in ten years is still seen."""
+LETTER_IN = 0.068
+"""The width of a letter of the bars' labels."""
+FILLS = ("#A6CEE3", "#B2DF8A", "#FDD49E", "#CAB2D6", "#F4B6C2", "#D9D9D9")
+"""Light colours, on which the labels can be read."""
+FAULT = {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"}
+
+
+@dataclass
+class _Lane:
+    """A row of the picture: periods of one stream that do not overlap."""
+
+    label: str
+    periods: list[Period]
+
+
+def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetExceptionRow]) -> Iterator[Chart]:
+    """Each period as a bar in time, coloured by its calibration and labelled with its collection and offset."""
+    if not (lanes := _lanes(periods_of(_drawn(rows)))):
+        return
+    height = min(MARGINS_IN + LANE_IN * len(lanes), max(MOST_HEIGHT_IN, MARGINS_IN + 0.16 * len(lanes)))
+    figure = Figure(figsize=(WIDTH_IN, height))
+    width = WIDTH_IN - LEFT_IN - RIGHT_IN
+    axes = figure.add_axes((LEFT_IN / WIDTH_IN, 0.3 / height, width / WIDTH_IN, 1 - MARGINS_IN / height))
+    first, last = (pick(dates.date2num(row[end]) for row in rows) for pick, end in ((min, "start"), (max, "stop")))  # type: ignore[literal-required]
+    margin = 0.01 * (last - first) + 1e-3
+    axes.set(xlim=(first - margin, last + margin), ylim=(len(lanes) - 0.5, -0.5))
+    calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
+    fills = {name: FILLS[at % len(FILLS)] for at, name in enumerate(filter(None, calibrations))}
+    for place, lane in enumerate(lanes):
+        _draw_lane(axes, place, lane.periods, fills, (last - first + 2 * margin) / width)
+    n_marked = _mark_exceptions(axes, lanes, exceptions)
+    axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=12))
+    formats = {365.0: "%Y", 28.0: "%Y-%m", 1.0: "%Y-%m-%d", 1 / 1440: "%Y-%m-%d\u2009%H:%M", 0.0: "%H:%M:%S"}
+    formatter = dates.AutoDateFormatter(locator)
+    formatter.scaled = {scale or 1 / 86400: pattern for scale, pattern in formats.items()}
+    axes.xaxis.set_major_formatter(formatter)
+    axes.grid(axis="x", color=canvas.BAND, zorder=0)
+    handles: list[Any] = [
+        Patch(facecolor=fill, edgecolor=canvas.INK, linewidth=0.4, label=name) for name, fill in fills.items()
+    ]
+    handles += [Patch(**FAULT, linewidth=0.4, label="no offset")] * (None in calibrations)
+    handles += [Line2D([], [], marker="v", linestyle="", color=canvas.COLOURS[1], label="exception")] * bool(n_marked)
+    title = "Collections, and the offsets to add (dB)"
+    figure.text(0.002, 1 - 0.22 / height, title, fontsize=10)
+    figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.24, 1), ncols=len(handles), borderaxespad=0.3)
+    caption = "Two numbers are those of SAR / PLRM."
+    caption += " Level 2 shows its ocean sigma0, or else its first variable." * any(row["variable"] for row in rows)
+    yield Chart("offsets", figure, f"{title}, over time for each satellite and processing", caption, wide=True)
+
+
+def _drawn(rows: Sequence[OffsetPeriodRow]) -> list[OffsetPeriodRow]:
+    """The rows of Level 1, and for each processing and mode of Level 2 those of one variable."""
+
+    def series(row: OffsetPeriodRow) -> tuple[str, ...]:
+        return row["satellite"], row["product_type"], row["processing"], row["mode"]
+
+    def rank(row: OffsetPeriodRow) -> tuple[bool, str]:
+        variable = sigma0_variable(row["variable"] or "")
+        return not (variable and variable.is_ocean), row["variable"] or ""
+
+    chosen = {series(row): row["variable"] for row in sorted(rows, key=rank, reverse=True)}
+    return [row for row in rows if row["variable"] == chosen[series(row)]]
+
+
+def _lanes(periods: Sequence[Period]) -> list[_Lane]:
+    """Put the periods of each satellite, type, line and platform on as few lanes as hold them without overlap."""
+    lanes: list[_Lane] = []
+    for period in periods:
+        row = period.row
+        line, _, *rest = period.processing.split(" ", 2) + [""] * (period.processing.count(" ") < 1)
+        label = " ".join([stream_label(row["satellite"], row["product_type"]), line, *rest])
+        free = (
+            lane for lane in lanes if lane.label == label and not any(_collide(period, each) for each in lane.periods)
+        )
+        if lane := next(free, None):
+            lane.periods.append(period)
+        else:
+            lanes.append(_Lane(label, [period]))
+    return lanes
+
+
+def _collide(one: Period, other: Period) -> bool:
+    """Whether two periods of different collections share more than a tenth of the shorter."""
+    own, theirs = one.row, other.row
+    shared = min(own["stop"], theirs["stop"]) - max(own["start"], theirs["start"])
+    return one.processing != other.processing and 10 * shared > min(row["stop"] - row["start"] for row in (own, theirs))
+
+
+def _draw_lane(axes: Axes, place: int, periods: Sequence[Period], fills: dict[str, str], days_an_inch: float) -> None:
+    """Draw a lane's bars, with SAR above PLRM where they differ, and a label wherever there is room for one."""
+    spans: dict[tuple[float, float], list[Period]] = defaultdict(list)
+    for period in sorted(periods, key=lambda each: each.row["start"] - each.row["stop"]):  # Short ones on top.
+        start, stop = dates.date2num(period.row["start"]), dates.date2num(period.row["stop"])
+        spans[start, max(stop, start + LEAST_BAR_IN * days_an_inch)].append(period)
+    for (start, stop), shared in spans.items():
+        for row in (row for period in shared for row in period.rows):
+            has_both = len({each["mode"] for period in periods for each in period.rows}) > 1
+            top, height = (
+                (place - 0.36 + 0.36 * KU_MODES.index(row["mode"]), 0.36) if has_both else (place - 0.36, 0.72)
+            )
+            style: Any = {"facecolor": fills[row["calibration"]]} if row["calibration"] else FAULT
+            axes.broken_barh([(start, stop - start)], (top, height), linewidth=0, zorder=2, **style)
+        axes.vlines([start, stop], place - 0.36, place + 0.36, color=canvas.INK, linewidth=0.5, zorder=3)
+    free_from, right = axes.get_xlim()
+    ordered = sorted(spans)
+    for (start, stop), (next_start, _) in zip(ordered, [*ordered[1:], (right, right)], strict=True):
+        shared = sorted(spans[start, stop], key=lambda period: KU_MODES.index(period.row["mode"]))
+        words = shared[0].row["processing"].split()
+        sizes = " / ".join(dict.fromkeys(period.offset for period in shared))
+        texts = [f"{words[len(words) // 2]}: {sizes}", sizes] if sizes != NO_OFFSET else []
+        rooms = [
+            (start, min(stop, max(next_start, start)), "center"),
+            (stop, next_start, "left"),
+            (free_from, start, "right"),
+        ]
+        free_from = max(free_from, stop)
+        for text, (low, high, align) in ((text, room) for text in texts for room in rooms):
+            if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= high - low:
+                where = {
+                    "center": (low + high) / 2,
+                    "left": low + 0.04 * days_an_inch,
+                    "right": high - 0.04 * days_an_inch,
+                }
+                axes.text(where[align], place, text, ha=align, va="center", fontsize=8, zorder=4)
+                free_from += length * (align == "left")
+                break
+
+
+def _mark_exceptions(axes: Axes, lanes: Sequence[_Lane], exceptions: Sequence[OffsetExceptionRow]) -> int:
+    """Mark the days on which a drawn period has an exception. Returns the number of marks."""
+
+    def series(row: OffsetPeriodRow | OffsetExceptionRow) -> tuple[str | None, ...]:
+        return row["satellite"], row["product_type"], row["processing"], row["mode"], row["variable"]
+
+    places = {
+        (series(row), timeliness): place
+        for place, lane in enumerate(lanes)
+        for period in lane.periods
+        for row in period.rows
+        for timeliness in row["timeliness"].split(", ")
+    }
+    marked = [(row["start"], places[key]) for row in exceptions if (key := (series(row), row["timeliness"])) in places]
+    left, right = axes.get_xlim()
+    step = (right - left) / 1000  # Marks that would lie on top of one another are drawn once.
+    days = dates.date2num([start for start, _ in marked])
+    marks = sorted({(round(day / step) * step, place - 0.4) for day, (_, place) in zip(days, marked, strict=True)})
+    if marks:
+        axes.plot(*zip(*marks, strict=True), "v", color=canvas.COLOURS[1], markersize=4, zorder=5, clip_on=False)
+    return len(marks)

@@ -1,0 +1,42 @@
+"""The rows of the tables that say which offset holds for which dates."""
+
+from datetime import datetime
+from typing import Annotated, TypedDict
+
+from sral_batch.tables.columns import count, db, text
+from sral_batch.tables.rows.products import Learnt
+
+
+class _Series(TypedDict):
+    satellite: str
+    product_type: str
+    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'")]
+    timeliness: Annotated[str, text("NR, ST or NT; several, as 'NR, ST, NT', where they have one offset throughout")]
+    mode: Annotated[str, text("sar or plrm")]
+    variable: Annotated[str | None, text("The Level-2 sigma0 variable; null at Level 1")]
+    start: datetime
+    stop: datetime
+
+
+class OffsetPeriodRow(_Series):
+    """A row per satellite, product type, processing, mode or Level-2 variable, and unbroken period of one offset."""
+
+    first_cycle: Annotated[int | None, count("The lowest cycle among its products")]
+    last_cycle: Annotated[int | None, count("The highest")]
+    offset_db: Annotated[
+        float | None, db("Add it to the Level-1 scale factor or sigma0, or to the Level-2 variable. Null in a fault")
+    ]
+    n_products: Annotated[int, count("Its products, with the exceptions and without superseded ones")]
+    n_exceptions: Annotated[int, count("Those of them for which the offset does not hold")]
+    cause: Annotated[str | None, text("The fault that lasts through it; of several, the commonest first")]
+    calibration: Annotated[str | None, text("What its products fit; null with no offset")]
+    target_calibration: str
+    learnt: Learnt
+
+
+class OffsetExceptionRow(_Series):
+    """A row per product and mode or variable for which the offset of its period does not hold."""
+
+    product: str
+    offset_db: Annotated[float | None, db("Its own offset, if it has one")]
+    cause: Annotated[str, text("Its fault, or the reason why it could not be read or audited")]
