@@ -6,8 +6,8 @@ CLUSTER_VENV := .venv-cluster
 
 .PHONY: demo test test-browser test-cluster test-remote test-released test-install lint generate bench bench-campaigns bench-years bench-mission bench-remote pins
 
-demo: $(VENV)/.ready
-	$(VENV)/bin/sral-batch demo --out demo
+demo: $(VENV)/.installed
+	@$(VENV)/bin/sral-batch demo --out demo
 
 test: $(VENV)/.ready
 	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
@@ -62,9 +62,16 @@ pins:
 	.venv-pins/bin/pip install --quiet --editable '.[dev,remote,slurm]'
 	.venv-pins/bin/pip freeze --exclude-editable > constraints.txt
 
+# sral-batch alone. The other targets add the tools for development to the same environment.
+$(VENV)/.installed: pyproject.toml constraints.txt
+	@echo "Installing sral-batch and its libraries into $(VENV). That takes a minute or two, and is done once."
+	@$(PYTHON) -m venv $(VENV)
+	@$(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
+	@touch $@
+
 $(VENV)/.ready: EXTRAS := dev,remote
 $(CLUSTER_VENV)/.ready: EXTRAS := dev,remote,slurm
 $(VENV)/.ready $(CLUSTER_VENV)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --constraint constraints.txt --editable '.[$(EXTRAS)]'
-	touch $@
+	touch $(@D)/.installed $@

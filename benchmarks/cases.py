@@ -21,6 +21,10 @@ from sral_batch import load_tables
 HERE = Path(__file__).parent
 SRAL = (sys.executable, "-m", "sral_batch")
 BOTH_BANDS = ("--band", "ku,c")
+MEAN = (
+    "import sys, sral_batch; data = sral_batch.open_records(sys.argv[1], satellite='S3B', mode='sar');"
+    " print(float(data.residual_db.where(data.agc_db.notnull()).mean()))"
+)
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -69,6 +73,16 @@ class Bench:
         self._run("with no change", archive, *BOTH_BANDS, reads=0)
         again = self._run("judged again, at another tolerance", archive, *BOTH_BANDS, "--tolerance-db", 0.02, reads=0)
         print(f"    {again.wall_s / first.wall_s:.0%} of the first run's time")
+        self._mean_of_records()
+
+    def _mean_of_records(self) -> None:
+        """Take the mean residual through `open_records`, and hold it to that of the products table."""
+        measure(
+            "open_records, the mean residual", sys.executable, "-c", MEAN, self.out, output=self.folder / "mean.txt"
+        )
+        rows = self._table("products").query("mode == 'sar'")
+        expected_db = np.average(rows["residual_mean_db"].astype(float), weights=rows["n_compared"].astype(float))
+        expect(abs(float((self.folder / "mean.txt").read_text()) - expected_db) < 1e-9, "the records have another mean")
 
     def _expect_plain_numbers(self) -> None:
         """Hold the products table to each number that the baseline gave. Pu is stored in steps of 1e-4 dB."""

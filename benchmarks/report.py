@@ -60,7 +60,7 @@ def in_chromium(page: Path) -> str:
 
     with sync_playwright() as playwright:
         tab = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE).new_page()
-        tab.goto(page.absolute().as_uri())
+        tab.goto(page.absolute().as_uri() + "#timeline")
         tab.wait_for_selector("#explorer-canvas", timeout=120_000)
         opened = tab.evaluate("performance.now()")
         zoomed = tab.evaluate(

@@ -10,7 +10,7 @@ out: results
 extracts: null
 # Also audit the extracts of products that have left the archives.
 keep_removed: false
-# A remote archive whose list the archives are held against.
+# A remote archive. The products that it lists and yours lack are a finding.
 catalogue: null
 
 # --- Selection ---
@@ -67,7 +67,7 @@ max_delta_db: 0.1
 min_step_db: 0.03
 
 # --- Nightly watch ---
-# The archives are fed continuously: hold each stream to its schedule and to the others.
+# The archives are fed continuously: report late track, and NR, ST and NT that differ.
 watch: false
 # The UTC time at which the schedule is judged, for replays and tests. By default now.
 as_of: null

@@ -211,6 +211,9 @@ def _period_row(members: pd.DataFrame, target: str) -> OffsetPeriodRow:
         calibration=None if offset_db is None else commonest_first("calibration"),
         target_calibration=target,
         learnt=bool(regular["learnt"].any()),
+        line=first["line"],
+        collection=first["collection"],
+        platform=first["platform"],
     )
 
 

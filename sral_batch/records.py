@@ -86,10 +86,14 @@ class _Chunk:
 
 
 class _Times(BackendArray):
-    """The time coordinate, which xarray loads when it is used. It would refuse to group by a dask array."""
+    """The time coordinate, which xarray loads when it is used. It would refuse to group by a dask array.
+
+    It keeps the times once all are loaded. xarray's own cache would have arithmetic load them, to compare them.
+    """
 
     def __init__(self, chunks: Sequence[_Chunk]) -> None:
         self._chunks = chunks
+        self._loaded: NDArray[np.datetime64] | None = None
         self._edges = np.cumsum([0, *(chunk.n_records for chunk in chunks)])
         self.shape, self.dtype = (int(self._edges[-1]),), cf.to_datetime64(np.zeros(1)).dtype
 
@@ -99,6 +103,8 @@ class _Times(BackendArray):
     def _load(self, key: tuple[int | slice]) -> Any:
         """The times at one position or at a rising slice, from the chunks that hold them."""
         (wanted,) = key
+        if self._loaded is not None:
+            return self._loaded[wanted, ...]
         if not isinstance(wanted, slice):
             at = range(self.shape[0])[wanted]
             return self._load((slice(at, at + 1),)).reshape(())
@@ -109,6 +115,8 @@ class _Times(BackendArray):
                 part = chunk.times()[positions[n_done] - first : positions.stop - first : positions.step]
                 times[n_done : n_done + len(part)] = part
                 n_done += len(part)
+        if times.shape == self.shape:
+            times.flags.writeable, self._loaded = False, times
         return times
 
 
@@ -127,7 +135,7 @@ def lazy_records(out: Path, selection: Config, mode: Mode, superseded: bool) -> 
     variables["product_number"] = datasets.record_variable("product_number", values[-1].astype(np.int32))
     if not channel_of(mode).needs_speed:
         del variables["speed_m_s"]
-    times = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Times(chunks)))
+    times = indexing.LazilyIndexedArray(_Times(chunks))
     coordinates = {"time": xr.Variable("time", times, datasets.TIME_ATTRIBUTES)}
     coordinates |= {key: xr.Variable(*variables.pop(key)) for key in ("lat", "lon")}
     about = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -40,9 +41,11 @@ class Results:
         if name == "products" and columns and name not in self._added:
             return storage.to_frame(self._products(columns))
         if name not in self._added and storage.table_path(self.folder, name).exists():
-            return storage.read_frame(self.folder, name, columns)
-        table = pa.concat_tables([self.empty(name), *self._added.get(name, [])])
-        return storage.to_frame(table.select(list(columns or table.column_names)))
+            table = storage.read_table(self.folder, name, columns)
+        else:
+            table = pa.concat_tables([self.empty(name), *self._added.get(name, [])])
+            table = table.select(list(columns or table.column_names))
+        return storage.to_frame(table) if len(table) else _empty_frame(name, tuple(table.column_names)).copy(deep=False)
 
     def _products(self, columns: Sequence[str]) -> pa.Table:
         """Some columns of the products table. Nearly every step needs the same ones, so each is read once."""
@@ -73,3 +76,9 @@ class Results:
                 with storage.writing(self.folder, name) as table:
                     for part in self._added.pop(name, []):
                         table.add_table(part)
+
+
+@cache
+def _empty_frame(name: str, columns: tuple[str, ...]) -> pd.DataFrame:
+    """A table's frame with no row. Most tables of most runs have none, and take as long to convert as a full one."""
+    return storage.to_frame(Results.empty(name).select(list(columns)))

@@ -178,9 +178,8 @@ def _oldest_kept_s(products: list[Delivered], grace_s: int) -> int:
     oldest = [each for each in products if each.name.interval_s[0] <= first.name.interval_s[1] + 2 * grace_s]
     stops_s = np.array([each.name.interval_s[1] for each in oldest])
     for came_s in ([each.name.created.timestamp() for each in oldest], [each.mtime_s for each in oldest]):
-        if 2 * np.ptp(came_s) > np.ptp(
-            stops_s
-        ):  # The times of products that were made or copied in one go say nothing.
+        # The times of products that were made or copied in one go say nothing.
+        if 2 * np.ptp(came_s) > np.ptp(stops_s):
             oldest_s = max(oldest_s, int(min(came_s) - np.median(came_s - stops_s)))
     return oldest_s
 

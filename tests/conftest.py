@@ -3,6 +3,7 @@ import fcntl
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import hypothesis
 import pytest
@@ -24,6 +25,13 @@ def pytest_sessionstart(session):
 
 def pytest_collection_finish():
     gc.freeze()  # The collector need not walk the libraries again and again.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _without_waiting_for_the_disk():
+    """No test cuts the power, so this process need not wait for its files to reach the disk. Its children still do."""
+    with mock.patch("os.fsync", os.fstat):
+        yield
 
 
 @pytest.fixture

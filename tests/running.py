@@ -65,6 +65,11 @@ def here(*words, status=0, cwd=".", draw=False):
     return output
 
 
+def unwrapped(printed):
+    """What a command printed as one line, so that a sentence is found wherever it was wrapped."""
+    return " ".join(printed.split())
+
+
 def shell_words(text):
     """The words that bash makes of a line."""
     done = subprocess.run(["bash", "-uc", f"printf '%s\\0' {text}"], capture_output=True, check=True)

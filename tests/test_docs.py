@@ -17,7 +17,8 @@ from running import ROOT, call, here
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A `sh` block needs the reader's own machine or data. A `bash` block, like every other, runs here.
-BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# Each line of an `output` block must be among those that the `bash` block before it printed.
+BLOCK = re.compile(r"^```(bash|python|yaml|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PLAIN_COMMAND = re.compile(r"sral-batch ((?:(?! -- )[^|&;<>])*)")
 
 
@@ -25,22 +26,31 @@ def run_in_shell(code, folder, environment):
     """Where a block has only plain commands of ours, bash expands their words and they run in this process."""
     commands = [PLAIN_COMMAND.fullmatch(line) for line in code.replace("\\\n", "").splitlines()]
     if not all(commands):
-        call(["bash", "-euc", code], cwd=folder, env=environment)
-        return
-    for command in commands:
-        here(*call(["bash", "-euc", f"printf '%s\\n' {command[1]}"], cwd=folder).splitlines(), cwd=folder)
+        return call(["bash", "-euc", code], cwd=folder, env=environment)
+    words = (call(["bash", "-euc", f"printf '%s\\n' {each[1]}"], cwd=folder).splitlines() for each in commands)
+    return "".join(here(*each, cwd=folder) for each in words)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_examples_run_in_a_folder_that_holds_the_demo(page, demo, tmp_path, capsys):
+def examples():
+    """The text of each page that has examples. Each walk-through stands alone, as a reader may begin with any."""
+    for page in PAGES:
+        for text in re.split("(?m)^## ", page.read_text()) if page.name == "README.md" else [page.read_text()]:
+            if BLOCK.search(text):
+                yield pytest.param(text, id=text.splitlines()[0].removeprefix("# "))
+
+
+@pytest.mark.parametrize("text", list(examples()))
+def test_examples_run_in_a_folder_that_holds_the_demo(text, demo, tmp_path, capsys):
     shutil.copytree(demo, tmp_path / "demo")
     environment = os.environ | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
-    names = {}
-    for language, code in BLOCK.findall(page.read_text()):
+    names, printed = {}, ""
+    for language, code in BLOCK.findall(text):
         if language == "yaml":
             (tmp_path / code.splitlines()[0].removeprefix("# ")).write_text(code)
         elif language == "bash":
-            run_in_shell(code, tmp_path, environment)
+            printed = run_in_shell(code, tmp_path, environment)
+        elif language == "output":
+            assert [line for line in code.splitlines() if line not in printed.splitlines()] == [], printed
         else:
             with contextlib.chdir(tmp_path):
                 exec(code, names)

@@ -24,7 +24,7 @@ from sral_batch.config.model import Config
 
 import making
 from making import product, snapshot
-from running import ROOT, SRAL, assert_same_tables, audit, call, here, sral, summary
+from running import ROOT, SRAL, assert_same_tables, audit, call, here, sral, summary, unwrapped
 
 pytestmark = pytest.mark.released
 
@@ -253,7 +253,10 @@ def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_
     shutil.rmtree(removed)
     run += ("--band", "ku,c")
     assert "Old extracts, which lack Pu and the C band: 2." in here(*run, "--dry-run")
-    assert "3 extracts are old" in (printed := here(*run)) and "renews the 2 whose products are there" in printed
+    assert (
+        "3 extracts are old" in (printed := unwrapped(here(*run)))
+        and "renews the 2 whose products are there" in printed
+    )
     tables = sral_batch.load_tables(out)
     assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 3)
     assert tables["products"].query("mode == 'c' and level == 'L1B'")["reason"].tolist() == ["old_extract"] * 3
@@ -269,7 +272,7 @@ def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_
     assert tables["products"].set_index("product")["offset_db"][removed.stem].tolist()[:2] == [0.46, 0.46]
 
     here("prune", out)  # It rewrites the old pack, which still holds the last trace of a product.
-    assert "so none can be renewed" in here(*run) and summary(out)["n_products_read"] == 0
+    assert "so none can be renewed" in unwrapped(here(*run)) and summary(out)["n_products_read"] == 0
     assert sral_batch.load_tables(out)["products"]["verdict"].isin(["consistent", "not_auditable"]).all()
 
 

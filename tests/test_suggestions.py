@@ -41,7 +41,8 @@ def test_the_commands_of_the_closing_text_the_next_steps_and_the_report(tmp_path
     assert commands.keys() == {"explain", "correct", "fit"}
     page = re.sub("<[^>]*>", "\n", (out / "report.html").read_text())
     shown = {html.unescape(each) for each in COMMAND.findall(page)}
-    accept = COMMAND.search(output)[0]
+    ids = re.search(r"(?m)^verdict-\w+", pasted(COMMAND.search(output)[0]))[0]
+    accept = COMMAND.findall(pasted(f"{COMMAND.search(output)[0]} {ids}"))[-1]
     assert shown == {accept, *commands.values()}
 
     explained = pasted(commands["explain"])

@@ -1,13 +1,14 @@
 """Write the files that follow from the definitions in sral_batch. With --check, list those that have drifted."""
 
 import sys
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sral_batch.config.files import config_schema, default_text, ordered_keys, starter_config
 from sral_batch.config.model import Config
 from sral_batch.errors import Reason
-from sral_batch.tables.columns import COLUMNS, Column
+from sral_batch.tables.columns import Column
 from sral_batch.tables.schemas import OTHER_TABLES, TABLES
 
 ROOT = Path(__file__).parents[1]
@@ -15,28 +16,31 @@ MARK = "<!-- The rest of this page is written by `make generate`. -->\n"
 
 
 def config_reference() -> Iterator[str]:
-    yield from ("## Keys", "", "| key | default | meaning |", "|---|---|---|")
+    yield from ("## Keys", "", "Each with its default.", "")
     for key in ordered_keys():
-        yield f"| `{key}` | `{default_text(key)}` | {Config.model_fields[key].description} |"
+        yield f"- `{key}: {default_text(key)}` {Config.model_fields[key].description}"
 
 
-def _column_row(name: str, column: Column) -> str:
-    return f"| `{name}` | {column.kind} | {'' if column.unit == '1' else column.unit} | {column.description} |"
+def _column_lines(columns: Mapping[str, Column]) -> Iterator[str]:
+    for name, column in columns.items():
+        unit = "" if column.unit in ("1", "dB", "UTC") else f" ({column.unit})"
+        yield f"- `{name}`{unit}: {column.description}"
 
 
 def table_reference() -> Iterator[str]:
-    header = ("| column | type | unit | meaning |", "|---|---|---|---|")
-    for name, table in (TABLES | OTHER_TABLES).items():
-        shared = [key for key, column in table.columns.items() if COLUMNS.get(key) == column]
+    tables = TABLES | OTHER_TABLES
+    # A column that several tables define alike is described once.
+    uses = Counter(item for table in tables.values() for item in table.columns.items())
+    shared = {name: column for (name, column), count in reversed(uses.most_common()) if count > 1}
+    for name, table in tables.items():
+        own = {key: column for key, column in table.columns.items() if shared.get(key) != column}
         yield from (f"## {name}", "", table.description, "")
-        if shared:
-            yield from (", ".join(f"`{key}`" for key in shared), "")
-        if own := [_column_row(key, column) for key, column in table.columns.items() if key not in shared]:
-            yield from (*header, *own, "")
-    yield from ("## Reasons", "", "The codes in the column `reason` of `products` and `problems`.", "")
-    yield from ("| reason | meaning |", "|---|---|", *(f"| `{reason}` | {reason.meaning} |" for reason in Reason), "")
-    yield from ("## Shared columns", "", *header)
-    yield from (_column_row(name, COLUMNS[name]) for name in sorted(COLUMNS))
+        if others := [f"`{key}`" for key in table.columns if key not in own]:
+            yield from (", ".join(others), "")
+        yield from (*_column_lines(own), "") if own else ()
+    yield from ("## Reasons", "", "The codes in the column `reason` of `products`, `problems` and `unchecked`.", "")
+    yield from (*(f"- `{reason}`: {reason.meaning}" for reason in Reason), "")
+    yield from ("## Shared columns", "", *_column_lines(dict(sorted(shared.items()))))
 
 
 def generated() -> dict[str, str]:

@@ -29,13 +29,15 @@ def run(
     ] = None,
     keep_removed: Annotated[bool | None, Option(help="Also audit the extracts of removed products.")] = None,
     catalogue: Annotated[
-        str | None, Option(metavar="REMOTE", help="List the products that it has and you lack.")
+        str | None, Option(metavar="REMOTE", help="List the products that this remote archive has and yours lack.")
     ] = None,
     config: options.ConfigFile = None,
     cores: options.Cores = None,
     dry_run: options.DryRun = False,
-    fail_on: Annotated[str | None, Option(metavar="new|open", help="Exit with status 3 on such a finding.")] = None,
-    watch: Annotated[bool | None, Option(help="Hold each stream to its schedule, and to the others.")] = None,
+    fail_on: Annotated[
+        str | None, Option(metavar="new|open", help="Exit with status 3 if a finding has this status.")
+    ] = None,
+    watch: Annotated[bool | None, Option(help="Report late track, and NR, ST and NT that differ.")] = None,
     as_of: Annotated[str | None, Option(metavar="TIME", help="With --watch: judge at this UTC time, not now.")] = None,
     grace_days: Annotated[float | None, Option(metavar="DAYS", help="How late track may be. Default: 3.")] = None,
     strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
@@ -59,9 +61,11 @@ def run(
     target_calibration: options.Target = None,
     calibrations: options.Calibrations = None,
     min_covered: Annotated[
-        float | None, Option(metavar="SHARE", help="The least that a reprocessing must cover.")
+        float | None, Option(metavar="SHARE", help="The share of the ocean that a reprocessing must cover.")
     ] = None,
-    max_delta_db: Annotated[float | None, Option(metavar="DB", help="The most that a term may differ.")] = None,
+    max_delta_db: Annotated[
+        float | None, Option(metavar="DB", help="The most by which a term of a reprocessing may differ.")
+    ] = None,
     max_connections: Annotated[int | None, Option(metavar="N", help="Downloads at a time. Default: 4.")] = None,
     profile: options.Profile = "local",
     slurm_account: options.Account = None,

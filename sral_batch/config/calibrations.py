@@ -3,6 +3,7 @@
 import re
 from dataclasses import fields
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -94,11 +95,16 @@ def read_calibration_file(path: Path) -> CalibrationFile:
     return validate(CalibrationFile, read_yaml(path), str(path))
 
 
+@cache
+def _shipped_file() -> CalibrationFile:
+    return read_calibration_file(bundle.CALIBRATIONS)
+
+
 def load_calibrations(extra: Path | str | None = None) -> Calibrations:
     """Load the shipped calibrations, with those of the file `extra` laid over them."""
     entries: dict[str, Any] = {}
-    for path in [bundle.CALIBRATIONS, *([Path(extra).expanduser()] if extra else [])]:
-        _overlay(entries, read_calibration_file(path).model_dump(exclude_none=True)["calibrations"])
+    for file in [_shipped_file(), *([read_calibration_file(Path(extra).expanduser())] if extra else [])]:
+        _overlay(entries, file.model_dump(exclude_none=True)["calibrations"])
     for key in ("from_baseline", "before_ipf"):
         bounds = [version(entry[key]) for entry in entries.values() if key in entry]
         if len(set(bounds)) < len(bounds):

@@ -136,7 +136,9 @@ class Config(Processing):
         None, description="The folder for the extracts, which runs may share. By default extracts/ in the results."
     )
     keep_removed: bool = Field(False, description="Also audit the extracts of products that have left the archives.")
-    catalogue: str | None = Field(None, description="A remote archive whose list the archives are held against.")
+    catalogue: str | None = Field(
+        None, description="A remote archive. The products that it lists and yours lack are a finding."
+    )
 
     satellite: Annotated[list[str], BeforeValidator(each(spelling.satellite))] = Field(
         [], description="Satellites, as S3A. Empty: all."
@@ -185,7 +187,7 @@ class Config(Processing):
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 
     watch: bool = Field(
-        False, description="The archives are fed continuously: hold each stream to its schedule and to the others."
+        False, description="The archives are fed continuously: report late track, and NR, ST and NT that differ."
     )
     as_of: Annotated[datetime | None, BeforeValidator(times.start_time)] = Field(
         None, description="The UTC time at which the schedule is judged, for replays and tests. By default now."

@@ -34,9 +34,11 @@ def add_unchecked(results: Results) -> None:
         *_whole_products(products, inventory),
         *_records(products[products["mode"].notna()]),
         _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
-        _part(_on_unmounted_volumes(results, products), Reason.UNMOUNTED, unlisted=True),
     ]
-    results.add("unchecked", _grouped(pd.concat(parts, ignore_index=True)))
+    if results.volumes.unmounted:
+        parts.append(_part(_on_unmounted_volumes(results, products), Reason.UNMOUNTED, unlisted=True))
+    if found := [part for part in parts if part is not None]:
+        results.add("unchecked", _grouped(pd.concat(found, ignore_index=True)))
     paths = results.frame("problems", ["path", "reason"]).drop_duplicates("path")
     paths = paths[paths["reason"] != Reason.UNMOUNTED]
     counts = {"n_products": 0, "n_partial": 0, "modes": ""}
@@ -59,16 +61,18 @@ def _on_unmounted_volumes(results: Results, products: pd.DataFrame) -> pd.DataFr
     return frame_of_rows("missing", [name.columns() for name in names])
 
 
-def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame:
-    """Rows for `_grouped`: products with a reason.
+def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame | None:
+    """Rows for `_grouped`: products with a reason. None if there is no product.
 
     `whole` says that the product counts under this reason, and `unlisted` that the inventory lacks it.
     """
+    if rows.empty:
+        return None
     defaults: dict[str, Any] = {"whole": False, "unlisted": False, "mode": "", "n_records": np.nan}
     return rows[NAME_COLUMNS].assign(reason=reason, **(defaults | columns)).astype({"reason": "str", "mode": "str"})
 
 
-def _whole_products(products: pd.DataFrame, inventory: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _whole_products(products: pd.DataFrame, inventory: pd.DataFrame) -> Iterator[pd.DataFrame | None]:
     """The products of which no record was compared, each once."""
     idle = products[~is_in(products["product"], products["product"][products["n_compared"] > 0])]
     rank = idle["reason"].map({reason.value: at for at, reason in enumerate(PRECEDENCE)})
@@ -79,7 +83,7 @@ def _whole_products(products: pd.DataFrame, inventory: pd.DataFrame) -> Iterator
     yield _part(rest, rest["status"].map(REASON_OF_STATUS).fillna(Reason.UNACCOUNTED), whole=True)
 
 
-def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame | None]:
     """The records and modes that were not compared, from the rows of the products that were read."""
     is_void = modes["reason"] == Reason.NO_VALID_RECORD
     for reason, counts, is_listed in (
@@ -91,8 +95,9 @@ def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame]:
         (Reason.NO_CONSTANTS, modes["n_no_constants"], modes["n_no_constants"] > 0),
         (Reason.LRM, modes["n_lrm"], modes["n_lrm"] > 0),
     ):
-        rows = modes[is_listed]
-        yield _part(rows, reason, mode=rows["mode"], n_records=counts[is_listed].astype(float))
+        if is_listed.any():
+            rows = modes[is_listed]
+            yield _part(rows, reason, mode=rows["mode"], n_records=counts[is_listed].astype(float))
     with_lrm = modes[modes["n_lrm_axis"] > 0].drop_duplicates("product")
     yield _part(with_lrm, Reason.LRM, n_records=with_lrm["n_lrm_axis"].astype(float))
 

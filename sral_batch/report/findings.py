@@ -55,7 +55,7 @@ class Entry:
     @property
     def title(self) -> str:
         """What was found, in a few words, with its modes unless it is in both of the Ku band."""
-        title, modes = self.row["title"] or self.row["cause"] or self.row["kind"], [row["mode"] for row in self.rows]
+        title, modes = self.row["title"] or self.row["cause"] or self.message, [row["mode"] for row in self.rows]
         return (
             title
             if modes == [None] or set(modes) == set(KU_MODES)

@@ -27,13 +27,17 @@ class Period:
     rows: list[OffsetPeriodRow]
     applies_to: str
     """Its modes, or its Level-2 retrackers, as 'SAR, PLRM' or 'SAR ocean'."""
-    processing: str
-    """With the timeliness, where a processing has rows for several."""
+    timeliness: str
+    """Empty unless its processing has rows for several."""
 
     @property
     def row(self) -> OffsetPeriodRow:
         """The first row, which stands for all but in mode, variable and counts."""
         return self.rows[0]
+
+    @property
+    def processing(self) -> str:
+        return f"{self.row['processing']} {self.timeliness}".strip()
 
     @property
     def offset(self) -> str:
@@ -64,15 +68,16 @@ def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     periods = []
     for (processing, timeliness, *_), shared in lines.items():
         has_several = any(row["timeliness"] != timeliness for row in of_processing[processing])
-        label = f"{processing[2]} {timeliness}" if has_several else processing[2]
-        periods.append(Period(shared, _applies_to(shared, of_processing[processing]), label))
+        periods.append(
+            Period(shared, _applies_to(shared, of_processing[processing]), timeliness if has_several else "")
+        )
     return sorted(periods, key=_order)
 
 
 def _order(period: Period) -> tuple[object, ...]:
     """The sort key of a line. A reprocessing follows the operational products, and ocean sigma0 leads at Level 2."""
     row = period.row
-    line, platform = row["processing"].partition(" ")[0], row["processing"].rpartition(" ")[2]
+    line, platform = row["line"] or "", row["platform"] or ""
     has_ocean = any((found := sigma0_variable(each["variable"] or "")) and found.is_ocean for each in period.rows)
     kind = list(LEVELS).index(row["product_type"])
     return kind, row["satellite"], line, platform, row["start"], not has_ocean, MODES.index(row["mode"])
@@ -99,7 +104,7 @@ def period_table(periods: Sequence[Period], with_variables: bool) -> TextTable:
     rows = []
     for period in periods:
         row, variables = period.row, [each["variable"] for each in period.rows if each["variable"]]
-        cycles = "-".join(dict.fromkeys(str(row[end]) for end in ("first_cycle", "last_cycle") if row[end] is not None))  # type: ignore[literal-required]
+        cycles = "-".join(str(end) for end in dict.fromkeys([row["first_cycle"], row["last_cycle"]]) if end is not None)
         applies_to = ", ".join(variables) if with_variables and variables else period.applies_to
         remarks = [row["cause"], "learnt" if any(each["learnt"] for each in period.rows) else None]
         remark = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""

@@ -20,7 +20,7 @@ from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import SATELLITE, Cell, Listing, number
 from sral_batch.report.offsets import NO_OFFSET, Period, offset_text, periods_of
 from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
-from sral_batch.tables.frames import PROCESSING, is_level2, lacks_scale_factor, records_of, worst_rows
+from sral_batch.tables.frames import PROCESSING, is_level2, records_of, worst_rows
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.wording import stream_label
 
@@ -31,13 +31,13 @@ MOST_IN_A_CELL = 3
 
 def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], acceptance: pd.DataFrame) -> Listing:
     """A row for each satellite and processing, those of Level 2 last. A product counts under its worst verdict."""
-    columns = ["product", "satellite", "product_type", "level", *PROCESSING, "start", "stop", "verdict", "reason"]
+    columns = ["product", "satellite", "product_type", "level", *PROCESSING, "start", "stop", "verdict"]
     worst = worst_rows(products[columns])
     worst = worst.assign(
         level2=is_level2(worst),
         consistent=worst["verdict"] == Verdict.CONSISTENT,
         faulty=worst["verdict"].isin(NEEDS_ATTENTION),
-        unaudited=(worst["verdict"] == Verdict.NOT_AUDITABLE) & ~lacks_scale_factor(worst),
+        unaudited=worst["verdict"] == Verdict.NOT_AUDITABLE,
     )
     groups = worst.groupby(["level2", "satellite", *PROCESSING], dropna=False, as_index=False).agg(
         start=("start", "min"), stop=("stop", "max"), n=("level", "size"), levels=("level", "unique"),
@@ -57,7 +57,11 @@ def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], a
             *(_offsets_cell([row for row in own if row["mode"] == mode]) for mode in KU_MODES),
             _few([row["status"] for row in sorted(judged, key=lambda row: list(Status).index(row["status"]))]),
         ])  # fmt: skip
-    cells = [SATELLITE, *(Cell(heading, style="whole") for heading in ("Processing", "Level", "Sensed"))]
+    cells = [
+        SATELLITE,
+        *(Cell(heading, style="whole") for heading in ("Processing", "Level")),
+        Cell("Sensed", style="dates"),
+    ]
     cells += [number("Products"), number("Consistent"), Cell("Faulty", style="number alarm"), number("Not audited")]
     cells += [Cell("Calibration"), *(Cell(f"Add to {mode.upper()} (dB)", style="offset") for mode in KU_MODES)]
     return Listing([*cells, Cell("Reprocessing")], rows, len(rows), len(rows), "products")
@@ -95,7 +99,7 @@ LETTER_IN = 0.068
 """The width of a letter of the bars' labels."""
 FILLS = ("#A6CEE3", "#B2DF8A", "#FDD49E", "#CAB2D6", "#F4B6C2", "#D9D9D9")
 """Light colours, on which the labels can be read."""
-FAULT = {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"}
+FAULT: dict[str, Any] = {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"}
 
 
 @dataclass
@@ -114,21 +118,22 @@ def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetEx
     figure = Figure(figsize=(WIDTH_IN, height))
     width = WIDTH_IN - LEFT_IN - RIGHT_IN
     axes = figure.add_axes((LEFT_IN / WIDTH_IN, 0.3 / height, width / WIDTH_IN, 1 - MARGINS_IN / height))
-    first, last = (pick(dates.date2num(row[end]) for row in rows) for pick, end in ((min, "start"), (max, "stop")))  # type: ignore[literal-required]
-    margin = 0.01 * (last - first) + 1e-3
-    axes.set(xlim=(first - margin, last + margin), ylim=(len(lanes) - 0.5, -0.5))
+    first, last = dates.date2num([min(row["start"] for row in rows), max(row["stop"] for row in rows)])
+    span = last - first + 1e-3
+    left, right = first - 0.01 * span, last + 0.085 * span  # The last bar may need its label beside it.
+    axes.set(xlim=(left, right), ylim=(len(lanes) - 0.5, -0.5))
     calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
     fills = {name: FILLS[at % len(FILLS)] for at, name in enumerate(filter(None, calibrations))}
     for place, lane in enumerate(lanes):
-        _draw_lane(axes, place, lane.periods, fills, (last - first + 2 * margin) / width)
+        _draw_lane(axes, place, lane.periods, fills, (right - left) / width)
     n_marked = _mark_exceptions(axes, lanes, exceptions)
     axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=12))
-    formats = {365.0: "%Y", 28.0: "%Y-%m", 1.0: "%Y-%m-%d", 1 / 1440: "%Y-%m-%d\u2009%H:%M", 0.0: "%H:%M:%S"}
+    formats = {365.0: "%Y", 30.0: "%Y-%m", 1.0: "%Y-%m-%d", 1 / 24: "%m-%d %H:%M", 1 / 1440: "%H:%M"}
     formatter = dates.AutoDateFormatter(locator)
-    formatter.scaled = {scale or 1 / 86400: pattern for scale, pattern in formats.items()}
+    formatter.scaled = formats | {1 / 86400: "%H:%M:%S"}
     axes.xaxis.set_major_formatter(formatter)
     axes.grid(axis="x", color=canvas.BAND, zorder=0)
     handles: list[Any] = [
@@ -163,8 +168,8 @@ def _lanes(periods: Sequence[Period]) -> list[_Lane]:
     lanes: list[_Lane] = []
     for period in periods:
         row = period.row
-        line, _, *rest = period.processing.split(" ", 2) + [""] * (period.processing.count(" ") < 1)
-        label = " ".join([stream_label(row["satellite"], row["product_type"]), line, *rest])
+        parts = stream_label(row["satellite"], row["product_type"]), row["line"], row["platform"], period.timeliness
+        label = " ".join(filter(None, parts))
         free = (
             lane for lane in lanes if lane.label == label and not any(_collide(period, each) for each in lane.periods)
         )
@@ -201,9 +206,8 @@ def _draw_lane(axes: Axes, place: int, periods: Sequence[Period], fills: dict[st
     ordered = sorted(spans)
     for (start, stop), (next_start, _) in zip(ordered, [*ordered[1:], (right, right)], strict=True):
         shared = sorted(spans[start, stop], key=lambda period: KU_MODES.index(period.row["mode"]))
-        words = shared[0].row["processing"].split()
         sizes = " / ".join(dict.fromkeys(period.offset for period in shared))
-        texts = [f"{words[len(words) // 2]}: {sizes}", sizes] if sizes != NO_OFFSET else []
+        texts = [f"{shared[0].row['collection'] or '?'}: {sizes}", sizes] if sizes != NO_OFFSET else []
         rooms = [
             (start, min(stop, max(next_start, start)), "center"),
             (stop, next_start, "left"),

@@ -44,7 +44,7 @@ def totals(summary: Mapping[str, Any]) -> str:
         parts += [f"{summary['verdicts'][Verdict.CONSISTENT]:,} consistent"]
         parts += [f"{counted(summary['n_compared'], 'record')} compared"]
     elif level2 := (summary.get("level2") or {}).get("n_products"):  # With no enhanced file there is no scale factor.
-        parts += [f"offsets for all sigma0 of {level2 - summary['level2']['n_lacking_an_offset']:,}"]
+        parts += [f"{level2 - summary['level2']['n_lacking_an_offset']:,} with an offset for every sigma0"]
     return ", ".join(parts) + (" (simulated data)." if summary["n_simulated"] else ".")
 
 

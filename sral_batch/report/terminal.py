@@ -9,7 +9,7 @@ from sral_batch import layout, shell
 from sral_batch.physics.channels import C_BAND, MODES
 from sral_batch.report import offsets, sentences
 from sral_batch.report.findings import Entry, accept_command, count_by_status, entries
-from sral_batch.report.text_tables import WIDTH, TextTable, wrapped
+from sral_batch.report.text_tables import TextTable, wrapped
 from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.tables.rows.findings import UNSETTLED
@@ -47,25 +47,28 @@ def closing_lines(summary: dict[str, Any], out: Path) -> list[str]:
     """The lines that close a run, from its summary and the tables in the results folder `out`."""
     found = entries(_rows(out, "findings"))
     unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
-    state = wrapped(f"{sentences.headline(summary, count_by_status(found))[0]} {sentences.totals(summary)}")
+    by_status = count_by_status(found)
+    state = wrapped(f"{sentences.headline(summary, by_status)[0]} {sentences.totals(summary)}")
     last = f"Report: {out / layout.REPORT}"
     warnings = [wrapped(f"Warning: {warning}", indent="  ") for warning in summary["warnings"]]
     before = [_offsets(summary, out), _reprocessings(out)]
     after = [_Section([], warnings, "see the report")]
+    counts = [f"{count:,} {status}" for status, count in by_status.items() if count and status not in UNSETTLED]
+    settled = [f"Earlier findings: {', '.join(counts)}."] if counts else []
     if not unsettled:
         not_checked = [wrapped(f"  {sentence}", indent="    ") for sentence in summary["not_checked"]]
-        choices = [_Section(["Not checked:"], not_checked, "see the report")]
+        choices = [_Section([*settled, "Not checked:"], not_checked, "see the report")]
     else:
         command = shell.command("findings", out)
-        foot = [f"To see one in full, add its id: {command}"]
-        tables = message_table(unsettled).aligned(MOST_MESSAGE_LINES), title_table(unsettled).aligned(1)
+        foot = [*settled, f"To see one in full, add its id: {command}"]
+        tables = _with_messages(unsettled), title_table(unsettled).aligned(1)
         choices = [_Section(head, rows, "the next command lists all", foot) for head, *rows in tables]
     for choice in choices:  # Whole messages if all fits, and else a line each.
         sections = [section for section in (*before, choice, *after) if section.entries or section.foot]
-        counts = _share_lines(sections, SCREEN - len(state) - 1 - len(sections))
-        if counts == [len(section.entries) for section in sections]:
+        shown = _share_lines(sections, SCREEN - len(state) - 1 - len(sections))
+        if shown == [len(section.entries) for section in sections]:
             break
-    return [*state, *(line for each, n in zip(sections, counts, strict=True) for line in ("", *each.lines(n))), last]
+    return [*state, *(line for each, n in zip(sections, shown, strict=True) for line in ("", *each.lines(n))), last]
 
 
 def _share_lines(sections: Sequence[_Section], n_lines: int) -> list[int]:
@@ -90,7 +93,7 @@ def _rows(out: Path, table: str) -> list[Any]:
 
 
 def _offsets(summary: dict[str, Any], out: Path) -> _Section:
-    """The periods of the offsets. Those that need no offset are left out first."""
+    """The periods of the offsets. The first product type has room before the others, and an offset before a zero."""
     periods = offsets.periods_of(_rows(out, "offset_periods"))
     head, *rows = offsets.period_table(periods, with_variables=False).aligned(1)
     target = sentences.target_label(summary)
@@ -101,8 +104,10 @@ def _offsets(summary: dict[str, Any], out: Path) -> _Section:
         foot = wrapped(f"They lead to {target}. Those of Level 1 are wrong for Level-2 ocean sigma0{advice}.")
     if C_BAND.band in summary["config"].get("band", ()):
         foot.append(f"{capitalised(C_BAND.fitted_remark)}.")
-    needs_none = [period.row["offset_db"] == 0 for period in periods]
-    by_priority = sorted(range(len(periods)), key=needs_none.__getitem__)
+    ranks = [
+        (each.row["product_type"] != periods[0].row["product_type"], each.row["offset_db"] == 0) for each in periods
+    ]
+    by_priority = sorted(range(len(periods)), key=ranks.__getitem__)
     return _Section(head if rows else [], rows, shell.command("offsets", out), foot, by_priority)
 
 
@@ -149,17 +154,27 @@ def title_table(found: Sequence[Entry]) -> TextTable:
     return TextTable(["Findings", "Status", "Where", "From", "Products", "What"], rows, {"Products"})
 
 
-def message_table(found: Sequence[Entry]) -> TextTable:
-    """A row for each finding, with its whole message."""
-    rows = [[" ".join(entry.ids), entry.row["status"], entry.message + _new_among(entry)] for entry in found]
-    return TextTable(["Findings", "Status", "What"], rows)
+def _with_messages(found: Sequence[Entry]) -> list[list[str]]:
+    """The lines of the headings, and then those of each finding, with its whole message and an example."""
+    rows = [[" ".join(entry.ids), entry.row["status"], entry.message] for entry in found]
+    head, *lines = TextTable(["Findings", "Status", "What"], rows).aligned(MOST_MESSAGE_LINES)
+    return [
+        head,
+        *([*own, *(f"  {each}" for each in _example(entry))] for entry, own in zip(found, lines, strict=True)),
+    ]
 
 
-def _new_among(entry: Entry) -> str:
-    """A sentence on the products by which a known finding has grown. Empty if it has not."""
+def _has_grown(entry: Entry) -> bool:
+    """Whether a finding that has been reported is new again by further products."""
+    return entry.row["status"] == "new" and 0 < entry.row["n_new_products"] < entry.row["n_products"]
+
+
+def _example(entry: Entry) -> list[str]:
+    """A line with a product by which the finding has grown, or else with a faulty one. None if there is neither."""
     row = entry.row
-    has_grown = row["status"] == "new" and 0 < row["n_new_products"] < row["n_products"]
-    return f" New among them: {row['n_new_products']:,}, such as {row['example']}." if has_grown else ""
+    if _has_grown(entry):
+        return [f"{row['n_new_products']:,} new, such as {row['example']}"]
+    return [f"Example: {row['example']}"] if row["verdict"] and row["example"] else []
 
 
 def finding_lines(entry: Entry, products: Sequence[str], out: Path) -> Iterator[str]:
@@ -167,9 +182,10 @@ def finding_lines(entry: Entry, products: Sequence[str], out: Path) -> Iterator[
     row = entry.row
     seen = f"first seen {row['first_seen']:%Y-%m-%d}, last seen {row['last_seen']:%Y-%m-%d}"
     yield f"{' '.join(entry.ids)}: {row['status']}, {seen}"
-    yield from wrapped(entry.message + _new_among(entry), WIDTH)
+    yield from wrapped(entry.message)
     if row["why"]:
         yield from wrapped(f"{'Accepted' if row['status'] == 'accepted' else 'Accepted earlier'}: {row['why']}")
+    yield from _example(entry) if _has_grown(entry) else ()
     if products:
         yield from ("", f"{capitalised(counted(len(products)))}:", *(f"  {product}" for product in products))
     elif row["example"]:
@@ -188,10 +204,9 @@ def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict
         counts = count_by_status(found)
         yield f"Findings: {', '.join(f'{counts[status]:,} {status}' for status in UNSETTLED if counts[status])}"
         for entry in news[:MOST_MAILED]:
-            row, grown = entry.row, _new_among(entry)
-            yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {wrapped(entry.message, 3000, 1)[0]}{grown}"
-            if row["verdict"] and row["example"] and not grown:
-                yield f"        Example: {row['example']}"
+            row = entry.row
+            yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {wrapped(entry.message, 3000, 1)[0]}"
+            yield from (f"        {line}" for line in _example(entry))
             if row["next_step"]:
                 yield f"        Next: {row['next_step']}"
         if len(news) > MOST_MAILED:

@@ -67,11 +67,13 @@ class TextTable:
 
 
 def wrapped(text: str, width: int = WIDTH, most_lines: int | None = None, indent: str = "") -> list[str]:
-    """A text in lines, all but the first with `indent`. Names, paths and options are never broken."""
-    return textwrap.wrap(
-        text, width, subsequent_indent=indent, max_lines=most_lines, placeholder=" ...", break_long_words=False,
+    """A text in lines, all but the first with `indent`. A name is never broken, nor an option parted from its value."""
+    glued = re.sub(r"(?<!\S)(--[a-z-]+) (?=\S*\d)", "\\1\0", text)
+    lines = textwrap.wrap(
+        glued, width, subsequent_indent=indent, max_lines=most_lines, placeholder=" ...", break_long_words=False,
         break_on_hyphens=False,
     )  # fmt: skip
+    return [line.replace("\0", " ") for line in lines]
 
 
 def markdown_text(text: str) -> str:

@@ -31,7 +31,7 @@ NEXT_STEP = {
     Verdict.NOT_AUDITABLE: "If constants are lacking, add them with the config key calibrations.",
     Verdict.UNFETCHED: "That says nothing of the product. The next run tries again.",
     Verdict.OUTLIERS: "Look its records up in the outliers table, and leave them out of your analysis.",
-    Verdict.OTHER_CALIBRATION: "Trust the offsets table, not the name, and tell the provider.",
+    Verdict.OTHER_CALIBRATION: "Use its own offset, from the table offsets, and tell the provider.",
     Verdict.UNEXPLAINED: "Apply no offset. Look at it with the command explain, or leave it out.",
     Verdict.UNREADABLE: "Download it again, or mend the cause and run with --retry-unreadable.",
 }

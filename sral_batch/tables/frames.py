@@ -93,8 +93,11 @@ def is_in(values: "pd.Series[Any]", among: "pd.Series[Any]") -> Mask:
 
 def processing_labels(products: pd.DataFrame) -> list[str]:
     """Each row's processing, as 'marine 005 O' or 'L2 marine 005 O': Level 2 is never pooled with Level 1."""
-    parts = products[PROCESSING].fillna("").assign(level=np.where(is_level2(products), "L2", ""))
-    return [" ".join(filter(None, row)) for row in parts[["level", *PROCESSING]].to_numpy()]
+    parts = [
+        np.where(is_level2(products), "L2", ""),
+        *(products[key].to_numpy(object, na_value="") for key in PROCESSING),
+    ]
+    return [" ".join(filter(None, row)) for row in zip(*parts, strict=True)]
 
 
 def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
@@ -108,6 +111,8 @@ def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
     is_excused = (read["n_records"] == 0) & read["reason"].isin(NOT_HELD)
     n_valid = read["n_records"] - read["n_fill"].fillna(0)
     doubtful = read["product"][~is_excused & ((2 * n_valid < read["n_records"]) | (n_valid == 0))]
+    if doubtful.empty:
+        return read.head(0).assign(n_valid=n_valid.head(0))
     rows = read.assign(n_valid=n_valid)[is_in(read["product"], doubtful) & ~is_excused]
     totals = rows.groupby(["product", in_ku_band(rows)])[["n_valid", "n_records"]].transform("sum")
     is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)

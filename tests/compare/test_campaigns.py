@@ -13,7 +13,7 @@ from sral_batch.config.model import Config
 
 import making
 from making import FILL, edit, product
-from running import audit, here, pasted, summary
+from running import audit, here, pasted, summary, unwrapped
 
 PASS_S = 3000
 
@@ -128,7 +128,8 @@ def test_a_mended_reference_passes_and_the_typical_twin_is_not_dragged_by_it(arc
     (row,) = tables["acceptance"].to_dict("records")
     assert (row["status"], row["n_mended"]) == ("passed", 1) and "mended 1 product of the reference" in row["message"]
     assert tables["pair_medians"]["delta_median_db"].tolist() == approx([0.05, 0.05])
-    assert "differs by +0.050 dB in SAR and PLRM" in printed and "constant_bias of +5.00" in printed
+    assert "passed 100% 100% 1 +0.050 SAR, +0.050 PLRM" in unwrapped(printed)
+    assert "constant_bias of +5.00" in sral_batch.load_tables(tmp_path / "out")["acceptance"]["mended"].item()
 
 
 @pytest.mark.parametrize(("surface", "status", "kinds"), [(3, "passed", []), (0, "failed", ["difference", "gap"])])

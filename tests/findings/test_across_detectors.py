@@ -1,5 +1,6 @@
 """Where causes, trends, findings and the two levels meet."""
 
+import re
 import shutil
 
 import making_level2
@@ -8,7 +9,7 @@ import sral_batch
 from sral_batch.report import products
 
 import making
-from running import audit, here, summary
+from running import audit, here, summary, unwrapped
 
 DAY = 86_400
 
@@ -29,13 +30,12 @@ def test_the_terminal_gives_a_cause_once_for_both_modes_with_its_headers_and_an_
     making.product(archive, 0)
     faulty = making.product(archive, DAY, bias={"sar": 0.203, "plrm": 0.2}, header={"source": "IPF-SR-1 06.25"})
     making.product(archive, 2 * DAY, bias={"sar": 0.7, "plrm": 0.9}, satellite="S3B")
-    lines = here("run", archive, "--out", tmp_path / "out").splitlines()
+    printed = unwrapped(here("run", archive, "--out", tmp_path / "out"))
     causes = products.causes(sral_batch.load_tables(tmp_path / "out")["causes"]).rows
     assert sorted(row[3] for row in causes) == ["PLRM", "SAR", "SAR / PLRM"]
-    (at,) = (at for at, line in enumerate(lines) if "S3A marine 005 O, " in line)
-    assert "SAR and PLRM" in lines[at] and " / +0.20" in lines[at] and "06.24 → 06.25" in lines[at]
-    assert lines[at + 1].split() == ["Example:", faulty.stem]
-    assert sum("S3B marine 005 O, " in line for line in lines) == 2
+    (line,) = re.findall(r"S3A marine 005 O, .*? Example: \S+", printed)
+    assert "SAR and PLRM" in line and " / +0.20" in line and "06.24 → 06.25" in line and line.endswith(faulty.stem)
+    assert printed.count("S3B marine 005 O, ") == 2
 
 
 def test_a_jump_at_the_newest_product_is_news_once_whether_it_proves_a_step_or_a_stray(tmp_path):

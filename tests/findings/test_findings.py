@@ -19,7 +19,7 @@ from sral_batch.pipeline.lock import locked
 
 import making
 from making import product
-from running import here, sral, summary
+from running import here, sral, summary, unwrapped
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_a_finding_from_its_detection_to_its_return(archive, out):
     printed = here(*run, "new", status=3)
     ((name, status),) = statuses(out).items()
     born = table(out)["first_seen"][name]
-    assert status == "new" and f"new   {name}" in printed and "constant_bias" in printed
+    assert status == "new" and f"{name}  new" in printed and "constant_bias" in printed
     assert "wrong for Level-2 ocean sigma0" in printed and summary(out)["n_products_read"] == 2
 
     here(*run, "new")
@@ -100,8 +100,8 @@ def test_a_new_kind_of_finding_needs_only_its_detector_in_the_list(archive, out,
 
     def shown(status, printed):
         ((name, in_table),) = statuses(out).items()
-        assert in_table == status and table(out)["kind"][name] == "short_pass" and f"Findings: 1 {status}" in printed
-        assert (f"{name}  Some passes are short." in printed) == (status in ("new", "open"))
+        assert in_table == status and table(out)["kind"][name] == "short_pass" and f"1 {status}" in printed
+        assert (f"{name} {status} Some passes are short." in unwrapped(printed)) == (status in ("new", "open"))
         page = (out / "report.html").read_text()
         assert f'class="status {status}"' in page and f"<code>{name}</code>" in page and "passes are short" in page
         return name

@@ -337,7 +337,7 @@ def test_a_history_of_04cb3b8_has_the_same_keys_and_shows_as_one_of_today(nights
 
     findings = read_history(nights.file, with_members=False).findings
     shown = assign_statuses(findings, [], nights.time, reported=False).rows
-    assert shown == list(nights.rows.values())
+    assert shown == [row | {"title": None} for row in nights.rows.values()]
     _, both = entries(shown)
     assert "SAR and PLRM: follows_time" in both.message and "slope of +0.0123 / +0.0125 dB" in both.message
 

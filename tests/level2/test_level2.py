@@ -196,7 +196,7 @@ def test_each_function_says_what_the_other_level_lacks(cases, archive):
 def test_explain_gives_the_offsets(cases):
     words = ["explain", str(cases.made["004"])]
     text = " ".join(here(*words).split())
-    assert f"{OCOG} bc004, declared +0.460 +0.000 +0.460" in text and "states no system_bias" in text
+    assert f"{OCOG} bc004, declared +0.460 - (+0.000) = +0.460" in text and "states no system_bias" in text
     rows = json.loads(here(*words, "--json"))["sigma0"]
     assert {row["variable"]: row["offset_db"] for row in rows if "ocean" not in row["variable"]} == {OCOG: 0.46}
 

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from making import product
-from running import here, pasted, summary
+from running import here, pasted, summary, unwrapped
 
 DAY = 86400
 WARNING = "baseline bc004 means the collection 004, not the calibration bc004"
@@ -20,11 +20,11 @@ def test_the_collection_is_selected_and_the_suggested_option_selects_the_calibra
     products(archive, "004", "005", "005", "G62")
     run = ["run", archive, "--out", out := tmp_path / "out"]
     output = here(*run, "--baseline", "BC004")
-    assert WARNING in output and "1 of the 3 products" in output
+    assert WARNING in output and "1 of the 3 products" in unwrapped(output)
     assert summary(out)["n_products"] == 1 and any(WARNING in each for each in summary(out)["warnings"])
     assert WARNING not in here(*run, "--baseline", "004")
 
-    option = re.search(r"use (--baseline \S+)", output)[1]
+    option = re.search(r"use\s+(--baseline \S+)", output)[1]
     assert WARNING not in pasted(option, *run, "--baseline", "BC004")
     assert summary(out)["n_products"] == 3
     fit = ["fit", out, "--name", "x", "--to", tmp_path / "x.yaml", "--baseline"]

@@ -16,7 +16,7 @@ from sral_batch.pipeline import publish
 
 import making
 from making import product
-from running import call, here, summary
+from running import call, here, summary, unwrapped
 
 REAL = "SRAL_BATCH_TEST_MOUNTS"
 TWIN = {"tail": "MR1_R_NT_G62", "bias": 0.46}
@@ -105,7 +105,7 @@ def test_an_unmounted_volume_is_a_finding_until_it_is_back(machine, archive, tmp
         point.rmdir()
     assert machine.run(*archives, "--fail-on", "new", status=3, draw=where == "root") == [("unmounted", "new")]
     assert (machine.summary["all_clear"], machine.summary["n_products_left"]) == (False, 2)
-    assert machine.findings["n_products"].item() == 2 and str(point) in machine.printed
+    assert machine.findings["n_products"].item() == 2 and str(point) in unwrapped(machine.printed)
     assert machine.table("problems")["reason"].tolist() == ["unmounted"]
     assert machine.table("unchecked")[["reason", "n_products", "n_unlisted"]].values.tolist() == [["unmounted", 0, 2]]
     for options in ([], ["--tolerance-db", 0.011]):

@@ -20,8 +20,8 @@ from sral_batch.report import comparisons, products
 from sral_batch.report.explorer import explorer
 from sral_batch.report.findings import with_findings
 from sral_batch.report.listing import MODE, Cell, db, listing
+from sral_batch.report.offsets import notes, period_table, periods_of
 from sral_batch.report.page import write_report
-from sral_batch.report.sentences import offset_phrases
 from sral_batch.tables.storage import read_frame, table_of, to_frame, write_csv
 
 import making
@@ -54,7 +54,11 @@ def rows_under(page, heading):
 def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     page = (demo / "report.html").read_text()
     sections = [
+        "overview",
         "answer",
+        "offsets",
+        "reprocessing",
+        "checked",
         "timeline",
         "sigma0",
         "ageing",
@@ -67,13 +71,29 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     ]
     assert re.findall(r'<section id="(\w+)"', page) == sections
     assert "Simulated data." in page and re.search(r"\d+ of \d+ products need attention", page)
-    assert "S3A from bc004 to bc006.2: +0.460 dB (SAR and PLRM)" in page
-    assert "wrong for Level-2 ocean sigma0" in section(page, "answer")
+    assert "S3A L1B marine 005 O 2025-10-21 2025-12-26 132-134 +0.460" in words(section(page, "offsets"))
+    assert "wrong for Level-2 ocean sigma0" in section(page, "overview")
+    assert re.findall(r'<section id="(\w+)"><details open', page) == ["answer"]
     assert "characterisation: 006 of 20220426 → 007 of 20220426" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert len(list((demo / "figures").glob("*.svg"))) == page.count("<img")
     with (demo / "cycles.csv").open() as file:
         assert sum(int(row["n_compared"]) for row in csv.DictReader(file)) > 100_000
+
+
+def test_the_overview_has_a_row_per_satellite_and_processing_whose_counts_add_up(demo):
+    body = section((demo / "report.html").read_text(), "overview").split("<tbody>")[1]
+    rows = [dict(re.findall(r'data-label="([^"]+)">([^<]*)', row)) for row in body.split("<tr>")[1:]]
+    level1 = [(row["Satellite"], row["Processing"], row["Add to SAR (dB)"], row["Reprocessing"]) for row in rows[:6]]
+    assert level1 == [
+        ("S3A", "marine 005 O", "+0.460 *", ""), ("S3A", "marine 006 O", "+0.000 *", ""),
+        ("S3A", "marine 006 R", "+0.000", "incomplete"), ("S3B", "marine 005 O", "+0.420", ""),
+        ("S3B", "marine 006 O", "+0.000 *", ""), ("S3B", "marine 006 R", "+0.000", "failed"),
+    ]  # fmt: skip
+    assert (rows[6]["Level"], rows[6]["Add to SAR (dB)"]) == ("L2", "ocean +0.885; others +0.460")
+    parts = [sum(int(row[key]) for key in ("Consistent", "Faulty", "Not audited")) for row in rows]
+    assert parts == [int(row["Products"]) for row in rows] and sum(parts) == len(list(demo.glob("archive/**/*.SEN3")))
+    assert ">005: +0.420<" in (demo / "figures/offsets.svg").read_text()
 
 
 def test_the_constants_stand_under_their_own_headings(demo):
@@ -87,9 +107,9 @@ def test_the_constants_stand_under_their_own_headings(demo):
 def test_with_nothing_readable_every_section_says_why(archive, tmp_path):
     (archive / f"{making.name()}.zip").touch()
     page = report_of(archive, tmp_path)
-    assert "Nothing could be audited." in page and "<img" not in page
-    for section in ("timeline", "residuals", "migration"):
-        assert "No record could be compared" in page.split(f'id="{section}"')[1].split("</section>")[0]
+    assert "Nothing could be audited." in page and page.count("<img") == section(page, "overview").count("<img") == 1
+    for name in ("timeline", "residuals", "migration"):
+        assert "No record could be compared" in section(page, name)
 
 
 def test_a_product_with_no_positions_is_still_reported(archive, tmp_path):
@@ -127,7 +147,7 @@ def test_the_demo_shows_steps_once_causes_and_segments(demo):
     assert [(row["Satellite"], row["Quantity"], row["Mode"]) for row in steps] == [
         (satellite, quantity, "SAR / PLRM") for satellite in ("S3A", "S3B") for quantity in ("sig0_cal", "residual")
     ]
-    assert {"l_ext_only", "agc_lag"} < {row["Cause"] for row in rows_under(section(page, "answer"), "Causes")}
+    assert {"l_ext_only", "agc_lag"} < {row["Cause"] for row in rows_under(section(page, "findings"), "Causes")}
     segments = rows_under(page, "Products that switch calibration")
     assert {(row["Fitted"], row["Offset (dB)"]) for row in segments} == {("bc004", "+0.420"), ("bc006.2", "+0.000")}
     figure = (demo / "figures/sig0-cal-s3a.svg").read_text()
@@ -137,7 +157,7 @@ def test_the_demo_shows_steps_once_causes_and_segments(demo):
 def test_level_2_has_its_own_section_and_is_in_no_other(demo):
     page = (demo / "report.html").read_text()
     offsets = rows_under(section(page, "level2"), "What to add to sigma0")
-    old = {row["Variables"]: row["Add (dB)"] for row in offsets if row["Calibration"] == "bc004"}
+    old = {row["Variables"]: row["= Add (dB)"] for row in offsets if row["Calibration"] == "bc004"}
     assert old["sig0_ocog_20_ku"] == "+0.460" and old["sig0_ocean_01_ku, sig0_ocean_20_ku"] == "+0.885"
     assert not any("L2 WAT" in section(page, name) for name in ("ageing", "migration"))
     assert "G62" not in (demo / "figures/timeline-s3a-sar.svg").read_text()
@@ -158,10 +178,12 @@ def test_a_ruined_reprocessing_is_the_first_thing_said(archive, tmp_path):
     for at, level in enumerate((2.0, 0.0)):
         product(archive, 3029 * at, sig0_cal=2.0)
         product(archive, 3029 * at, tail="MR1_R_NT_006", bias=0.46, sig0_cal=level)
-    opening = words(section(report_of(archive, tmp_path), "answer"))
-    assert "All is well" not in opening and re.match(r"> Findings \d+ .*attention", opening)
-    assert opening.index("marine 006 R fails against marine 005 O") < opening.index("+0.460 dB (SAR and PLRM)")
-    assert "It does not make a reprocessing that fails agree" in opening
+    page = report_of(archive, tmp_path)
+    opening = words(section(page, "overview"))
+    assert "All is well" not in page and re.match(r"> \d+ [a-z ]*attention", opening)
+    assert re.search(r"marine 006 R .* \+0\.000 \+0\.000 failed", opening)
+    assert re.match(r"> Findings new S3A L1B: marine 006 R fails against marine 005 O", words(section(page, "answer")))
+    assert "does not make a reprocessing that fails agree" in section(page, "offsets")
 
 
 def test_a_product_that_has_left_the_archive_is_marked(archive, tmp_path):
@@ -170,7 +192,7 @@ def test_a_product_that_has_left_the_archive_is_marked(archive, tmp_path):
     audit(archive, tmp_path / "results", keep_removed=True)
     shutil.rmtree(gone)
     page = report_of(archive, tmp_path, keep_removed=True)
-    assert "judged from what was kept of them: 1 product" in section(page, "answer")
+    assert "judged from what was kept of them: 1 product" in section(page, "checked")
     assert "(No longer in the archive.)" in section(page, "findings")
 
 
@@ -180,9 +202,8 @@ SLOTS = "".join(f"<!--{slot}--><!--/{slot}-->" for slot in ("headline", "finding
 def finding(name, status, **more):
     seen = datetime(2026, 1, 2, tzinfo=UTC)
     row = {"id": name, "status": status, "message": f"About {name}.", "first_seen": seen, "last_seen": seen}
-    return (
-        row | dict.fromkeys(("mode", "example", "why", "template", "size_db", "slope")) | {"next_step": "Look."} | more
-    )
+    row |= dict.fromkeys(("mode", "example", "why", "template", "size_db", "slope", "verdict", "expected"))
+    return row | {"kind": "verdict", "n_products": 1, "next_step": "Look."} | more
 
 
 @pytest.mark.parametrize(
@@ -247,10 +268,13 @@ def test_a_learnt_calibration_is_marked():
     fit = {"sums": {"sar": {"sum_db": 1.5, "uncertainty_db": 0.002}}, "n_products": 3}
     fit |= {"start": "2026-01-02T00:00:00Z", "stop": "2026-02-03T00:00:00Z"}
     known = {"mine": {"satellites": {}, "learnt": {"S3C": {"A": fit}}}}
-    offset = {"satellite": "S3C", "mode": "sar", "fitted_calibration": "mine", "target_calibration": "bc006.2"}
-    assert offset_phrases({"constants": known, "offsets": [offset | {"offset_db": 0.1}]}) == [
-        "S3C from mine (learnt) to bc006.2: +0.100 dB (SAR)"
-    ]
+    period = {"satellite": "S3C", "product_type": "SR_1_SRA___", "processing": "marine 006 O", "timeliness": "NT"}
+    period |= {"mode": "sar", "start": making.T0, "stop": making.T0, "offset_db": 0.1, "learnt": True}
+    period |= {"n_products": 3, "n_exceptions": 0} | dict.fromkeys(("variable", "cause", "first_cycle", "last_cycle"))
+    period |= {"line": "marine", "collection": "006", "platform": "O"}
+    assert period_table(periods_of([period]), with_variables=False).rows[0][-1] == "SAR (learnt)"
+    summary = {"constants": known, "config": {"target_calibration": "mine"}, "versions": {"sral-batch": "1"}}
+    assert "the mine (learnt) constants" in next(notes([period], summary))
     assert products.learnt_constants(known).rows == [
         ["mine (learnt)", "S3C", "A", "SAR", "1.5000", "0.0020", "3", "2026-01-02", "2026-02-03"]
     ]

@@ -29,6 +29,8 @@ def page(request, browser, demo):
     page.on("pageerror", errors.append)
     page.on("request", lambda request: requests.append(request.url))
     page.goto((demo / "report.html").as_uri())
+    for link in page.locator("nav a").all():  # Each unfolds its section.
+        link.click()
     page.wait_for_selector("#explorer-canvas")
     yield page
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
@@ -122,10 +124,26 @@ def test_the_products_are_sorted_and_filtered(page):
     assert column("Verdict") == ["outliers"]
 
 
+@pytest.mark.parametrize("n_more_rows", [0, 40])
+def test_the_first_screen_holds_the_state_the_table_and_the_picture(browser, demo, n_more_rows):
+    page = browser.new_page(viewport={"width": 1440, "height": 900})
+    page.goto((demo / "report.html").as_uri())
+    add_rows = "(body, n) => body.append(...Array.from({length: n}, () => body.rows[0].cloneNode(true)))"
+    page.locator("#overview tbody").evaluate(add_rows, n_more_rows)
+    for part in (".headline", "#overview > .scroll", "#overview img"):
+        box = page.locator(part).bounding_box()
+        assert box["height"] > 25 and box["y"] + box["height"] <= 900
+    scrolls = page.locator("#overview > .scroll").evaluate("box => box.scrollHeight > box.clientHeight")
+    assert scrolls == bool(n_more_rows) and page.locator("img:visible").count() == 1
+    page.close()
+
+
 def test_without_scripts_the_page_is_read_and_offers_no_dead_controls(browser, demo):
     page = browser.new_context(java_script_enabled=False).new_page()
     page.goto((demo / "report.html").as_uri())
     assert "need attention" in page.inner_text(".headline")
+    assert page.locator("#timeline img:visible").count() == 0
+    page.click("#timeline summary")
     assert page.locator("#timeline img:visible").count() == 4
     assert page.locator("#explorer-absent").is_visible()
     assert page.locator("select:visible, input:visible").count() == 0

@@ -7,7 +7,7 @@ from pytest import approx
 import sral_batch
 
 from making import product
-from running import audit, here, summary
+from running import audit, here, summary, unwrapped
 
 CYCLE_S = 27 * 86_400
 TROPICS = {"lat": 10.0}
@@ -36,7 +36,7 @@ def test_the_offset_closes_the_step_in_one_mode_and_leaves_what_the_waveforms_ad
     assert steps["error_db"].tolist() == approx([0.05 * (2 / 7) ** 0.5] * 2, rel=0.01)
     assert set(steps["baseline_before"] + steps["baseline_after"] + steps["measured_on"]) == {"005.02006.02series"}
     (warning,) = (each for each in summary(tmp_path / "out")["warnings"] if "do not join" in each)
-    assert "SAR still steps by +1.20 +/- 0.03 dB" in warning and warning in printed
+    assert "SAR still steps by +1.20 +/- 0.03 dB" in warning and warning in unwrapped(printed)
     assert len(list(tmp_path.glob("out/figures/sigma0-*.svg"))) == 2
 
 

@@ -54,7 +54,6 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
         description = Description(
             topic=f"{row['satellite']} {row['processing']} {row['mode']} {cause}",
             **_cause_wording(row, period(rows)),
-            title=cause if abs(row["size_db"] or 0) < SAME_FAULT_DB else f"{cause} of {row['size_db']:+.2f} dB",
             next_step=_cause_step(row, rows["product"], paths, scope.config),
             **{key: row[key] for key in ("satellite", "processing", "mode", "verdict", "cause", "size_db", "slope")},
         )
@@ -74,7 +73,7 @@ def _cause_step(row: dict[str, Any], products: "pd.Series[str]", paths: "pd.Seri
 
 
 def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
-    """The `message` for a row of the causes table, and the `template` that leaves its mode and figures open."""
+    """The `message` and `title` of a row of the causes table, and a `template` with its mode and figures open."""
     superseded = f" ({row['n_superseded']:,} superseded)" if row["n_superseded"] else ""
     whose = f"{row['satellite']} {row['processing']}"
     began = f" Where it began: {row['header_change']}." if row["header_change"] else ""
@@ -84,7 +83,9 @@ def _cause_wording(row: dict[str, Any], dates: str) -> dict[str, Any]:
         f"{whose.replace('$', '$$')}, $mode: {row['cause']} in {counted(row['n_products'])}{superseded} {dates}."
         f" {explanation}{began.replace('$', '$$')}"
     )
-    return {"message": Template(template).substitute(figures, mode=row["mode"].upper()), "template": template}
+    size = f" of {row['size_db']:+z.2f} dB" if "size" in Template(explanation).get_identifiers() else ""
+    message = Template(template).substitute(figures, mode=row["mode"].upper())
+    return {"message": message, "template": template, "title": row["cause"] + size}
 
 
 def size_distance(finding: Finding, detection: Detection) -> float | None:

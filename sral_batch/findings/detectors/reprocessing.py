@@ -145,6 +145,8 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
     """
     acceptance, faults = scope.results.frame("acceptance"), scope.results.frame("acceptance_faults")
     differences = scope.results.frame("differences")
+    if acceptance.empty and differences.empty:
+        return
     differences = differences[~of_streams(differences)]
     failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
     others = {comparison_key(row): row for row in records_of(differences[list(COMPARISON)].drop_duplicates())}

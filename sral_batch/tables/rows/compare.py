@@ -195,7 +195,7 @@ class DifferenceTraceRow(_Difference, ComparisonColumns):
     lat: float
     reference_db: Annotated[float, db("The term in the reference; for unexplained, its residual")]
     candidate_db: Annotated[float, db("The same in the candidate")]
-    departure_db: Annotated[float, db("Their difference as it is judged: without what phase or mending explain")]
+    departure_db: Annotated[float, db("Their difference, less what the SAR phase or a fault of the reference explains")]
 
 
 class AcceptanceCycleRow(ComparisonColumns):
@@ -205,13 +205,13 @@ class AcceptanceCycleRow(ComparisonColumns):
     start: datetime
     stop: datetime
     n_passed: Annotated[int, count("Those that were compared with a twin product, and nothing is wrong")]
-    n_differing: Annotated[int, count("Those whose twin product differs, needs attention or is hollow")]
+    n_differing: Annotated[int, count("Those whose twin product differs, is faulty, or lacks most of its records")]
     n_missing: Annotated[int, count("Those that have no twin product")]
     n_unjudged: Annotated[int, count("The rest, of which nothing could be compared")]
 
 
 class AcceptanceFaultRow(ComparisonColumns):
-    """A row per product that fails a reprocessing by itself: a faulty candidate, or a reference with a hollow twin."""
+    """A row per faulty product of a reprocessing, or product of its reference whose twin is mostly empty."""
 
     product: str
     start: datetime
@@ -249,7 +249,7 @@ class _Acceptance(_Verdict, Deltas):
     worst_delta_db: Annotated[
         float | None, db("The largest size_db in differences; with none, a pair's largest mean of the three terms")
     ]
-    n_gaps: Annotated[int, count("The candidate's gaps in the period, but for land that it leaves out")]
+    n_gaps: Annotated[int, count("The candidate's gaps in the period, not counting land")]
     n_need_attention: Annotated[int, count("The candidate's products that have a fault of their own")]
     n_reference_outside: Annotated[int, count("The reference's products that lie wholly outside the period")]
     n_candidate_outside: Annotated[int, count("The same for the candidate")]
@@ -265,7 +265,7 @@ class _Acceptance(_Verdict, Deltas):
 class ModePower(PowerDeltas, total=False):
     """The PowerDeltas of one mode."""
 
-    power_mode: Annotated[str, text("The mode of those means: that whose power differs most. See pair_cycles")]
+    power_mode: Annotated[str, text("The mode that the power columns are of: the one that differs most")]
 
 
 class AcceptanceRow(_Acceptance, ModePower):

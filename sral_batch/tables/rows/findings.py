@@ -36,9 +36,7 @@ class FindingRow(TypedDict):
     slope: Annotated[
         float | None, Column("real", "1", "Of a cause that is a linear term: the median of its products' cause_slope")
     ]
-    template: Annotated[
-        str | None, text("Of a cause: the message with $mode, $size and $slope left open, to word modes as one")
-    ]
+    template: Annotated[str | None, text("Of a cause: the message with $mode, $size and $slope left open")]
     title: Annotated[str | None, text("What was found, in a few words")]
     expected: Annotated[bool | None, flag("It is an expected change of baseline, which needs no decision")]
 

@@ -32,6 +32,9 @@ class OffsetPeriodRow(_Series):
     calibration: Annotated[str | None, text("What its products fit; null with no offset")]
     target_calibration: str
     learnt: Learnt
+    line: str | None
+    collection: str | None
+    platform: str | None
 
 
 class OffsetExceptionRow(_Series):

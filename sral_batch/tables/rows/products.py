@@ -209,7 +209,7 @@ class UncheckedRow(TypedDict):
     start: datetime | None
     stop: datetime | None
     n_partial: Annotated[int, count("Further products, in which only some records or a mode have this reason")]
-    modes: Annotated[str, text("The modes concerned, as 'sar, plrm'; empty if it is not a matter of modes")]
+    modes: Annotated[str, text("The modes concerned, as 'sar, plrm'; empty if all are")]
     n_unlisted: Annotated[int, count("Not in the inventory: missing or unmounted products, or paths in problems")]
 
 
