@@ -5,19 +5,21 @@ offset changes. A fault of one or two products does not cut it: those products a
 Time without products cuts nothing either.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sral_batch.errors import Reason
-from sral_batch.physics.arrays import Indices
+from sral_batch.physics.arrays import Floats, Indices
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.results import Results
-from sral_batch.tables.codes import Verdict
-from sral_batch.tables.frames import NOT_HELD, PROCESSING, in_ku_band, index_in, is_level2, records_of
+from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.frames import NOT_HELD, PROCESSING, in_ku_band, index_in, is_level2, records_of, unix_seconds
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 
 LASTING = 3
@@ -26,9 +28,13 @@ MISNAMED = "misnamed"
 """The cause of a product whose header names another satellite, so that it has that one's offset."""
 LEVEL2_CAUSES = {"constants_db": "unknown_calibration", "system_bias_db": "unknown_system_bias"}
 """Why a sound Level-2 product has no offset, by the term that it lacks."""
-NO_SINGLE_OFFSET = "no_single_offset"
+OTHER_CAUSE = "no_offset"
+"""The cause where there is no fault, as when the target lacks constants. The product's message says more."""
+NO_OFFSET = np.inf
+"""Stands for a null offset where offsets are compared, since NaN would not equal itself."""
 
-ABOUT = ["product", "satellite", "product_type", *PROCESSING, "timeliness", "start", "stop", "cycle"]
+OF_PROCESSING = ["satellite", "product_type", *PROCESSING]
+ABOUT = ["product", *OF_PROCESSING, "timeliness", "start", "stop", "cycle"]
 PRODUCT_COLUMNS = [
     *ABOUT, "mode", "superseded", "verdict", "cause", "reason", "offset_db", "fitted_calibration", "learnt",
     "header_satellite", "n_no_constants",
@@ -51,17 +57,14 @@ def periods_and_exceptions(load: Load, target: str) -> tuple[list[OffsetPeriodRo
     products = products[~products["superseded"].fillna(False) & in_ku_band(products)]
     products = products.assign(cause=_faults(products)).rename(columns={"fitted_calibration": "calibration"})
     level2 = is_level2(products)
-    by_level = [_level1(products[~level2])]
+    rows = _level1(products[~level2])
     if level2.any():
-        by_level.append(_level2(products[level2], load("level2_offsets", LEVEL2_COLUMNS)))
-    periods, exceptions = list[OffsetPeriodRow](), list[OffsetExceptionRow]()
-    for rows in by_level:
-        for _, of_processing in rows.groupby(["satellite", "product_type", *PROCESSING], dropna=False):
-            for series in _by_mode_and_variable(of_processing):
-                for members in _periods(series):
-                    periods.append(_period_row(members, target))
-                    exceptions += _exception_rows(members, periods[-1])
-    return periods, exceptions
+        rows = pd.concat([rows, _level2(products[level2], load("level2_offsets", LEVEL2_COLUMNS))], ignore_index=True)
+    if rows.empty:
+        return [], []
+    rows = _with_periods(_with_unread_in_every_mode(rows))
+    periods = _period_rows(rows, target)
+    return periods, _exception_rows(rows[rows["is_exception"]], periods)
 
 
 # ---- Each product's offset and fault
@@ -71,6 +74,8 @@ def _faults(products: pd.DataFrame) -> "pd.Series[str]":
     """For each row of the products table, what makes its offset missing or unexpected. Null if nothing does."""
     is_unexpected = products["offset_db"].isna() | (products["verdict"] == Verdict.OTHER_CALIBRATION)
     faults = products["cause"].fillna(products["reason"].mask(products["reason"].isin(NOT_HELD))).where(is_unexpected)
+    # Results of the first release name no cause.
+    faults = faults.fillna(products["verdict"].where(is_unexpected & products["verdict"].isin(NEEDS_ATTENTION)))
     faults = faults.mask(faults.isna() & (products["n_no_constants"].fillna(0) > 0), Reason.NO_CONSTANTS.value)
     return faults.mask(products["header_satellite"].fillna(products["satellite"]) != products["satellite"], MISNAMED)
 
@@ -79,8 +84,9 @@ def _level1(products: pd.DataFrame) -> pd.DataFrame:
     """The Level-1 rows that hold records of their mode. One with records that lack constants has no single offset."""
     rows = products[~products["reason"].isin(NOT_HELD)]
     offset_db = rows["offset_db"].mask(rows["n_no_constants"].fillna(0) > 0)
-    cause = rows["cause"].mask(offset_db.isna() & rows["cause"].isna(), NO_SINGLE_OFFSET)
-    return rows[[*ABOUT, "mode", "calibration", "learnt"]].assign(offset_db=offset_db, cause=cause, variable=None)
+    cause = rows["cause"].mask(offset_db.isna() & rows["cause"].isna(), OTHER_CAUSE)
+    variable = pd.Series(None, rows.index, "str")
+    return rows[[*ABOUT, "mode", "calibration", "learnt"]].assign(offset_db=offset_db, cause=cause, variable=variable)
 
 
 def _level2(products: pd.DataFrame, offsets: pd.DataFrame) -> pd.DataFrame:
@@ -93,142 +99,133 @@ def _level2(products: pd.DataFrame, offsets: pd.DataFrame) -> pd.DataFrame:
         rows = rows[at >= 0].drop(columns="product").join(each_once.iloc[at[at >= 0]].set_axis(rows.index[at >= 0]))
         of_mode = products[products["mode"] == mode]
         faults = of_mode["cause"].array.take(index_in(rows["product"], of_mode["product"]), allow_fill=True)
-        lacking = np.select([rows[key].isna() for key in LEVEL2_CAUSES], list(LEVEL2_CAUSES.values()), NO_SINGLE_OFFSET)
+        lacking = np.select([rows[key].isna() for key in LEVEL2_CAUSES], list(LEVEL2_CAUSES.values()), OTHER_CAUSE)
         cause = pd.Series(faults, rows.index)
         parts.append(rows.assign(cause=cause.mask(cause.isna() & rows["offset_db"].isna(), lacking)))
     columns = [*ABOUT, "mode", "variable", "offset_db", "calibration", "cause", "learnt"]
     return pd.concat(parts, ignore_index=True).reindex(columns=columns)
 
 
-def _by_mode_and_variable(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Split one processing's rows, each part in order of time. A product that cannot be read counts in every part."""
-    rows = rows.sort_values("start", kind="stable")
-    unread, read = rows[rows["mode"].isna()], rows[rows["mode"].notna()]
-    for mode in KU_MODES:
-        if read.empty:
-            yield unread.assign(mode=mode)
-        for variable, own in read[read["mode"] == mode].groupby("variable", dropna=False):
-            if len(unread):
-                own = pd.concat([own, unread.assign(mode=mode, variable=variable)]).sort_values("start", kind="stable")
-            yield own
+def _with_unread_in_every_mode(rows: pd.DataFrame) -> pd.DataFrame:
+    """Repeat each product that cannot be read for every mode and variable of its processing, or else for both modes."""
+    is_unread = rows["mode"].isna()
+    if not is_unread.any():
+        return rows
+    held = rows.loc[~is_unread, [*OF_PROCESSING, "mode", "variable"]].drop_duplicates()
+    unread = rows[is_unread].drop(columns=["mode", "variable"]).merge(held, "left", OF_PROCESSING)
+    alone = unread["mode"].isna()
+    parts = [rows[~is_unread], unread[~alone], *(unread[alone].assign(mode=mode) for mode in KU_MODES)]
+    return pd.concat(parts, ignore_index=True)
 
 
 # ---- Cutting a series
 
 
-@dataclass
-class _Run:
+class _Run(NamedTuple):
     """Neighbours in a series that have one offset, or that all have none."""
 
-    positions: Indices
-    offset_db: float | None
+    length: int
+    offset_db: float
+    """NO_OFFSET if they have none."""
     is_period: bool
     """False for a fault that is too short to be a period."""
 
 
-def _periods(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """The products of each period, with the column `is_exception`.
+def _with_periods(rows: pd.DataFrame) -> pd.DataFrame:
+    """Sort the rows, and add the columns `period`, which counts from 0, and `is_exception`.
 
     Each timeliness is cut by itself, since NT changes its baseline weeks earlier on the track than NR does.
     """
-    periods = [period for _, series in rows.groupby("timeliness", dropna=False) for period in _cut(series)]
-    offsets_db = {_offset_db(period) for period in periods}
-    is_one = len(periods) > 1 and len(offsets_db) == 1 and None not in offsets_db
-    yield from [pd.concat(periods)] if is_one else periods
+    rows = rows.assign(mode_rank=index_in(rows["mode"], pd.Series(KU_MODES)))
+    kind = rows.groupby([*OF_PROCESSING, "mode_rank", "variable"], dropna=False).ngroup().to_numpy()
+    timeliness = pd.factorize(rows["timeliness"], sort=True)[0]
+    order = np.lexsort((unix_seconds(rows["start"]), timeliness, kind))
+    rows, kind, timeliness = rows.iloc[order], kind[order], timeliness[order]
+    offsets_db = np.nan_to_num(rows["offset_db"].to_numpy(float).round(6), nan=NO_OFFSET)
+    causes = pd.factorize(rows["cause"])[0]
+    lengths, periods_db = list[int](), list[float]()
+    for first, end in _equal_ranges(kind):
+        series = (slice(first + start, first + stop) for start, stop in _equal_ranges(timeliness[first:end]))
+        periods = [period for each in series for period in _cut(list(_runs(offsets_db[each], causes[each])))]
+        if len({period.offset_db for period in periods}) == 1 and periods[0].offset_db != NO_OFFSET:
+            periods = [periods[0]._replace(length=end - first)]
+        lengths += [period.length for period in periods]
+        periods_db += [period.offset_db for period in periods]
+    period = np.repeat(np.arange(len(lengths)), lengths)
+    return rows.assign(period=period, is_exception=offsets_db != np.array(periods_db)[period])
 
 
-def _cut(series: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Cut one series into its periods. A short fault joins the period before it, or else the first."""
-    runs = list(_runs(series))
-    if not any(run.is_period for run in runs):
-        runs = [_Run(run.positions, run.offset_db, True) for run in runs]
-    periods: list[list[_Run]] = [[]]
-    current: _Run | None = None
-    for run in runs:
-        if run.is_period:
-            # Two faults that follow one another are two periods. Nothing else parts two runs of one offset.
-            is_next_fault = current is not None and current.offset_db is None and periods[-1][-1] is current
-            if current and (run.offset_db != current.offset_db or is_next_fault):
-                periods.append([])
-            current = run
-        periods[-1].append(run)
-    for period in periods:
-        offset_db = next(run.offset_db for run in period if run.is_period)
-        is_exception = np.repeat([run.offset_db != offset_db for run in period], [len(run.positions) for run in period])
-        yield series.iloc[period[0].positions[0] : period[-1].positions[-1] + 1].assign(is_exception=is_exception)
+def _runs(offsets_db: Floats, causes: Indices) -> Iterator[_Run]:
+    """Split a series where the offset changes, and among products with none where a lasting cause begins or ends.
 
-
-def _runs(series: pd.DataFrame) -> Iterator[_Run]:
-    """Split a series where the offset changes, and among products with none where a lasting cause begins or ends."""
-    offsets_db, causes = series["offset_db"].round(6).to_numpy(float), pd.factorize(series["cause"])[0]
-    for positions in _split(np.arange(len(series)), np.nan_to_num(offsets_db, nan=np.inf)):
-        if not np.isnan(offset_db := offsets_db[positions[0]]):
-            yield _Run(positions, offset_db, len(positions) >= LASTING or bool((causes[positions] < 0).any()))
+    `causes` numbers each product's fault, with -1 for none.
+    """
+    for first, end in _equal_ranges(offsets_db):
+        if offsets_db[first] != NO_OFFSET:
+            yield _Run(end - first, offsets_db[first], end - first >= LASTING or bool(causes[first:end].min() < 0))
             continue
-        for lasts, parts in groupby(_split(positions, causes[positions]), lambda part: len(part) >= LASTING):
-            for part in parts if lasts else [np.concatenate(list(parts))]:
-                yield _Run(part, None, len(part) >= LASTING)
+        by_cause = (stop - start for start, stop in _equal_ranges(causes[first:end]))
+        for lasts, lengths in groupby(by_cause, lambda length: length >= LASTING):
+            yield from (_Run(length, NO_OFFSET, length >= LASTING) for length in (lengths if lasts else [sum(lengths)]))
 
 
-def _split(positions: Indices, values: np.ndarray) -> list[Indices]:
-    """Split positions wherever their values change."""
-    return np.split(positions, np.flatnonzero(values[1:] != values[:-1]) + 1)
+def _cut(runs: list[_Run]) -> list[_Run]:
+    """Join the runs of one series into its periods. A short fault joins the period before it, or else the first."""
+    if not any(run.is_period for run in runs):
+        return runs
+    first = next(at for at, run in enumerate(runs) if run.is_period)
+    periods = [runs[first]._replace(length=sum(run.length for run in runs[: first + 1]))]
+    for before, run in pairwise(runs[first:]):
+        # Two lasting faults that follow one another are two periods. Nothing else parts two runs of one offset.
+        if run.is_period and (run.offset_db != periods[-1].offset_db or before.is_period):
+            periods.append(run)
+        else:
+            periods[-1] = periods[-1]._replace(length=periods[-1].length + run.length)
+    return periods
+
+
+def _equal_ranges(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
+    """The first position and the end of each range of equal values."""
+    return pairwise([0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)])
 
 
 # ---- The rows
 
 
-def _offset_db(members: pd.DataFrame) -> float | None:
-    offset_db = members["offset_db"][~members["is_exception"]].iloc[0]
-    return None if pd.isna(offset_db) else float(offset_db)
-
-
-def _period_row(members: pd.DataFrame, target: str) -> OffsetPeriodRow:
-    (first,), offset_db = records_of(members.head(1)), _offset_db(members)
-    regular, cycles = (
-        members.loc[~members["is_exception"], ["cause", "calibration", "learnt"]],
-        members["cycle"].dropna(),
+def _period_rows(rows: pd.DataFrame, target: str) -> list[OffsetPeriodRow]:
+    """A row for each period, in the order of their numbers."""
+    regular = rows.loc[~rows["is_exception"], ["period", "offset_db", "cause", "calibration", "learnt"]]
+    periods = rows.groupby("period").agg(
+        start=("start", "min"), stop=("stop", "max"), first_cycle=("cycle", "min"), last_cycle=("cycle", "max"),
+        n_products=("start", "size"), n_exceptions=("is_exception", "sum"),
+    )  # fmt: skip
+    of_regular = regular.groupby("period").agg(
+        offset_db=("offset_db", "first"), learnt=("learnt", "any"), n_faulty=("cause", "count")
     )
-
-    def commonest_first(column: str) -> str | None:
-        return ", ".join(regular[column].value_counts().index) or None
-
-    return OffsetPeriodRow(
-        satellite=first["satellite"],
-        product_type=first["product_type"],
-        processing=" ".join(filter(None, map(first.get, PROCESSING))),
-        timeliness=", ".join(members["timeliness"].dropna().unique()),
-        mode=first["mode"],
-        variable=first["variable"],
-        start=members["start"].min(),
-        stop=members["stop"].max(),
-        first_cycle=int(cycles.min()) if len(cycles) else None,
-        last_cycle=int(cycles.max()) if len(cycles) else None,
-        offset_db=offset_db,
-        n_products=len(members),
-        n_exceptions=len(members) - len(regular),
-        cause=commonest_first("cause") if regular["cause"].notna().all() else None,
-        calibration=None if offset_db is None else commonest_first("calibration"),
-        target_calibration=target,
-        learnt=bool(regular["learnt"].any()),
-        line=first["line"],
-        collection=first["collection"],
-        platform=first["platform"],
-    )
+    keys = rows.drop_duplicates("period").set_index("period")[[*OF_PROCESSING, "mode", "variable"]]
+    timelinesses = _values_by_period(rows, "timeliness", commonest_first=False)
+    causes, calibrations = (_values_by_period(regular, key, commonest_first=True) for key in ("cause", "calibration"))
+    found = records_of(pd.concat([keys, periods, of_regular], axis=1))
+    for number, row in enumerate(found):
+        is_fault = row.pop("n_faulty") == row["n_products"] - row["n_exceptions"]
+        row["processing"] = " ".join(filter(None, map(row.get, PROCESSING)))
+        row["timeliness"], row["target_calibration"] = timelinesses.get(number, ""), target
+        row["cause"] = causes[number] if is_fault else None
+        row["calibration"] = None if row["offset_db"] is None else calibrations.get(number)
+    return cast(list[OffsetPeriodRow], found)
 
 
-def _exception_rows(members: pd.DataFrame, period: OffsetPeriodRow) -> Iterator[OffsetExceptionRow]:
-    for row in records_of(members[members["is_exception"]]) if period["n_exceptions"] else ():
-        yield OffsetExceptionRow(
-            satellite=period["satellite"],
-            product_type=period["product_type"],
-            processing=period["processing"],
-            timeliness=row["timeliness"] or "",
-            mode=period["mode"],
-            variable=period["variable"],
-            start=row["start"],
-            stop=row["stop"],
-            product=row["product"],
-            offset_db=row["offset_db"],
-            cause=row["cause"],
-        )
+def _values_by_period(rows: pd.DataFrame, column: str, commonest_first: bool) -> dict[int, str]:
+    """The distinct values of a column in each period that has any, separated by commas."""
+    counts = rows.groupby(["period", column]).size()
+    values = defaultdict(list)
+    for period, value in (counts.sort_values(ascending=False, kind="stable") if commonest_first else counts).index:
+        values[period].append(value)
+    return {period: ", ".join(each) for period, each in values.items()}
+
+
+def _exception_rows(rows: pd.DataFrame, periods: list[OffsetPeriodRow]) -> list[OffsetExceptionRow]:
+    found = records_of(rows[["period", *(key for key in OffsetExceptionRow.__annotations__ if key != "processing")]])
+    for row in found:
+        row["processing"], row["timeliness"] = periods[row.pop("period")]["processing"], row["timeliness"] or ""
+    return cast(list[OffsetExceptionRow], found)

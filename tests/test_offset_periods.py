@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import sral_batch
 from sral_batch.archive.names import known_name
 from sral_batch.offset_periods import periods_and_exceptions
+from sral_batch.report.overview import mission_chart
 from sral_batch.report.text_tables import TextTable
 from sral_batch.tables.storage import frame_of_rows
 
@@ -93,6 +94,12 @@ def test_timelinesses_share_a_row_only_with_one_offset_throughout():
         ("NR", 4, 0.46), ("NR", 7, 0.0), ("NT", 4, 0.46), ("NT", 5, 0.0),
     ]  # fmt: skip
     assert not exceptions
+
+
+def test_a_series_with_a_thousand_faults_is_still_one_small_picture():
+    periods, exceptions = cut(NT="...bbb" * 1000)
+    (chart,) = mission_chart(periods, exceptions)
+    assert len(periods) == 2000 and len(chart.render("svg")) < 1e6
 
 
 @pytest.fixture(scope="module")

@@ -130,6 +130,15 @@ def test_its_results_open_whole(stored):
     assert snapshot(stored.out) == before
 
 
+def test_its_results_give_their_offsets_by_period_and_say_what_they_lack(stored):
+    printed = unwrapped(here("offsets", stored.out))
+    assert "S3B L1B marine 005 O 2023-03-04 2023-03-04 61 +0.420 1 0 SAR, PLRM" in printed
+    assert f"{making.name(3000)} none SAR, PLRM (unexplained)" in unwrapped(here("offsets", stored.out, "--exceptions"))
+    assert "no table of findings" in here("findings", stored.out, status=2)
+    with pytest.raises(sral_batch.UsageError, match="no extract"):
+        sral_batch.open_records(stored.out, satellite="S3B", mode="sar")
+
+
 def test_its_results_can_be_corrected_as_it_would_have(release, stored, tmp_path):
     sral("correct", stored.out, "--to", tmp_path / "today")
     source = stored.archive / f"{making.name(100)}.SEN3"
@@ -326,6 +335,18 @@ def test_results_with_a_history_open_whole_and_gain_their_reasons(stored_with_hi
     expected |= {3500: "md5_mismatch", 3600: "md5_mismatch"}
     assert reasons == {making.name(start): reason for start, reason in expected.items()}
     assert sorted(today["problems"]["reason"]) == ["dangling_link", "truncated"]
+
+
+def test_results_with_a_history_answer_the_commands_and_give_their_records(stored_with_history):
+    out, then = stored_with_history.out, stored_with_history.tables
+    listed = here("findings", out)
+    assert all(each in listed for each in then["findings"]["id"])
+    biased = then["findings"].query("cause == 'constant_bias' and status != 'resolved'").iloc[0]
+    assert f"  {biased['example']}\n" in here("findings", out, biased["id"])
+    assert re.search(r"S3A L2 WAT .* \+0\.885 .* sig0_ocean_01_ku", here("offsets", out))
+    rows = then["products"].query("satellite == 'S3A' and level == 'L1B' and platform == 'O' and mode == 'sar'")
+    records = sral_batch.open_records(out, satellite="S3A", mode="sar", platform="O", superseded=True)
+    assert int(records.residual_db.count()) == rows["n_compared"].sum() > 0
 
 
 def packs_of(out):

@@ -32,7 +32,7 @@ def offsets(
 
     run = FinishedRun.at(results.expanduser().absolute())
     periods, excepted = run.offset_periods()
-    table = exception_table(excepted) if exceptions else period_table(periods_of(periods), with_variables=True)
+    table = exception_table(excepted) if exceptions else period_table(periods_of(periods), in_full=True)
     if not table.rows:
         say("No product is an exception." if exceptions else "No product of this run has records to add an offset to.")
         return

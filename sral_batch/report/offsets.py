@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -58,19 +59,17 @@ def offset_text(offset_db: float | None) -> str:
 
 def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     """Group the rows of offset_periods into lines, by product type and satellite, and then in order of time."""
-    lines, of_processing = defaultdict(list), defaultdict(list)
+    lines, variables, timelinesses = defaultdict(list), defaultdict(set), defaultdict(set)
     for row in sorted(rows, key=lambda row: (MODES.index(row["mode"]), row["variable"] or "")):
         processing = row["satellite"], row["product_type"], row["processing"]
-        of_processing[processing].append(row)
-        lines[
-            processing, row["timeliness"], row["start"], row["stop"], offset_text(row["offset_db"]), row["cause"]
-        ].append(row)
-    periods = []
-    for (processing, timeliness, *_), shared in lines.items():
-        has_several = any(row["timeliness"] != timeliness for row in of_processing[processing])
-        periods.append(
-            Period(shared, _applies_to(shared, of_processing[processing]), timeliness if has_several else "")
-        )
+        variables[processing].add((row["mode"], row["variable"] or ""))
+        timelinesses[processing].add(row["timeliness"])
+        offset = offset_text(row["offset_db"])
+        lines[processing, row["timeliness"], row["start"], row["stop"], offset, row["cause"]].append(row)
+    periods = [
+        Period(shared, _applies_to(shared, variables[processing]), timeliness * (len(timelinesses[processing]) > 1))
+        for (processing, timeliness, *_), shared in lines.items()
+    ]
     return sorted(periods, key=_order)
 
 
@@ -83,32 +82,35 @@ def _order(period: Period) -> tuple[object, ...]:
     return kind, row["satellite"], line, platform, row["start"], not has_ocean, MODES.index(row["mode"])
 
 
-def _applies_to(rows: Sequence[OffsetPeriodRow], of_processing: Sequence[OffsetPeriodRow]) -> str:
-    """Name some rows' modes and variables. A retracker or a mode stands for its variables, if all are there."""
+def _applies_to(rows: Sequence[OffsetPeriodRow], of_processing: set[tuple[str, str]]) -> str:
+    """Name some rows' modes and variables in few words, given every mode and variable of their processing."""
 
     def retracker(variable: str) -> str:
         return found.retracker if (found := sigma0_variable(variable)) else variable
 
     phrases = []
     for mode in dict.fromkeys(row["mode"] for row in rows):
-        own, every = ({row["variable"] or "" for row in each if row["mode"] == mode} for each in (rows, of_processing))
-        in_part = {retracker(variable) for variable in every - own}
-        names = {variable if retracker(variable) in in_part else retracker(variable) for variable in own}
-        phrases.append(f"{mode.upper()} {'/'.join(sorted(names))}" if in_part or len(names) == 1 else mode.upper())
-    return ", ".join(phrase.strip() for phrase in phrases)
+        own = {row["variable"] or "" for row in rows if row["mode"] == mode}
+        others = {retracker(variable) for each, variable in of_processing if each == mode and variable not in own}
+        # A retracker stands for its variables only if the rows have them all.
+        names = sorted({variable if retracker(variable) in others else retracker(variable) for variable in own})
+        if len(names) > 1 and not others & set(map(retracker, own)) and len(others) <= 1:
+            names = [f"other than {other}" for other in others]
+        phrases.append(f"{mode.upper()} {' and '.join(names)}".strip())
+    return ", ".join(phrases)
 
 
-def period_table(periods: Sequence[Period], with_variables: bool) -> TextTable:
-    """A row for each line. `with_variables` names the Level-2 variables in full, where else their retrackers stand."""
+def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
+    """A row for each period. `in_full` names every Level-2 variable, and gives times where days will not do."""
     headings = ["Offsets", "Processing", "From", "To", "Cycles", ADD, "Products", "Exceptions", "For"]
-    rows = []
+    rows, with_times = [], _changing_within_a_day(periods) if in_full else set()
     for period in periods:
         row, variables = period.row, [each["variable"] for each in period.rows if each["variable"]]
         cycles = "-".join(str(end) for end in dict.fromkeys([row["first_cycle"], row["last_cycle"]]) if end is not None)
-        applies_to = ", ".join(variables) if with_variables and variables else period.applies_to
+        applies_to = ", ".join(variables) if in_full and variables else period.applies_to
         remarks = [row["cause"], "learnt" if any(each["learnt"] for each in period.rows) else None]
         remark = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
-        pattern = "%Y-%m-%d %H:%M" if with_variables and _shares_a_day(period, periods) else "%Y-%m-%d"
+        pattern = "%Y-%m-%d %H:%M" if _series(period) in with_times else "%Y-%m-%d"
         rows.append([
             stream_label(row["satellite"], row["product_type"]), period.processing, f"{row['start']:{pattern}}",
             f"{row['stop']:{pattern}}", cycles, period.offset, period.count("n_products"), period.count("n_exceptions"),
@@ -117,16 +119,17 @@ def period_table(periods: Sequence[Period], with_variables: bool) -> TextTable:
     return TextTable(headings, rows, {ADD, "Products", "Exceptions"})
 
 
-def _shares_a_day(period: Period, periods: Sequence[Period]) -> bool:
-    """Whether a period ends on the day on which another of its processing begins, or begins as another ends."""
-    own = period.row
-    return any(
-        other.row["start"] != own["start"]
-        and (other.row["satellite"], other.row["product_type"]) == (own["satellite"], own["product_type"])
-        and other.processing == period.processing
-        and (other.row["start"].date() == own["stop"].date() or other.row["stop"].date() == own["start"].date())
-        for other in periods
-    )
+def _series(period: Period) -> tuple[str, ...]:
+    return period.row["satellite"], period.row["product_type"], period.processing
+
+
+def _changing_within_a_day(periods: Sequence[Period]) -> set[tuple[str, ...]]:
+    """The `_series` in which one period begins on the day on which an earlier one ends."""
+    first_ending: dict[tuple[tuple[str, ...], date], datetime] = {}
+    for period in sorted(periods, key=lambda each: each.row["start"]):
+        first_ending.setdefault((_series(period), period.row["stop"].date()), period.row["start"])
+    starts = ((_series(period), period.row["start"]) for period in periods)
+    return {series for series, start in starts if first_ending.get((series, start.date()), start) < start}
 
 
 def exception_table(exceptions: Iterable[OffsetExceptionRow]) -> TextTable:

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -93,6 +95,9 @@ def _offsets_cell(rows: Sequence[OffsetPeriodRow]) -> str:
 
 WIDTH_IN, LEFT_IN, RIGHT_IN = 12.6, 1.75, 0.2
 LANE_IN, MOST_HEIGHT_IN, MARGINS_IN = 0.3, 2.7, 0.72
+HALF_BAR = 0.36
+"""In lanes."""
+MOST_EDGES = 100
 LEAST_BAR_IN = 0.05
 """A single product in ten years is still seen."""
 LETTER_IN = 0.068
@@ -108,6 +113,7 @@ class _Lane:
 
     label: str
     periods: list[Period]
+    stop: datetime
 
 
 def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetExceptionRow]) -> Iterator[Chart]:
@@ -125,7 +131,8 @@ def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetEx
     calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
     fills = {name: FILLS[at % len(FILLS)] for at, name in enumerate(filter(None, calibrations))}
     for place, lane in enumerate(lanes):
-        _draw_lane(axes, place, lane.periods, fills, (right - left) / width)
+        _draw_bars(axes, place, lane.periods, fills, (right - left) / width)
+        _label_bars(axes, place, lane.periods, (right - left) / width)
     n_marked = _mark_exceptions(axes, lanes, exceptions)
     axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
     axes.tick_params(axis="y", length=0)
@@ -164,64 +171,67 @@ def _drawn(rows: Sequence[OffsetPeriodRow]) -> list[OffsetPeriodRow]:
 
 
 def _lanes(periods: Sequence[Period]) -> list[_Lane]:
-    """Put the periods of each satellite, type, line and platform on as few lanes as hold them without overlap."""
-    lanes: list[_Lane] = []
+    """Put the collections of each satellite, type, line and platform on as few lanes as hold them without overlap."""
+    by_collection = defaultdict(list)
     for period in periods:
         row = period.row
         parts = stream_label(row["satellite"], row["product_type"]), row["line"], row["platform"], period.timeliness
-        label = " ".join(filter(None, parts))
-        free = (
-            lane for lane in lanes if lane.label == label and not any(_collide(period, each) for each in lane.periods)
-        )
-        if lane := next(free, None):
-            lane.periods.append(period)
-        else:
-            lanes.append(_Lane(label, [period]))
+        by_collection[" ".join(filter(None, parts)), row["collection"]].append(period)
+    lanes: list[_Lane] = []
+    for (label, _), own in by_collection.items():
+        start, stop = own[0].row["start"], max(period.row["stop"] for period in own)
+        # Two collections overlap a little at a change of baseline.
+        lane = next((each for each in lanes if each.label == label and 10 * (each.stop - start) <= stop - start), None)
+        if lane is None:
+            lanes.append(lane := _Lane(label, [], stop))
+        lane.periods += own
+        lane.stop = max(lane.stop, stop)
     return lanes
 
 
-def _collide(one: Period, other: Period) -> bool:
-    """Whether two periods of different collections share more than a tenth of the shorter."""
-    own, theirs = one.row, other.row
-    shared = min(own["stop"], theirs["stop"]) - max(own["start"], theirs["start"])
-    return one.processing != other.processing and 10 * shared > min(row["stop"] - row["start"] for row in (own, theirs))
+def _span_days(period: Period, days_an_inch: float) -> tuple[float, float]:
+    """The ends of a period's bar, rounded to what can be seen."""
+    step = days_an_inch / 200
+    start, stop = (round(dates.date2num(end) / step) * step for end in (period.row["start"], period.row["stop"]))
+    return start, max(stop, start + LEAST_BAR_IN * days_an_inch)
 
 
-def _draw_lane(axes: Axes, place: int, periods: Sequence[Period], fills: dict[str, str], days_an_inch: float) -> None:
-    """Draw a lane's bars, with SAR above PLRM where they differ, and a label wherever there is room for one."""
-    spans: dict[tuple[float, float], list[Period]] = defaultdict(list)
-    for period in sorted(periods, key=lambda each: each.row["start"] - each.row["stop"]):  # Short ones on top.
-        start, stop = dates.date2num(period.row["start"]), dates.date2num(period.row["stop"])
-        spans[start, max(stop, start + LEAST_BAR_IN * days_an_inch)].append(period)
-    for (start, stop), shared in spans.items():
-        for row in (row for period in shared for row in period.rows):
-            has_both = len({each["mode"] for period in periods for each in period.rows}) > 1
-            top, height = (
-                (place - 0.36 + 0.36 * KU_MODES.index(row["mode"]), 0.36) if has_both else (place - 0.36, 0.72)
-            )
-            style: Any = {"facecolor": fills[row["calibration"]]} if row["calibration"] else FAULT
-            axes.broken_barh([(start, stop - start)], (top, height), linewidth=0, zorder=2, **style)
-        axes.vlines([start, stop], place - 0.36, place + 0.36, color=canvas.INK, linewidth=0.5, zorder=3)
-    free_from, right = axes.get_xlim()
-    ordered = sorted(spans)
+def _draw_bars(axes: Axes, place: int, periods: Sequence[Period], fills: dict[str, str], days_an_inch: float) -> None:
+    """Draw a lane's bars, with SAR above PLRM, and those of faults on top."""
+    bars = defaultdict(set)
+    for period in periods:
+        for row in period.rows:
+            bars[row["calibration"], row["mode"]].add(_span_days(period, days_an_inch))
+    modes: list[str] = [mode for mode in KU_MODES if any(mode == each for _, each in bars)]
+    height = 2 * HALF_BAR / len(modes)
+    for (calibration, mode), spans in bars.items():
+        style = {"facecolor": fills[calibration], "zorder": 2} if calibration else FAULT | {"zorder": 2.5}
+        widths = [(start, stop - start) for start, stop in sorted(spans)]
+        axes.broken_barh(widths, (place - HALF_BAR + height * modes.index(mode), height), linewidth=0, **style)
+    if len(ends := sorted({end for spans in bars.values() for span in spans for end in span})) <= MOST_EDGES:
+        axes.vlines(ends, place - HALF_BAR, place + HALF_BAR, color=canvas.INK, linewidth=0.5, zorder=3)
+
+
+def _label_bars(axes: Axes, place: int, periods: Sequence[Period], days_an_inch: float) -> None:
+    """Write the collection and offset of each of a lane's bars in it or beside it, wherever there is room."""
+    spans = defaultdict(list)
+    for period in periods:
+        spans[_span_days(period, days_an_inch)].append(period)
+    (free_from, right), ordered, pad = axes.get_xlim(), sorted(spans), 0.04 * days_an_inch
     for (start, stop), (next_start, _) in zip(ordered, [*ordered[1:], (right, right)], strict=True):
         shared = sorted(spans[start, stop], key=lambda period: KU_MODES.index(period.row["mode"]))
         sizes = " / ".join(dict.fromkeys(period.offset for period in shared))
         texts = [f"{shared[0].row['collection'] or '?'}: {sizes}", sizes] if sizes != NO_OFFSET else []
-        rooms = [
-            (start, min(stop, max(next_start, start)), "center"),
-            (stop, next_start, "left"),
-            (free_from, start, "right"),
-        ]
+        own_end = min(stop, next_start)
+        rooms = {
+            "center": (own_end - start, (start + own_end) / 2),
+            "left": (next_start - stop, stop + pad),
+            "right": (start - free_from, start - pad),
+        }
         free_from = max(free_from, stop)
-        for text, (low, high, align) in ((text, room) for text in texts for room in rooms):
-            if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= high - low:
-                where = {
-                    "center": (low + high) / 2,
-                    "left": low + 0.04 * days_an_inch,
-                    "right": high - 0.04 * days_an_inch,
-                }
-                axes.text(where[align], place, text, ha=align, va="center", fontsize=8, zorder=4)
+        for text, (align, (room, where)) in product(texts, rooms.items()):
+            if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= room:
+                axes.text(where, place, text, ha=align, va="center", fontsize=8, zorder=4)
                 free_from += length * (align == "left")
                 break
 

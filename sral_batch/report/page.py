@@ -182,7 +182,7 @@ def _lists(source: ReportTables, products: pd.DataFrame, periods: list[OffsetPer
     constants = source.summary["constants"]
     return {
         "overview": overview.overview_table(products, periods, source("acceptance")),
-        "periods": of_text(offsets.period_table(offsets.periods_of(periods), with_variables=True), "offset_periods"),
+        "periods": of_text(offsets.period_table(offsets.periods_of(periods), in_full=True), "offset_periods"),
         "verdicts": verdicts(products),
         "causes": unless_empty(causes, source("causes")),
         "faulty": faulty(products),

@@ -95,7 +95,7 @@ def _rows(out: Path, table: str) -> list[Any]:
 def _offsets(summary: dict[str, Any], out: Path) -> _Section:
     """The periods of the offsets. The first product type has room before the others, and an offset before a zero."""
     periods = offsets.periods_of(_rows(out, "offset_periods"))
-    head, *rows = offsets.period_table(periods, with_variables=False).aligned(1)
+    head, *rows = offsets.period_table(periods, in_full=False).aligned(2)
     target = sentences.target_label(summary)
     if all(period.is_level2 for period in periods):
         foot = [f"They lead to the {target} constants with no system bias."] if periods else []

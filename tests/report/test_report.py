@@ -272,7 +272,7 @@ def test_a_learnt_calibration_is_marked():
     period |= {"mode": "sar", "start": making.T0, "stop": making.T0, "offset_db": 0.1, "learnt": True}
     period |= {"n_products": 3, "n_exceptions": 0} | dict.fromkeys(("variable", "cause", "first_cycle", "last_cycle"))
     period |= {"line": "marine", "collection": "006", "platform": "O"}
-    assert period_table(periods_of([period]), with_variables=False).rows[0][-1] == "SAR (learnt)"
+    assert period_table(periods_of([period]), in_full=False).rows[0][-1] == "SAR (learnt)"
     summary = {"constants": known, "config": {"target_calibration": "mine"}, "versions": {"sral-batch": "1"}}
     assert "the mine (learnt) constants" in next(notes([period], summary))
     assert products.learnt_constants(known).rows == [
