@@ -51,7 +51,7 @@ def test_the_commands_of_the_closing_text_the_next_steps_and_the_report(tmp_path
     assert (tmp_path / "corrected" / "corrections.csv").exists()
     assert "Accepted" in pasted(accept)
     option = pasted(commands["fit"]).partition("Use it with: ")[2]
-    assert "not_auditable" in output and "not_auditable" not in pasted(option, *run)
+    assert "(no_constants)" in output and "(no_constants)" not in pasted(option, *run)
 
 
 def test_no_command_is_suggested_for_a_product_that_it_cannot_open(archive, tmp_path):

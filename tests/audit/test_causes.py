@@ -142,7 +142,7 @@ calibrations:
 
 def test_the_manual_lists_every_cause():
     sections = (ROOT / "docs/causes.md").read_text().split("\n## ")
-    rows = re.findall(r"^\| `(\w+)` \|", sections[1], re.MULTILINE)
+    rows = re.findall(r"^\| `(\w+)` \|", sections[0], re.MULTILINE)
     assert rows == [*(each.name for each in HYPOTHESES), "unknown"]
 
 

@@ -219,7 +219,7 @@ def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
     call(["sbatch", *options.split()[1:], "--export=NONE", "--get-user-env", "--wrap", line.split(" ", 5)[5]])
     wait_for((tmp_path / "mailed.txt").exists, 600)
     address, count, finding, *_, report = (tmp_path / "mailed.txt").read_text().splitlines()
-    assert (address, count) == ("-s sral-batch root", "Findings: 2 new") and "constant_bias" in finding
+    assert (address, count) == ("-s sral-batch root", "Findings: 1 new") and "constant_bias" in finding
     assert report == f"Report: {tmp_path}/results/report.html"
 
 
