@@ -155,7 +155,6 @@ class ExtractLoader:
         No entry is made for a file that changed or could not be reached.
         """
         limits, verify = self._config.limits, self._config.verify_md5
-        self._pack.flush()
         self.log.read.add(name.product)
         stamp = md5_stamp(source) if verify else None  # Before the reading, so that a change during it is noticed.
         if (step := f"{name.product} {source.file}") in self._fatal_steps:

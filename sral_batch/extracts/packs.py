@@ -9,11 +9,10 @@ import re
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import cache, lru_cache
-from inspect import signature
+from functools import cache
 from pathlib import Path
 from sys import intern
 from typing import Any, NamedTuple
@@ -22,24 +21,30 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
+from numpy.typing import NDArray
 
 from sral_batch import atomic, typed
 from sral_batch.errors import SralBatchError, UsageError
 from sral_batch.extracts.model import Entry, Extract, Location, Md5Check
+from sral_batch.extracts.parquet.encodings import (
+    NO_VALUES,
+    Encoded,
+    deltas,
+    numbers_in_dictionary,
+    plain,
+    repeated_texts,
+)
+from sral_batch.extracts.parquet.writer import LABEL, Column, ParquetWriter
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
-from sral_batch.tables.arrays import from_numbers, from_texts
 from sral_batch.tables.released import stored_failure
 
-BATCH_ROWS = 1 << 16
-"""A table is made of batches this long, which share their labels and their empty columns."""
 PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 BANDS = PARTS[-1]
 """Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
 LABELS = ("product", "extract", "mode")
-_LABEL = pa.dictionary(pa.int32(), pa.string())
 
 FORMAT_VERSION = 2
 """1 has no columns for Pu and the C band, and its headers are not compressed."""
@@ -61,8 +66,6 @@ OPTIONAL_KEYS = (
 """Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
-# Later releases of pyarrow end a page after 20,000 rows, which costs time and space. Earlier ones lack the option.
-LONG_PAGES = {"max_rows_per_page": 1 << 20} if "max_rows_per_page" in signature(pq.ParquetWriter).parameters else {}
 
 
 class ColumnFormat(NamedTuple):
@@ -70,6 +73,7 @@ class ColumnFormat(NamedTuple):
 
     column: str
     kind: pa.DataType
+    encode: Callable[[NDArray[Any]], Encoded]
     per_unit: float | None = None
     """The integer steps in one unit of the field. None if it is stored as a float."""
     origin: int = 0
@@ -83,32 +87,29 @@ class ColumnFormat(NamedTuple):
 # Smooth fields are whole numbers on the grid that real products use, whose differences pack into a few bits.
 # A step of the speed is 6e-8 dB. The dB fields take few values, and are stored exactly as they are.
 FIELDS = {
-    "time_s": ColumnFormat("time", pa.timestamp("us", tz="UTC"), 1e6, EPOCH_UNIX_S * 1_000_000),
-    "lat": ColumnFormat("lat_microdeg", pa.int64(), 1e6),
-    "lon": ColumnFormat("lon_microdeg", pa.int64(), 1e6),
-    "altitude_m": ColumnFormat("altitude_100um", pa.int64(), 1e4),
-    "speed_m_s": ColumnFormat("speed_100um_s", pa.int64(), 1e4),
-    "scale_factor_db": ColumnFormat("scale_factor_db", pa.float64()),
-    "agc_db": ColumnFormat("agc_db", pa.float64()),
-    "sig0_cal_db": ColumnFormat("sig0_cal_db", pa.float64()),
-    "sigma0_db": ColumnFormat("sigma0_db", pa.float64()),
-    "surface": ColumnFormat("surface", pa.int32(), 1),
-    "side": ColumnFormat("side", pa.int32(), 1),
-    "op_mode": ColumnFormat("op_mode", pa.int32(), 1),
-    "pu_db": ColumnFormat("pu_100udb", pa.int32(), 1e4),
+    "time_s": ColumnFormat("time", pa.timestamp("us", tz="UTC"), deltas, 1e6, EPOCH_UNIX_S * 1_000_000),
+    "lat": ColumnFormat("lat_microdeg", pa.int64(), deltas, 1e6),
+    "lon": ColumnFormat("lon_microdeg", pa.int64(), deltas, 1e6),
+    "altitude_m": ColumnFormat("altitude_100um", pa.int64(), deltas, 1e4),
+    "speed_m_s": ColumnFormat("speed_100um_s", pa.int64(), deltas, 1e4),
+    "scale_factor_db": ColumnFormat("scale_factor_db", pa.float64(), numbers_in_dictionary),
+    "agc_db": ColumnFormat("agc_db", pa.float64(), numbers_in_dictionary),
+    "sig0_cal_db": ColumnFormat("sig0_cal_db", pa.float64(), numbers_in_dictionary),
+    "sigma0_db": ColumnFormat("sigma0_db", pa.float64(), numbers_in_dictionary),
+    "surface": ColumnFormat("surface", pa.int32(), numbers_in_dictionary, 1),
+    "side": ColumnFormat("side", pa.int32(), numbers_in_dictionary, 1),
+    "op_mode": ColumnFormat("op_mode", pa.int32(), numbers_in_dictionary, 1),
+    "pu_db": ColumnFormat("pu_100udb", pa.int32(), plain, 1e4),
     **{
-        f"{mode}_{key}": ColumnFormat(f"{mode}_{key}", pa.float64())
+        f"{mode}_{key}": ColumnFormat(f"{mode}_{key}", pa.float64(), numbers_in_dictionary)
         for mode in MODES
         if mode not in KU_MODES
         for key in ("scale_factor_db", "agc_db", "sig0_cal_db")
     },
 }
 SCHEMA = pa.schema(
-    [pa.field(name, _LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
+    [pa.field(name, LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
 )
-SMOOTH = [each.column for each in FIELDS.values() if each.per_unit and each.kind.bit_width == 64]
-IN_DICTIONARY = [*LABELS, *(key for key in FIELDS if key.endswith(("scale_factor_db", "agc_db", "sigma0_db")))]
-"""sig0_cal and the flags are in neither list: zstd alone packs their long runs as well, and sooner."""
 
 
 class DamagedExtract(SralBatchError):
@@ -124,29 +125,18 @@ class PackWriter:
         self._entries: list[Entry] = []
         self._headers: list[dict[str, Any]] = []
         self._n_groups = 0
-        self._waiting: tuple[str, str, dict[str, dict[str, Floats]]] | None = None
         self._open = ExitStack()
-        self._file: pq.ParquetWriter | None = None
+        self._file: ParquetWriter | None = None
 
     def add_extract(self, extract: Extract, header: dict[str, Any], checksum: str) -> Location:
-        """Add an extract, and return its location.
-
-        Its records wait for `flush`. By then the caller is done with them, so they are never in memory twice.
-        """
-        self.flush()
+        """Add a quantised extract, with its records as one row group, and return its location."""
         blocks, group = arrays_of(extract), None
-        if any(len(values) for arrays in blocks.values() for values in arrays.values()):
-            self._waiting = extract.name.product, checksum, blocks
+        lengths = {label: max(map(len, arrays.values()), default=0) for label, arrays in blocks.items()}
+        if n_rows := sum(lengths.values()):
+            self._writer().add_row_group(n_rows, _columns(extract.name.product, checksum, blocks, lengths))
             group, self._n_groups = self._n_groups, self._n_groups + 1
         self._headers.append({"extract": checksum, "row_group": group, "about": header})
         return Location(self.name, len(self._headers) - 1, checksum)
-
-    def flush(self) -> None:
-        """Write the records of the extract that was added last, as one row group."""
-        if self._waiting:
-            table = into_table(*self._waiting)
-            self._writer().write_table(table, row_group_size=len(table))
-            self._waiting = None
 
     def add_entry(self, entry: Entry) -> None:
         """Add an entry to the pack's index. Its extract, if any, may lie in another pack."""
@@ -156,10 +146,9 @@ class PackWriter:
         """Finish the pack, and give it its name in the store."""
         if not self._entries:
             return
-        self.flush()
         packed = base64.b64encode(zlib.compress(json.dumps(self._headers).encode())).decode()
         content = index_metadata(self._entries, self.name) | {HEADERS_KEY: packed}
-        self._writer().add_key_value_metadata(content)
+        self._writer().finish(content)
         self._open.close()
         atomic.flush(self._draft)
         self._draft.replace(self._draft.with_name(self.name))
@@ -171,21 +160,10 @@ class PackWriter:
         if self._file:
             self._draft.unlink(missing_ok=True)
 
-    def _writer(self) -> pq.ParquetWriter:
+    def _writer(self) -> ParquetWriter:
         if self._file is None:
             self._draft.parent.mkdir(parents=True, exist_ok=True)
-            self._file = pq.ParquetWriter(
-                self._open.enter_context(self._draft.open("wb")),
-                SCHEMA,
-                compression="zstd",
-                compression_level=1,
-                use_dictionary=IN_DICTIONARY,
-                column_encoding=dict.fromkeys(SMOOTH, "DELTA_BINARY_PACKED"),
-                write_statistics=["product"],  # With them a reader finds one product without reading the others.
-                write_batch_size=BATCH_ROWS,
-                **LONG_PAGES,
-            )
-            self._open.callback(self._file.close)
+            self._file = ParquetWriter(self._open.enter_context(self._draft.open("wb")), SCHEMA)
         return self._file
 
 
@@ -324,8 +302,8 @@ def _crc(version: str, text: str) -> str:
 def quantise(extract: Extract) -> None:
     """Round a fresh extract to what the store will give back, so that a first run and a later one agree to the bit.
 
-    It is done in place, since a copy would double a reader's memory. The arrays are read-only from then on: they are
-    stored only after their audit.
+    It is done in place, since a copy would double a reader's memory. The arrays are read-only from then on, so that
+    the audit sees what is stored.
     """
     held = [each for *_, arrays in _blocks(extract) for each in arrays.items()]
     for key, values in held:
@@ -400,24 +378,20 @@ def _field_of(part: str, label: str, key: str) -> str:
     return f"{label}_{key}" if part == BANDS else key
 
 
-def into_table(product: str, identity: str, blocks: dict[str, dict[str, Floats]]) -> pa.Table:
-    """Make a table from the `arrays_of` a quantised extract. Each is taken out of `blocks`, so that it can be freed."""
-    labels, batches = [from_texts(each) for each in ([product], [identity], list(blocks))], []
-    for at, arrays in enumerate(blocks.values()):
-        n_rows = max(map(len, arrays.values()), default=0)
-        held = {key: _column(arrays.pop(key), FIELDS[key]) for key in list(arrays) if n_rows}
-        for first in range(0, n_rows, BATCH_ROWS):
-            length = min(n_rows - first, BATCH_ROWS)
-            columns = [
-                pa.DictionaryArray.from_arrays(_repeated(number)[:length], words, safe=False)
-                for number, words in zip((0, 0, at), labels, strict=True)
-            ]
-            columns += [
-                held[key].slice(first, length) if key in held else _nulls(stored.kind)[:length]
-                for key, stored in FIELDS.items()
-            ]
-            batches.append(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
-    return pa.Table.from_batches(batches, SCHEMA)
+def _columns(
+    product: str, identity: str, blocks: dict[str, dict[str, Floats]], lengths: dict[str, int]
+) -> Iterator[Column]:
+    """Encode the `arrays_of` an extract, whose blocks have these lengths, as the columns of SCHEMA."""
+    filled = {label: length for label, length in lengths.items() if length}
+    for label in (product, identity):
+        yield Column(repeated_texts([label], [sum(filled.values())]))
+    yield Column(repeated_texts(list(filled), list(filled.values())))
+    for key, stored in FIELDS.items():
+        present = np.repeat([key in blocks[label] for label in filled], list(filled.values()))
+        values = np.concatenate([np.empty(0), *(blocks[label][key] for label in filled if key in blocks[label])])
+        if not (known := ~np.isnan(values)).all():
+            present[present], values = known, values[known]
+        yield Column(stored.encode(_numbers(values, stored)) if len(values) else NO_VALUES, present)
 
 
 def columns_of(header: dict[str, Any]) -> list[str]:
@@ -468,29 +442,15 @@ def _all_fill_length(arrays: dict[str, Floats]) -> int:
     return len(first) if not others and np.isnan(first).all() else 0
 
 
-@lru_cache(maxsize=32)
-def _repeated(number: int) -> pa.Array:
-    return from_numbers(np.full(BATCH_ROWS, number, np.int32), pa.int32())
-
-
-@cache
-def _nulls(kind: pa.DataType) -> pa.Array:
-    return pa.nulls(BATCH_ROWS, kind)
-
-
-def _column(values: Floats, stored: ColumnFormat) -> pa.Array:
-    """Encode a field's values as a column, with null for NaN."""
-    missing = np.isnan(values) if np.isnan(values.min()) else None
-    if not stored.per_unit:
-        return from_numbers(values, stored.kind, missing)
-    if stored.per_unit != 1:
-        values = values * stored.per_unit
+def _numbers(values: Floats, stored: ColumnFormat) -> NDArray[Any]:
+    """Convert a field's values, none of them NaN, to the numbers of its column. `values` is overwritten."""
+    if stored.per_unit not in (None, 1):
+        values *= stored.per_unit
         np.rint(values, out=values)
-    with np.errstate(invalid="ignore"):
-        numbers = values.astype(stored.dtype)
+    numbers = values.astype(stored.dtype, copy=False)
     if stored.origin:
         numbers += stored.origin
-    return from_numbers(numbers, stored.kind, missing)
+    return numbers
 
 
 def _values(array: pa.Array, stored: ColumnFormat) -> Floats:

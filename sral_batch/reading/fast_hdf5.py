@@ -165,7 +165,10 @@ class ChunkedArray:
         return np.asarray(values[np.searchsorted(wanted, chunk) * self.chunk_length + within])
 
     def _chunks_of(self, records: NDArray[np.intp] | None) -> NDArray[np.intp]:
-        return np.arange(self._n_chunks) if records is None else np.unique(records // self.chunk_length)
+        if records is None:
+            return np.arange(self._n_chunks)
+        chunks = records // self.chunk_length
+        return chunks[np.diff(chunks, prepend=-1) > 0]
 
     def _index(self, root: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Read the address and size of every chunk from the B-tree at `root`. An unwritten chunk has size 0."""
