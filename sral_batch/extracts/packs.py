@@ -387,9 +387,10 @@ def _columns(
         yield Column(repeated_texts([label], [sum(filled.values())]))
     yield Column(repeated_texts(list(filled), list(filled.values())))
     for key, stored in FIELDS.items():
-        present = np.repeat([key in blocks[label] for label in filled], list(filled.values()))
+        present = np.concatenate([np.full(length, key in blocks[label]) for label, length in filled.items()])
         values = np.concatenate([np.empty(0), *(blocks[label][key] for label in filled if key in blocks[label])])
-        if not (known := ~np.isnan(values)).all():
+        if np.isnan(values.min(initial=0)):
+            known = ~np.isnan(values)
             present[present], values = known, values[known]
         yield Column(stored.encode(_numbers(values, stored)) if len(values) else NO_VALUES, present)
 

@@ -11,11 +11,11 @@ B-tree). It knows the one layout that netCDF-4 writes for deflated variables, an
 import math
 import re
 import struct
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import deflate
 import h5py
 import numpy as np
 from isal import isal_zlib
@@ -36,7 +36,7 @@ NUMBERS = {
 }
 """The native types, by their datatype message as HDF5 itself spells it."""
 
-# ISA-L inflates faster than zlib, but takes longer to start.
+# libdeflate inflates faster than zlib, but takes longer to start.
 SMALL_CHUNK = 2048
 # Fewer chunks than this are inflated sooner one by one.
 MANY_CHUNKS = 30
@@ -344,10 +344,7 @@ def inflate(variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64],
         and (octets := _inflate_together(joined, stored, size)) is not None
     ):
         return octets
-    try:
-        return np.frombuffer(b"".join(_inflate_one_by_one(joined, stored, size)), np.uint8)
-    except (zlib.error, isal_zlib.error) as error:
-        raise UnreadableProduct(f"{variable} has a damaged chunk ({error})") from None
+    return _inflate_one_by_one(variable, joined, stored, size)
 
 
 def unshuffle(octets: NDArray[np.uint8], chunk_bytes: int, width: int) -> NDArray[np.uint8]:
@@ -444,21 +441,18 @@ def _combined_adler32(checksums: NDArray[np.int64], size: int) -> int:
     return high % ADLER_MODULUS << 16 | low % ADLER_MODULUS
 
 
-def _inflate_one_by_one(joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int) -> Iterator[bytes]:
-    view = joined.data
-    for start, stop in pairwise([0, *np.cumsum(stored).tolist()]):
-        # zlib.decompress has no bound on its output, but cannot expand a small input more than about 1,000 times.
-        chunk = zlib.decompress(view[start:stop]) if size <= SMALL_CHUNK else _inflate_large(view[start:stop], size)
-        if len(chunk) != size:
-            raise zlib.error("it has the wrong length")
-        yield chunk
-
-
-def _inflate_large(chunk: memoryview, size: int) -> bytes:
-    """Inflate one chunk to at most a byte more than `size`. Empty if its stream does not end by then."""
-    inflater = isal_zlib.decompressobj()
-    content = inflater.decompress(chunk, size + 1)
-    return content if inflater.eof else b""
+def _inflate_one_by_one(
+    variable: str, joined: NDArray[np.uint8], stored: NDArray[np.int64], size: int
+) -> NDArray[np.uint8]:
+    """Inflate each chunk with libdeflate, which checks its checksum and refuses to give more than `size` bytes."""
+    octets = np.empty(len(stored) * size, np.uint8)
+    source, target = joined.data, octets.data
+    try:
+        for at, (start, stop) in enumerate(pairwise([0, *stored.cumsum().tolist()])):
+            target[at * size : (at + 1) * size] = deflate.zlib_decompress(source[start:stop], size)
+    except (deflate.DeflateError, ValueError):  # The ValueError is that of a chunk that is too short.
+        raise UnreadableProduct(f"{variable} has a damaged chunk") from None
+    return octets
 
 
 def _read_ranges(content: Bytes, starts: list[int], stops: list[int]) -> list[memoryview]:
@@ -477,7 +471,10 @@ def _read_attribute(attribute: Any) -> Any:
     shape = attribute.shape
     if shape is None:  # HDF5's null dataspace, as netCDF writes an empty text.
         return np.array(b"")
-    value = np.zeros(shape, attribute.dtype)
+    stored_type = attribute.get_type()
+    # h5py takes longer to translate a type to numpy's and back than to read the value.
+    native = NUMBERS.get(stored_type.encode()[2:])
+    value = np.zeros(shape, stored_type.dtype if native is None else native)
     if value.size:
-        attribute.read(value)
+        attribute.read(value, None if native is None else stored_type)
     return value

@@ -16,7 +16,7 @@ PLAIN, RLE, DELTA_BINARY_PACKED, RLE_DICTIONARY = 0, 3, 5, 8
 DELTAS_A_BLOCK = 128
 WIDTHS = np.array([1, 2, 4, 8])
 LONGEST_VARINT = 10
-FEW_RUNS, LONG_RUN = 4, 200
+FEW_RUNS, LONG_RUN = 4, 1000
 """So few runs, or runs of this mean length, are written one by one. Readers decode those sooner."""
 
 
@@ -114,7 +114,7 @@ def _signed_varints(numbers: NDArray[np.int64]) -> tuple[NDArray[np.uint8], Indi
     """Apply `signed_varint` to each number. Returns a padded row of bytes for each, and how many of them count."""
     rest = (numbers << 1 ^ numbers >> 63).view(np.uint64)[:, None] >> np.arange(LONGEST_VARINT, dtype=np.uint64) * 7
     goes_on = rest > 0x7F
-    return rest.astype(np.uint8) & 0x7F | goes_on.view(np.uint8) << 7, 1 + goes_on.sum(axis=1)
+    return (rest & 0x7F | goes_on * np.uint64(0x80)).astype(np.uint8), 1 + goes_on.sum(axis=1)
 
 
 def _put_rows(octets: NDArray[np.uint8], starts: Indices, rows: NDArray[Any]) -> None:
