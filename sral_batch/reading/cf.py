@@ -72,13 +72,19 @@ class UndecodableTime(UnreadableProduct):
 
 def unpack(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
     """Scale stored numbers to float64 values, with NaN for fill. float32 would lose the altitude."""
+    values = scaled(stored, attributes)
+    if (missing := is_fill(stored, attributes)).any():
+        values[missing] = np.nan
+    return values
+
+
+def scaled(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.float64]:
+    """Scale stored numbers to float64 values, whether they are fill or not."""
     values = as_declared(stored, attributes).astype(np.float64)
     if (scale := float(attributes.get("scale_factor", 1))) != 1:
         values *= scale
     if offset := float(attributes.get("add_offset", 0)):
         values += offset
-    if (missing := is_fill(stored, attributes)).any():
-        values[missing] = np.nan
     return values
 
 

@@ -16,7 +16,7 @@ MOST_GATES = 4096
 """Real waveforms have 128 or 256."""
 FIRST_WITH_FACTOR = (6, 2)
 """From this baseline on, a waveform is its stored gates times a factor for each record."""
-GATES_A_READ, GATES_A_BLOCK = 1 << 21, 1 << 14
+GATES_A_READ, GATES_A_BLOCK = 1 << 21, 1 << 15
 """The first bounds the memory. The second lets the arithmetic stay in the processor's cache."""
 
 
@@ -38,7 +38,8 @@ def read_pu_db(product: ProductFile, name: str, n_records: int, records: Indices
         for first in range(0, len(records), a_read):
             stored = file.read(name, records[first : first + a_read])
             blocks = (stored[at : at + a_block] for at in range(0, len(stored), a_block))
-            parts += (ocog_amplitude_db(cf.unpack(block, attributes)) for block in blocks)
+            parts.append(np.concatenate([ocog_amplitude_db(cf.scaled(block, attributes)) for block in blocks]))
+            parts[-1][cf.is_fill(stored, attributes).any(axis=1)] = np.nan
         pu_db = np.concatenate(parts)
         if factor in file:
             factors = values_by_record(file, factor, n_records, records)
