@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.declared import declare
-from sral_batch.audit.residuals import implied_sum_db
+from sral_batch.audit.residuals import geometry_db, implied_sum_db
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract, Records
@@ -132,7 +132,7 @@ def implied_sums(
             continue
         header = extract.header if channel_of(mode).is_published else extract.header.unmarked()
         declared = declare(extract.name, header, calibrations).calibration
-        implied_db = implied_sum_db(mode, records)
+        implied_db = implied_sum_db(records, geometry_db(mode, records))
         usable = np.isfinite(implied_db) & ~records.in_lrm
         for flag, side in enumerate(SIDES):
             valid = np.flatnonzero(usable & (records.side == flag))

@@ -15,14 +15,20 @@ from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.physics.orbit import NOMINAL_SPEED_ERROR_DB, NOMINAL_SPEED_M_S
 
 
-def implied_sum_db(mode: Mode, records: Records) -> Floats:
+def geometry_db(mode: Mode, records: Records) -> Floats:
+    """The terms of equation 10 that follow the orbit, for each record. Not finite where an input is invalid."""
+    with np.errstate(all="ignore"):  # A speed or altitude of 0 is no more valid than a fill value.
+        values: Floats = budget.geometry_db(mode, records.altitude_m, records.speed_m_s)
+    return values
+
+
+def implied_sum_db(records: Records, geometry: Floats) -> Floats:
     """The sum of equation 10's constant terms that each record implies. Not finite where an input is invalid.
 
     It is the stored scale factor less the geometry, AGC and sig0_cal: the only part that differs between calibrations.
     """
-    with np.errstate(all="ignore"):  # A speed or altitude of 0 is no more valid than a fill value.
-        geometry_db: Floats = budget.geometry_db(mode, records.altitude_m, records.speed_m_s)
-        return records.scale_factor_db - geometry_db - records.agc_db - records.sig0_cal_db
+    with np.errstate(all="ignore"):
+        return records.scale_factor_db - geometry - records.agc_db - records.sig0_cal_db
 
 
 class CalibrationFit(NamedTuple):
@@ -42,12 +48,14 @@ class ModeResiduals:
     speed takes a nominal one, and has a wider tolerance for it.
     """
 
-    def __init__(self, mode: Mode, satellite: str, records: Records) -> None:
+    def __init__(self, mode: Mode, satellite: str, records: Records, geometry: Floats | None = None) -> None:
+        """`geometry` is the records' `geometry_db`, if another mode has it already."""
         self.mode, self.channel = mode, channel_of(mode)
         self.satellite = satellite
         self.records, nominal = _with_nominal_speed(records)
         self._allowance_db = None if nominal is None else NOMINAL_SPEED_ERROR_DB * nominal
-        self.implied_db = implied_sum_db(mode, self.records)
+        self.geometry_db = geometry_db(mode, self.records) if geometry is None else geometry
+        self.implied_db = implied_sum_db(self.records, self.geometry_db)
         valid, self.n_lrm = np.isfinite(self.implied_db), 0
         if records.op_mode is not None:
             valid &= ~records.in_lrm
@@ -99,10 +107,8 @@ class ModeResiduals:
     def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
         """The scale factor of equation 10 for the records at these positions, even where the stored one is fill."""
         records, values = self.records, np.full(len(positions), np.nan)
-        speed_m_s = None if records.speed_m_s is None else records.speed_m_s[positions]
         with np.errstate(all="ignore"):
-            geometry_db = budget.geometry_db(self.mode, records.altitude_m[positions], speed_m_s)
-            varying = geometry_db + records.agc_db[positions] + records.sig0_cal_db[positions]
+            varying = self.geometry_db[positions] + records.agc_db[positions] + records.sig0_cal_db[positions]
         covered = np.isfinite(varying) & ~records.in_lrm[positions]
         for flag, side in enumerate(SIDES):
             if constants := self.constants(calibration, side):

@@ -142,8 +142,11 @@ def with_other_bands(ku: list[Judgement], extract: Extract, settings: AuditSetti
 def _judge_other_band(mode: Mode, ku: list[Judgement], extract: Extract, settings: AuditSettings) -> Judgement:
     """Audit a band with fitted constants: those of its baseline, or of a calibration learnt from its like."""
     is_corrected, extract = extract.header.mark is not None, replace(extract, header=extract.header.unmarked())
-    track, records = extract.modes[channel_of(mode).track_mode(extract.name.level or "")], extract.records(mode)
-    residuals = ModeResiduals(mode, extract.satellite, records or track.without_records())
+    channel, records = channel_of(mode), extract.records(mode)
+    along = next(each.residuals for each in ku if each.residuals.mode == channel.track_mode(extract.name.level or ""))
+    track, same_geometry = along.records, records is not None and along.channel.cell_area_m2 is channel.cell_area_m2
+    geometry = along.geometry_db if same_geometry else None
+    residuals = ModeResiduals(mode, extract.satellite, records or track.without_records(), geometry)
     declared = declare(extract.name, extract.header, settings.calibrations)
     declaration, settings = apply_learnt(extract, [residuals], declared, settings)
     if declaration.calibration is None and not is_corrected and len(fitted := {each.fitted for each in ku}) == 1:

@@ -9,42 +9,31 @@ import re
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from sys import intern
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
-from numpy.typing import NDArray
 
 from sral_batch import atomic, typed
 from sral_batch.errors import SralBatchError, UsageError
+from sral_batch.extracts.columns import FIELDS, SCHEMA, decode, encode_blocks, round_in_place
 from sral_batch.extracts.model import Entry, Extract, Location, Md5Check
-from sral_batch.extracts.parquet.encodings import (
-    NO_VALUES,
-    Encoded,
-    deltas,
-    numbers_in_dictionary,
-    plain,
-    repeated_texts,
-)
-from sral_batch.extracts.parquet.writer import LABEL, Column, ParquetWriter
+from sral_batch.extracts.parquet.writer import ParquetWriter
 from sral_batch.physics.arrays import Floats
-from sral_batch.physics.channels import KU_MODES, MODES
-from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.tables.released import stored_failure
 
 PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 BANDS = PARTS[-1]
 """Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
-LABELS = ("product", "extract", "mode")
 
 FORMAT_VERSION = 2
 """1 has no columns for Pu and the C band, and its headers are not compressed."""
@@ -68,50 +57,6 @@ ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
 
 
-class ColumnFormat(NamedTuple):
-    """How a field of the records is stored as a column."""
-
-    column: str
-    kind: pa.DataType
-    encode: Callable[[NDArray[Any]], Encoded]
-    per_unit: float | None = None
-    """The integer steps in one unit of the field. None if it is stored as a float."""
-    origin: int = 0
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The numpy type of the stored numbers."""
-        return np.dtype(f"{'i' if self.per_unit else 'f'}{self.kind.bit_width // 8}")
-
-
-# Smooth fields are whole numbers on the grid that real products use, whose differences pack into a few bits.
-# A step of the speed is 6e-8 dB. The dB fields take few values, and are stored exactly as they are.
-FIELDS = {
-    "time_s": ColumnFormat("time", pa.timestamp("us", tz="UTC"), deltas, 1e6, EPOCH_UNIX_S * 1_000_000),
-    "lat": ColumnFormat("lat_microdeg", pa.int64(), deltas, 1e6),
-    "lon": ColumnFormat("lon_microdeg", pa.int64(), deltas, 1e6),
-    "altitude_m": ColumnFormat("altitude_100um", pa.int64(), deltas, 1e4),
-    "speed_m_s": ColumnFormat("speed_100um_s", pa.int64(), deltas, 1e4),
-    "scale_factor_db": ColumnFormat("scale_factor_db", pa.float64(), numbers_in_dictionary),
-    "agc_db": ColumnFormat("agc_db", pa.float64(), numbers_in_dictionary),
-    "sig0_cal_db": ColumnFormat("sig0_cal_db", pa.float64(), numbers_in_dictionary),
-    "sigma0_db": ColumnFormat("sigma0_db", pa.float64(), numbers_in_dictionary),
-    "surface": ColumnFormat("surface", pa.int32(), numbers_in_dictionary, 1),
-    "side": ColumnFormat("side", pa.int32(), numbers_in_dictionary, 1),
-    "op_mode": ColumnFormat("op_mode", pa.int32(), numbers_in_dictionary, 1),
-    "pu_db": ColumnFormat("pu_100udb", pa.int32(), plain, 1e4),
-    **{
-        f"{mode}_{key}": ColumnFormat(f"{mode}_{key}", pa.float64(), numbers_in_dictionary)
-        for mode in MODES
-        if mode not in KU_MODES
-        for key in ("scale_factor_db", "agc_db", "sig0_cal_db")
-    },
-}
-SCHEMA = pa.schema(
-    [pa.field(name, LABEL, nullable=False) for name in LABELS] + [(each.column, each.kind) for each in FIELDS.values()]
-)
-
-
 class DamagedExtract(SralBatchError):
     """A pack, or an extract in it, is missing or is not what was written."""
 
@@ -133,7 +78,7 @@ class PackWriter:
         blocks, group = arrays_of(extract), None
         lengths = {label: max(map(len, arrays.values()), default=0) for label, arrays in blocks.items()}
         if n_rows := sum(lengths.values()):
-            self._writer().add_row_group(n_rows, _columns(extract.name.product, checksum, blocks, lengths))
+            self._writer().add_row_group(n_rows, encode_blocks(extract.name.product, checksum, blocks, lengths))
             group, self._n_groups = self._n_groups, self._n_groups + 1
         self._headers.append({"extract": checksum, "row_group": group, "about": header})
         return Location(self.name, len(self._headers) - 1, checksum)
@@ -307,26 +252,9 @@ def quantise(extract: Extract) -> None:
     """
     held = [each for *_, arrays in _blocks(extract) for each in arrays.items()]
     for key, values in held:
-        _round(values, FIELDS[key])
+        round_in_place(values, FIELDS[key])
     for _, values in held:
         values.flags.writeable = False
-
-
-def _round(values: Floats, stored: ColumnFormat) -> None:
-    """Round values in place to their column's steps and range, with one bit pattern for NaN and one for zero."""
-    if stored.per_unit not in (None, 1):
-        values *= stored.per_unit
-    if stored.per_unit:
-        np.rint(values, out=values)
-    limit = min(2.0**52, 2.0 ** (stored.kind.bit_width - 1) - 1) if stored.per_unit else np.inf
-    least = values.min(initial=1)
-    # The checksum would distinguish one NaN from another, and -0 from 0.
-    if not -limit <= least <= values.max(initial=1) <= limit:
-        values[:] = np.where(np.isnan(values), np.nan, values.clip(-limit, limit))
-    if not least > 0:
-        values += 0.0
-    if stored.per_unit not in (None, 1):
-        values /= stored.per_unit
 
 
 def header_of(extract: Extract) -> dict[str, Any]:
@@ -378,23 +306,6 @@ def _field_of(part: str, label: str, key: str) -> str:
     return f"{label}_{key}" if part == BANDS else key
 
 
-def _columns(
-    product: str, identity: str, blocks: dict[str, dict[str, Floats]], lengths: dict[str, int]
-) -> Iterator[Column]:
-    """Encode the `arrays_of` an extract, whose blocks have these lengths, as the columns of SCHEMA."""
-    filled = {label: length for label, length in lengths.items() if length}
-    for label in (product, identity):
-        yield Column(repeated_texts([label], [sum(filled.values())]))
-    yield Column(repeated_texts(list(filled), list(filled.values())))
-    for key, stored in FIELDS.items():
-        present = np.concatenate([np.full(length, key in blocks[label]) for label, length in filled.items()])
-        values = np.concatenate([np.empty(0), *(blocks[label][key] for label in filled if key in blocks[label])])
-        if np.isnan(values.min(initial=0)):
-            known = ~np.isnan(values)
-            present[present], values = known, values[known]
-        yield Column(stored.encode(_numbers(values, stored)) if len(values) else NO_VALUES, present)
-
-
 def columns_of(header: dict[str, Any]) -> list[str]:
     """List the columns that the extract with this header fills."""
     used = {_field_of(part, label, key) for part, label, block in _block_headers(header) for key in block["fields"]}
@@ -404,7 +315,7 @@ def columns_of(header: dict[str, Any]) -> list[str]:
 def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
     """Rebuild an extract from its rows and its header. `table` is None for an extract with no record."""
     values = {
-        key: np.empty(0) if table is None else _values(table[stored.column].combine_chunks(), stored)
+        key: np.empty(0) if table is None else decode(table[stored.column].combine_chunks(), stored)
         for key, stored in FIELDS.items()
         if table is None or stored.column in table.column_names
     }
@@ -441,29 +352,3 @@ def _all_fill_length(arrays: dict[str, Floats]) -> int:
     """
     first, *others = arrays.values()
     return len(first) if not others and np.isnan(first).all() else 0
-
-
-def _numbers(values: Floats, stored: ColumnFormat) -> NDArray[Any]:
-    """Convert a field's values, none of them NaN, to the numbers of its column. `values` is overwritten."""
-    if stored.per_unit not in (None, 1):
-        values *= stored.per_unit
-        np.rint(values, out=values)
-    numbers = values.astype(stored.dtype, copy=False)
-    if stored.origin:
-        numbers += stored.origin
-    return numbers
-
-
-def _values(array: pa.Array, stored: ColumnFormat) -> Floats:
-    """Decode a column to a field's values, with NaN for null."""
-    if array.type != stored.kind:
-        raise ValueError(f"{stored.column} is of type {array.type}")
-    valid, data = array.buffers()
-    rows = slice(array.offset, array.offset + len(array))
-    numbers = np.frombuffer(data, stored.dtype, rows.stop)[rows]
-    if stored.origin:
-        numbers = numbers - stored.origin
-    values: Floats = numbers / stored.per_unit if stored.per_unit else numbers.copy()
-    if array.null_count:
-        values[np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows] == 0] = np.nan
-    return values

@@ -21,7 +21,7 @@ from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
 from sral_batch.cli import app
 from sral_batch.config.settings import Limits
-from sral_batch.extracts import packs
+from sral_batch.extracts import columns, packs
 from sral_batch.extracts.make import read_product
 from sral_batch.extracts.model import READER_VERSION, Copy
 from sral_batch.extracts.packs import DamagedExtract
@@ -129,7 +129,7 @@ def test_a_flipped_bit_gives_the_right_numbers_or_none(one_pack, share):
 
 
 def damage_records(pack):
-    column = pq.read_metadata(pack).row_group(0).column(packs.SCHEMA.get_field_index("altitude_100um"))
+    column = pq.read_metadata(pack).row_group(0).column(columns.SCHEMA.get_field_index("altitude_100um"))
     flip(pack, column.data_page_offset + column.total_compressed_size - 20)
 
 

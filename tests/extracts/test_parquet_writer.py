@@ -27,7 +27,8 @@ def written(path, groups, metadata=None):
             columns = [Column(encodings.repeated_texts([label], [len(present)]))]
             for name, (_, encode) in ENCODINGS.items():
                 known = numbers[name][present]
-                columns.append(Column(encode(known) if len(known) else encodings.NO_VALUES, present))
+                levels = encodings.definition_levels(*encodings.runs(present))
+                columns.append(Column(encode(known) if len(known) else encodings.NO_VALUES, levels))
             writer.add_row_group(len(present), columns)
             arrays = {name: pa.array(numbers[name], kind, mask=~present) for name, (kind, _) in ENCODINGS.items()}
             tables.append(pa.table({"label": [label] * len(present), **arrays}))

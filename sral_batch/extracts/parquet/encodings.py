@@ -41,7 +41,7 @@ def plain(numbers: NDArray[Any]) -> Encoded:
 
 def numbers_in_dictionary(numbers: NDArray[Any]) -> Encoded:
     """Encode numbers as positions in a list of the distinct ones. There must be some, and no NaN."""
-    values, repeats = _runs(numbers)
+    values, repeats = runs(numbers)
     distinct, positions = np.unique(values, return_inverse=True)
     return Encoded(RLE_DICTIONARY, _positions(positions, repeats), _little_endian(distinct), len(distinct))
 
@@ -80,13 +80,13 @@ def deltas(numbers: NDArray[np.int64]) -> Encoded:
     return Encoded(DELTA_BINARY_PACKED, header + octets.tobytes())
 
 
-def definition_levels(present: Mask) -> bytes:
-    """Encode which rows of a column have a value, as a data page of version 1 begins."""
-    levels = _hybrid(*_runs(present))
+def definition_levels(present: Mask, repeats: Indices) -> bytes:
+    """Encode which runs of a column's rows have values, as a data page of version 1 begins."""
+    levels = _hybrid(present, repeats)
     return len(levels).to_bytes(4, "little") + levels
 
 
-def _runs(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
+def runs(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
     """Give the value and the length of each run of equal values."""
     starts = np.concatenate(([0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]))
     return values[starts[:-1]], starts[1:] - starts[:-1]
@@ -102,8 +102,8 @@ def _hybrid(values: NDArray[Any], repeats: Indices) -> bytes:
     """Encode runs of booleans or unsigned integers in the RLE hybrid: one by one if they are few, else bit-packed."""
     count = int(repeats.sum())
     if len(values) <= FEW_RUNS + count // LONG_RUN:
-        runs = zip(values.tolist(), repeats.tolist(), strict=True)
-        return b"".join(varint(length << 1) + value.to_bytes(values.itemsize, "little") for value, length in runs)
+        pairs = zip(values.tolist(), repeats.tolist(), strict=True)
+        return b"".join(varint(length << 1) + value.to_bytes(values.itemsize, "little") for value, length in pairs)
     repeats = np.append(repeats[:-1], repeats[-1] + -count % 8)  # Bit-packed values come in groups of eight.
     each = values.repeat(repeats)
     packed = np.packbits(each, bitorder="little") if each.dtype == bool else each

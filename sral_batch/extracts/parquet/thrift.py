@@ -1,5 +1,6 @@
 """Thrift's compact protocol, in which Parquet stores its page headers and its footer."""
 
+from functools import lru_cache
 from typing import TypeAlias
 
 TRUE, FALSE, I32, I64, BINARY, LIST, STRUCT = 1, 2, 5, 6, 8, 9, 12
@@ -42,6 +43,7 @@ def varint(number: int) -> bytes:
     return bytes(octets)
 
 
+@lru_cache(maxsize=1024)
 def signed_varint(number: int) -> bytes:
     """Encode a number of either sign as a varint, with the sign in its lowest bit (zigzag)."""
     return varint(number << 1 ^ number >> 63)

@@ -6,9 +6,8 @@ from typing import IO, NamedTuple
 
 import pyarrow as pa
 
-from sral_batch.extracts.parquet.encodings import PLAIN, RLE, Encoded, definition_levels
+from sral_batch.extracts.parquet.encodings import PLAIN, RLE, Encoded
 from sral_batch.extracts.parquet.thrift import Long, Struct, Value, struct
-from sral_batch.physics.arrays import Mask
 
 MAGIC = b"PAR1"
 DATA_PAGE, DICTIONARY_PAGE = 0, 2
@@ -39,8 +38,8 @@ class Column(NamedTuple):
     """One column of a row group."""
 
     encoded: Encoded
-    present: Mask | None = None
-    """Which rows have a value. None for a field that is not nullable."""
+    levels: bytes = b""
+    """Its `definition_levels`, if the field is nullable."""
 
 
 class ParquetWriter:
@@ -86,14 +85,14 @@ class ParquetWriter:
         if encoded.n_in_dictionary:
             about = struct(num_values=(1, encoded.n_in_dictionary), encoding=(2, PLAIN))
             self._write_page(DICTIONARY_PAGE, about, encoded.dictionary)
-        data_start, levels = self._position, b"" if column.present is None else definition_levels(column.present)
+        data_start = self._position
         about = struct(
             num_values=(1, n_rows),
             encoding=(2, encoded.encoding),
             definition_level_encoding=(3, RLE),
             repetition_level_encoding=(4, RLE),
         )
-        self._write_page(DATA_PAGE, about, levels + encoded.values)
+        self._write_page(DATA_PAGE, about, column.levels + encoded.values)
         bounds = encoded.bounds  # With them a reader finds one product without reading the others.
         statistics = bounds and struct(null_count=(3, Long(0)), max=(5, bounds[1]), min=(6, bounds[0]))
         meta_data = struct(
