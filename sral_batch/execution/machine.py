@@ -1,5 +1,6 @@
 """What this machine offers: its usable cores, and stand-ins where a container or compute node has no home folder."""
 
+import atexit
 import gc
 import getpass
 import math
@@ -12,8 +13,12 @@ from pathlib import Path, PurePosixPath
 
 
 def collect_garbage_seldom() -> None:
-    """Have Python look for cycles less often, or it keeps revisiting the million tuples of a mission's names."""
+    """Have Python look for cycles less often, or it keeps revisiting the million tuples of a mission's names.
+
+    At exit it does not look at all, which takes a third of a second with pandas loaded.
+    """
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def available_cores(proc: Path = Path("/proc/self")) -> int:

@@ -10,6 +10,7 @@ from sral_batch.physics.channels import C_BAND, MODES
 from sral_batch.report import offsets, sentences
 from sral_batch.report.findings import Entry, accept_command, count_by_status, entries
 from sral_batch.report.text_tables import TextTable, wrapped
+from sral_batch.tables.arrays import to_rows
 from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.tables.rows.findings import UNSETTLED
@@ -88,8 +89,7 @@ def _share_lines(sections: Sequence[_Section], n_lines: int) -> list[int]:
 
 
 def _rows(out: Path, table: str) -> list[Any]:
-    rows: list[Any] = read_table(out / layout.TABLES, table).to_pylist()
-    return rows
+    return to_rows(read_table(out / layout.TABLES, table))
 
 
 def _offsets(summary: dict[str, Any], out: Path) -> _Section:

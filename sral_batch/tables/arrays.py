@@ -1,12 +1,14 @@
-"""Arrow arrays, made from buffers. `pyarrow.array` would import pandas, which takes a third of a job's memory."""
+"""Convert to and from Arrow without pandas. pyarrow would import it, which takes a third of a job's memory."""
 
 from collections.abc import Sequence
-from datetime import UTC
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Array:
@@ -26,6 +28,20 @@ def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Arra
         return from_texts(values, missing)
     dtype = np.bool_ if pa.types.is_boolean(kind) else np.int64
     return from_numbers(np.asarray(values if len(values) else dtype([])).astype(dtype, casting="safe"), kind, missing)
+
+
+def to_rows(table: pa.Table) -> list[Any]:
+    """Give a table's rows as dictionaries, as `to_pylist` does. For a time with a zone that imports pandas."""
+    columns = [
+        _datetimes(column) if pa.types.is_timestamp(column.type) else column.to_pylist() for column in table.columns
+    ]
+    return [dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _datetimes(column: pa.ChunkedArray) -> list[datetime | None]:
+    """Convert a column of microseconds in UTC."""
+    counts = (count for chunk in column.chunks for count in chunk.view(pa.int64()).to_pylist())
+    return [None if count is None else UNIX_EPOCH + timedelta(microseconds=count) for count in counts]
 
 
 def _in_utc(time: Any) -> Any:

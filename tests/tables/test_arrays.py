@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sral_batch.tables.arrays import to_array
+from sral_batch.tables.arrays import to_array, to_rows
 from sral_batch.tables.storage import TYPES
 
 from running import call
@@ -31,6 +31,8 @@ def test_a_list_gives_what_pyarrow_makes_of_it(data, kind):
     array = to_array(values, TYPES[kind])
     array.validate(full=True)
     assert array.equals(pa.array(values, TYPES[kind]))
+    table = pa.table({"a": pa.chunked_array([array, array[1:]])})
+    assert to_rows(table) == table.to_pylist()
 
 
 @pytest.mark.parametrize(
@@ -54,13 +56,15 @@ def test_a_value_of_another_kind_is_refused(kind, value):
         to_array([value, None], TYPES[kind])
 
 
-def test_writing_a_table_needs_no_pandas(tmp_path):
+def test_writing_a_table_and_reading_its_rows_need_no_pandas(tmp_path):
     script = """
 import datetime, pathlib, sys
 import sral_batch.pipeline.stages.audit
-from sral_batch.tables.storage import writing
+from sral_batch.tables.arrays import to_rows
+from sral_batch.tables.storage import read_table, writing
 with writing(pathlib.Path(), "products") as table:
     table.add_row({"product": "x", "start": datetime.datetime.now(datetime.UTC), "n_records": 1, "present": True})
+assert to_rows(read_table(pathlib.Path(), "products"))[0]["start"].year > 2000
 print("pandas" in sys.modules)
 """
     assert call([sys.executable, "-c", script], cwd=tmp_path).strip() == "False"
