@@ -238,7 +238,7 @@ def test_the_command_from_dry_run_to_corrected_copies(s3, upload, store, archive
 
     store.fail(f"/download/ {folders[2].name}", 500)
     told += sral(*run, "--strict", status=3)
-    assert "fetching: 3 of 3 products" in told and "s left" in told and "1  unfetched" in told
+    assert "fetching: 3 of 3 products" in told and "s left" in told and "could not be fetched" in told
     assert folders[2].stem in (out / "report.html").read_text()
     told += here(*run, "--strict")
     assert summary(out)["n_products_read"] == 1
