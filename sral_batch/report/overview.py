@@ -85,9 +85,8 @@ def _offsets_cell(rows: Sequence[OffsetPeriodRow]) -> str:
     by_kind, has_exceptions = defaultdict(list), any(row["n_exceptions"] for row in rows)
     for row in sorted(rows, key=lambda row: row["start"]):
         variable = sigma0_variable(row["variable"] or "")
-        by_kind["" if variable is None else "ocean " if variable.is_ocean else "others "].append(
-            offset_text(row["offset_db"])
-        )
+        kind = "" if variable is None else f"{'ocean' if variable.is_ocean else 'others'}\N{NO-BREAK SPACE}"
+        by_kind[kind].append(offset_text(row["offset_db"]))
     return "; ".join(kind + _few(by_kind[kind]) for kind in sorted(by_kind)) + " *" * has_exceptions
 
 
@@ -130,9 +129,10 @@ def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetEx
     axes.set(xlim=(left, right), ylim=(len(lanes) - 0.5, -0.5))
     calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
     fills = {name: FILLS[at % len(FILLS)] for at, name in enumerate(filter(None, calibrations))}
+    has_two = []
     for place, lane in enumerate(lanes):
         _draw_bars(axes, place, lane.periods, fills, (right - left) / width)
-        _label_bars(axes, place, lane.periods, (right - left) / width)
+        has_two.append(_label_bars(axes, place, lane.periods, (right - left) / width))
     n_marked = _mark_exceptions(axes, lanes, exceptions)
     axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
     axes.tick_params(axis="y", length=0)
@@ -151,8 +151,11 @@ def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetEx
     title = "Collections, and the offsets to add (dB)"
     figure.text(0.002, 1 - 0.22 / height, title, fontsize=10)
     figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.24, 1), ncols=len(handles), borderaxespad=0.3)
-    caption = "Two numbers are those of SAR / PLRM."
-    caption += " Level 2 shows its ocean sigma0, or else its first variable." * any(row["variable"] for row in rows)
+    remarks = {
+        "Two numbers are those of SAR / PLRM.": any(has_two),
+        "Level 2 shows its ocean sigma0, or else its first variable.": any(row["variable"] for row in rows),
+    }
+    caption = " ".join(remark for remark, applies in remarks.items() if applies)
     yield Chart("offsets", figure, f"{title}, over time for each satellite and processing", caption, wide=True)
 
 
@@ -212,15 +215,15 @@ def _draw_bars(axes: Axes, place: int, periods: Sequence[Period], fills: dict[st
         axes.vlines(ends, place - HALF_BAR, place + HALF_BAR, color=canvas.INK, linewidth=0.5, zorder=3)
 
 
-def _label_bars(axes: Axes, place: int, periods: Sequence[Period], days_an_inch: float) -> None:
-    """Write the collection and offset of each of a lane's bars in it or beside it, wherever there is room."""
-    spans = defaultdict(list)
+def _label_bars(axes: Axes, place: int, periods: Sequence[Period], days_an_inch: float) -> bool:
+    """Write each bar's collection and offset in it or beside it, where there is room. True if one has two offsets."""
+    spans, has_two = defaultdict(list), False
     for period in periods:
         spans[_span_days(period, days_an_inch)].append(period)
     (free_from, right), ordered, pad = axes.get_xlim(), sorted(spans), 0.04 * days_an_inch
     for (start, stop), (next_start, _) in zip(ordered, [*ordered[1:], (right, right)], strict=True):
         shared = sorted(spans[start, stop], key=lambda period: KU_MODES.index(period.row["mode"]))
-        sizes = " / ".join(dict.fromkeys(period.offset for period in shared))
+        sizes = " / ".join(offsets := dict.fromkeys(period.offset for period in shared))
         texts = [f"{shared[0].row['collection'] or '?'}: {sizes}", sizes] if sizes != NO_OFFSET else []
         own_end = min(stop, next_start)
         rooms = {
@@ -233,7 +236,9 @@ def _label_bars(axes: Axes, place: int, periods: Sequence[Period], days_an_inch:
             if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= room:
                 axes.text(where, place, text, ha=align, va="center", fontsize=8, zorder=4)
                 free_from += length * (align == "left")
+                has_two |= len(offsets) > 1
                 break
+    return has_two
 
 
 def _mark_exceptions(axes: Axes, lanes: Sequence[_Lane], exceptions: Sequence[OffsetExceptionRow]) -> int:

@@ -101,6 +101,7 @@ def write_report(
         level2=levels.get(2),
         lists=lists,
         mission=mission,
+        has_exceptions=any(period["n_exceptions"] for period in periods),
         offset_notes=list(offsets.notes(periods, summary)),
         reprocessings=boxes,
         modes=modes_in(products),

@@ -90,7 +90,7 @@ def test_the_overview_has_a_row_per_satellite_and_processing_whose_counts_add_up
         ("S3A", "marine 006 R", "+0.000", "incomplete"), ("S3B", "marine 005 O", "+0.420", ""),
         ("S3B", "marine 006 O", "+0.000 *", ""), ("S3B", "marine 006 R", "+0.000", "failed"),
     ]  # fmt: skip
-    assert (rows[6]["Level"], rows[6]["Add to SAR (dB)"]) == ("L2", "ocean +0.885; others +0.460")
+    assert (rows[6]["Level"], rows[6]["Add to SAR (dB)"]) == ("L2", "ocean\xa0+0.885; others\xa0+0.460")
     parts = [sum(int(row[key]) for key in ("Consistent", "Faulty", "Not audited")) for row in rows]
     assert parts == [int(row["Products"]) for row in rows] and sum(parts) == len(list(demo.glob("archive/**/*.SEN3")))
     assert ">005: +0.420<" in (demo / "figures/offsets.svg").read_text()
