@@ -462,7 +462,8 @@ def _read_ranges(content: Bytes, starts: list[int], stops: list[int]) -> list[me
         base = starts[first]
         if not stop <= following <= stop + NEAR or stop - base > LARGEST_READ:
             block = memoryview(content.read_at(base, stop - base))
-            pieces += [block[a - base : b - base] for a, b in zip(starts[first:end], stops[first:end], strict=True)]
+            for at in range(first, end):
+                pieces.append(block[starts[at] - base : stops[at] - base])
             first = end
     return pieces
 

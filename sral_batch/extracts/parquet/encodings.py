@@ -64,10 +64,10 @@ def deltas(numbers: NDArray[np.int64]) -> Encoded:
     steps = np.empty(n_steps + -n_steps % DELTAS_A_BLOCK, np.int64)
     np.subtract(numbers[1:], numbers[:-1], out=steps[:n_steps])
     steps[n_steps:] = steps[n_steps - 1]
-    blocks = steps.reshape(-1, DELTAS_A_BLOCK)
-    least = blocks.min(axis=1)
+    blocks, firsts = steps.reshape(-1, DELTAS_A_BLOCK), np.arange(0, len(steps), DELTAS_A_BLOCK)
+    least = np.minimum.reduceat(steps, firsts)
     blocks -= least[:, None]
-    widths = WIDTHS[np.searchsorted(256 ** WIDTHS[:-1], blocks.max(axis=1), side="right")]
+    widths = WIDTHS[np.searchsorted(256 ** WIDTHS[:-1], np.maximum.reduceat(steps, firsts), side="right")]
     varints, varint_sizes = _signed_varints(least)
     sizes = varint_sizes + 1 + widths * DELTAS_A_BLOCK
     starts = sizes.cumsum() - sizes
@@ -76,7 +76,7 @@ def deltas(numbers: NDArray[np.int64]) -> Encoded:
     octets[starts + varint_sizes] = 8 * widths
     for width in set(widths.tolist()):
         chosen = widths == width
-        _put_rows(octets, (starts + varint_sizes + 1)[chosen], blocks[chosen].astype(f"<u{width}"))
+        _put_rows(octets, (starts + varint_sizes + 1)[chosen], blocks.astype(f"<u{width}").compress(chosen, axis=0))
     return Encoded(DELTA_BINARY_PACKED, header + octets.tobytes())
 
 
