@@ -64,7 +64,7 @@ pins:
 
 # sral-batch alone. The other targets add the tools for development to the same environment.
 $(VENV)/.installed: pyproject.toml constraints.txt
-	@echo "Installing sral-batch and its libraries into $(VENV). That takes a minute or two, and is done once."
+	@echo "Installing sral-batch and its libraries into $(VENV). That takes a few minutes, and is done once."
 	@$(PYTHON) -m venv $(VENV)
 	@$(VENV)/bin/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable .
 	@touch $@
