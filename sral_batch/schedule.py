@@ -4,6 +4,7 @@ A stream is one satellite's operational products of one type, line and timelines
 names, and from what earlier runs remember, so that products may be deleted or age out. Times are Unix seconds.
 """
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -61,6 +62,8 @@ class StreamMemory:
     delay_s: int
     """How long after its sensing a product is usually made."""
     archives: list[str] = field(default_factory=list)
+    late_within_holes: list[Interval] = field(default_factory=list)
+    """The intervals of `settled` that came late, and do not split the hole around them."""
 
 
 @dataclass(frozen=True)
@@ -138,13 +141,32 @@ def _remember(
     delay_s = round(median(delays)) if delays or earlier is None else earlier.delay_s
     maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s))
     normal += [hole for hole, ocean in zip(maskable, holds_ocean(stream, maskable), strict=True) if not ocean]
-    return StreamMemory(
-        stream,
-        list(IntervalSet([*settled, *normal])),
-        until_s,
-        delay_s,
-        config.archives,
-    )
+    intervals = list(IntervalSet([*settled, *normal]))
+    late = _late_within_holes(intervals, operational, earlier.late_within_holes if earlier else [])
+    return StreamMemory(stream, intervals, until_s, delay_s, config.archives, late)
+
+
+def _late_within_holes(settled: list[Interval], products: list[Delivered], known: list[Interval]) -> list[Interval]:
+    """The short intervals between two holes that came about when the later track did, or are `known` to have.
+
+    When a feed resumes without its backlog, the late products of its last days still come. It is one outage even so.
+    """
+    short = [(start, stop) for start, stop in settled[1:-1] if stop - start < OUTAGE_S]
+    if not short:
+        return []
+    starts_s = [each.name.interval_s[0] for each in products]
+    came_s = np.array([(each.name.created.timestamp(), each.mtime_s) for each in products]).reshape(-1, 2)
+    soonest_s = np.minimum.accumulate(came_s[::-1])[::-1]
+
+    def came_late(interval: Interval) -> bool:
+        first, end = (bisect_left(starts_s, time_s) for time_s in interval)
+        if not first < end < len(products):
+            return False
+        made_before_s, copied_before_s = soonest_s[end] - came_s[first:end].min(axis=0)
+        # A punctual product is made the hole's length before the next. Times that are equal or copied say nothing.
+        return bool(0 != made_before_s < (starts_s[end] - interval[1]) / 2 or copied_before_s < -HOUR_S)
+
+    return sorted(set(short) & set(known) | set(filter(came_late, short)))
 
 
 def _least_s(config: Config) -> float:
@@ -216,8 +238,10 @@ def _overdue(memory: StreamMemory, config: Config) -> Iterator[Overdue]:
     """The holes of a stream that have begun to be overdue, within the selected period."""
     grace_s, until_s, end_s = round(config.grace_days * DAY_S), memory.judged_until_s, memory.settled[-1][1]
     from_s = int(config.start.timestamp()) if config.start else 0
+    late = set(memory.late_within_holes)
     holes = [
-        Overdue(memory.stream, start, stop, False, start, memory.delay_s) for start, stop in _holes(memory.settled)
+        Overdue(memory.stream, start, stop, False, start, memory.delay_s)
+        for start, stop in _holes(each for each in memory.settled if each not in late)
     ]
     holes.append(Overdue(memory.stream, end_s, until_s + grace_s, True, end_s, memory.delay_s))
     joined: list[Overdue] = []

@@ -134,3 +134,29 @@ def test_a_late_product_may_be_cut_to_a_mask_that_began_after_its_sensing(made, 
 def test_one_granule_is_a_gap_in_a_stream_that_is_not_masked():
     granules = [delivered("NR", number * 600, 600) for number in range(600) if number != 30]
     assert Watch().on(4.2, granules) == [("NR", 0, False, "")]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("days", [2, 9])
+def test_a_feed_that_resumes_without_its_backlog_is_one_outage_although_late_products_come(seed, days):
+    draw, products = np.random.default_rng(seed), []
+    for timeliness, usual in DELAY_DAYS.items():
+        for number in range(int((7 - usual) * DAY / PASS), int((18 + days - usual) * DAY / PASS)):
+            made = usual + draw.uniform(0.3, 3) * (draw.random() < 0.06)
+            if not 12 < (arrives := (number + 1) * PASS / DAY + made) < 12 + days:
+                products.append((arrives, delivered(timeliness, number * PASS, made=made)))
+    watch = Watch()
+    for day in range(11, 18 + days):
+        found = watch.on(day, [product for arrives, product in products if arrives <= day])
+        assert len([each for each in found if not each[3]]) <= 1, (day, found)
+    assert {"NR", "ST"} <= {each[0] for each in found if not each[2]}
+
+
+@pytest.mark.parametrize(
+    ("between", "starts"),
+    [({}, [1, 2]), ({"made": 2}, [1]), ({"made": 1.09}, [1]), ({"arrived": DAY}, [1]), ({"arrived": 60}, [1, 2])],
+)
+def test_a_product_between_two_holes_parts_them_unless_it_came_late_even_once_it_has_aged_out(between, starts):
+    watch, others = Watch(grace_days=1), rolling(5, lambda _, sensed, __: 1 < sensed < 3, ["NR"])
+    for products in ([*others, delivered("NR", 2 * DAY, **between)], others[-20:]):
+        assert watch.on(5, products) == [("NR", start, False, "") for start in starts]

@@ -21,7 +21,7 @@ def lies_in_any(path: str, folders: Container[str]) -> bool:
     return any(each in folders for each in upwards(path))
 
 
-def overlap(paths: Iterable[str], others: Iterable[str]) -> bool:
+def any_nested(paths: Iterable[str], others: Iterable[str]) -> bool:
     """Whether one of these paths is, holds or lies in one of the others."""
     ours, theirs = set(paths), set(others)
     return any(lies_in_any(path, theirs) for path in ours) or any(lies_in_any(path, ours) for path in theirs)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sral_batch.archive.discovery import Problem
 from sral_batch.archive.names import known_name
-from sral_batch.archive.paths import RealPaths, lies_in, lies_in_any, overlap, upwards
+from sral_batch.archive.paths import RealPaths, any_nested, lies_in, lies_in_any, upwards
 from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.archive.volumes import ListedFile, Mounts, Unmounted, Volume, Volumes, request_mount
 from sral_batch.config.model import Config
@@ -36,7 +36,7 @@ def remembered_volumes(config: Config) -> list[Volume]:
     last = read_listing(Path(config.out), with_files=False)
     volumes = last[0].volumes if last else []
     for volume in volumes:
-        if overlap(volume.archives, config.archives):
+        if any_nested(volume.archives, config.archives):
             request_mount(volume.mount_point)
     return volumes
 
@@ -51,7 +51,7 @@ def check_volumes(config: Config, remembered: list[Volume], found: Inventory) ->
     changed = {
         point: volume
         for point, volume in known.items()
-        if overlap(volume.archives, archives) and mounts.file_system(point) != volume.file_system
+        if any_nested(volume.archives, archives) and mounts.file_system(point) != volume.file_system
     }
     files = _earlier_files(config, found, set(changed)) if changed else {}
     unmounted = []
@@ -73,7 +73,7 @@ def check_volumes(config: Config, remembered: list[Volume], found: Inventory) ->
                 earlier = known[point].archives if point in known else []
                 known[point] = Volume(point, file_system, sorted({archive, *earlier}))
     for archive, error in found.refusals.items():
-        if not any(overlap(volume.paths, [archive]) for volume in unmounted):
+        if not any(any_nested(volume.paths, [archive]) for volume in unmounted):
             raise error
     if unmounted:
         _replace_problems(found, unmounted)

@@ -154,3 +154,11 @@ def test_a_change_of_baseline_is_told_once_and_then_needs_no_decision(nights):
 def test_a_baseline_with_the_same_constants_is_no_finding_and_its_step_of_sig0_cal_is_one(nights):
     assert news(nights, archive(13, switch=10, after={"collection": "006"})) == []
     assert news(nights, archive(13, switch=10, after={"collection": "006", "add": -0.15})) == ["step"]
+
+
+@pytest.mark.parametrize(("characterisation", "told"), [("new", []), ("old", ["stray"])])
+def test_a_late_product_with_the_new_file_is_no_stray_if_its_baseline_is_newer_too(nights, characterisation, told):
+    rows = [product(at / 8, 1 - 0.3 * (at > 20), characterisation="new" if at > 20 else "old") for at in range(40)]
+    late = product(12 / 8, 0.7, delay=5, characterisation=characterisation, processing_baseline="005.03")
+    assert news(nights, rows[:12] + rows[13:]) == ["step"]
+    assert news(nights, [*rows[:12], late, *rows[13:]]) == told

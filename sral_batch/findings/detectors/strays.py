@@ -81,8 +81,11 @@ def _strays(scope: Scope) -> pd.DataFrame:
         return rows
     fields = [field for field in HEADER_FIELDS if field != "fitted_calibration"]
     headers = scope.results.frame("products", ["product", *fields]).drop_duplicates("product").set_index("product")
-    own, like = (headers.loc[pairs[column]].fillna("").to_numpy() for column in ("product", "like"))
-    return rows[~rows["product"].isin(pairs["product"][(own == like).all(axis=1)])]
+    columns = ("product", "like", "product_before", "product_after")
+    own, like, before, after = (headers.loc[pairs[column]].fillna("").to_numpy() for column in columns)
+    # A late product may have met a second switch too, so only the fields that changed at this one count.
+    is_across = ((own == like) | (before == after)).all(axis=1)
+    return rows[~rows["product"].isin(pairs["product"][is_across])]
 
 
 def _told_as_step(stray: dict[str, Any], steps: pd.DataFrame) -> bool:
