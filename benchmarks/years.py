@@ -117,8 +117,8 @@ def rates(outcomes: list[Outcome]) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sound", type=int, nargs="*", default=[3], help="the seeds of the sound years")
-    parser.add_argument("--faulty", type=int, nargs="*", default=[2], help="the seeds of the faulty years")
+    parser.add_argument("--sound", type=int, nargs="*", default=[7], help="the seeds of the sound years")
+    parser.add_argument("--faulty", type=int, nargs="*", default=[6], help="the seeds of the faulty years")
     parser.add_argument("--nights", type=int, default=365)
     options = parser.parse_args()
     outcomes, summary = list[Outcome](), []

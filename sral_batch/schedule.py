@@ -132,8 +132,11 @@ def _remember(
     judged_until_s = earlier.judged_until_s if earlier else first_s
     # Track before the oldest product may have come and aged out since the last run.
     oldest_s = _oldest_kept_s(operational, grace_s) if operational else np.inf
+    # If that run is within the grace, it has seen the neighbours of a late product that has outlived them.
+    is_recent = earlier is not None and until_s - judged_until_s <= grace_s
+    unseen_s = operational[0].name.interval_s[0] if operational and is_recent else oldest_s
     holes = _holes(settled)
-    normal = [(start, stop) for start, stop in holes if judged_until_s <= start and stop <= oldest_s]
+    normal = [(start, stop) for start, stop in holes if judged_until_s <= start and stop <= unseen_s]
     normal += [(start, stop) for start, stop in holes if stop - start < _least_s(config)]
     short = [hole for hole in holes if _least_s(config) <= hole[1] - hole[0] < LONGEST_MASK_S and stream.line != "land"]
     short = [(start, stop) for start, stop in short if start < until_s and stop > oldest_s]

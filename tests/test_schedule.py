@@ -160,3 +160,12 @@ def test_a_product_between_two_holes_parts_them_unless_it_came_late_even_once_it
     watch, others = Watch(grace_days=1), rolling(5, lambda _, sensed, __: 1 < sensed < 3, ["NR"])
     for products in ([*others, delivered("NR", 2 * DAY, **between)], others[-20:]):
         assert watch.on(5, products) == [("NR", start, False, "") for start in starts]
+
+
+def test_the_end_of_an_outage_is_not_taken_to_have_aged_out_since_last_night():
+    watch, late = Watch(), delivered("NR", 7 * DAY, made=2.5)
+    for day in range(1, 13):
+        products = rolling(day, lambda _, sensed, __: 2 < sensed < 9, ["NR"]) + [late] * (day >= 10)
+        found = watch.on(day, products)
+    (memory,) = watch.memory
+    assert found == [("NR", 2, False, "")] and round((memory.settled[-1][0] - T0.timestamp()) / DAY) == 9
