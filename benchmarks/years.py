@@ -44,11 +44,13 @@ class Outcome:
         return (self.nights[0] - self.fault.known).days if self.nights and self.fault.known else None
 
 
-def is_about(fault: Fault, finding: FindingRow, member: dict[str, Any]) -> bool:
+def is_about(fault: Fault, finding: FindingRow, member: dict[str, Any], night: datetime) -> bool:
     """Whether a new member of a finding tells of this fault."""
     if fault.products:
         return not fault.products.isdisjoint((member["product"], member["other"]))
     if finding["kind"] not in fault.findings or not fault.track:
+        return False
+    if fault.kind == BASELINE and (fault.known is None or night < fault.known):
         return False
     track, words = fault.track, member["detail"].split()
     if finding["kind"] == "difference":  # Streams differ between the places at which each has stepped.
@@ -75,7 +77,7 @@ def live_through(year: Year, replay: Replay) -> tuple[list[Outcome], list[dateti
                 continue
             causes = set()
             for member in _new_members(replay, finding):
-                about = [at for at, fault in enumerate(year.faults) if is_about(fault, finding, member)]
+                about = [at for at, fault in enumerate(year.faults) if is_about(fault, finding, member, night)]
                 about.sort(key=lambda at: _precedence(year.faults[at], finding))
                 for at in about[:1]:
                     if outcomes[at].nights or finding["kind"] in year.faults[at].findings:
@@ -117,8 +119,8 @@ def rates(outcomes: list[Outcome]) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sound", type=int, nargs="*", default=[7], help="the seeds of the sound years")
-    parser.add_argument("--faulty", type=int, nargs="*", default=[6], help="the seeds of the faulty years")
+    parser.add_argument("--sound", type=int, nargs="*", default=[9], help="the seeds of the sound years")
+    parser.add_argument("--faulty", type=int, nargs="*", default=[8], help="the seeds of the faulty years")
     parser.add_argument("--nights", type=int, default=365)
     options = parser.parse_args()
     outcomes, summary = list[Outcome](), []

@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from statistics import median
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ LONGEST_MASK_S = 45 * 60
 """The marine mask leaves shorter holes than this between products."""
 MASK_SHARE, MASK_WINDOW = 0.15, 30
 """A stream is cut to the mask where this share of so many successive products is followed by a short hole."""
+GRANULE_S = 600
+"""The longest NR product."""
 OUTAGE_S = 6 * HOUR_S
 """A hole of this length is an outage, in which the products that were late before it are lost too."""
 SAME_SENSING_S, SAME_ARRIVAL_S = 2 * HOUR_S, 12 * HOUR_S
@@ -142,7 +144,7 @@ def _remember(
     short = [(start, stop) for start, stop in short if start < until_s and stop > oldest_s]
     delays = [(each.name.created - each.name.stop).total_seconds() for each in operational[-200:]]
     delay_s = round(median(delays)) if delays or earlier is None else earlier.delay_s
-    maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s))
+    maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s), grace_s)
     normal += [hole for hole, ocean in zip(maskable, holds_ocean(stream, maskable), strict=True) if not ocean]
     intervals = list(IntervalSet([*settled, *normal]))
     late = _late_within_holes(intervals, operational, earlier.late_within_holes if earlier else [])
@@ -220,21 +222,28 @@ def _made_with_s(holes: list[Interval], products: list[Delivered], delay_s: int)
     return [max(stop, *(created_s.get(end_s, 0) - delay_s for end_s in (start, stop))) for start, stop in holes]
 
 
-def _in_masked_parts(holes: list[Interval], held: list[Interval], made_with_s: list[int]) -> list[Interval]:
+def _in_masked_parts(
+    holes: list[Interval], held: list[Interval], made_with_s: list[int], grace_s: int
+) -> list[Interval]:
     """Those of some short holes before or after which short holes are usual, as they are under the marine mask.
 
-    A product that is made late is cut as the track at `made_with_s` is, which may be the first to have the mask.
+    A product that is made late is cut as the track at `made_with_s` is, which may be the first to have the mask. A
+    granule that lies wholly over land is then not made at all, so for one the track at the end of the grace counts too.
     """
     if not holes or not held:
         return []
     starts, stops = np.array(sorted(set(held))).T
     apart_s = starts[1:] - np.maximum.accumulate(stops)[:-1]
     n_short = np.r_[0, np.cumsum((apart_s > LONGEST_SEAM_S) & (apart_s < LONGEST_MASK_S))]
-    at = np.searchsorted(starts[1:], [[stop for _, stop in holes], made_with_s]).clip(max=max(len(apart_s) - 1, 0))
+    latest_s = [stop + grace_s * (stop - start <= GRANULE_S + LONGEST_SEAM_S) for start, stop in holes]
+    at = np.searchsorted(starts[1:], [[stop for _, stop in holes], made_with_s, latest_s])
+    at = at.clip(max=max(len(apart_s) - 1, 0))
     width = min(MASK_WINDOW, len(apart_s))
     firsts = (first.clip(0, len(apart_s) - width) for first in (at + 1 - width, at))
-    most = np.maximum(*(n_short[first + width] - n_short[first] for first in firsts)).max(axis=0)
-    return [hole for hole, count in zip(holes, most, strict=True) if count > MASK_SHARE * width]
+    most = np.maximum(*(n_short[first + width] - n_short[first] for first in firsts))
+    # The newest track also has the holes of late products, so it takes twice as many there.
+    is_masked = (most > MASK_SHARE * width * np.array([[1], [1], [2]])).any(axis=0)
+    return list(compress(holes, is_masked))
 
 
 def _overdue(memory: StreamMemory, config: Config) -> Iterator[Overdue]:

@@ -169,3 +169,13 @@ def test_the_end_of_an_outage_is_not_taken_to_have_aged_out_since_last_night():
         found = watch.on(day, products)
     (memory,) = watch.memory
     assert found == [("NR", 2, False, "")] and round((memory.settled[-1][0] - T0.timestamp()) / DAY) == 9
+
+
+@pytest.mark.parametrize(("masked_from", "every", "gaps"), [(60, 1, 0), (60, 5, 1), (140, 1, 1)])
+def test_a_granule_over_land_may_never_come_if_the_mask_began_within_its_grace(masked_from, every, gaps):
+    def seconds(number):
+        return 2900 if number == 10 or (number >= masked_from and number % every == 0) else PASS
+
+    products = [delivered("NR", number * PASS, seconds(number)) for number in range(180)]
+    assert len([each for each in Watch().on(6, products) if each[1] == 0]) == gaps
+    assert len([each for each in Watch().on(6, products, ocean=True) if each[1] == 0]) == 1

@@ -166,9 +166,9 @@ def test_a_late_product_with_the_new_file_is_no_stray_if_its_baseline_is_newer_t
 
 @pytest.mark.parametrize(
     ("streams", "day", "size_db", "told"),
-    [(["ST"], 12, 0.05, []), ([], 12, 0.05, []), ([], 12, -0.05, ["step"]), ([], 7, 0.05, ["step"])],
+    [(["ST"], 12, 0.05, []), ([], 21, 0.05, []), ([], 12, -0.05, ["step"]), ([], 7, 0.05, ["step"])],
 )
-def test_a_small_step_where_a_told_ramp_begins_in_nt_is_that_ramp(nights, streams, day, size_db, told):
+def test_a_small_step_where_a_told_ramp_begins_or_ends_in_nt_is_that_ramp(nights, streams, day, size_db, told):
     assert news(nights, archive(24, ["ST"], [(17, 0.4)], every=0.5)) == ["step"]
     late = [product(day + at / 8, 1 + size_db * (at > 4), delay=25) for at in range(-20, 10)]
     assert news(nights, archive(37, streams, [(17, 0.4)], every=0.5) + late) == told

@@ -20,6 +20,7 @@ from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
 from sral_batch.trends.ramps import LEAD_DAYS
+from sral_batch.trends.screening import RAMP_DAYS
 from sral_batch.trends.series import ADJOINING, HEADER_FIELDS, LEAST_HIDING_GAP
 from sral_batch.wording import stream_label
 
@@ -29,7 +30,7 @@ MOST_AT_ONCE = 20
 """How many earlier steps are searched for the same step in another mode or series."""
 SAME_JUMP = timedelta(days=6)
 """How far apart two series may date one jump of the instrument. Where their ten days lie is only assumed."""
-RAMP_START_SHARE = 0.3
+RAMP_END_SHARE = 0.3
 """Up to this share of a ramp may be fitted as a sharp step."""
 SHOWN_DOUBT_DB = 0.02
 """A size that may be off by more is given with its uncertainty."""
@@ -111,12 +112,13 @@ class _Step:
     def may_be_ramp(self) -> bool:
         return self.is_ramp or self.after.start - self.before.start >= LEAST_HIDING_GAP
 
-    def begins(self, jump: tuple[datetime, datetime], size_db: float) -> bool:
-        """Whether it is only the first products of the ramp of a jump, which pass for a small sharp step."""
-        if self.is_ramp or self.header_changes or not 0 < self.row["step_db"] / size_db <= RAMP_START_SHARE:
+    def is_within_ramp(self, jump: tuple[datetime, datetime], size_db: float) -> bool:
+        """Whether it is only the first or last products of the ramp of a jump, which pass for a small sharp step."""
+        if self.is_ramp or self.header_changes or not 0 < self.row["step_db"] / size_db <= RAMP_END_SHARE:
             return False
         lead = timedelta(days=LEAD_DAYS.get(self.after.timeliness or "", 0))
-        return _apart((self.when[0] + lead, self.when[1] + lead), jump) <= SAME_JUMP / 2
+        ramp = jump[0] - lead, jump[1] - lead + timedelta(days=RAMP_DAYS)
+        return _apart(self.when, ramp) <= SAME_JUMP / 2
 
     def is_of_switch(self, other: "_Step") -> bool:
         """Whether one switch of processor made both steps. It falls weeks earlier on the track in NT than in NR."""
@@ -133,9 +135,8 @@ class _Step:
         if self.baselines:
             return self.baselines == other.baselines
         sizes = self.row["step_db"], other.row["step_db"]
-        if (other.is_ramp and self.begins(other.when, sizes[1])) or (
-            self.is_ramp and other.begins(self.when, sizes[0])
-        ):
+        step, ramp = (other, self) if self.is_ramp else (self, other)
+        if ramp.is_ramp and step.is_within_ramp(ramp.when, ramp.row["step_db"]):
             return True
         if self.is_ramp or other.is_ramp:
             alike = same_size(*sizes) or (sizes[0] * sizes[1] > 0 and min(self.share_seen, other.share_seen) < 1)
@@ -381,7 +382,7 @@ def time_distance(finding: Finding, detection: Detection) -> float | None:
     assert isinstance(detection, _StepDetection)
     assert finding.start and finding.stop and old.size_db is not None and new.size_db is not None
     step = detection.first
-    if old.jump and step.begins(old.jump, old.size_db):
+    if old.jump and step.is_within_ramp(old.jump, old.size_db):
         return SAME_JUMP.total_seconds()
     if old.jump or new.jump:
         # While a ramp goes on its size is open, and its first products may have passed for a small step.
