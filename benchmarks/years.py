@@ -120,7 +120,7 @@ def rates(outcomes: list[Outcome]) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sound", type=int, nargs="*", default=[9], help="the seeds of the sound years")
-    parser.add_argument("--faulty", type=int, nargs="*", default=[8], help="the seeds of the faulty years")
+    parser.add_argument("--faulty", type=int, nargs="*", default=[10], help="the seeds of the faulty years")
     parser.add_argument("--nights", type=int, default=365)
     options = parser.parse_args()
     outcomes, summary = list[Outcome](), []

@@ -132,16 +132,18 @@ def _remember(
     held = [each.name.interval_s for each in products if each.name.interval_s[0] >= first_s]
     settled = IntervalSet([*(earlier.settled if earlier else ()), *held])
     judged_until_s = earlier.judged_until_s if earlier else first_s
-    # Track before the oldest product may have come and aged out since the last run.
     oldest_s = _oldest_kept_s(operational, grace_s) if operational else np.inf
-    # If that run is within the grace, it has seen the neighbours of a late product that has outlived them.
+    # Track before `unseen_s` may have come and aged out since the last run. If that run is within the grace, it has
+    # seen the neighbours of any late product that has outlived them, so the oldest product itself is the limit.
     is_recent = earlier is not None and until_s - judged_until_s <= grace_s
     unseen_s = operational[0].name.interval_s[0] if operational and is_recent else oldest_s
     holes = _holes(settled)
     normal = [(start, stop) for start, stop in holes if judged_until_s <= start and stop <= unseen_s]
     normal += [(start, stop) for start, stop in holes if stop - start < _least_s(config)]
     short = [hole for hole in holes if _least_s(config) <= hole[1] - hole[0] < LONGEST_MASK_S and stream.line != "land"]
-    short = [(start, stop) for start, stop in short if start < until_s and stop > oldest_s]
+    # Where products age out, holes are usual. A gap that was told there must not pass for the mask.
+    told = {hole for hole in _holes(earlier.settled) if hole[0] < judged_until_s} if earlier else set()
+    short = [hole for hole in short if hole[0] < until_s and hole[1] > (oldest_s if hole in told else unseen_s)]
     delays = [(each.name.created - each.name.stop).total_seconds() for each in operational[-200:]]
     delay_s = round(median(delays)) if delays or earlier is None else earlier.delay_s
     maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s), grace_s)

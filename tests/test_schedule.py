@@ -179,3 +179,19 @@ def test_a_granule_over_land_may_never_come_if_the_mask_began_within_its_grace(m
     products = [delivered("NR", number * PASS, seconds(number)) for number in range(180)]
     assert len([each for each in Watch().on(6, products) if each[1] == 0]) == gaps
     assert len([each for each in Watch().on(6, products, ocean=True) if each[1] == 0]) == 1
+
+
+def test_the_mask_s_holes_in_a_backlog_that_comes_at_once_are_no_gap():
+    def archive(day):
+        numbers = range(int((day - 5) * DAY / PASS), int(day * DAY / PASS) - 4)
+        came = {number: (number + 4) * PASS / DAY for number in numbers}
+        came = {number: 10.5 if 3 < time < 10.5 else time for number, time in came.items()}
+        return [
+            delivered("NR", number * PASS, PASS - 900 * (number % 2), arrived=T0.timestamp() + time * DAY)
+            for number, time in came.items()
+            if time <= day
+        ]
+
+    watch = Watch()
+    for day in range(1, 17):
+        assert len(watch.on(day, archive(day))) == (day > 6), day
