@@ -127,7 +127,7 @@ def _reprocessings(out: Path) -> _Section:
     if not rows:
         return _Section([], [], "")
     head, *lines = TextTable(headings, rows, headings[3:6]).without_empty_columns().aligned(2)
-    foot = ["No offset joins the twins that differ by more than their constants."]
+    foot = ["The offsets above do not join twins that differ by more than their constants."]
     return _Section(head, lines, "see the report", foot if any(row["n_pairs_differing"] for row in acceptance) else [])
 
 
