@@ -1,7 +1,9 @@
 """Small real netCDF products for the tests. The budget here is linear and owes nothing to sral_batch."""
 
+import functools
 import hashlib
 import os
+import pickle
 import shutil
 import tarfile
 import zipfile
@@ -43,6 +45,33 @@ def bc004_db(satellite, mode, altitude, speed, agc, sig0_cal):
     return 10 * np.log10((4 * np.pi) ** 3 * altitude**4 * loss / (wavelength**2 * gain * cell) * gains / cal1_power)
 
 
+def remembered(write):
+    """Let a function that writes a product's folder copy the files of an earlier call with the same arguments.
+
+    Most tests ask for the same few products, and netCDF takes far longer to make one than Python to copy it.
+    """
+    made = {}
+
+    @functools.wraps(write)
+    def write_or_copy(folder, *arguments, **options):
+        try:
+            key = hashlib.md5(pickle.dumps((arguments, options))).digest()
+        except (AttributeError, pickle.PicklingError):  # An argument is a test's own function.
+            return write(folder, *arguments, **options)
+        if key not in made:
+            home = write(folder, *arguments, **options)
+            made[key] = home.name, {file.name: file.read_bytes() for file in home.iterdir()}
+            return home
+        title, files = made[key]
+        (home := Path(folder, title)).mkdir(parents=True)
+        for file, content in files.items():
+            (home / file).write_bytes(content)
+        return home
+
+    return write_or_copy
+
+
+@remembered
 def product(folder, start=0, seconds=10, *, bias=0.0, sig0_cal=2.0, header=None, fields=None, iq=None, **naming):
     """Write NAME.SEN3 with 20 records a second, and return it.
 

@@ -35,6 +35,7 @@ def name(start=0, seconds=10, kind="SR_2_WAT___", **naming):
     return making.name(start, seconds, **naming).replace("SR_1_SRA___", kind)
 
 
+@making.remembered
 def product(
     folder, start=0, seconds=10, *, files=("enhanced",), baseline="005.02", biases=OLD, shift=0.0, rest=0.0,
     sources=(), keep=None, lrm=None, land=None, side=0, extra=None, **naming,
@@ -57,6 +58,7 @@ def product(
     for file in files:
         with netCDF4.Dataset(path := home / f"{file}_measurement.nc", "w") as dataset:
             dataset.setncatts(header)
+            defined = []
             for axis, rate in (("01", 1), ("20_ku", 20), ("20_c", 19))[: 1 if file == "reduced" else 3]:
                 since = np.arange(rate * seconds) / rate
                 since = since[keep(since)] if keep else since
@@ -67,7 +69,9 @@ def product(
                 dataset.createDimension(f"time_{axis}", len(since))
                 for key, value in values.items():
                     comment = (extra or {}).get(key, WITH if "ocean" in key else WITHOUT)
-                    _variable(dataset, key, axis, comment)[:] = np.broadcast_to(value, len(since))
+                    defined.append((_variable(dataset, key, axis, comment), np.broadcast_to(value, len(since))))
+            for variable, value in defined:
+                variable[:] = value
         entries += (
             f'<dataObject><byteStream size="{path.stat().st_size}"><fileLocation href="./{path.name}"/><checksum'
             f' checksumName="MD5">{hashlib.md5(path.read_bytes()).hexdigest()}</checksum></byteStream></dataObject>'
