@@ -11,6 +11,7 @@ from sral_batch import atomic, shell
 from sral_batch.cli import options
 from sral_batch.cli.run import run_workflow
 from sral_batch.errors import UsageError
+from sral_batch.execution.machine import available_cores
 
 
 def demo(
@@ -33,7 +34,7 @@ def demo(
         if truth.get("simulated"):
             shutil.rmtree(folder)
         print(f"Simulating an archive in {folder}", flush=True)
-        archive.simulate(folder, archive.DEMO)
+        archive.simulate(folder, archive.DEMO, cores or available_cores())
     levels = ["L1B", "L1A", "L2"]
     config = options.configured(None, archives=[folder], out=out, level=levels, sites=[SALAR_DE_UYUNI.name])
     print("Auditing it, and drawing the report", flush=True)
@@ -64,7 +65,7 @@ def simulate(
         tuple(options.configured(None, satellite=satellite).satellite) or archive.ArchiveSpecification.satellites
     )
     size = archive.ArchiveSpecification(satellites, cycles, passes, records, faults, zipped, causes, level2, waveforms)
-    truth = archive.simulate(dest.expanduser(), size)
+    truth = archive.simulate(dest.expanduser(), size, available_cores())
     print(f"Wrote {truth['n_products']} simulated products to {dest}")
 
 

@@ -16,6 +16,7 @@ from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
+from sral_batch.execution.forks import map_all
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import C_BAND, SAR, Mode
@@ -63,7 +64,7 @@ DEMO = ArchiveSpecification(
 )
 
 
-def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
+def simulate(dest: Path, size: ArchiveSpecification, n_processes: int = 1) -> dict[str, Any]:
     """Write an archive into the empty folder `dest`, and return what was put in, as `simulated.json` lists it."""
     if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
         raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
@@ -99,11 +100,15 @@ def simulate(dest: Path, size: ArchiveSpecification) -> dict[str, Any]:
         specs += [*operational, *reprocessed, *mirrors]
         if size.level2 and satellite == size.satellites[0]:
             level2 = _level2_sources(operational, reprocessed, truth)
-    for spec in specs:
+
+    def write(spec: Specification) -> None:
+        shutil.rmtree(_folder(dest, spec) / f"{spec.name}.SEN3", ignore_errors=True)  # A failed fork may have begun it.
         path = write_product(spec, _folder(dest, spec))
         if truth["faults"].get(spec.name) == Verdict.UNREADABLE:
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
         _zip_if_asked(path.parent, size)
+
+    map_all(write, specs, n_processes, least=8)
     for spec, kind in level2:
         path = write_level2(spec, _folder(dest / "level2", spec), (kind,))
         if kind != "enhanced":
