@@ -100,11 +100,16 @@ class _Step:
         return float(self.row["share_seen"] or 1)
 
     @property
+    def lead(self) -> timedelta:
+        """How long before a jump of the instrument the ramp begins in its stream."""
+        return timedelta(days=LEAD_DAYS.get(self.after.timeliness or "", 0))
+
+    @property
     def when(self) -> tuple[datetime, datetime]:
         """The interval in which it happened. Of a ramp, that in which the instrument jumped."""
         if not self.is_ramp:
             return self.before.start, self.after.start
-        jump = self.row["time"] + timedelta(days=LEAD_DAYS.get(self.after.timeliness or "", 0))
+        jump = self.row["time"] + self.lead
         doubt = timedelta(days=self.row["time_doubt_days"] or 0)
         return jump - doubt, jump + doubt
 
@@ -116,8 +121,7 @@ class _Step:
         """Whether it is only the first or last products of the ramp of a jump, which pass for a small sharp step."""
         if self.is_ramp or self.header_changes or not 0 < self.row["step_db"] / size_db <= RAMP_END_SHARE:
             return False
-        lead = timedelta(days=LEAD_DAYS.get(self.after.timeliness or "", 0))
-        ramp = jump[0] - lead, jump[1] - lead + timedelta(days=RAMP_DAYS)
+        ramp = jump[0] - self.lead, jump[1] - self.lead + timedelta(days=RAMP_DAYS)
         return _apart(self.when, ramp) <= SAME_JUMP / 2
 
     def is_of_switch(self, other: "_Step") -> bool:

@@ -73,7 +73,7 @@ def _strays(scope: Scope) -> pd.DataFrame:
     pairs = rows.merge(steps, on=tables.SERIES, suffixes=("", "_step"))
     pairs = pairs[(pairs["time"] - pairs["time_step"]).abs() <= SAME_SWITCH]
     early = pairs["time"] < pairs["time_step"]
-    pairs = pairs.assign(like=pairs["product_after"].where(early, pairs["product_before"]))
+    pairs = pairs.assign(early=early)
     pairs = pairs[
         (pairs["off_db"] - pairs["step_db"].where(early, -pairs["step_db"])).abs() <= scope.config.min_step_db
     ]
@@ -81,8 +81,9 @@ def _strays(scope: Scope) -> pd.DataFrame:
         return rows
     fields = [field for field in HEADER_FIELDS if field != "fitted_calibration"]
     headers = scope.results.frame("products", ["product", *fields]).drop_duplicates("product").set_index("product")
-    columns = ("product", "like", "product_before", "product_after")
-    own, like, before, after = (headers.loc[pairs[column]].fillna("").to_numpy() for column in columns)
+    columns = ("product", "product_before", "product_after")
+    own, before, after = (headers.loc[pairs[column]].fillna("").to_numpy() for column in columns)
+    like = np.where(pairs[["early"]], after, before)
     # A late product may have met a second switch too, so only the fields that changed at this one count.
     is_across = ((own == like) | (before == after)).all(axis=1)
     return rows[~rows["product"].isin(pairs["product"][is_across])]
