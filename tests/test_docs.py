@@ -90,3 +90,9 @@ def test_every_equation_leads_to_code_that_exists():
         for name in re.findall(r"`(\w+\.\w+)`", code):
             assert pkgutil.resolve_name(f"sral_batch.physics.{name}") is not None
     assert covered == set(range(1, 29))
+
+
+def test_the_help_lists_each_command_with_a_whole_sentence():
+    lines = here("--help").partition("Commands:\n")[2].splitlines()
+    assert len(lines) == len(typer.main.get_command(app).commands)
+    assert [line for line in lines if line.endswith("...") or not line.endswith(".")] == []

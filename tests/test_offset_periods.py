@@ -98,7 +98,7 @@ def test_timelinesses_share_a_row_only_with_one_offset_throughout():
 
 def test_a_series_with_a_thousand_faults_is_still_one_small_picture():
     periods, exceptions = cut(NT="...bbb" * 1000)
-    (chart,) = mission_chart(periods, exceptions)
+    (chart,) = mission_chart(periods, exceptions, [])
     assert len(periods) == 2000 and len(chart.render("svg")) < 1e6
 
 
@@ -162,3 +162,12 @@ def test_standard_files_alone_open_with_the_offset_of_each_variable(archive, tmp
     assert offsets["sig0_ocean_20_ku"] == [0.885, 0.921] and offsets["sig0_ocean_01_plrm_ku"] == [2.04, 2.091]
     assert offsets["sig0_ocog_20_ku"] == [0.46]
     assert set(tables["offset_exceptions"]["cause"]) == {"unknown_system_bias"}
+
+
+def test_a_calibration_has_one_colour_whichever_others_a_run_holds():
+    def colours(letters):
+        (chart,) = mission_chart(*cut(NT=letters), ["pre-bc004", "bc004", "bc006.2"])
+        return {patch.get_label(): patch.get_facecolor() for patch in chart.figure.legends[0].get_patches()}
+
+    both = colours(".0")
+    assert both["bc004"] != both["bc006.2"] and colours("0") == {"bc006.2": both["bc006.2"]}

@@ -51,9 +51,12 @@ def offsets(
 
 def findings(
     results: options.ResultsFolder,
-    ids: Annotated[list[str] | None, Argument(metavar="[ID]", help="The finding to show in full.")] = None,
+    ids: Annotated[list[str] | None, Argument(metavar="ID", help="The finding to show in full.")] = None,
 ) -> None:
-    """List the findings, the gravest first, or show one with its products and next step."""
+    """List the findings, or show one in full.
+
+    The gravest come first. A finding in full has its products and the next step.
+    """
     from sral_batch.pipeline.accept import known_ids
     from sral_batch.pipeline.finished import FinishedRun
     from sral_batch.report import sentences

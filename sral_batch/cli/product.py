@@ -51,7 +51,10 @@ def explain(
     target_calibration: options.Target = None,
     calibrations: options.Calibrations = None,
 ) -> None:
-    """Show why a product gets its verdict, and one record's budget term by term."""
+    """Show why a product gets its verdict.
+
+    One record's radar budget is given term by term.
+    """
     from sral_batch.archive.sources import printable
     from sral_batch.audit.explain import explanation_of
     from sral_batch.level2.offsets import explain_offsets
@@ -93,7 +96,7 @@ def rcs(
     calibrations: options.Calibrations = None,
     cores: options.Cores = None,
 ) -> None:
-    """Compute the radar cross section of an L1A product, burst by burst."""
+    """Compute the radar cross section of each burst of an L1A product."""
     from sral_batch.config.sites import Box, Site, built_in_site
     from sral_batch.execution.machine import available_cores
     from sral_batch.rcs import RcsRequest, pass_means
@@ -160,6 +163,8 @@ def _read_cross_sections(product: str, config: "Config", request: "RcsRequest", 
 
 
 def _print_explanation(explanation: dict[str, Any]) -> None:
+    from sral_batch.report.text_tables import wrapped
+
     def label(name: str | None) -> str:
         return f"{name} (learnt)" if name in explanation["learnt_calibrations"] else name or "none"
 
@@ -190,7 +195,8 @@ def _print_explanation(explanation: dict[str, Any]) -> None:
             say(f"  Record {result['record']} is not compared: past the end, a fill value, or no constants.")
     if any(result["offset_db"] is not None or result["offsets_by_record"] for result in explanation["modes"].values()):
         print()
-        say(explanation["offset_note"])
+        for line in wrapped(explanation["offset_note"]):
+            say(line)
     if "sigma0" in explanation:
         _print_sigma0(explanation)
 

@@ -20,10 +20,13 @@ MOST_LISTED = 10
 
 def accept(
     results: options.ResultsFolder,
-    ids: Annotated[list[str], Argument(metavar="ID...", help="The findings, as the run and the report name them.")],
+    ids: Annotated[list[str], Argument(metavar="ID", help="The findings, as the run and the report name them.")],
     why: Annotated[str, Option(metavar="TEXT", help="The reason, for those who read the decision later.")],
 ) -> None:
-    """Accept findings, and record why in DIR/accepted.txt. One that spreads is new again."""
+    """Accept findings, and record why.
+
+    The decision goes into DIR/accepted.txt. A finding that spreads to more products or dates is new again.
+    """
     from sral_batch.findings.decisions import FILE
     from sral_batch.pipeline.accept import accept_findings
     from sral_batch.wording import say
@@ -55,9 +58,10 @@ def fit(
     side: Annotated[str | None, Option(metavar="A|B", help="Learn this instrument side alone.")] = None,
     tolerance_db: options.Tolerance = None,
 ) -> None:
-    """Learn a calibration from a run's extracts, for use with --calibrations.
+    """Learn constants that nobody has published.
 
-    Only the sum of the constants can be known, for each satellite, side and mode. No product is opened.
+    They are fitted to a run's extracts, for use with --calibrations. Only their sum can be known, for each satellite,
+    side and mode.
     """
     from sral_batch.physics.calibration import SIDES
     from sral_batch.pipeline.fit import fit_calibration
@@ -110,7 +114,10 @@ def prune(
         bool, Option("--include-removed", help="Also free the extracts of products that have left the archives.")
     ] = False,
 ) -> None:
-    """Free the extracts that the last run into DIR did not use, but for those of removed products."""
+    """Delete the extracts that the last run did not use.
+
+    Those of products that have left the archive are kept, unless you add --include-removed.
+    """
     from sral_batch.pipeline.prune import pruning
     from sral_batch.wording import counted, say, size_text
 

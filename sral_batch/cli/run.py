@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def run(
     context: typer.Context,
     archives: Annotated[
-        list[str] | None, Argument(metavar="ARCHIVE...", help="Folders, products or remote archives.")
+        list[str] | None, Argument(metavar="ARCHIVE", help="Folders, products or remote archives.")
     ] = None,
     out: Annotated[str | None, Option(metavar="DIR", help="The folder for the results. Default: results.")] = None,
     extracts: Annotated[
@@ -72,9 +72,10 @@ def run(
     slurm_partition: options.Partition = None,
     dask_scheduler: options.Scheduler = None,
 ) -> None:
-    """Audit archives, and write tables and a report. Options after -- go to Snakemake.
+    """Audit archives, and write tables and a report.
 
-    A selection takes several values, repeated or separated by commas. With none, all is audited.
+    A selection takes several values, repeated or separated by commas. With none, all of Level 1 is audited. Options
+    after -- go to Snakemake.
     """
     chosen = options.configured(
         config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
@@ -150,9 +151,10 @@ def correct(
     slurm_partition: options.Partition = None,
     dask_scheduler: options.Scheduler = None,
 ) -> None:
-    """Write copies of a run's products with the offset added to the Ku scale factors.
+    """Write corrected copies of a run's products.
 
-    The constants and the target are those of the run. Of a config file, only the keys on how to run count.
+    The offset is added to the Ku scale factors, with the constants and the target of that run. A config file can only
+    say how the copying is run.
     """
     from sral_batch import layout
     from sral_batch.cli import progress

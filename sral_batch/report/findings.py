@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -99,7 +99,7 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
         "unsettled": unsettled[:MOST],
         "n_beyond": max(len(unsettled) - MOST, 0),
         "settled": {status: (len(each), each[:MOST]) for status, each in settled.items() if each},
-        "accept_command": partial(accept_command, out),
+        "accept_example": accept_command(out, unsettled),
         "unfolded": UNFOLDED,
         "most": MOST,
         "not_checked": summary.get("not_checked", []),
@@ -114,9 +114,13 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
     return page
 
 
-def accept_command(out: Path, entry: Entry) -> str:
-    """The command that accepts an entry's findings in the results folder `out`."""
-    return shell.command("accept", out, *entry.ids, why="TEXT")
+def accept_command(out: Path, found: Sequence[Entry]) -> str | None:
+    """The command that accepts the first of these entries that needs a decision, in the results folder `out`.
+
+    None if none does. An expected change of baseline needs none.
+    """
+    undecided = (entry for entry in found if entry.row["status"] in UNSETTLED and not entry.row["expected"])
+    return next((shell.command("accept", out, *entry.ids, why="TEXT") for entry in undecided), None)
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:

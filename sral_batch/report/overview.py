@@ -101,7 +101,7 @@ LEAST_BAR_IN = 0.05
 """A single product in ten years is still seen."""
 LETTER_IN = 0.068
 """The width of a letter of the bars' labels."""
-FILLS = ("#A6CEE3", "#B2DF8A", "#FDD49E", "#CAB2D6", "#F4B6C2", "#D9D9D9")
+FILLS = ("#FDD49E", "#A6CEE3", "#B2DF8A", "#CAB2D6", "#F4B6C2", "#D9D9D9")
 """Light colours, on which the labels can be read."""
 FAULT: dict[str, Any] = {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"}
 
@@ -115,8 +115,13 @@ class _Lane:
     stop: datetime
 
 
-def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetExceptionRow]) -> Iterator[Chart]:
-    """Each period as a bar in time, coloured by its calibration and labelled with its collection and offset."""
+def mission_chart(
+    rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetExceptionRow], known: Sequence[str]
+) -> Iterator[Chart]:
+    """Each period as a bar in time, coloured by its calibration and labelled with its collection and offset.
+
+    The colours go by the order of the `known` calibrations, so that each has the same one in every report.
+    """
     if not (lanes := _lanes(periods_of(_drawn(rows)))):
         return
     height = min(MARGINS_IN + LANE_IN * len(lanes), max(MOST_HEIGHT_IN, MARGINS_IN + 0.16 * len(lanes)))
@@ -128,7 +133,8 @@ def mission_chart(rows: Sequence[OffsetPeriodRow], exceptions: Sequence[OffsetEx
     left, right = first - 0.01 * span, last + 0.085 * span  # The last bar may need its label beside it.
     axes.set(xlim=(left, right), ylim=(len(lanes) - 0.5, -0.5))
     calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
-    fills = {name: FILLS[at % len(FILLS)] for at, name in enumerate(filter(None, calibrations))}
+    order = list(dict.fromkeys([*known, *filter(None, calibrations)]))
+    fills = {name: FILLS[order.index(name) % len(FILLS)] for name in filter(None, calibrations)}
     has_two = []
     for place, lane in enumerate(lanes):
         _draw_bars(axes, place, lane.periods, fills, (right - left) / width)

@@ -192,8 +192,8 @@ def finding_lines(entry: Entry, products: Sequence[str], out: Path) -> Iterator[
         yield from ("", f"Example: {row['example']}")
     if row["status"] != "resolved":
         yield from ("", f"Next step: {row['next_step']}") if row["next_step"] else ()
-    if row["status"] in UNSETTLED and not row["expected"]:
-        yield f"To accept it: {accept_command(out, entry)}"
+    if command := accept_command(out, [entry]):
+        yield f"To accept it: {command}"
 
 
 def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict: bool) -> Iterator[str]:
@@ -211,7 +211,8 @@ def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict
                 yield f"        Next: {row['next_step']}"
         if len(news) > MOST_MAILED:
             yield f"  ... and {len(news) - MOST_MAILED:,} more: {shell.command('findings', out)}"
-        yield f"To accept one: {accept_command(out, news[0])}"
+        if command := accept_command(out, news):
+            yield f"To accept one: {command}"
     elif fails_strict:
         yield "No finding is new, but products need attention (strict)."
     if news or fails_strict:

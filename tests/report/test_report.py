@@ -235,6 +235,13 @@ def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_both_mo
     assert "Known &lt;b&gt;" in with_findings(page, later, summary, Path())
 
 
+def test_an_expected_change_of_baseline_is_never_offered_for_acceptance():
+    summary, expected = {"n_compared": 5}, finding("step-1", "new", expected=True)
+    assert "sral-batch accept" not in with_findings(SLOTS, [expected], summary, Path())
+    page = words(with_findings(SLOTS, [expected, finding("verdict-2", "open")], summary, Path("out")))
+    assert "sral-batch accept out verdict-2 --why" in page
+
+
 def test_the_findings_are_rewritten_without_the_heavy_libraries():
     code = "import sys, sral_batch.report.findings; print({'pandas', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
