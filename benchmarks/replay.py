@@ -44,7 +44,7 @@ from sral_batch.schedule import StreamMemory
 from sral_batch.simulate.product import STORAGE, Specification, field_values, global_attributes
 from sral_batch.tables.rows.findings import FindingRow
 from sral_batch.tables.schemas import TableRow
-from sral_batch.tables.storage import schema, table_of, table_path
+from sral_batch.tables.storage import empty_table, schema, table_of, table_path
 from sral_batch.trends.tables import add_trends
 
 ARCHIVE = "/archive"
@@ -84,7 +84,7 @@ class _KeptRows:
     """The rows of some tables, each computed once for as long as its product or pair is in the archive."""
 
     def __init__(self, *names: str) -> None:
-        self.tables = {name: schema(name).empty_table() for name in names}
+        self.tables = {name: empty_table(name) for name in names}
         self._keys: dict[str, list[Hashable]] = {name: [] for name in names}
         self._held: set[Hashable] = set()
 

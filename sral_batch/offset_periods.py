@@ -5,7 +5,7 @@ offset changes. A fault of one or two products does not cut it: those products a
 Time without products cuts nothing either.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple, cast
@@ -19,7 +19,17 @@ from sral_batch.physics.arrays import Floats, Indices
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
-from sral_batch.tables.frames import NOT_HELD, PROCESSING, in_ku_band, index_in, is_level2, records_of, unix_seconds
+from sral_batch.tables.frames import (
+    NOT_HELD,
+    PROCESSING,
+    in_ku_band,
+    index_in,
+    is_in,
+    is_level2,
+    records_of,
+    unix_seconds,
+)
+from sral_batch.tables.groups import Groups, aggregate
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 
 LASTING = 3
@@ -54,17 +64,17 @@ def add_offset_periods(results: Results) -> None:
 def periods_and_exceptions(load: Load, target: str) -> tuple[list[OffsetPeriodRow], list[OffsetExceptionRow]]:
     """The rows of both tables, for offsets that lead to the calibration `target`."""
     products = load("products", PRODUCT_COLUMNS)
-    products = products[~products["superseded"].fillna(False) & in_ku_band(products)]
-    products = products.assign(cause=_faults(products)).rename(columns={"fitted_calibration": "calibration"})
-    level2 = is_level2(products)
-    rows = _level1(products[~level2])
-    if level2.any():
-        rows = pd.concat([rows, _level2(products[level2], load("level2_offsets", LEVEL2_COLUMNS))], ignore_index=True)
+    products = products.assign(cause=_faults(products), calibration=products["fitted_calibration"])
+    counts, level2 = ~products["superseded"].fillna(False) & in_ku_band(products), is_level2(products)
+    rows = _level1(products[counts & ~level2 & ~is_in(products["reason"], NOT_HELD)])
+    if (counts & level2).any():
+        offsets = load("level2_offsets", LEVEL2_COLUMNS)
+        rows = pd.concat([rows, _level2(products[counts & level2], offsets)], ignore_index=True)
     if rows.empty:
         return [], []
     rows = _with_periods(_with_unread_in_every_mode(rows))
     periods = _period_rows(rows, target)
-    return periods, _exception_rows(rows[rows["is_exception"]], periods)
+    return periods, _exception_rows(rows, periods)
 
 
 # ---- Each product's offset and fault
@@ -72,17 +82,19 @@ def periods_and_exceptions(load: Load, target: str) -> tuple[list[OffsetPeriodRo
 
 def _faults(products: pd.DataFrame) -> "pd.Series[str]":
     """For each row of the products table, what makes its offset missing or unexpected. Null if nothing does."""
-    is_unexpected = products["offset_db"].isna() | (products["verdict"] == Verdict.OTHER_CALIBRATION)
-    faults = products["cause"].fillna(products["reason"].mask(products["reason"].isin(NOT_HELD))).where(is_unexpected)
-    # Results of the first release name no cause.
-    faults = faults.fillna(products["verdict"].where(is_unexpected & products["verdict"].isin(NEEDS_ATTENTION)))
-    faults = faults.mask(faults.isna() & (products["n_no_constants"].fillna(0) > 0), Reason.NO_CONSTANTS.value)
-    return faults.mask(products["header_satellite"].fillna(products["satellite"]) != products["satellite"], MISNAMED)
+    cause, reason, verdict, satellite = (products[key] for key in ("cause", "reason", "verdict", "header_satellite"))
+    is_unexpected = products["offset_db"].isna() | (verdict == Verdict.OTHER_CALIBRATION)
+    return pd.Series(None, products.index, "str").case_when([
+        (satellite.notna() & (satellite != products["satellite"]), MISNAMED),
+        (is_unexpected & cause.notna(), cause),
+        (is_unexpected & reason.notna() & ~is_in(reason, NOT_HELD), reason),
+        (is_unexpected & is_in(verdict, list(NEEDS_ATTENTION)), verdict),  # Results of the first release name no cause.
+        (products["n_no_constants"].fillna(0) > 0, Reason.NO_CONSTANTS.value),
+    ])  # fmt: skip
 
 
-def _level1(products: pd.DataFrame) -> pd.DataFrame:
-    """The Level-1 rows that hold records of their mode. One with records that lack constants has no single offset."""
-    rows = products[~products["reason"].isin(NOT_HELD)]
+def _level1(rows: pd.DataFrame) -> pd.DataFrame:
+    """The offsets of Level-1 rows that hold records of their mode. One with records that lack constants has none."""
     offset_db = rows["offset_db"].mask(rows["n_no_constants"].fillna(0) > 0)
     cause = rows["cause"].mask(offset_db.isna() & rows["cause"].isna(), OTHER_CAUSE)
     variable = pd.Series(None, rows.index, "str")
@@ -136,8 +148,8 @@ def _with_periods(rows: pd.DataFrame) -> pd.DataFrame:
 
     Each timeliness is cut by itself, since NT changes its baseline weeks earlier on the track than NR does.
     """
-    rows = rows.assign(mode_rank=index_in(rows["mode"], pd.Series(KU_MODES)))
-    kind = rows.groupby([*OF_PROCESSING, "mode_rank", "variable"], dropna=False).ngroup().to_numpy()
+    rows = rows.assign(mode_rank=index_in(rows["mode"], KU_MODES))
+    kind = Groups(rows, [*OF_PROCESSING, "mode_rank", "variable"]).numbers
     timeliness = pd.factorize(rows["timeliness"], sort=True)[0]
     order = np.lexsort((unix_seconds(rows["start"]), timeliness, kind))
     rows, kind, timeliness = rows.iloc[order], kind[order], timeliness[order]
@@ -194,38 +206,44 @@ def _equal_ranges(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
 
 def _period_rows(rows: pd.DataFrame, target: str) -> list[OffsetPeriodRow]:
     """A row for each period, in the order of their numbers."""
-    regular = rows.loc[~rows["is_exception"], ["period", "offset_db", "cause", "calibration", "learnt"]]
-    periods = rows.groupby("period").agg(
-        start=("start", "min"), stop=("stop", "max"), first_cycle=("cycle", "min"), last_cycle=("cycle", "max"),
-        n_products=("start", "size"), n_exceptions=("is_exception", "sum"),
+    periods = aggregate(
+        rows, ["period", *OF_PROCESSING, "mode", "variable"], start=("start", "min"), stop=("stop", "max"),
+        first_cycle=("cycle", "min"), last_cycle=("cycle", "max"), n_exceptions=("is_exception", "sum"),
     )  # fmt: skip
-    of_regular = regular.groupby("period").agg(
-        offset_db=("offset_db", "first"), learnt=("learnt", "any"), n_faulty=("cause", "count")
-    )
-    keys = rows.drop_duplicates("period").set_index("period")[[*OF_PROCESSING, "mode", "variable"]]
-    timelinesses = _values_by_period(rows, "timeliness", commonest_first=False)
-    causes, calibrations = (_values_by_period(regular, key, commonest_first=True) for key in ("cause", "calibration"))
-    found = records_of(pd.concat([keys, periods, of_regular], axis=1))
-    for number, row in enumerate(found):
-        is_fault = row.pop("n_faulty") == row["n_products"] - row["n_exceptions"]
-        row["processing"] = " ".join(filter(None, map(row.get, PROCESSING)))
-        row["timeliness"], row["target_calibration"] = timelinesses.get(number, ""), target
-        row["cause"] = causes[number] if is_fault else None
-        row["calibration"] = None if row["offset_db"] is None else calibrations.get(number)
-    return cast(list[OffsetPeriodRow], found)
+    kinds = defaultdict(list)
+    keys = ["period", "is_exception", "timeliness", "cause", "calibration"]
+    for kind in aggregate(rows, keys, offset_db=("offset_db", "first"), learnt=("learnt", "any")):
+        kinds[kind["period"]].append(kind)
+    for row in periods:
+        own = kinds[row.pop("period")]
+        regular = [kind for kind in own if not kind["is_exception"]]
+        row |= {
+            "processing": " ".join(filter(None, map(row.get, PROCESSING))),
+            "timeliness": ", ".join(sorted({kind["timeliness"] for kind in own} - {None})),
+            "n_products": row.pop("size"),
+            "offset_db": (offset_db := regular[0]["offset_db"]),
+            "cause": _commonest_first(regular, "cause") if all(kind["cause"] for kind in regular) else None,
+            "calibration": None if offset_db is None else _commonest_first(regular, "calibration"),
+            "target_calibration": target,
+            "learnt": any(kind["learnt"] for kind in regular),
+        }
+    return cast(list[OffsetPeriodRow], periods)
 
 
-def _values_by_period(rows: pd.DataFrame, column: str, commonest_first: bool) -> dict[int, str]:
-    """The distinct values of a column in each period that has any, separated by commas."""
-    counts = rows.groupby(["period", column]).size()
-    values = defaultdict(list)
-    for period, value in (counts.sort_values(ascending=False, kind="stable") if commonest_first else counts).index:
-        values[period].append(value)
-    return {period: ", ".join(each) for period, each in values.items()}
+def _commonest_first(groups: list[dict[str, Any]], key: str) -> str | None:
+    """The values that a key has in these rows of `aggregate`, separated by commas. None if it has none."""
+    counts: Counter[str] = Counter()
+    for group in groups:
+        counts[group[key]] += group["size"]
+    return ", ".join(sorted(filter(None, counts), key=lambda value: (-counts[value], value))) or None
 
 
 def _exception_rows(rows: pd.DataFrame, periods: list[OffsetPeriodRow]) -> list[OffsetExceptionRow]:
-    found = records_of(rows[["period", *(key for key in OffsetExceptionRow.__annotations__ if key != "processing")]])
+    """A row for each of the rows that is an exception of its period."""
+    if not rows["is_exception"].any():
+        return []
+    columns = ["period", *(key for key in OffsetExceptionRow.__annotations__ if key != "processing")]
+    found = records_of(rows.loc[rows["is_exception"], columns])
     for row in found:
         row["processing"], row["timeliness"] = periods[row.pop("period")]["processing"], row["timeliness"] or ""
     return cast(list[OffsetExceptionRow], found)

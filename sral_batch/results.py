@@ -1,9 +1,10 @@
 """A run's tables while the last stage derives them, with the run's config and product names."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -34,39 +35,44 @@ class Results:
     """The products that the catalogue lists, if the config names one."""
     volumes: Volumes = field(default_factory=Volumes)
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
-    _product_columns: dict[str, pa.ChunkedArray] = field(default_factory=dict)
+    _product_columns: dict[str, "pd.Series[Any]"] = field(default_factory=dict)
 
     def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load a table as it stands. Name the columns: a mission's products take a few hundred megabytes."""
-        if name == "products" and columns and name not in self._added:
-            return storage.to_frame(self._products(columns))
-        if name not in self._added and storage.table_path(self.folder, name).exists():
-            table = storage.read_table(self.folder, name, columns)
-        else:
-            table = pa.concat_tables([self.empty(name), *self._added.get(name, [])])
-            table = table.select(list(columns or table.column_names))
+        if name == "products" and columns:
+            return self._products(columns)
+        table = self.table(name, columns)
         return storage.to_frame(table) if len(table) else _empty_frame(name, tuple(table.column_names)).copy(deep=False)
 
-    def _products(self, columns: Sequence[str]) -> pa.Table:
-        """Some columns of the products table. Nearly every step needs the same ones, so each is read once."""
-        if unread := [column for column in columns if column not in self._product_columns]:
-            read = storage.read_table(self.folder, "products", unread)
-            self._product_columns.update(zip(unread, read.columns, strict=True))
-        take = self._product_columns
-        return pa.table({column: take.pop(column) if column in LONG_TEXTS else take[column] for column in columns})
+    def table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+        """Load a table as `frame` does, but leave it in Arrow."""
+        if name not in self._added and storage.table_path(self.folder, name).exists():
+            return storage.read_table(self.folder, name, columns)
+        table = pa.concat_tables([storage.empty_table(name), *self._added.get(name, [])])
+        return table.select(list(columns or table.column_names))
+
+    def _products(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Some columns of the products table. Nearly every step needs the same ones, so each is loaded once."""
+        held = self._product_columns
+        if unread := [column for column in columns if column not in held]:
+            loaded = storage.to_frame(self.table("products", unread))
+            held |= {column: loaded[column] for column in unread}
+        return pd.concat([held.pop(column) if column in LONG_TEXTS else held[column] for column in columns], axis=1)
 
     @staticmethod
     def empty(name: str) -> pa.Table:
         """A table with its columns and no row."""
-        return storage.schema(name).empty_table()
+        return storage.empty_table(name)
 
     def row_groups(self, name: str) -> Iterator[pa.Table]:
         """Read a joined table a row group at a time, for one that is too large to hold whole."""
         if storage.table_path(self.folder, name).exists():
             yield from storage.row_groups(self.folder, name)
 
-    def add(self, name: str, rows: pd.DataFrame | Iterable[Mapping[str, object]]) -> None:
+    def add(self, name: str, rows: storage.Rows) -> None:
         """Append rows to a derived table. Rows added under the name of a joined table replace that table."""
+        if name == "products":
+            self._product_columns.clear()
         self._added.setdefault(name, []).append(storage.table_of(name, rows))
 
     def write(self, names: Iterable[str]) -> None:
@@ -81,4 +87,4 @@ class Results:
 @cache
 def _empty_frame(name: str, columns: tuple[str, ...]) -> pd.DataFrame:
     """A table's frame with no row. Most tables of most runs have none, and take as long to convert as a full one."""
-    return storage.to_frame(Results.empty(name).select(list(columns)))
+    return storage.to_frame(storage.empty_table(name).select(list(columns)))

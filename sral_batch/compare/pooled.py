@@ -7,12 +7,14 @@ from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.compare.streams import without_window_effects
 from sral_batch.results import Results
 from sral_batch.tables.frames import pool, records_of
+from sral_batch.tables.groups import aggregate
 from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS, PAIR_CYCLE_KEYS, MedianKeys
 
 
 def add_pair_tables(results: Results) -> None:
     """Add pair_cycles and pair_medians, and reduce differences and difference_traces to what is published."""
-    pairs = results.frame("pairs")
+    if (pairs := results.frame("pairs")).empty:
+        return
     if len(matched := pairs[pairs["n_matched"] > 0]):
         results.add("pair_cycles", _pair_cycles(matched))
         results.add("pair_medians", _pair_medians(matched[~matched["seam"].astype(bool)]))
@@ -43,10 +45,9 @@ def pooled_deltas(pairs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _pair_cycles(pairs: pd.DataFrame) -> pd.DataFrame:
     keys = list(PAIR_CYCLE_KEYS)
-    extents = pairs.groupby(keys, dropna=False).agg(
-        start=("start", "min"), stop=("stop", "max"), n_pairs=("start", "size")
-    )
-    return with_power(pooled_deltas(pairs, keys).merge(extents.reset_index(), on=keys), pairs, keys)
+    extents = pd.DataFrame(aggregate(pairs, keys, start=("start", "min"), stop=("stop", "max")))
+    cycles = pooled_deltas(pairs, keys).assign(start=extents["start"], stop=extents["stop"], n_pairs=extents["size"])
+    return with_power(cycles, pairs, keys)
 
 
 def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:

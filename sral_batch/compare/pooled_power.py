@@ -1,12 +1,15 @@
 """Pool the pairs' differences in power and sigma0, and find those that only many pairs together can show."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch.compare.power import LEAST_SCATTER_DB, as_normal
 from sral_batch.compare.streams import of_streams
+from sral_batch.physics.arrays import Mask
+from sral_batch.tables.groups import Groups
 from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PowerDeltas
 
 QUANTITIES = {"delta_power_db": "delta_power_error_db", "delta_sigma0_db": "delta_sigma0_error_db"}
@@ -23,29 +26,30 @@ the limit. Of a hundred cycles that are just under it, noise would carry one ove
 def pooled_power(pairs: pd.DataFrame, keys: Sequence[str], error_of: dict[str, str] = QUANTITIES) -> pd.DataFrame:
     """The PowerDeltas of each group of pairs, over its sampled twins: those of the open ocean, if it has any."""
     rows = _counting(pairs, keys)
-    groups = [rows[key] for key in keys]
-
-    def total(values: "pd.Series[float]") -> "pd.Series[float]":
-        return values.groupby(groups, dropna=False).transform("sum")
-
-    share = rows["n_power"].astype(float) / total(rows["n_power"].astype(float))
-    n_pairs = total(pd.Series(1.0, rows.index))
-    pooled = rows[list(keys)].assign(n_power=total(rows["n_power"]), power_over_ocean=rows["power_over_ocean"])
+    groups, n_power = Groups(rows, keys), rows["n_power"].to_numpy(float)
+    totals, n_pairs = groups.sum(n_power), groups.sum(np.ones(len(rows)))
+    share = n_power / totals[groups.numbers]
+    figures: dict[str, Any] = {"n_power": totals.astype(int)}
     for mean, error in error_of.items():
-        pooled[mean] = total(share * rows[mean])
-        within = total((share * rows[error]) ** 2)
-        between = total((share * (rows[mean] - pooled[mean])) ** 2) * n_pairs / (n_pairs - 1).where(n_pairs > 1)
+        means, errors = rows[mean].to_numpy(float), rows[error].to_numpy(float)
+        figures[mean] = groups.sum(share * means)
+        within = groups.sum((share * errors) ** 2)
+        between = groups.sum((share * (means - figures[mean][groups.numbers])) ** 2)
+        between *= n_pairs / np.where(n_pairs > 1, n_pairs - 1, np.nan)
         # A pair with one sampled twin has no error of its own.
-        needs_between = (n_pairs >= FEWEST_PAIRS) | (total(rows[error].isna().astype(float)) > 0)
-        pooled[error] = np.sqrt(np.maximum(within, between.where(needs_between, 0)))
-    return pooled.drop_duplicates(list(keys))
+        needs_between = (n_pairs >= FEWEST_PAIRS) | (groups.sum(np.isnan(errors)) > 0)
+        figures[error] = np.sqrt(np.maximum(within, np.where(needs_between, between, 0)))
+    as_they_came = np.argsort(groups.firsts)
+    pooled = rows[[*keys, "power_over_ocean"]].take(groups.firsts[as_they_came])
+    return pooled.assign(**{name: values[as_they_came] for name, values in figures.items()})
 
 
 def _counting(pairs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     """The pairs that count in their group's means."""
-    rows = pairs[pairs["n_power"].fillna(0) > 0]
-    over_ocean = rows["power_over_ocean"].astype(bool)
-    return rows[over_ocean | ~over_ocean.groupby([rows[key] for key in keys], dropna=False).transform("any")]
+    has_power = pairs["n_power"].to_numpy(int, na_value=0) > 0
+    over_ocean, groups = has_power & pairs["power_over_ocean"].to_numpy(bool, na_value=False), Groups(pairs, keys)
+    counts: Mask = has_power & (over_ocean | (groups.sum(over_ocean) == 0)[groups.numbers])
+    return pairs[counts]
 
 
 def with_power(pooled: pd.DataFrame, pairs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:

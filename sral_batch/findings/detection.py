@@ -17,7 +17,9 @@ from sral_batch.findings.decisions import KIND
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
+from sral_batch.tables.arrays import from_column
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
+from sral_batch.tables.groups import in_order, matching_rows, split
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
 SAME_FAULT_DB = 0.015
@@ -39,6 +41,10 @@ MEMBERS = pa.schema([
     ("seen", pa.bool_()),  # The last run detected it.
 ])  # fmt: skip
 """The columns of the history's members."""
+MEMBER_TYPES: dict[str, Any] = {
+    "detail": "str", "other": "str", "size_db": float, "reported": bool, "product": "str", "start": TIME, "stop": TIME,
+}  # fmt: skip
+"""Those that a detector gives."""
 
 
 class News(Enum):
@@ -78,10 +84,9 @@ def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     """
     defaults = {"detail": "", "other": "", "size_db": np.nan, "reported": False}
     defaults |= {key: rows.get(key, pd.NaT) for key in ("product", "start", "stop")}
-    frame = pd.DataFrame(defaults | columns, index=rows.index)
-    for end in ("start", "stop"):
-        frame[end] = pd.to_datetime(frame[end], utc=True, cache=False).astype(TIME)
-    return frame.astype({"product": "str", "detail": "str", "other": "str", "size_db": float, "reported": bool})
+    values = defaults | columns
+    typed = {key: pd.Series(values[key], rows.index, kind) for key, kind in MEMBER_TYPES.items()}
+    return pd.concat(typed, axis=1)
 
 
 def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
@@ -89,7 +94,7 @@ def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
     columns = [
         pa.repeat(pa.scalar(constants[field.name]), len(members))
         if field.name in constants
-        else pa.array(members[field.name], from_pandas=True)
+        else from_column(members[field.name])
         for field in MEMBERS
     ]
     # Only plain text becomes a dictionary.
@@ -129,13 +134,11 @@ class DetailFormat:
 
 def match_by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
     """For each member, the position of the earlier one with the same product, detail and size, or -1."""
-    ours, theirs = (
-        frame[["product", "detail", "size_db"]].assign(at=np.arange(len(frame))) for frame in (members, earlier)
-    )
-    both = ours.merge(theirs, on=["product", "detail"], suffixes=("", "_earlier"))
-    both = both[~((both["size_db"] - both["size_db_earlier"]).abs() > SAME_FAULT_DB)]
+    ours, theirs = matching_rows(members, earlier, ["product", "detail"])
+    differences_db = members["size_db"].to_numpy(float)[ours] - earlier["size_db"].to_numpy(float)[theirs]
+    is_same = ~(np.abs(differences_db) > SAME_FAULT_DB)
     found = np.full(len(members), -1)
-    found[both["at"]] = both["at_earlier"]
+    np.maximum.at(found, ours[is_same], theirs[is_same])
     return found
 
 
@@ -187,9 +190,9 @@ def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str
     """
     if products.empty:
         return
-    with_level = products.assign(level2=is_level2(products))
-    for _, rows in with_level.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
-        yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], rows.sort_values(["start", "product"])
+    products = products.assign(level2=is_level2(products))
+    for rows in split(products, ["satellite", "level2", *PROCESSING, *keys]):
+        yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], in_order(rows, ["start", "product"])
 
 
 def selects_as_much_of_satellite(

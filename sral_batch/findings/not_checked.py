@@ -8,7 +8,8 @@ from sral_batch.errors import Reason
 from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.channels import KU, KU_MODES, MODES
-from sral_batch.tables.frames import records_of
+from sral_batch.tables.frames import is_in, records_of
+from sral_batch.tables.groups import aggregate
 from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
 WHY: dict[object, str] = {
@@ -46,6 +47,8 @@ def not_checked(scope: Scope, history: FindingHistory) -> list[str]:
 
 def _unchecked(table: pd.DataFrame) -> Iterator[str]:
     """The rows of the table unchecked, by reason."""
+    if table.empty:
+        return
     has_products = table["satellite"].notna()
     for reason, rows in table[has_products].groupby("reason"):
         why = WHY.get(reason, f"that cannot be read ({reason})")
@@ -86,24 +89,23 @@ def _comparisons(scope: Scope) -> Iterator[str]:
 
 def _waveforms(scope: Scope) -> Iterator[str]:
     """The products of Level 1 that gave no sample of Pu, and so no sigma0."""
-    rows = scope.products[["product", "mode", "level", "n_records"]].join(
-        scope.results.frame("products", ["n_sampled"])
-    )
-    rows = rows[rows["mode"].isin(KU_MODES) & (rows["level"] != "L2") & (rows["n_records"] > 0)]
-    if count := rows["product"][rows["n_sampled"].fillna(0) == 0].nunique():
+    rows = scope.results.frame("products", ["product", "mode", "level", "n_records", "n_sampled"])
+    has_records = is_in(rows["mode"], KU_MODES) & (rows["level"] != "L2") & (rows["n_records"] > 0)
+    if count := rows["product"][has_records & (rows["n_sampled"].fillna(0) == 0)].nunique():
         yield f"The power of the waveforms, and so sigma0 itself, in {counted(count)} with no sample of them."
 
 
 def _steps(scope: Scope) -> Iterator[str]:
     """Steps too small to detect."""
-    drift = scope.results.frame("drift", ["satellite", "product_type", "series", "smallest_step_db"])
-    worst = drift.groupby(["satellite", "product_type", "series"])["smallest_step_db"].max(skipna=False)
-    too_short = [f"{stream_label(satellite, kind)} {series}" for satellite, kind, series in worst.index[worst.isna()]]
+    keys, limit = ["satellite", "product_type", "series"], "smallest_step_db"
+    series = aggregate(scope.results.frame("drift", [*keys, limit]), keys, worst=(limit, "max"), n=(limit, "count"))
+    short = [row for row in series if row["n"] < row["size"]]  # In some mode they have no limit.
+    too_short = [f"{stream_label(row['satellite'], row['product_type'])} {row['series']}" for row in short]
     if too_short:
         more = f", and {len(too_short) - SHOWN:,} more" if len(too_short) > SHOWN else ""
         yield f"Steps of sig0_cal in series with too few products: {'; '.join(too_short[:SHOWN])}{more}."
-    if len(sizes := worst.dropna()):
-        least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (sizes.min(), sizes.max()))
+    if sizes := [row["worst"] for row in series if row["n"] == row["size"]]:
+        least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (min(sizes), max(sizes)))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
         yield f"Steps of sig0_cal under {size}: the table drift gives each limit."
 

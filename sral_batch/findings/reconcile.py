@@ -29,6 +29,7 @@ from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.frames import unix_seconds
+from sral_batch.tables.groups import aggregate
 
 ID_DIGITS = 6
 
@@ -88,7 +89,8 @@ def _reconcile_detector(
     stored = history.members.filter(pc.equal(history.members["detector"], detector.name))
     if not detections and not len(stored):
         return list(by_id.values()), []
-    earlier = _Earlier(by_id, stored.to_pandas().astype({"detail": "str"}))
+    earlier = _Earlier(by_id, stored.to_pandas(use_threads=False))
+    earlier.members["detail"] = earlier.members["detail"].astype("str")
     findings: list[Finding] = []
     tables: list[pa.Table] = []
     kept, matched_ids = earlier.members, set()
@@ -178,6 +180,8 @@ def _match_members(
     detector: Detector, detections: list[Detection], members: pd.DataFrame, earlier: _Earlier
 ) -> Indices:
     """For each member, the position of the earlier member that it is, or -1. Under another topic it is another."""
+    if earlier.members.empty:
+        return np.full(len(members), -1)
     matches = detector.match_members(members, earlier.members)
     ids, own = earlier.members["id"].cat, members["detection"].to_numpy()
     topics = [each.description.topic if (each := earlier.findings.get(key)) else None for key in ids.categories]
@@ -197,8 +201,8 @@ def _count_shared(members: pd.DataFrame, matches: Indices, earlier: _Earlier) ->
     """Count the members that detections share with earlier findings, by the detection's position and the id."""
     known = matches >= 0
     ids = earlier.members["id"].array.take(matches[known])
-    pairs = pd.DataFrame({"detection": members["detection"].to_numpy()[known], "id": ids})
-    return pairs.groupby(["detection", "id"], observed=True).size().to_dict()  # type: ignore[return-value]
+    pairs = aggregate({"detection": members["detection"].to_numpy()[known], "id": ids.codes}, ["detection", "id"])
+    return {(pair["detection"], ids.categories[pair["id"]]): pair["size"] for pair in pairs}
 
 
 def _earlier_ids(
@@ -258,16 +262,17 @@ def _detected_findings(
     now: datetime,
 ) -> list[Finding]:
     """Make a finding of each detection, with the period, counts and examples of its members."""
-    named = members.assign(product=members["product"].where(members["product"] != ""))
-    totals = named.groupby("detection").agg(
-        start=("start", "min"), stop=("stop", "max"), first_joined=("joined", "min"), last_joined=("joined", "max"),
-        n_products=("product", "nunique"), example=("product", "first"),
+    product = members["product"].where(members["product"] != "")
+    totals = aggregate(
+        members.assign(product=product, unreported=~members["reported"], new_product=product.mask(members["reported"])),
+        ["detection"], start=("start", "min"), stop=("stop", "max"), first_joined=("joined", "min"),
+        last_joined=("joined", "max"), n_products=("product", "count_distinct"), example=("product", "first"),
+        n_unreported=("unreported", "sum"), n_new_products=("new_product", "count_distinct"),
+        new_example=("new_product", "first"),
     )  # fmt: skip
-    unreported = named[~named["reported"]].groupby("detection")["product"].agg(["size", "nunique", "first"])
-    news = {at: values for at, *values in unreported.itertuples()}
     findings = []
-    for at, start, stop, first_joined, last_joined, n_products, example in totals.itertuples():
-        n_unreported, n_unreported_products, unreported_example = news.get(at, (0, 0, None))
+    for row in totals:
+        at, start, stop = row["detection"], row["start"], row["stop"]
         before = earlier.findings.get(ids[at])
         findings.append(
             Finding(
@@ -275,17 +280,17 @@ def _detected_findings(
                 kind=detector.kind,
                 detector=detector.name,
                 description=detections[at].description,
-                first_seen=before.first_seen if before else first_joined.to_pydatetime(),
+                first_seen=before.first_seen if before else row["first_joined"],
                 last_seen=now,
-                last_grown=last_joined.to_pydatetime(),
-                start=None if pd.isna(start) else start.floor("s").to_pydatetime(),
-                stop=None if pd.isna(stop) else stop.ceil("s").to_pydatetime(),
+                last_grown=row["last_joined"],
+                start=start and start.replace(microsecond=0),
+                stop=stop and stop + timedelta(microseconds=-stop.microsecond % 1_000_000),
                 has_extent=not detector.open_ended,
-                n_products=int(n_products),
-                example=None if pd.isna(example) else example,
-                n_unreported=int(n_unreported),
-                n_unreported_products=int(n_unreported_products),
-                unreported_example=None if pd.isna(unreported_example) else unreported_example,
+                n_products=row["n_products"],
+                example=row["example"],
+                n_unreported=row["n_unreported"],
+                n_unreported_products=row["n_new_products"],
+                unreported_example=row["new_example"],
             )
         )
     return findings
@@ -293,7 +298,9 @@ def _detected_findings(
 
 def _not_among(earlier: pd.DataFrame, members: pd.DataFrame) -> pd.DataFrame:
     """The earlier members whose product, detail and start no detected member has, whatever its topic or size."""
+    if earlier.empty:
+        return earlier
     # The start takes the place of the size in the key, since one product may have several gaps.
-    old, new = (each[["product", "detail"]].assign(size_db=unix_seconds(each["start"])) for each in (earlier, members))
+    old, new = (each.assign(size_db=unix_seconds(each["start"])) for each in (earlier, members))
     undetected = match_by_key(old, new) < 0
     return earlier[undetected]

@@ -1,7 +1,9 @@
 """Make summary.json: a run in numbers, with its warnings and what is needed to reproduce it."""
 
 import platform
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -15,7 +17,7 @@ from sral_batch.findings.decisions import Statuses
 from sral_batch.findings.detectors.products import verdict_details
 from sral_batch.findings.model import FindingHistory
 from sral_batch.findings.not_checked import not_checked
-from sral_batch.findings.scope import Scope
+from sral_batch.findings.scope import COLUMNS, Scope
 from sral_batch.findings.unchecked import n_checked
 from sral_batch.fingerprint import code_digest
 from sral_batch.physics.calibration import Calibrations
@@ -23,6 +25,7 @@ from sral_batch.physics.channels import KU
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
 from sral_batch.tables.frames import records_of, worst_rows
+from sral_batch.tables.groups import aggregate, matching_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.wording import counted, stream_label, with_error
 
@@ -41,30 +44,29 @@ def summarise(
 ) -> dict[str, Any]:
     """Make the content of summary.json. The archives' `roots` and the plan's `warnings` are passed through."""
     results, config, calibrations = scope.results, scope.config, scope.results.settings.calibrations
-    products = pd.concat([scope.products, results.frame("products", FURTHER_COLUMNS)], axis=1)
+    products = results.frame("products", [*COLUMNS, *FURTHER_COLUMNS])
     worst = worst_rows(products[["product", "verdict", "simulated"]])
-    counts = worst["verdict"].value_counts()
+    counts = {row["verdict"]: row["size"] for row in aggregate(worst, ["verdict"])}
     inventory = results.frame("inventory", ["product", "status", "path", "message"])
-    unchecked = results.frame("unchecked", ["reason", "n_products"])
-    is_level2 = products["level"] == "L2"
+    unchecked = results.table("unchecked", ["reason", "n_products"]).to_pylist()
     faulty = products.loc[products["verdict"].isin(NEEDS_ATTENTION), ["product", "mode", "verdict", "message"]]
     summary = {
         "format_version": FORMAT_VERSION,
         "n_products": len(worst),
         "n_compared": int(products["n_compared"].sum()),
         "n_checked_products": n_checked(products),
-        "n_unchecked_products": int(unchecked["n_products"].sum()),
-        "n_unaccounted_products": int(unchecked["n_products"][unchecked["reason"] == Reason.UNACCOUNTED].sum()),
+        "n_unchecked_products": sum(row["n_products"] for row in unchecked),
+        "n_unaccounted_products": sum(row["n_products"] for row in unchecked if row["reason"] == Reason.UNACCOUNTED),
         "n_old_extracts": int(products["product"][products["old_extract"].fillna(False)].nunique()),
         "n_simulated": int(worst["simulated"].sum()),
         # Programs that were written for six verdicts meet the seventh only where it matters.
         "verdicts": {
-            verdict.value: int(counts.get(verdict, 0))
+            verdict.value: counts.get(verdict, 0)
             for verdict in Verdict
             if verdict != Verdict.UNFETCHED or verdict in counts
         },
         "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
-        "offsets": _offsets(products.loc[~is_level2, [*OFFSET_KEYS, "header_satellite"]]),
+        "offsets": _offsets(products),
         "level2": _level2(results),
         "warnings": [
             *warnings,
@@ -76,8 +78,7 @@ def summarise(
             *_passed_over(results.frame("problems")),
         ],
         "not_checked": not_checked(scope, history),
-        "versions": {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
-        | {name: version(name) for name in LIBRARIES},
+        "versions": _versions(),
         "config": config.for_results(),
         "archive_roots": roots,
         "constants_hash": calibrations.digest(other_bands=config.band != [KU]),
@@ -88,6 +89,12 @@ def summarise(
     return statuses.applied_to(summary)
 
 
+@cache
+def _versions() -> dict[str, str]:
+    ours = {"sral-batch": __version__, "code": code_digest(), "python": platform.python_version()}
+    return ours | {name: version(name) for name in LIBRARIES}
+
+
 def _faulty_products(faulty: pd.DataFrame, history: FindingHistory, statuses: Statuses) -> list[dict[str, Any]]:
     """List the products and modes that need attention, the new ones first, each with the id of its finding."""
     if faulty.empty:
@@ -95,44 +102,53 @@ def _faulty_products(faulty: pd.DataFrame, history: FindingHistory, statuses: St
     ids = [finding.id for finding in history.findings if finding.description.verdict in NEEDS_ATTENTION]
     members = history.members.select(["product", "detail", "id", "reported", "seen"])
     members = members.filter(pc.and_(members["seen"], pc.is_in(members["id"], pa.array(ids, pa.string()))))
-    known = members.to_pandas().astype({"detail": "str"})
-    rows = (
-        faulty[["product"]]
-        .assign(detail=verdict_details(faulty), at=faulty.index)
-        .merge(known, on=["product", "detail"])
-    )
-    rows["new"] = ~rows["reported"] & rows["id"].isin([row["id"] for row in statuses.rows if row["status"] == "new"])
-    first = rows.sort_values(["new", "product", "detail"], ascending=[False, True, True]).head(MAX_FINDINGS)
-    return records_of(faulty.loc[first["at"]].assign(id=first["id"].to_numpy(), new=first["new"].to_numpy()))
+    keys = {"product": faulty["product"], "detail": verdict_details(faulty)}
+    ours, theirs = matching_rows(keys, members, ["product", "detail"])
+    members = members.take(theirs)
+    new_ids = pa.array([row["id"] for row in statuses.rows if row["status"] == "new"], pa.string())
+    is_new = pc.and_not(pc.is_in(members["id"], new_ids), members["reported"])
+    ranked = pa.table({"new": is_new, "product": members["product"], "detail": members["detail"].cast(pa.string())})
+    order = [("new", "descending"), ("product", "ascending"), ("detail", "ascending")]
+    first = pc.sort_indices(ranked, order)[:MAX_FINDINGS].to_numpy().astype(int)
+    rows = faulty.take(ours[first])
+    return records_of(rows.assign(id=members["id"].take(first).to_pylist(), new=is_new.take(first).to_pylist()))
 
 
 def _offsets(products: pd.DataFrame) -> list[dict[str, Any]]:
     """Count the Level-1 products that share each offset."""
     # The header's satellite is the one whose constants gave the offset.
-    offsets = products.assign(satellite=products["header_satellite"].fillna(products["satellite"])).groupby(OFFSET_KEYS)
-    return records_of(offsets.size().reset_index(name="n_products"))
+    products = products.assign(satellite=products["header_satellite"].fillna(products["satellite"]))
+    groups = aggregate(products.assign(level2=products["level"] == "L2"), ["level2", *OFFSET_KEYS])
+    return [
+        {key: row[key] for key in OFFSET_KEYS} | {"n_products": row["size"]}
+        for row in groups
+        if not row["level2"] and None not in row.values()
+    ]
 
 
 def _level2(results: Results) -> dict[str, int]:
     """Count the Level-2 products. Their offsets are by variable, and are never pooled with those of Level 1."""
-    rows = results.frame("level2_offsets", ["product", "n_valid", "offset_db"])
-    lacking = rows["product"][(rows["n_valid"] > 0) & rows["offset_db"].isna()]
+    rows = results.table("level2_offsets", ["product", "n_valid", "offset_db"])
+    lacking = rows.filter((pc.field("n_valid") > 0) & pc.field("offset_db").is_null())
     return {
-        "n_products": int(rows["product"].nunique()),
-        "n_lacking_an_offset": int(lacking.nunique()),
-        "n_unjudged_reprocessings": int((~results.frame("acceptance")["judged"]).sum()),
+        "n_products": len(pc.unique(rows["product"])),
+        "n_lacking_an_offset": len(pc.unique(lacking["product"])),
+        "n_unjudged_reprocessings": results.table("acceptance", ["judged"])["judged"].to_pylist().count(False),
     }
 
 
 def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
     """Warn of the satellites whose selected products mix calibrations, or else collections."""
-    columns = ["satellite", "level", "fitted_calibration", "line", "collection"]
-    kinds = products.loc[~products["superseded"] & products["mode"].notna(), columns].drop_duplicates()
+    keys, kinds = ["satellite", "level", "fitted_calibration", "line", "collection"], defaultdict(list)
+    for row in aggregate(products, [*keys, "mode", "superseded"]):
+        if row["mode"] and not row["superseded"]:
+            kinds[row["satellite"], row["level"] == "L2"].append(row)
     mixed, several = [], []
-    for (satellite, level2), rows in kinds.groupby(["satellite", kinds["level"] == "L2"]):
-        calibrations = [known.label(name) for name in sorted(rows["fitted_calibration"].dropna().unique())]
-        collections = sorted((rows["line"] + " " + rows["collection"]).dropna().unique())
-        whose = f"{satellite!s}{' at Level 2' if level2 else ''}"
+    for (satellite, level2), rows in sorted(kinds.items()):
+        calibrations = [known.label(name) for name in sorted({row["fitted_calibration"] for row in rows} - {None})]
+        named = {(row["line"], row["collection"]) for row in rows}
+        collections = sorted(" ".join(each) for each in named if None not in each)
+        whose = f"{satellite}{' at Level 2' if level2 else ''}"
         if len(calibrations) > 1:
             mixed.append(f"for {whose}: {', '.join(calibrations)}")
         elif len(collections) > 1:
@@ -149,8 +165,9 @@ def _remaining_steps(results: Results) -> Iterator[str]:
 
     Where there are twins, the verdict on the reprocessing says so.
     """
-    for row in records_of(results.frame("sigma0_steps").query("measured_on == 'series'")):
-        if abs(row["remaining_db"]) > results.config.max_delta_db + REMAINING_SIGMAS * row["error_db"]:
+    limit_db = results.config.max_delta_db
+    for row in records_of(results.frame("sigma0_steps")):
+        if row["measured_on"] == "series" and abs(row["remaining_db"]) > limit_db + REMAINING_SIGMAS * row["error_db"]:
             yield (
                 f"The offsets do not join {row['baseline_before']} to {row['baseline_after']} for"
                 f" {stream_label(row['satellite'], row['product_type'])} on {row['time']:%Y-%m-%d}: ocean sigma0 in"
@@ -160,8 +177,8 @@ def _remaining_steps(results: Results) -> Iterator[str]:
 
 def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
     """Warn of the extracts that an earlier release made."""
-    old = products.loc[products["old_extract"].fillna(False), ["product", "present"]].drop_duplicates("product")
-    if len(old):
+    if products["old_extract"].any():
+        old = products.loc[products["old_extract"].fillna(False), ["product", "present"]].drop_duplicates("product")
         n_present = int(old["present"].sum())
         which = "them" if n_present == len(old) else f"the {n_present:,} whose products are there"
         advice = f"--upgrade-extracts renews {which}, by reading or downloading those products again"
@@ -173,8 +190,8 @@ def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
 
 def _misnamed(products: pd.DataFrame) -> Iterator[str]:
     """Warn of products whose name and header disagree. They may be consistent, and so in no finding."""
-    names = products["product"][products["misnamed"].fillna(False)].drop_duplicates()
-    if len(names):
+    if products["misnamed"].any():
+        names = products["product"][products["misnamed"].fillna(False)].drop_duplicates()
         yield (
             f"Name and header disagree for {len(names):,} of the products, such as {names.iloc[0]}."
             " Selection, cycles and pairs go by the name: see the message in tables/products.parquet."
@@ -183,8 +200,10 @@ def _misnamed(products: pd.DataFrame) -> Iterator[str]:
 
 def _unequal_copies(inventory: pd.DataFrame, shown: int = 20) -> Iterator[str]:
     """Warn of copies that differ. A cut or corrected copy has its original's name, but not its verdict and offset."""
+    if not (differs := inventory["message"] != "").any():
+        return
     counting = inventory[inventory["status"] == "selected"][["product", "path"]]
-    differing = inventory[inventory["message"] != ""].merge(counting, on="product", suffixes=("", "_counting"))
+    differing = inventory[differs].merge(counting, on="product", suffixes=("", "_counting"))
     for row in records_of(differing.head(shown)):
         yield (
             f"Copies of {row['product']} differ. Verdict and offset hold for {row['path_counting']},"

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sral_batch.archive.names import known_name
 from sral_batch.errors import Reason
 from sral_batch.physics.channels import MODES
 from sral_batch.results import Results
-from sral_batch.tables.frames import PROCESSING, is_in, processing_labels
+from sral_batch.tables.frames import PROCESSING, is_in, is_level2, processing_label
+from sral_batch.tables.groups import aggregate
 from sral_batch.tables.storage import frame_of_rows
 
 NAME_COLUMNS = ["product", "satellite", "product_type", *PROCESSING, "start", "stop"]
@@ -28,23 +30,18 @@ REASON_OF_STATUS = {"filtered": Reason.FILTERED, "unsupported": Reason.UNSUPPORT
 def add_unchecked(results: Results) -> None:
     """Add the table unchecked, from the tables inventory, products, missing and problems."""
     products = results.frame("products", [*NAME_COLUMNS, "mode", "reason", *COUNT_COLUMNS])
-    products[COUNT_COLUMNS] = products[COUNT_COLUMNS].fillna(0)
+    counts = {key: products[key].to_numpy(np.int64, na_value=0) for key in COUNT_COLUMNS}
     inventory = results.frame("inventory", [*NAME_COLUMNS, "status"])
     parts = [
-        *_whole_products(products, inventory),
-        *_records(products[products["mode"].notna()]),
+        *_whole_products(products, counts["n_compared"], inventory),
+        *_records(products, counts),
         _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
     ]
     if results.volumes.unmounted:
         parts.append(_part(_on_unmounted_volumes(results, products), Reason.UNMOUNTED, unlisted=True))
     if found := [part for part in parts if part is not None]:
         results.add("unchecked", _grouped(pd.concat(found, ignore_index=True)))
-    paths = results.frame("problems", ["path", "reason"]).drop_duplicates("path")
-    paths = paths[paths["reason"] != Reason.UNMOUNTED]
-    counts = {"n_products": 0, "n_partial": 0, "modes": ""}
-    results.add(
-        "unchecked", [{"reason": key, "n_unlisted": len(each)} | counts for key, each in paths.groupby("reason")]
-    )
+    results.add("unchecked", _paths(results.frame("problems", ["path", "reason"])))
 
 
 def n_checked(products: pd.DataFrame) -> int:
@@ -72,50 +69,59 @@ def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame | Non
     return rows[NAME_COLUMNS].assign(reason=reason, **(defaults | columns)).astype({"reason": "str", "mode": "str"})
 
 
-def _whole_products(products: pd.DataFrame, inventory: pd.DataFrame) -> Iterator[pd.DataFrame | None]:
+def _whole_products(
+    products: pd.DataFrame, n_compared: NDArray[np.int64], inventory: pd.DataFrame
+) -> Iterator[pd.DataFrame | None]:
     """The products of which no record was compared, each once."""
-    idle = products[~is_in(products["product"], products["product"][products["n_compared"] > 0])]
-    rank = idle["reason"].map({reason.value: at for at, reason in enumerate(PRECEDENCE)})
-    idle = idle.loc[rank.sort_values(kind="stable").index].drop_duplicates("product")
-    n_records = np.where(idle["mode"].notna(), 0, np.nan)  # Those of a product that was read are added by `_records`.
-    yield _part(idle, idle["reason"].fillna(Reason.UNACCOUNTED), whole=True, n_records=n_records)
-    rest = inventory[~is_in(inventory["product"], products["product"])].drop_duplicates("product")
-    yield _part(rest, rest["status"].map(REASON_OF_STATUS).fillna(Reason.UNACCOUNTED), whole=True)
+    if (is_idle := ~is_in(products["product"], products["product"][n_compared > 0])).any():
+        idle = products[is_idle]
+        rank = idle["reason"].map({reason.value: at for at, reason in enumerate(PRECEDENCE)})
+        idle = idle.loc[rank.sort_values(kind="stable").index].drop_duplicates("product")
+        n_records = np.where(idle["mode"].notna(), 0, np.nan)  # `_records` adds those of a product that was read.
+        yield _part(idle, idle["reason"].fillna(Reason.UNACCOUNTED), whole=True, n_records=n_records)
+    if (has_no_row := ~is_in(inventory["product"], products["product"])).any():
+        rest = inventory[has_no_row].drop_duplicates("product")
+        yield _part(rest, rest["status"].map(REASON_OF_STATUS).fillna(Reason.UNACCOUNTED), whole=True)
 
 
-def _records(modes: pd.DataFrame) -> Iterator[pd.DataFrame | None]:
-    """The records and modes that were not compared, from the rows of the products that were read."""
-    is_void = modes["reason"] == Reason.NO_VALID_RECORD
-    for reason, counts, is_listed in (
-        (Reason.NO_VALID_RECORD, modes["n_fill"], is_void),
-        (Reason.NO_ENHANCED_FILE, modes["n_fill"], modes["reason"] == Reason.NO_ENHANCED_FILE),
-        (Reason.NO_BAND, modes["n_fill"], modes["reason"] == Reason.NO_BAND),
-        (Reason.OLD_EXTRACT, modes["n_fill"], modes["reason"] == Reason.OLD_EXTRACT),
-        (Reason.FILL, modes["n_fill"], ~is_void & (modes["n_fill"] > 0)),
-        (Reason.NO_CONSTANTS, modes["n_no_constants"], modes["n_no_constants"] > 0),
-        (Reason.LRM, modes["n_lrm"], modes["n_lrm"] > 0),
+def _records(products: pd.DataFrame, counts: dict[str, NDArray[np.int64]]) -> Iterator[pd.DataFrame | None]:
+    """The records and modes that were not compared in the products that were read. `counts` are the COUNT_COLUMNS."""
+    was_read, reasons = products["mode"].notna().to_numpy(), products["reason"].to_numpy(object, na_value="")
+    for reason, count, is_listed in (
+        (Reason.NO_VALID_RECORD, "n_fill", reasons == Reason.NO_VALID_RECORD),
+        (Reason.NO_ENHANCED_FILE, "n_fill", reasons == Reason.NO_ENHANCED_FILE),
+        (Reason.NO_BAND, "n_fill", reasons == Reason.NO_BAND),
+        (Reason.OLD_EXTRACT, "n_fill", reasons == Reason.OLD_EXTRACT),
+        (Reason.FILL, "n_fill", (reasons != Reason.NO_VALID_RECORD) & (counts["n_fill"] > 0)),
+        (Reason.NO_CONSTANTS, "n_no_constants", counts["n_no_constants"] > 0),
+        (Reason.LRM, "n_lrm", counts["n_lrm"] > 0),
     ):
-        if is_listed.any():
-            rows = modes[is_listed]
-            yield _part(rows, reason, mode=rows["mode"], n_records=counts[is_listed].astype(float))
-    with_lrm = modes[modes["n_lrm_axis"] > 0].drop_duplicates("product")
-    yield _part(with_lrm, Reason.LRM, n_records=with_lrm["n_lrm_axis"].astype(float))
+        if (chosen := was_read & is_listed).any():
+            rows = products[chosen]
+            yield _part(rows, reason, mode=rows["mode"], n_records=counts[count][chosen].astype(float))
+    if (has_lrm := was_read & (counts["n_lrm_axis"] > 0)).any():
+        with_lrm = products[has_lrm].drop_duplicates("product")
+        yield _part(with_lrm, Reason.LRM, n_records=with_lrm["n_lrm_axis"].astype(float))
 
 
 def _grouped(parts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """The table's row for each satellite, processing and reason."""
-    parts["level2"] = parts["product_type"].str.startswith("SR_2")
-    for _, rows in parts.groupby(["satellite", "level2", *PROCESSING, "reason"], dropna=False):
-        n_whole, n_unlisted, modes = int(rows["whole"].sum()), int(rows["unlisted"].sum()), set(rows["mode"].unique())
-        yield {
-            "satellite": rows["satellite"].iloc[0],
-            "processing": processing_labels(rows.head(1))[0],
-            "reason": rows["reason"].iloc[0],
-            "n_products": n_whole,
-            "n_records": int(rows["n_records"].sum()) if rows["n_records"].notna().any() else None,
-            "start": rows["start"].min(),
-            "stop": rows["stop"].max(),
-            "n_partial": rows["product"].nunique() - n_whole - n_unlisted,
-            "modes": ", ".join(mode for mode in MODES if mode in modes),
-            "n_unlisted": n_unlisted,
+    parts["level2"] = is_level2(parts)
+    for row in aggregate(
+        parts, ["satellite", "level2", *PROCESSING, "reason"], n_products=("whole", "sum"),
+        n_records=("n_records", "sum"), start=("start", "min"), stop=("stop", "max"), modes=("mode", "distinct"),
+        n_named=("product", "count_distinct"), n_unlisted=("unlisted", "sum"),
+    ):  # fmt: skip
+        yield row | {
+            "processing": processing_label(row),
+            "n_records": None if row["n_records"] is None else int(row["n_records"]),
+            "n_partial": row["n_named"] - row["n_products"] - row["n_unlisted"],
+            "modes": ", ".join(mode for mode in MODES if mode in row["modes"]),
         }
+
+
+def _paths(problems: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """The table's row for each reason for which files or folders were passed over."""
+    for row in aggregate(problems.drop_duplicates("path"), ["reason"]):
+        if row["reason"] not in (None, Reason.UNMOUNTED):
+            yield {"reason": row["reason"], "n_unlisted": row["size"], "n_products": 0, "n_partial": 0, "modes": ""}

@@ -1,4 +1,7 @@
-"""Convert to and from Arrow without pandas. pyarrow would import it, which takes a third of a job's memory."""
+"""Convert to and from Arrow. Only `from_column` needs pandas.
+
+pyarrow's own conversions would import it, which takes a third of a job's memory.
+"""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
@@ -28,6 +31,11 @@ def to_array(values: Sequence[Any] | NDArray[Any], kind: pa.DataType) -> pa.Arra
         return from_texts(values, missing)
     dtype = np.bool_ if pa.types.is_boolean(kind) else np.int64
     return from_numbers(np.asarray(values if len(values) else dtype([])).astype(dtype, casting="safe"), kind, missing)
+
+
+def from_column(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Convert a column of a frame, or an array, to Arrow. NaN and NaT become null."""
+    return values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
 
 
 def to_rows(table: pa.Table) -> list[Any]:

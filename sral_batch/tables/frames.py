@@ -1,6 +1,6 @@
 """Operations on tables that are loaded as pandas frames: pooling, lookups and labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from sral_batch.errors import Reason
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.channels import KU_MODES, MODES
+from sral_batch.tables.arrays import from_column
 from sral_batch.tables.codes import SEVERITY
+from sral_batch.tables.groups import Groups
 
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
@@ -34,17 +36,19 @@ def modes_in(rows: pd.DataFrame) -> list[str]:
 
 def severities(products: pd.DataFrame) -> "pd.Series[int]":
     """The SEVERITY of each row's verdict."""
-    return pd.Series(index_in(products["verdict"], pd.Series(list(SEVERITY))), products.index)
+    return pd.Series(index_in(products["verdict"], list(SEVERITY)), products.index)
 
 
 def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
     """Reduce the products table to one row a product: that of the mode with the worst verdict."""
-    order = severities(products).sort_values(ascending=False, kind="stable").index
-    return products.loc[order].drop_duplicates("product")
+    order = np.argsort(-severities(products).to_numpy(), kind="stable")
+    return products.iloc[order[~products["product"].iloc[order].duplicated().to_numpy()]]
 
 
 def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """A frame's rows as dicts with None for null, as JSON and templates need them."""
+    if not len(frame):
+        return []
     values = frame.to_numpy(object, copy=True)
     values[pd.isna(values)] = None
     keys = list(map(str, frame.columns))
@@ -54,18 +58,16 @@ def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
 def pool(
     frame: pd.DataFrame, keys: Sequence[str], count: str, mean: str, std: str, other_means: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Pool rows of statistics by key: the total `count`, the means weighted by it, and `std` about `mean`."""
-    frame = frame[frame[count] > 0]
-    groups = [frame[key] for key in keys]
-    weight = frame[count].astype(np.float64)
-    share = weight / weight.groupby(groups, dropna=False).transform("sum")
-    terms = frame[[mean, *other_means]].mul(share, axis=0)
-    centre = terms[mean].groupby(groups, dropna=False).transform("sum")
-    terms[std] = share * (frame[std] ** 2 + (frame[mean] - centre) ** 2)
-    terms[count] = frame[count]
-    pooled = terms.groupby(groups, dropna=False).sum()
-    pooled[std] = np.sqrt(pooled[std])
-    return pooled.reset_index()
+    """Pool rows of statistics, in order of key: the total `count`, the means weighted by it, and `std` about `mean`."""
+    frame = frame.loc[frame[count] > 0, [*keys, count, mean, std, *other_means]]
+    groups, counts = Groups(frame, keys), frame[count].to_numpy(np.float64)
+    totals = groups.sum(counts)
+    share = counts / totals[groups.numbers]
+    means = {name: groups.sum(share * frame[name].to_numpy(np.float64)) for name in (mean, *other_means)}
+    off_centre = frame[mean].to_numpy(np.float64) - means[mean][groups.numbers]
+    spread = np.sqrt(groups.sum(share * (frame[std].to_numpy(np.float64) ** 2 + off_centre**2)))
+    figures = {**means, std: spread, count: totals.astype(np.int64)}
+    return frame[list(keys)].iloc[groups.firsts].reset_index(drop=True).assign(**figures)
 
 
 def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
@@ -77,27 +79,32 @@ def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
 
 def unix_seconds(times: "pd.Series[Any]") -> Floats:
     """Times as seconds since 1970."""
-    return np.asarray((times - pd.Timestamp(0, tz="UTC")).dt.total_seconds(), np.float64)
+    return np.asarray((times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
 
 
-def index_in(values: "pd.Series[Any]", among: "pd.Series[Any]") -> NDArray[np.int64]:
+def index_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> NDArray[np.int64]:
     """Each text's first position in `among`, or -1. Done in Arrow: pandas would make a Python object of every text."""
-    ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, among))
+    ours, theirs = (from_column(each).cast(pa.large_string()) for each in (values, among))
     return np.array(pc.index_in(ours, theirs).fill_null(-1), np.int64)
 
 
-def is_in(values: "pd.Series[Any]", among: "pd.Series[Any]") -> Mask:
+def is_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> Mask:
     """For each text, whether `among` has it."""
     return index_in(values, among) >= 0
 
 
+def processing_label(row: Mapping[Any, Any]) -> str:
+    """A row's processing, as 'marine 005 O' or 'L2 marine 005 O': Level 2 is never pooled with Level 1.
+
+    The row has the columns of PROCESSING, and `level2`.
+    """
+    return " ".join(filter(None, ["L2" * bool(row["level2"]), *(row[key] for key in PROCESSING)]))
+
+
 def processing_labels(products: pd.DataFrame) -> list[str]:
-    """Each row's processing, as 'marine 005 O' or 'L2 marine 005 O': Level 2 is never pooled with Level 1."""
-    parts = [
-        np.where(is_level2(products), "L2", ""),
-        *(products[key].to_numpy(object, na_value="") for key in PROCESSING),
-    ]
-    return [" ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    """The `processing_label` of each row of the products table."""
+    columns = {key: products[key].to_numpy(object, na_value="") for key in PROCESSING} | {"level2": is_level2(products)}
+    return [processing_label(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
 def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
@@ -107,13 +114,15 @@ def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
 
 def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
     """A row for each product with under half of a band's records valid, or none, but for the reasons NOT_HELD."""
-    read = products[products["mode"].notna()]
-    is_excused = (read["n_records"] == 0) & read["reason"].isin(NOT_HELD)
-    n_valid = read["n_records"] - read["n_fill"].fillna(0)
-    doubtful = read["product"][~is_excused & ((2 * n_valid < read["n_records"]) | (n_valid == 0))]
-    if doubtful.empty:
-        return read.head(0).assign(n_valid=n_valid.head(0))
-    rows = read.assign(n_valid=n_valid)[is_in(read["product"], doubtful) & ~is_excused]
+    n_records, n_fill = (products[count].to_numpy(np.int64, na_value=0) for count in ("n_records", "n_fill"))
+    n_valid = n_records - n_fill
+    counts: Mask = products["mode"].notna().to_numpy() & ~((n_records == 0) & is_in(products["reason"], NOT_HELD))
+    is_doubtful = counts & ((2 * n_valid < n_records) | (n_valid == 0))
+    if not is_doubtful.any():
+        return products.head(0).assign(n_valid=0)
+    rows: pd.DataFrame = products.assign(n_valid=n_valid)[
+        counts & is_in(products["product"], products["product"][is_doubtful])
+    ]
     totals = rows.groupby(["product", in_ku_band(rows)])[["n_valid", "n_records"]].transform("sum")
     is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)
     return rows.assign(n_valid=totals["n_valid"])[is_poor].drop_duplicates("product")

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import datetime
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,13 +15,15 @@ import pyarrow.parquet as pq
 
 from sral_batch import atomic
 from sral_batch.errors import UsageError
-from sral_batch.tables.arrays import to_array
+from sral_batch.tables.arrays import from_column, to_array
 from sral_batch.tables.released import LATER_COLUMNS
 from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
 
+
+Rows: TypeAlias = "pd.DataFrame | pa.Table | Iterable[Mapping[str, Any]]"
 
 TYPES = {
     "text": pa.string(),
@@ -50,14 +52,32 @@ def schema(name: str) -> pa.Schema:
     return pa.schema(fields, metadata={VERSION_KEY: str(FORMAT_VERSION), b"description": table.description})
 
 
+@cache
+def empty_table(name: str) -> pa.Table:
+    """A table with its columns and no row."""
+    return schema(name).empty_table()
+
+
+def _parquet_writer(stream: IO[bytes], name: str) -> pq.ParquetWriter:
+    # The least and greatest text of a row group help no query, and take long to find.
+    ranged = [field.name for field in schema(name) if field.type != TYPES["text"]]
+    return pq.ParquetWriter(stream, schema(name), compression="zstd", write_statistics=ranged)
+
+
+@cache
+def _empty_file(name: str) -> bytes:
+    """The Parquet file of a table with no row. Most tables of most jobs have none."""
+    stream = io.BytesIO()
+    _parquet_writer(stream, name).close()
+    return stream.getvalue()
+
+
 class TableWriter:
     """Writes one table to a Parquet stream from rows, columns or Arrow tables, buffering at most a row group."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
-        self._schema = schema(name)
-        # The least and greatest text of a row group help no query, and take long to find.
-        ranged = [field.name for field in self._schema if field.type != TYPES["text"]]
-        self._file = pq.ParquetWriter(stream, self._schema, compression="zstd", write_statistics=ranged)
+        self._stream, self._name, self._schema = stream, name, schema(name)
+        self._file: pq.ParquetWriter | None = None
         self._rows: list[Mapping[str, Any]] = []
         self._buffer: list[pa.Table] = []
         self._n_buffered = 0
@@ -87,7 +107,10 @@ class TableWriter:
 
     def close(self) -> None:
         """Finish the file. Rows that were not flushed are dropped."""
-        self._file.close()
+        if self._file:
+            self._file.close()
+        else:
+            self._stream.write(_empty_file(self._name))
 
     def _convert_rows(self) -> None:
         rows, self._rows = self._rows, []
@@ -96,6 +119,7 @@ class TableWriter:
 
     def _write_buffer(self) -> None:
         if self._n_buffered:
+            self._file = self._file or _parquet_writer(self._stream, self._name)
             self._file.write_table(pa.concat_tables(self._buffer))
         self._buffer, self._n_buffered = [], 0
 
@@ -126,8 +150,8 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
     """
     layout = schema(name)
     wanted = list(columns or layout.names)
-    if name not in ALWAYS_WRITTEN and not table_path(folder, name).exists():
-        return layout.empty_table().select(wanted)
+    if (name not in ALWAYS_WRITTEN and not table_path(folder, name).exists()) or _is_empty(folder, name):
+        return empty_table(name).select(wanted)
     with open_table(folder, name) as file:
         stored = file.schema_arrow.names
         table = file.read([column for column in wanted if column in stored], use_threads=False)
@@ -138,6 +162,12 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
             else:
                 table = table.append_column(field, pa.nulls(file.metadata.num_rows, field.type))
     return table.select(wanted)
+
+
+def _is_empty(folder: Path, name: str) -> bool:
+    """Whether a table's file is the one that this installation writes for no rows, and so need not be parsed."""
+    path, empty = table_path(folder, name), _empty_file(name)
+    return path.stat().st_size == len(empty) and path.read_bytes() == empty
 
 
 @contextmanager
@@ -157,6 +187,8 @@ def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
 
 def row_groups(folder: Path, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
     """Read a table a row group at a time: the outliers of a faulty mission do not fit in memory."""
+    if _is_empty(folder, name):
+        return
     with open_table(folder, name) as file:
         for group in range(file.num_row_groups):
             yield file.read_row_group(group, columns, use_threads=False)
@@ -167,17 +199,18 @@ def read_frame(folder: Path, name: str, columns: Sequence[str] | None = None) ->
     return to_frame(read_table(folder, name, columns))
 
 
-def table_of(name: str, rows: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> pa.Table:
-    """Convert a frame or rows to an Arrow table. A frame must have every column; one that a row lacks is null."""
+def table_of(name: str, rows: Rows) -> pa.Table:
+    """Convert rows to a table's schema. A frame or Arrow table must have every column; one that a row lacks is null."""
     import pandas as pd
 
     layout = schema(name)
+    if isinstance(rows, pa.Table):
+        return pa.Table.from_arrays([rows[column] for column in layout.names], schema=layout)
     if not isinstance(rows, pd.DataFrame):
         return _from_columns(layout, _transposed(layout, list(rows)))
     if not len(rows):
-        return layout.empty_table()
-    arrays = [pa.array(rows[field.name], from_pandas=True).cast(field.type) for field in layout]
-    return pa.Table.from_arrays(arrays, schema=layout)
+        return empty_table(name)
+    return pa.Table.from_arrays([from_column(rows[field.name]) for field in layout], schema=layout)
 
 
 def frame_of_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":

@@ -1,7 +1,7 @@
 """Group the products into time series, and say what changed in the headers between two of them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from sral_batch.compare.coverage import Spans
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.tables.frames import unix_seconds
+from sral_batch.tables.groups import in_order, split
 from sral_batch.tables.rows.trends import SeriesKeys
 
 KEYS = ["satellite", "product_type", "line", "mode", "fixed_calibration", "timeliness"]
@@ -38,17 +39,19 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
     """
     own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
     usable = products[own & ~products["superseded"]]
+    usable = usable.assign(line=usable["line"].fillna("?"), fixed_calibration=usable["fixed_calibration"].fillna("?"))
     named: Counter[tuple[str, ...]] = Counter()
-    for values, group in usable.fillna({"line": "?", "fixed_calibration": "?"}).groupby(KEYS, dropna=False):
-        satellite, product_type, line, mode, *_ = map(str, values)
+    for group in split(usable, KEYS):
+        satellite, product_type, line, mode = (str(group[key].iloc[0]) for key in KEYS[:4])
         # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
         streams = [
-            joined for each in _split(group, "platform") for joined in _concatenate(_split(each, "collection"), 0.5)
+            joined for each in split(group, ["platform"]) for joined in _concatenate(split(each, ["collection"]), 0.5)
         ]
         for joined in _concatenate(streams, 0.0):
-            rows = joined.sort_values(["start", "product"])
+            rows = in_order(joined, ["start", "product"])
             parts = zip(
-                *(rows[key].fillna("?").tolist() for key in ("collection", "platform", "timeliness")), strict=True
+                *(rows[key].to_numpy(object, na_value="?") for key in ("collection", "platform", "timeliness")),
+                strict=True,
             )
             series = f"{line} {', '.join(map(' '.join, dict.fromkeys(parts)))}"
             named[key := (satellite, product_type, mode, series)] += 1
@@ -62,15 +65,10 @@ def header_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> str:
     return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])
 
 
-def _split(rows: pd.DataFrame, column: str) -> list[pd.DataFrame]:
-    """The rows for each value of a column. Most often there is one, and then they are not copied."""
-    return [rows] if len(rows[column].unique()) == 1 else [each for _, each in rows.groupby(column, dropna=False)]
-
-
-def _concatenate(parts: list[pd.DataFrame], max_overlap: float) -> list[pd.DataFrame]:
+def _concatenate(parts: Iterable[pd.DataFrame], max_overlap: float) -> list[pd.DataFrame]:
     """Join the sets of products that follow one another in time. Sets that run in parallel stay apart."""
     series: list[pd.DataFrame] = []
-    for part in sorted(parts, key=lambda rows: rows["start"].min()):
+    for part in sorted(parts, key=lambda rows: unix_seconds(rows["start"]).min()):
         for at, earlier in enumerate(series):
             replaced = _covered_by(earlier, part)
             if max(replaced.mean(), _covered_by(part, earlier).mean()) <= max_overlap:

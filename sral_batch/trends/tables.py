@@ -1,12 +1,18 @@
 """The tables changes, drift, trend and trend_points: the steps in each time series, and the ageing of sig0_cal."""
 
 from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from sral_batch.physics.arrays import Floats
 from sral_batch.results import Results
+from sral_batch.tables.arrays import from_column
 from sral_batch.tables.frames import unix_seconds
+from sral_batch.tables.groups import Groups
 from sral_batch.tables.rows.trends import ChangeRow, DriftRow, SeriesKeys
 from sral_batch.trends.changepoints import SeriesFit, fit_series
 from sral_batch.trends.screening import DAY, RAMP_DAYS, Step
@@ -40,11 +46,11 @@ def add_trends(results: Results, by_cycle: bool = True) -> None:
             values = rows["sig0_cal_mean_db"].to_numpy(np.float64)
             fit = fit_series(unix_seconds(rows["start"]), values, least_db, switches=_switches(rows))
             changes += _changes(keys, rows, "sig0_cal", fit.steps)
-            points = _points(rows, fit)
+            points = _points(keys, rows, fit)
             results.add("drift", [_drift(keys, rows, fit)])
             if by_cycle:
-                results.add("trend", _trend(points, fit).assign(**keys))
-            results.add("trend_points", points.assign(**keys))
+                results.add("trend", _trend(keys, points, fit))
+            results.add("trend_points", points)
     results.add("changes", sorted(changes, key=lambda row: (row["satellite"], row["time"])))
 
 
@@ -56,7 +62,7 @@ def _with_finite(rows: pd.DataFrame, column: str) -> pd.DataFrame:
 def _switches(rows: pd.DataFrame) -> list[int]:
     """Positions of the first product of each processor and characterisation file after the first."""
     fields = ["collection", "platform", "processing_baseline", "ipf_version", "characterisation"]
-    return [int(at) for at in np.flatnonzero(~rows.duplicated(fields))[1:]]
+    return sorted(Groups(rows, fields).firsts.tolist())[1:]
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
@@ -97,28 +103,43 @@ def _drift(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> DriftRow:
     )
 
 
-def _points(rows: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
-    """A series' rows of trend_points, without its keys."""
+def _points(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> pa.Table:
+    """A series' rows of trend_points."""
     left_out = np.ones(len(rows), bool)
     left_out[fit.kept] = False
-    points = rows[["product", "cycle"]].assign(time=rows["start"], sig0_cal_db=rows["sig0_cal_mean_db"])
-    return points.assign(fit_db=fit.values_db(), left_out=left_out)
+    copied = {"product": "product", "cycle": "cycle", "time": "start", "sig0_cal_db": "sig0_cal_mean_db"}
+    return pa.table(
+        {key: pa.repeat(value, len(rows)) for key, value in keys.items()}
+        | {key: from_column(rows[column]) for key, column in copied.items()}
+        | {"fit_db": from_column(fit.values_db()), "left_out": left_out}
+    )
 
 
-def _trend(points: pd.DataFrame, fit: SeriesFit) -> pd.DataFrame:
-    """A series' rows of the trend table, without its keys: its points averaged by cycle, and the slope there."""
-    good = ~points["left_out"]
+def _trend(keys: SeriesKeys, points: pa.Table, fit: SeriesFit) -> list[dict[str, Any]]:
+    """A series' rows of the trend table: its points averaged by cycle, and the slope there."""
+    cycles, is_good = Groups(points, ["cycle"]), ~points["left_out"].to_numpy()
+    n_good = cycles.sum(is_good)
     # A cycle of nothing but bad products keeps its row, and the fit stands in for them.
-    used = points[good | ~good.groupby(points["cycle"], dropna=False).transform("any")]
-    used = used.assign(
-        n_products=~used["left_out"], sig0_cal_db=used["sig0_cal_db"].mask(used["left_out"], used["fit_db"])
-    )
-    cycles = used.groupby("cycle", dropna=False).agg(
-        {"time": "mean", "sig0_cal_db": "mean", "fit_db": "mean", "n_products": "sum"}
-    )
-    slope, error = fit.slopes(unix_seconds(cycles["time"])) or (np.nan, np.nan)
-    trend = cycles.reset_index().assign(drift_db_per_year=slope, drift_error_db_per_year=error)
-    return trend.assign(time=trend["time"].dt.round("s")).sort_values("time")
+    is_used = is_good | (n_good == 0)[cycles.numbers]
+
+    def mean(values: Floats) -> Floats:
+        return cycles.sum(np.where(is_used, values, 0)) / cycles.sum(is_used)
+
+    fit_db, time_s = points["fit_db"].to_numpy(), mean(points["time"].cast(pa.int64()).to_numpy() / 1e6)
+    slope, error = fit.slopes(time_s) or np.full((2, len(time_s)), np.nan)
+    figures = {
+        "sig0_cal_db": mean(np.where(is_good, points["sig0_cal_db"].to_numpy(), fit_db)),
+        "fit_db": mean(fit_db),
+        "n_products": n_good.astype(int),
+        "drift_db_per_year": slope,
+        "drift_error_db_per_year": error,
+    }
+    numbers = points["cycle"].take(cycles.firsts).to_pylist()
+    return [
+        {**keys, "cycle": numbers[at], "time": datetime.fromtimestamp(round(time_s[at]), UTC)}
+        | {key: values[at] for key, values in figures.items()}
+        for at in np.argsort(time_s, kind="stable")
+    ]
 
 
 def strays(results: Results) -> pd.DataFrame:
@@ -128,7 +149,7 @@ def strays(results: Results) -> pd.DataFrame:
     """
     drift = results.frame("drift", [*SERIES, "n_left_out", "smallest_step_db", "typical_step_db"])
     if not drift["n_left_out"].any():
-        return results.frame("drift", SERIES).head(0).assign(product="", off_db=0.0)
+        return pd.DataFrame({"product": []})
     points = results.frame("trend_points").sort_values("time", kind="stable")
     left_out = points["left_out"].astype(bool)
     series = points.assign(fitted=points["time"].mask(left_out)).groupby(SERIES)

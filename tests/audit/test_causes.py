@@ -180,7 +180,7 @@ def table(*changes):
         rows.append(row | {"cause": "constant_bias", "other_causes": "", "cause_size_db": 0.1} | change)
     products = frame_of_rows("products", rows)[COLUMNS]
     numbers = group_numbers(products)
-    causes = cause_rows(products, numbers)
+    causes = frame_of_rows("causes", cause_rows(products, numbers))
     assert numbers[numbers >= 0].value_counts().sort_index().tolist() == causes["n_products"].tolist()
     return causes
 

@@ -8,10 +8,19 @@ from numpy.typing import NDArray
 
 from sral_batch.audit.causes.hypotheses import HYPOTHESES, explain_cause
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, Indices
 from sral_batch.tables.codes import SEVERITY
-from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
-from sral_batch.tables.schemas import TABLES
+from sral_batch.tables.frames import (
+    PROCESSING,
+    is_in,
+    is_level2,
+    processing_label,
+    records_of,
+    severities,
+    unix_seconds,
+)
+from sral_batch.tables.groups import Groups, aggregate, in_order
+from sral_batch.tables.rows.products import CauseRow
 from sral_batch.wording import cause_figures
 
 HEADER_FIELDS = [
@@ -32,13 +41,11 @@ SAME_BIAS_DB = DEFAULT_TOLERANCE_DB
 def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table, where the largest group is 0. -1 if none."""
     has_cause = products["cause"].notna().to_numpy()
-    faulty = products.loc[has_cause, ["cause", "satellite", *PROCESSING, "mode", "cause_size_db"]]
-    faulty = faulty.assign(level2=is_level2(products)[has_cause])
-    kinds = faulty.groupby(["cause", "satellite", "level2", *PROCESSING, "mode"], dropna=False).ngroup()
-    is_bias = faulty["cause"].isin([each.name for each in HYPOTHESES if each.is_bias]).to_numpy()
-    groups = _split_by_size(
-        np.asarray(kinds, np.intp), np.where(is_bias, faulty["cause_size_db"].to_numpy(np.float64), 0.0)
-    )
+    keys = ["cause", "satellite", "level2", *PROCESSING, "mode"]
+    kinds = Groups(products.assign(level2=is_level2(products)), keys).numbers
+    is_bias = is_in(products["cause"], [each.name for each in HYPOTHESES if each.is_bias])
+    sizes_db = np.where(is_bias, products["cause_size_db"].to_numpy(np.float64), 0.0)
+    groups = _split_by_size(kinds[has_cause], sizes_db[has_cause])
     numbers = np.full(len(products), -1)
     numbers[has_cause] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     return pd.Series(numbers, products.index)
@@ -66,63 +73,67 @@ def _split_by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp
     return groups
 
 
-def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> pd.DataFrame:
-    """Build the causes table from the products table's COLUMNS and their `group_numbers`."""
-    faulty = products[COLUMNS].assign(group=numbers)[numbers >= 0].sort_values(["start", "product"])
-    if faulty.empty:
-        return pd.DataFrame(columns=list(TABLES["causes"].columns))
-    groups = faulty.assign(severity=faulty["verdict"].map(SEVERITY)).groupby("group")
-    rows = groups.agg(
-        n_products=("product", "size"),
-        n_superseded=("superseded", "sum"),
-        start=("start", "min"),
-        stop=("stop", "max"),
-        size_db=("cause_size_db", "median"),
-        slope=("cause_slope", "median"),
-        severity=("severity", "max"),
-    )
-    first = faulty.drop_duplicates("group").set_index("group").sort_index()
-    current = faulty.loc[~faulty["superseded"].astype(bool), ["group", "product"]].drop_duplicates("group")
-    rows[["cause", "satellite", "mode"]] = first[["cause", "satellite", "mode"]]
-    rows["processing"] = processing_labels(first)
-    rows["verdict"] = rows["severity"].map({rank: verdict for verdict, rank in SEVERITY.items()})
-    rows["other_causes"] = _shared_by_all(faulty, rows.index)
-    rows["example"] = current.set_index("group")["product"].reindex(rows.index).fillna(first["product"])
-    rows["header_change"] = _header_changes(products, first)
-    rows["explanation"] = [
-        explain_cause(cause, others, **cause_figures(size_db, slope))
-        for cause, others, size_db, slope in rows[["cause", "other_causes", "size_db", "slope"]].itertuples(index=False)
-    ]
-    return rows.reset_index(drop=True)[list(TABLES["causes"].columns)]
+def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> list[CauseRow]:
+    """The rows of the causes table, from the products table's COLUMNS and their `group_numbers`."""
+    products = in_order(products.assign(group=numbers, level2=is_level2(products)), ["start", "product"])
+    positions = np.flatnonzero(products["group"] >= 0)
+    faulty = products.take(positions)
+    groups = Groups(faulty, ["group"])
+    firsts = records_of(faulty.take(groups.firsts))
+    current = faulty["product"].mask(faulty["superseded"].astype(bool))
+    totals = aggregate(
+        faulty.assign(severity=severities(faulty), current=current, other_causes=faulty["other_causes"].fillna("")),
+        ["group"], n_superseded=("superseded", "sum"), stop=("stop", "max"), severity=("severity", "max"),
+        current=("current", "first"), other_causes=("other_causes", "distinct"),
+    )  # fmt: skip
+    sizes_db, slopes = (faulty[key].groupby(groups.numbers).median() for key in ("cause_size_db", "cause_slope"))
+    rows = []
+    for first, total, size_db, slope, before in zip(
+        firsts, totals, sizes_db, slopes, _predecessors(products, positions[groups.firsts]), strict=True
+    ):
+        lists = [each.split(",") for each in total["other_causes"]]
+        others = ",".join(name for name in lists[0] if all(name in each for each in lists))
+        rows.append(
+            CauseRow(
+                cause=first["cause"],
+                satellite=first["satellite"],
+                processing=processing_label(first),
+                mode=first["mode"],
+                n_products=total["size"],
+                n_superseded=total["n_superseded"],
+                start=first["start"],
+                stop=total["stop"],
+                size_db=size_db,
+                slope=slope,
+                verdict=list(SEVERITY)[total["severity"]],
+                other_causes=others,
+                explanation=explain_cause(first["cause"], others, **cause_figures(size_db, slope)),
+                example=total["current"] or first["product"],
+                header_change=_header_change(before, first) if before else "",
+            )
+        )
+    return rows
 
 
-def _shared_by_all(faulty: pd.DataFrame, groups: "pd.Index[Any]") -> list[str]:
-    """For each group, the other causes that all its products list, joined by commas."""
-    shared: dict[int, list[str]] = {}
-    for group, listed in faulty[["group", "other_causes"]].fillna("").drop_duplicates().itertuples(index=False):
-        names = listed.split(",")
-        shared[group] = [name for name in shared.get(group, names) if name in names]
-    return [",".join(shared[group]) for group in groups]
+def _predecessors(products: pd.DataFrame, own: Indices) -> list[dict[str, Any] | None]:
+    """For each of these positions among products in order of time, the header of the product before, or None."""
+    usable = np.flatnonzero(products["mode"].notna() & ~products["superseded"].astype(bool))
+    # A twin product may begin seconds earlier, so the product before is the last whose middle has passed.
+    middles_s = (unix_seconds(products["start"]) + unix_seconds(products["stop"])) / 2
+    usable = usable[np.argsort(middles_s[usable], kind="stable")]
+    n_passed = np.searchsorted(middles_s[usable], unix_seconds(products["start"])[own])
+    found = np.full(len(own), -1)
+    for keys in reversed(PREDECESSOR_KEYS):
+        kinds = Groups(products, keys).numbers
+        for kind in np.unique(kinds[own]):
+            alike, asking = np.flatnonzero(kinds[usable] == kind), np.flatnonzero(kinds[own] == kind)
+            last = np.searchsorted(alike, n_passed[asking]) - 1
+            found[asking[last >= 0]] = usable[alike[last[last >= 0]]]
+    rows = records_of(products[HEADER_FIELDS].take(found))
+    return [row if at >= 0 else None for row, at in zip(rows, found, strict=True)]
 
 
-def _header_changes(products: pd.DataFrame, first: pd.DataFrame) -> list[str]:
-    """For each group, the header fields in which its `first` product differs from the product before it."""
-    fields = list(dict.fromkeys([*_KIND, *HEADER_FIELDS]))
-    usable = products["mode"].notna() & ~products["superseded"].astype(bool)
-    earlier = products.loc[usable, ["start", "stop", "product", *fields]].sort_values(["start", "product"])
-    earlier = earlier.drop(columns="product").fillna(dict.fromkeys(fields, "none")).reset_index(drop=True)
-    began = first[["start", *fields]].fillna(dict.fromkeys(fields, "none")).sort_values("start")
-    at, middle = pd.Series(np.nan, began.index), earlier["start"] + (earlier["stop"] - earlier["start"]) / 2
-    for keys in PREDECESSOR_KEYS:
-        # A twin product may begin seconds earlier, so the product before is the last whose middle has passed.
-        candidates = earlier[keys].assign(start=middle, at=earlier.index).sort_values("start", kind="stable")
-        found = pd.merge_asof(began[["start", *keys]], candidates, on="start", by=keys, allow_exact_matches=False)
-        at = at.fillna(found["at"].set_axis(began.index))
-    at = at.dropna()
-    olds = earlier[HEADER_FIELDS].iloc[np.asarray(at, np.intp)].to_numpy()
-    news = began.loc[at.index, HEADER_FIELDS].to_numpy()
-    changes = {
-        group: "; ".join(f"{field}: {a} -> {b}" for field, a, b in zip(HEADER_FIELDS, old, new, strict=True) if a != b)
-        for group, old, new in zip(at.index, olds, news, strict=True)
-    }
-    return [changes.get(group, "") for group in first.index]
+def _header_change(before: dict[str, Any], after: dict[str, Any]) -> str:
+    """The HEADER_FIELDS in which two rows of the products table differ, as 'field: old -> new; ...'."""
+    old, new = ({key: "none" if row[key] is None else row[key] for key in HEADER_FIELDS} for row in (before, after))
+    return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])

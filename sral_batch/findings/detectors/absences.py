@@ -56,6 +56,8 @@ def mounted_again(scope: Scope, members: pd.DataFrame) -> Mask:
 def detect_missing(scope: Scope) -> Iterator[Detection]:
     """Detect the products that the catalogue lists and the archives lack, by satellite and processing."""
     missing = scope.results.frame("missing")
+    if missing.empty:
+        return
     awaited = {product for volume in scope.volumes.unmounted if not volume.accepted for product, _ in volume.files}
     for satellite, processing, rows in by_processing(missing[~missing["product"].isin(awaited)]):
         older = int(rows["older_issue"].sum())
@@ -97,6 +99,8 @@ def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame
 def detect_problems(scope: Scope) -> Iterator[Detection]:
     """Detect the files and folders that were passed over, by stage."""
     problems = scope.results.frame("problems")
+    if problems.empty:
+        return
     for stage, rows in (
         problems[problems["reason"] != Reason.UNMOUNTED].drop_duplicates(["stage", "path"]).groupby("stage")
     ):

@@ -19,6 +19,7 @@ from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
 from sral_batch.tables.frames import in_ku_band, is_in, mostly_invalid, records_of, with_repeats
+from sral_batch.tables.groups import Groups
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -41,11 +42,12 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
     if not table:
         return
     products = scope.results.frame("products", list(dict.fromkeys([*grouping.COLUMNS, "verdict", "cause_size_db"])))
-    numbers = grouping.group_numbers(products)
+    numbers = grouping.group_numbers(products).to_numpy()
+    products = products[numbers >= 0]
     members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
-    positions = numbers.groupby(numbers).indices
+    positions = Groups({"number": numbers[numbers >= 0]}, ["number"]).positions()
     paths = commands.openable_paths(
-        scope.results.frame("products", commands.FILE_COLUMNS)[products["verdict"] == Verdict.UNEXPLAINED],
+        scope.results.frame("products", commands.FILE_COLUMNS)[scope.products["verdict"] == Verdict.UNEXPLAINED],
         scope.results.frame("inventory", ["product", "path"]),
         scope.config,
     )
@@ -159,6 +161,8 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
 
 def _by_processing_and_band(products: pd.DataFrame) -> Iterator[tuple[str, str, str | None, pd.DataFrame]]:
     """Group rows as `by_processing` does, and by band. The third value is the mode of a band other than Ku, or None."""
+    if products.empty:
+        return
     for satellite, processing, rows in by_processing(products.assign(in_ku=in_ku_band(products)), "in_ku"):
         yield satellite, processing, None if rows["in_ku"].iloc[0] else rows["mode"].iloc[0], rows
 
@@ -183,7 +187,9 @@ def detect_no_data(scope: Scope) -> Iterator[Detection]:
 
 def detect_repeats(scope: Scope) -> Iterator[Detection]:
     """Detect the products that hold more than a few records twice, by satellite and processing."""
-    for satellite, processing, rows in by_processing(with_repeats(scope.products[in_ku_band(scope.products)])):
+    if (repeating := with_repeats(scope.products)).empty:
+        return
+    for satellite, processing, rows in by_processing(repeating[in_ku_band(repeating)]):
         products = rows.drop_duplicates("product")
         description = Description(
             topic=f"{satellite} {processing}",

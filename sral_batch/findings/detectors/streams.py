@@ -27,9 +27,9 @@ PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", 
 
 def detect_overdue(scope: Scope) -> Iterator[Detection]:
     """Detect the overdue track of each stream. An outage of several streams belongs to the one that showed it first."""
-    overdue = scope.results.frame("overdue").sort_values("start")
-    if overdue.empty:
+    if (overdue := scope.results.frame("overdue")).empty:
         return
+    overdue = overdue.sort_values("start")
     for key, holes in overdue[overdue["first_missed_in"].isna()].groupby(list(STREAM.parts)):
         stream = Stream(*map(str, key))
         related = overdue[(overdue[list(STREAM.parts[:3])] == list(stream[:3])).all(axis=1)]
@@ -99,7 +99,8 @@ def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
 
     A product that does not fit its constants, or whose sig0_cal is a stray, has a finding of its own.
     """
-    differences = scope.results.frame("differences")
+    if (differences := scope.results.frame("differences")).empty:
+        return
     differences = differences[of_streams(differences) & (differences["term"] != "unexplained")]
     if (is_sig0_cal := differences["term"] == "sig0_cal").any():
         has_stray = differences[["reference", "candidate"]].isin(stray_products(scope)).any(axis=1)

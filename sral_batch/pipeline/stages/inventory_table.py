@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from sral_batch.archive.names import TIME_POSITIONS, ProductName
 from sral_batch.archive.sources import Source, printable
 from sral_batch.pipeline.manifests import Listed
-from sral_batch.tables.storage import ROW_BATCH, read_table, schema, writing
+from sral_batch.tables.storage import ROW_BATCH, empty_table, read_table, schema, writing
 
 _File = tuple[ProductName, Source, str, str]
 """A listed file: its product, itself, its status and its message."""
@@ -20,7 +20,7 @@ def write_inventory(inventory: Sequence[Listed], audit_jobs: Sequence[Path], fol
     """Write a row for each file of each listed product, with what the audit jobs found of its copies."""
     columns = ["product", "file", "counts", "message"]
     parts = (read_table(job, "copies", columns) for job in audit_jobs)
-    files = _files(inventory, pa.concat_tables([schema("copies").empty_table().select(columns), *parts]))
+    files = _files(inventory, pa.concat_tables([empty_table("copies").select(columns), *parts]))
     with writing(folder, "inventory") as table:
         while batch := list(islice(files, ROW_BATCH)):
             table.add_table(_table(batch))

@@ -24,7 +24,7 @@ from sral_batch.pipeline.stages.inventory_table import write_inventory
 from sral_batch.results import Results
 from sral_batch.tables.rows.products import ProblemRow
 from sral_batch.tables.schemas import EVERY_TABLE, TABLES
-from sral_batch.tables.storage import read_table, row_groups, schema, writing
+from sral_batch.tables.storage import empty_table, read_table, row_groups, schema, writing
 from sral_batch.trends import tables
 from sral_batch.trends.sigma0 import add_sigma0_tables
 
@@ -44,14 +44,14 @@ def _causes(results: Results) -> None:
 
 def _offsets(results: Results) -> None:
     """Add the rows of the products table that have an offset."""
-    products = results.frame("products", schema("offsets").names)
-    results.add("offsets", products[products["offset_db"].notna()])
+    products = results.table("products", schema("offsets").names)
+    results.add("offsets", products.filter(pc.is_valid(products["offset_db"])))
 
 
 def _summed_cells(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Sum each cell of the map over the jobs."""
     keys, counts = ["processing_level", "satellite", "lat", "lon"], ["n_products", "n_outliers"]
-    cells = pa.concat_tables([Results.empty("cells"), *parts])
+    cells = pa.concat_tables([empty_table("cells"), *parts])
     sums = cells.group_by(keys, use_threads=False).aggregate([(count, "sum") for count in counts])
     sums = sums.rename_columns({f"{count}_sum": count for count in counts}).sort_by(
         [(key, "ascending") for key in keys]
