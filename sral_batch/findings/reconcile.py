@@ -89,8 +89,7 @@ def _reconcile_detector(
     stored = history.members.filter(pc.equal(history.members["detector"], detector.name))
     if not detections and not len(stored):
         return list(by_id.values()), []
-    earlier = _Earlier(by_id, stored.to_pandas(use_threads=False))
-    earlier.members["detail"] = earlier.members["detail"].astype("str")
+    earlier = _Earlier(by_id, stored.to_pandas().astype({"detail": "str"}))
     findings: list[Finding] = []
     tables: list[pa.Table] = []
     kept, matched_ids = earlier.members, set()

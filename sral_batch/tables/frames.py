@@ -107,6 +107,12 @@ def processing_labels(products: pd.DataFrame) -> list[str]:
     return [processing_label(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
 
+def changed_fields(before: Mapping[Any, Any], after: Mapping[Any, Any], fields: Sequence[str]) -> str:
+    """Those of some columns in which two rows differ, as 'field: old -> new; ...'."""
+    old, new = ({key: "none" if pd.isna(row[key]) else row[key] for key in fields} for row in (before, after))
+    return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in fields if old[key] != new[key])
+
+
 def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
     """Which rows are of Level-2 products with no enhanced file. They cannot be audited, and that is no fault."""
     return products["reason"] == Reason.NO_ENHANCED_FILE
@@ -120,9 +126,8 @@ def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
     is_doubtful = counts & ((2 * n_valid < n_records) | (n_valid == 0))
     if not is_doubtful.any():
         return products.head(0).assign(n_valid=0)
-    rows: pd.DataFrame = products.assign(n_valid=n_valid)[
-        counts & is_in(products["product"], products["product"][is_doubtful])
-    ]
+    counts &= is_in(products["product"], products["product"][is_doubtful])
+    rows = products.assign(n_valid=n_valid)[counts]
     totals = rows.groupby(["product", in_ku_band(rows)])[["n_valid", "n_records"]].transform("sum")
     is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)
     return rows.assign(n_valid=totals["n_valid"])[is_poor].drop_duplicates("product")

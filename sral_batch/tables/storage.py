@@ -54,8 +54,8 @@ def schema(name: str) -> pa.Schema:
 
 @cache
 def empty_table(name: str) -> pa.Table:
-    """A table with its columns and no row."""
-    return schema(name).empty_table()
+    """A table with its columns and no row. The schema's own `empty_table` would import pandas."""
+    return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema(name)], schema=schema(name))
 
 
 def _parquet_writer(stream: IO[bytes], name: str) -> pq.ParquetWriter:

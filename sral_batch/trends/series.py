@@ -10,7 +10,7 @@ import pandas as pd
 
 from sral_batch.compare.coverage import Spans
 from sral_batch.physics.arrays import Floats, Mask
-from sral_batch.tables.frames import unix_seconds
+from sral_batch.tables.frames import changed_fields, unix_seconds
 from sral_batch.tables.groups import in_order, split
 from sral_batch.tables.rows.trends import SeriesKeys
 
@@ -61,8 +61,7 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
 
 def header_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> str:
     """What differs in HEADER_FIELDS between two rows of the products table, as 'field: old -> new; ...'."""
-    old, new = ({key: "none" if pd.isna(row[key]) else row[key] for key in HEADER_FIELDS} for row in (before, after))
-    return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])
+    return changed_fields(before, after, HEADER_FIELDS)
 
 
 def _concatenate(parts: Iterable[pd.DataFrame], max_overlap: float) -> list[pd.DataFrame]:

@@ -65,6 +65,9 @@ from sral_batch.tables.storage import read_table, writing
 with writing(pathlib.Path(), "products") as table:
     table.add_row({"product": "x", "start": datetime.datetime.now(datetime.UTC), "n_records": 1, "present": True})
 assert to_rows(read_table(pathlib.Path(), "products"))[0]["start"].year > 2000
+with writing(pathlib.Path(), "pairs"):
+    pass
+assert to_rows(read_table(pathlib.Path(), "pairs")) == []
 print("pandas" in sys.modules)
 """
     assert call([sys.executable, "-c", script], cwd=tmp_path).strip() == "False"

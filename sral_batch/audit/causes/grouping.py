@@ -12,6 +12,7 @@ from sral_batch.physics.arrays import Floats, Indices
 from sral_batch.tables.codes import SEVERITY
 from sral_batch.tables.frames import (
     PROCESSING,
+    changed_fields,
     is_in,
     is_level2,
     processing_label,
@@ -109,7 +110,7 @@ def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> list[CauseR
                 other_causes=others,
                 explanation=explain_cause(first["cause"], others, **cause_figures(size_db, slope)),
                 example=total["current"] or first["product"],
-                header_change=_header_change(before, first) if before else "",
+                header_change=changed_fields(before, first, HEADER_FIELDS) if before else "",
             )
         )
     return rows
@@ -131,9 +132,3 @@ def _predecessors(products: pd.DataFrame, own: Indices) -> list[dict[str, Any] |
             found[asking[last >= 0]] = usable[alike[last[last >= 0]]]
     rows = records_of(products[HEADER_FIELDS].take(found))
     return [row if at >= 0 else None for row, at in zip(rows, found, strict=True)]
-
-
-def _header_change(before: dict[str, Any], after: dict[str, Any]) -> str:
-    """The HEADER_FIELDS in which two rows of the products table differ, as 'field: old -> new; ...'."""
-    old, new = ({key: "none" if row[key] is None else row[key] for key in HEADER_FIELDS} for row in (before, after))
-    return "; ".join(f"{key}: {old[key]} -> {new[key]}" for key in HEADER_FIELDS if old[key] != new[key])
