@@ -7,7 +7,6 @@ from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.compare.streams import without_window_effects
 from sral_batch.results import Results
 from sral_batch.tables.frames import pool, records_of
-from sral_batch.tables.groups import aggregate
 from sral_batch.tables.rows.compare import COMPARISON, DELTA_PARTS, PAIR_CYCLE_KEYS, MedianKeys
 
 
@@ -45,9 +44,10 @@ def pooled_deltas(pairs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _pair_cycles(pairs: pd.DataFrame) -> pd.DataFrame:
     keys = list(PAIR_CYCLE_KEYS)
-    extents = pd.DataFrame(aggregate(pairs, keys, start=("start", "min"), stop=("stop", "max")))
-    cycles = pooled_deltas(pairs, keys).assign(start=extents["start"], stop=extents["stop"], n_pairs=extents["size"])
-    return with_power(cycles, pairs, keys)
+    extents = pairs.groupby(keys, dropna=False).agg(
+        start=("start", "min"), stop=("stop", "max"), n_pairs=("start", "size")
+    )
+    return with_power(pooled_deltas(pairs, keys).merge(extents.reset_index(), on=keys), pairs, keys)
 
 
 def _pair_medians(pairs: pd.DataFrame) -> pd.DataFrame:

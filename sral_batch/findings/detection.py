@@ -18,7 +18,7 @@ from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.arrays import from_column
-from sral_batch.tables.frames import PROCESSING, is_level2, processing_labels
+from sral_batch.tables.frames import PROCESSING, is_level2, processing_label, records_of
 from sral_batch.tables.groups import in_order, matching_rows, split
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
@@ -192,7 +192,8 @@ def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str
         return
     products = products.assign(level2=is_level2(products))
     for rows in split(products, ["satellite", "level2", *PROCESSING, *keys]):
-        yield rows["satellite"].iloc[0], processing_labels(rows.head(1))[0], in_order(rows, ["start", "product"])
+        first = records_of(rows.head(1))[0]
+        yield first["satellite"], processing_label(first), in_order(rows, ["start", "product"])
 
 
 def selects_as_much_of_satellite(

@@ -69,7 +69,7 @@ def write_report(
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
     galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
-    periods, exceptions = (read_table(tables, name).to_pylist() for name in ("offset_periods", "offset_exceptions"))
+    periods = read_table(tables, "offset_periods").to_pylist()
     by_level = {level: rows for level in galleries if len(rows := of_level(products, level))}
     drawings = {
         (level, name): draw
@@ -82,7 +82,11 @@ def write_report(
             {n: _level_content(source, rows, n) for n, rows in by_level.items()},
         ),
         lambda: explorer(products, config["tolerance_db"]),
-        lambda: galleries[1](overview.mission_chart(periods, exceptions, list(summary["constants"]))),
+        lambda: galleries[1](
+            overview.mission_chart(
+                periods, read_table(tables, "offset_exceptions").to_pylist(), list(summary["constants"])
+            )
+        ),
         lambda: reprocessings.boxes(
             source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
         ),

@@ -101,12 +101,6 @@ def processing_label(row: Mapping[Any, Any]) -> str:
     return " ".join(filter(None, ["L2" * bool(row["level2"]), *(row[key] for key in PROCESSING)]))
 
 
-def processing_labels(products: pd.DataFrame) -> list[str]:
-    """The `processing_label` of each row of the products table."""
-    columns = {key: products[key].to_numpy(object, na_value="") for key in PROCESSING} | {"level2": is_level2(products)}
-    return [processing_label(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
-
-
 def changed_fields(before: Mapping[Any, Any], after: Mapping[Any, Any], fields: Sequence[str]) -> str:
     """Those of some columns in which two rows differ, as 'field: old -> new; ...'."""
     old, new = ({key: "none" if pd.isna(row[key]) else row[key] for key in fields} for row in (before, after))

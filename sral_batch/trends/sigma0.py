@@ -12,7 +12,7 @@ import pandas as pd
 from sral_batch.compare.pooled_power import pooled_power
 from sral_batch.compare.streams import of_streams
 from sral_batch.results import Results
-from sral_batch.tables.frames import PROCESSING, index_in, processing_labels, unix_seconds
+from sral_batch.tables.frames import PROCESSING, index_in, is_level2, processing_label, records_of, unix_seconds
 
 SERIES = ["satellite", "product_type", "line", "mode"]
 COLUMNS = [
@@ -134,7 +134,8 @@ def _step_row(before: pd.DataFrame, after: pd.DataFrame) -> dict[str, Any]:
     """The columns of sigma0_steps that say which change a row is of."""
     row = {key: after[key].iloc[0] for key in ("satellite", "product_type", "mode")} | {"time": after["start"].min()}
     for side, rows in (("before", before.head(1)), ("after", after.head(1))):
-        row |= {f"processing_{side}": processing_labels(rows)[0], f"baseline_{side}": rows["baseline"].iloc[0]}
+        (first,) = records_of(rows.assign(level2=is_level2(rows)))
+        row |= {f"processing_{side}": processing_label(first), f"baseline_{side}": first["baseline"]}
     return row
 
 
