@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from itertools import pairwise
 
 import making_level2
 import pandas as pd
@@ -100,6 +101,32 @@ def test_a_series_with_a_thousand_faults_is_still_one_small_picture():
     periods, exceptions = cut(NT="...bbb" * 1000)
     (chart,) = mission_chart(periods, exceptions, [])
     assert len(periods) == 2000 and len(chart.render("svg")) < 1e6
+
+
+@pytest.mark.parametrize(
+    ("sar", "plrm", "labels", "hatched"),
+    [
+        ("." * 40, "." * 10 + "0" * 30, ["005: +0.460", "005: +0.460 / +0.000"], []),
+        ("." * 10 + "b" * 30, "." * 40, ["005: +0.460", "005: none / +0.460"], ["no offset"]),
+        ("." * 1000 + "0", "", ["005: +0.460", "+0.000"], []),
+        ("0" * 500 + "." + "0" * 500, "", ["005: +0.000"] * 2, ["several offsets"]),
+        (".0" * 500, "", [], ["several offsets"]),
+        ("...bbb" * 300 + "...", "", [], ["no offset"]),
+    ],
+    ids=["one mode changes", "one mode fails", "short last", "short within", "alternating", "many faults"],
+)
+def test_a_bar_s_label_holds_for_all_of_it_in_both_modes(sar, plrm, labels, hatched):
+    periods = cut(NT=sar)[0] + [row | {"mode": "plrm"} for row in (cut(NT=plrm)[0] if plrm else [])]
+    (chart,) = mission_chart(periods, [], [])
+    assert [text.get_text() for text in chart.figure.axes[0].texts] == labels
+    assert [patch.get_label() for patch in chart.figure.legends[0].get_patches() if patch.get_hatch()] == hatched
+
+
+@pytest.mark.parametrize("n_days", [2, 11, 40, 330])
+def test_the_picture_s_dates_stand_apart(n_days):
+    (chart,) = mission_chart(*cut(NT="." * n_days), [])
+    boxes = [label.get_window_extent() for label in chart.figure.axes[0].get_xticklabels()]
+    assert len(boxes) >= 3 and all(one.x1 < other.x0 for one, other in pairwise(boxes))
 
 
 @pytest.fixture(scope="module")

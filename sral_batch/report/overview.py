@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import product
-from typing import Any
+from itertools import groupby, product
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib import dates
@@ -99,11 +99,18 @@ HALF_BAR = 0.36
 MOST_EDGES = 100
 LEAST_BAR_IN = 0.05
 """A single product in ten years is still seen."""
+STEP_IN = 0.005
+"""The ends of the bars are rounded to this."""
 LETTER_IN = 0.068
 """The width of a letter of the bars' labels."""
 FILLS = ("#FDD49E", "#A6CEE3", "#B2DF8A", "#CAB2D6", "#F4B6C2", "#D9D9D9")
 """Light colours, on which the labels can be read."""
-FAULT: dict[str, Any] = {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"}
+FAULT, SEVERAL = "no offset", "several offsets"
+HATCHED: dict[str, dict[str, Any]] = {
+    FAULT: {"facecolor": "white", "edgecolor": canvas.COLOURS[1], "hatch": "//////"},
+    SEVERAL: {"facecolor": "white", "edgecolor": canvas.INK, "hatch": "xxxx"},
+}
+"""The styles of the bars that have no one calibration, by their names in the legend."""
 
 
 @dataclass
@@ -113,6 +120,30 @@ class _Lane:
     label: str
     periods: list[Period]
     stop: datetime
+
+
+class _Offset(NamedTuple):
+    """What the picture tells of a row of offset_periods."""
+
+    mode: str
+    collection: str | None
+    calibration: str | None
+    text: str
+
+
+class _Bar(NamedTuple):
+    """An interval of a lane, in days, throughout which the same offsets apply at the picture's scale."""
+
+    start: float
+    stop: float
+    offsets: set[_Offset]
+
+    def style(self, mode: str) -> str | None:
+        """The calibration of a mode's half of the bar, or else FAULT or SEVERAL. None if the bar lacks the mode."""
+        own = {(each.calibration, each.text) for each in self.offsets if each.mode == mode}
+        if any(calibration is None for calibration, _ in own):
+            return FAULT
+        return SEVERAL if len(own) > 1 else next((calibration for calibration, _ in own), None)
 
 
 def mission_chart(
@@ -134,31 +165,36 @@ def mission_chart(
     axes.set(xlim=(left, right), ylim=(len(lanes) - 0.5, -0.5))
     calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
     order = list(dict.fromkeys([*known, *filter(None, calibrations)]))
-    fills = {name: FILLS[order.index(name) % len(FILLS)] for name in filter(None, calibrations)}
-    has_two = []
+    styles: dict[str, dict[str, Any]] = {
+        name: {"facecolor": FILLS[order.index(name) % len(FILLS)], "edgecolor": canvas.INK}
+        for name in filter(None, calibrations)
+    }
+    styles, used, has_two = styles | HATCHED, set(), False
     for place, lane in enumerate(lanes):
-        _draw_bars(axes, place, lane.periods, fills, (right - left) / width)
-        has_two.append(_label_bars(axes, place, lane.periods, (right - left) / width))
+        bars = _bars(lane.periods, days_an_inch := (right - left) / width)
+        modes: list[str] = [mode for mode in KU_MODES if any(bar.style(mode) for bar in bars)]
+        used |= {bar.style(mode) for bar in bars for mode in modes}
+        _draw_bars(axes, place, bars, modes, styles)
+        has_two |= _label_bars(axes, place, bars, modes, days_an_inch)
     n_marked = _mark_exceptions(axes, lanes, exceptions)
     axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=12))
+    # Ticks on round days would put the 29th beside the 1st, and their labels on top of one another.
+    axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=11, interval_multiples=False))
     formats = {365.0: "%Y", 30.0: "%Y-%m", 1.0: "%Y-%m-%d", 1 / 24: "%m-%d %H:%M", 1 / 1440: "%H:%M"}
     formatter = dates.AutoDateFormatter(locator)
     formatter.scaled = formats | {1 / 86400: "%H:%M:%S"}
     axes.xaxis.set_major_formatter(formatter)
     axes.grid(axis="x", color=canvas.BAND, zorder=0)
-    handles: list[Any] = [
-        Patch(facecolor=fill, edgecolor=canvas.INK, linewidth=0.4, label=name) for name, fill in fills.items()
-    ]
-    handles += [Patch(**FAULT, linewidth=0.4, label="no offset")] * (None in calibrations)
+    handles: list[Any] = [Patch(**style, linewidth=0.4, label=name) for name, style in styles.items() if name in used]
     handles += [Line2D([], [], marker="v", linestyle="", color=canvas.COLOURS[1], label="exception")] * bool(n_marked)
     title = "Collections, and the offsets to add (dB)"
     figure.text(0.002, 1 - 0.22 / height, title, fontsize=10)
     figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.24, 1), ncols=len(handles), borderaxespad=0.3)
     remarks = {
-        "Two numbers are those of SAR / PLRM.": any(has_two),
+        "Two numbers are those of SAR / PLRM.": has_two,
+        "Several offsets lie closer in time than the picture can show: see offsets.csv.": SEVERAL in used,
         "Level 2 shows its ocean sigma0, or else its first variable.": any(row["variable"] for row in rows),
     }
     caption = " ".join(remark for remark, applies in remarks.items() if applies)
@@ -198,53 +234,66 @@ def _lanes(periods: Sequence[Period]) -> list[_Lane]:
     return lanes
 
 
-def _span_days(period: Period, days_an_inch: float) -> tuple[float, float]:
-    """The ends of a period's bar, rounded to what can be seen."""
-    step = days_an_inch / 200
-    start, stop = (round(dates.date2num(end) / step) * step for end in (period.row["start"], period.row["stop"]))
-    return start, max(stop, start + LEAST_BAR_IN * days_an_inch)
-
-
-def _draw_bars(axes: Axes, place: int, periods: Sequence[Period], fills: dict[str, str], days_an_inch: float) -> None:
-    """Draw a lane's bars, with SAR above PLRM, and those of faults on top."""
-    bars = defaultdict(set)
+def _bars(periods: Sequence[Period], days_an_inch: float) -> list[_Bar]:
+    """Cut a lane wherever an offset of either mode begins or ends. A short period is widened, and so may overlap."""
+    step_days, spans = STEP_IN * days_an_inch, set()
     for period in periods:
-        for row in period.rows:
-            bars[row["calibration"], row["mode"]].add(_span_days(period, days_an_inch))
-    modes: list[str] = [mode for mode in KU_MODES if any(mode == each for _, each in bars)]
+        start, stop = (round(dates.date2num(end) / step_days) for end in (period.row["start"], period.row["stop"]))
+        steps = range(start, max(stop, start + round(LEAST_BAR_IN / STEP_IN)))
+        spans |= {
+            (steps, _Offset(row["mode"], row["collection"], row["calibration"], period.offset)) for row in period.rows
+        }
+    by_step = defaultdict(set)
+    for steps, offset in spans:
+        for step in steps:
+            by_step[step].add(offset)
+    alike = ((list(run), offsets) for offsets, run in groupby(range(min(by_step), max(by_step) + 1), by_step.get))
+    return [_Bar(run[0] * step_days, (run[-1] + 1) * step_days, offsets) for run, offsets in alike if offsets]
+
+
+def _draw_bars(
+    axes: Axes, place: int, bars: Sequence[_Bar], modes: Sequence[str], styles: dict[str, dict[str, Any]]
+) -> None:
+    """Draw a lane's bars, with SAR above PLRM."""
     height = 2 * HALF_BAR / len(modes)
-    for (calibration, mode), spans in bars.items():
-        style = {"facecolor": fills[calibration], "zorder": 2} if calibration else FAULT | {"zorder": 2.5}
-        widths = [(start, stop - start) for start, stop in sorted(spans)]
-        axes.broken_barh(widths, (place - HALF_BAR + height * modes.index(mode), height), linewidth=0, **style)
-    if len(ends := sorted({end for spans in bars.values() for span in spans for end in span})) <= MOST_EDGES:
+    for (half, mode), (name, style) in product(enumerate(modes), styles.items()):
+        if widths := [(bar.start, bar.stop - bar.start) for bar in bars if bar.style(mode) == name]:
+            axes.broken_barh(widths, (place - HALF_BAR + height * half, height), linewidth=0, zorder=2, **style)
+    if len(ends := sorted({end for bar in bars for end in (bar.start, bar.stop)})) <= MOST_EDGES:
         axes.vlines(ends, place - HALF_BAR, place + HALF_BAR, color=canvas.INK, linewidth=0.5, zorder=3)
 
 
-def _label_bars(axes: Axes, place: int, periods: Sequence[Period], days_an_inch: float) -> bool:
-    """Write each bar's collection and offset in it or beside it, where there is room. True if one has two offsets."""
-    spans, has_two = defaultdict(list), False
-    for period in periods:
-        spans[_span_days(period, days_an_inch)].append(period)
-    (free_from, right), ordered, pad = axes.get_xlim(), sorted(spans), 0.04 * days_an_inch
-    for (start, stop), (next_start, _) in zip(ordered, [*ordered[1:], (right, right)], strict=True):
-        shared = sorted(spans[start, stop], key=lambda period: KU_MODES.index(period.row["mode"]))
-        sizes = " / ".join(offsets := dict.fromkeys(period.offset for period in shared))
-        texts = [f"{shared[0].row['collection'] or '?'}: {sizes}", sizes] if sizes != NO_OFFSET else []
-        own_end = min(stop, next_start)
+def _label_bars(axes: Axes, place: int, bars: Sequence[_Bar], modes: Sequence[str], days_an_inch: float) -> bool:
+    """Write each bar's collection and offset in it or beside it, where there is room. True if one has two offsets.
+
+    A bar that is too thin to be made out gets no label, which would be taken for its neighbour's.
+    """
+    (free_from, right), pad, has_two = axes.get_xlim(), 0.04 * days_an_inch, False
+    for bar, next_start in zip(bars, [*(bar.start for bar in bars[1:]), right], strict=True):
         rooms = {
-            "center": (own_end - start, (start + own_end) / 2),
-            "left": (next_start - stop, stop + pad),
-            "right": (start - free_from, start - pad),
+            "center": (bar.stop - bar.start, (bar.start + bar.stop) / 2),
+            "left": (next_start - bar.stop, bar.stop + pad),
+            "right": (bar.start - free_from, bar.start - pad),
         }
-        free_from = max(free_from, stop)
+        free_from = bar.stop
+        sizes = _sizes(bar, modes) if bar.stop - bar.start >= LEAST_BAR_IN * days_an_inch / 2 else []
+        collections = ", ".join(sorted({each.collection or "?" for each in bar.offsets}))
+        texts = [prefix + " / ".join(sizes) for prefix in (f"{collections}: ", "") if sizes]
         for text, (align, (room, where)) in product(texts, rooms.items()):
             if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= room:
-                axes.text(where, place, text, ha=align, va="center", fontsize=8, zorder=4)
+                over_hatching = {"facecolor": "white", "linewidth": 0, "pad": 1} if NO_OFFSET in sizes else None
+                axes.text(where, place, text, ha=align, va="center", fontsize=8, zorder=4, bbox=over_hatching)
                 free_from += length * (align == "left")
-                has_two |= len(offsets) > 1
+                has_two |= len(sizes) > 1
                 break
     return has_two
+
+
+def _sizes(bar: _Bar, modes: Sequence[str]) -> list[str]:
+    """A bar's offset for each mode, or one for all. Empty if it has no offset at all, or several in a mode."""
+    by_mode = [{each.text for each in bar.offsets if each.mode == mode} or {NO_OFFSET} for mode in modes]
+    sizes = list(dict.fromkeys(text for texts in by_mode for text in texts))
+    return [] if sizes == [NO_OFFSET] or any(len(texts) > 1 for texts in by_mode) else sizes
 
 
 def _mark_exceptions(axes: Axes, lanes: Sequence[_Lane], exceptions: Sequence[OffsetExceptionRow]) -> int:
