@@ -59,15 +59,14 @@ def findings(
     """
     from sral_batch.pipeline.accept import known_ids
     from sral_batch.pipeline.finished import FinishedRun
-    from sral_batch.report import sentences
-    from sral_batch.report.findings import count_by_status, entries
+    from sral_batch.report.findings import entries, headline
     from sral_batch.report.terminal import finding_lines, title_table
     from sral_batch.wording import say
 
     run = FinishedRun.at(results.expanduser().absolute())
     found = entries(run.findings())
     if not ids:
-        lines = [sentences.headline(run.summary, count_by_status(found))[0]]
+        lines = [headline(run.summary, found)[0]]
         lines += ["", *title_table(found).lines()] if found else []
     else:
         wanted, lines = known_ids(run.out, ids, [each for entry in found for each in entry.ids]), []

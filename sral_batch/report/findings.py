@@ -95,7 +95,7 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
     unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
     settled = {status: [entry for entry in found if entry.row["status"] == status] for status in STATUSES[2:]}
     values = {
-        "headline": sentences.headline(summary, count_by_status(found)),
+        "headline": headline(summary, found),
         "unsettled": unsettled[:MOST],
         "n_beyond": max(len(unsettled) - MOST, 0),
         "settled": {status: (len(each), each[:MOST]) for status, each in settled.items() if each},
@@ -115,12 +115,13 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
 
 
 def accept_command(out: Path, found: Sequence[Entry]) -> str | None:
-    """The command that accepts the first of these entries that needs a decision, in the results folder `out`.
+    """The command that accepts, in the results folder `out`, the first entry that needs a decision, if one does."""
+    return next((shell.command("accept", out, *entry.ids, why="TEXT") for entry in _undecided(found)), None)
 
-    None if none does. An expected change of baseline needs none.
-    """
-    undecided = (entry for entry in found if entry.row["status"] in UNSETTLED and not entry.row["expected"])
-    return next((shell.command("accept", out, *entry.ids, why="TEXT") for entry in undecided), None)
+
+def _undecided(found: Sequence[Entry]) -> list[Entry]:
+    """The entries that need a decision: those that are new or open, but for an expected change of baseline."""
+    return [entry for entry in found if entry.row["status"] in UNSETTLED and not entry.row["expected"]]
 
 
 def entries(rows: Sequence[FindingRow]) -> list[Entry]:
@@ -140,3 +141,25 @@ def _gravity(row: FindingRow) -> tuple[float, ...]:
 def count_by_status(found: Sequence[Entry]) -> dict[str, int]:
     """Count the entries in each status. A fault in both modes counts once, as it is listed once."""
     return {status: sum(entry.row["status"] == status for entry in found) for status in STATUSES}
+
+
+def headline(summary: Mapping[str, Any], found: Sequence[Entry]) -> tuple[str, str]:
+    """The state of a run in one line, and its tone: good, mixed or bad."""
+    # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
+    audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
+    lead, counts = "" if audited else "Nothing could be audited. ", count_by_status(found)
+    unsettled = counts["new"] + counts["open"]
+    if unsettled and not _undecided(found):
+        if unsettled == 1:
+            return f"{lead}The only new finding is an expected change of baseline.", "mixed"
+        return f"{lead}The {unsettled:,} new findings are expected changes of baseline.", "mixed"
+    if unsettled:
+        new = {0: "none of them new", unsettled: "all of them new"}.get(counts["new"], f"{counts['new']:,} of them new")
+        if unsettled == 1:
+            return f"{lead}1 {'new' if counts['new'] else 'open'} finding needs attention.", "bad"
+        return f"{lead}{unsettled:,} findings need attention, {new}.", "bad"
+    if not summary.get("all_clear"):
+        return f"{lead}No finding is open, but that is no all-clear: see what was not checked.", "mixed"
+    if accepted := counts["accepted"]:
+        return f"No finding is open, and {accepted:,} {'is' if accepted == 1 else 'are'} accepted.", "good"
+    return "All is well in what was checked: no finding is open.", "good"

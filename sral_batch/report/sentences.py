@@ -71,26 +71,6 @@ def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str
     return phrases
 
 
-def headline(summary: Mapping[str, Any], counts: Mapping[str, int]) -> tuple[str, str]:
-    """The state of a run in one line, and its tone (good, mixed or bad), from the number of findings in each status."""
-    # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
-    audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
-    lead = "" if audited else "Nothing could be audited. "
-    if unsettled := counts["new"] + counts["open"]:
-        new = {0: "none of them new", unsettled: "all of them new"}.get(counts["new"], f"{counts['new']:,} of them new")
-        if unsettled == 1:
-            return f"{lead}1 {'new' if counts['new'] else 'open'} finding needs attention.", "bad"
-        return f"{lead}{unsettled:,} findings need attention, {new}.", "bad"
-    if not summary.get("all_clear"):
-        return f"{lead}No finding is open, but that is no all-clear: see what was not checked.", "mixed"
-    if counts["accepted"]:
-        return (
-            f"No finding is open, and {counts['accepted']:,} {'is' if counts['accepted'] == 1 else 'are'} accepted.",
-            "good",
-        )
-    return "All is well in what was checked: no finding is open.", "good"
-
-
 def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -> list[str]:
     """Sentences that count the products by verdict. Level-2 products without a scale factor are counted apart."""
     verdicts, sentences = defaultdict(int, summary["verdicts"]), []

@@ -8,7 +8,7 @@ from typing import Any
 from sral_batch import layout, shell
 from sral_batch.physics.channels import C_BAND, MODES
 from sral_batch.report import offsets, sentences
-from sral_batch.report.findings import Entry, accept_command, count_by_status, entries
+from sral_batch.report.findings import Entry, accept_command, count_by_status, entries, headline
 from sral_batch.report.text_tables import TextTable, wrapped
 from sral_batch.tables.arrays import to_rows
 from sral_batch.tables.codes import Status
@@ -49,7 +49,7 @@ def closing_lines(summary: dict[str, Any], out: Path) -> list[str]:
     found = entries(_rows(out, "findings"))
     unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
     by_status = count_by_status(found)
-    state = wrapped(f"{sentences.headline(summary, by_status)[0]} {sentences.totals(summary)}")
+    state = wrapped(f"{headline(summary, found)[0]} {sentences.totals(summary)}")
     last = f"Report: {out / layout.REPORT}"
     warnings = [wrapped(f"Warning: {warning}", indent="  ") for warning in summary["warnings"]]
     before = [_offsets(summary, out), _reprocessings(out)]

@@ -223,6 +223,21 @@ def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
     assert page.startswith(headline) and page.endswith("No MD5 was checked.")
 
 
+@pytest.mark.parametrize(
+    ("expected", "headline"),
+    [
+        ([True], "The only new finding is an expected change of baseline."),
+        ([True, True], "The 2 new findings are expected changes of baseline."),
+        ([True, False], "2 findings need attention"),
+    ],
+)
+def test_expected_changes_of_baseline_alone_are_neither_an_alarm_nor_an_all_clear(expected, headline):
+    found = [finding(f"step-{at}", "new", expected=each) for at, each in enumerate(expected)]
+    page = with_findings(SLOTS, found, {"n_compared": 5, "all_clear": False}, Path())
+    assert words(page).startswith(headline)
+    assert ("headline mixed" if all(expected) else "headline bad") in page
+
+
 def test_findings_are_replaced_in_a_finished_page_with_the_new_first_and_both_modes_once():
     summary = {"n_compared": 5, "all_clear": False}
     modes = [finding(mode, "new", mode=mode, template="S3A, $mode: agc_lag.") for mode in ("plrm", "sar")]
