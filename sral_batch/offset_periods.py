@@ -26,6 +26,7 @@ from sral_batch.tables.frames import (
     index_in,
     is_in,
     is_level2,
+    processing_name,
     records_of,
     unix_seconds,
 )
@@ -218,7 +219,7 @@ def _period_rows(rows: pd.DataFrame, target: str) -> list[OffsetPeriodRow]:
         own = kinds[row.pop("period")]
         regular = [kind for kind in own if not kind["is_exception"]]
         row |= {
-            "processing": " ".join(filter(None, map(row.get, PROCESSING))),
+            "processing": processing_name(row),
             "timeliness": ", ".join(sorted({kind["timeliness"] for kind in own} - {None})),
             "n_products": row.pop("size"),
             "offset_db": (offset_db := regular[0]["offset_db"]),

@@ -22,7 +22,7 @@ from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import SATELLITE, Cell, Listing, number
 from sral_batch.report.offsets import NO_OFFSET, Period, offset_text, periods_of
 from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
-from sral_batch.tables.frames import PROCESSING, is_level2, records_of, worst_rows
+from sral_batch.tables.frames import PROCESSING, is_level2, processing_name, records_of, worst_rows
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.wording import stream_label
 
@@ -47,7 +47,7 @@ def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], a
     )  # fmt: skip
     verdicts, rows = records_of(acceptance), []
     for group in records_of(groups.sort_values(["level2", "satellite", "line", "platform", "start"])):
-        processing = " ".join(filter(None, map(group.get, PROCESSING)))
+        processing = processing_name(group)
         own = [row for row in periods if _is_of(row, group) and row["processing"] == processing]
         judged = [row for row in verdicts if _is_of(row, group) and row["candidate_processing"] == processing]
         levels = [level for level in dict.fromkeys(LEVELS.values()) if level in group["levels"]]
@@ -163,15 +163,10 @@ def mission_chart(
     span = last - first + 1e-3
     left, right = first - 0.01 * span, last + 0.085 * span  # The last bar may need its label beside it.
     axes.set(xlim=(left, right), ylim=(len(lanes) - 0.5, -0.5))
-    calibrations = dict.fromkeys(row["calibration"] for row in sorted(rows, key=lambda row: row["start"]))
-    order = list(dict.fromkeys([*known, *filter(None, calibrations)]))
-    styles: dict[str, dict[str, Any]] = {
-        name: {"facecolor": FILLS[order.index(name) % len(FILLS)], "edgecolor": canvas.INK}
-        for name in filter(None, calibrations)
-    }
-    styles, used, has_two = styles | HATCHED, set(), False
+    styles, days_an_inch = _styles(rows, known), (right - left) / width
+    used, has_two = set(), False
     for place, lane in enumerate(lanes):
-        bars = _bars(lane.periods, days_an_inch := (right - left) / width)
+        bars = _bars(lane.periods, days_an_inch)
         modes: list[str] = [mode for mode in KU_MODES if any(bar.style(mode) for bar in bars)]
         used |= {bar.style(mode) for bar in bars for mode in modes}
         _draw_bars(axes, place, bars, modes, styles)
@@ -199,6 +194,15 @@ def mission_chart(
     }
     caption = " ".join(remark for remark, applies in remarks.items() if applies)
     yield Chart("offsets", figure, f"{title}, over time for each satellite and processing", caption, wide=True)
+
+
+def _styles(rows: Sequence[OffsetPeriodRow], known: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The style of each kind of bar, in the legend's order: the calibrations as they appear, and then HATCHED."""
+    in_time = sorted(rows, key=lambda row: row["start"])
+    calibrations = dict.fromkeys(row["calibration"] for row in in_time if row["calibration"])
+    order = list(dict.fromkeys([*known, *calibrations]))
+    fills = {name: FILLS[order.index(name) % len(FILLS)] for name in calibrations}
+    return {name: {"facecolor": fill, "edgecolor": canvas.INK} for name, fill in fills.items()} | HATCHED
 
 
 def _drawn(rows: Sequence[OffsetPeriodRow]) -> list[OffsetPeriodRow]:

@@ -93,12 +93,17 @@ def is_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> 
     return index_in(values, among) >= 0
 
 
+def processing_name(row: Mapping[Any, Any]) -> str:
+    """A row's columns of PROCESSING, as 'marine 005 O', for use beside its product type."""
+    return " ".join(filter(None, map(row.get, PROCESSING)))
+
+
 def processing_label(row: Mapping[Any, Any]) -> str:
     """A row's processing, as 'marine 005 O' or 'L2 marine 005 O': Level 2 is never pooled with Level 1.
 
     The row has the columns of PROCESSING, and `level2`.
     """
-    return " ".join(filter(None, ["L2" * bool(row["level2"]), *(row[key] for key in PROCESSING)]))
+    return " ".join(filter(None, ["L2" * bool(row["level2"]), processing_name(row)]))
 
 
 def changed_fields(before: Mapping[Any, Any], after: Mapping[Any, Any], fields: Sequence[str]) -> str:

@@ -12,7 +12,15 @@ import pandas as pd
 from sral_batch.compare.pooled_power import pooled_power
 from sral_batch.compare.streams import of_streams
 from sral_batch.results import Results
-from sral_batch.tables.frames import PROCESSING, index_in, is_level2, processing_label, records_of, unix_seconds
+from sral_batch.tables.frames import (
+    PROCESSING,
+    index_in,
+    is_level2,
+    processing_label,
+    processing_name,
+    records_of,
+    unix_seconds,
+)
 
 SERIES = ["satellite", "product_type", "line", "mode"]
 COLUMNS = [
@@ -91,7 +99,7 @@ def _cycle_row(products: pd.DataFrame) -> dict[str, Any]:
     return {
         **{key: first[key] for key in (*SERIES, *PROCESSING, "cycle")},
         **_Mean.of(used)._asdict(),
-        "processing": " ".join(filter(None, map(first.get, PROCESSING))),
+        "processing": processing_name(first),
         "start": used["start"].min(),
         "stop": used["stop"].max(),
         "n_products": len(used),

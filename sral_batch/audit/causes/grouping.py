@@ -119,10 +119,11 @@ def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> list[CauseR
 def _predecessors(products: pd.DataFrame, own: Indices) -> list[dict[str, Any] | None]:
     """For each of these positions among products in order of time, the header of the product before, or None."""
     usable = np.flatnonzero(products["mode"].notna() & ~products["superseded"].astype(bool))
+    starts_s = unix_seconds(products["start"])
     # A twin product may begin seconds earlier, so the product before is the last whose middle has passed.
-    middles_s = (unix_seconds(products["start"]) + unix_seconds(products["stop"])) / 2
+    middles_s = (starts_s + unix_seconds(products["stop"])) / 2
     usable = usable[np.argsort(middles_s[usable], kind="stable")]
-    n_passed = np.searchsorted(middles_s[usable], unix_seconds(products["start"])[own])
+    n_passed = np.searchsorted(middles_s[usable], starts_s[own])
     found = np.full(len(own), -1)
     for keys in reversed(PREDECESSOR_KEYS):
         kinds = Groups(products, keys).numbers
