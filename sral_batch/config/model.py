@@ -263,9 +263,10 @@ class Config(Processing):
         return self
 
     @cached_property
-    def _cycle_numbers(self) -> set[int]:
+    def cycle_numbers(self) -> frozenset[int]:
+        """Every cycle that the ranges of `cycles` select. Empty if all are selected."""
         bounds = [map(int, text.split("-")) for text in self.cycles]
-        return {cycle for first, last in bounds for cycle in range(first, last + 1)}
+        return frozenset(cycle for first, last in bounds for cycle in range(first, last + 1))
 
     def supports(self, name: Named) -> bool:
         """Whether a product is of a type that this run can audit. Level 2 is audited only on request."""
@@ -285,7 +286,7 @@ class Config(Processing):
             and self.admits(name)
             and (not self.satellite or name.satellite in self.satellite)
             and (not self.level or name.level in self.level)
-            and (not self.cycles or name.cycle in self._cycle_numbers)
+            and (not self.cycles or name.cycle in self.cycle_numbers)
             and self.overlaps(name.start, name.stop)
         )
 

@@ -145,3 +145,8 @@ def test_faulty_constants_are_refused_by_name(tmp_path, entry, named):
     (tmp_path / "more.yaml").write_text(f"calibrations:\n  mine: {entry}")
     with pytest.raises(UsageError, match=named):
         load_calibrations(tmp_path / "more.yaml")
+
+
+def test_cycle_numbers_are_those_of_every_range_with_its_ends():
+    assert Config(cycles=["80-82", 81, "090"]).cycle_numbers == {80, 81, 82, 90}
+    assert Config().cycle_numbers == frozenset()
