@@ -9,7 +9,6 @@ from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.channels import KU, KU_MODES, MODES
 from sral_batch.tables.frames import is_in, records_of
-from sral_batch.tables.groups import aggregate
 from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
 WHY: dict[object, str] = {
@@ -98,13 +97,14 @@ def _waveforms(scope: Scope) -> Iterator[str]:
 def _steps(scope: Scope) -> Iterator[str]:
     """Steps too small to detect."""
     keys, limit = ["satellite", "product_type", "series"], "smallest_step_db"
-    series = aggregate(scope.results.frame("drift", [*keys, limit]), keys, worst=(limit, "max"), n=(limit, "count"))
-    short = [row for row in series if row["n"] < row["size"]]  # In some mode they have no limit.
+    limits = scope.results.table("drift", [*keys, limit]).group_by(keys, use_threads=False).aggregate([(limit, "list")])
+    series = limits.rename_columns([*keys, "limits_db"]).sort_by([(key, "ascending") for key in keys]).to_pylist()
+    short = [row for row in series if None in row["limits_db"]]  # In some mode they have no limit.
     too_short = [f"{stream_label(row['satellite'], row['product_type'])} {row['series']}" for row in short]
     if too_short:
         more = f", and {len(too_short) - SHOWN:,} more" if len(too_short) > SHOWN else ""
         yield f"Steps of sig0_cal in series with too few products: {'; '.join(too_short[:SHOWN])}{more}."
-    if sizes := [row["worst"] for row in series if row["n"] == row["size"]]:
+    if sizes := [max(row["limits_db"]) for row in series if None not in row["limits_db"]]:
         least, most = (f"{max(size, scope.config.min_step_db):.2f}" for size in (min(sizes), max(sizes)))
         size = f"{most} dB" if least == most else f"{least} to {most} dB, by series"
         yield f"Steps of sig0_cal under {size}: the table drift gives each limit."

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sral_batch.archive.names import known_name
@@ -16,7 +17,6 @@ from sral_batch.errors import Reason
 from sral_batch.physics.channels import MODES
 from sral_batch.results import Results
 from sral_batch.tables.frames import PROCESSING, is_in, is_level2, processing_label
-from sral_batch.tables.groups import aggregate
 from sral_batch.tables.storage import frame_of_rows
 
 NAME_COLUMNS = ["product", "satellite", "product_type", *PROCESSING, "start", "stop"]
@@ -106,22 +106,27 @@ def _records(products: pd.DataFrame, counts: dict[str, NDArray[np.int64]]) -> It
 
 def _grouped(parts: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """The table's row for each satellite, processing and reason."""
-    parts["level2"] = is_level2(parts)
-    for row in aggregate(
-        parts, ["satellite", "level2", *PROCESSING, "reason"], n_products=("whole", "sum"),
-        n_records=("n_records", "sum"), start=("start", "min"), stop=("stop", "max"), modes=("mode", "distinct"),
-        n_named=("product", "count_distinct"), n_unlisted=("unlisted", "sum"),
-    ):  # fmt: skip
-        yield row | {
+    keys = ["satellite", "level2", *PROCESSING, "reason"]
+    table = pa.Table.from_pandas(parts.assign(level2=is_level2(parts)), nthreads=1)
+    totals = table.group_by(keys, use_threads=False).aggregate([
+        ("whole", "sum"), ("unlisted", "sum"), ("n_records", "sum"), ("start", "min"), ("stop", "max"),
+        ("mode", "distinct"), ("product", "count_distinct"),
+    ])  # fmt: skip
+    for row in totals.sort_by([(key, "ascending") for key in keys]).to_pylist():
+        yield {key: row[key] for key in keys} | {
             "processing": processing_label(row),
-            "n_records": None if row["n_records"] is None else int(row["n_records"]),
-            "n_partial": row["n_named"] - row["n_products"] - row["n_unlisted"],
-            "modes": ", ".join(mode for mode in MODES if mode in row["modes"]),
+            "start": row["start_min"],
+            "stop": row["stop_max"],
+            "n_products": row["whole_sum"],
+            "n_unlisted": row["unlisted_sum"],
+            "n_partial": row["product_count_distinct"] - row["whole_sum"] - row["unlisted_sum"],
+            "n_records": None if row["n_records_sum"] is None else int(row["n_records_sum"]),
+            "modes": ", ".join(mode for mode in MODES if mode in row["mode_distinct"]),
         }
 
 
 def _paths(problems: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """The table's row for each reason for which files or folders were passed over."""
-    for row in aggregate(problems.drop_duplicates("path"), ["reason"]):
-        if row["reason"] not in (None, Reason.UNMOUNTED):
-            yield {"reason": row["reason"], "n_unlisted": row["size"], "n_products": 0, "n_partial": 0, "modes": ""}
+    for reason, count in problems.drop_duplicates("path")["reason"].value_counts().sort_index().items():
+        if reason != Reason.UNMOUNTED:
+            yield {"reason": reason, "n_unlisted": count, "n_products": 0, "n_partial": 0, "modes": ""}
