@@ -24,9 +24,8 @@ from isal import isal_zlib
 
 from sral_batch import atomic, typed
 from sral_batch.errors import SralBatchError, UsageError
-from sral_batch.extracts.columns import FIELDS, SCHEMA, decode, encode_blocks, round_in_place
+from sral_batch.extracts.columns import FIELDS, decode, open_writer, round_in_place, rows_of
 from sral_batch.extracts.model import Entry, Extract, Location, Md5Check
-from sral_batch.extracts.parquet.writer import ParquetWriter
 from sral_batch.physics.arrays import Floats
 from sral_batch.tables.released import stored_failure
 
@@ -71,14 +70,13 @@ class PackWriter:
         self._headers: list[dict[str, Any]] = []
         self._n_groups = 0
         self._open = ExitStack()
-        self._file: ParquetWriter | None = None
+        self._file: pq.ParquetWriter | None = None
 
     def add_extract(self, extract: Extract, header: dict[str, Any], checksum: str) -> Location:
         """Add a quantised extract, with its records as one row group, and return its location."""
-        blocks, group = arrays_of(extract), None
-        lengths = {label: max(map(len, arrays.values()), default=0) for label, arrays in blocks.items()}
-        if n_rows := sum(lengths.values()):
-            self._writer().add_row_group(n_rows, encode_blocks(extract.name.product, checksum, blocks, lengths))
+        rows, group = rows_of(extract.name.product, checksum, arrays_of(extract)), None
+        if len(rows):
+            self._writer().write_table(rows, row_group_size=len(rows))
             group, self._n_groups = self._n_groups, self._n_groups + 1
         self._headers.append({"extract": checksum, "row_group": group, "about": header})
         return Location(self.name, len(self._headers) - 1, checksum)
@@ -93,7 +91,7 @@ class PackWriter:
             return
         packed = base64.b64encode(zlib.compress(json.dumps(self._headers).encode())).decode()
         content = index_metadata(self._entries, self.name) | {HEADERS_KEY: packed}
-        self._writer().finish(content)
+        self._writer().add_key_value_metadata(content)
         self._open.close()
         atomic.flush(self._draft)
         self._draft.replace(self._draft.with_name(self.name))
@@ -105,10 +103,11 @@ class PackWriter:
         if self._file:
             self._draft.unlink(missing_ok=True)
 
-    def _writer(self) -> ParquetWriter:
+    def _writer(self) -> pq.ParquetWriter:
         if self._file is None:
             self._draft.parent.mkdir(parents=True, exist_ok=True)
-            self._file = ParquetWriter(self._open.enter_context(self._draft.open("wb")), SCHEMA)
+            stream = self._open.enter_context(self._draft.open("wb"))
+            self._file = self._open.enter_context(open_writer(stream))
         return self._file
 
 
