@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from sral_batch import atomic, layout, typed
 from sral_batch.findings.model import Finding, FindingHistory, LastReport
 from sral_batch.findings.released import upgraded_findings
-from sral_batch.findings.versioned_parquet import VersionedParquet
+from sral_batch.tables.versioned_parquet import VersionedParquet
 
 if TYPE_CHECKING:
     import pyarrow as pa

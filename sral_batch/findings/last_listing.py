@@ -13,8 +13,8 @@ import pyarrow as pa
 from sral_batch import typed
 from sral_batch.archive.volumes import Volume
 from sral_batch.findings.history import LISTING
-from sral_batch.findings.versioned_parquet import VersionedParquet
 from sral_batch.schedule import StreamMemory
+from sral_batch.tables.versioned_parquet import VersionedParquet
 
 FORMAT = VersionedParquet(
     version=1,
