@@ -1,12 +1,12 @@
 """Make summary.json: a run in numbers, with its warnings and what is needed to reproduce it."""
 
 import platform
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -23,9 +23,8 @@ from sral_batch.fingerprint import code_digest
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import KU
 from sral_batch.results import Results
-from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
 from sral_batch.tables.frames import records_of, worst_rows
-from sral_batch.tables.groups import aggregate, matching_rows
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.wording import counted, stream_label, with_error
 
@@ -46,7 +45,7 @@ def summarise(
     results, config, calibrations = scope.results, scope.config, scope.results.settings.calibrations
     products = results.frame("products", [*COLUMNS, *FURTHER_COLUMNS])
     worst = worst_rows(products[["product", "verdict", "simulated"]])
-    counts = {row["verdict"]: row["size"] for row in aggregate(worst, ["verdict"])}
+    counts = worst["verdict"].value_counts()
     inventory = results.frame("inventory", ["product", "status", "path", "message"])
     unchecked = results.table("unchecked", ["reason", "n_products"]).to_pylist()
     faulty = products.loc[products["verdict"].isin(NEEDS_ATTENTION), ["product", "mode", "verdict", "message"]]
@@ -59,12 +58,7 @@ def summarise(
         "n_unaccounted_products": sum(row["n_products"] for row in unchecked if row["reason"] == Reason.UNACCOUNTED),
         "n_old_extracts": int(products["product"][products["old_extract"].fillna(False)].nunique()),
         "n_simulated": int(worst["simulated"].sum()),
-        # Programs that were written for six verdicts meet the seventh only where it matters.
-        "verdicts": {
-            verdict.value: counts.get(verdict, 0)
-            for verdict in Verdict
-            if verdict != Verdict.UNFETCHED or verdict in counts
-        },
+        "verdicts": {verdict.value: int(counts.get(verdict.value, 0)) for verdict in Verdict},
         "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
         "offsets": _offsets(products),
         "level2": _level2(results),
@@ -102,52 +96,50 @@ def _faulty_products(faulty: pd.DataFrame, history: FindingHistory, statuses: St
     ids = [finding.id for finding in history.findings if finding.description.verdict in NEEDS_ATTENTION]
     members = history.members.select(["product", "detail", "id", "reported", "seen"])
     members = members.filter(pc.and_(members["seen"], pc.is_in(members["id"], pa.array(ids, pa.string()))))
-    keys = {"product": faulty["product"], "detail": verdict_details(faulty)}
-    ours, theirs = matching_rows(keys, members, ["product", "detail"])
-    members = members.take(theirs)
+    keys = pa.table({"product": faulty["product"], "detail": verdict_details(faulty), "row": np.arange(len(faulty))})
+    # A join needs the same types on both sides, and sorting needs plain text.
+    keys = keys.cast(pa.schema({"product": pa.string(), "detail": pa.string(), "row": pa.int64()}))
     new_ids = pa.array([row["id"] for row in statuses.rows if row["status"] == "new"], pa.string())
-    is_new = pc.and_not(pc.is_in(members["id"], new_ids), members["reported"])
-    ranked = pa.table({"new": is_new, "product": members["product"], "detail": members["detail"].cast(pa.string())})
-    order = [("new", "descending"), ("product", "ascending"), ("detail", "ascending")]
-    first = pc.sort_indices(ranked, order)[:MAX_FINDINGS].to_numpy().astype(int)
-    rows = faulty.take(ours[first])
-    return records_of(rows.assign(id=members["id"].take(first).to_pylist(), new=is_new.take(first).to_pylist()))
+    listed = pa.table({
+        "product": members["product"],
+        "detail": members["detail"].cast(pa.string()),
+        "id": members["id"].cast(pa.string()),
+        "new": pc.and_not(pc.is_in(members["id"], new_ids), members["reported"]),
+    })  # fmt: skip
+    listed = listed.join(keys, ["product", "detail"], join_type="inner", use_threads=False)
+    first = listed.sort_by([("new", "descending"), ("product", "ascending"), ("detail", "ascending")])[:MAX_FINDINGS]
+    rows = faulty.take(first["row"].to_numpy())
+    return records_of(rows.assign(id=first["id"].to_pylist(), new=first["new"].to_pylist()))
 
 
 def _offsets(products: pd.DataFrame) -> list[dict[str, Any]]:
     """Count the Level-1 products that share each offset."""
     # The header's satellite is the one whose constants gave the offset.
-    products = products.assign(satellite=products["header_satellite"].fillna(products["satellite"]))
-    groups = aggregate(products.assign(level2=products["level"] == "L2"), ["level2", *OFFSET_KEYS])
-    return [
-        {key: row[key] for key in OFFSET_KEYS} | {"n_products": row["size"]}
-        for row in groups
-        if not row["level2"] and None not in row.values()
-    ]
+    offsets = products[OFFSET_KEYS].assign(satellite=products["header_satellite"].fillna(products["satellite"]))
+    counts = offsets[products["level"] != "L2"].groupby(OFFSET_KEYS).size()
+    return records_of(counts.reset_index(name="n_products"))
 
 
 def _level2(results: Results) -> dict[str, int]:
     """Count the Level-2 products. Their offsets are by variable, and are never pooled with those of Level 1."""
     rows = results.table("level2_offsets", ["product", "n_valid", "offset_db"])
     lacking = rows.filter((pc.field("n_valid") > 0) & pc.field("offset_db").is_null())
+    statuses = results.table("acceptance", ["status"])["status"].to_pylist()
     return {
         "n_products": len(pc.unique(rows["product"])),
         "n_lacking_an_offset": len(pc.unique(lacking["product"])),
-        "n_unjudged_reprocessings": results.table("acceptance", ["judged"])["judged"].to_pylist().count(False),
+        "n_unjudged_reprocessings": statuses.count(Status.UNJUDGED),
     }
 
 
 def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
     """Warn of the satellites whose selected products mix calibrations, or else collections."""
-    keys, kinds = ["satellite", "level", "fitted_calibration", "line", "collection"], defaultdict(list)
-    for row in aggregate(products, [*keys, "mode", "superseded"]):
-        if row["mode"] and not row["superseded"]:
-            kinds[row["satellite"], row["level"] == "L2"].append(row)
+    counting = products["mode"].notna() & ~products["superseded"].fillna(False)
+    kinds = products.loc[counting, ["satellite", "level", "fitted_calibration", "line", "collection"]].drop_duplicates()
     mixed, several = [], []
-    for (satellite, level2), rows in sorted(kinds.items()):
-        calibrations = [known.label(name) for name in sorted({row["fitted_calibration"] for row in rows} - {None})]
-        named = {(row["line"], row["collection"]) for row in rows}
-        collections = sorted(" ".join(each) for each in named if None not in each)
+    for (satellite, level2), rows in kinds.groupby([kinds["satellite"], kinds["level"] == "L2"]):
+        calibrations = [known.label(name) for name in sorted(set(rows["fitted_calibration"].dropna()))]
+        collections = sorted(set((rows["line"] + " " + rows["collection"]).dropna()))
         whose = f"{satellite}{' at Level 2' if level2 else ''}"
         if len(calibrations) > 1:
             mixed.append(f"for {whose}: {', '.join(calibrations)}")

@@ -3,11 +3,11 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,6 @@ import pyarrow.parquet as pq
 
 from sral_batch import atomic
 from sral_batch.errors import UsageError
-from sral_batch.tables.arrays import from_column, to_array
 from sral_batch.tables.released import LATER_COLUMNS
 from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
 
@@ -54,30 +53,15 @@ def schema(name: str) -> pa.Schema:
 
 @cache
 def empty_table(name: str) -> pa.Table:
-    """A table with its columns and no row. The schema's own `empty_table` would import pandas."""
-    return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema(name)], schema=schema(name))
-
-
-def _parquet_writer(stream: IO[bytes], name: str) -> pq.ParquetWriter:
-    # The least and greatest text of a row group help no query, and take long to find.
-    ranged = [field.name for field in schema(name) if field.type != TYPES["text"]]
-    return pq.ParquetWriter(stream, schema(name), compression="zstd", write_statistics=ranged)
-
-
-@cache
-def _empty_file(name: str) -> bytes:
-    """The Parquet file of a table with no row. Most tables of most jobs have none."""
-    stream = io.BytesIO()
-    _parquet_writer(stream, name).close()
-    return stream.getvalue()
+    """A table with its columns and no row."""
+    return schema(name).empty_table()
 
 
 class TableWriter:
-    """Writes one table to a Parquet stream from rows, columns or Arrow tables, buffering at most a row group."""
+    """Gathers rows, columns and Arrow tables into the row groups of a Parquet file. See `writing`."""
 
-    def __init__(self, stream: IO[bytes], name: str) -> None:
-        self._stream, self._name, self._schema = stream, name, schema(name)
-        self._file: pq.ParquetWriter | None = None
+    def __init__(self, file: pq.ParquetWriter) -> None:
+        self._file = file
         self._rows: list[Mapping[str, Any]] = []
         self._buffer: list[pa.Table] = []
         self._n_buffered = 0
@@ -90,7 +74,7 @@ class TableWriter:
 
     def add_columns(self, columns: Mapping[str, Any]) -> None:
         """Append rows given as a list or array for each column. A single value stands for every row."""
-        self.add_table(_from_columns(self._schema, columns))
+        self.add_table(_from_columns(self._file.schema, columns))
 
     def add_table(self, table: pa.Table) -> None:
         """Append an Arrow table that has this table's schema."""
@@ -105,21 +89,13 @@ class TableWriter:
         self._convert_rows()
         self._write_buffer()
 
-    def close(self) -> None:
-        """Finish the file. Rows that were not flushed are dropped."""
-        if self._file:
-            self._file.close()
-        else:
-            self._stream.write(_empty_file(self._name))
-
     def _convert_rows(self) -> None:
         rows, self._rows = self._rows, []
         if rows:
-            self.add_columns(_transposed(self._schema, rows))
+            self.add_columns(_transposed(self._file.schema, rows))
 
     def _write_buffer(self) -> None:
         if self._n_buffered:
-            self._file = self._file or _parquet_writer(self._stream, self._name)
             self._file.write_table(pa.concat_tables(self._buffer))
         self._buffer, self._n_buffered = [], 0
 
@@ -132,7 +108,14 @@ def table_path(folder: Path, name: str) -> Path:
 @contextmanager
 def writing_file(path: Path, name: str) -> Iterator[TableWriter]:
     """Write the table `name` to a file, which is replaced only if the block succeeds."""
-    with atomic.replacing(path) as draft, draft.open("wb") as stream, closing(TableWriter(stream, name)) as writer:
+    # The least and greatest text of a row group help no query, and take long to find.
+    ranged = [field.name for field in schema(name) if field.type != TYPES["text"]]
+    with (
+        atomic.replacing(path) as draft,
+        draft.open("wb") as stream,
+        pq.ParquetWriter(stream, schema(name), compression="zstd", write_statistics=ranged) as file,
+    ):
+        writer = TableWriter(file)
         yield writer
         writer.flush()
 
@@ -150,7 +133,7 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
     """
     layout = schema(name)
     wanted = list(columns or layout.names)
-    if (name not in ALWAYS_WRITTEN and not table_path(folder, name).exists()) or _is_empty(folder, name):
+    if name not in ALWAYS_WRITTEN and not table_path(folder, name).exists():
         return empty_table(name).select(wanted)
     with open_table(folder, name) as file:
         stored = file.schema_arrow.names
@@ -158,16 +141,10 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
         for field in (layout.field(column) for column in wanted if column not in stored):
             if fill := LATER_COLUMNS.get((name, field.name)):
                 rows = file.read(list(fill[0]), use_threads=False).to_pylist()
-                table = table.append_column(field, to_array(list(map(fill[1], rows)), field.type))
+                table = table.append_column(field, pa.array(map(fill[1], rows), field.type))
             else:
                 table = table.append_column(field, pa.nulls(file.metadata.num_rows, field.type))
     return table.select(wanted)
-
-
-def _is_empty(folder: Path, name: str) -> bool:
-    """Whether a table's file is the one that this installation writes for no rows, and so need not be parsed."""
-    path, empty = table_path(folder, name), _empty_file(name)
-    return path.stat().st_size == len(empty) and path.read_bytes() == empty
 
 
 @contextmanager
@@ -187,8 +164,6 @@ def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
 
 def row_groups(folder: Path, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
     """Read a table a row group at a time: the outliers of a faulty mission do not fit in memory."""
-    if _is_empty(folder, name):
-        return
     with open_table(folder, name) as file:
         for group in range(file.num_row_groups):
             yield file.read_row_group(group, columns, use_threads=False)
@@ -210,7 +185,7 @@ def table_of(name: str, rows: Rows) -> pa.Table:
         return _from_columns(layout, _transposed(layout, list(rows)))
     if not len(rows):
         return empty_table(name)
-    return pa.Table.from_arrays([from_column(rows[field.name]) for field in layout], schema=layout)
+    return pa.Table.from_arrays([pa.array(rows[column], from_pandas=True) for column in layout.names], schema=layout)
 
 
 def frame_of_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":
@@ -228,15 +203,16 @@ def to_frame(table: pa.Table) -> "pd.DataFrame":
 
 
 def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
-    """An Arrow table from a list or array for each column. A single value is repeated in every row."""
+    """Make an Arrow table from a list or array for each column. A single value is repeated; NaN becomes null."""
     length = next(len(values) for values in columns.values() if isinstance(values, np.ndarray | list))
-    arrays = [
-        to_array(values, field.type)
-        if isinstance(values := columns[field.name], np.ndarray | list)
-        else pa.repeat(to_array([values], field.type)[0], length)
-        for field in layout
-    ]
-    return pa.Table.from_arrays(arrays, schema=layout)
+
+    def column(field: pa.Field) -> pa.Array:
+        values = columns[field.name]
+        if isinstance(values, np.ndarray | list):
+            return pa.array(values, field.type, from_pandas=True)
+        return pa.repeat(pa.scalar(values, field.type, from_pandas=True), length)
+
+    return pa.Table.from_arrays(list(map(column, layout)), schema=layout)
 
 
 def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
