@@ -5,13 +5,15 @@ offset changes. A fault of one or two products does not cut it: those products a
 Time without products cuts nothing either.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby, pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sral_batch.errors import Reason
@@ -30,7 +32,6 @@ from sral_batch.tables.frames import (
     records_of,
     unix_seconds,
 )
-from sral_batch.tables.groups import Groups, aggregate
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 
 LASTING = 3
@@ -89,7 +90,7 @@ def _faults(products: pd.DataFrame) -> "pd.Series[str]":
         (satellite.notna() & (satellite != products["satellite"]), MISNAMED),
         (is_unexpected & cause.notna(), cause),
         (is_unexpected & reason.notna() & ~is_in(reason, NOT_HELD), reason),
-        (is_unexpected & is_in(verdict, list(NEEDS_ATTENTION)), verdict),  # Results of the first release name no cause.
+        (is_unexpected & is_in(verdict, list(NEEDS_ATTENTION)), verdict),
         (products["n_no_constants"].fillna(0) > 0, Reason.NO_CONSTANTS.value),
     ])  # fmt: skip
 
@@ -150,7 +151,7 @@ def _with_periods(rows: pd.DataFrame) -> pd.DataFrame:
     Each timeliness is cut by itself, since NT changes its baseline weeks earlier on the track than NR does.
     """
     rows = rows.assign(mode_rank=index_in(rows["mode"], KU_MODES))
-    kind = Groups(rows, [*OF_PROCESSING, "mode_rank", "variable"]).numbers
+    kind = rows.groupby([*OF_PROCESSING, "mode_rank", "variable"], dropna=False).ngroup().to_numpy()
     timeliness = pd.factorize(rows["timeliness"], sort=True)[0]
     order = np.lexsort((unix_seconds(rows["start"]), timeliness, kind))
     rows, kind, timeliness = rows.iloc[order], kind[order], timeliness[order]
@@ -207,35 +208,45 @@ def _equal_ranges(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
 
 def _period_rows(rows: pd.DataFrame, target: str) -> list[OffsetPeriodRow]:
     """A row for each period, in the order of their numbers."""
-    periods = aggregate(
-        rows, ["period", *OF_PROCESSING, "mode", "variable"], start=("start", "min"), stop=("stop", "max"),
-        first_cycle=("cycle", "min"), last_cycle=("cycle", "max"), n_exceptions=("is_exception", "sum"),
-    )  # fmt: skip
-    kinds = defaultdict(list)
-    keys = ["period", "is_exception", "timeliness", "cause", "calibration"]
-    for kind in aggregate(rows, keys, offset_db=("offset_db", "first"), learnt=("learnt", "any")):
-        kinds[kind["period"]].append(kind)
-    for row in periods:
-        own = kinds[row.pop("period")]
-        regular = [kind for kind in own if not kind["is_exception"]]
-        row |= {
-            "processing": processing_name(row),
-            "timeliness": ", ".join(sorted({kind["timeliness"] for kind in own} - {None})),
-            "n_products": row.pop("size"),
-            "offset_db": (offset_db := regular[0]["offset_db"]),
-            "cause": _commonest_first(regular, "cause") if all(kind["cause"] for kind in regular) else None,
-            "calibration": None if offset_db is None else _commonest_first(regular, "calibration"),
-            "target_calibration": target,
-            "learnt": any(kind["learnt"] for kind in regular),
-        }
-    return cast(list[OffsetPeriodRow], periods)
+    keys = ["period", *OF_PROCESSING, "mode", "variable", "is_exception", "timeliness", "cause", "calibration"]
+    table = pa.table({key: rows[key] for key in (*keys, "start", "stop", "cycle", "offset_db", "learnt")})
+    tallies = table.group_by(keys, use_threads=False).aggregate([
+        ([], "count_all"), ("start", "min"), ("stop", "max"), ("cycle", "min"), ("cycle", "max"),
+        ("offset_db", "first"), ("learnt", "any"),
+    ])  # fmt: skip
+    in_order = tallies.sort_by([(key, "ascending") for key in keys]).to_pylist()
+    return [_period_row(list(own), target) for _, own in groupby(in_order, itemgetter("period"))]
 
 
-def _commonest_first(groups: list[dict[str, Any]], key: str) -> str | None:
-    """The values that a key has in these rows of `aggregate`, separated by commas. None if it has none."""
+def _period_row(tallies: list[dict[str, Any]], target: str) -> OffsetPeriodRow:
+    """A period's row, from a tally of its products for each timeliness, cause and calibration."""
+    regular = [each for each in tallies if not each["is_exception"]]
+    first = regular[0]
+    offset_db = first["offset_db_first"]
+    cycles = {each[end] for each in tallies for end in ("cycle_min", "cycle_max")} - {None}
+    row = {key: first[key] for key in (*OF_PROCESSING, "mode", "variable")} | {
+        "processing": processing_name(first),
+        "timeliness": ", ".join(sorted({each["timeliness"] for each in tallies} - {None})),
+        "start": min(each["start_min"] for each in tallies),
+        "stop": max(each["stop_max"] for each in tallies),
+        "first_cycle": min(cycles, default=None),
+        "last_cycle": max(cycles, default=None),
+        "n_products": sum(each["count_all"] for each in tallies),
+        "n_exceptions": sum(each["count_all"] for each in tallies if each["is_exception"]),
+        "offset_db": offset_db,
+        "cause": _commonest_first(regular, "cause") if all(each["cause"] for each in regular) else None,
+        "calibration": None if offset_db is None else _commonest_first(regular, "calibration"),
+        "target_calibration": target,
+        "learnt": any(each["learnt_any"] for each in regular),
+    }
+    return cast(OffsetPeriodRow, row)
+
+
+def _commonest_first(tallies: list[dict[str, Any]], key: str) -> str | None:
+    """The values that a key has in these tallies, separated by commas. None if it has none."""
     counts: Counter[str] = Counter()
-    for group in groups:
-        counts[group[key]] += group["size"]
+    for tally in tallies:
+        counts[tally[key]] += tally["count_all"]
     return ", ".join(sorted(filter(None, counts), key=lambda value: (-counts[value], value))) or None
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from sral_batch.compare.power import LEAST_SCATTER_DB, as_normal
 from sral_batch.compare.streams import of_streams
-from sral_batch.physics.arrays import Mask
-from sral_batch.tables.groups import Groups
+from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PowerDeltas
 
 QUANTITIES = {"delta_power_db": "delta_power_error_db", "delta_sigma0_db": "delta_sigma0_error_db"}
@@ -24,31 +23,45 @@ the limit. Of a hundred cycles that are just under it, noise would carry one ove
 
 
 def pooled_power(pairs: pd.DataFrame, keys: Sequence[str], error_of: dict[str, str] = QUANTITIES) -> pd.DataFrame:
-    """The PowerDeltas of each group of pairs, over its sampled twins: those of the open ocean, if it has any."""
+    """The PowerDeltas of each group of pairs, over its sampled twins: those of the open ocean, if it has any.
+
+    `error_of` names the columns to average, each with that of its error. Groups keep the order in which they came.
+    """
     rows = _counting(pairs, keys)
-    groups, n_power = Groups(rows, keys), rows["n_power"].to_numpy(float)
-    totals, n_pairs = groups.sum(n_power), groups.sum(np.ones(len(rows)))
-    share = n_power / totals[groups.numbers]
+    group = rows.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    n_power = rows["n_power"].to_numpy(float)
+    totals = np.bincount(group, n_power)
+    share = n_power / totals[group]
     figures: dict[str, Any] = {"n_power": totals.astype(int)}
     for mean, error in error_of.items():
         means, errors = rows[mean].to_numpy(float), rows[error].to_numpy(float)
-        figures[mean] = groups.sum(share * means)
-        within = groups.sum((share * errors) ** 2)
-        between = groups.sum((share * (means - figures[mean][groups.numbers])) ** 2)
-        between *= n_pairs / np.where(n_pairs > 1, n_pairs - 1, np.nan)
-        # A pair with one sampled twin has no error of its own.
-        needs_between = (n_pairs >= FEWEST_PAIRS) | (groups.sum(np.isnan(errors)) > 0)
-        figures[error] = np.sqrt(np.maximum(within, np.where(needs_between, between, 0)))
-    as_they_came = np.argsort(groups.firsts)
-    pooled = rows[[*keys, "power_over_ocean"]].take(groups.firsts[as_they_came])
-    return pooled.assign(**{name: values[as_they_came] for name, values in figures.items()})
+        figures[mean], figures[error] = _mean_and_error(group, share, means, errors)
+    _, firsts = np.unique(group, return_index=True)
+    return rows[[*keys, "power_over_ocean"]].take(firsts).assign(**figures)
+
+
+def _mean_and_error(group: Indices, share: Floats, means: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """Each group's weighted mean and its standard error, from each pair's group, weight, mean and error."""
+
+    def total(values: Floats | Mask) -> Floats:
+        return np.bincount(group, np.where(np.isnan(values), 0, values)).astype(np.float64)
+
+    n_pairs, pooled = np.bincount(group), total(share * means)
+    within = total((share * errors) ** 2)
+    between = total((share * (means - pooled[group])) ** 2)
+    between *= n_pairs / np.where(n_pairs > 1, n_pairs - 1, np.nan)
+    # A pair with one sampled twin has no error of its own.
+    needs_between = (n_pairs >= FEWEST_PAIRS) | (total(np.isnan(errors)) > 0)
+    return pooled, np.sqrt(np.maximum(within, np.where(needs_between, between, 0)))
 
 
 def _counting(pairs: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     """The pairs that count in their group's means."""
     has_power = pairs["n_power"].to_numpy(int, na_value=0) > 0
-    over_ocean, groups = has_power & pairs["power_over_ocean"].to_numpy(bool, na_value=False), Groups(pairs, keys)
-    counts: Mask = has_power & (over_ocean | (groups.sum(over_ocean) == 0)[groups.numbers])
+    over_ocean = has_power & pairs["power_over_ocean"].to_numpy(bool, na_value=False)
+    group = pairs.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    group_has_ocean = np.isin(group, group[over_ocean])
+    counts: Mask = has_power & (over_ocean | ~group_has_ocean)
     return pairs[counts]
 
 

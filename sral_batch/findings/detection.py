@@ -17,9 +17,7 @@ from sral_batch.findings.decisions import KIND
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
-from sral_batch.tables.arrays import from_column
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_label, records_of
-from sral_batch.tables.groups import in_order, matching_rows, split
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
 SAME_FAULT_DB = 0.015
@@ -27,7 +25,7 @@ SAME_FAULT_DB = 0.015
 _TIME, _WORD = pa.timestamp("us", tz="UTC"), pa.dictionary(pa.int32(), pa.string())
 MEMBERS = pa.schema([
     ("detector", _WORD),
-    ("id", _WORD),  # Of its finding. Empty for what the first release reported, until a run detects it.
+    ("id", _WORD),  # Of its finding. Empty for a member that was reported outside any finding, until it is detected.
     ("product", pa.string()),  # From here to size_db: see `members_of`.
     ("detail", _WORD),
     ("other", pa.string()),
@@ -69,10 +67,13 @@ class Detection:
     """What sets it apart from other detections of its topic. It is hashed into a new id."""
     news: News = News.EACH_MEMBER
     former_topics: tuple[str, ...] = ()
-    """The topics under which earlier releases reported its members. It takes over such a finding, with its id."""
+    """Other topics under which its members may have been reported. It takes over such a finding, with its id."""
 
     def news_after(self, earlier: Description) -> News:
-        """What is news in it, given how its finding was last described."""
+        """Say what would make its finding new again, given the description that the last run left in the history.
+
+        A kind of detection for which that depends on what was told before overrides this.
+        """
         return self.news
 
 
@@ -94,7 +95,7 @@ def member_table(members: pd.DataFrame, **constants: Any) -> pa.Table:
     columns = [
         pa.repeat(pa.scalar(constants[field.name]), len(members))
         if field.name in constants
-        else from_column(members[field.name])
+        else pa.array(members[field.name])
         for field in MEMBERS
     ]
     # Only plain text becomes a dictionary.
@@ -134,11 +135,12 @@ class DetailFormat:
 
 def match_by_key(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
     """For each member, the position of the earlier one with the same product, detail and size, or -1."""
-    ours, theirs = matching_rows(members, earlier, ["product", "detail"])
-    differences_db = members["size_db"].to_numpy(float)[ours] - earlier["size_db"].to_numpy(float)[theirs]
-    is_same = ~(np.abs(differences_db) > SAME_FAULT_DB)
+    keys = ["product", "detail"]
+    ours, theirs = (each[[*keys, "size_db"]].assign(at=np.arange(len(each))) for each in (members, earlier))
+    pairs = ours.merge(theirs, on=keys, suffixes=("", "_earlier"))
+    is_same = ~((pairs["size_db"] - pairs["size_db_earlier"]).abs() > SAME_FAULT_DB).to_numpy()
     found = np.full(len(members), -1)
-    np.maximum.at(found, ours[is_same], theirs[is_same])
+    np.maximum.at(found, pairs["at"].to_numpy()[is_same], pairs["at_earlier"].to_numpy()[is_same])
     return found
 
 
@@ -191,9 +193,9 @@ def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str
     if products.empty:
         return
     products = products.assign(level2=is_level2(products))
-    for rows in split(products, ["satellite", "level2", *PROCESSING, *keys]):
+    for _, rows in products.groupby(["satellite", "level2", *PROCESSING, *keys], dropna=False):
         first = records_of(rows.head(1))[0]
-        yield first["satellite"], processing_label(first), in_order(rows, ["start", "product"])
+        yield first["satellite"], processing_label(first), rows.sort_values(["start", "product"])
 
 
 def selects_as_much_of_satellite(

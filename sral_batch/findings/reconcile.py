@@ -29,7 +29,6 @@ from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.frames import unix_seconds
-from sral_batch.tables.groups import aggregate
 
 ID_DIGITS = 6
 
@@ -188,7 +187,7 @@ def _match_members(
     pairs, positions = np.unique(own[known] * len(topics) + ids.codes.to_numpy()[matches[known]], return_inverse=True)
 
     def is_of_topic(detection: Detection, code: int) -> bool:
-        # The first release had neither ids nor topics.
+        # A member with no id fits any topic.
         return ids.categories[code] == "" or topics[code] in (detection.description.topic, *detection.former_topics)
 
     fits = [is_of_topic(detections[pair // len(topics)], pair % len(topics)) for pair in pairs.tolist()]
@@ -200,8 +199,9 @@ def _count_shared(members: pd.DataFrame, matches: Indices, earlier: _Earlier) ->
     """Count the members that detections share with earlier findings, by the detection's position and the id."""
     known = matches >= 0
     ids = earlier.members["id"].array.take(matches[known])
-    pairs = aggregate({"detection": members["detection"].to_numpy()[known], "id": ids.codes}, ["detection", "id"])
-    return {(pair["detection"], ids.categories[pair["id"]]): pair["size"] for pair in pairs}
+    pairs = pa.table({"detection": members["detection"].to_numpy()[known], "id": ids.codes})
+    counts = pairs.group_by(["detection", "id"], use_threads=False).aggregate([([], "count_all")])
+    return {(pair["detection"], ids.categories[pair["id"]]): pair["count_all"] for pair in counts.to_pylist()}
 
 
 def _earlier_ids(
@@ -262,16 +262,15 @@ def _detected_findings(
 ) -> list[Finding]:
     """Make a finding of each detection, with the period, counts and examples of its members."""
     product = members["product"].where(members["product"] != "")
-    totals = aggregate(
-        members.assign(product=product, unreported=~members["reported"], new_product=product.mask(members["reported"])),
-        ["detection"], start=("start", "min"), stop=("stop", "max"), first_joined=("joined", "min"),
-        last_joined=("joined", "max"), n_products=("product", "count_distinct"), example=("product", "first"),
-        n_unreported=("unreported", "sum"), n_new_products=("new_product", "count_distinct"),
-        new_example=("new_product", "first"),
-    )  # fmt: skip
+    columns = {key: members[key] for key in ("detection", "start", "stop", "joined")}
+    columns |= {"product": product, "unreported": ~members["reported"], "new": product.mask(members["reported"])}
+    totals = pa.table(columns).group_by("detection", use_threads=False).aggregate([
+        ("start", "min"), ("stop", "max"), ("joined", "min"), ("joined", "max"), ("unreported", "sum"),
+        ("product", "count_distinct"), ("product", "first"), ("new", "count_distinct"), ("new", "first"),
+    ])  # fmt: skip
     findings = []
-    for row in totals:
-        at, start, stop = row["detection"], row["start"], row["stop"]
+    for row in totals.sort_by("detection").to_pylist():
+        at, start, stop = row["detection"], row["start_min"], row["stop_max"]
         before = earlier.findings.get(ids[at])
         findings.append(
             Finding(
@@ -279,17 +278,17 @@ def _detected_findings(
                 kind=detector.kind,
                 detector=detector.name,
                 description=detections[at].description,
-                first_seen=before.first_seen if before else row["first_joined"],
+                first_seen=before.first_seen if before else row["joined_min"],
                 last_seen=now,
-                last_grown=row["last_joined"],
+                last_grown=row["joined_max"],
                 start=start and start.replace(microsecond=0),
                 stop=stop and stop + timedelta(microseconds=-stop.microsecond % 1_000_000),
                 has_extent=not detector.open_ended,
-                n_products=row["n_products"],
-                example=row["example"],
-                n_unreported=row["n_unreported"],
-                n_unreported_products=row["n_new_products"],
-                unreported_example=row["new_example"],
+                n_products=row["product_count_distinct"],
+                example=row["product_first"],
+                n_unreported=row["unreported_sum"],
+                n_unreported_products=row["new_count_distinct"],
+                unreported_example=row["new_first"],
             )
         )
     return findings

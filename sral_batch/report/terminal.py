@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from sral_batch import layout, shell
 from sral_batch.physics.channels import C_BAND, MODES
 from sral_batch.report import offsets, sentences
 from sral_batch.report.findings import Entry, accept_command, count_by_status, entries, headline
 from sral_batch.report.text_tables import TextTable, wrapped
-from sral_batch.tables.arrays import to_rows
 from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.tables.rows.findings import UNSETTLED
@@ -88,8 +89,11 @@ def _share_lines(sections: Sequence[_Section], n_lines: int) -> list[int]:
     return counts
 
 
-def _rows(out: Path, table: str) -> list[Any]:
-    return to_rows(read_table(out / layout.TABLES, table))
+def _rows(out: Path, name: str) -> list[Any]:
+    """The rows of a table of the results, with times in UTC and without a zone. To give one, pyarrow imports pandas."""
+    table = read_table(out / layout.TABLES, name)
+    fields = [each.with_type(pa.timestamp("us")) if pa.types.is_timestamp(each.type) else each for each in table.schema]
+    return list(table.cast(pa.schema(fields)).to_pylist())
 
 
 def _offsets(summary: dict[str, Any], out: Path) -> _Section:

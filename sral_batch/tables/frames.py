@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from sral_batch.errors import Reason
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.channels import KU_MODES, MODES
-from sral_batch.tables.arrays import from_column
 from sral_batch.tables.codes import SEVERITY
-from sral_batch.tables.groups import Groups
 
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
@@ -58,16 +56,26 @@ def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
 def pool(
     frame: pd.DataFrame, keys: Sequence[str], count: str, mean: str, std: str, other_means: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Pool rows of statistics, in order of key: the total `count`, the means weighted by it, and `std` about `mean`."""
+    """Pool rows of statistics into one row for each key, in order of key. A null key comes last.
+
+    The other arguments name columns. The result has the total `count`, the means weighted by it, and the `std` of all
+    values about the pooled `mean`. A null figure adds nothing to its sum.
+    """
     frame = frame.loc[frame[count] > 0, [*keys, count, mean, std, *other_means]]
-    groups, counts = Groups(frame, keys), frame[count].to_numpy(np.float64)
-    totals = groups.sum(counts)
-    share = counts / totals[groups.numbers]
-    means = {name: groups.sum(share * frame[name].to_numpy(np.float64)) for name in (mean, *other_means)}
-    off_centre = frame[mean].to_numpy(np.float64) - means[mean][groups.numbers]
-    spread = np.sqrt(groups.sum(share * (frame[std].to_numpy(np.float64) ** 2 + off_centre**2)))
+    group = frame.groupby(list(keys), dropna=False).ngroup().to_numpy()
+    counts = frame[count].to_numpy(np.float64)
+    totals = np.bincount(group, counts)
+    share = counts / totals[group]
+
+    def weighted_mean(values: Floats) -> Floats:
+        return np.bincount(group, np.where(np.isnan(values), 0, share * values)).astype(np.float64)
+
+    means = {name: weighted_mean(frame[name].to_numpy(np.float64)) for name in (mean, *other_means)}
+    off_centre = frame[mean].to_numpy(np.float64) - means[mean][group]
+    spread = np.sqrt(weighted_mean(frame[std].to_numpy(np.float64) ** 2 + off_centre**2))
     figures = {**means, std: spread, count: totals.astype(np.int64)}
-    return frame[list(keys)].iloc[groups.firsts].reset_index(drop=True).assign(**figures)
+    _, firsts = np.unique(group, return_index=True)
+    return frame[list(keys)].iloc[firsts].reset_index(drop=True).assign(**figures)
 
 
 def is_level2(rows: pd.DataFrame) -> "pd.Series[bool]":
@@ -84,7 +92,7 @@ def unix_seconds(times: "pd.Series[Any]") -> Floats:
 
 def index_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> NDArray[np.int64]:
     """Each text's first position in `among`, or -1. Done in Arrow: pandas would make a Python object of every text."""
-    ours, theirs = (from_column(each).cast(pa.large_string()) for each in (values, among))
+    ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, among))
     return np.array(pc.index_in(ours, theirs).fill_null(-1), np.int64)
 
 

@@ -1,6 +1,6 @@
 """Group the products into time series, and say what changed in the headers between two of them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
@@ -11,7 +11,6 @@ import pandas as pd
 from sral_batch.compare.coverage import Spans
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.tables.frames import changed_fields, unix_seconds
-from sral_batch.tables.groups import in_order, split
 from sral_batch.tables.rows.trends import SeriesKeys
 
 KEYS = ["satellite", "product_type", "line", "mode", "fixed_calibration", "timeliness"]
@@ -41,22 +40,32 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
     usable = products[own & ~products["superseded"]]
     usable = usable.assign(line=usable["line"].fillna("?"), fixed_calibration=usable["fixed_calibration"].fillna("?"))
     named: Counter[tuple[str, ...]] = Counter()
-    for group in split(usable, KEYS):
-        satellite, product_type, line, mode = (str(group[key].iloc[0]) for key in KEYS[:4])
-        # Collections of one stream may run in parallel for a while at a switch. Different streams may not.
-        streams = [
-            joined for each in split(group, ["platform"]) for joined in _concatenate(split(each, ["collection"]), 0.5)
-        ]
-        for joined in _concatenate(streams, 0.0):
-            rows = in_order(joined, ["start", "product"])
-            parts = zip(
-                *(rows[key].to_numpy(object, na_value="?") for key in ("collection", "platform", "timeliness")),
-                strict=True,
-            )
-            series = f"{line} {', '.join(map(' '.join, dict.fromkeys(parts)))}"
+    for group_keys, group in usable.groupby(KEYS, dropna=False):
+        satellite, product_type, line, mode = map(str, group_keys[:4])
+        for joined in _in_succession(group):
+            rows = joined.sort_values(["start", "product"])
+            series = f"{line} {_processings_in(rows)}"
             named[key := (satellite, product_type, mode, series)] += 1
             series += f" ({named[key]})" if named[key] > 1 else ""
             yield SeriesKeys(satellite=satellite, product_type=product_type, series=series, mode=mode), rows
+
+
+def _in_succession(products: pd.DataFrame) -> list[pd.DataFrame]:
+    """Split products into sets within which the processings follow one another in time.
+
+    Collections of one platform may run in parallel for a while at a switch. Those of different platforms may not.
+    """
+    by_platform = defaultdict(list)
+    for (platform, _), rows in products.groupby(["platform", "collection"], dropna=False):
+        by_platform[str(platform)].append(rows)
+    streams = [joined for collections in by_platform.values() for joined in _concatenate(collections, 0.5)]
+    return _concatenate(streams, 0.0)
+
+
+def _processings_in(rows: pd.DataFrame) -> str:
+    """Each collection, platform and timeliness that the rows have, in their order, as '004 O NT, 005 O NT'."""
+    columns = (rows[key].to_numpy(object, na_value="?") for key in ("collection", "platform", "timeliness"))
+    return ", ".join(map(" ".join, dict.fromkeys(zip(*columns, strict=True))))
 
 
 def header_changes(before: Mapping[Any, Any], after: Mapping[Any, Any]) -> str:

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sral_batch.physics.arrays import Floats
 from sral_batch.results import Results
-from sral_batch.tables.arrays import from_column
 from sral_batch.tables.frames import unix_seconds
-from sral_batch.tables.groups import Groups
 from sral_batch.tables.rows.trends import ChangeRow, DriftRow, SeriesKeys
 from sral_batch.trends.changepoints import SeriesFit, fit_series
 from sral_batch.trends.screening import DAY, RAMP_DAYS, Step
@@ -62,7 +61,7 @@ def _with_finite(rows: pd.DataFrame, column: str) -> pd.DataFrame:
 def _switches(rows: pd.DataFrame) -> list[int]:
     """Positions of the first product of each processor and characterisation file after the first."""
     fields = ["collection", "platform", "processing_baseline", "ipf_version", "characterisation"]
-    return sorted(Groups(rows, fields).firsts.tolist())[1:]
+    return np.flatnonzero(~rows.duplicated(fields))[1:].tolist()
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:
@@ -110,20 +109,21 @@ def _points(keys: SeriesKeys, rows: pd.DataFrame, fit: SeriesFit) -> pa.Table:
     copied = {"product": "product", "cycle": "cycle", "time": "start", "sig0_cal_db": "sig0_cal_mean_db"}
     return pa.table(
         {key: pa.repeat(value, len(rows)) for key, value in keys.items()}
-        | {key: from_column(rows[column]) for key, column in copied.items()}
-        | {"fit_db": from_column(fit.values_db()), "left_out": left_out}
+        | {key: pa.array(rows[column]) for key, column in copied.items()}
+        | {"fit_db": pa.array(fit.values_db(), from_pandas=True), "left_out": left_out}
     )
 
 
 def _trend(keys: SeriesKeys, points: pa.Table, fit: SeriesFit) -> list[dict[str, Any]]:
     """A series' rows of the trend table: its points averaged by cycle, and the slope there."""
-    cycles, is_good = Groups(points, ["cycle"]), ~points["left_out"].to_numpy()
-    n_good = cycles.sum(is_good)
+    cycles = pc.unique(points["cycle"]).sort()
+    cycle, is_good = pc.index_in(points["cycle"], cycles).to_numpy(), ~points["left_out"].to_numpy()
+    n_good = np.bincount(cycle, is_good)
     # A cycle of nothing but bad products keeps its row, and the fit stands in for them.
-    is_used = is_good | (n_good == 0)[cycles.numbers]
+    is_used = is_good | (n_good == 0)[cycle]
 
     def mean(values: Floats) -> Floats:
-        return cycles.sum(np.where(is_used, values, 0)) / cycles.sum(is_used)
+        return np.bincount(cycle[is_used], values[is_used]) / np.bincount(cycle[is_used])
 
     fit_db, time_s = points["fit_db"].to_numpy(), mean(points["time"].cast(pa.int64()).to_numpy() / 1e6)
     slope, error = fit.slopes(time_s) or np.full((2, len(time_s)), np.nan)
@@ -134,7 +134,7 @@ def _trend(keys: SeriesKeys, points: pa.Table, fit: SeriesFit) -> list[dict[str,
         "drift_db_per_year": slope,
         "drift_error_db_per_year": error,
     }
-    numbers = points["cycle"].take(cycles.firsts).to_pylist()
+    numbers = cycles.to_pylist()
     return [
         {**keys, "cycle": numbers[at], "time": datetime.fromtimestamp(round(time_s[at]), UTC)}
         | {key: values[at] for key, values in figures.items()}

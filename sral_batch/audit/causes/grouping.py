@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from sral_batch.audit.causes.hypotheses import HYPOTHESES, explain_cause
@@ -20,7 +21,6 @@ from sral_batch.tables.frames import (
     severities,
     unix_seconds,
 )
-from sral_batch.tables.groups import Groups, aggregate, in_order
 from sral_batch.tables.rows.products import CauseRow
 from sral_batch.wording import cause_figures
 
@@ -43,7 +43,7 @@ def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table, where the largest group is 0. -1 if none."""
     has_cause = products["cause"].notna().to_numpy()
     keys = ["cause", "satellite", "level2", *PROCESSING, "mode"]
-    kinds = Groups(products.assign(level2=is_level2(products)), keys).numbers
+    kinds = products.assign(level2=is_level2(products)).groupby(keys, dropna=False).ngroup().to_numpy()
     is_bias = is_in(products["cause"], [each.name for each in HYPOTHESES if each.is_bias])
     sizes_db = np.where(is_bias, products["cause_size_db"].to_numpy(np.float64), 0.0)
     groups = _split_by_size(kinds[has_cause], sizes_db[has_cause])
@@ -76,44 +76,53 @@ def _split_by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp
 
 def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> list[CauseRow]:
     """The rows of the causes table, from the products table's COLUMNS and their `group_numbers`."""
-    products = in_order(products.assign(group=numbers, level2=is_level2(products)), ["start", "product"])
+    products = products.assign(group=numbers, level2=is_level2(products)).sort_values(["start", "product"])
     positions = np.flatnonzero(products["group"] >= 0)
     faulty = products.take(positions)
-    groups = Groups(faulty, ["group"])
-    firsts = records_of(faulty.take(groups.firsts))
-    current = faulty["product"].mask(faulty["superseded"].astype(bool))
-    totals = aggregate(
-        faulty.assign(severity=severities(faulty), current=current, other_causes=faulty["other_causes"].fillna("")),
-        ["group"], n_superseded=("superseded", "sum"), stop=("stop", "max"), severity=("severity", "max"),
-        current=("current", "first"), other_causes=("other_causes", "distinct"),
-    )  # fmt: skip
-    sizes_db, slopes = (faulty[key].groupby(groups.numbers).median() for key in ("cause_size_db", "cause_slope"))
-    rows = []
-    for first, total, size_db, slope, before in zip(
-        firsts, totals, sizes_db, slopes, _predecessors(products, positions[groups.firsts]), strict=True
-    ):
-        lists = [each.split(",") for each in total["other_causes"]]
-        others = ",".join(name for name in lists[0] if all(name in each for each in lists))
-        rows.append(
-            CauseRow(
-                cause=first["cause"],
-                satellite=first["satellite"],
-                processing=processing_label(first),
-                mode=first["mode"],
-                n_products=total["size"],
-                n_superseded=total["n_superseded"],
-                start=first["start"],
-                stop=total["stop"],
-                size_db=size_db,
-                slope=slope,
-                verdict=list(SEVERITY)[total["severity"]],
-                other_causes=others,
-                explanation=explain_cause(first["cause"], others, **cause_figures(size_db, slope)),
-                example=total["current"] or first["product"],
-                header_change=changed_fields(before, first, HEADER_FIELDS) if before else "",
-            )
-        )
-    return rows
+    _, firsts = np.unique(faulty["group"], return_index=True)
+    medians = faulty.groupby("group")[["cause_size_db", "cause_slope"]].median().to_numpy().tolist()
+    predecessors = _predecessors(products, positions[firsts])
+    groups = zip(records_of(faulty.take(firsts)), _totals(faulty), medians, predecessors, strict=True)
+    return [_cause_row(first, totals, size_db, slope, before) for first, totals, (size_db, slope), before in groups]
+
+
+def _totals(faulty: pd.DataFrame) -> list[dict[str, Any]]:
+    """Sum up the rows of each group, in the order of the groups' numbers. Arrow names a total COLUMN_FUNCTION."""
+    columns = {key: faulty[key] for key in ("group", "superseded", "stop")} | {
+        "severity": severities(faulty),
+        "current": faulty["product"].mask(faulty["superseded"].astype(bool)),
+        "other_causes": faulty["other_causes"].fillna(""),
+    }
+    totals = pa.table(columns).group_by("group", use_threads=False).aggregate([
+        ([], "count_all"), ("superseded", "sum"), ("stop", "max"), ("severity", "max"), ("current", "first"),
+        ("other_causes", "distinct"),
+    ])  # fmt: skip
+    return list(totals.sort_by("group").to_pylist())
+
+
+def _cause_row(
+    first: dict[str, Any], totals: dict[str, Any], size_db: float, slope: float, before: dict[str, Any] | None
+) -> CauseRow:
+    """A group's row, from its first product, its `_totals` and medians, and the header of the product before it."""
+    candidates = [each.split(",") for each in totals["other_causes_distinct"]]
+    others = ",".join(name for name in candidates[0] if all(name in each for each in candidates))
+    return CauseRow(
+        cause=first["cause"],
+        satellite=first["satellite"],
+        processing=processing_label(first),
+        mode=first["mode"],
+        n_products=totals["count_all"],
+        n_superseded=totals["superseded_sum"],
+        start=first["start"],
+        stop=totals["stop_max"],
+        size_db=size_db,
+        slope=slope,
+        verdict=list(SEVERITY)[totals["severity_max"]],
+        other_causes=others,
+        explanation=explain_cause(first["cause"], others, **cause_figures(size_db, slope)),
+        example=totals["current_first"] or first["product"],
+        header_change=changed_fields(before, first, HEADER_FIELDS) if before else "",
+    )
 
 
 def _predecessors(products: pd.DataFrame, own: Indices) -> list[dict[str, Any] | None]:
@@ -126,7 +135,7 @@ def _predecessors(products: pd.DataFrame, own: Indices) -> list[dict[str, Any] |
     n_passed = np.searchsorted(middles_s[usable], starts_s[own])
     found = np.full(len(own), -1)
     for keys in reversed(PREDECESSOR_KEYS):
-        kinds = Groups(products, keys).numbers
+        kinds = products.groupby(keys, dropna=False).ngroup().to_numpy()
         for kind in np.unique(kinds[own]):
             alike, asking = np.flatnonzero(kinds[usable] == kind), np.flatnonzero(kinds[own] == kind)
             last = np.searchsorted(alike, n_passed[asking]) - 1

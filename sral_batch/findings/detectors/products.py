@@ -19,7 +19,6 @@ from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
 from sral_batch.tables.frames import in_ku_band, is_in, mostly_invalid, records_of, with_repeats
-from sral_batch.tables.groups import Groups
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -45,7 +44,7 @@ def detect_causes(scope: Scope) -> Iterator[Detection]:
     numbers = grouping.group_numbers(products).to_numpy()
     products = products[numbers >= 0]
     members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
-    positions = Groups({"number": numbers[numbers >= 0]}, ["number"]).positions()
+    positions = members.groupby(numbers[numbers >= 0]).indices
     paths = commands.openable_paths(
         scope.results.frame("products", commands.FILE_COLUMNS)[scope.products["verdict"] == Verdict.UNEXPLAINED],
         scope.results.frame("inventory", ["product", "path"]),
