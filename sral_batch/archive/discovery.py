@@ -2,9 +2,11 @@
 
 import os
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from operator import attrgetter, methodcaller
 from typing import NamedTuple
 
@@ -22,12 +24,19 @@ from sral_batch.archive.passed_over import is_home_trash
 from sral_batch.archive.paths import RealPaths
 from sral_batch.archive.sources import Source
 from sral_batch.errors import Failure, Reason, UsageError
-from sral_batch.execution.forks import map_all
+from sral_batch.execution.readers import ReaderLost, isolated, stop_readers
 
 NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no netCDF measurement file")
-FOLDERS_A_FORK = 2000
-"""Fewer product folders are listed sooner than a fork starts."""
+FOLDERS_A_BATCH = 2000
+"""How many product folders a reader process is given at a time."""
+BATCHES_A_READER = 8
+"""Fewer are listed sooner than a reader process starts."""
+MAX_READERS = 8
+BATCH_SECONDS = 3600
 _NAME, _IS_PLAIN_FILE = attrgetter("name"), methodcaller("is_file", follow_symlinks=False)
+_Entry = os.DirEntry[str]
+_ProductFolder = tuple[str, str | None]
+"""The path of a product's folder, and the product's level."""
 
 
 class Found(NamedTuple):
@@ -83,83 +92,174 @@ def list_archive(archive: str, excluded: Iterable[str] = (), subject: str | None
         raise UsageError(f"{subject} cannot be reached: {error.strerror}") from None
     listing = Listing(roots={os.path.realpath(archive)})
     if not os.path.isdir(archive):
-        listing.real_folders.add(os.path.dirname(os.path.realpath(archive)))
-        parent = folder_name(os.path.basename(os.path.dirname(archive)))
-        if parent and could_be_measurement(os.path.basename(archive)):
-            listing.found.append(Found(parent, Source.of(archive)))
-        else:
-            _take_file(listing, archive)
+        _take_single_product(listing, archive)
         return listing
-
-    entered: set[object] = set()
-    signatures, real_paths = [], RealPaths()
-    for path in excluded:
-        entered.add(os.path.realpath(path))
-        with suppress(OSError):  # A bind mount may show it under another path.
-            signatures.append(_signature(path, sorted(os.listdir(path))))
-    # Links wait until the real folders are done, so that a product is listed under its own path.
-    folders = [_Folder(archive, os.path.basename(archive), os.path.realpath(archive), tuple(signatures))]
-    links, products = deque[_Folder](), list[tuple[_Folder, ProductName]]()
-
-    def queue(folder: _Folder) -> None:
-        if (name := folder_name(folder.name)) and name.level:
-            products.append((folder, name))
-        else:
-            folders.append(folder)
-
-    listing.real_folders.add(folders[0].real)
-    while folders or products or links:
-        if not folders:
-            if not products:
-                queue(links.popleft())
-            folders += _take_usual_products(listing, products, entered, cores)
-            products.clear()
-            continue
-        folder = folders.pop()
-        try:
-            inner, above = _enter(listing, folder, entered, real_paths)
-        except OSError as error:
-            if folder.path == archive:
-                raise UsageError(f"{subject} cannot be listed: {error.strerror}") from None
-            problem = Failure(Reason.NO_ACCESS, f"the folder cannot be listed: {error.strerror}")
-            if name := folder_name(folder.name):
-                listing.found.append(Found(name, Source(folder.path, problem=problem)))
-            else:
-                listing.problems.append(Problem(folder.path, problem))
-            continue
-        for entry in inner:
-            if entry.is_symlink():
-                links.append(_Folder(entry.path, entry.name, real_paths.of(entry.path), above))
-                if not folder_name(entry.name):
-                    listing.roots.add(links[-1].real)
-            else:
-                queue(_Folder(entry.path, entry.name, f"{folder.real.rstrip('/')}/{entry.name}", above))
+    try:
+        _Walk(listing, cores).run(archive, excluded)
+    except OSError as error:
+        raise UsageError(f"{subject} cannot be listed: {error.strerror}") from None
     return listing
 
 
-def _take_usual_products(
-    listing: Listing, products: list[tuple[_Folder, ProductName]], entered: set[object], cores: int
-) -> list[_Folder]:
-    """Add the product folders that hold just the usual files, as a mission's 200,000 do. Returns the other folders."""
-    others = []
-    for (folder, name), sources in zip(products, map_all(_usual_files, products, cores, FOLDERS_A_FORK), strict=True):
-        if not sources:
-            others.append(folder)
-        elif (identity := (folder.real, name.product)) not in entered:
-            entered.add(identity)
-            listing.found += [Found(name, source) for source in sources]
-    return others
+def _take_single_product(listing: Listing, path: str) -> None:
+    """Add the one file that was named as an archive. A measurement file takes the name of its folder."""
+    listing.real_folders.add(os.path.dirname(os.path.realpath(path)))
+    parent = folder_name(os.path.basename(os.path.dirname(path)))
+    if parent and could_be_measurement(os.path.basename(path)):
+        listing.found.append(Found(parent, Source.of(path)))
+    else:
+        _take_file(listing, path)
 
 
-def _usual_files(product: tuple[_Folder, ProductName]) -> list[Source]:
+class _Walk:
+    """One walk through an archive's folders, which adds what it finds to a listing."""
+
+    def __init__(self, listing: Listing, cores: int) -> None:
+        self._listing = listing
+        self._cores = cores
+        self._real_paths = RealPaths()
+        self._entered: set[object] = set()
+        # What waits to be entered, in this order. Links come last, so that a product is listed under its own path.
+        self._folders: list[_Folder] = []
+        self._products: list[tuple[_Folder, ProductName]] = []
+        self._links: deque[_Folder] = deque()
+
+    def run(self, archive: str, excluded: Iterable[str]) -> None:
+        """Walk all below `archive` but the `excluded` folders. Raises OSError if `archive` itself cannot be listed."""
+        top = _Folder(archive, os.path.basename(archive), os.path.realpath(archive), self._exclude(excluded))
+        self._listing.real_folders.add(top.real)
+        self._enter(top)
+        while self._folders or self._products or self._links:
+            if self._folders:
+                self._enter_or_report(self._folders.pop())
+            elif self._products:
+                self._take_usual_products()
+            else:
+                self._queue(self._links.popleft())
+
+    def _exclude(self, folders: Iterable[str]) -> tuple[int, ...]:
+        """Keep the walk out of these folders. Returns their signatures: a bind mount may show one at another path."""
+        signatures = []
+        for path in folders:
+            self._entered.add(os.path.realpath(path))
+            with suppress(OSError):
+                signatures.append(_signature(path, sorted(os.listdir(path))))
+        return tuple(signatures)
+
+    def _queue(self, folder: _Folder) -> None:
+        name = folder_name(folder.name)
+        if name and name.level:
+            self._products.append((folder, name))
+        else:
+            self._folders.append(folder)
+
+    def _take_usual_products(self) -> None:
+        """Add the waiting product folders that hold just the usual files, as a mission's do. Queue the others."""
+        products, self._products = self._products, []
+        contents = _usual_files_of([(folder.path, name.level) for folder, name in products], self._cores)
+        for (folder, name), sources in zip(products, contents, strict=True):
+            if not sources:
+                self._folders.append(folder)
+            elif (identity := (folder.real, name.product)) not in self._entered:
+                self._entered.add(identity)
+                for source in sources:
+                    self._listing.found.append(Found(name, source))
+
+    def _enter_or_report(self, folder: _Folder) -> None:
+        """Enter a folder. One that cannot be listed becomes a problem: its product's, if it is a product's folder."""
+        try:
+            self._enter(folder)
+        except OSError as error:
+            problem = Failure(Reason.NO_ACCESS, f"the folder cannot be listed: {error.strerror}")
+            if name := folder_name(folder.name):
+                self._listing.found.append(Found(name, Source(folder.path, problem=problem)))
+            else:
+                self._listing.problems.append(Problem(folder.path, problem))
+
+    def _enter(self, folder: _Folder) -> None:
+        """Add a folder's files to the listing, and queue its subfolders, unless the walk has been there."""
+        name, above = folder_name(folder.name), folder.above
+        if name and not name.level:
+            self._listing.found.append(Found(name, Source(folder.path)))
+            return
+        # One product folder may be linked under several names, and each name counts.
+        identity = (folder.real, name.product) if name else folder.real
+        if identity in self._entered:
+            return
+        self._entered.add(identity)
+        with os.scandir(folder.path) as scan:
+            entries = sorted(scan, key=_NAME)
+        if name is None:
+            # A file server that follows links itself shows a loop as folders without end.
+            if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:
+                return
+            above = (*above, signature)
+            self._listing.real_folders.add(folder.real)
+        files, folders = self._files_and_folders(entries)
+        for entry in _take_entries(self._listing, folder.path, name, files, folders):
+            if entry.is_symlink():
+                self._queue_link(entry, above)
+            else:
+                self._queue(_Folder(entry.path, entry.name, f"{folder.real.rstrip('/')}/{entry.name}", above))
+
+    def _files_and_folders(self, entries: list[_Entry]) -> tuple[list[_Entry], list[_Entry]]:
+        """Part a folder's entries into files and folders, without the ignored ones, and note where links lead."""
+        files, folders = list[_Entry](), list[_Entry]()
+        for entry in entries:
+            if not folder_name(entry.name) and (is_ignored(entry.name) or is_home_trash(entry.path)):
+                continue
+            (folders if _is_folder(entry) else files).append(entry)
+            if entry.is_symlink():
+                self._listing.real_folders.add(os.path.dirname(self._real_paths.of(entry.path)))
+        return files, folders
+
+    def _queue_link(self, link: _Entry, above: tuple[int, ...]) -> None:
+        real = self._real_paths.of(link.path)
+        self._links.append(_Folder(link.path, link.name, real, above))
+        if not folder_name(link.name):
+            self._listing.roots.add(real)
+
+
+def _usual_files_of(folders: list[_ProductFolder], cores: int) -> Iterator[list[Source]]:
+    """Yield the `_usual_files` of each product folder. Reader processes share a mission's folders among them.
+
+    Threads would be slower than one, and a fork is not safe in a notebook.
+    """
+    batches = [folders[first : first + FOLDERS_A_BATCH] for first in range(0, len(folders), FOLDERS_A_BATCH)]
+    n_readers = min(cores, MAX_READERS, len(batches) // BATCHES_A_READER)
+    if n_readers < 2:
+        yield from _usual_files_in_batch(folders)
+        return
+    threads = ThreadPoolExecutor(n_readers)
+    try:
+        yield from chain.from_iterable(threads.map(_usual_files_by_reader, batches))
+    finally:
+        threads.shutdown(cancel_futures=True)
+        stop_readers()
+
+
+def _usual_files_by_reader(folders: list[_ProductFolder]) -> list[list[Source]]:
+    try:
+        return isolated(_usual_files_in_batch, (folders,), BATCH_SECONDS)
+    except ReaderLost:  # The walk then enters these folders itself.
+        return [[] for _ in folders]
+
+
+def _usual_files_in_batch(folders: list[_ProductFolder]) -> list[list[Source]]:
+    return [_usual_files(path, level) for path, level in folders]
+
+
+def _usual_files(folder: str, level: str | None) -> list[Source]:
     """The measurement files in a product's folder. Empty if it cannot be listed, or holds anything unusual."""
-    folder, name = product
-    with suppress(OSError), os.scandir(folder.path) as scan:
-        entries = list(scan)
-        if all(map(_IS_PLAIN_FILE, entries)):
-            files = usual_product_files(tuple(sorted(map(_NAME, entries))), name.level)
-            return [Source.of(f"{folder.path}/{file}") for file in files]
-    return []
+    try:
+        with os.scandir(folder) as scan:
+            entries = list(scan)
+        if not all(map(_IS_PLAIN_FILE, entries)):
+            return []
+    except OSError:
+        return []
+    files = usual_product_files(tuple(sorted(map(_NAME, entries))), level)
+    return [Source.of(f"{folder}/{file}") for file in files]
 
 
 def _signature(folder: str, names: list[str]) -> int:
@@ -168,43 +268,9 @@ def _signature(folder: str, names: list[str]) -> int:
     return hash((status.st_dev, status.st_ino, status.st_ctime_ns, *names))
 
 
-def _enter(
-    listing: Listing, folder: _Folder, entered: set[object], real_paths: RealPaths
-) -> tuple[list[os.DirEntry[str]], tuple[int, ...]]:
-    """Add a folder's files to the listing. Returns the subfolders to enter next, and their `above`."""
-    name, above = folder_name(folder.name), folder.above
-    if name and not name.level:
-        listing.found.append(Found(name, Source(folder.path)))
-        return [], above
-    # One product folder may be linked under several names, and each name counts.
-    identity = (folder.real, name.product) if name else folder.real
-    if identity in entered:
-        return [], above
-    entered.add(identity)
-    with os.scandir(folder.path) as scan:
-        entries = sorted(scan, key=_NAME)
-    if name is None:
-        # A file server that follows links itself shows a loop as folders without end.
-        if (signature := _signature(folder.path, [entry.name for entry in entries])) in above:
-            return [], above
-        above = (*above, signature)
-        listing.real_folders.add(folder.real)
-    files, folders = list[os.DirEntry[str]](), list[os.DirEntry[str]]()
-    for entry in entries:
-        if folder_name(entry.name) or not (is_ignored(entry.name) or is_home_trash(entry.path)):
-            (folders if _is_folder(entry) else files).append(entry)
-            if entry.is_symlink():
-                listing.real_folders.add(os.path.dirname(real_paths.of(entry.path)))
-    return _take_entries(listing, folder.path, name, files, folders), above
-
-
 def _take_entries(
-    listing: Listing,
-    folder: str,
-    name: ProductName | None,
-    files: list[os.DirEntry[str]],
-    folders: list[os.DirEntry[str]],
-) -> list[os.DirEntry[str]]:
+    listing: Listing, folder: str, name: ProductName | None, files: list[_Entry], folders: list[_Entry]
+) -> list[_Entry]:
     """Add the files of a plain folder, or of the product `name`'s. Returns the subfolders that may hold products."""
     if name is None:
         for entry in files:
@@ -223,7 +289,7 @@ def _take_entries(
     return nested
 
 
-def _is_folder(entry: os.DirEntry[str]) -> bool:
+def _is_folder(entry: _Entry) -> bool:
     try:
         return entry.is_dir()
     except OSError:  # A link that loops, or that leads where we may not look. Taken as a file, it is reported.

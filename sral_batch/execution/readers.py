@@ -3,10 +3,14 @@
 HDF5 is not thread-safe, and a damaged file can make it loop or fault. So each dask thread, here or on a cluster's
 worker, hands its products to a child process with `isolated`, and waits with a time limit. The first half of this
 module runs in the child, and the second in its caller.
+
+Pebble does not serve, as tests/execution/test_processes.py shows. Its time limit is not renewed for each product of a
+batch, and multiprocessing, on which it rests, starts no child in a dask worker and runs a user's script a second time.
 """
 
 import atexit
 import ctypes
+import fcntl
 import gc
 import math
 import os
@@ -39,7 +43,7 @@ def begin(step: str | None, seconds: float) -> None:
 
 
 def _end_after(seconds: float) -> None:
-    # If the caller is killed while this call hangs, nothing else would end it.
+    # For a caller that is stopped, or killed where `_end_with` has no effect.
     signal.alarm(math.ceil(seconds) + 10)
 
 
@@ -47,19 +51,30 @@ def main() -> None:
     """Serve as a reader in a new interpreter. The arguments are its end of the pipe, and a module to import first."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     import_module(sys.argv[2])
-    serve(Connection(int(sys.argv[1])))
+    serve(Connection(int(sys.argv[1])), lifeline=sys.stdin.fileno())
 
 
-def serve(pipe: Connection) -> None:
-    """Answer the calls that come through the pipe, until the caller closes it."""
+def serve(pipe: Connection, lifeline: int) -> None:
+    """Answer the calls that come through the pipe, until the caller closes it or the pipe `lifeline`."""
     global _caller
     _caller = pipe
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The caller decides; closing the pipe ends the reader.
+    _end_with(lifeline)
     _tune_malloc()
     with suppress(EOFError, ConnectionError):
         pipe.send(True)
         while True:
             pipe.send(_run_call(*pipe.recv()))
+
+
+def _end_with(lifeline: int) -> None:
+    """Have Linux end this process when the other end of a pipe closes, as it does when the caller is killed.
+
+    It sends SIGIO then. A thread that watched the pipe would not get its turn while HDF5 loops.
+    """
+    signal.signal(signal.SIGIO, signal.SIG_DFL)
+    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
 def _run_call(function: Any, arguments: tuple[Any, ...], seconds: float) -> tuple[bool, Any]:
@@ -109,16 +124,15 @@ class ReaderLost(UnreadableProduct):
 class _Fork(ForkProcess):
     """A reader that shares the memory of this process's libraries. It is ended as a Popen is."""
 
-    def __init__(self, ours: Connection, theirs: Connection) -> None:
+    def __init__(self, ours: tuple[Connection, ...], pipe: Connection, lifeline: Connection) -> None:
         super().__init__(daemon=True)
-        self._ends = ours, theirs
+        self._ours, self._pipe, self._lifeline = ours, pipe, lifeline
         self.start()
-        del self._ends
 
     def run(self) -> None:
-        ours, theirs = self._ends
-        ours.close()
-        serve(theirs)
+        for end in self._ours:
+            end.close()
+        serve(self._pipe, self._lifeline.fileno())
 
     def wait(self, seconds: float) -> int:
         self.join(seconds)
@@ -127,11 +141,11 @@ class _Fork(ForkProcess):
         return self.exitcode
 
 
-def _new_interpreter(theirs: Connection, module: str) -> subprocess.Popen[bytes]:
+def _new_interpreter(module: str, pipe: Connection, lifeline: Connection) -> subprocess.Popen[bytes]:
     return subprocess.Popen(
-        [sys.executable, "-P", "-c", f"import {serve.__module__} as it; it.main()", str(theirs.fileno()), module],
-        stdin=subprocess.DEVNULL,
-        pass_fds=[theirs.fileno()],
+        [sys.executable, "-P", "-c", f"import {serve.__module__} as it; it.main()", str(pipe.fileno()), module],
+        stdin=lifeline.fileno(),
+        pass_fds=[pipe.fileno()],
         env=os.environ | ENVIRONMENT,
     )
 
@@ -141,9 +155,11 @@ class Reader:
 
     def __init__(self, module: str | None) -> None:
         """Start a new interpreter that imports `module`, or with None a fork of this process."""
-        self._pipe, theirs = Pipe()
-        with theirs:
-            self._process = _new_interpreter(theirs, module) if module else _Fork(self._pipe, theirs)
+        self._pipe, pipe = Pipe()
+        lifeline, self._lifeline = Pipe(duplex=False)
+        with pipe, lifeline:
+            ours = self._pipe, self._lifeline
+            self._process = _new_interpreter(module, pipe, lifeline) if module else _Fork(ours, pipe, lifeline)
         self._started = False
         self.step: str | None = None
         self.seconds = 0.0
@@ -174,12 +190,14 @@ class Reader:
             return False
 
     def disconnect(self) -> None:
+        """Close this process's ends of the pipes to the reader."""
         self._pipe.close()
+        self._lifeline.close()
 
     def stop(self) -> str:
         """End the process, and say how it ended."""
-        self.disconnect()
         self._process.kill()
+        self.disconnect()
         try:
             status = self._process.wait(5)
         except subprocess.TimeoutExpired:  # Stuck in the kernel, on a dead mount.
@@ -211,6 +229,7 @@ def fork_readers(count: int) -> None:
 
 @atexit.register
 def stop_readers() -> None:
+    """End the readers that wait for a call. A later call starts a new one."""
     while not _idle.empty():
         _idle.get().stop()
 
@@ -229,6 +248,9 @@ def isolated(function: Callable[..., Result], arguments: tuple[Any, ...], second
         except (EOFError, ConnectionError):
             ending = reader.stop()
             continue
+        except BaseException:  # In a notebook, an interrupted call would otherwise go on.
+            reader.stop()
+            raise
         _idle.put(reader)
         if not succeeded:
             raise answer

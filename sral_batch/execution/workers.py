@@ -1,9 +1,12 @@
-"""Run a job's work as one dask graph, on local threads or on a dask.distributed cluster."""
+"""Share out a job's work: as one dask graph on local threads or a dask.distributed cluster, or over a process pool."""
 
 import math
+import multiprocessing
+import signal
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +25,7 @@ Result = TypeVar("Result")
 WORKER_WAIT_SECONDS = 600
 MAX_TASKS = 400
 """More items than this share their tasks: the time to build a chain of delayed calls grows with its square."""
+MAX_PROCESSES = 8
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,35 @@ def in_batches(items: Sequence[Item], threads: int, largest: int = 16) -> list[S
         batches.append(items[first : first + size])
         first += size
     return batches
+
+
+@contextmanager
+def parallel_map(n_processes: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """Give the block a `map` that shares its calls among processes, for Python code that threads do not speed up.
+
+    The processes are forks, so only a command or a job may ask for more than one, and no notebook. The function, its
+    arguments and its results are pickled. Take the results within the block.
+    """
+    if n_processes < 2:
+        yield map
+        return
+    pool = ProcessPoolExecutor(min(n_processes, MAX_PROCESSES), multiprocessing.get_context("fork"), _end_with_parent)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _end_with_parent() -> None:
+    """Make a pool's process end if its parent is killed. It would otherwise wait for work for ever."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            signal.raise_signal(signal.SIGKILL)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides.
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_threads(

@@ -1,7 +1,7 @@
 """Assemble report.html from a run's tables and summary, and write its figures and cycles.csv."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
@@ -12,7 +12,7 @@ import pandas as pd
 
 from sral_batch import atomic, wording
 from sral_batch.audit.declared import allowance_db
-from sral_batch.execution.forks import call_all
+from sral_batch.execution.workers import parallel_map
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import MODES
 from sral_batch.report import (
@@ -29,7 +29,7 @@ from sral_batch.report import (
     sigma0,
     trends,
 )
-from sral_batch.report.canvas import Gallery, Pictures
+from sral_batch.report.canvas import Chart, Gallery, Pictures
 from sral_batch.report.explorer import MAX_PRODUCTS, explorer
 from sral_batch.report.listing import Listing, of_text, unless_empty
 from sral_batch.report.products import (
@@ -60,6 +60,9 @@ PRODUCT_COLUMNS = (
 )  # fmt: skip
 HISTOGRAM_REACH_DB = 0.03
 """Residuals are clipped to this for the histograms. It lies beyond the edge of the plot."""
+SHARED_KINDS = ("timelines", "sig0_cal", "histograms", "map", "traces")
+FIGURE_KINDS = {1: (*SHARED_KINDS, "sigma0", "differences", "passes", "latitude", "surface", "sites"), 2: SHARED_KINDS}
+"""The kinds of figure that the page shows of each processing level."""
 
 
 def write_report(
@@ -68,34 +71,26 @@ def write_report(
     """Write the page, its figures and the cycle table, from the folder `tables` and the run's summary."""
     source, config = ReportTables(tables, summary), summary["config"]
     products = source("products", PRODUCT_COLUMNS)
-    galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
     periods = read_table(tables, "offset_periods").to_pylist()
+    exceptions = read_table(tables, "offset_exceptions").to_pylist()
+    galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
     by_level = {level: rows for level in galleries if len(rows := of_level(products, level))}
-    drawings = {
-        (level, name): draw
-        for level in by_level
-        for name, draw in _drawings(source, galleries[level], alone=len(by_level) == 1).items()
-    }
-    calls: list[Callable[[], Any]] = [
-        lambda: (
-            _lists(source, products, periods),
-            {n: _level_content(source, rows, n) for n, rows in by_level.items()},
-        ),
-        lambda: explorer(products, config["tolerance_db"]),
-        lambda: galleries[1](
-            overview.mission_chart(
-                periods, read_table(tables, "offset_exceptions").to_pylist(), list(summary["constants"])
-            )
-        ),
-        lambda: reprocessings.boxes(
+    wanted = [(level, kind) for level in by_level for kind in FIGURE_KINDS[level]]
+    inputs = {level: _FigureInputs.read(source, galleries[level], alone=len(by_level) == 1) for level in by_level}
+
+    with canvas.styled(), parallel_map(n_processes) as map_:
+        # The other processes draw these while this one makes the rest.
+        drawn = map_(_draw, [inputs[level] for level, _ in wanted], [kind for _, kind in wanted])
+        lists = _lists(source, products, periods)
+        levels = {level: _level_content(source, rows, level) for level, rows in by_level.items()}
+        timeline = explorer(products, config["tolerance_db"])
+        mission = galleries[1](overview.mission_chart(periods, exceptions, list(summary["constants"])))
+        boxes = reprocessings.boxes(
             source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
-        ),
-    ]
-    calls += drawings.values()
-    with canvas.styled():
-        (lists, levels), timeline, mission, boxes, *pictures = call_all(calls, n_processes)
-    for (level, name), drawn in zip(drawings, pictures, strict=True):
-        levels[level].charts[name] = drawn
+        )
+        for (level, kind), pictures in zip(wanted, drawn, strict=True):
+            levels[level].charts[kind] = pictures
+
     render = partial(
         findings.templates().get_template("report.html").render,
         summary=summary,
@@ -222,35 +217,55 @@ def _level_content(source: ReportTables, products: pd.DataFrame, level: int) -> 
     return _LevelContent(lists, n_compared, n_pairs, differences.count_sentence(intervals))
 
 
-def _drawings(source: ReportTables, gallery: Gallery, alone: bool) -> dict[str, Callable[[], Pictures]]:
-    """A call for each kind of figure of the gallery's level. `alone` says that the run has no other level."""
-    read, config = partial(source.of_level, gallery.level), source.summary["config"]
-    cycles, changes = read("cycles"), read("changes")
-    tolerance, styles = config["tolerance_db"], residuals.group_styles(cycles)
-    by_mode = _tolerances_db(tolerance, Calibrations.from_json(source.summary["constants"]))
-    drawings: dict[str, Callable[[], Pictures]] = {
-        "timelines": lambda: gallery(residuals.residual_timelines(cycles, changes, by_mode)),
-        "sig0_cal": lambda: gallery(trends.figures(read("trend_points", trends.POINT_COLUMNS), read("trend"), changes)),
-        "histograms": lambda: gallery(
-            residuals.histograms(of_level(source.histograms(HISTOGRAM_REACH_DB), gallery.level), styles)
-        ),
+@dataclass(frozen=True)
+class _FigureInputs:
+    """What the figures of one processing level are drawn from, and where they go."""
+
+    source: ReportTables
+    gallery: Gallery
+    cycles: pd.DataFrame
+    changes: pd.DataFrame
+    styles: dict[Any, dict[str, Any]]
+    tolerances_db: dict[str, float]
+    """By mode."""
+    has_map: bool
+
+    @classmethod
+    def read(cls, source: ReportTables, gallery: Gallery, alone: bool) -> "_FigureInputs":
+        """Read what several kinds of figure share, for the gallery's level. `alone`: the run has no other level."""
+        cycles, changes = source.of_level(gallery.level, "cycles"), source.of_level(gallery.level, "changes")
+        calibrations = Calibrations.from_json(source.summary["constants"])
+        tolerances_db = _tolerances_db(source.summary["config"]["tolerance_db"], calibrations)
         # Level 2 lies on the tracks of Level 1, and the map is the slowest figure.
-        "map": lambda: gallery(residuals.world_map(read("cells")) if gallery.level == 1 or alone else ()),
-        "traces": lambda: gallery(
-            differences.trace_figures(read("difference_traces"), config["max_delta_db"]), differences.MAX_TRACES
+        has_map = gallery.level == 1 or alone
+        return cls(source, gallery, cycles, changes, residuals.group_styles(cycles), tolerances_db, has_map)
+
+    def rows(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """A table's rows of this level."""
+        return self.source.of_level(self.gallery.level, name, columns)
+
+
+def _draw(inputs: _FigureInputs, kind: str) -> Pictures:
+    """Draw the figures of one kind, save their files, and return them as the page embeds them."""
+    source, rows, config = inputs.source, inputs.rows, inputs.source.summary["config"]
+    charts: dict[str, Callable[[], Iterable[Chart]]] = {
+        "timelines": lambda: residuals.residual_timelines(inputs.cycles, inputs.changes, inputs.tolerances_db),
+        "sig0_cal": lambda: trends.figures(rows("trend_points", trends.POINT_COLUMNS), rows("trend"), inputs.changes),
+        "histograms": lambda: residuals.histograms(
+            of_level(source.histograms(HISTOGRAM_REACH_DB), inputs.gallery.level), inputs.styles
         ),
+        "traces": lambda: differences.trace_figures(rows("difference_traces"), config["max_delta_db"]),
+        "map": lambda: residuals.world_map(rows("cells")) if inputs.has_map else (),
+        "sigma0": lambda: sigma0.figures(
+            source("sigma0_cycles"), source("sigma0_steps"), sentences.target_label(source.summary)
+        ),
+        "differences": lambda: comparisons.difference_figures(rows("pairs", comparisons.PAIR_COLUMNS)),
+        "passes": lambda: residuals.passes(rows("passes"), config["tolerance_db"]),
+        "latitude": lambda: residuals.by_latitude(rows("profiles"), inputs.styles, inputs.tolerances_db),
+        "surface": lambda: residuals.by_surface(rows("profiles"), inputs.styles, inputs.tolerances_db),
+        "sites": lambda: cross_sections.site_timelines(source("rcs_passes")),
     }
-    if gallery.level == 2:
-        return drawings
-    target = sentences.target_label(source.summary)
-    return drawings | {
-        "sigma0": lambda: gallery(sigma0.figures(source("sigma0_cycles"), source("sigma0_steps"), target)),
-        "differences": lambda: gallery(comparisons.difference_figures(read("pairs", comparisons.PAIR_COLUMNS))),
-        "passes": lambda: gallery(residuals.passes(read("passes"), tolerance)),
-        "latitude": lambda: gallery(residuals.by_latitude(read("profiles"), styles, by_mode)),
-        "surface": lambda: gallery(residuals.by_surface(read("profiles"), styles, by_mode)),
-        "sites": lambda: gallery(cross_sections.site_timelines(source("rcs_passes"))),
-    }
+    return inputs.gallery(charts[kind](), differences.MAX_TRACES if kind == "traces" else canvas.MAX_CHARTS)
 
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
@@ -264,22 +279,22 @@ def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:
     def count(chosen: "pd.Series[bool]") -> int:
         return int(products["product"][chosen].nunique())
 
+    said = [
+        f"This run took {wording.counted(summary['n_products'], 'product')} ({values('level')})"
+        f" of {values('satellite')}, sensed {wording.period(products)},"
+        f" and compared {wording.counted(summary['n_compared'], 'record')}."
+    ]
     left_out = [
-        f"{n:,} {status}{' copies' * (status == 'duplicate')}"
+        f"{n:,} duplicate copies" if status == "duplicate" else f"{n:,} {status}"
         for status, n in summary["inventory"].items()
         if status != "selected"
     ]
+    if left_out:
+        said.append(f"Left out: {wording.listed(left_out)}.")
     remarks = {
         "Superseded, and so audited but not pooled": count(products["superseded"]),
         "No longer in the archive, and judged from what was kept of them": count(~products["present"].fillna(True)),
     }
-    return " ".join(
-        [
-            f"This run took {wording.counted(summary['n_products'], 'product')} ({values('level')})"
-            f" of {values('satellite')}, sensed {wording.period(products)},"
-            f" and compared {wording.counted(summary['n_compared'], 'record')}.",
-            *([f"Left out: {wording.listed(left_out)}."] if left_out else []),
-            *(f"{remark}: {wording.counted(n, 'product')}." for remark, n in remarks.items() if n),
-            *sentences.verdict_sentences(summary, count(lacks_scale_factor(products))),
-        ]
-    )
+    said += [f"{remark}: {wording.counted(n, 'product')}." for remark, n in remarks.items() if n]
+    said += sentences.verdict_sentences(summary, count(lacks_scale_factor(products)))
+    return " ".join(said)

@@ -16,7 +16,7 @@ from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB
 from sral_batch.config.sites import SALAR_DE_UYUNI
 from sral_batch.errors import UsageError
-from sral_batch.execution.forks import map_all
+from sral_batch.execution.workers import parallel_map
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import C_BAND, SAR, Mode
@@ -37,6 +37,8 @@ REPROCESSED_SIG0_CAL_DB = 0.07
 WRONG_AGC_DB, WRONG_AGC_LASTS = 1.0, timedelta(seconds=90)
 FEWEST_FOR_STEPS = 12
 """A satellite with fewer passes gets no step in sig0_cal and no change of baseline."""
+PRODUCTS_A_PROCESS = 8
+"""Fewer are written sooner than a process starts."""
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,7 @@ DEMO = ArchiveSpecification(
 
 def simulate(dest: Path, size: ArchiveSpecification, n_processes: int = 1) -> dict[str, Any]:
     """Write an archive into the empty folder `dest`, and return what was put in, as `simulated.json` lists it."""
-    if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
-        raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
-    if unknown := set(size.causes) - set(FAULTS):
-        raise UsageError(f"fault: cannot simulate {', '.join(sorted(unknown))}; choose from all, {', '.join(FAULTS)}")
-    if dest.exists() and (not dest.is_dir() or any(dest.iterdir())):
-        raise UsageError(f"{dest} is not empty; simulated products must not mix with others")
-    calibrations = load_calibrations()
+    _check_request(dest, size)
     truth: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "simulated": True,
@@ -82,41 +78,63 @@ def simulate(dest: Path, size: ArchiveSpecification, n_processes: int = 1) -> di
     atomic.write_json(dest / TRUTH, truth)
     truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "causes": {}}
     truth |= {"missing_from_reprocessing": [], "differences": []}
+    level1, level2 = _specifications(size, truth)
 
-    specs: list[Specification] = []
-    level2: list[tuple[Specification, Kind]] = []
-    for satellite in size.satellites:
-        operational = _operational(satellite, size, calibrations, truth)
-        reprocessed = [_reprocessed(spec, calibrations) for spec in operational if spec.baseline < "006.02"]
-        if size.faults and len(reprocessed) > 2:
-            truth["missing_from_reprocessing"].append(reprocessed.pop(-2).name)
-        mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
-        if satellite == size.satellites[-1]:
-            specs += _passes_with_causes(operational[-1], size.causes, calibrations, truth)
-            if size.wrong_twin and reprocessed:
-                _add_wrong_twin(reprocessed, truth)
-        if size.faults and satellite == size.satellites[0]:
-            _add_verdict_faults(operational, calibrations, truth)
-        specs += [*operational, *reprocessed, *mirrors]
-        if size.level2 and satellite == size.satellites[0]:
-            level2 = _level2_sources(operational, reprocessed, truth)
-
-    def write(spec: Specification) -> None:
-        shutil.rmtree(_folder(dest, spec) / f"{spec.name}.SEN3", ignore_errors=True)  # A failed fork may have begun it.
-        path = write_product(spec, _folder(dest, spec))
-        if truth["faults"].get(spec.name) == Verdict.UNREADABLE:
-            path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-        _zip_if_asked(path.parent, size)
-
-    map_all(write, specs, n_processes, least=8)
+    cut_off = [truth["faults"].get(spec.name) == Verdict.UNREADABLE for spec in level1]
+    with parallel_map(min(n_processes, len(level1) // PRODUCTS_A_PROCESS)) as map_:
+        list(map_(partial(_write_level1, dest, size), level1, cut_off))
     for spec, kind in level2:
         path = write_level2(spec, _folder(dest / "level2", spec), (kind,))
         if kind != "enhanced":
             truth["faults"][path.parent.stem] = Verdict.NOT_AUDITABLE.value
         _zip_if_asked(path.parent, size)
-    truth |= {"n_products": len(specs) + len(level2), "complete": True}
+    truth |= {"n_products": len(level1) + len(level2), "complete": True}
     atomic.write_json(dest / TRUTH, truth, 2)
     return truth
+
+
+def _check_request(dest: Path, size: ArchiveSpecification) -> None:
+    """Raise UsageError if a satellite or a fault cannot be simulated, or `dest` is not empty."""
+    if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):
+        raise UsageError(f"cannot simulate {', '.join(sorted(unknown))}: only {' and '.join(orbit.KNOWN_CYCLES)}")
+    if unknown := set(size.causes) - set(FAULTS):
+        raise UsageError(f"fault: cannot simulate {', '.join(sorted(unknown))}; choose from all, {', '.join(FAULTS)}")
+    if dest.exists() and (not dest.is_dir() or any(dest.iterdir())):
+        raise UsageError(f"{dest} is not empty; simulated products must not mix with others")
+
+
+def _specifications(
+    size: ArchiveSpecification, truth: dict[str, Any]
+) -> tuple[list[Specification], list[tuple[Specification, Kind]]]:
+    """Specify an archive's products of Level 1 and of Level 2, and note in `truth` what was put into them."""
+    calibrations = load_calibrations()
+    level1: list[Specification] = []
+    level2: list[tuple[Specification, Kind]] = []
+    for satellite in size.satellites:
+        is_first, is_last = satellite == size.satellites[0], satellite == size.satellites[-1]
+        operational = _operational(satellite, size, calibrations, truth)
+        reprocessed = [_reprocessed(spec, calibrations) for spec in operational if spec.baseline < "006.02"]
+        if size.faults and len(reprocessed) > 2:
+            truth["missing_from_reprocessing"].append(reprocessed.pop(-2).name)
+        mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
+        if is_last:
+            level1 += _passes_with_causes(operational[-1], size.causes, calibrations, truth)
+        if is_last and size.wrong_twin and reprocessed:
+            _add_wrong_twin(reprocessed, truth)
+        if is_first and size.faults:
+            _add_verdict_faults(operational, calibrations, truth)
+        level1 += [*operational, *reprocessed, *mirrors]
+        if is_first and size.level2:
+            level2 = _level2_sources(operational, reprocessed, truth)
+    return level1, level2
+
+
+def _write_level1(dest: Path, size: ArchiveSpecification, spec: Specification, cut_off: bool) -> None:
+    """Write one product into the archive `dest`. If it is `cut_off`, its netCDF file loses its second half."""
+    path = write_product(spec, _folder(dest, spec))
+    if cut_off:
+        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    _zip_if_asked(path.parent, size)
 
 
 def _folder(dest: Path, spec: Specification) -> Path:
@@ -228,9 +246,6 @@ def _passes_with_causes(
 ) -> Iterator[Specification]:
     """Specify further passes: one with each fault and then a sound one, so that the faults make no step."""
 
-    def faulty(cause: str, mode: Mode, inputs: Mapping[str, Any]) -> Floats:
-        return FAULTS[cause](Processor.of(mode, inputs, last.satellite, calibrations))
-
     def after(passes: int) -> Specification:
         cycles, number = divmod(last.pass_number - 1 + passes, orbit.PASSES)
         moved = replace(last, cycle=last.cycle + cycles, pass_number=number + 1, start=last.start + passes * orbit.PASS)
@@ -238,7 +253,7 @@ def _passes_with_causes(
 
     for at, cause in enumerate(causes):
         sound = after(2 * at + 1)
-        spec = replace(sound, processor=partial(faulty, cause))
+        spec = replace(sound, processor=partial(_faulty_scale_factors, cause, last.satellite, calibrations))
         right, wrong = (field_values(each, SAR.mode)["scale_factor_ku"] for each in (sound, spec))
         if cause == "other_calibration":
             verdict = Verdict.OTHER_CALIBRATION
@@ -247,6 +262,13 @@ def _passes_with_causes(
             verdict = Verdict.OUTLIERS if few else Verdict.UNEXPLAINED
         truth["causes"][spec.name], truth["faults"][spec.name] = cause, verdict.value
         yield from (spec, after(2 * at + 2))
+
+
+def _faulty_scale_factors(
+    cause: str, satellite: str, calibrations: Calibrations, mode: Mode, inputs: Mapping[str, Any]
+) -> Floats:
+    """The scale factors that a processor with the fault `cause` makes of one mode's inputs."""
+    return FAULTS[cause](Processor.of(mode, inputs, satellite, calibrations))
 
 
 def _level2_sources(

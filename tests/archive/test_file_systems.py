@@ -5,8 +5,10 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import psutil
 import pytest
 
+from sral_batch.archive import discovery
 from sral_batch.archive.discovery import list_archive
 from sral_batch.archive.passed_over import is_passed_over
 from sral_batch.archive.paths import RealPaths
@@ -127,3 +129,18 @@ def test_real_paths_are_those_of_the_standard_library(archive):
         (archive / link).symlink_to(target)
     paths = [f"{archive}/{link}{rest}" for link in links for rest in ("", "/file", "/..", "/up/file")]
     assert list(map(RealPaths().of, paths)) == list(map(os.path.realpath, paths))
+
+
+def test_a_listing_is_the_same_on_any_number_of_cores_and_leaves_no_process(archive, monkeypatch):
+    monkeypatch.setattr(discovery, "FOLDERS_A_BATCH", 2)
+    monkeypatch.setattr(discovery, "BATCHES_A_READER", 1)
+    folders = [archive / str(at % 3) / f"{making.name(20 * at)}.SEN3" for at in range(30)]
+    for folder in folders:
+        folder.mkdir(parents=True)
+        (folder / ("measurement.nc" if folder != folders[4] else "notes.txt")).touch()
+    (archive / "again").symlink_to(archive / "1")
+    (archive / folders[0].name).symlink_to(folders[0])
+    before = set(psutil.Process().children())
+    alone, shared = (sorted(discovery.list_archive(str(archive), cores=cores).found) for cores in (1, 3))
+    assert alone == shared and [source.path for _, source in shared] == list(map(str, folders))
+    assert set(psutil.Process().children()) <= before

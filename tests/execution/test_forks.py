@@ -5,11 +5,9 @@ import signal
 
 import pytest
 
-from sral_batch.archive import discovery
 from sral_batch.errors import UsageError
 from sral_batch.execution.forks import call_all, map_all
 
-import making
 from running import wait_for
 
 
@@ -44,15 +42,3 @@ def test_an_error_in_a_fork_is_raised_here(tmp_path):
 @pytest.mark.parametrize("count", [0, 1, 257, 3000])
 def test_results_keep_the_order_of_their_items(count):
     assert map_all(str, range(count), 3, least=1) == list(map(str, range(count)))
-
-
-def test_a_listing_is_the_same_on_any_number_of_cores(archive, monkeypatch):
-    monkeypatch.setattr(discovery, "FOLDERS_A_FORK", 2)
-    folders = [archive / str(at % 3) / f"{making.name(20 * at)}.SEN3" for at in range(30)]
-    for folder in folders:
-        folder.mkdir(parents=True)
-        (folder / ("measurement.nc" if folder != folders[4] else "notes.txt")).touch()
-    (archive / "again").symlink_to(archive / "1")
-    (archive / folders[0].name).symlink_to(folders[0])
-    alone, shared = (sorted(discovery.list_archive(str(archive), cores=cores).found) for cores in (1, 3))
-    assert alone == shared and [source.path for _, source in shared] == list(map(str, folders))
