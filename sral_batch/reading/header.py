@@ -99,7 +99,7 @@ class Header:
     plrm_bias_db: float | None = None
     """The system bias that Level 2 added to ocean sigma0 in PLRM, and in LRM. None if it states none."""
     mark_constants: MarkConstants | None = None
-    """What `mark` stood for when the copy was made. None in a copy of an earlier format."""
+    """What `mark` stood for when the copy was made. None if the copy does not say."""
 
     def marks_other_constants(self, calibrations: Calibrations) -> bool:
         """Whether this copy was corrected to other constants than a known calibration of that name has now."""
