@@ -121,10 +121,10 @@ def test_tables_of_a_later_format_are_refused(demo, tmp_path):
     shutil.copytree(demo / "tables", tmp_path / "tables")
     table = pq.read_table(tmp_path / "tables/cycles.parquet")
     pq.write_table(
-        table.replace_schema_metadata({"sral_batch_format_version": "2"}), tmp_path / "tables/cycles.parquet"
+        table.replace_schema_metadata({"sral_batch_format_version": "3"}), tmp_path / "tables/cycles.parquet"
     )
     assert list(sral_batch.load_tables(tmp_path, "offsets")) == ["offsets"]
-    with pytest.raises(sral_batch.UsageError, match="format version 2"):
+    with pytest.raises(sral_batch.UsageError, match="format version 3"):
         sral_batch.load_tables(tmp_path)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from functools import lru_cache
 from sys import intern
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from sral_batch.archive.passed_over import is_passed_over
 from sral_batch.tables.rows.products import NameColumns
@@ -104,6 +104,14 @@ class ProductName(NamedTuple):
     def columns(self) -> NameColumns:
         """Give the fields as the columns of a table."""
         return cast(NameColumns, {**self._asdict(), "level": self.level, "line": self.line})
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _source: Any, _handler: Any) -> Any:
+        """Let pydantic store a name as its text alone, and parse that again."""
+        from pydantic_core import core_schema
+
+        as_text = core_schema.plain_serializer_function_ser_schema(lambda name: name.product)
+        return core_schema.no_info_after_validator_function(known_name, core_schema.str_schema(), serialization=as_text)
 
     def to_json(self) -> str:
         """Store the name as its text alone."""

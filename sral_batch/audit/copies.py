@@ -11,7 +11,7 @@ from sral_batch.archive.names import uncompressed
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason
-from sral_batch.extracts.model import Extract, Reading
+from sral_batch.extracts.model import Extract, Lack, Reading
 from sral_batch.extracts.period import outside_period
 from sral_batch.extracts.stand_ins import combine
 from sral_batch.tables.codes import SEVERITY
@@ -107,14 +107,15 @@ def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoi
     def rank(at: int) -> tuple[int, ...]:
         (own, outside), worst = counts[at], max(SEVERITY[judgement.verdict] for judgement in judged[at])
         is_corrected, is_partly_broken = readable[at].header.mark is not None, _is_partly_broken(copies[at].reading)
-        return not own, not own + outside, is_corrected, -own, outside, is_partly_broken, worst, readable[at].is_old
+        is_renewable = readable[at].is_renewable
+        return not own, not own + outside, is_corrected, -own, outside, is_partly_broken, worst, is_renewable
 
     best = min(readable, key=rank)
 
     def difference(at: int) -> str:
         if refusal := copies[at].reading.refusal(settings.verify_md5):
             return f"it is unreadable: {refusal.message}"
-        if copies[at].checksum == copies[best].checksum or _differ_only_in_age(readable[at], readable[best]):
+        if copies[at].checksum == copies[best].checksum or _one_only_lacks(readable[at], readable[best]):
             return ""
         if (mark := readable[at].header.mark) and mark != readable[best].header.mark:
             return f"it has been corrected to {mark}"
@@ -134,9 +135,9 @@ def _is_partly_broken(reading: Reading) -> bool:
     return any([*reading.passed_over, *(each.problem for each in bands), *(each.waveform_problem for each in modes)])
 
 
-def _differ_only_in_age(one: Extract, other: Extract) -> bool:
-    """Whether two extracts are of different releases, and agree in all that both hold."""
-    if one.content_version == other.content_version:
+def _one_only_lacks(one: Extract, other: Extract) -> bool:
+    """Whether one of two extracts lacks the waveforms, and they agree in all that both hold."""
+    if (Lack.WAVEFORMS in one.lacks) == (Lack.WAVEFORMS in other.lacks):
         return False
 
     def same(own: object, theirs: object) -> bool:
@@ -148,7 +149,13 @@ def _differ_only_in_age(one: Extract, other: Extract) -> bool:
             return all(same(getattr(own, each.name), getattr(theirs, each.name)) for each in fields(own))
         return type(own) is type(theirs) and own == theirs
 
-    return same(*(replace(each.as_old(), n_lrm=None) for each in (one, other)))
+    return same(_ku_inputs(one), _ku_inputs(other))
+
+
+def _ku_inputs(extract: Extract) -> Extract:
+    """Strip an extract of all that another may lack: Pu, the other bands and the number of LRM records."""
+    modes = {mode: replace(each, pu_db=None, waveform_problem=None) for mode, each in extract.modes.items()}
+    return replace(extract, modes=modes, bands={}, n_lrm=None, lacks=())
 
 
 def _usable(copy: CopyReading, settings: AuditSettings) -> Reading:

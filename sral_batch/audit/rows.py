@@ -130,12 +130,11 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_repeated": residuals.records.n_repeated,
         "n_lrm": residuals.n_lrm,
         "n_lrm_axis": extract.n_lrm or 0,
-        "n_no_speed": 0,
         "n_nominal_speed": residuals.n_nominal_speed,
         "n_segments": len(judgement.segments),
         "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
         "learnt": judgement.is_learnt,
-        "old_extract": extract.is_old,
+        "old_extract": extract.is_renewable,
     }
 
 

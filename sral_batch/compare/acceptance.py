@@ -183,7 +183,6 @@ def acceptance_row(evidence: ReprocessingEvidence) -> AcceptanceRow:
         joining_offsets=offsets,
         status=status.value,
         passed=status == Status.PASSED,
-        judged=status != Status.UNJUDGED,
         delivered=evidence.delivered,
         covered=evidence.covered.share,
         reasons="; ".join(reasons.get(status, [])),

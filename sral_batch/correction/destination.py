@@ -78,7 +78,7 @@ def unplanned_row(name: ProductName, why_skipped: str | None, settings: AuditSet
     copy = inspect_copy(dest, name, settings.limits)
     if why_skipped is None and copy and copy.mark and copy.is_sealed and not copy.missing:
         size, mtime_ns = copy.mark["origin"]["source"]
-        if Source(copy.mark.get("source_file", ""), size, mtime_ns).has_changed():
+        if Source(copy.mark["source_file"], size, mtime_ns).has_changed():
             why_skipped = f"{NOT_IN_RUN}, and its source is gone or has changed"
         elif not copy.other_constants(settings):
             return _with_remark(copy.mark["row"], f"{NOT_IN_RUN}, but its copy is whole and has the run's constants")
@@ -143,7 +143,7 @@ def _why_stale(copy: ExistingCopy, origin: Origin, settings: AuditSettings) -> s
         return why
     if earlier["source"] != origin["source"]:
         return "its source has changed since it was made"
-    if (earlier["offsets_db"], earlier.get("rules")) != (origin["offsets_db"], origin["rules"]):
+    if (earlier["offsets_db"], earlier["rules"]) != (origin["offsets_db"], origin["rules"]):
         return "it was made with other constants, or another tolerance"
     return None
 

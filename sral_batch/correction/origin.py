@@ -1,8 +1,9 @@
 """What a corrected copy was made from, as its marks record it."""
 
 import json
-from typing import NotRequired, TypedDict, cast
+from typing import TypedDict, cast
 
+from sral_batch import migrate
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
 from sral_batch.reading.header import ConstantSum, MarkConstants
@@ -11,7 +12,6 @@ from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import CorrectionRow
 
 FORMAT_VERSION = 3
-"""A copy of an earlier version has no sealed manifest, and states no constants. It is checked, and made again."""
 
 
 class Origin(TypedDict):
@@ -31,7 +31,7 @@ class Mark(TypedDict):
 
     origin: Origin
     row: CorrectionRow
-    source_file: NotRequired[str]
+    source_file: str
 
 
 def origin_of(audited: AuditedProduct, settings: AuditSettings) -> Origin:
@@ -51,7 +51,7 @@ def origin_of(audited: AuditedProduct, settings: AuditSettings) -> Origin:
 def parse_mark(text: str, product: str) -> Mark | None:
     """Parse a MARK_ORIGIN attribute. None unless it is whole, and is this product's."""
     try:
-        mark = json.loads(text)
+        mark = migrate.copy_mark(json.loads(text))
         origin = mark["origin"]
         whole = {"format_version", "source", "calibration"} <= origin.keys() and isinstance(origin["offsets_db"], dict)
         return cast(Mark, mark) if whole and mark["row"]["product"] == product else None

@@ -23,6 +23,7 @@ from sral_batch.extracts.model import (
     Copy,
     Entry,
     Extract,
+    Lack,
     Location,
     Md5Check,
     Reading,
@@ -31,7 +32,6 @@ from sral_batch.extracts.model import (
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.repack import single_pack_name
 from sral_batch.extracts.store import Store, draft_path
-from sral_batch.tables.released import hides_access_failure
 
 Result = TypeVar("Result")
 
@@ -105,7 +105,7 @@ class ExtractLoader:
         if entry and not entry.location:
             return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
         found = self.load(name, entry.location) if entry and entry.location else None
-        if found and present and not source.service and _lost_times_to_access(found[0]):
+        if found and present and not source.service and Lack.TIMES in found[0].lacks:
             found = None
         if entry and found:
             stored = (entry.unpacked_size, entry.md5, entry.other_products, entry.passed_over, entry.complete)
@@ -216,11 +216,6 @@ def _lacks_listed_manifest(source: Source, local: Source) -> bool:
     """Whether a service lists a manifest beside a netCDF file, but did not give it with the download."""
     path = manifest_beside(local.file)
     return bool(source.manifest and path and could_be_measurement(Path(local.file).name) and not Path(path).exists())
-
-
-def _lost_times_to_access(extract: Extract) -> bool:
-    """Whether an earlier release stored an extract without its times, because the read of them failed."""
-    return any(hides_access_failure(records.time_problem) for records in extract.modes.values())
 
 
 def with_loader(store_config: StoreConfig, function: Callable[..., Result], *arguments: Any) -> tuple[Result, ReadLog]:

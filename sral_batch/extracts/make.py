@@ -11,7 +11,7 @@ from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, UnreadableProduct
-from sral_batch.extracts.model import CONTENT_VERSION, BandInputs, Extract, Md5Check, Reading, Records, Sigma0, Track
+from sral_batch.extracts.model import BandInputs, Extract, Md5Check, Reading, Records, Sigma0, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0, combine, is_complete
 from sral_batch.physics.arrays import Floats, Mask
@@ -168,7 +168,7 @@ def _completed(extract: Extract, product: Level1File | Level2File, every_pu_of: 
     for mode, records in extract.modes.items():
         if mode == every_pu_of or level != "L2":
             modes[mode] = replace(records, **_power(product, mode, in_sample(records.time_s) | (mode == every_pu_of)))
-    return replace(extract, modes=modes, bands=bands, content_version=CONTENT_VERSION)
+    return replace(extract, modes=modes, bands=bands)
 
 
 def _band_inputs(product: Level1File | Level2File, mode: Mode, track: Mode, n_records: int) -> BandInputs | None:

@@ -39,7 +39,7 @@ def md5_holds(entry: Entry, source: Source, stamp: str) -> bool:
 
 
 def _unstamped_holds(entry: Entry, source: Source) -> bool:
-    """Whether the check of an earlier release holds: its manifest is as present as it was, and no newer."""
+    """Whether a check with no stamp holds: its manifest is as present as it was, and no newer."""
     if not could_be_measurement(os.path.basename(source.file)) or not manifest_beside(source.file):
         return True  # Any manifest is inside the file.
     file, manifest = _statuses(source)

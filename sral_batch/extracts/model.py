@@ -5,8 +5,9 @@ Arrays are float64, with NaN for fill.
 
 import os
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +23,7 @@ from sral_batch.reading.header import Header
 READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
 CONTENT_VERSION = 2
-"""Raise it when extracts gain something that older ones can do without.
-
-1 adds the number of LRM records, and 2 the sample of Pu and the C band.
-"""
+"""Raise it when extracts gain something that stored ones can do without, and let `migrate` give those a Lack."""
 SAME_TIME_S = 1e-3
 """No two measurements are closer in time: bursts are 12.7 ms apart."""
 SAME_PLACE_DEG = 1e-4
@@ -34,6 +32,17 @@ SAME_PLACE_DEG = 1e-4
 LOST = Failure(Reason.EXTRACT_LOST, "it has left the archive, and its extract is missing or damaged")
 TO_FETCH = Failure(Reason.UNFETCHED, "its extract is missing or damaged, and the next run downloads it")
 """As the failure of an entry, it makes the next plan download the product again."""
+
+
+class Lack(StrEnum):
+    """What a stored extract may be without, though its product has it."""
+
+    WAVEFORMS = "waveforms"
+    """The sample of Pu, and the C band."""
+    LRM_COUNT = "lrm_count"
+    """The number of records in LRM."""
+    TIMES = "times"
+    """The times of a mode, since the file could not be reached as they were read."""
 
 
 @dataclass(frozen=True)
@@ -151,6 +160,8 @@ class Sigma0:
 class Extract:
     """The header and the records of one copy of a product."""
 
+    __pydantic_config__: ClassVar = {"arbitrary_types_allowed": True}  # The arrays pass through as they are.
+
     name: ProductName
     header: Header
     modes: dict[Mode, Records]
@@ -165,19 +176,14 @@ class Extract:
     """Level 1 alone: the number of records along the LRM axis, which are not kept. None if there is none."""
     bands: dict[Mode, BandInputs] = field(default_factory=dict)
     """The other bands that the file has."""
-    content_version: int | None = None
-    """CONTENT_VERSION when it was made. None before 2."""
+    lacks: tuple[Lack, ...] = ()
+    """Empty for a product that has just been read."""
 
     @property
-    def is_old(self) -> bool:
-        """Whether reading the product again would add to it. Level 2 without a scale factor has nothing to add."""
+    def is_renewable(self) -> bool:
+        """Whether reading the product again would add Pu and the C band. Level 2 without a scale factor has neither."""
         has_budget = any(not records.why_not_in_file for records in self.modes.values())
-        return has_budget and (self.content_version or 0) < CONTENT_VERSION
-
-    def as_old(self) -> "Extract":
-        """The extract as a release before CONTENT_VERSION would have made it, to hold it against one of those."""
-        modes = {mode: replace(each, pu_db=None, waveform_problem=None) for mode, each in self.modes.items()}
-        return replace(self, modes=modes, bands={}, content_version=None)
+        return has_budget and Lack.WAVEFORMS in self.lacks
 
     def records(self, mode: Mode) -> Records | None:
         """The records of a mode of any band. None if the extract lacks it."""
@@ -247,19 +253,24 @@ class Entry(NamedTuple):
     complete: bool = True
     """As in `Reading`."""
     md5_stamp: str | None = None
-    """The `md5_stamp` of the file and its manifest when the MD5 was checked. Earlier releases stored none."""
+    """The `md5_stamp` of the file and its manifest, if it was taken when the MD5 was checked."""
     content_version: int = CONTENT_VERSION
+    """CONTENT_VERSION when its extract was made. It is stored, and `lacks` says what it means."""
+    lacks: tuple[Lack, ...] = ()
+    """What its extract lacks, as far as that is known without loading it."""
 
     @property
     def may_be_lrm(self) -> bool:
-        """Whether its extract has no record, and is too old to tell an LRM pass from an empty product."""
-        return self.location is not None and not self.n_records and self.content_version < 1
+        """Whether its extract has no record, and cannot tell an LRM pass from an empty product."""
+        return self.location is not None and not self.n_records and Lack.LRM_COUNT in self.lacks
 
     @property
-    def may_be_old(self) -> bool:
-        """`Extract.is_old`, as far as the entry tells: it does not know which Level-2 file a zip holds."""
+    def is_renewable(self) -> bool:
+        """`Extract.is_renewable`, as far as the entry tells: it does not know which Level-2 file a zip holds."""
         lacks_budget = 0 < level2_rank(os.path.basename(self.file)) < UNRANKED
-        return self.location is not None and self.content_version < CONTENT_VERSION and not lacks_budget
+        return self.location is not None and Lack.WAVEFORMS in self.lacks and not lacks_budget
+
+    may_be_old = is_renewable
 
     @property
     def source(self) -> Source:

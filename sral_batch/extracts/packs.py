@@ -11,7 +11,7 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from sys import intern
@@ -21,13 +21,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
+from pydantic import TypeAdapter
 
-from sral_batch import atomic, typed
-from sral_batch.errors import SralBatchError, UsageError
+from sral_batch import atomic, migrate
+from sral_batch.errors import Failure, Reason, SralBatchError, UsageError
 from sral_batch.extracts.columns import FIELDS, decode, open_writer, round_in_place, rows_of
-from sral_batch.extracts.model import Entry, Extract, Location, Md5Check
+from sral_batch.extracts.model import CONTENT_VERSION, Entry, Extract, Lack, Location, Md5Check
 from sral_batch.physics.arrays import Floats
-from sral_batch.tables.released import stored_failure
 
 PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
@@ -35,7 +35,6 @@ BANDS = PARTS[-1]
 """Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
 
 FORMAT_VERSION = 2
-"""1 has no columns for Pu and the C band, and its headers are not compressed."""
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
 _PRODUCT_KEY = re.compile(r'"product":\s*"(\w+)"')
 """Finds each entry's product. Within a JSON string the quotes would be escaped."""
@@ -48,10 +47,10 @@ HEADERS_KEY = "sral_batch_headers"
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
 OPTIONAL_KEYS = (
-    "mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm",
-    "content_version", "pu_db", "waveform_problem", "problem",
+    "mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm", "pu_db", "waveform_problem",
+    "problem",
 )  # fmt: skip
-"""Fields that are stored only where they are set, so that a usual product has the same checksum in every release."""
+"""Fields that are stored only where they are set, so that adding one leaves the checksum of a usual product alone."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
 
@@ -117,7 +116,7 @@ def load(folder: Path, product: str, location: Location) -> Extract:
         held = headers(file)[location.number]
         header, group = held["about"], held["row_group"]
         table = None if group is None else file.read_row_group(group, columns_of(header), use_threads=False)
-        extract = from_table(table, header)
+        extract = from_table(table, migrate.extract_header(header))
         if (extract.name.product, checksum(extract, header)) != (product, location.checksum):
             raise ValueError(f"the extract of {product} fails its checksum")
         return extract
@@ -154,7 +153,7 @@ def decode_entries(path: Path, text: str) -> list[Entry]:
     """Decode the `read_entries_text` of the pack at this path."""
     pack = path.name
     with _faults_as_damage(path):
-        return [_entry(row, pack) for row in json.loads(text)]
+        return [_entry(migrate.pack_entry(row), pack) for row in json.loads(text)]
 
 
 @contextmanager
@@ -178,8 +177,8 @@ def _faults_as_damage(path: Path) -> Iterator[None]:
 
 def headers(file: pq.ParquetFile) -> list[dict[str, Any]]:
     """Read the checksum, row group and header of each extract in a pack, in the order of their numbers."""
-    text = metadata(file, HEADERS_KEY)
-    return list(json.loads(text if metadata(file, VERSION_KEY) == "1" else zlib.decompress(base64.b64decode(text))))
+    text = migrate.pack_headers(metadata(file, HEADERS_KEY), metadata(file, VERSION_KEY))
+    return list(json.loads(zlib.decompress(base64.b64decode(text))))
 
 
 def metadata(file: pq.ParquetFile, key: str) -> str:
@@ -190,8 +189,9 @@ def metadata(file: pq.ParquetFile, key: str) -> str:
 
 def index_metadata(entries: list[Entry], pack: str) -> dict[str, str]:
     """Encode the entries of the pack with this name as its metadata, with the format version and a checksum."""
+    apart = ("location", "other_products", "md5_stamp", "lacks")
     rows = [
-        {key: value for key, value in entry._asdict().items() if key not in ("location", "other_products", "md5_stamp")}
+        {key: value for key, value in entry._asdict().items() if key not in apart}
         | ({"md5_stamp": entry.md5_stamp} if entry.md5_stamp else {})
         | {OTHER_PRODUCTS_KEY: entry.other_products}
         | _stored_outcome(entry)
@@ -223,13 +223,13 @@ def _entry(row: dict[str, Any], pack: str) -> Entry:
     # A plan holds each name and path twice, here and in the archives' listing.
     row |= {"product": intern(row["product"]), "file": intern(row["file"])}
     row |= {"limits": _shared_limits(*row["limits"]), "location": location}
-    row["other_products"] = tuple(row.get(OTHER_PRODUCTS_KEY, ()))
-    row["passed_over"] = tuple(stored_failure(message, reason) for reason, message in row.get("passed_over", ()))
-    row.setdefault("complete", True)
-    row.setdefault("md5_stamp", None)
-    row.setdefault("content_version", 0)
-    row["failure"], md5 = stored_failure(row["failure"], row.get("reason")), row["md5"]
-    row["md5"] = _MD5_STATES[md5] if md5 in _MD5_STATES else Md5Check(False, stored_failure(md5, row.get("md5_reason")))
+    row["other_products"] = tuple(row[OTHER_PRODUCTS_KEY])
+    row["passed_over"] = tuple(Failure(Reason(code), message) for code, message in row["passed_over"])
+    row["failure"] = Failure(Reason(row["reason"]), row["failure"]) if row["failure"] else None
+    md5 = row["md5"]
+    row["md5"] = _MD5_STATES[md5] if md5 in _MD5_STATES else Md5Check(False, Failure(Reason(row["md5_reason"]), md5))
+    row["md5_stamp"] = row.get("md5_stamp")
+    row["lacks"] = tuple(map(Lack, row["lacks"]))
     return Entry._make(map(row.__getitem__, Entry._fields))
 
 
@@ -258,17 +258,24 @@ def quantise(extract: Extract) -> None:
 
 def header_of(extract: Extract) -> dict[str, Any]:
     """Encode all of an extract but its arrays. Each block says how many rows it has, and which fields they fill."""
-    content: dict[str, Any] = typed.plain(replace(extract, **{part: {} for part in PARTS}))  # type: ignore[arg-type]
+    content: dict[str, Any] = _extract_adapter().dump_python(extract, exclude={"lacks"})
     content = _without_unset(content) | {"header": _without_unset(content["header"])}
     if not extract.bands:
         del content[BANDS]
-    for part, label, block, arrays in _blocks(extract):
-        rest = _without_unset(typed.plain(replace(block, **dict.fromkeys(arrays))))
-        content[part][label] = {key: value for key, value in rest.items() if key not in arrays}
+    if Lack.WAVEFORMS not in extract.lacks:
+        content["content_version"] = CONTENT_VERSION
+    for part, label, _, arrays in _blocks(extract):
+        block = _without_unset(content[part][label])
+        content[part][label] = {key: value for key, value in block.items() if key not in arrays}
         content[part][label] |= {"n_rows": len(next(iter(arrays.values()))), "fields": list(arrays)}
         if n_all_fill := _all_fill_length(arrays):
             content[part][label] |= {"n_rows": 0, ALL_FILL_KEY: n_all_fill}
     return content
+
+
+@cache
+def _extract_adapter() -> TypeAdapter[Extract]:
+    return TypeAdapter(Extract)
 
 
 def _without_unset(content: dict[str, Any]) -> dict[str, Any]:
@@ -329,7 +336,7 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
         if ALL_FILL_KEY in block:
             arrays = {key: np.full(block[ALL_FILL_KEY], np.nan) for key in block["fields"]}
         content[part][label] = block | arrays
-    return typed.restore(Extract, content)
+    return _extract_adapter().validate_python(content)
 
 
 def _block_headers(header: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
@@ -341,7 +348,9 @@ def _blocks(extract: Extract) -> Iterator[tuple[str, str, Any, dict[str, Floats]
     """Yield each block of an extract: its part, its label, the block, and its arrays by field."""
     for part in PARTS:
         for label, block in getattr(extract, part).items():
-            yield part, label, block, {key: each for key, each in vars(block).items() if isinstance(each, np.ndarray)}
+            # The checksum follows this order. That of `vars` depends on how the block was made.
+            values = {field.name: getattr(block, field.name) for field in fields(block)}
+            yield part, label, block, {key: each for key, each in values.items() if isinstance(each, np.ndarray)}
 
 
 def _all_fill_length(arrays: dict[str, Floats]) -> int:

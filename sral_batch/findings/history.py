@@ -7,14 +7,17 @@ revision as reported, so that what a killed run found is still new to the next.
 Snakemake imports this module, so it imports no large library.
 """
 
+import json
 from collections.abc import Mapping
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sral_batch import atomic, layout, typed
+from pydantic import TypeAdapter
+
+from sral_batch import atomic, layout, migrate, typed
 from sral_batch.findings.model import Finding, FindingHistory, LastReport
-from sral_batch.findings.released import upgraded_findings
 from sral_batch.tables.versioned_parquet import VersionedParquet
 
 if TYPE_CHECKING:
@@ -66,10 +69,12 @@ def write_history(path: Path, history: FindingHistory) -> None:
     """Write the history to this file, atomically."""
     content = {
         "revision": history.revision,
-        "time": history.time.isoformat(),
-        "findings": [with_stored_names(typed.plain(finding)) for finding in history.findings],
-        "selections": typed.plain(history.selections),
+        "time": history.time,
+        "findings": [with_stored_names(each) for each in _findings_adapter().dump_python(history.findings)],
+        "selections": history.selections,
     }
+    # pydantic's own JSON would refuse the undecodable bytes that a path may hold.
+    content = json.loads(json.dumps(content, default=lambda time: time.isoformat()))
     members = history.members.rename_columns([STORED_NAMES.get(name, name) for name in history.members.column_names])
     FORMAT.write(path, with_stored_names(content), members)
 
@@ -82,13 +87,24 @@ def read_history(path: Path, *, with_members: bool) -> FindingHistory | None:
     return FORMAT.read(path, _restored, with_rows=with_members)
 
 
-def _restored(stored: Mapping[str, Any], members: "pa.Table") -> FindingHistory:
-    content = with_names_in_code(stored)
-    findings = upgraded_findings([with_names_in_code(each) for each in content["findings"]])
+def inherited_history(out: Path) -> FindingHistory | None:
+    """Make a history for a results folder that has none, of what has been reported there. None if nothing has."""
+    reported = migrate.history_of_reports(out)
+    return _restored(*reported) if reported else None
+
+
+@cache
+def _findings_adapter() -> TypeAdapter[list[Finding]]:
+    return TypeAdapter(list[Finding])
+
+
+def _restored(stored: dict[str, Any], members: "pa.Table") -> FindingHistory:
+    """Rebuild a history from the JSON and the rows of its file."""
+    content = with_names_in_code(migrate.history_content(stored))
     return FindingHistory(
         content["revision"],
         datetime.fromisoformat(content["time"]),
-        [typed.restore(Finding, each) for each in findings],
+        _findings_adapter().validate_python([with_names_in_code(each) for each in content["findings"]]),
         content["selections"],
         members.rename_columns([_NAMES_IN_CODE.get(name, name) for name in members.column_names]),
     )

@@ -8,6 +8,7 @@ from sral_batch.errors import Reason
 from sral_batch.findings.model import UNSELECTED, FindingHistory
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.channels import KU, KU_MODES, MODES
+from sral_batch.tables.codes import Status
 from sral_batch.tables.frames import is_in, records_of
 from sral_batch.wording import capitalised, counted, listed, period, sentence, stream_label
 
@@ -78,7 +79,7 @@ def _comparisons(scope: Scope) -> Iterator[str]:
         why = "none is a reprocessing of another" if scope.config.compare else "comparing is turned off"
         yield f"One processing against another: {why}."
     for row in acceptance:
-        unjudged = "" if row["judged"] else row["reasons"]
+        unjudged = row["reasons"] if row["status"] == Status.UNJUDGED else ""
         if words := "; ".join(filter(None, (unjudged, row["not_judged"]))):
             yield (
                 f"Of {stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']} against"

@@ -168,7 +168,7 @@ def _remaining_steps(results: Results) -> Iterator[str]:
 
 
 def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
-    """Warn of the extracts that an earlier release made."""
+    """Warn of the extracts that lack the waveforms and the C band."""
     if products["old_extract"].any():
         old = products.loc[products["old_extract"].fillna(False), ["product", "present"]].drop_duplicates("product")
         n_present = int(old["present"].sum())

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sral_batch import atomic, layout, shell
+from sral_batch import layout, shell
 from sral_batch.archive.sources import Source
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
@@ -18,6 +18,7 @@ from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Entry
 from sral_batch.extracts.store import Store
 from sral_batch.findings.history import HISTORY, read_history
+from sral_batch.findings.summary_file import read_summary
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.tables.rows.findings import FindingRow
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
@@ -36,7 +37,7 @@ class FinishedRun:
     @classmethod
     def at(cls, out: Path) -> "FinishedRun":
         """Open a results folder. Raises UsageError if it holds no results."""
-        summary = atomic.read_json(out / layout.SUMMARY, {})
+        summary = read_summary(out / layout.SUMMARY)
         if "archive_roots" not in summary or not table_path(out / layout.TABLES, "products").is_file():
             raise UsageError(f"{out} holds no results: make them with {shell.run_command(out)}")
         return cls(out, summary)
@@ -61,7 +62,7 @@ class FinishedRun:
             yield from batch.to_pylist()
 
     def offset_periods(self) -> tuple[list[OffsetPeriodRow], list[OffsetExceptionRow]]:
-        """The periods of the offsets, and their exceptions. They are worked out for results of an earlier release."""
+        """Read the periods of the offsets and their exceptions, or work them out if the results lack that table."""
         tables = self.out / layout.TABLES
         if table_path(tables, "offset_periods").exists():
             return list(self.rows("offset_periods")), list(self.rows("offset_exceptions"))
@@ -70,7 +71,7 @@ class FinishedRun:
         return periods_and_exceptions(partial(read_frame, tables), self.config.target_calibration)
 
     def findings(self) -> list[FindingRow]:
-        """The rows of the findings table. Raises UsageError for results that are older than that table."""
+        """Read the rows of the findings table. Raises UsageError if the results lack it."""
         if not table_path(self.out / layout.TABLES, "findings").exists():
             raise UsageError(f"{self.out} holds no table of findings: first run {shell.run_command(self.out)}")
         return list(self.rows("findings"))

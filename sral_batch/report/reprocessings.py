@@ -85,8 +85,7 @@ def _facts(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if row["status"] != Status.FAILED or not row["n_pairs_differing"]:  # Otherwise it may be among the reasons.
         yield "Sigma0", capitalised(row["joining_offsets"] or "")
     yield "Mended", capitalised(row["mended"] or "")
-    # An earlier release stored what was not judged as the message.
-    yield "Note", capitalised((row["message"] if row["not_judged"] is None else row["not_judged"]) or "")
+    yield "Note", capitalised(row["not_judged"] or "")
 
 
 def cycle_strip(cycles: pd.DataFrame) -> Chart:

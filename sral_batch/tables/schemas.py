@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from sral_batch.tables.columns import Table, table
 from sral_batch.tables.rows import compare, findings, level2, periods, pooled, products, sigma0, trends
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
 
 TableRow = tuple[str, Mapping[str, object]]
@@ -65,12 +65,6 @@ OTHER_TABLES = {"records": table(products.RecordRow), "corrections": table(produ
 """The tables that the commands records and correct write."""
 
 EVERY_TABLE: dict[str, Table] = _OF_A_RUN | OTHER_TABLES
-
-ALWAYS_WRITTEN = frozenset({
-    "inventory", "products", "offsets", "outliers", "cycles", "histograms", "profiles", "cells", "passes", "pairs",
-    "pair_cycles", "coverage", "changes", "drift", "problems", "rcs", "rcs_passes",
-})  # fmt: skip
-"""Results that lack one of these tables are damaged. Any other may be absent from those of an earlier release."""
 
 
 def tables_of(stage: str) -> list[str]:

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -13,10 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sral_batch import atomic
+from sral_batch import atomic, migrate
 from sral_batch.errors import UsageError
-from sral_batch.tables.released import LATER_COLUMNS
-from sral_batch.tables.schemas import ALWAYS_WRITTEN, EVERY_TABLE, FORMAT_VERSION
+from sral_batch.tables.schemas import EVERY_TABLE, FORMAT_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,38 +125,29 @@ def writing(folder: Path, name: str) -> AbstractContextManager[TableWriter]:
 
 
 def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) -> pa.Table:
-    """Read a table, or some of its columns, from this release or an earlier one.
-
-    A table that the earlier release lacked is empty. A column that it lacked is derived if `released` says how, and
-    else null.
-    """
-    layout = schema(name)
-    wanted = list(columns or layout.names)
-    if name not in ALWAYS_WRITTEN and not table_path(folder, name).exists():
+    """Read a table, or some of its columns, with today's schema. One that the results never had has no rows."""
+    wanted = list(columns or schema(name).names)
+    if name not in migrate.FIRST_TABLES and not table_path(folder, name).exists():
         return empty_table(name).select(wanted)
     with open_table(folder, name) as file:
-        stored = file.schema_arrow.names
-        table = file.read([column for column in wanted if column in stored], use_threads=False)
-        for field in (layout.field(column) for column in wanted if column not in stored):
-            if fill := LATER_COLUMNS.get((name, field.name)):
-                rows = file.read(list(fill[0]), use_threads=False).to_pylist()
-                table = table.append_column(field, pa.array(map(fill[1], rows), field.type))
-            else:
-                table = table.append_column(field, pa.nulls(file.metadata.num_rows, field.type))
+        read, stored = partial(file.read, use_threads=False), set(file.schema_arrow.names)
+        table = read([column for column in wanted if column in stored])
+        for field in (schema(name).field(column) for column in wanted if column not in stored):
+            table = table.append_column(field, migrate.table_column(name, field, file.metadata.num_rows, read))
     return table.select(wanted)
 
 
 @contextmanager
 def open_table(folder: Path, name: str) -> Iterator[pq.ParquetFile]:
-    """Open a table's Parquet file. Raises UsageError if it is damaged or of another format version."""
+    """Open a table's Parquet file. Raises UsageError if it is damaged or of an unknown format version."""
     path = table_path(folder, name)
     with path.open("rb") as stream:
         try:
             file = pq.ParquetFile(stream)
         except pa.ArrowInvalid as error:
             raise UsageError(f"{path} is damaged: {error}") from None
-        stated = (file.schema_arrow.metadata or {}).get(VERSION_KEY, b"").decode()
-        if stated != str(FORMAT_VERSION):
+        stated = (file.metadata.metadata or {}).get(VERSION_KEY, b"").decode()
+        if stated not in (str(FORMAT_VERSION), *migrate.TABLE_VERSIONS):
             raise UsageError(f"{path} has format version {stated or 'none'}; this sral-batch reads {FORMAT_VERSION}")
         yield file
 

@@ -23,9 +23,9 @@ from sral_batch.archive.names import known_name, level2_rank
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, UnreadableProduct
+from sral_batch.migrate import failure_reason
 from sral_batch.reading.level1 import open_level1
 from sral_batch.reading.measurement import contents_of, open_netcdf
-from sral_batch.tables.released import failure_reason
 
 import making
 

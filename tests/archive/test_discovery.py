@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from sral_batch.errors import UsageError
-from sral_batch.tables.released import failure_reason
+from sral_batch.migrate import failure_reason
 
 import making
 from making import netcdf_of, packed, product

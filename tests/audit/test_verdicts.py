@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from sral_batch.tables.released import LATER_COLUMNS
+from sral_batch.migrate import product_reason
 
 import making
 from making import FILL, edit, product
@@ -35,8 +35,7 @@ def outcome(row):
 
 def reasons(row):
     """A row's `reason`, and the one that it would get as a row of a release that had no such column."""
-    columns, derive = LATER_COLUMNS["products", "reason"]
-    return row["reason"], derive({column: row[column] for column in columns})
+    return row["reason"], product_reason(row)
 
 
 DECLARING = [

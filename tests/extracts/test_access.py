@@ -26,9 +26,9 @@ from sral_batch.extracts import loader, packs
 from sral_batch.extracts.make import read_product
 from sral_batch.extracts.repack import repack
 from sral_batch.extracts.store import Store
+from sral_batch.migrate import hides_access_failure
 from sral_batch.pipeline import inventory
 from sral_batch.reading.measurement import contents_of
-from sral_batch.tables.released import hides_access_failure
 
 import making
 from making import product

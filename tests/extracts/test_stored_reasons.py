@@ -8,7 +8,7 @@ import pytest
 
 from sral_batch.errors import Reason
 from sral_batch.extracts.store import Store
-from sral_batch.tables.released import failure_reason
+from sral_batch.migrate import failure_reason
 
 import making
 from making import product

@@ -8,7 +8,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from sral_batch.tables.released import failure_reason
+from sral_batch.migrate import failure_reason
 
 import making
 from making import product

@@ -1,7 +1,9 @@
 """The history of findings, on tables that are made up in memory."""
 
 import json
+import os
 import random
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -14,15 +16,14 @@ from sral_batch.errors import UsageError
 from sral_batch.findings.decisions import Decision, add_decisions, assign_statuses, read_decisions
 from sral_batch.findings.detection import Detection, Detector, members_of
 from sral_batch.findings.detectors import DETECTORS
-from sral_batch.findings.first_release import inherit
-from sral_batch.findings.history import read_history, write_history
+from sral_batch.findings.history import inherited_history, read_history, write_history
 from sral_batch.findings.model import Description, LastReport
 from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
+from sral_batch.migrate import FIRST_TABLES
 from sral_batch.pipeline.stages.tables import _causes
 from sral_batch.report.findings import entries
 from sral_batch.results import Results
-from sral_batch.tables.schemas import ALWAYS_WRITTEN
 from sral_batch.trends.tables import add_trends
 
 from making import T0, name
@@ -278,9 +279,18 @@ def test_what_a_catalogue_lists_is_missing_until_it_is_held(nights):
     assert nights.run([*CLEAN, row(50)]) == {one: "resolved"}
 
 
-def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(nights):
+def first_release_reported(out, keys, config):
+    """The history of a results folder in which commit 3cef1f6 has reported these keys at T0."""
+    (out / ".sral-batch").mkdir()
+    (note := out / ".sral-batch/reported.json").write_text(json.dumps({"format_version": 1, "findings": keys}))
+    os.utime(note, (T0.timestamp(), T0.timestamp()))
+    (out / "summary.json").write_text(json.dumps({"config": config}))
+    return inherited_history(out)
+
+
+def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(nights, tmp_path):
     reported = [f"{at(0)} sar unexplained", f"{at(1)} None unreadable", f"{at(2)} sar unexplained"]
-    nights.history = inherit(reported, T0, {}, None)
+    nights.history = first_release_reported(tmp_path, reported, {})
     rows = [row(0, 0.2), unread(1), row(2), row(3)]
     assert nights.run(rows, config={"start": T0 + timedelta(hours=2)}) == {}
     assert list(nights.run(rows).values()) == ["open", "open"]
@@ -289,8 +299,8 @@ def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(ni
 
 
 def test_a_first_release_that_found_nothing_hides_nothing(nights, tmp_path):
-    Results(tmp_path, Config(), SETTINGS, [], []).write(ALWAYS_WRITTEN)
-    nights.history = inherit([], T0, Config(archives=["/archive"]).for_results(), tmp_path)
+    Results(tmp_path / "tables", Config(), SETTINGS, [], []).write(FIRST_TABLES)
+    nights.history = first_release_reported(tmp_path, [], Config(archives=["/archive"]).for_results())
     found = nights.run([*TWINS, row(40, 0.2)], coverage=[gap(1, 2)], changes=[step(5, 1, quantity="residual")])
     assert list(found.values()) == ["new"] * 3
 
@@ -311,6 +321,15 @@ def test_by_default_a_detector_resolves_only_what_the_run_audited_again(nights, 
     assert one not in nights.run([*CLEAN[:3], unread(3)])
     assert one not in nights.run([*CLEAN, row(3, columns={"mode": "plrm", "n_fill": 9, "n_compared": 0})])
     assert nights.run(CLEAN)[one] == "resolved"
+
+
+def test_an_undecodable_path_survives_in_the_history(nights):
+    nights.run([row(0, 0.2)])
+    history, odd = read_history(nights.file, with_members=True), os.fsdecode(b"/caf\xe9")
+    findings = [replace(each, example=odd) for each in history.findings]
+    write_history(nights.file, replace(history, findings=findings, selections={"key": {"archives": [odd]}}))
+    again = read_history(nights.file, with_members=False)
+    assert findings and again.findings == findings and again.selections == {"key": {"archives": [odd]}}
 
 
 def test_a_kind_that_could_not_be_accepted_is_refused():

@@ -12,8 +12,8 @@ from making_level2 import G62
 from pytest import approx
 
 import sral_batch
+from sral_batch.migrate import product_reason
 from sral_batch.reading.sigma0_variables import includes
-from sral_batch.tables.released import LATER_COLUMNS
 
 import making
 from running import audit, here
@@ -154,8 +154,7 @@ def test_an_enhanced_file_is_audited_and_what_is_left_out_is_counted(
     row = cases.row(cases.made[label], mode)
     assert (row["verdict"], row["n_fill"]) == (verdict, 0)
     assert tuple(row[key] for key in ("n_records", "n_compared", "n_lrm", "n_nominal_speed")) == counts
-    columns, derive = LATER_COLUMNS["products", "reason"]
-    assert (row["reason"], derive({column: row[column] for column in columns})) == (reason, reason)
+    assert (row["reason"], product_reason(row)) == (reason, reason)
     assert words in row["message"] and bool(words) == bool(row["message"])
 
 

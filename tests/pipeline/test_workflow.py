@@ -53,7 +53,7 @@ def test_the_demo_finds_what_was_put_into_it(demo):
 def test_every_column_states_its_unit_and_every_table_its_version(demo):
     for path in (demo / "tables").iterdir():
         schema = pq.read_schema(path)
-        assert schema.metadata[b"sral_batch_format_version"] == b"1"
+        assert schema.metadata[b"sral_batch_format_version"] == b"2"
         assert all(field.metadata[b"unit"] and field.metadata[b"description"] for field in schema)
         assert all(field.metadata[b"unit"] == b"dB" for field in schema if field.name.endswith("_db"))
 

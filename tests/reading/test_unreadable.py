@@ -12,7 +12,7 @@ import h5py
 import netCDF4
 
 import sral_batch
-from sral_batch.tables.released import failure_reason
+from sral_batch.migrate import failure_reason
 
 import making
 from making import netcdf_of, packed, product

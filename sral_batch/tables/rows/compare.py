@@ -253,7 +253,6 @@ class _Acceptance(_Verdict, Deltas):
     n_need_attention: Annotated[int, count("The candidate's products that have a fault of their own")]
     n_reference_outside: Annotated[int, count("The reference's products that lie wholly outside the period")]
     n_candidate_outside: Annotated[int, count("The same for the candidate")]
-    judged: Annotated[bool, flag("The status is not unjudged")]
     n_differences: Annotated[int, count("The intervals that differ, those past the cap of differences included")]
     n_mended: Annotated[int, count("The reference's products that are at fault where their twin product is sound")]
     mended: Annotated[str, text("Their faults, in words; empty if there is none")]

@@ -115,7 +115,6 @@ class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     n_repeated: Annotated[int, count("Records that have the time and place of an earlier one. They are in n_records")]
     n_lrm: Annotated[int, count("Level-2 records left out for being in LRM")]
     n_lrm_axis: Annotated[int, count("Level 1: the product's LRM records, which are of neither mode, nor in n_records")]
-    n_no_speed: Annotated[int, count("Level-2 SAR records left out for want of a speed; 0 but in older results")]
     n_nominal_speed: Annotated[int, count("Valid Level-2 SAR records that took the nominal speed")]
     reason: Annotated[str | None, text("Why it could not be read or audited, as a code; null if it was audited")]
     misnamed: Annotated[bool, flag("Its name and its header disagree; the message says how")]
