@@ -24,7 +24,7 @@ from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract, Location
 from sral_batch.extracts.store import Store
-from sral_batch.intervals import is_seam, share_track
+from sral_batch.intervals import share_more_than_seam
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
@@ -177,7 +177,7 @@ def _selected_rows(run: FinishedRun, selection: Config, mode: Mode, superseded: 
 
 def _warn_of_overlaps(names: Sequence[ProductName]) -> None:
     """Warn if some track is in the selection twice, since it would weigh twice in a mean."""
-    twins = overlapping(names, names, lambda one, other: share_track(one, other) and not is_seam(one, other))
+    twins = overlapping(names, names, share_more_than_seam)
     if found := next((pair for pair in twins if pair[0] is not pair[1]), None):
         warnings.warn(
             f"some track is selected more than once, as in {found[0].product} and {found[1].product}."

@@ -4,26 +4,28 @@ A stream is one satellite's operational products of one type, line and timelines
 names, and from what earlier runs remember, so that products may be deleted or age out. Times are Unix seconds.
 """
 
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress, pairwise
+from itertools import compress
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from sral_batch.archive.names import LEVELS, ProductName
+from sral_batch.archive.overlaps import sensing_intervals
 from sral_batch.config.model import Config
-from sral_batch.intervals import LONGEST_SEAM_S, Interval, IntervalSet
-from sral_batch.physics.arrays import Mask
+from sral_batch.intervals import LONGEST_SEAM_S, Interval, IntervalSet, Seconds, length_s, shared_s
+from sral_batch.physics.arrays import Floats, Mask
 
 HOUR_S, DAY_S = 3600, 86_400
 LONGEST_MASK_S = 45 * 60
 """The marine mask leaves shorter holes than this between products."""
 MASK_SHARE, MASK_WINDOW = 0.15, 30
 """A stream is cut to the mask where this share of so many successive products is followed by a short hole."""
+DELAY_WINDOW = 200
+"""So many of the newest products give a stream's usual delay."""
 GRANULE_S = 600
 """The longest NR product."""
 OUTAGE_S = 6 * HOUR_S
@@ -84,6 +86,11 @@ class Overdue:
     first_missed_in: str = ""
     """The timeliness of the stream in which the same outage showed first, if that is another."""
 
+    @property
+    def is_long(self) -> bool:
+        """Whether nothing has come for as long as makes an outage."""
+        return self.stop_s - self.last_s >= OUTAGE_S
+
 
 HoldsOcean = Callable[[Stream, Sequence[Interval]], Mask]
 """For each hole of a stream, whether other products show that there is ocean in it."""
@@ -103,8 +110,7 @@ def find_overdue(
     overdue: list[Overdue] = []
     for stream in sorted(fed | memories.keys()):
         if stream.timeliness in config.due_hours and is_selected(stream, config):
-            own = sorted(by_stream[stream], key=lambda each: each.name.interval_s)
-            memories[stream] = memory = _remember(stream, own, memories.get(stream), config, holds_ocean)
+            memories[stream] = memory = _remember(stream, by_stream[stream], memories.get(stream), config, holds_ocean)
             overdue += _overdue(memory, config)
     return _with_first_missed(overdue, config.due_hours), list(memories.values())
 
@@ -117,63 +123,79 @@ def is_selected(stream: Stream, config: Config) -> bool:
     return is_admitted and (level in config.level if config.level else level not in (None, "L2"))
 
 
+# ---- What has come
+
+
+@dataclass(frozen=True)
+class _Arrivals:
+    """A stream's operational products in the archives, in order of their track."""
+
+    names: list[ProductName]
+    sensing_s: Seconds
+    """A row of start and stop for each."""
+    came_s: Floats
+    """A row for each with the two signs of when it came: when it was made, and when its file was written."""
+
+    @classmethod
+    def of(cls, products: list[Delivered]) -> "_Arrivals":
+        sensing_s = sensing_intervals(each.name for each in products)
+        made_s, written_s = [each.name.created.timestamp() for each in products], [each.mtime_s for each in products]
+        order = np.lexsort((sensing_s[:, 1], sensing_s[:, 0]))
+        names = [products[at].name for at in order.tolist()]
+        return cls(names, sensing_s[order], np.column_stack([made_s, written_s])[order])
+
+    def n_begun_by(self, time_s: float) -> int:
+        """Count the products that begin no later than a time."""
+        return int(np.searchsorted(self.sensing_s[:, 0], time_s, "right"))
+
+
 def _remember(
     stream: Stream, products: list[Delivered], earlier: StreamMemory | None, config: Config, holds_ocean: HoldsOcean
 ) -> StreamMemory:
     """Add to a stream's memory the products that are there, and the holes that have become due and are normal."""
-    assert config.as_of is not None
-    grace_s = round(config.grace_days * DAY_S)
-    until_s = int(config.as_of.timestamp() - config.due_hours[stream.timeliness] * HOUR_S) - grace_s
-    until_s = min(until_s, int(config.end.timestamp())) if config.end else until_s
-    operational = [each for each in products if each.name.platform == "O"]
-    # A reprocessed product may stand in for an operational one, but does not say where the stream begins.
-    begins = [interval[0] for interval in earlier.settled[:1]] if earlier else []
-    first_s = min([*begins, *(each.name.interval_s[0] for each in operational[:1])])
-    held = [each.name.interval_s for each in products if each.name.interval_s[0] >= first_s]
-    settled = IntervalSet([*(earlier.settled if earlier else ()), *held])
-    judged_until_s = earlier.judged_until_s if earlier else first_s
-    oldest_s = _oldest_kept_s(operational, grace_s) if operational else np.inf
-    # Track before `unseen_s` may have come and aged out since the last run. If that run is within the grace, it has
-    # seen the neighbours of any late product that has outlived them, so the oldest product itself is the limit.
-    is_recent = earlier is not None and until_s - judged_until_s <= grace_s
-    unseen_s = operational[0].name.interval_s[0] if operational and is_recent else oldest_s
-    holes = _holes(settled)
-    normal = [(start, stop) for start, stop in holes if judged_until_s <= start and stop <= unseen_s]
-    normal += [(start, stop) for start, stop in holes if stop - start < _least_s(config)]
-    short = [hole for hole in holes if _least_s(config) <= hole[1] - hole[0] < LONGEST_MASK_S and stream.line != "land"]
-    # Where products age out, holes are usual. A gap that was told there must not pass for the mask.
-    told = {hole for hole in _holes(earlier.settled) if hole[0] < judged_until_s} if earlier else set()
-    short = [hole for hole in short if hole[0] < until_s and hole[1] > (oldest_s if hole in told else unseen_s)]
-    delays = [(each.name.created - each.name.stop).total_seconds() for each in operational[-200:]]
-    delay_s = round(median(delays)) if delays or earlier is None else earlier.delay_s
-    maskable = _in_masked_parts(short, held, _made_with_s(short, operational, delay_s), grace_s)
-    normal += [hole for hole, ocean in zip(maskable, holds_ocean(stream, maskable), strict=True) if not ocean]
-    intervals = list(IntervalSet([*settled, *normal]))
-    late = _late_within_holes(intervals, operational, earlier.late_within_holes if earlier else [])
-    return StreamMemory(stream, intervals, until_s, delay_s, config.archives, late)
+    arrivals = _Arrivals.of([each for each in products if each.name.platform == "O"])
+    earlier = earlier or StreamMemory(stream, [], int(arrivals.sensing_s[0, 0]), 0)
+    held_s = _held_s(products, arrivals, earlier)
+    come = IntervalSet(held_s) | IntervalSet(earlier.settled)
+    until_s, delay_s = _judged_until_s(stream, config), _usual_delay_s(arrivals, earlier)
+
+    holes = come.holes().parts
+    may_have_aged_out, may_be_masked = _excuses(holes, arrivals, earlier, until_s, _grace_s(config))
+    is_too_short = length_s(holes) < _least_s(config)
+    short = holes[may_be_masked & ~is_too_short]
+    under_mask = list(IntervalSet(short[_lie_under_mask(short, held_s, arrivals, delay_s, _grace_s(config))]))
+    over_land = IntervalSet(compress(under_mask, ~holds_ocean(stream, under_mask)))
+
+    settled = come | IntervalSet(holes[may_have_aged_out | is_too_short]) | over_land
+    late = _late_within_holes(settled, arrivals, earlier.late_within_holes)
+    return StreamMemory(stream, list(settled), until_s, delay_s, config.archives, late)
 
 
-def _late_within_holes(settled: list[Interval], products: list[Delivered], known: list[Interval]) -> list[Interval]:
-    """The short intervals between two holes that came about when the later track did, or are `known` to have.
+def _held_s(products: list[Delivered], arrivals: _Arrivals, earlier: StreamMemory) -> Seconds:
+    """The intervals of the products from where the stream begins, as rows of start and stop.
 
-    When a feed resumes without its backlog, the late products of its last days still come. It is one outage even so.
+    A reprocessed product may stand in for an operational one, but does not say where the stream begins.
     """
-    short = [(start, stop) for start, stop in settled[1:-1] if stop - start < OUTAGE_S]
-    if not short:
-        return []
-    starts_s = [each.name.interval_s[0] for each in products]
-    came_s = np.array([(each.name.created.timestamp(), each.mtime_s) for each in products]).reshape(-1, 2)
-    soonest_s = np.minimum.accumulate(came_s[::-1])[::-1]
+    first_s = min(start for start, _ in [*earlier.settled[:1], *arrivals.sensing_s[:1]])
+    others_s = sensing_intervals(each.name for each in products if each.name.platform != "O")
+    return np.concatenate([arrivals.sensing_s, others_s[others_s[:, 0] >= first_s]])
 
-    def came_late(interval: Interval) -> bool:
-        first, end = (bisect_left(starts_s, time_s) for time_s in interval)
-        if not first < end < len(products):
-            return False
-        made_before_s, copied_before_s = soonest_s[end] - came_s[first:end].min(axis=0)
-        # A punctual product is made the hole's length before the next. Times that are equal or copied say nothing.
-        return bool(0 != made_before_s < (starts_s[end] - interval[1]) / 2 or copied_before_s < -HOUR_S)
 
-    return sorted(set(short) & set(known) | set(filter(came_late, short)))
+def _judged_until_s(stream: Stream, config: Config) -> int:
+    """The time before which the stream's selected track is past its due time and the grace, at `config.as_of`."""
+    assert config.as_of is not None
+    until_s = int(config.as_of.timestamp() - config.due_hours[stream.timeliness] * HOUR_S) - _grace_s(config)
+    return min(until_s, int(config.end.timestamp())) if config.end else until_s
+
+
+def _usual_delay_s(arrivals: _Arrivals, earlier: StreamMemory) -> int:
+    """How long after their sensing the newest products were made. If none is left, what the last run knew."""
+    delays_s = [(name.created - name.stop).total_seconds() for name in arrivals.names[-DELAY_WINDOW:]]
+    return round(median(delays_s)) if delays_s else earlier.delay_s
+
+
+def _grace_s(config: Config) -> int:
+    return round(config.grace_days * DAY_S)
 
 
 def _least_s(config: Config) -> float:
@@ -181,93 +203,184 @@ def _least_s(config: Config) -> float:
     return max(config.min_gap_s, LONGEST_SEAM_S)
 
 
-def _holes(settled: Iterable[Interval]) -> list[Interval]:
-    return [(before[1], after[0]) for before, after in pairwise(settled)]
+# ---- Holes that are normal
 
 
-def _oldest_kept_s(products: list[Delivered], grace_s: int) -> int:
-    """The time from which the archive keeps a stream whole.
+def _excuses(
+    holes: Seconds, arrivals: _Arrivals, earlier: StreamMemory, until_s: int, grace_s: int
+) -> tuple[Mask, Mask]:
+    """For each hole, whether its products may have come and aged out unseen, and whether the mask may have cut it.
 
-    An archive that deletes by age of file keeps late and repeated products for longer than their neighbours. Those
-    came after the product that follows them, or after the hole's own products were to come. Such holes are not gaps.
+    Only a hole that has begun before `until_s` can be put down to the mask.
     """
-    first = products[0]
-    oldest_s = reach_s = first.name.interval_s[0]
-    created, mtime_s = first.name.created, first.mtime_s
-    for product in products:
-        start_s, stop_s = product.name.interval_s
-        if start_s > first.name.interval_s[1] + grace_s:
-            break
-        if start_s > reach_s + LONGEST_SEAM_S and (
-            product.name.created < created or product.mtime_s < mtime_s - HOUR_S
-        ):
-            oldest_s = start_s
-        reach_s = max(reach_s, stop_s)
-        created, mtime_s = min(created, product.name.created), min(mtime_s, product.mtime_s)
-    oldest = [each for each in products if each.name.interval_s[0] <= first.name.interval_s[1] + 2 * grace_s]
-    stops_s = np.array([each.name.interval_s[1] for each in oldest])
-    for came_s in ([each.name.created.timestamp() for each in oldest], [each.mtime_s for each in oldest]):
-        # The times of products that were made or copied in one go say nothing.
+    starts, stops = holes.T
+    oldest_s = unseen_s = _oldest_kept_s(arrivals, grace_s)
+    # Track before `unseen_s` may have come and aged out since the last run. If that run is within the grace, it has
+    # seen the neighbours of any late product that has outlived them, so the oldest product itself is the limit.
+    if arrivals.names and earlier.settled and until_s - earlier.judged_until_s <= grace_s:
+        unseen_s = arrivals.sensing_s[0, 0]
+    is_new = starts >= earlier.judged_until_s
+    may_have_aged_out = is_new & (stops <= unseen_s)
+
+    # Where products age out, holes are usual. A gap that was told there must not pass for the mask.
+    earlier_starts, earlier_stops = IntervalSet(earlier.settled).holes().parts.T
+    was_told = ~is_new & np.isin(starts, earlier_starts) & np.isin(stops, earlier_stops)
+    is_past_ageing = stops > np.where(was_told, oldest_s, unseen_s)
+    fits_mask = (length_s(holes) < LONGEST_MASK_S) & (earlier.stream.line != "land")
+    return may_have_aged_out, fits_mask & (starts < until_s) & is_past_ageing
+
+
+def _oldest_kept_s(arrivals: _Arrivals, grace_s: int) -> float:
+    """The time from which the archive keeps a stream whole. Infinite if it keeps none of it.
+
+    An archive that deletes by age of file keeps late and repeated products for longer than their neighbours, and the
+    holes around those are not gaps. Either the order in which the oldest products came shows that, or their delays do.
+    """
+    if not arrivals.names:
+        return np.inf
+    return max(_past_late_survivors_s(arrivals, grace_s), _due_with_oldest_file_s(arrivals, grace_s))
+
+
+def _past_late_survivors_s(arrivals: _Arrivals, grace_s: int) -> int:
+    """The end of the last hole near the stream's start such that all before it came after the product that ends it.
+
+    The stream's start if there is no such hole.
+    """
+    count = arrivals.n_begun_by(arrivals.sensing_s[0, 1] + grace_s)
+    sensing_s, came_s = arrivals.sensing_s[:count], arrivals.came_s[:count]
+    soonest_before_s = np.minimum.accumulate(came_s)[:-1]
+    ends_such_hole = (_hole_before_s(sensing_s) > LONGEST_SEAM_S) & _came_late(soonest_before_s, came_s[1:])
+    return int(sensing_s[1:, 0][ends_such_hole].max(initial=sensing_s[0, 0]))
+
+
+def _due_with_oldest_file_s(arrivals: _Arrivals, grace_s: int) -> float:
+    """The track that usually comes when the stream's oldest file did. Punctual products of earlier track are deleted.
+
+    Minus infinity if the products were made and copied in one go, since their times then say nothing.
+    """
+    count = arrivals.n_begun_by(arrivals.sensing_s[0, 1] + 2 * grace_s)
+    stops_s, track_s = arrivals.sensing_s[:count, 1], -np.inf
+    for came_s in arrivals.came_s[:count].T:
         if 2 * np.ptp(came_s) > np.ptp(stops_s):
-            oldest_s = max(oldest_s, int(min(came_s) - np.median(came_s - stops_s)))
-    return oldest_s
+            track_s = max(track_s, int(came_s.min() - np.median(came_s - stops_s)))
+    return track_s
 
 
-def _made_with_s(holes: list[Interval], products: list[Delivered], delay_s: int) -> list[int]:
-    """For each hole, the track that was being processed when the later of its two neighbours was made."""
-    if not holes:
-        return []
-    created_s: dict[int, int] = {}
-    for name in (each.name for each in products):
-        for end_s in name.interval_s:
-            created_s[end_s] = max(created_s.get(end_s, 0), int(name.created.timestamp()))
-    return [max(stop, *(created_s.get(end_s, 0) - delay_s for end_s in (start, stop))) for start, stop in holes]
+def _came_late(came_s: Floats, later_track_came_s: Floats, least_lead_s: float = 0) -> Mask:
+    """Whether products came after those of later track. Both are given as rows of `_Arrivals.came_s`.
+
+    One that was made less than `least_lead_s` before the later track is late too. Equal times say nothing, and neither
+    does the order of files that were copied within an hour.
+    """
+    made_before_s, written_before_s = (later_track_came_s - came_s).T
+    return np.asarray(((made_before_s != 0) & (made_before_s < least_lead_s)) | (written_before_s < -HOUR_S))
 
 
-def _in_masked_parts(
-    holes: list[Interval], held: list[Interval], made_with_s: list[int], grace_s: int
-) -> list[Interval]:
-    """Those of some short holes before or after which short holes are usual, as they are under the marine mask.
+def _hole_before_s(sensing_s: Seconds) -> Seconds:
+    """For each but the first of some products in order of track, the time since the end of all before it."""
+    return np.asarray(sensing_s[1:, 0] - np.maximum.accumulate(sensing_s[:-1, 1]))
 
-    A product that is made late is cut as the track at `made_with_s` is, which may be the first to have the mask. A
+
+class _ShortHoles:
+    """Where a stream's products are often followed by short holes, as they are under the marine mask."""
+
+    def __init__(self, held_s: Seconds) -> None:
+        sensing_s = np.unique(held_s, axis=0)
+        self._stops_s = sensing_s[1:, 0]
+        """Where the hole after each product would end."""
+        hole_s = _hole_before_s(sensing_s)
+        self._n_short_before = np.r_[0, np.cumsum((hole_s > LONGEST_SEAM_S) & (hole_s < LONGEST_MASK_S))]
+
+    def are_usual_at(self, times_s: Seconds, share: float) -> Mask:
+        """For each time, whether over this share of the MASK_WINDOW products up to it, or from it on, have one."""
+        count = len(self._stops_s)
+        width = min(MASK_WINDOW, count)
+        nearest = np.searchsorted(self._stops_s, times_s).clip(max=max(count - 1, 0))
+        window_firsts = np.clip([nearest + 1 - width, nearest], 0, count - width)
+        n_short = self._n_short_before[window_firsts + width] - self._n_short_before[window_firsts]
+        return np.asarray(n_short.max(axis=0) > share * width)
+
+
+def _lie_under_mask(holes: Seconds, held_s: Seconds, arrivals: _Arrivals, delay_s: int, grace_s: int) -> Mask:
+    """For each of some short holes, whether the stream is cut to the marine mask there, by the products that it holds.
+
+    A product that is made late is cut as the track of that moment is, which may be the first to have the mask. A
     granule that lies wholly over land is then not made at all, so for one the track at the end of the grace counts too.
     """
-    if not holes or not held:
-        return []
-    starts, stops = np.array(sorted(set(held))).T
-    apart_s = starts[1:] - np.maximum.accumulate(stops)[:-1]
-    n_short = np.r_[0, np.cumsum((apart_s > LONGEST_SEAM_S) & (apart_s < LONGEST_MASK_S))]
-    latest_s = [stop + grace_s * (stop - start <= GRANULE_S + LONGEST_SEAM_S) for start, stop in holes]
-    at = np.searchsorted(starts[1:], [[stop for _, stop in holes], made_with_s, latest_s])
-    at = at.clip(max=max(len(apart_s) - 1, 0))
-    width = min(MASK_WINDOW, len(apart_s))
-    firsts = (first.clip(0, len(apart_s) - width) for first in (at + 1 - width, at))
-    most = np.maximum(*(n_short[first + width] - n_short[first] for first in firsts))
-    # The newest track also has the holes of late products, so it takes twice as many there.
-    is_masked = (most > MASK_SHARE * width * np.array([[1], [1], [2]])).any(axis=0)
-    return list(compress(holes, is_masked))
+    if not len(holes) or not len(held_s):
+        return np.zeros(len(holes), bool)
+    short_holes, stops_s = _ShortHoles(held_s), holes[:, 1]
+    in_process_s = np.maximum(stops_s, _neighbours_made_s(holes, arrivals) - delay_s)
+    is_granule = length_s(holes) <= GRANULE_S + LONGEST_SEAM_S
+    return (
+        short_holes.are_usual_at(stops_s, MASK_SHARE)
+        | short_holes.are_usual_at(in_process_s, MASK_SHARE)
+        # The newest track also has the holes of late products, so it takes twice as many there.
+        | short_holes.are_usual_at(stops_s + grace_s * is_granule, 2 * MASK_SHARE)
+    )
+
+
+def _neighbours_made_s(holes: Seconds, arrivals: _Arrivals) -> Seconds:
+    """For each hole, when the last of the products was made that begin or end at one of its ends. 0 if none does."""
+    edges_s, edge = np.unique(np.concatenate([holes, arrivals.sensing_s]), return_inverse=True)
+    of_holes, of_products = np.split(edge.reshape(-1, 2), [len(holes)])
+    made_s = np.zeros(len(edges_s))
+    for ends in of_products.T:
+        np.maximum.at(made_s, ends, arrivals.came_s[:, 0])
+    return np.asarray(made_s[of_holes].max(axis=1))
+
+
+def _late_within_holes(settled: IntervalSet, arrivals: _Arrivals, known: list[Interval]) -> list[Interval]:
+    """The short parts between two holes that came about when the later track did, or are `known` to have.
+
+    When a feed resumes without its backlog, the late products of its last days still come. It is one outage even so.
+    """
+    starts_s = arrivals.sensing_s[:, 0].copy()  # Contiguous, for the searches.
+    soonest_from_s = np.minimum.accumulate(arrivals.came_s[::-1])[::-1]
+
+    def came_late(part: Interval) -> bool:
+        first, end = np.searchsorted(starts_s, part)
+        if not first < end < len(starts_s):
+            return False
+        # A punctual product is made the hole's length before the next.
+        hole_s = starts_s[end] - part[1]
+        return bool(_came_late(arrivals.came_s[first:end].min(axis=0), soonest_from_s[end], hole_s / 2))
+
+    inner, was_late = settled.parts[1:-1], set(known)
+    return [part for part in IntervalSet(inner[length_s(inner) < OUTAGE_S]) if part in was_late or came_late(part)]
+
+
+# ---- What is overdue
 
 
 def _overdue(memory: StreamMemory, config: Config) -> Iterator[Overdue]:
     """The holes of a stream that have begun to be overdue, within the selected period."""
-    grace_s, until_s, end_s = round(config.grace_days * DAY_S), memory.judged_until_s, memory.settled[-1][1]
-    from_s = int(config.start.timestamp()) if config.start else 0
-    late = set(memory.late_within_holes)
-    holes = [
-        Overdue(memory.stream, start, stop, False, start, memory.delay_s)
-        for start, stop in _holes(each for each in memory.settled if each not in late)
-    ]
-    holes.append(Overdue(memory.stream, end_s, until_s + grace_s, True, end_s, memory.delay_s))
+    until_s, from_s = memory.judged_until_s, int(config.start.timestamp()) if config.start else 0
+    for hole in _joined_to_outages(_open_holes(memory, _grace_s(config)), _grace_s(config)):
+        start_s = max(hole.start_s, from_s)
+        # The last product may have been cut to the mask, and the next is not due before its own end.
+        first_due_s = start_s + LONGEST_MASK_S if hole.has_stopped else start_s
+        if first_due_s < until_s and hole.stop_s - start_s >= _least_s(config):
+            yield replace(hole, start_s=start_s, stop_s=until_s if hole.has_stopped else hole.stop_s)
+
+
+def _open_holes(memory: StreamMemory, grace_s: int) -> Iterator[Overdue]:
+    """All that a stream lacks, in order: its holes, and then the track from its last product to what is due by now."""
+    punctual = IntervalSet(memory.settled) - IntervalSet(memory.late_within_holes)
+    for start_s, stop_s in punctual.holes():
+        yield Overdue(memory.stream, start_s, stop_s, False, start_s, memory.delay_s)
+    end_s = memory.settled[-1][1]
+    yield Overdue(memory.stream, end_s, memory.judged_until_s + grace_s, True, end_s, memory.delay_s)
+
+
+def _joined_to_outages(holes: Iterable[Overdue], grace_s: int) -> list[Overdue]:
+    """Join to each outage the holes that began within the grace before it: their late products were lost in it."""
     joined: list[Overdue] = []
     for hole in holes:
-        while hole.stop_s - hole.last_s >= OUTAGE_S and joined and joined[-1].start_s > hole.last_s - grace_s:
+        while hole.is_long and joined and joined[-1].start_s > hole.last_s - grace_s:
             hole = replace(hole, start_s=joined.pop().start_s)
         joined.append(hole)
-    for hole in joined:
-        # The last product may have been cut to the mask, and the next is not due before its own end.
-        start_s, least_s = max(hole.start_s, from_s), LONGEST_MASK_S if hole.has_stopped else 0
-        if start_s + least_s < until_s and hole.stop_s - start_s >= _least_s(config):
-            yield replace(hole, start_s=start_s, stop_s=until_s if hole.has_stopped else hole.stop_s)
+    return joined
 
 
 def _with_first_missed(overdue: list[Overdue], due_hours: Mapping[str, float]) -> list[Overdue]:
@@ -289,9 +402,11 @@ def _have_one_cause(one: Overdue, other: Overdue) -> bool:
     """Whether holes of two streams lack the same track, as the instrument would, or the same time, as a feed would."""
     if one.stream == other.stream:
         return False
-    ends = [(one.last_s, other.last_s)] + [(one.stop_s, other.stop_s)] * (not (one.has_stopped or other.has_stopped))
-    are_outages = all(hole.has_stopped or hole.stop_s - hole.last_s >= OUTAGE_S for hole in (one, other))
-    overlap = are_outages or (one.start_s < other.stop_s and other.start_s < one.stop_s)
-    same_track = overlap and all(abs(own - theirs) <= SAME_SENSING_S for own, theirs in ends)
+    offsets_s = [one.last_s - other.last_s]
+    if not (one.has_stopped or other.has_stopped):
+        offsets_s.append(one.stop_s - other.stop_s)
+    is_same_track = all(abs(offset_s) <= SAME_SENSING_S for offset_s in offsets_s)
+    if not all(hole.has_stopped or hole.is_long for hole in (one, other)):
+        return is_same_track and bool(shared_s((one.start_s, one.stop_s), (other.start_s, other.stop_s)) > 0)
     later_s = other.delay_s - one.delay_s
-    return same_track or (are_outages and all(abs(own - theirs - later_s) <= SAME_ARRIVAL_S for own, theirs in ends))
+    return is_same_track or all(abs(offset_s - later_s) <= SAME_ARRIVAL_S for offset_s in offsets_s)

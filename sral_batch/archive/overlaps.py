@@ -3,32 +3,46 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import timedelta
-from math import inf
+
+import numpy as np
 
 from sral_batch.archive.names import ProductName
-from sral_batch.intervals import Interval, IntervalSet, overlap, share_track
+from sral_batch.intervals import (
+    Interval,
+    IntervalSet,
+    Seconds,
+    length_s,
+    overlapping_rows,
+    share_most,
+    share_track,
+    shared_s,
+)
+from sral_batch.physics.arrays import Mask
 from sral_batch.tables.rows.products import MissingRow
 
 
+def sensing_intervals(names: Iterable[ProductName]) -> Seconds:
+    """A row for each product, with the start and stop in its name as Unix seconds."""
+    return np.fromiter((end for name in names for end in name.interval_s), np.int64).reshape(-1, 2)
+
+
 def overlapping(
-    left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Interval, Interval], bool] = share_track
+    left: Sequence[ProductName], right: Sequence[ProductName], meet: Callable[[Seconds, Seconds], Mask] = share_track
 ) -> Iterator[tuple[ProductName, ProductName]]:
-    """Yield every pair of a left and a right product whose intervals `meet`, in one sweep through time."""
-    if not (left and right):
-        return
-    # A reprocessing may be a small part of its reference, of which the rest need not be swept.
-    events = sorted(
-        (name.interval_s, group, at)
-        for group, (names, others) in enumerate(((left, right), (right, left)))
-        for at, name in _within_period(names, others)
-    )
-    running: list[list[tuple[Interval, int]]] = [[], []]
-    for interval, group, at in events:
-        running[1 - group] = [each for each in running[1 - group] if each[0][1] > interval[0]]
-        for other_interval, other in running[1 - group]:
-            if meet(interval, other_interval):
-                yield (left[other], right[at]) if group else (left[at], right[other])
-        running[group].append((interval, at))
+    """Yield every pair of a left and a right product whose intervals overlap and `meet`, in order of time.
+
+    That is the order of the product that begins later, and then of the other.
+    """
+    # A reprocessing may be a small part of its reference, of which the rest need not be looked at.
+    left, right = _within_period(left, right), _within_period(right, left)
+    left_s, right_s = sensing_intervals(left), sensing_intervals(right)
+    pairs = np.column_stack(overlapping_rows(left_s, right_s))
+    pairs = pairs[meet(left_s[pairs[:, 0]], right_s[pairs[:, 1]])]
+    starts, stops = np.concatenate([left_s, right_s]).T
+    rank_in_time = np.argsort(np.lexsort((stops, starts)))
+    ranks = rank_in_time[pairs[:, 0]], rank_in_time[len(left) + pairs[:, 1]]
+    for own, other in pairs[np.lexsort((np.minimum(*ranks), np.maximum(*ranks)))].tolist():
+        yield left[own], right[other]
 
 
 def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Interval], ...]]:
@@ -41,7 +55,7 @@ def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Int
         processings[_processing(name)].append(name)
     found = defaultdict(list)
     for issues in processings.values():
-        for old, new in overlapping(list(_mostly_overlapped(issues)), issues, _touch):
+        for old, new in _mostly_overlapped(issues):
             if new.created > old.created:
                 found[old].append((new.product, new.interval_s))
     return {
@@ -65,15 +79,15 @@ def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> I
         )
 
 
-def _within_period(names: Sequence[ProductName], others: Sequence[ProductName]) -> list[tuple[int, ProductName]]:
-    """Select, with their positions, the products that may reach into the period of some others."""
+def _within_period(names: Sequence[ProductName], others: Sequence[ProductName]) -> list[ProductName]:
+    """Select the products that may reach into the period of some others."""
+    if not others:
+        return []
     second = timedelta(seconds=1)  # The least that an `interval_s` lasts, even if the name stops before it starts.
     starts, stops = [name.start for name in others], [name.stop for name in others]
     first, last = min(starts), max(max(starts), max(stops))
     return [
-        (at, name)
-        for at, name in enumerate(names)
-        if name.start - last <= second and (name.stop >= first or first - name.start <= second)
+        name for name in names if name.start - last <= second and (name.stop >= first or first - name.start <= second)
     ]
 
 
@@ -82,20 +96,18 @@ def _processing(name: ProductName) -> tuple[str | None, ...]:
     return name.satellite, name.product_type, name.line, name.collection, name.platform, name.timeliness
 
 
-def _touch(one: Interval, other: Interval) -> bool:
-    start, stop = overlap(one, other)
-    return stop > start
+def _mostly_overlapped(issues: list[ProductName]) -> Iterator[tuple[ProductName, ProductName]]:
+    """Yield each product of which the others may cover more than half, with each other one that overlaps it.
 
-
-def _mostly_overlapped(issues: list[ProductName]) -> Iterator[ProductName]:
-    """Select the products of which the others may cover more than half. Most only touch their two neighbours."""
-    ordered = sorted(issues, key=lambda name: name.start)
-    intervals = [name.interval_s for name in ordered]
-    reached = intervals[0][0]
-    for name, (start, stop), (next_start, _) in zip(ordered, intervals, [*intervals[1:], (inf, inf)], strict=True):
-        if 2 * (max(reached - start, 0) + max(stop - next_start, 0)) > stop - start:
-            yield name
-        reached = max(reached, stop)
+    Most products only touch their two neighbours, and are left out.
+    """
+    sensing_s = sensing_intervals(issues)
+    pairs = np.column_stack(overlapping_rows(sensing_s, sensing_s))
+    own, other = pairs[pairs[:, 0] != pairs[:, 1]].T
+    overlapped_s = np.bincount(own, shared_s(sensing_s[own], sensing_s[other]), len(issues))
+    is_doubtful = (2 * overlapped_s > length_s(sensing_s))[own]
+    for at, other_at in zip(own[is_doubtful].tolist(), other[is_doubtful].tolist(), strict=True):
+        yield issues[at], issues[other_at]
 
 
 def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
@@ -109,8 +121,6 @@ def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -
             groups[_processing(name)][group].append(name)
     issues = defaultdict(list)
     for wanted, there in groups.values():
-        for name, other in overlapping(wanted, there):
-            start, stop = overlap(name.interval_s, other.interval_s)
-            if 2 * (stop - start) > min(end - begin for begin, end in (name.interval_s, other.interval_s)):
-                issues[name.product].append(other)
+        for name, other in overlapping(wanted, there, share_most):
+            issues[name.product].append(other)
     return issues

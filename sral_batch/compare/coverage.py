@@ -5,7 +5,7 @@ need not cut their products alike. No record is seen here. The jobs have reduced
 it has valid records, and each pair to the ranges of the reference's records that have a twin (see `valid_records`).
 
 1. `SelectedProducts` loads those two tables as arrays, since a mission has millions of rows.
-2. `extent` and `Spans` say when a processing has products.
+2. `extent` says when a processing has products.
 3. `count_covered` counts the reference's valid records in a period, and those of them that have a twin.
 
 Products and modes are numbers here: positions in `SelectedProducts.names` and in KU_MODES. Times are Unix seconds.
@@ -23,10 +23,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sral_batch.archive.overlaps import sensing_intervals
 from sral_batch.compare.processings import ProcessingSet
-from sral_batch.compare.valid_records import expand_ranges, n_in_union
-from sral_batch.intervals import LONGEST_SEAM_S, NAME_PRECISION_S
-from sral_batch.physics.arrays import Floats, Indices, Mask, Values
+from sral_batch.compare.valid_records import n_in_union
+from sral_batch.intervals import (
+    LONGEST_SEAM_S,
+    NAME_PRECISION_S,
+    IntervalSet,
+    Seconds,
+    length_s,
+    overlapping_rows,
+    share_track,
+    shared_s,
+)
+from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
@@ -74,6 +84,11 @@ class ValidIntervals:
         return _key(self.product, self.mode)
 
     @property
+    def ends_s(self) -> Floats:
+        """A row of start and stop for each interval."""
+        return np.column_stack([self.start_s, self.stop_s])
+
+    @property
     def duration_s(self) -> Floats:
         return self.stop_s - self.start_s
 
@@ -89,20 +104,10 @@ class ValidIntervals:
         counts = (share * each for each in (self.n_valid, self.n_ocean, self.n_land))
         return ValidIntervals(self.product, self.mode, start, stop, *counts)
 
-    def intersect(self, starts_s: Floats, stops_s: Floats) -> tuple["ValidIntervals", Indices]:
-        """Every overlap with other intervals, given in order of start, and the position of the other in each."""
-        first = np.searchsorted(np.maximum.accumulate(stops_s), self.start_s, "right")
-        own, other = expand_ranges(first, np.searchsorted(starts_s, self.stop_s))
-        pieces = self[own].clip(starts_s[other], stops_s[other])
-        overlap = pieces.duration_s > 0
-        return pieces[overlap], other[overlap]
-
-    def complement(self) -> tuple[Floats, Floats]:
-        """Starts and stops of the times that no interval holds, in order, from minus to plus infinity."""
-        order = np.argsort(self.start_s)
-        starts = np.r_[-np.inf, np.maximum.accumulate(self.stop_s[order])]
-        stops = np.r_[self.start_s[order], np.inf]
-        return starts[stops > starts], stops[stops > starts]
+    def intersect(self, others: Seconds) -> tuple["ValidIntervals", Indices]:
+        """Every overlap with other intervals, which are rows of start and stop, and the other's position for each."""
+        own, other = overlapping_rows(self.ends_s, others)
+        return self[own].clip(*others[other].T), other
 
 
 class ProcessingRecords(NamedTuple):
@@ -119,9 +124,9 @@ class SelectedProducts:
         self._results = results
         self.names = results.selected
         self._products = {name.product: number for number, name in enumerate(self.names)}
-        self.sensing_s = np.fromiter((end for name in self.names for end in name.interval_s), np.float64).reshape(-1, 2)
+        self.sensing_s = sensing_intervals(self.names).astype(np.float64)
         """Each product's start and stop, from its name."""
-        self.duration_s = self.sensing_s[:, 1] - self.sensing_s[:, 0]
+        self.duration_s = length_s(self.sensing_s)
         products = results.frame("products", PRODUCT_COLUMNS)
         self.verdicts = products[["product", "mode", "cause", "cause_size_db"]]
         """Those columns of the products table."""
@@ -156,13 +161,17 @@ class SelectedProducts:
         """The products, of those given, that reach into the period by more than the rounding of their names."""
         if period is None:
             return products[:0]
-        return products[share_track_by_row(self.sensing_s[products], np.array([period]))]
+        return products[share_track(self.sensing_s[products], period)]
 
-    def share_track_with(self, products: Indices, spans: "Spans", period: Period | None = None) -> Mask:
-        """Which products share more than a seam at each end with the spans, or most of their time in the period."""
-        start_s, stop_s = self.sensing_s[products].clip(*period or (-np.inf, np.inf)).T
-        shared: Mask = spans.overlap_s(start_s, stop_s) > np.minimum(2 * LONGEST_SEAM_S, (stop_s - start_s) / 2)
-        return shared
+    def track_of(self, products: Indices) -> IntervalSet:
+        """The time that these products cover, by their names."""
+        return IntervalSet(self.sensing_s[products])
+
+    def share_track_with(self, products: Indices, others: Indices, period: Period | None = None) -> Mask:
+        """Which products share more than a seam at each end with the others, or most of their time in the period."""
+        within_s = self.sensing_s[products].clip(*period or (-np.inf, np.inf))
+        least_s = np.minimum(2 * LONGEST_SEAM_S, length_s(within_s) / 2)
+        return np.asarray(self.track_of(others).overlap_s(within_s) > least_s)
 
     def n_twins(self, candidate_processing: str, ocean: bool) -> Indices:
         """Count the valid records that have a twin in this processing, by `ValidIntervals.key`.
@@ -209,43 +218,7 @@ def _key(product: Indices, mode: Indices) -> Indices:
     return len(KU_MODES) * product + mode
 
 
-def _overlap_s(one_s: Floats, other_s: Floats) -> Floats:
-    """The overlap of intervals that are given as rows of start and stop. Negative where they lie apart."""
-    overlap_s: Floats = np.minimum(one_s[:, 1], other_s[:, 1]) - np.maximum(one_s[:, 0], other_s[:, 0])
-    return overlap_s
-
-
-def share_track_by_row(one_s: Floats, other_s: Floats) -> Mask:
-    """`intervals.share_track` for rows of start and stop."""
-    overlap_s = _overlap_s(one_s, other_s)
-    shorter_s = np.minimum(one_s[:, 1] - one_s[:, 0], other_s[:, 1] - other_s[:, 0])
-    shared: Mask = (overlap_s > NAME_PRECISION_S) | (2 * overlap_s > shorter_s)
-    return shared
-
-
 # ---- 2. When a processing has products
-
-
-class Spans(NamedTuple):
-    """The union of some products' sensing times."""
-
-    edges_s: Floats
-    """The start and the stop of each disjoint part, in turn."""
-    elapsed_s: Floats
-    """How much of the union lies before each edge."""
-
-    @classmethod
-    def of(cls, sensing_s: Floats) -> "Spans":
-        """Join intervals that are given as rows of start and stop."""
-        start_s, stop_s = sensing_s[np.argsort(sensing_s[:, 0])].T if len(sensing_s) else np.zeros((2, 1))
-        reached_s = np.maximum.accumulate(stop_s)
-        apart = start_s[1:] > reached_s[:-1]
-        edges_s = np.column_stack([start_s[np.r_[True, apart]], reached_s[np.r_[apart, True]]]).ravel()
-        return cls(edges_s, np.r_[0, np.cumsum(np.diff(edges_s) * (np.arange(1, len(edges_s)) % 2))])
-
-    def overlap_s(self, start_s: Values, stop_s: Values) -> Values:
-        """How much of each interval lies within the union."""
-        return np.interp(stop_s, *self) - np.interp(start_s, *self)
 
 
 def extent(processing: ProcessingRecords, sensing_s: Floats) -> Period | None:
@@ -354,29 +327,41 @@ def _count_covered(
 
     in_period = reference.clip(*period)
     total, due = by_key(reference), by_key(in_period)
-    covered = n_twins.astype(np.float64)
-    at_an_end = reference.start_s < sensing_s[reference.product, 0] + SEAM_S
-    at_an_end |= reference.stop_s > sensing_s[reference.product, 1] - SEAM_S
-    at_an_end &= (n_twins < total)[reference.key]
-    # A reprocessing may be a small part of its reference, of which the rest has no seam with it.
-    at_an_end &= reference.stop_s > candidate.intervals.start_s.min(initial=np.inf)
-    at_an_end &= reference.start_s < candidate.intervals.stop_s.max(initial=-np.inf)
-    for mode in range(len(KU_MODES)):
-        own = reference[at_an_end & (reference.mode == mode)]
-        other = candidate.intervals[candidate.intervals.mode == mode]
-        covered += _n_in_seams(own, other, sensing_s, ocean, len(n_twins))
+    covered = _with_seams(n_twins, total, reference, candidate.intervals, sensing_s, ocean)
     # A count that was estimated from times can be out by a record at either end, which must not read as missing.
     estimated = (np.abs(due - total) > 1e-3) | (covered > n_twins)
     due = np.where(estimated & (covered > 0) & (due - covered < 2), np.minimum(covered, total), due)
     # Names are rounded, so a product is sure to reach only to a second within its name's times.
-    edges_s = Spans.of(sensing_s[candidate.products[~selected.is_unfetched[candidate.products]]]).edges_s
-    delivered = by_key(in_period.intersect(edges_s[::2] + 1, edges_s[1::2] - 1)[0])
+    fetched = candidate.products[~selected.is_unfetched[candidate.products]]
+    delivered = by_key(in_period.intersect(selected.track_of(fetched).widened(-1).parts)[0])
     delivered = np.where(delivered < due - 1e-3, delivered - 2, delivered)
     covered = np.minimum(covered, due)
     counts = (np.rint(each) for each in (due, delivered.clip(covered, due), covered))
     spacing_s = by_key(reference, reference.duration_s) / by_key(reference, reference.n_valid).clip(1)
     due, delivered, covered, spacing_s = (each.reshape(-1, len(KU_MODES)) for each in (*counts, spacing_s))
     return CoveredRecords(due, delivered, covered, spacing_s, selected.duration_s, ocean)
+
+
+def _with_seams(
+    n_twins: Indices,
+    n_records: Floats,
+    reference: ValidIntervals,
+    candidate: ValidIntervals,
+    sensing_s: Floats,
+    ocean: bool,
+) -> Floats:
+    """Add to the `n_twins` of the reference's `n_records`, both by key, the records whose twins lie across a seam."""
+    at_an_end = reference.start_s < sensing_s[reference.product, 0] + SEAM_S
+    at_an_end |= reference.stop_s > sensing_s[reference.product, 1] - SEAM_S
+    at_an_end &= (n_twins < n_records)[reference.key]
+    # A reprocessing may be a small part of its reference, of which the rest has no seam with it.
+    at_an_end &= reference.stop_s > candidate.start_s.min(initial=np.inf)
+    at_an_end &= reference.start_s < candidate.stop_s.max(initial=-np.inf)
+    covered = n_twins.astype(np.float64)
+    for mode in range(len(KU_MODES)):
+        own, other = reference[at_an_end & (reference.mode == mode)], candidate[candidate.mode == mode]
+        covered += _n_in_seams(own, other, sensing_s, ocean, len(n_twins))
+    return covered
 
 
 def _n_in_seams(
@@ -386,12 +371,11 @@ def _n_in_seams(
 
     Such records were never matched, so they are counted by time alone.
     """
-    candidate = candidate[np.argsort(candidate.start_s)]
-    pieces, other = reference.intersect(candidate.start_s, candidate.stop_s)
+    pieces, other = reference.intersect(candidate.ends_s)
     own_s, other_s = sensing_s[pieces.product], sensing_s[candidate.product[other]]
-    paired = share_track_by_row(own_s, other_s)
+    paired = share_track(own_s, other_s)
     # A longer overlap of the records than of the names is a wrong clock.
-    seams = ~paired & (_overlap_s(own_s, other_s) >= -NAME_PRECISION_S) & (pieces.duration_s <= SEAM_S)
+    seams = ~paired & (shared_s(own_s, other_s) >= -NAME_PRECISION_S) & (pieces.duration_s <= SEAM_S)
     # What a paired product covers too is in n_twins already, so only what lies before or after that counts.
     first_s, last_s = np.full(n_keys, np.inf), np.full(n_keys, -np.inf)
     np.minimum.at(first_s, pieces.key[paired], pieces.start_s[paired])

@@ -70,7 +70,7 @@ class Pair(NamedTuple):
             candidate_processing=self.candidate_processing,
             reference_timeliness=reference.timeliness,
             candidate_timeliness=candidate.timeliness,
-            seam=is_seam(reference.interval_s, candidate.interval_s),
+            seam=bool(is_seam(reference.interval_s, candidate.interval_s)),
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.compare import coverage, gaps
-from sral_batch.compare.coverage import CoveredRecords, Period, ProcessingRecords, SelectedProducts, Spans
+from sral_batch.compare.coverage import CoveredRecords, Period, ProcessingRecords, SelectedProducts
 from sral_batch.compare.processings import Comparison
 from sral_batch.config.model import Config
 from sral_batch.intervals import LONGEST_SEAM_S
@@ -157,7 +157,7 @@ def _evidence(
         judged = np.setdiff1d(judged, selected.in_period(judged, other))
     judged = np.union1d(judged, candidates_in)
     faulty, hollow = judged[selected.fault[judged] != ""], covered.hollow_products()
-    beside_faulty = selected.share_track_with(references_in, Spans.of(selected.sensing_s[faulty]))
+    beside_faulty = selected.share_track_with(references_in, faulty)
     hollow = np.setdiff1d(hollow, references_in[beside_faulty])  # Their twin's own fault says it.
     failed = np.r_[references_in[beside_faulty], hollow, selected.numbers(differences["reference"].unique())]
     return ReprocessingEvidence(
@@ -224,7 +224,7 @@ def _reference_states(
     products = products[np.argsort(selected.sensing_s[products, 0], kind="stable")]
     within_s = selected.sensing_s[products].clip(*period or (0, 0))
     n_due, n_covered = (each[products] for each in covered.by_product())
-    has_twin = selected.share_track_with(products, Spans.of(selected.sensing_s[candidate.products]), period)
+    has_twin = selected.share_track_with(products, candidate.products, period)
     has_twin |= 2 * n_covered > n_due
     needs_none = (n_due == 0) & (selected.fault[products] != Verdict.UNREADABLE) & ~selected.is_unfetched[products]
     compared = selected.numbers(pairs["reference"][(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)].unique())

@@ -15,16 +15,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.compare.coverage import (
-    CoveredRecords,
-    Period,
-    ProcessingRecords,
-    SelectedProducts,
-    Spans,
-    ValidIntervals,
-    share_track_by_row,
-)
-from sral_batch.intervals import NAME_PRECISION_S
+from sral_batch.compare.coverage import CoveredRecords, Period, ProcessingRecords, SelectedProducts, ValidIntervals
+from sral_batch.intervals import NAME_PRECISION_S, IntervalSet, length_s, share_track
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.codes import GapReason
@@ -120,7 +112,7 @@ def gap_rows(
 ) -> Iterator[pd.DataFrame]:
     """The rows of the coverage table for one comparison, in parts: the candidate's gaps, and then the reference's."""
     usable = np.intersect1d(candidate.products, candidate.intervals.product)
-    delivered, with_records = (Spans.of(selected.sensing_s[each]) for each in (candidate.products, usable))
+    delivered, with_records = selected.track_of(candidate.products), selected.track_of(usable)
     is_masked = any(selected.names[at].line != "land" for at in candidate.products[:1])
     reasons_of = partial(_reasons, delivered, with_records, covered.lost_s() if is_masked else None, min_gap_s)
     for missing_from, having, lacking in (("candidate", reference, candidate), ("reference", candidate, reference)):
@@ -131,7 +123,7 @@ def gap_rows(
             gaps = pd.DataFrame(dict(zip(Gap._fields, map(np.array, zip(*batch, strict=True)), strict=True)))
             start = np.rint(gaps["start_s"].to_numpy())
             stop = np.maximum(np.rint(gaps["stop_s"].to_numpy()), start + 1)
-            in_period = share_track_by_row(np.column_stack([start, stop]), np.rint([period or (np.nan, np.nan)]))
+            in_period = share_track(np.column_stack([start, stop]), np.rint([period or (np.nan, np.nan)]))
             names = {modes: ", ".join(KU_MODES[mode] for mode in sorted(modes)) for modes in set(gaps["modes"])}
             columns = {
                 "start": pd.to_datetime(start, unit="s", utc=True),
@@ -149,22 +141,27 @@ def gap_rows(
 
 
 def _reasons(
-    delivered: Spans, with_records: Spans, lost_s: Floats | None, min_gap_s: float, gaps: pd.DataFrame, in_period: Mask
+    delivered: IntervalSet,
+    with_records: IntervalSet,
+    lost_s: Floats | None,
+    min_gap_s: float,
+    gaps: pd.DataFrame,
+    in_period: Mask,
 ) -> NDArray[np.str_]:
     """Why the candidate has each gap, from the times of its products, and of those that have a valid record.
 
     `lost_s` is the ocean that each product of the reference lacks a twin for in the period. None if land is no excuse.
     """
-    ends_s = gaps["start_s"].to_numpy(), gaps["stop_s"].to_numpy()
-    least_s = np.minimum(max(min_gap_s, NAME_PRECISION_S), (ends_s[1] - ends_s[0]) / 2)
-    is_within, is_land = with_records.overlap_s(*ends_s) > least_s, np.zeros(len(gaps), bool)
+    ends_s = gaps[["start_s", "stop_s"]].to_numpy()
+    least_s = np.minimum(max(min_gap_s, NAME_PRECISION_S), length_s(ends_s) / 2)
+    is_within, is_land = with_records.overlap_s(ends_s) > least_s, np.zeros(len(gaps), bool)
     if lost_s is not None:
         ocean_s = (gaps["missing_s"] * (1 - gaps["n_land"] / gaps["n_valid"])).to_numpy()
         # A gap's own share of ocean is an estimate where a product has very many coasts. The product's count is exact.
         ocean_s = np.minimum(ocean_s, np.where(in_period, lost_s[gaps["product"]], np.inf))
-        is_land = (gaps["n_land"] > 0) & (ocean_s < least_s)
+        is_land = (gaps["n_land"].to_numpy() > 0) & (ocean_s < least_s)
     tests = {
-        GapReason.UNUSABLE.value: ~is_within & (delivered.overlap_s(*ends_s) > least_s),
+        GapReason.UNUSABLE.value: ~is_within & (delivered.overlap_s(ends_s) > least_s),
         GapReason.LAND.value: is_land,
         GapReason.LOST.value: is_within,
     }
@@ -197,7 +194,10 @@ def _join_neighbours(gaps: Iterable[Gap], are_one: Callable[[Gap, Gap], bool]) -
 
 def _gaps_by_product(having: ValidIntervals, lacking: ValidIntervals, mode: int, min_gap_s: float) -> Iterator[Gap]:
     """The parts of each product of `having` in which `lacking` has no valid record, in order of start."""
-    pieces, absence = having.intersect(*lacking.complement())
+    if not len(having):
+        return
+    absences = IntervalSet([(having.start_s.min(), having.stop_s.max())]) - IntervalSet(lacking.ends_s)
+    pieces, absence = having.intersect(absences.parts)
     order = np.lexsort((pieces.start_s, pieces.product))
     pieces, absence = pieces[order], absence[order]
     if not len(pieces):

@@ -7,10 +7,10 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 from sral_batch.archive.names import ProductName, collection_baselines
-from sral_batch.archive.overlaps import overlapping
+from sral_batch.archive.overlaps import overlapping, sensing_intervals
 from sral_batch.config.model import Config, Processing
 from sral_batch.errors import UsageError
-from sral_batch.intervals import is_seam, share_track
+from sral_batch.intervals import share_more_than_seam, share_track
 from sral_batch.tables.rows.compare import ComparisonColumns
 
 OPERATIONAL = "O"
@@ -61,11 +61,14 @@ class Comparison:
             candidate_processing=self.candidate.label,
         )
 
-    def pairs(self) -> Iterator[tuple[ProductName, ProductName]]:
-        """The products of the reference and the candidate that share track, and are to be compared."""
-        for old, new in overlapping(self.reference.names, self.candidate.names):
-            is_admitted = not self.same_timeliness or old.timeliness == new.timeliness
-            if is_admitted and (self.is_reprocessing or _are_twins(old, new)):
+    def pairs(self, with_seams: bool = True) -> Iterator[tuple[ProductName, ProductName]]:
+        """The products of the reference and the candidate that share track, and are to be compared.
+
+        Two that share only a seam count for a reprocessing alone, and only `with_seams`.
+        """
+        meet = share_track if self.is_reprocessing and with_seams else share_more_than_seam
+        for old, new in overlapping(self.reference.names, self.candidate.names, meet):
+            if not self.same_timeliness or old.timeliness == new.timeliness:
                 yield old, new
 
 
@@ -96,11 +99,6 @@ def _precedence(processing: ProcessingSet) -> tuple[tuple[int, int], bool, str]:
     name = processing.names[0]
     baselines = collection_baselines(name.collection)
     return baselines[0] if baselines else (0, 0), name.platform != OPERATIONAL, name.platform or ""
-
-
-def _are_twins(one: ProductName, other: ProductName) -> bool:
-    """Whether two products that overlap share more than a seam."""
-    return not is_seam(one.interval_s, other.interval_s)
 
 
 def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
@@ -146,17 +144,15 @@ def _campaign(possible: list[Comparison], continuation: list[ProductName]) -> li
     replaced = [
         replace(each, continuation=continuation)
         for each in possible
-        if takeover_s is None or any(_reaches_before(name, takeover_s) for name in each.reference.names)
+        if takeover_s is None or _any_reaches_before(each.reference.names, takeover_s)
     ]
-    is_meant = any(
-        each.reference.is_operational or any(_are_twins(*pair) for pair in each.pairs()) for each in replaced
-    )
+    is_meant = any(each.reference.is_operational or any(each.pairs(with_seams=False)) for each in replaced)
     return replaced if is_meant else []
 
 
-def _reaches_before(name: ProductName, time_s: int) -> bool:
-    """Whether more than a seam of a product lies before a time."""
-    return share_track(name.interval_s, (0, time_s)) and not is_seam(name.interval_s, (0, time_s))
+def _any_reaches_before(names: list[ProductName], time_s: int) -> bool:
+    """Whether more than a seam of one of these products lies before a time."""
+    return bool(share_more_than_seam(sensing_intervals(names), (0, time_s)).any())
 
 
 def _continuation(candidate: ProcessingSet, names: list[ProductName]) -> list[ProductName]:
@@ -174,7 +170,7 @@ def _continuation(candidate: ProcessingSet, names: list[ProductName]) -> list[Pr
         and name.platform == OPERATIONAL
         and name.collection in same
         and name.line == line
-        and (name.start >= last.stop or (share_track(name.interval_s, later) and not is_seam(name.interval_s, later)))
+        and (name.start >= last.stop or share_more_than_seam(name.interval_s, later))
     ]
 
 

@@ -15,6 +15,7 @@ from sral_batch.audit.verdict import Judgement
 from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.extracts.model import Extract, Records, Track
 from sral_batch.extracts.period import sensing_s
+from sral_batch.intervals import expand_ranges
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.waveforms import OCEAN
 from sral_batch.reading.sigma0_variables import sigma0_variable
@@ -215,10 +216,3 @@ def n_in_union(keys: Indices, firsts: Indices, ends: Indices, counts: Indices, n
     density = np.zeros(len(edges) - 1)
     np.maximum.at(density, piece, (counts[kept] / (highs - lows))[owner])
     return np.rint(np.bincount(edges[:-1] // stride, density * np.diff(edges), n_keys)).astype(np.intp)
-
-
-def expand_ranges(firsts: Indices, ends: Indices) -> tuple[Indices, Indices]:
-    """List every integer of the ranges [first, end). Returns the position of each one's range, and the integers."""
-    lengths = np.maximum(ends - firsts, 0)
-    owner = np.repeat(np.arange(len(lengths)), lengths)
-    return owner, np.arange(len(owner)) + (firsts - np.cumsum(lengths) + lengths)[owner]

@@ -17,7 +17,7 @@ from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Sigma0
 from sral_batch.extracts.period import header_period, outside_header
-from sral_batch.intervals import NAME_PRECISION_S
+from sral_batch.intervals import NAME_PRECISION_S, IntervalSet
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
@@ -316,7 +316,7 @@ def _system_bias(extract: Extract, variable: Sigma0Variable) -> SystemBias:
 
 def _percent_covered(name: ProductName, source: ProductName) -> int:
     """The percentage of a product's interval that a source covers, by their names."""
-    (start, stop), (first, last) = name.interval_s, source.interval_s
-    if first - NAME_PRECISION_S <= start and stop <= last + NAME_PRECISION_S:
+    covered, (start, stop) = IntervalSet([source.interval_s]), name.interval_s
+    if covered.widened(NAME_PRECISION_S).covers((start, stop)):
         return 100
-    return 100 * max(min(stop, last) - max(start, first), 0) // (stop - start)
+    return 100 * int(covered.overlap_s((start, stop))) // (stop - start)

@@ -90,6 +90,11 @@ def unix_seconds(times: "pd.Series[Any]") -> Floats:
     return np.asarray((times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
 
 
+def intervals_of(rows: pd.DataFrame) -> Floats:
+    """The columns start and stop as rows of seconds since 1970. NaN where a time is null."""
+    return np.column_stack([unix_seconds(rows["start"]), unix_seconds(rows["stop"])])
+
+
 def index_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> NDArray[np.int64]:
     """Each text's first position in `among`, or -1. Done in Arrow: pandas would make a Python object of every text."""
     ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, among))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.compare.coverage import Spans
+from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.tables.frames import changed_fields, unix_seconds
 from sral_batch.tables.rows.trends import SeriesKeys
@@ -89,8 +89,7 @@ def _concatenate(parts: Iterable[pd.DataFrame], max_overlap: float) -> list[pd.D
 
 def _covered_by(products: pd.DataFrame, others: pd.DataFrame) -> Mask:
     """For each product, whether the others cover most of its sensing time."""
-    start_s, stop_s = _sensing_s(products).T
-    return np.asarray(2 * Spans.of(_sensing_s(others)).overlap_s(start_s, stop_s) > stop_s - start_s)
+    return np.asarray(IntervalSet(_sensing_s(others)).covers_most_of(_sensing_s(products)))
 
 
 def _sensing_s(products: pd.DataFrame) -> Floats:

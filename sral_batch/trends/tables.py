@@ -61,7 +61,7 @@ def _with_finite(rows: pd.DataFrame, column: str) -> pd.DataFrame:
 def _switches(rows: pd.DataFrame) -> list[int]:
     """Positions of the first product of each processor and characterisation file after the first."""
     fields = ["collection", "platform", "processing_baseline", "ipf_version", "characterisation"]
-    return np.flatnonzero(~rows.duplicated(fields))[1:].tolist()
+    return [int(at) for at in np.flatnonzero(~rows.duplicated(fields))[1:]]
 
 
 def _changes(keys: SeriesKeys, rows: pd.DataFrame, quantity: str, steps: list[Step]) -> Iterator[ChangeRow]:

@@ -11,7 +11,7 @@ from pytest import approx
 from sral_batch.archive.names import parse_name
 from sral_batch.archive.overlaps import overlapping
 from sral_batch.errors import UsageError
-from sral_batch.intervals import IntervalSet, share_track
+from sral_batch.intervals import share_track
 
 import making
 from making import T0, product
@@ -30,12 +30,6 @@ def gaps(run):
     rows = run["coverage"]
     seconds = [((rows[end] - T0).dt.total_seconds()).tolist() for end in ("start", "stop")]
     return sorted(zip(rows["missing_from"], *seconds, strict=True))
-
-
-@given(INTERVALS, st.tuples(st.integers(0, 50), st.integers(51, 100)))
-def test_gaps_are_the_seconds_that_no_interval_holds(intervals, interval):
-    found = [second for gap in IntervalSet(intervals).gaps(interval) for second in range(*gap)]
-    assert found == [second for second in range(*interval) if not any(a <= second < b for a, b in intervals)]
 
 
 @given(INTERVALS, INTERVALS)

@@ -18,7 +18,7 @@ from sral_batch.findings.scope import Scope
 from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.codes import GapReason, Status
-from sral_batch.tables.frames import records_of, unix_seconds
+from sral_batch.tables.frames import intervals_of, records_of
 from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns
 from sral_batch.wording import capitalised, counted, percent, period, sentence, stream_label
 
@@ -69,9 +69,8 @@ def _has_lost_twins(gaps: pd.DataFrame, scope: Scope) -> bool:
         return False
     kind, labels = tuple(gaps.iloc[0][["satellite", "product_type"]]), set(gaps["reference_processing"])
     left = [name for name in map(known_name, scope.left) if (name.satellite, name.product_type) == kind]
-    starts, stops = (unix_seconds(gaps[end]).astype(int).tolist() for end in ("start", "stop"))
-    lacking = IntervalSet(zip(starts, stops, strict=True))
-    return any(label_of(name) not in labels and lacking.covers_most_of(name.interval_s) for name in left)
+    twins = [name.interval_s for name in left if label_of(name) not in labels]
+    return bool(IntervalSet(intervals_of(gaps)).covers_most_of(twins).any())
 
 
 def _gap_topic(comparison: Mapping[str, Any]) -> str:
@@ -120,21 +119,20 @@ def _incomplete(rows: list[dict[str, Any]], gaps: pd.DataFrame, least: float) ->
 
 
 def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
-    """Match each gap to an earlier one if the earlier gaps cover it, however it was split, shortened or joined."""
+    """Match each gap to an earlier one if the earlier gaps cover it, however it was split, shortened or joined.
+
+    Returns for each member the position of the last earlier gap with its detail that had begun when it did, or -1.
+    """
     found = np.full(len(members), -1)
-    starts, stops = unix_seconds(members["start"]), unix_seconds(members["stop"])
-    for detail in members["detail"].unique():
-        ours = np.flatnonzero(members["detail"] == detail)
-        theirs = np.flatnonzero(earlier["detail"] == detail)
-        if not len(theirs):
-            continue
-        theirs = theirs[np.argsort(unix_seconds(earlier["start"])[theirs], kind="stable")]
-        first = unix_seconds(earlier["start"])[theirs]
-        last = np.maximum.accumulate(unix_seconds(earlier["stop"])[theirs])
-        breaks = np.r_[first[1:] > last[:-1] + SLACK_S, True]
-        covered_to = last[breaks][np.r_[0, np.cumsum(breaks[:-1])]]
-        at = np.searchsorted(first, starts[ours] + SLACK_S, "right") - 1
-        found[ours] = np.where((at >= 0) & (stops[ours] <= covered_to[at] + SLACK_S), theirs[at], -1)
+    gaps_s, earlier_s = intervals_of(members), intervals_of(earlier)
+    for detail in set(members["detail"].unique()) & set(earlier["detail"].unique()):
+        ours, theirs = (np.flatnonzero(each["detail"] == detail) for each in (members, earlier))
+        theirs = theirs[np.argsort(earlier_s[theirs, 0], kind="stable")]
+        known = IntervalSet(earlier_s[theirs] + np.array([0, SLACK_S]))
+        n_begun = np.searchsorted(earlier_s[theirs, 0], gaps_s[ours, 0] + SLACK_S, "right")
+        latest = theirs[n_begun - 1]
+        is_covered = known.covers(np.column_stack([earlier_s[latest, 0], gaps_s[ours, 1]]))
+        found[ours] = np.where((n_begun > 0) & is_covered, latest, -1)
     return found
 
 
