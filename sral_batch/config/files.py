@@ -4,6 +4,7 @@ import json
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from sral_batch.config.yaml_input import read_yaml, validate
 from sral_batch.errors import UsageError
 
 PATH_KEYS = ("archives", "out", "extracts", "calibrations", "scratch", "ca_bundle")
+OCTAL_OF_THREE_DIGITS = range(0o10, 0o100)
+"""The numbers that YAML makes of 010 to 077, as product names spell cycles and baselines."""
 # The first key of each part of the starter file.
 HEADINGS = {
     "archives": "Input and output",
@@ -44,6 +47,33 @@ def load_config(files: Sequence[Path] = (), options: Mapping[str, Any] | None = 
         # Cluster jobs, and commands that follow the run, may not have the variables.
         values["s3_endpoint"] = endpoint_in_environment()
     return validate(Config, values, ", ".join(map(str, files)) or "config")
+
+
+def check_parsed(values: Mapping[str, Any], origin: str) -> None:
+    """Refuse those of the config's values that another YAML loader, such as Snakemake's, may have changed.
+
+    It has made 8 of 010, 202403 of 2024_03 and False of no, and the text is gone. What passes may be given to
+    `load_config` as options. Raises UsageError, which names `origin` and the key.
+    """
+    for key, value in values.items():
+        if key in ("reference", "candidate") and isinstance(value, Mapping):
+            check_parsed(value, f"{origin}: {key}")
+        elif key in Config.model_fields:
+            for item in listed(value):
+                if doubt := _doubt_about(key, item):
+                    raise UsageError(f"{origin}: {key}: {doubt}; put it in quotes")
+
+
+def _doubt_about(key: str, value: Any) -> str:
+    """Say why a value that YAML has parsed may not be what was typed for this key. Empty if it is."""
+    kind = Config.model_fields[key].annotation
+    if isinstance(value, bool) and kind is not bool:
+        return f"YAML has read a word as {value}"
+    if (key == "archives" or kind in (str, str | None)) and isinstance(value, int | float | date):
+        return f"YAML has read a name as the {'date' if isinstance(value, date) else 'number'} {value}"
+    if key in ("baseline", "cycles") and isinstance(value, int) and value in OCTAL_OF_THREE_DIGITS:
+        return f"{value} is ambiguous, since YAML also reads {value:03o} as {value}"
+    return ""
 
 
 def absolute(path: str | Path, base: Path) -> str:

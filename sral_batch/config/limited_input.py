@@ -33,6 +33,12 @@ def read_limited(path: Path, max_bytes: int) -> bytes:
     raise UsageError(f"{path} is too large: the limit is {max_bytes / 1e6:g} MB. Is it the right file?")
 
 
+def not_utf8(path: Path, before: bytes) -> UsageError:
+    """Make the error for a file that cannot be decoded. `before` is its content up to the fault."""
+    line = before.count(b"\n") + 1
+    return UsageError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8")
+
+
 def shortened(text: str, width: int = 300) -> str:
     """Cut out the middle of a text that is too long for a message."""
     return text if len(text) <= width else f"{text[: width // 2]} ... {text[-width // 2 :]}"

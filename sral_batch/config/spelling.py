@@ -33,7 +33,7 @@ def listed(value: Any) -> list[Any]:
     """Turn nothing, one value or a list into a list."""
     if value is None or value == "":
         return []
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def each(spell: Callable[[Any], str]) -> Callable[[Any], list[str]]:

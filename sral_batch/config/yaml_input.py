@@ -1,6 +1,5 @@
 """Read YAML as people save it, and validate it with errors that name the key."""
 
-import codecs
 import difflib
 import re
 from collections.abc import Iterable, Mapping
@@ -10,8 +9,9 @@ from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from yaml.reader import Reader, ReaderError
 
-from sral_batch.config.limited_input import read_limited, shortened
+from sral_batch.config.limited_input import not_utf8, read_limited, shortened
 from sral_batch.errors import UsageError
 
 MAX_BYTES = 10_000_000
@@ -21,12 +21,6 @@ MAX_VALUES = 100_000
 MAX_DEPTH = 32
 MAX_FAULTS = 10
 """The most faults that one message names."""
-ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Text from a web page or a word processor has these for spaces. PyYAML also refuses the tabs that YAML allows.
 OTHER_SPACE = re.compile("[\t\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 TAB_INDENT = re.compile(r"^ *\t[^\S\n]*[^#\s]", re.MULTILINE)
@@ -55,16 +49,14 @@ class Strict(BaseModel):
 def read_yaml(path: Path) -> dict[str, Any]:
     """Read a YAML mapping with every scalar left as text, so that `010` is not read as 8, nor `6.10` as 6.1."""
     try:
-        content = _parse(_decode(read_limited(path, MAX_BYTES)))
+        content = _parse(_read_text(path))
     except _PastLimit as error:
         raise UsageError(f"{path}, {error}") from None
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise UsageError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
     except yaml.YAMLError as error:
-        cause = shortened(" ".join(str(error).replace('in "<unicode string>",', "at").split()), 1000)
+        where_and_why = re.sub('in "<(unicode|byte) string>",', "at", str(error))
+        cause = shortened(" ".join(where_and_why.split()), 1000)
         raise UsageError(f"{path} is not valid YAML: {cause}") from None
     if content is not None and not isinstance(content, dict):
         raise UsageError(f"{path} must hold lines of the form 'key: value'")
@@ -97,17 +89,20 @@ def _unknown(key: str, known: list[str]) -> str:
     return f"unknown key {key!r}" + (f" (did you mean {near[0]!r}?)" if near else "")
 
 
-def _decode(content: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32 text, by its byte-order mark or its first bytes."""
-    for mark, encoding in ENCODINGS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    return content.decode("utf-8-sig")
+def _read_text(path: Path) -> str:
+    """Read a file as PyYAML decodes it: as UTF-8, or as UTF-16 if it has a byte-order mark."""
+    content = read_limited(path, MAX_BYTES)
+    try:
+        text: str = Reader(content).buffer
+    except ReaderError as error:
+        if error.encoding == "unicode" and error.character:  # It is text, with a control character in it.
+            raise
+        raise not_utf8(path, content[: error.position]) from None
+    return text.removeprefix("\ufeff").removesuffix("\0")
 
 
 def _parse(text: str) -> Any:
+    """Parse YAML to lists, dicts and text. Raises YAMLError for its syntax, and _PastLimit for its size."""
     if tab := TAB_INDENT.search(text):
         line = text.count("\n", 0, tab.start()) + 1
         raise yaml.YAMLError(f"line {line} is indented with a tab, whose width is unknown; use spaces")
@@ -131,41 +126,53 @@ class _Extent:
     n_characters: int = 0
     depth: int = 0
 
+    def include(self, child: "_Extent") -> None:
+        """Count what a node within this one holds."""
+        self.n_values += child.n_values
+        self.n_characters += child.n_characters
+        self.depth = max(self.depth, child.depth + 1)
+
 
 def _check_limits(events: Iterable[Any]) -> None:
     """Raise _PastLimit at the first event that takes a document past a limit. No alias is expanded to find that out."""
     total, anchors = _Extent(0), dict[str, _Extent]()
-    unclosed: list[_Extent] = []
+    unclosed = [_Extent(0)]  # The document, and the lists and mappings that have begun in it.
     for event in events:
         if isinstance(event, yaml.CollectionEndEvent):
-            node = unclosed.pop()
+            closed = unclosed.pop()
+            unclosed[-1].include(closed)
         elif isinstance(event, yaml.NodeEvent):
-            line = f"line {event.start_mark.line + 1 if event.start_mark else 1}"
-            if isinstance(event, yaml.AliasEvent):
-                node = anchors.get(str(event.anchor), _Extent())
-                if any(node is each for each in unclosed):
-                    raise _PastLimit(f"{line}: an alias stands within its own anchor, and so is nested without limit")
-            else:
-                node = _Extent(1, len(event.value)) if isinstance(event, yaml.ScalarEvent) else _Extent(depth=1)
-                if event.anchor:
-                    anchors[event.anchor] = node
-            total.n_values += node.n_values
-            total.n_characters += node.n_characters
-            if len(unclosed) + node.depth > MAX_DEPTH:
-                raise _PastLimit(f"{line}: nested too deeply: the limit is {MAX_DEPTH} levels")
-            if total.n_values > MAX_VALUES or total.n_characters > MAX_BYTES:
-                limit = f"{MAX_VALUES:,} values" if total.n_values > MAX_VALUES else f"{MAX_BYTES / 1e6:g} MB"
-                raise _PastLimit(f"{line}: too large: the limit is {limit}, with every alias written out")
+            node = _extent_of(event, anchors)
+            total.include(node)
+            if cause := _limit_passed(node, unclosed[1:], total):
+                raise _PastLimit(f"line {event.start_mark.line + 1 if event.start_mark else 1}: {cause}")
             if isinstance(event, yaml.CollectionStartEvent):
                 unclosed.append(node)
-                continue
-        else:
-            continue
-        if unclosed:
-            parent = unclosed[-1]
-            parent.n_values += node.n_values
-            parent.n_characters += node.n_characters
-            parent.depth = max(parent.depth, node.depth + 1)
+            else:
+                unclosed[-1].include(node)
+
+
+def _extent_of(event: yaml.NodeEvent, anchors: dict[str, _Extent]) -> _Extent:
+    """The extent so far of the node that an event begins. One with an anchor is added to `anchors`."""
+    if isinstance(event, yaml.AliasEvent):
+        return anchors.get(str(event.anchor), _Extent())
+    node = _Extent(1, len(event.value)) if isinstance(event, yaml.ScalarEvent) else _Extent(depth=1)
+    if event.anchor:
+        anchors[event.anchor] = node
+    return node
+
+
+def _limit_passed(node: _Extent, around: list[_Extent], total: _Extent) -> str:
+    """Name the limit that a node passes within the nodes `around` it, or its document's `total` does. Empty if none."""
+    if any(node is each for each in around):
+        return "an alias stands within its own anchor, and so is nested without limit"
+    if len(around) + node.depth > MAX_DEPTH:
+        return f"nested too deeply: the limit is {MAX_DEPTH} levels"
+    if total.n_values > MAX_VALUES:
+        return f"too large: the limit is {MAX_VALUES:,} values, with every alias written out"
+    if total.n_characters > MAX_BYTES:
+        return f"too large: the limit is {MAX_BYTES / 1e6:g} MB, with every alias written out"
+    return ""
 
 
 def _plain(node: yaml.Node | None, text: str) -> Any:

@@ -4,7 +4,6 @@ The file has a line for each decision. People may edit it, and sral-batch only e
 this module, so it imports no large library.
 """
 
-import codecs
 import os
 import re
 from collections import Counter, defaultdict
@@ -14,7 +13,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from sral_batch.config.limited_input import read_limited
+from sral_batch.config.limited_input import not_utf8, read_limited
 from sral_batch.config.times import time_span
 from sral_batch.errors import UsageError
 from sral_batch.findings.model import RESOLVED, SEEN, Finding
@@ -36,13 +35,6 @@ PREAMBLE = """\
 #   products     how many there may be
 #   seen         only the products that the finding had by that run
 """
-# These encodings leave the mark in the text, so they write back what they read.
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 LINE_END = re.compile(r"\r\n|\r|\n")
 FILLED_LINE = re.compile(r"\S.*")
 WHY = re.compile(r"\swhy\s*:", re.IGNORECASE)
@@ -101,7 +93,7 @@ def one_line(text: str) -> str:
 def read_decisions(out: Path) -> list[Decision]:
     """Read the decisions of a results folder. Raises UsageError for a line that cannot be understood."""
     path, decisions = out / FILE, []
-    for number, line in _decision_lines(path, _read(path)[0]):
+    for number, line in _decision_lines(path, _read(path)):
         try:
             decisions += _parse(line)
         except ValueError as error:
@@ -128,15 +120,11 @@ def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datet
     One write to the end keeps the user's edits, links and permissions, and what another process adds meanwhile.
     """
     path = out / FILE
-    text, encoding = _read(path)
-    lines = [""] if text.lstrip("\ufeff") and not text.endswith(("\r", "\n")) else []
-    lines += [] if text else PREAMBLE.splitlines()
-    for finding in findings:
-        lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.description.message)}", Decision.on(finding, why).line()]
-    ending = found[0] if (found := LINE_END.search(text)) else "\n"
-    content = "".join(line + ending for line in lines).encode(encoding)
+    text = _read(path)
+    content = _addition(text, findings, why, today).encode()
+    n_bytes = (path.stat().st_size if path.exists() else 0) + len(content)
     n_decisions = len(_decision_lines(path, text)) + len(findings)
-    if len(text.encode(encoding)) + len(content) > MAX_BYTES or n_decisions > MAX_DECISIONS:
+    if n_bytes > MAX_BYTES or n_decisions > MAX_DECISIONS:
         raise UsageError(
             f"{path.absolute()} would pass its limit of {MAX_BYTES / 1e6:g} MB or {MAX_DECISIONS:,} decisions,"
             " so nothing was accepted. Delete the lines of resolved findings"
@@ -152,23 +140,35 @@ def add_decisions(out: Path, findings: Sequence[Finding], why: str, today: datet
             raise
 
 
-def _read(path: Path) -> tuple[str, str]:
-    """Read the file's text and find its encoding. A missing file is empty."""
+def _addition(text: str, findings: Sequence[Finding], why: str, today: datetime) -> str:
+    """The decisions on these findings as they are appended to a file that holds `text`, with that file's line ends."""
+    lines = []
+    if not text:
+        lines += PREAMBLE.splitlines()
+    elif not text.endswith(("\r", "\n")):
+        lines.append("")
+    for finding in findings:
+        lines += ["", f"# {today:%Y-%m-%d}: {one_line(finding.description.message)}", Decision.on(finding, why).line()]
+    ending = found[0] if (found := LINE_END.search(text)) else "\n"
+    return "".join(line + ending for line in lines)
+
+
+def _read(path: Path) -> str:
+    """Read the text of accepted.txt, which is empty if there is no such file. Raises UsageError unless it is UTF-8."""
     try:
         content = read_limited(path.absolute(), MAX_BYTES)
     except (FileNotFoundError, NotADirectoryError):
         if path.is_symlink():
             raise UsageError(f"{path.absolute()} is a link to something that does not exist") from None
-        return "", "utf-8"
+        return ""
     except OSError as error:
         raise UsageError(f"cannot read {path.absolute()}: {error.strerror}") from None
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(b"\0"), "utf-8")
-    encoding = next((name for mark, name in BYTE_ORDER_MARKS if content.startswith(mark)), unmarked)
+    if b"\0" in content:  # UTF-16 with no byte-order mark would pass for UTF-8.
+        raise not_utf8(path.absolute(), content.partition(b"\0")[0])
     try:
-        return content.decode(encoding), encoding
+        return content.decode("utf-8-sig")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise UsageError(f"{path.absolute()}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+        raise not_utf8(path.absolute(), error.object[: error.start]) from None
 
 
 def _parse(line: str) -> list[Decision]:
@@ -176,16 +176,37 @@ def _parse(line: str) -> list[Decision]:
     if line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
         raise ValueError("a merge has left its conflict marks here")
     head, *rest = WHY.split(line, maxsplit=1)
-    if len(head := " ".join(head.split())) > MAX_HEAD:
-        raise ValueError(f"it is too long: the limit is {MAX_HEAD:,} characters before 'why:'")
-    words, names = re.sub(" ?= ?", "=", head).split(), list[str]()
-    while words and all(map(ID.fullmatch, ids := words[0].lower().replace(",", " ").split())):
-        names += ids
-        del words[0]
-    if not names:
-        raise ValueError(f"{head.split()[0]!r} is no finding's id. Begin a comment with #")
-    if not rest or not rest[0].strip():
+    ids, words = _leading_ids(head)
+    why = "".join(rest).strip()
+    if not why:
         raise ValueError("the reason is lacking: end the line with 'why: TEXT'")
+    limits = _limits(words)
+    n_products = _count(limits["products"]) if "products" in limits else None
+    start, stop, seen = (_time(key, limits[key]) if key in limits else None for key in ("from", "until", "seen"))
+    if start and stop and stop < start:
+        raise ValueError("until lies before from")
+    return [Decision(each, why, start, stop, n_products, seen) for each in ids]
+
+
+def _leading_ids(head: str) -> tuple[list[str], list[str]]:
+    """Split what stands before a decision's reason into the ids that it begins with, and the words after them."""
+    head = " ".join(head.split())
+    if len(head) > MAX_HEAD:
+        raise ValueError(f"it is too long: the limit is {MAX_HEAD:,} characters before 'why:'")
+    words, ids = re.sub(" ?= ?", "=", head).split(), list[str]()
+    while words:
+        parts = words[0].lower().replace(",", " ").split()
+        if not all(map(ID.fullmatch, parts)):
+            break
+        ids += parts
+        del words[0]
+    if not ids:
+        raise ValueError(f"{head.split()[0]!r} is no finding's id. Begin a comment with #")
+    return ids, words
+
+
+def _limits(words: list[str]) -> dict[str, str]:
+    """Parse words such as products=3 into the text of each limit, by its key."""
     limits: dict[str, str] = {}
     for word in words:
         key, equals, value = word.partition("=")
@@ -194,13 +215,13 @@ def _parse(line: str) -> list[Decision]:
         if key.lower() in limits:
             raise ValueError(f"{key} is given twice")
         limits[key.lower()] = value
-    count = limits.get("products")
-    if count is not None and not (count.isascii() and count.isdigit()):
-        raise ValueError(f"products: {count!r} is no whole number")
-    start, stop, seen = (_time(key, limits[key]) if key in limits else None for key in ("from", "until", "seen"))
-    if start and stop and stop < start:
-        raise ValueError("until lies before from")
-    return [Decision(name, rest[0].strip(), start, stop, None if count is None else int(count), seen) for name in names]
+    return limits
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit()):
+        raise ValueError(f"products: {text!r} is no whole number")
+    return int(text)
 
 
 def _time(key: str, text: str) -> datetime:
@@ -235,7 +256,7 @@ class Statuses:
         level2 = summary["level2"]
         checked_any = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
         n_doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
-        n_doubts += summary.get("n_unaccounted_products", 0)
+        n_doubts += summary["n_unaccounted_products"]
         return {key: value for key, value in summary.items() if key != "findings"} | {
             "warnings": warnings,
             "unknown_ids": self.unknown_ids,
@@ -267,13 +288,19 @@ def assign_statuses(
         elif finding.state == SEEN:
             made = by_id.get(finding.id, [])
             covering = [decision for decision in made if decision.covers(finding)]
-            status = "accepted" if covering else "new" if finding.n_unreported and not reported else "open"
-            status = "accepted" if status == "open" and finding.description.expected else status
+            status = "accepted" if covering else _undecided_status(finding, reported)
             rows.append(_finding_row(finding, status, max(time, finding.last_seen), covering or made))
             if status == "new":
                 n_new += finding.n_unreported if finding.description.verdict in NEEDS_ATTENTION else 1
     rows.sort(key=lambda row: STATUSES.index(row["status"]))
     return Statuses(rows, n_new, unknown_ids)
+
+
+def _undecided_status(finding: Finding, reported: bool) -> str:
+    """The status of a detected finding that no decision covers. An expected one is accepted once it has been told."""
+    if finding.n_unreported and not reported:
+        return "new"
+    return "accepted" if finding.description.expected else "open"
 
 
 def ids_by_fault(findings: Iterable[Finding]) -> list[list[str]]:

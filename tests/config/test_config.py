@@ -2,9 +2,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
+import yaml
 
 from sral_batch.config.calibrations import load_calibrations
-from sral_batch.config.files import load_config
+from sral_batch.config.files import check_parsed, load_config
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 
@@ -20,7 +21,7 @@ def load(tmp_path):
     return from_text
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_encodings_and_line_ends_do_not_matter(load, encoding, newline):
     config = load(f"archives: /données{newline}satellite: S3A{newline}", encoding)
@@ -82,6 +83,7 @@ def test_values_as_people_type_them(load, key, spellings, expected):
             )
         ),
         ("reference:\n\tbaseline: 4", "line 2 is indented with a tab"),
+        ("out: a\x1a", "not valid YAML: unacceptable character #x001a.* at position 6"),
         ("cycles: 90-80", "cycles: .* backwards"),
         ("platform: X", "platform: 'X'"),
         ("tolerance_db: 0,016", "tolerance_db: .*0,016"),
@@ -113,9 +115,49 @@ def test_spaces_from_a_web_page_are_spaces_except_within_a_path(load, space):
     assert (config.reference.baseline, config.candidate.baseline) == (["004"], ["005"])
 
 
-def test_a_legacy_code_page_is_not_guessed(load):
-    with pytest.raises(UsageError, match=r"line 2.*UTF-8"):
-        load("out: x\narchives: données", "cp1252")
+@pytest.mark.parametrize(
+    ("encoding", "line"), [("cp1252", 2), ("utf-16-le", "."), ("utf-16-be", "."), ("utf-32", 1), ("utf-32-be", ".")]
+)
+@pytest.mark.parametrize("folder", ["données", "€"])
+def test_another_encoding_is_not_guessed(load, encoding, line, folder):
+    with pytest.raises(UsageError, match=rf"config.yaml, line {line}: .*save the file as UTF-8"):
+        load(f"out: x\narchives: {folder}", encoding)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("baseline: [005, 6, G62, 009, '010']", "cycles: [080, 80, 7, 120, '40', 010-020]", "tolerance_db: 2e-2"),
+        *("start: 2023-03-09", "end: 2023-03-09", "end: 20230309", "end: 2023-03-09 21:45:00 +01:00"),
+        *("end: 2023-03-09T00:00:00", "as_of: 20230309_204500", "compare: off", "out: '/010'", "fail_on:"),
+        "reference: {baseline: 004}\ncandidate: {baseline: 005, platform: R}",
+    ],
+)
+def test_values_that_snakemake_has_parsed_mean_what_they_do_in_our_file(load, text):
+    check_parsed(values := yaml.safe_load(text), "config")
+    assert load_config(options=values).model_dump() == load(text).model_dump()
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("baseline: 010", "baseline: 8 is ambiguous, since YAML also reads 010 as 8"),
+        ("cycles: [080, 077]", "cycles: 63 .* 077"),
+        ("candidate: {baseline: 011}", "candidate: baseline: 9"),
+        ("archives: [/data, 2024_03]", "archives: .*202403"),
+        ("out: 2024-03-06", "out: .*date"),
+        ("target_calibration: 6.10", "target_calibration: .*6.1"),
+        ("slurm_account: 0123", "slurm_account: .*83"),
+        ("tolerance_db: yes", "tolerance_db: .*True"),
+    ],
+)
+def test_values_that_snakemake_may_have_changed_are_refused(text, named):
+    with pytest.raises(UsageError, match=f"the module's config: {named}.*; put it in quotes"):
+        check_parsed(yaml.safe_load(text), "the module's config")
+
+
+def test_python_may_give_cycles_as_a_range():
+    assert load_config(options={"cycles": range(40, 42)}).cycles == ["40-40", "41-41"]
 
 
 def test_paths_start_at_the_file_or_for_options_at_the_working_directory(load, tmp_path, monkeypatch):

@@ -361,7 +361,7 @@ def test_a_history_of_04cb3b8_has_the_same_keys_and_shows_as_one_of_today(nights
     assert "SAR and PLRM: follows_time" in both.message and "slope of +0.0123 / +0.0125 dB" in both.message
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_decisions_are_added_to_a_file_as_people_saved_it(nights, tmp_path, encoding):
     edited = "# Grüße\r\n\r\n  GAP-0A \t until = 2024-03-06\u00a0products=3  Why : #7: a=b, why: é".encode(encoding)
     (tmp_path / "in-git.txt").write_bytes(edited)
@@ -374,6 +374,16 @@ def test_decisions_are_added_to_a_file_as_people_saved_it(nights, tmp_path, enco
     assert new == Decision(one, "=1+1 ✓", T0, T0 + timedelta(seconds=3000), 1, T0 + timedelta(days=1))
     content = (tmp_path / "in-git.txt").read_bytes()
     assert content.startswith(edited) and "\n" not in content.decode(encoding).replace("\r\n", "")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_decisions_in_another_encoding_are_refused_and_left_as_they_are(nights, tmp_path, encoding):
+    (tmp_path / "accepted.txt").write_bytes(saved := "gap-0a why: café\r\n".encode(encoding))
+    nights.run([row(0, 0.2)])
+    for use in (read_decisions, lambda out: add_decisions(out, nights.history.findings, "known", T0)):
+        with pytest.raises(UsageError, match=r"accepted.txt, line 1: not UTF-8 text; save the file as UTF-8"):
+            use(tmp_path)
+    assert (tmp_path / "accepted.txt").read_bytes() == saved
 
 
 @pytest.mark.parametrize(
