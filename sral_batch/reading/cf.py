@@ -1,15 +1,14 @@
 """Decode stored numbers to physical values and times, as the CF conventions (sections 2.5.1 and 8.1) define it.
 
-cftime knows the calendars. It is given the origin and the distinct days, never the records, and is not imported for the
-unit that the products use. The origin's text is taken apart here, because cftime passes over in silence what it does
-not understand of it, such as a bare hour or the name of a time zone.
+xarray decodes a time unit's origin and step, and cftime the distinct days of a model calendar. Neither is given the
+records, and neither is imported for the unit that the products use.
 """
 
 import re
 import warnings
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -33,34 +32,13 @@ FURTHEST_S = 3e9
 """A time further than this from 2000 is no measurement's, and no timestamp can hold it."""
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 MODEL_CALENDARS = ("noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
-# The spellings of UDUNITS and cftime. Months and years are left out: the two disagree on their length.
-UNIT_SECONDS = {
-    spelling: seconds
-    for seconds, spellings in {
-        7 * DAY_S: "week",
-        DAY_S: "day d",
-        3600.0: "hour hr h",
-        60.0: "minute min",
-        1.0: "second sec s",
-        1e-3: "millisecond millisec msec ms",
-        1e-6: "microsecond microsec usec us µs μs",
-        1e-9: "nanosecond nanosec nsec ns",
-    }.items()
-    for spelling in spellings.split()
-}
 _USUAL = re.compile(r"seconds since 2000-01-01( 00:00(:00(\.0+)?)?)?")
-_UNITS = re.compile(r"(\S+?) ?(?: since | after | from | ref |@ ?)(.+)")
-_ZONE = r" ?(?:z|utc|gmt|ut)? ?(?:(?P<sign>[+-])(?P<zone_h>\d\d?)(?::?(?P<zone_m>\d\d))?)?(?: ?utc)?"
-_ORIGINS = (
-    re.compile(
-        r"(?P<year>\d{1,4})(?:[-/](?P<month>\d\d?)(?:[-/](?P<day>\d\d?)"
-        r"(?:[t _](?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?)?)?" + _ZONE
-    ),
-    re.compile(
-        r"(?P<year>\d{4})-?(?P<month>\d\d)-?(?P<day>\d\d)"
-        r"(?:[t ](?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d*)?))?)?)?" + _ZONE
-    ),
+_READ_IN_FULL = re.compile(
+    r"(?P<unit>[a-z]+) since (?P<year>\d{1,4})(?P<day>-\d\d?-\d\d?)"
+    r"([t ](?P<hour>\d\d?)(?P<rest>:\d\d?(:\d\d?(\.\d+)?)?)?)?"
+    r"( ?(z|utc|gmt)| ?(?P<zone>[+-](0?\d|1[0-4])(:?[0-5]\d)?)( utc)?)?"
 )
+"""The time units of which xarray and cftime read every word. Both would take the name of any time zone for UTC."""
 
 
 class UndecodableTime(UnreadableProduct):
@@ -136,8 +114,8 @@ def seconds_since_epoch(values: NDArray[np.float64], units: str | None, calendar
     if calendar in REAL_CALENDARS and _USUAL.fullmatch(spelt):
         return _plausible(values)
     try:
-        unit_s, origin_s = _parse_units(spelt, calendar)
-    except (KeyError, ValueError, OverflowError):
+        unit_s, origin_s = _step_and_origin_s(spelt, calendar)
+    except (TypeError, ValueError, OverflowError):
         raise UndecodableTime(f"the time unit {units!r} is not understood") from None
     with np.errstate(over="ignore"):
         seconds = _plausible(values * unit_s + origin_s)
@@ -179,26 +157,24 @@ def _plausible(seconds: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.where(np.abs(seconds) > FURTHEST_S, np.nan, seconds)
 
 
-def _parse_units(units: str, calendar: str) -> tuple[float, float]:
-    """Parse a time unit into seconds a unit, and its origin in seconds after the calendar's own 1 January 2000."""
-    import cftime
+@lru_cache(64)
+def _step_and_origin_s(units: str, calendar: str) -> tuple[float, float]:
+    """The seconds of one time unit, and its origin in seconds after the calendar's own 1 January 2000."""
+    import xarray as xr
 
-    words = _UNITS.fullmatch(units)
-    origin = next(filter(None, (pattern.fullmatch(words[2]) for pattern in _ORIGINS)), None) if words else None
-    if not words or not origin:
+    if not (parts := _READ_IN_FULL.fullmatch(units)):
         raise ValueError(units)
-    unit_s = UNIT_SECONDS.get(words[1]) or UNIT_SECONDS[words[1].removesuffix("s")]
-    hour, minute, second, zone_h, zone_m = (
-        float(origin[part] or 0) for part in ("hour", "minute", "second", "zone_h", "zone_m")
-    )
-    if hour > 24 or minute > 59 or second >= 61 or zone_h > 14 or zone_m > 59:
-        raise ValueError(units)
+    # xarray would read the year 1 as 2001. cftime passes over an hour with no minutes, and a zone with no time.
+    day, clock = f"{parts['year']:0>4}{parts['day']}", f"{parts['hour'] or '00'}{parts['rest'] or ':00'}"
+    attributes = {"units": f"{parts['unit']} since {day} {clock} {parts['zone'] or ''}".strip(), "calendar": calendar}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of the year 0, which CF deprecates.
-        day = cftime.datetime(*(int(origin[part] or 1) for part in ("year", "month", "day")), calendar=calendar)
-        days = (day - cftime.datetime(2000, 1, 1, calendar=calendar, has_year_zero=day.has_year_zero)).days
-    zone_s = (3600 * zone_h + 60 * zone_m) * (-1 if origin["sign"] == "-" else 1)
-    return unit_s, days * DAY_S + 3600 * hour + 60 * minute + second - zone_s
+        warnings.simplefilter("ignore")  # Of an origin that only cftime can hold.
+        origin, after_one = xr.decode_cf(xr.Dataset({"time": ("record", [0, 1], attributes)}))["time"].values
+        if isinstance(origin, np.datetime64):
+            second = np.timedelta64(1, "s")
+            return (after_one - origin) / second, (origin - np.datetime64(EPOCH.date())) / second
+        epoch = origin.replace(year=2000, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return (after_one - origin).total_seconds(), (origin - epoch).total_seconds()
 
 
 def _to_real_calendar(seconds: NDArray[np.float64], calendar: str) -> NDArray[np.float64]:

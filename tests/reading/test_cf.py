@@ -73,6 +73,7 @@ def test_times_are_those_that_cftime_encoded(calendar):
         "seconds since 2000-1-1",
         "Secs since 1970-01-01T00:00:00Z",
         "days since 1-1-1",
+        "hours since 1-1-1 1:2:3.5",
         "hr since 2024-03-06 01:30:00 +05:30",
         "milliseconds since 1992-10-8 15:15:42.5 -06:00",
         "min since 1985-01-01 00:00:00 UTC",
@@ -81,19 +82,18 @@ def test_times_are_those_that_cftime_encoded(calendar):
         np.testing.assert_allclose(seconds_since_epoch(values, units, calendar), [SECONDS, np.nan], rtol=0, atol=2e-5)
 
 
+@pytest.mark.parametrize("calendar", [None, "noleap"])
 @pytest.mark.parametrize(
     ("value", "units"),
     [
         (1, "hours since 2024-03-05 09"),
-        (1, " hour  after 2024-03-05  09:00"),
-        (60, "s since 20240305T095900Z"),
-        (10, "h since 20240305"),
-        (106, "h since 2024-03"),
-        (5e5, "us @ 2024/03/05 03:59:59.5 -6"),
+        (1, " hour  since 2024-03-05  09:00"),
+        (4, "h since 2024-03-05 -06:00"),
+        (5e5, "microseconds since 2024-03-05 03:59:59.5 -6"),
     ],
 )
-def test_origins_that_cftime_alone_would_misread(value, units):
-    assert seconds_since_epoch(np.array([float(value)]), units, None) == [SECONDS]
+def test_origins_that_cftime_alone_would_misread(value, units, calendar):
+    assert seconds_since_epoch(np.array([float(value)]), units, calendar) == [SECONDS]
 
 
 @pytest.mark.parametrize("unit", ["ns", "us"])
@@ -116,6 +116,7 @@ def test_a_date_that_never_was_is_no_time():
         {"units": "months since 2000-01-01"},
         {"units": "seconds since 2000-01-01 00:00 EST"},
         {"units": "seconds since 2000-13-01"},
+        {"units": "s since 20240305T095900Z"},
         {"calendar": "none"},
     ],
 )
@@ -129,8 +130,8 @@ def test_a_time_that_cannot_be_decoded_costs_only_the_time(tmp_path, attributes)
         assert product.field("agc_ku", "sar")[0] == 30
 
 
-def test_the_usual_time_unit_needs_no_cftime():
-    code = "from sral_batch.reading.cf import *; import sys; assert 'cftime' not in sys.modules"
+def test_the_usual_time_unit_needs_neither_cftime_nor_xarray():
+    code = "from sral_batch.reading.cf import *; import sys; assert not {'cftime', 'xarray'} & set(sys.modules)"
     use = "seconds_since_epoch(np.zeros(1), 'seconds since 2000-01-01 00:00:00.0', 'gregorian'); assert"
     subprocess.run([sys.executable, "-c", code.replace("assert", use)], check=True)
 
