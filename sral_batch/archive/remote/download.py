@@ -1,18 +1,20 @@
 """Download a file: resume it where it was cut, check it, and retry with backoff within a limit."""
 
 import hashlib
-import random
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple, TypeVar, cast
 
 from sral_batch.archive.remote import network
 from sral_batch.config.settings import Limits
 from sral_batch.errors import RunError, Unfetched, UsageError
+
+if TYPE_CHECKING:
+    from tenacity import RetryCallState
 
 Result = TypeVar("Result")
 
@@ -85,20 +87,42 @@ class RetryPolicy:
 
     def retried(self, action: Callable[[], Result]) -> Result:
         """Call `action` until it raises no Transient. Raises Unfetched, with the last cause, when no try is left."""
-        failures = 0
-        while True:
-            self.check()
-            try:
-                return action()
-            except Transient as error:
-                cause, throttled, asked_s = error, error.throttled, error.wait_s
-            failures += 1
-            if asked_s > LONGEST_ASKED_WAIT_S:
-                raise Unfetched(f"{cause}, and asks for a pause of {asked_s / 60:.0f} minutes") from cause
-            if failures > self.max_retries + THROTTLED_RETRIES * (throttled and self.max_retries > 0):
-                raise Unfetched(f"{cause}, in the last of {failures} tries" if failures > 1 else str(cause)) from cause
-            backoff_s = min(FIRST_WAIT_S * 2 ** min(failures - 1, 16), LONGEST_WAIT_S)
-            self._stopped.wait(max(asked_s, backoff_s * random.uniform(1, 1.25)))
+        import tenacity  # A run on local archives imports this module, and needs no retries.
+
+        backoff = tenacity.wait_exponential(FIRST_WAIT_S, LONGEST_WAIT_S) + tenacity.wait_random(0, FIRST_WAIT_S)
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(Transient),
+            before=lambda _: self.check(),
+            wait=lambda state: max(_failure(state).wait_s, backoff(state)),
+            sleep=self._sleep,
+            stop=self._is_last_try,
+            retry_error_callback=_give_up,
+        )
+        return retrying(action)
+
+    def _sleep(self, seconds: float) -> None:
+        self._stopped.wait(seconds)
+
+    def _is_last_try(self, state: "RetryCallState") -> bool:
+        failure, n_retries = _failure(state), self.max_retries
+        if failure.throttled and n_retries > 0:
+            n_retries += THROTTLED_RETRIES
+        return state.attempt_number > n_retries or failure.wait_s > LONGEST_ASKED_WAIT_S
+
+
+def _failure(state: "RetryCallState") -> Transient:
+    """The error of the try that has just failed."""
+    return cast(Transient, state.outcome and state.outcome.exception())
+
+
+def _give_up(state: "RetryCallState") -> None:
+    """Raise Unfetched with the last try's cause, and why no other try follows."""
+    failure = _failure(state)
+    if failure.wait_s > LONGEST_ASKED_WAIT_S:
+        raise Unfetched(f"{failure}, and asks for a pause of {failure.wait_s / 60:.0f} minutes") from failure
+    if state.attempt_number > 1:
+        raise Unfetched(f"{failure}, in the last of {state.attempt_number} tries") from failure
+    raise Unfetched(str(failure)) from failure
 
 
 class Stream(NamedTuple):
@@ -167,21 +191,9 @@ class Downloader:
                 if stream.start:
                     raise Transient("the service sent another range than was asked for")
             part.whole_size = stream.size
-            largest = self.limits.max_unpacked_gb * 1e9 if stream.size is None else stream.size
-            window_s, since, size_then = self.limits.access.stall_seconds, time.monotonic(), part.size
             try:
                 with part.path.open("ab" if part.size else "wb") as file:
-                    for block in stream.blocks:
-                        self.retries.check()
-                        file.write(block)
-                        part.add(block)
-                        self.count(len(block))
-                        if part.size > largest:
-                            raise Refused(f"the service sends more than the {largest:.0f} bytes that may come")
-                        if time.monotonic() - since > window_s:
-                            if part.size - size_then < SLOWEST_BYTES_S * window_s and part.size != stream.size:
-                                raise Transient(STALLED)
-                            since, size_then = time.monotonic(), part.size
+                    self._append(stream, file, part)
             except OSError as error:
                 raise RunError(
                     f"cannot download into the scratch folder {part.path.parent}: {error.strerror}"
@@ -191,6 +203,22 @@ class Downloader:
                     raise
             if part.size < (stream.size or 0):
                 raise Transient(CUT)
+
+    def _append(self, stream: Stream, file: BinaryIO, part: "_PartialFile") -> None:
+        """Write a stream's blocks to `file`. Raises Refused if too many come, and Transient if they only trickle."""
+        largest = self.limits.max_unpacked_gb * 1e9 if stream.size is None else stream.size
+        window_s, since, size_then = self.limits.access.stall_seconds, time.monotonic(), part.size
+        for block in stream.blocks:
+            self.retries.check()
+            file.write(block)
+            part.add(block)
+            self.count(len(block))
+            if part.size > largest:
+                raise Refused(f"the service sends more than the {largest:.0f} bytes that may come")
+            if time.monotonic() - since > window_s:
+                if part.size - size_then < SLOWEST_BYTES_S * window_s and part.size != stream.size:
+                    raise Transient(STALLED)
+                since, size_then = time.monotonic(), part.size
 
 
 class _PartialFile:
