@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import re
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -43,6 +42,8 @@ STYLE: Any = {
     "text.parse_math": False,  # A dollar sign in a user's text is a dollar sign.
     "timezone": "UTC",
 }
+MAX_DATE_TICKS: Any = {dates.YEARLY: 9, dates.MONTHLY: 7, dates.DAILY: 6}
+"""As many labels as fit side by side."""
 MAX_CHARTS = 12
 """The most figures of one kind on the page. The tables hold the rest."""
 
@@ -201,20 +202,15 @@ def middle_days(rows: pd.DataFrame) -> Any:
 
 
 def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
-    """Set the x axis to these days, with ticks in years, months or days."""
+    """Set the x axis to these days and at least three on either side, with ticks in years, months or days."""
     margin = max(0.04 * (last_day - first_day), 3)
-    axes.set_xlim(first_day - margin, last_day + margin)
-    n_days = last_day - first_day + 2 * margin
-    locator: dates.DateLocator
-    if n_days > 1100:
-        locator, pattern = dates.YearLocator(math.ceil(n_days / 365 / 7)), "%Y"
-    elif n_days > 75:
-        months = next(step for step in (1, 2, 3, 6, 12) if n_days / 30 / step <= 6)
-        locator, pattern = dates.MonthLocator(range(1, 13, months)), "%Y-%m"
-    else:
-        locator, pattern = dates.DayLocator(interval=math.ceil(n_days / 4)), "%Y-%m-%d"
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.DateFormatter(pattern))
+    left, right = first_day - margin, last_day + margin
+    axes.set_xlim(left, right)
+    locator = dates.AutoDateLocator(minticks=3, maxticks=MAX_DATE_TICKS, interval_multiples=False)
+    locator.set_axis(axes.xaxis)
+    # The figure's edge would cut a label in the last twentieth short, and make 2024-1 of 2024-11.
+    axes.set_xticks([day for day in locator() if left <= day <= right - (right - left) / 20])
+    axes.xaxis.set_major_formatter(dates.AutoDateFormatter(locator))
 
 
 def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
