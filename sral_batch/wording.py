@@ -1,10 +1,12 @@
 """Counts, sizes, periods and lists as they read in a sentence, and printing that is safe for a terminal."""
 
 import math
+from collections.abc import Iterable
 from math import isnan
 from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LEVELS
+from sral_batch.physics.channels import MODES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +62,12 @@ def capitalised(text: str) -> str:
 def listed(items: list[str]) -> str:
     """Items joined as 'a, b and c'."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def mode_names(modes: Iterable[str | None]) -> str:
+    """The modes that are among these, each once and in their usual order, as 'SAR and PLRM'."""
+    present = set(modes)
+    return listed([mode.upper() for mode in MODES if mode in present])
 
 
 def size_text(n_bytes: float) -> str:

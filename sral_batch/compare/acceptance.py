@@ -23,7 +23,7 @@ from sral_batch.results import Results
 from sral_batch.tables.codes import Status
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.rows.compare import HOLLOW, POWER, STATES, AcceptanceRow, Deltas, ModePower
-from sral_batch.wording import counted, percent
+from sral_batch.wording import counted, mode_names, percent
 
 
 def add_acceptance(results: Results) -> None:
@@ -49,7 +49,7 @@ def _cycles(references: pd.DataFrame) -> pd.DataFrame:
 
 
 def _faults(evidence: ReprocessingEvidence) -> Iterator[str]:
-    """Nothing that was delivered may be wrong, unreadable or hollow."""
+    """Nothing that was delivered may be wrong, unreadable or mostly empty."""
     config, covered = evidence.config, evidence.covered
     if len(evidence.differences):
         yield (
@@ -60,22 +60,23 @@ def _faults(evidence: ReprocessingEvidence) -> Iterator[str]:
         yield _joining_offsets(evidence)
     if len(silent := evidence.pairs[evidence.pairs["n_power_lost"].fillna(0) > _most_lost(evidence.pairs)]):
         yield (
-            f"most waveforms of the candidate are fill or empty in {sentences.modes_of(silent)} of"
+            f"most waveforms of the candidate are fill or empty in {mode_names(silent['mode'])} of"
             f" {counted(n_pairs(silent), 'pair')}, such as {silent['candidate'].iloc[0]}"
         )
     faults = evidence.faults["fault"].value_counts(sort=False)
     if count := int((own := faults.drop(HOLLOW, errors="ignore")).sum()):
         kinds = ", ".join(f"{each:,} {fault}" for fault, each in sorted(own.items()))
         yield f"{count:,} of the candidate's products {'needs' if count == 1 else 'need'} attention ({kinds})"
-    if n_hollow := int(faults.get(HOLLOW, 0)):
-        yield f"for {counted(n_hollow)} of the reference, the twin product has under half of the {covered.kind} records"
+    if n_ill_covered := int(faults.get(HOLLOW, 0)):
+        references = counted(n_ill_covered)
+        yield f"for {references} of the reference, the twin product has under half of the {covered.kind} records"
     # So much is lacking that the rest of the campaign could not make up for it.
     if is_ragged := covered.n_lost > (1 - config.min_covered) * covered.n_records + 1e-6:
         yield (
             f"the delivered products lack a valid twin for {covered.n_lost:,} of the reference's {covered.n_records:,}"
             f" {covered.kind} records, where min_covered asks for {100 * config.min_covered:g}%"
         )
-    if n_hollow or is_ragged:
+    if n_ill_covered or is_ragged:
         yield from _unmatched_pairs(evidence)
 
 
@@ -133,7 +134,21 @@ CHECKS: dict[Status, Callable[[ReprocessingEvidence], Iterator[str]]] = {
 
 def _not_judged(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]:
     """What the verdict leaves unjudged, in words."""
-    covered, n_compared = evidence.covered, evidence.n_compared
+    yield from _unjudged_products(evidence, status)
+    if evidence.covered.share is not None and not evidence.covered.over_ocean:
+        yield "the reference has no ocean record in the period, so covered is a share of all its valid records"
+    if status in (Status.PASSED, Status.INCOMPLETE) and evidence.n_compared:
+        yield from _unmatched_pairs(evidence)
+    if count := evidence.n_other_band_uncompared:
+        yield f"the C band was not compared in {counted(count, 'pair')}, for lack of constants or of its records"
+    if evidence.level2 and (n_compared := evidence.n_compared):
+        if n_compared < evidence.config.min_covered * evidence.n_twins:
+            yield f"the scale factors of only {percent(n_compared / evidence.n_twins)} of the twins were compared"
+        yield "the differences are those of the scale factor: for sigma0 see level2_pairs"
+
+
+def _unjudged_products(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]:
+    """A phrase for each kind of product on which the verdict says nothing."""
     if (count := evidence.n_outside["reference"]) and evidence.is_continued:
         yield f"no twin is due for {counted(count)} of the reference: there the operational stream takes over"
     if count := evidence.n_outside["candidate"]:
@@ -142,16 +157,6 @@ def _not_judged(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]
         yield f"no twin product has come for {counted(count)} of the reference, which min_covered allows"
     if count := evidence.n_unusable_references:
         yield f"{counted(count)} of the reference could not be used: unreadable, or without a valid record"
-    if covered.share is not None and not covered.over_ocean:
-        yield "the reference has no ocean record in the period, so covered is a share of all its valid records"
-    if status in (Status.PASSED, Status.INCOMPLETE) and n_compared:
-        yield from _unmatched_pairs(evidence)
-    if count := evidence.n_other_band_uncompared:
-        yield f"the C band was not compared in {counted(count, 'pair')}, for lack of constants or of its records"
-    if evidence.level2 and n_compared:
-        if n_compared < evidence.config.min_covered * evidence.n_twins:
-            yield f"the scale factors of only {percent(n_compared / evidence.n_twins)} of the twins were compared"
-        yield "the differences are those of the scale factor: for sigma0 see level2_pairs"
 
 
 def _unmatched_pairs(evidence: ReprocessingEvidence) -> Iterator[str]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sral_batch import shell
-from sral_batch.physics.channels import MODES
 from sral_batch.tables.frames import records_of
+from sral_batch.tables.modes import in_mode_order
 from sral_batch.tables.rows.compare import MIXED_SURFACES
-from sral_batch.wording import counted, listed, with_error
+from sral_batch.wording import counted, listed, mode_names, with_error
 
 MOST_GROUPS = 4
 SAME_SIZE_DB, SAME_SIZE_SHARE = 0.025, 0.1
@@ -65,14 +65,9 @@ def _group_phrase(rows: pd.DataFrame) -> str:
         size = f"{sizes.median():+.3f} dB"
     surface = {MIXED_SURFACES: "", "unknown": ""}.get(first["surface"], f" over {first['surface'].replace('_', ' ')}")
     return (
-        f"{first['term']} by {size}{surface} in {modes_of(rows)} of {counted(n_pairs(rows), 'pair')}"
+        f"{first['term']} by {size}{surface} in {mode_names(rows['mode'])} of {counted(n_pairs(rows), 'pair')}"
         f" ({counted(int(rows['n_records'].sum()), 'record')})"
     )
-
-
-def modes_of(rows: pd.DataFrame) -> str:
-    """The modes in a table's rows, as 'SAR and PLRM'."""
-    return listed([mode.upper() for mode in MODES if (rows["mode"] == mode).any()])
 
 
 def joining_phrase(pooled: pd.DataFrame, is_uniform: bool) -> str:
@@ -82,10 +77,9 @@ def joining_phrase(pooled: pd.DataFrame, is_uniform: bool) -> str:
     )
     phrases = []
     for (old, new), rows in groups[:MOST_GROUPS]:
-        in_order = sorted(records_of(rows), key=lambda row: MODES.index(row["mode"]))
         sizes = [
             f"{with_error(row['delta_sigma0_db'], row['delta_sigma0_error_db'])} in {row['mode'].upper()}"
-            for row in in_order
+            for row in in_mode_order(records_of(rows))
         ]
         phrases.append(listed(sizes) + f" ({old} to {new})" * (len(groups) > 1))
     surface = "over the open ocean" if pooled["power_over_ocean"].all() else "over all surfaces"
@@ -101,7 +95,7 @@ def mended_phrase(mended: pd.DataFrame) -> str:
         group for _, rows in mended.groupby("cause") for group in _by_size(rows.assign(size_db=rows["cause_size_db"]))
     ]
     groups.sort(key=lambda group: -len(group))
-    faults = [f"{each['cause'].iloc[0]}{_size_of_fault(each)} in {modes_of(each)}" for each in groups]
+    faults = [f"{each['cause'].iloc[0]}{_size_of_fault(each)} in {mode_names(each['mode'])}" for each in groups]
     named = faults[:MOST_GROUPS] + ["others"] * (len(faults) > MOST_GROUPS)
     return (
         f"it has mended {counted(mended['product'].nunique())} of the reference ({', '.join(named)})" if faults else ""

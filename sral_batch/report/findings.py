@@ -11,11 +11,12 @@ import jinja2
 
 from sral_batch import shell
 from sral_batch.findings.modes import by_fault
-from sral_batch.physics.channels import KU_MODES, MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.report import sentences
 from sral_batch.tables.codes import Verdict
+from sral_batch.tables.modes import in_mode_order, side_by_side
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
-from sral_batch.wording import cause_figures, listed
+from sral_batch.wording import cause_figures, mode_names
 
 SLOTS = ("headline", "findings", "unchecked")
 """The parts, each between two HTML comments with its name."""
@@ -56,21 +57,16 @@ class Entry:
     def title(self) -> str:
         """What was found, in a few words, with its modes unless it is in both of the Ku band."""
         title, modes = self.row["title"] or self.row["cause"] or self.message, [row["mode"] for row in self.rows]
-        return (
-            title
-            if modes == [None] or set(modes) == set(KU_MODES)
-            else f"{title}, {listed([str(mode).upper() for mode in modes])}"
-        )
+        return title if modes == [None] or set(modes) == set(KU_MODES) else f"{title}, {mode_names(modes)}"
 
     @property
     def message(self) -> str:
         """One sentence for all its modes, in which figures that differ stand as '+0.201 / +0.199'."""
         if len(self.rows) == 1:
             return sentences.shortened(self.row["message"])
-        rows = sorted(self.rows, key=lambda row: MODES.index(row["mode"]))
-        figures = [cause_figures(row["size_db"], row["slope"]) for row in rows]
-        joined = {name: " / ".join(dict.fromkeys(each[name] for each in figures)) for name in figures[0]}
-        modes = listed([str(row["mode"]).upper() for row in rows])
+        figures = [cause_figures(row["size_db"], row["slope"]) for row in in_mode_order(self.rows)]
+        joined = {name: side_by_side(each[name] for each in figures) for name in figures[0]}
+        modes = mode_names(row["mode"] for row in self.rows)
         return sentences.shortened(Template(self.row["template"] or "").substitute(joined, mode=modes))
 
 

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from sral_batch.archive.names import LEVELS
-from sral_batch.findings.modes import SAME_DB
 from sral_batch.physics.channels import MODES
 from sral_batch.report.sentences import shortened
 from sral_batch.report.text_tables import TextTable
 from sral_batch.tables.frames import records_of
+from sral_batch.tables.modes import SAME_DB, in_mode_order, merge_modes, side_by_side
 
 MAX_ROWS = 30
 
@@ -87,23 +88,14 @@ def listing(
     frame: pd.DataFrame, table: str, cells: Mapping[str, Cell], cap: int = MAX_ROWS, total: int | None = None
 ) -> Listing:
     """Show these columns of a frame in at most `cap` rows. Give `total` if the frame is only a part of a table."""
-    groups: list[list[dict[str, Any]]] = []
-    by_text: dict[tuple[object, ...], list[list[dict[str, Any]]]] = {}
-    for row in records_of(frame.head(len(MODES) * cap)[list(cells)]):
-        key = tuple(
-            _text(cell, row[column]) for column, cell in cells.items() if column != "mode" and not cell.mode_tolerance
-        )
-        alike = by_text.setdefault(key, [])
-        if shared := next((group for group in alike if all(_can_share_row(each, row, cells) for each in group)), None):
-            shared.append(row)
-            shared.sort(key=lambda each: MODES.index(each["mode"]))
-        elif len(groups) < cap:
-            groups.append([row])
-            alike.append(groups[-1])
-    rows = [
-        [" / ".join(dict.fromkeys(_text(cell, row[column]) for row in group)) for column, cell in cells.items()]
-        for group in groups
-    ]
+    exact = [column for column, cell in cells.items() if column != "mode" and not cell.mode_tolerance]
+
+    def texts(row: dict[str, Any]) -> tuple[str, ...]:
+        return tuple(_text(cells[column], row[column]) for column in exact)
+
+    source_rows = records_of(frame.head(len(MODES) * cap)[list(cells)])
+    groups = merge_modes(source_rows, texts, partial(_agree, cells))[:cap]
+    rows = [_merged_texts(in_mode_order(group), cells) for group in groups]
     return Listing(list(cells.values()), rows, sum(map(len, groups)), len(frame) if total is None else total, table)
 
 
@@ -118,9 +110,14 @@ def _text(cell: Cell, value: object) -> str:
     return "none" if value is None else cell.show(value)
 
 
-def _can_share_row(one: dict[str, Any], other: dict[str, Any], cells: Mapping[str, Cell]) -> bool:
-    """Whether two rows are of different modes, and agree within each column's mode_tolerance."""
-    return len({one.get("mode"), other.get("mode")} & set(MODES)) == 2 and all(
+def _merged_texts(rows: list[dict[str, Any]], cells: Mapping[str, Cell]) -> list[str]:
+    """The text of each cell in the one line that the rows of several modes share."""
+    return [side_by_side(_text(cell, row[column]) for row in rows) for column, cell in cells.items()]
+
+
+def _agree(cells: Mapping[str, Cell], one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether two rows agree within each column's mode_tolerance. A null agrees only with a null."""
+    return all(
         one[column] is other[column]
         if None in (one[column], other[column])
         else abs(one[column] - other[column]) <= cell.mode_tolerance

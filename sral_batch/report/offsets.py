@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from sral_batch.physics.channels import MODES
 from sral_batch.reading.sigma0_variables import sigma0_variable
 from sral_batch.report.sentences import target_label
 from sral_batch.report.text_tables import TextTable
+from sral_batch.tables.modes import in_mode_order, merge_modes, side_by_side
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.tables.storage import write_csv
 from sral_batch.wording import stream_label
@@ -50,7 +52,7 @@ class Period:
 
     def count(self, column: str) -> str:
         """A count, with each value that its rows have, as '3 / 1'."""
-        return " / ".join(dict.fromkeys(f"{dict(row)[column]:,}" for row in self.rows))
+        return side_by_side(f"{dict(row)[column]:,}" for row in self.rows)
 
 
 def offset_text(offset_db: float | None) -> str:
@@ -59,17 +61,27 @@ def offset_text(offset_db: float | None) -> str:
 
 def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     """Group the rows of offset_periods into lines, by product type and satellite, and then in order of time."""
-    lines, variables, timelinesses = defaultdict(list), defaultdict(set), defaultdict(set)
-    for row in sorted(rows, key=lambda row: (MODES.index(row["mode"]), row["variable"] or "")):
-        processing = row["satellite"], row["product_type"], row["processing"]
-        variables[processing].add((row["mode"], row["variable"] or ""))
-        timelinesses[processing].add(row["timeliness"])
-        offset = offset_text(row["offset_db"])
-        lines[processing, row["timeliness"], row["start"], row["stop"], offset, row["cause"]].append(row)
-    periods = [
-        Period(shared, _applies_to(shared, variables[processing]), timeliness * (len(timelinesses[processing]) > 1))
-        for (processing, timeliness, *_), shared in lines.items()
-    ]
+    processing_of = itemgetter("satellite", "product_type", "processing")
+    variables, timelinesses = defaultdict(set), defaultdict(set)
+    for row in rows:
+        variables[processing_of(row)].add((row["mode"], row["variable"] or ""))
+        timelinesses[processing_of(row)].add(row["timeliness"])
+
+    def line_of(row: OffsetPeriodRow) -> tuple[object, ...]:
+        return (
+            processing_of(row),
+            row["timeliness"],
+            row["start"],
+            row["stop"],
+            offset_text(row["offset_db"]),
+            row["cause"],
+        )
+
+    periods = []
+    for shared in merge_modes(in_mode_order(sorted(rows, key=lambda row: row["variable"] or "")), line_of):
+        processing = processing_of(shared[0])
+        timeliness = shared[0]["timeliness"] if len(timelinesses[processing]) > 1 else ""
+        periods.append(Period(shared, _applies_to(shared, variables[processing]), timeliness))
     return sorted(periods, key=_order)
 
 
@@ -84,20 +96,26 @@ def _order(period: Period) -> tuple[object, ...]:
 
 def _applies_to(rows: Sequence[OffsetPeriodRow], of_processing: set[tuple[str, str]]) -> str:
     """Name some rows' modes and variables in few words, given every mode and variable of their processing."""
+    phrases = []
+    for mode in dict.fromkeys(row["mode"] for row in rows):
+        own = {row["variable"] or "" for row in rows if row["mode"] == mode}
+        others = {variable for each, variable in of_processing if each == mode} - own
+        phrases.append(f"{mode.upper()} {' and '.join(_short_names(own, others))}".strip())
+    return ", ".join(phrases)
+
+
+def _short_names(variables: set[str], others: set[str]) -> list[str]:
+    """The fewest names that tell some variables of a mode from its others, as ['ocean'] or ['other than ocean']."""
 
     def retracker(variable: str) -> str:
         return found.retracker if (found := sigma0_variable(variable)) else variable
 
-    phrases = []
-    for mode in dict.fromkeys(row["mode"] for row in rows):
-        own = {row["variable"] or "" for row in rows if row["mode"] == mode}
-        others = {retracker(variable) for each, variable in of_processing if each == mode and variable not in own}
-        # A retracker stands for its variables only if the rows have them all.
-        names = sorted({variable if retracker(variable) in others else retracker(variable) for variable in own})
-        if len(names) > 1 and not others & set(map(retracker, own)) and len(others) <= 1:
-            names = [f"other than {other}" for other in others]
-        phrases.append(f"{mode.upper()} {' and '.join(names)}".strip())
-    return ", ".join(phrases)
+    other_retrackers = set(map(retracker, others))
+    # A retracker stands for its variables only if they are all meant.
+    names = sorted({each if retracker(each) in other_retrackers else retracker(each) for each in variables})
+    if len(names) > 1 and len(other_retrackers) <= 1 and other_retrackers.isdisjoint(map(retracker, variables)):
+        return [f"other than {other}" for other in other_retrackers]
+    return names
 
 
 def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
@@ -134,14 +152,15 @@ def _changing_within_a_day(periods: Sequence[Period]) -> set[tuple[str, ...]]:
 
 def exception_table(exceptions: Iterable[OffsetExceptionRow]) -> TextTable:
     """A row for each product that is an exception, with the modes or variables in which it is one."""
-    applies_to = defaultdict(list)
-    for row in sorted(exceptions, key=lambda row: (row["product"], MODES.index(row["mode"]))):
-        applies_to[row["product"], offset_text(row["offset_db"]), row["cause"]].append(
-            row["variable"] or row["mode"].upper()
-        )
-    rows = [
-        [product, offset, f"{', '.join(names)} ({cause})"] for (product, offset, cause), names in applies_to.items()
-    ]
+
+    def line_of(row: OffsetExceptionRow) -> tuple[str, str, str | None]:
+        return row["product"], offset_text(row["offset_db"]), row["cause"]
+
+    rows = []
+    for shared in merge_modes(sorted(in_mode_order(exceptions), key=itemgetter("product")), line_of):
+        product, offset, cause = line_of(shared[0])
+        names = ", ".join(row["variable"] or row["mode"].upper() for row in shared)
+        rows.append([product, offset, f"{names} ({cause})"])
     return TextTable(["Exception", ADD, "For"], rows, {ADD})
 
 

@@ -23,16 +23,42 @@ from sral_batch.report.listing import SATELLITE, Cell, Listing, number
 from sral_batch.report.offsets import NO_OFFSET, Period, offset_text, periods_of
 from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_name, records_of, worst_rows
+from sral_batch.tables.modes import side_by_side
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.wording import stream_label
 
 # ---- The table
 
 MOST_IN_A_CELL = 3
+OVERVIEW_CELLS = [
+    SATELLITE,
+    Cell("Processing", style="whole"),
+    Cell("Level", style="whole"),
+    Cell("Sensed", style="dates"),
+    number("Products"),
+    number("Consistent"),
+    Cell("Faulty", style="number alarm"),
+    number("Not audited"),
+    Cell("Calibration"),
+    *(Cell(f"Add to {mode.upper()} (dB)", style="offset") for mode in KU_MODES),
+    Cell("Reprocessing"),
+]
 
 
 def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], acceptance: pd.DataFrame) -> Listing:
     """A row for each satellite and processing, those of Level 2 last. A product counts under its worst verdict."""
+    verdicts, rows = records_of(acceptance), []
+    for group in _counts_by_processing(products):
+        processing = processing_name(group)
+        own = [row for row in periods if _is_of(row, group) and row["processing"] == processing]
+        judged = [row for row in verdicts if _is_of(row, group) and row["candidate_processing"] == processing]
+        statuses = sorted((row["status"] for row in judged), key=list(Status).index)
+        rows.append([group["satellite"], processing, *_product_texts(group), *_offset_texts(own), _few(statuses)])
+    return Listing(OVERVIEW_CELLS, rows, len(rows), len(rows), "products")
+
+
+def _counts_by_processing(products: pd.DataFrame) -> list[dict[str, Any]]:
+    """The levels, dates and counts by verdict of each satellite and processing, in the order of the table's rows."""
     columns = ["product", "satellite", "product_type", "level", *PROCESSING, "start", "stop", "verdict"]
     worst = worst_rows(products[columns])
     worst = worst.assign(
@@ -45,28 +71,22 @@ def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], a
         start=("start", "min"), stop=("stop", "max"), n=("level", "size"), levels=("level", "unique"),
         **{key: (key, "sum") for key in ("consistent", "faulty", "unaudited")},
     )  # fmt: skip
-    verdicts, rows = records_of(acceptance), []
-    for group in records_of(groups.sort_values(["level2", "satellite", "line", "platform", "start"])):
-        processing = processing_name(group)
-        own = [row for row in periods if _is_of(row, group) and row["processing"] == processing]
-        judged = [row for row in verdicts if _is_of(row, group) and row["candidate_processing"] == processing]
-        levels = [level for level in dict.fromkeys(LEVELS.values()) if level in group["levels"]]
-        rows.append([
-            group["satellite"], processing, ", ".join(levels),
-            " to ".join(dict.fromkeys(f"{group[end]:%Y-%m-%d}" for end in ("start", "stop"))),
-            *(f"{group[key]:,}" for key in ("n", "consistent", "faulty", "unaudited")),
-            _few([row["calibration"] for row in sorted(own, key=lambda row: row["start"]) if row["calibration"]]),
-            *(_offsets_cell([row for row in own if row["mode"] == mode]) for mode in KU_MODES),
-            _few([row["status"] for row in sorted(judged, key=lambda row: list(Status).index(row["status"]))]),
-        ])  # fmt: skip
-    cells = [
-        SATELLITE,
-        *(Cell(heading, style="whole") for heading in ("Processing", "Level")),
-        Cell("Sensed", style="dates"),
-    ]
-    cells += [number("Products"), number("Consistent"), Cell("Faulty", style="number alarm"), number("Not audited")]
-    cells += [Cell("Calibration"), *(Cell(f"Add to {mode.upper()} (dB)", style="offset") for mode in KU_MODES)]
-    return Listing([*cells, Cell("Reprocessing")], rows, len(rows), len(rows), "products")
+    return records_of(groups.sort_values(["level2", "satellite", "line", "platform", "start"]))
+
+
+def _product_texts(group: dict[str, Any]) -> list[str]:
+    """The cells from Level to Not audited, for a row of `_counts_by_processing`."""
+    levels = [level for level in dict.fromkeys(LEVELS.values()) if level in group["levels"]]
+    days = dict.fromkeys(f"{group[end]:%Y-%m-%d}" for end in ("start", "stop"))
+    counts = [f"{group[key]:,}" for key in ("n", "consistent", "faulty", "unaudited")]
+    return [", ".join(levels), " to ".join(days), *counts]
+
+
+def _offset_texts(periods: list[OffsetPeriodRow]) -> list[str]:
+    """The cells with the calibrations of one processing's periods, and with their offsets in each mode."""
+    in_time = sorted(periods, key=lambda row: row["start"])
+    calibrations = [row["calibration"] for row in in_time if row["calibration"]]
+    return [_few(calibrations), *(_offsets_cell([row for row in in_time if row["mode"] == mode]) for mode in KU_MODES)]
 
 
 def _is_of(row: Any, group: dict[str, Any]) -> bool:
@@ -81,9 +101,9 @@ def _few(texts: list[str], separator: str = ", ") -> str:
 
 
 def _offsets_cell(rows: Sequence[OffsetPeriodRow]) -> str:
-    """One mode's offsets in order of time. At Level 2 those of the ocean variables stand apart from the others."""
+    """The offsets of one mode's periods. At Level 2 those of the ocean variables stand apart from the others."""
     by_kind, has_exceptions = defaultdict(list), any(row["n_exceptions"] for row in rows)
-    for row in sorted(rows, key=lambda row: row["start"]):
+    for row in rows:
         variable = sigma0_variable(row["variable"] or "")
         kind = "" if variable is None else f"{'ocean' if variable.is_ocean else 'others'}\N{NO-BREAK SPACE}"
         by_kind[kind].append(offset_text(row["offset_db"]))
@@ -175,6 +195,28 @@ def mission_chart(
     axes.set_yticks(range(len(lanes)), [lane.label for lane in lanes])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
+    _draw_time_axis(axes)
+    handles: list[Any] = [Patch(**style, linewidth=0.4, label=name) for name, style in styles.items() if name in used]
+    handles += [Line2D([], [], marker="v", linestyle="", color=canvas.COLOURS[1], label="exception")] * bool(n_marked)
+    title = "Collections, and the offsets to add (dB)"
+    figure.text(0.002, 1 - 0.22 / height, title, fontsize=10)
+    figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.24, 1), ncols=len(handles), borderaxespad=0.3)
+    caption = _caption(rows, has_two, SEVERAL in used)
+    yield Chart("offsets", figure, f"{title}, over time for each satellite and processing", caption, wide=True)
+
+
+def _caption(rows: Sequence[OffsetPeriodRow], has_two_numbers: bool, has_several: bool) -> str:
+    """The remarks that a picture of these periods needs, given whether a bar has two numbers, or several offsets."""
+    remarks = {
+        "Two numbers are those of SAR / PLRM.": has_two_numbers,
+        "Several offsets lie closer in time than the picture can show: see offsets.csv.": has_several,
+        "Level 2 shows its ocean sigma0, or else its first variable.": any(row["variable"] for row in rows),
+    }
+    return " ".join(remark for remark, applies in remarks.items() if applies)
+
+
+def _draw_time_axis(axes: Axes) -> None:
+    """Put dates and their grid lines along the picture."""
     # Ticks on round days would put the 29th beside the 1st, and their labels on top of one another.
     axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=4, maxticks=11, interval_multiples=False))
     formats = {365.0: "%Y", 30.0: "%Y-%m", 1.0: "%Y-%m-%d", 1 / 24: "%m-%d %H:%M", 1 / 1440: "%H:%M"}
@@ -182,18 +224,6 @@ def mission_chart(
     formatter.scaled = formats | {1 / 86400: "%H:%M:%S"}
     axes.xaxis.set_major_formatter(formatter)
     axes.grid(axis="x", color=canvas.BAND, zorder=0)
-    handles: list[Any] = [Patch(**style, linewidth=0.4, label=name) for name, style in styles.items() if name in used]
-    handles += [Line2D([], [], marker="v", linestyle="", color=canvas.COLOURS[1], label="exception")] * bool(n_marked)
-    title = "Collections, and the offsets to add (dB)"
-    figure.text(0.002, 1 - 0.22 / height, title, fontsize=10)
-    figure.legend(handles=handles, loc="upper left", bbox_to_anchor=(0.24, 1), ncols=len(handles), borderaxespad=0.3)
-    remarks = {
-        "Two numbers are those of SAR / PLRM.": has_two,
-        "Several offsets lie closer in time than the picture can show: see offsets.csv.": SEVERAL in used,
-        "Level 2 shows its ocean sigma0, or else its first variable.": any(row["variable"] for row in rows),
-    }
-    caption = " ".join(remark for remark, applies in remarks.items() if applies)
-    yield Chart("offsets", figure, f"{title}, over time for each satellite and processing", caption, wide=True)
 
 
 def _styles(rows: Sequence[OffsetPeriodRow], known: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -240,15 +270,15 @@ def _lanes(periods: Sequence[Period]) -> list[_Lane]:
 
 def _bars(periods: Sequence[Period], days_an_inch: float) -> list[_Bar]:
     """Cut a lane wherever an offset of either mode begins or ends. A short period is widened, and so may overlap."""
-    step_days, spans = STEP_IN * days_an_inch, set()
+    step_days, intervals = STEP_IN * days_an_inch, set()
     for period in periods:
         start, stop = (round(dates.date2num(end) / step_days) for end in (period.row["start"], period.row["stop"]))
         steps = range(start, max(stop, start + round(LEAST_BAR_IN / STEP_IN)))
-        spans |= {
+        intervals |= {
             (steps, _Offset(row["mode"], row["collection"], row["calibration"], period.offset)) for row in period.rows
         }
     by_step = defaultdict(set)
-    for steps, offset in spans:
+    for steps, offset in intervals:
         for step in steps:
             by_step[step].add(offset)
     alike = ((list(run), offsets) for offsets, run in groupby(range(min(by_step), max(by_step) + 1), by_step.get))
@@ -282,7 +312,7 @@ def _label_bars(axes: Axes, place: int, bars: Sequence[_Bar], modes: Sequence[st
         free_from = bar.stop
         sizes = _sizes(bar, modes) if bar.stop - bar.start >= LEAST_BAR_IN * days_an_inch / 2 else []
         collections = ", ".join(sorted({each.collection or "?" for each in bar.offsets}))
-        texts = [prefix + " / ".join(sizes) for prefix in (f"{collections}: ", "") if sizes]
+        texts = [prefix + side_by_side(sizes) for prefix in (f"{collections}: ", "") if sizes]
         for text, (align, (room, where)) in product(texts, rooms.items()):
             if (length := (len(text) + 1) * LETTER_IN * days_an_inch) <= room:
                 over_hatching = {"facecolor": "white", "linewidth": 0, "pad": 1} if NO_OFFSET in sizes else None

@@ -19,7 +19,7 @@ from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import TYPE
 from sral_batch.tables.frames import modes_in, pool
-from sral_batch.wording import counted, listed
+from sral_batch.wording import counted, mode_names
 
 SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
 MAX_MARKED_CELLS = 3000
@@ -117,9 +117,7 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
         canvas.residual_axis(axes, tolerance_db, rows["residual_min_db"].min(), rows["residual_max_db"].max())
         axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
         canvas.legend(axes, marker_size=6)
-        yield Chart(
-            canvas.slug("pass", role), figure, f"{title}, {listed([mode.upper() for mode in modes_in(rows)])}", product
-        )
+        yield Chart(canvas.slug("pass", role), figure, f"{title}, {mode_names(modes_in(rows))}", product)
 
 
 def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:

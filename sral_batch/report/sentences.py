@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.modes import in_mode_order, merge_modes
 from sral_batch.tables.rows.compare import COMPARISON
-from sral_batch.wording import counted, listed
+from sral_batch.wording import counted, listed, mode_names
 
 SPREAD_DB = 0.025
 """Quartiles that are further apart than rounding makes them are given beside the median."""
@@ -55,20 +55,25 @@ def typical_phrases(comparison: Mapping[str, Any], medians: Sequence[Mapping[str
     """
     own = [row for row in medians if all(row[key] == comparison[key] for key in COMPARISON)]
     groups: dict[tuple[str, str], list[Mapping[str, Any]]] = defaultdict(list)
-    for row in sorted(own, key=lambda row: MODES.index(row["mode"])):
+    for row in in_mode_order(own):
         groups[row["reference_calibration"], row["candidate_calibration"]].append(row)
-    phrases = []
-    for (old, new), rows in sorted(groups.items(), key=lambda group: -max(row["n_pairs"] for row in group[1])):
-        modes = defaultdict(list)
-        for row in rows:
-            modes[f"{row['delta_median_db']:+z.3f} dB"].append(row["mode"].upper())
-        sizes = listed([f"{size} in {listed(names)}" for size, names in modes.items()])
-        calibrations = f"both {old}" if old == new else f"{old} to {new}"
+    commonest_first = sorted(groups.values(), key=lambda rows: -max(row["n_pairs"] for row in rows))
+    return list(map(_typical_phrase, commonest_first))
+
+
+def _typical_phrase(rows: list[Mapping[str, Any]]) -> str:
+    """The phrase for the rows of pair_medians that have the same two calibrations, one for each mode."""
+
+    def size(row: Mapping[str, Any]) -> str:
+        return f"{row['delta_median_db']:+z.3f} dB"
+
+    sizes = [f"{size(alike[0])} in {mode_names(row['mode'] for row in alike)}" for alike in merge_modes(rows, size)]
+    old, new = rows[0]["reference_calibration"], rows[0]["candidate_calibration"]
+    details = [f"both {old}" if old == new else f"{old} to {new}", counted(max(row["n_pairs"] for row in rows), "pair")]
+    if any(row["delta_q75_db"] - row["delta_q25_db"] > SPREAD_DB for row in rows):
         low, high = min(row["delta_q25_db"] for row in rows), max(row["delta_q75_db"] for row in rows)
-        is_spread = any(row["delta_q75_db"] - row["delta_q25_db"] > SPREAD_DB for row in rows)
-        spread = f", half of them from {low:+z.2f} to {high:+z.2f} dB" if is_spread else ""
-        phrases.append(f"{sizes} ({calibrations}, {counted(max(row['n_pairs'] for row in rows), 'pair')}{spread})")
-    return phrases
+        details.append(f"half of them from {low:+z.2f} to {high:+z.2f} dB")
+    return f"{listed(sizes)} ({', '.join(details)})"
 
 
 def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -> list[str]:

@@ -48,29 +48,30 @@ class _Section:
 def closing_lines(summary: dict[str, Any], out: Path) -> list[str]:
     """The lines that close a run, from its summary and the tables in the results folder `out`."""
     found = entries(_rows(out, "findings"))
-    unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
-    by_status = count_by_status(found)
     state = wrapped(f"{headline(summary, found)[0]} {sentences.totals(summary)}")
     last = f"Report: {out / layout.REPORT}"
     warnings = [wrapped(f"Warning: {warning}", indent="  ") for warning in summary["warnings"]]
     before = [_offsets(summary, out), _reprocessings(out)]
     after = [_Section([], warnings, "see the report")]
-    counts = [f"{count:,} {status}" for status, count in by_status.items() if count and status not in UNSETTLED]
-    settled = [f"Earlier findings: {', '.join(counts)}."] if counts else []
-    if not unsettled:
-        not_checked = [wrapped(f"  {sentence}", indent="    ") for sentence in summary["not_checked"]]
-        choices = [_Section([*settled, "Not checked:"], not_checked, "see the report")]
-    else:
-        command = shell.command("findings", out)
-        foot = [*settled, f"To see one in full, add its id: {command}"]
-        tables = _with_messages(unsettled), title_table(unsettled).aligned(1)
-        choices = [_Section(head, rows, "the next command lists all", foot) for head, *rows in tables]
-    for choice in choices:  # Whole messages if all fits, and else a line each.
+    for choice in _findings_sections(found, summary, out):  # Whole messages if all fits, and else a line each.
         sections = [section for section in (*before, choice, *after) if section.entries or section.foot]
         shown = _share_lines(sections, SCREEN - len(state) - 1 - len(sections))
         if shown == [len(section.entries) for section in sections]:
             break
     return [*state, *(line for each, n in zip(sections, shown, strict=True) for line in ("", *each.lines(n))), last]
+
+
+def _findings_sections(found: Sequence[Entry], summary: dict[str, Any], out: Path) -> list[_Section]:
+    """The ways to show the findings that need attention, the fullest first. With none, what was not checked."""
+    counts = [f"{n:,} {status}" for status, n in count_by_status(found).items() if n and status not in UNSETTLED]
+    settled = [f"Earlier findings: {', '.join(counts)}."] if counts else []
+    unsettled = [entry for entry in found if entry.row["status"] in UNSETTLED]
+    if not unsettled:
+        not_checked = [wrapped(f"  {sentence}", indent="    ") for sentence in summary["not_checked"]]
+        return [_Section([*settled, "Not checked:"], not_checked, "see the report")]
+    foot = [*settled, f"To see one in full, add its id: {shell.command('findings', out)}"]
+    tables = _with_messages(unsettled), title_table(unsettled).aligned(1)
+    return [_Section(head, rows, "the next command lists all", foot) for head, *rows in tables]
 
 
 def _share_lines(sections: Sequence[_Section], n_lines: int) -> list[int]:
@@ -208,11 +209,7 @@ def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict
         counts = count_by_status(found)
         yield f"Findings: {', '.join(f'{counts[status]:,} {status}' for status in UNSETTLED if counts[status])}"
         for entry in news[:MOST_MAILED]:
-            row = entry.row
-            yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {wrapped(entry.message, 3000, 1)[0]}"
-            yield from (f"        {line}" for line in _example(entry))
-            if row["next_step"]:
-                yield f"        Next: {row['next_step']}"
+            yield from _mailed(entry)
         if len(news) > MOST_MAILED:
             yield f"  ... and {len(news) - MOST_MAILED:,} more: {shell.command('findings', out)}"
         if command := accept_command(out, news):
@@ -221,3 +218,12 @@ def news_lines(summary: dict[str, Any], out: Path, with_open: bool, fails_strict
         yield "No finding is new, but products need attention (strict)."
     if news or fails_strict:
         yield f"Report: {out / layout.REPORT}"
+
+
+def _mailed(entry: Entry) -> Iterator[str]:
+    """The lines of one finding in a mail: its message, an example and the next step."""
+    row = entry.row
+    yield f"  {row['status']:<4}  {' '.join(entry.ids)}  {wrapped(entry.message, 3000, 1)[0]}"
+    yield from (f"        {line}" for line in _example(entry))
+    if row["next_step"]:
+        yield f"        Next: {row['next_step']}"

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from sral_batch.archive.names import known_name
-from sral_batch.findings.modes import SAME_DB
 from sral_batch.physics.channels import MODES
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
@@ -28,8 +27,9 @@ from sral_batch.report.listing import (
     number,
 )
 from sral_batch.tables.frames import records_of
+from sral_batch.tables.modes import SAME_DB, in_mode_order, merge_modes
 from sral_batch.trends.series import ADJOINING, LEAST_HIDING_GAP
-from sral_batch.wording import counted, listed
+from sral_batch.wording import counted, mode_names
 
 POINT_COLUMNS = ("satellite", "product_type", "series", "mode", "time", "sig0_cal_db", "fit_db", "left_out")
 MAX_VECTOR_POINTS = 1500
@@ -85,11 +85,7 @@ def figures(points: pd.DataFrame, trend: pd.DataFrame, changes: pd.DataFrame) ->
         for at, (kind, rows) in enumerate(kinds):
             if at and rows["time"].nunique() < 12:
                 continue
-            modes = {mode.upper(): of_mode for mode in MODES if len(of_mode := rows[rows["mode"] == mode])}
-            first = next(iter(modes.values()))
-            alike = [label for label, of_mode in modes.items() if _alike(first, of_mode)]
-            modes = {listed(alike): first} | {label: modes[label] for label in modes if label not in alike}
-            for later, (label, shown) in enumerate(modes.items()):
+            for later, (label, shown) in enumerate(_by_mode(rows)):
                 key = {"satellite": satellite, "product_type": kind, "mode": shown["mode"].iloc[0]}
                 own = [table[(table[list(key)] == pd.Series(key)).all(axis=1)] for table in (trend, changes)]
                 title = f"{satellite!s} {TYPE.show(kind)}, {label}: sig0_cal"
@@ -97,10 +93,17 @@ def figures(points: pd.DataFrame, trend: pd.DataFrame, changes: pd.DataFrame) ->
                 yield _figure(stem, title, shown, *own)
 
 
-def _alike(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+def _by_mode(points: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The points to draw for each mode, with its name. Of modes that are alike, the first stands for all."""
+    modes: list[dict[str, Any]] = in_mode_order({"mode": mode, "points": rows} for mode, rows in points.groupby("mode"))
+    for alike in merge_modes(modes, lambda each: len(each["points"]), _are_alike):
+        yield mode_names(each["mode"] for each in alike), alike[0]["points"]
+
+
+def _are_alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Whether two modes have the same points and fit to within a stored step, so that one figure does for both."""
-    columns = ["sig0_cal_db", "fit_db"]
-    return len(one) == len(other) and np.abs(one[columns].to_numpy() - other[columns].to_numpy()).max() <= 2 * SAME_DB
+    own_db, other_db = (each["points"][["sig0_cal_db", "fit_db"]].to_numpy() for each in (one, other))
+    return bool(np.abs(own_db - other_db).max() <= 2 * SAME_DB)
 
 
 def _figure(stem: str, title: str, points: pd.DataFrame, trend: pd.DataFrame, changes: pd.DataFrame) -> Chart:
