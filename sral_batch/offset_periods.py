@@ -223,16 +223,9 @@ def _period_row(tallies: list[dict[str, Any]], target: str) -> OffsetPeriodRow:
     regular = [each for each in tallies if not each["is_exception"]]
     first = regular[0]
     offset_db = first["offset_db_first"]
-    cycles = {each[end] for each in tallies for end in ("cycle_min", "cycle_max")} - {None}
-    row = {key: first[key] for key in (*OF_PROCESSING, "mode", "variable")} | {
+    row = {key: first[key] for key in (*OF_PROCESSING, "mode", "variable")} | _extent(tallies)
+    row |= {
         "processing": processing_name(first),
-        "timeliness": ", ".join(sorted({each["timeliness"] for each in tallies} - {None})),
-        "start": min(each["start_min"] for each in tallies),
-        "stop": max(each["stop_max"] for each in tallies),
-        "first_cycle": min(cycles, default=None),
-        "last_cycle": max(cycles, default=None),
-        "n_products": sum(each["count_all"] for each in tallies),
-        "n_exceptions": sum(each["count_all"] for each in tallies if each["is_exception"]),
         "offset_db": offset_db,
         "cause": _commonest_first(regular, "cause") if all(each["cause"] for each in regular) else None,
         "calibration": None if offset_db is None else _commonest_first(regular, "calibration"),
@@ -240,6 +233,20 @@ def _period_row(tallies: list[dict[str, Any]], target: str) -> OffsetPeriodRow:
         "learnt": any(each["learnt_any"] for each in regular),
     }
     return cast(OffsetPeriodRow, row)
+
+
+def _extent(tallies: list[dict[str, Any]]) -> dict[str, Any]:
+    """The columns of a period that its exceptions count in too: its timelinesses, times, cycles and counts."""
+    cycles = {each[end] for each in tallies for end in ("cycle_min", "cycle_max")} - {None}
+    return {
+        "timeliness": ", ".join(sorted({each["timeliness"] for each in tallies} - {None})),
+        "start": min(each["start_min"] for each in tallies),
+        "stop": max(each["stop_max"] for each in tallies),
+        "first_cycle": min(cycles, default=None),
+        "last_cycle": max(cycles, default=None),
+        "n_products": sum(each["count_all"] for each in tallies),
+        "n_exceptions": sum(each["count_all"] for each in tallies if each["is_exception"]),
+    }
 
 
 def _commonest_first(tallies: list[dict[str, Any]], key: str) -> str | None:

@@ -157,11 +157,7 @@ def _load(chunks: NDArray[np.object_]) -> Floats:
 
 def _selected_rows(run: FinishedRun, selection: Config, mode: Mode, superseded: bool) -> dict[ProductName, Any]:
     """The rows of the products table that have records of this mode and are selected, in order of time."""
-    every = run.rows("products", *FILE_COLUMNS, "mode", "n_records", "superseded", "simulated")
-    held = {known_name(row["product"]): row for row in every if row["mode"] == mode and row["n_records"]}
-    if not held:
-        advice = ": run the audit with --band ku,c" if channel_of(mode).band not in run.config.band else ""
-        raise UsageError(f"the run in {run.out} has no {mode.upper()} records{advice}")
+    held = _rows_with_records(run, mode)
     if not selection.level and all(name.level == "L2" for name in held):
         selection = selection.model_copy(update={"level": ["L2"]})
     chosen = [name for name, row in held.items() if selection.selects(name) and (superseded or not row["superseded"])]
@@ -173,6 +169,16 @@ def _selected_rows(run: FinishedRun, selection: Config, mode: Mode, superseded: 
     if len({name.level == "L2" for name in chosen}) > 1:
         raise UsageError("level: Level 2 is never pooled with Level 1; select one of them")
     return {name: held[name] for name in sorted(chosen, key=lambda name: (name.start, name.product))}
+
+
+def _rows_with_records(run: FinishedRun, mode: Mode) -> dict[ProductName, Any]:
+    """The rows of the products table that have records of this mode. Raises UsageError if there is none."""
+    every = run.rows("products", *FILE_COLUMNS, "mode", "n_records", "superseded", "simulated")
+    held = {known_name(row["product"]): row for row in every if row["mode"] == mode and row["n_records"]}
+    if not held:
+        advice = ": run the audit with --band ku,c" if channel_of(mode).band not in run.config.band else ""
+        raise UsageError(f"the run in {run.out} has no {mode.upper()} records{advice}")
+    return held
 
 
 def _warn_of_overlaps(names: Sequence[ProductName]) -> None:

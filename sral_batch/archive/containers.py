@@ -213,26 +213,49 @@ def _choose(container: Container, product: str | None, holds: HoldsProduct | Non
     seen: list[Member] = []
     for member in container.members:
         seen.append(member)
-        if product and member.owner == product and (order(member) == 0 or _is_named_container(member)):
+        if _is_of(member, product) and (order(member) == 0 or _is_named_container(member)):
             return member, seen
-    files = [member for member in seen if may_hold_product(member)]
-    own = [member for member in files if product and member.owner == product]
-    candidates = own or [member for member in files if member.owner is None]
-    if not candidates and not any(product and member.owner == product for member in seen):
-        candidates = files  # A misnamed zip, which the audit will remark on.
-    if not own and len(candidates) > 1 and holds and (proven := list(filter(holds, candidates))):
-        return min(proven, key=order), seen
+    return _best_of(_candidates(seen, product), product, order, holds, container.kind), seen
+
+
+def _candidates(members: list[Member], product: str | None) -> list[Member]:
+    """The members that may hold a product: those under its name, or else those under none, or else any."""
+    files = [member for member in members if may_hold_product(member)]
+    if own := [member for member in files if _is_of(member, product)]:
+        return own
+    nameless = [member for member in files if member.owner is None]
+    if nameless or any(_is_of(member, product) for member in members):
+        return nameless
+    return files  # A misnamed zip, which the audit will remark on.
+
+
+def _best_of(
+    candidates: list[Member], product: str | None, order: Callable[[Member], int], holds: HoldsProduct | None, kind: str
+) -> Member:
+    """The first in `order` of a product's `_candidates` in a container of this kind.
+
+    Where their names do not tie them to the product, their content may. Raises UnreadableProduct if there is no
+    candidate, or nothing tells the best two apart.
+    """
     if not candidates:
-        raise UnreadableProduct(
-            f"the {container.kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE
-        )
+        raise UnreadableProduct(f"the {kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE)
     best, *others = sorted(candidates, key=order)
-    if others and order(others[0]) == order(best) and not (own and order(best) != UNRANKED):
+    is_own = _is_of(best, product)
+    if not others or (is_own and order(best) != UNRANKED):
+        return best
+    if not is_own and holds and (proven := list(filter(holds, candidates))):
+        return min(proven, key=order)
+    if order(others[0]) == order(best):
         raise _Ambiguous(
-            f"the {container.kind} holds {len(candidates)} netCDF files, and none is known as this product's",
+            f"the {kind} holds {len(candidates)} netCDF files, and none is known as this product's",
             reason=Reason.AMBIGUOUS,
         )
-    return best, seen
+    return best
+
+
+def _is_of(member: Member, product: str | None) -> bool:
+    """Whether a member, or a folder above it, bears this product's name. False if no product is named."""
+    return bool(product) and member.owner == product
 
 
 def _may_stand_in(file: str, product: str | None, member: Member) -> bool:

@@ -261,11 +261,13 @@ def usual_product_files(files: tuple[str, ...], level: str | None) -> list[str]:
 
 @lru_cache(64)
 def _best_files(own: tuple[str, ...], level: str | None) -> list[str]:
-    netcdf = [file for file in own if could_be_measurement(file)]
-    best = min((rank(file, level) for file in netcdf), default=UNRANKED)
-    ranks = {best, *(range(UNRANKED) if level == "L2" else ())}
-    chosen = sorted((rank(file, level), len(file), file) for file in netcdf)
-    packed = [file for file in own if file not in netcdf and has_product_suffix(file)]
-    return [file for own_rank, _, file in chosen if own_rank in ranks] + packed or [
-        file for file in own if embedded_name(file)
-    ]
+    """Choose among a product's own files: the netCDF files of the best rank, and then any that are packed.
+
+    At Level 2 every ranked file is kept, since one may stand in for another. With none of all these, choose the files
+    that have a product's name within theirs.
+    """
+    ranks = {file: rank(file, level) for file in own if could_be_measurement(file)}
+    wanted = {min(ranks.values(), default=UNRANKED), *(range(UNRANKED) if level == "L2" else ())}
+    netcdf = sorted((file for file in ranks if ranks[file] in wanted), key=lambda file: (ranks[file], len(file), file))
+    packed = [file for file in own if file not in ranks and has_product_suffix(file)]
+    return netcdf + packed or [file for file in own if embedded_name(file)]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import NamedTuple
 
 from sral_batch.archive.names import ProductName, collection_baselines
@@ -50,6 +51,11 @@ def declare(name: ProductName, header: Header, calibrations: Calibrations) -> De
         return Declaration(calibrations.for_baseline(version(marine[1])), evidence)
     if header.ipf_version and (early := calibrations.for_ipf(version(header.ipf_version))):
         return Declaration(early, f"IPF version {header.ipf_version}")
+    return _declared_by_name(name, header, calibrations)
+
+
+def _declared_by_name(name: ProductName, header: Header, calibrations: Calibrations) -> Declaration:
+    """The calibration of the collection in a product's name, if the note covers it and it has only one."""
     baselines = collection_baselines(name.collection)
     if baselines is None:
         return Declaration(None, "neither header nor name gives a baseline")
@@ -100,42 +106,76 @@ def apply_learnt(
     latest calibration that was learnt from products no later than itself. The tolerance is a bound on rounding, so it
     widens by the uncertainty of the learnt sum.
     """
-    if (marked := extract.header.mark_constants) and marked.allowance_db:  # A copy is judged as its source was.
-        wider_db = min(marked.allowance_db, WIDEST_ALLOWANCE_DB)
-        settings = replace(settings, tolerance_db=round(settings.tolerance_db + wider_db, 4))
+    if marked := extract.header.mark_constants:  # A copy is judged as its source was.
+        settings = _widened(settings, marked.allowance_db)
     covering = settings.calibrations.covering(extract.satellite)
     if not any(each.learnt for each in covering):
         return declaration, settings
-    matching = {each.name: _n_matching(each, all_residuals, settings.tolerance_db) for each in covering}
-    published = [each for each in covering if not each.learnt and any(mode.sides_of(each) for mode in all_residuals)]
-    declared = [each for each in published if declaration.calibration in (each.name, None)]
-    similar = {
-        each.name: found
-        for each in covering
-        if (found := _learnt_from_similar(each, extract, all_residuals, declaration))
-    }
+    matching = _count_matching(covering, all_residuals, settings.tolerance_db)
+    similar = {each.name: _learnt_from_similar(each, extract, all_residuals, declaration) for each in covering}
+    chosen = _stand_in(similar, matching, extract.name.start, declaration.calibration)
+    needed = {chosen, declaration.calibration, settings.target_calibration}
+    settings = replace(settings, calibrations=_without_rivals(settings.calibrations, matching, needed))
+    if chosen is None:
+        return declaration, settings
+    sums = _sums_in_band(similar[chosen], all_residuals[0].channel.band)
+    return Declaration(chosen, f"learnt from products like it; {declaration.evidence}"), allowing_for(sums, settings)
+
+
+class _Matching(NamedTuple):
+    """How many of a product's records match each calibration of its satellite, by name."""
+
+    learnt: dict[str, int]
+    published: dict[str, int]
+    """Only those that have constants for one of the product's sides."""
+
+
+def _count_matching(
+    calibrations: Iterable[Calibration], all_residuals: Sequence[ModeResiduals], tolerance_db: float
+) -> _Matching:
+    """Count the records of all modes that match each of these calibrations."""
+    matching = _Matching({}, {})
+    for each in calibrations:
+        count = sum(mode.fit(each, tolerance_db, mode.sides_of(each)).n_matching for mode in all_residuals)
+        if each.learnt:
+            matching.learnt[each.name] = count
+        elif any(mode.sides_of(each) for mode in all_residuals):
+            matching.published[each.name] = count
+    return matching
+
+
+def _stand_in(
+    similar: dict[str, list[Learnt]], matching: _Matching, start: datetime, declared: str | None
+) -> str | None:
+    """Choose the learnt calibration for a product that begins at `start`. None if it keeps what it `declared`.
+
+    `similar` holds what each calibration has learnt from products like this one.
+    """
 
     def rank(name: str) -> tuple[int, bool, float]:
-        lead_s = (extract.name.start - min(each.start for each in similar[name])).total_seconds()
-        return matching[name], lead_s >= 0, -abs(lead_s)
+        lead_s = (start - min(each.start for each in similar[name])).total_seconds()
+        return matching.learnt[name], lead_s >= 0, -abs(lead_s)
 
-    chosen = max(similar, key=rank, default=None)
-    if chosen and declared:
-        n_learnt, begun, _ = rank(chosen)
-        n_declared = max(matching[each.name] for each in declared)
-        if n_learnt <= n_declared and (n_declared or not begun):
-            chosen = None
-    # A learnt calibration that matches as many records as a published one would only compete with it, so it is dropped.
-    explained = max((matching[each.name] for each in published), default=0)
-    redundant = {each.name for each in covering if each.learnt and 0 < matching[each.name] == explained}
-    redundant -= {chosen, declaration.calibration, settings.target_calibration}
-    kept = Calibrations({name: each for name, each in settings.calibrations.by_name.items() if name not in redundant})
-    if chosen is None:
-        return declaration, replace(settings, calibrations=kept)
-    band = all_residuals[0].channel.band
-    sums = [each for it in similar[chosen] for mode, each in it.sums.items() if channel_of(mode).band == band]
-    evidence = f"learnt from products like it; {declaration.evidence}"
-    return Declaration(chosen, evidence), allowing_for(sums, replace(settings, calibrations=kept))
+    best = max((name for name in similar if similar[name]), key=rank, default=None)
+    declared_counts = [count for name, count in matching.published.items() if declared in (name, None)]
+    if best is None or not declared_counts:
+        return best
+    n_learnt, has_begun, _ = rank(best)
+    n_declared = max(declared_counts)
+    fits_nothing = not n_learnt and not n_declared
+    return best if n_learnt > n_declared or (fits_nothing and has_begun) else None
+
+
+def _without_rivals(calibrations: Calibrations, matching: _Matching, needed: set[str | None]) -> Calibrations:
+    """Drop each learnt calibration that is not `needed`, and would only compete with the best published one."""
+    n_explained = max(matching.published.values(), default=0)
+    rivals = {name for name, count in matching.learnt.items() if 0 < count == n_explained} - needed
+    return Calibrations({name: each for name, each in calibrations.by_name.items() if name not in rivals})
+
+
+def _sums_in_band(learnt: Iterable[Learnt], band: str) -> list[LearntSum]:
+    """The sums that were learnt for the modes of one band."""
+    return [found for each in learnt for mode, found in each.sums.items() if channel_of(mode).band == band]
 
 
 def allowance_db(sums: Iterable[LearntSum]) -> float:
@@ -145,8 +185,14 @@ def allowance_db(sums: Iterable[LearntSum]) -> float:
 
 def allowing_for(sums: Iterable[LearntSum], settings: AuditSettings) -> AuditSettings:
     """The settings with the tolerance widened by the `allowance_db` of these sums."""
-    wider_db = allowance_db(sums)
-    return replace(settings, tolerance_db=round(settings.tolerance_db + wider_db, 4)) if wider_db else settings
+    return _widened(settings, allowance_db(sums))
+
+
+def _widened(settings: AuditSettings, by_db: float) -> AuditSettings:
+    """The settings with a tolerance that is wider by so much, but by no more than WIDEST_ALLOWANCE_DB."""
+    if not by_db:
+        return settings
+    return replace(settings, tolerance_db=round(settings.tolerance_db + min(by_db, WIDEST_ALLOWANCE_DB), 4))
 
 
 def _why_level2_is_undeclared(name: ProductName, header: Header) -> str | None:
@@ -171,8 +217,3 @@ def _learnt_from_similar(
     sides = {side for residuals in all_residuals for side in residuals.sides_of(calibration)}
     learnt = calibration.learnt.get(extract.satellite, {})
     return [each for side, each in learnt.items() if side in sides and declaration.calibration in each.declared]
-
-
-def _n_matching(calibration: Calibration, all_residuals: Sequence[ModeResiduals], tolerance_db: float) -> int:
-    """Count the records of all modes that match a calibration."""
-    return sum(each.fit(calibration, tolerance_db, each.sides_of(calibration)).n_matching for each in all_residuals)

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -191,38 +192,44 @@ def _stored_values(records: Records, kept: NDArray[np.intp]) -> tuple[StoredValu
 def _fit_side(product_sums: list[ImpliedSum], calibrations: Calibrations, tolerance_db: float) -> FittedConstants:
     """Pool the product sums of one satellite and side, leaving out the products that disagree in any mode."""
     satellite, side = product_sums[0].satellite, product_sums[0].side
-
-    def published(among: Sequence[ImpliedSum], mode: Mode) -> dict[str, float]:
-        names = sorted({implied.declared or "" for implied in among} & calibrations.by_name.keys())
-        known = {name: calibrations.by_name[name].constants(satellite, side, mode) for name in names}
-        return {name: budget.constants_db(mode, constants) for name, constants in known.items() if constants}
-
     left_out: dict[str, str] = {}
-    for mode in MODES:
-        if of_mode := sorted(
-            (implied for implied in product_sums if implied.mode == mode), key=lambda implied: implied.start
-        ):
-            left_out = _products_to_leave_out(of_mode, published(of_mode, mode), tolerance_db) | left_out
+    for mode, of_mode in _by_mode(sorted(product_sums, key=attrgetter("start"))).items():
+        left_out = _products_to_leave_out(of_mode, _published_db(of_mode, mode, calibrations), tolerance_db) | left_out
     used = [implied for implied in product_sums if implied.name.product not in left_out]
     if not used:
         raise UsageError(f"no product of {satellite}, side {side} is at the common level in every mode")
-    by_mode = {mode: of_mode for mode in MODES if (of_mode := [implied for implied in used if implied.mode == mode])}
-    sums = {mode: _pooled_sum(of_mode) for mode, of_mode in by_mode.items()}
+    learnt = _learnt_from(used)
     departure_db: dict[str, dict[Mode, float]] = defaultdict(dict)
-    for mode in sums:
-        for name, sum_db in published(used, mode).items():
-            departure_db[name][mode] = sums[mode].sum_db - sum_db
-    names = sorted({implied.name for implied in used}, key=lambda name: name.product)
-    learnt = Learnt(
-        sums,
-        tuple(sorted({implied.declared for implied in used}, key=str)),
+    for mode, pooled in learnt.sums.items():
+        for name, sum_db in _published_db(used, mode, calibrations).items():
+            departure_db[name][mode] = pooled.sum_db - sum_db
+    n_records = {mode: sum(implied.n_records for implied in of_mode) for mode, of_mode in _by_mode(used).items()}
+    products = sorted({implied.name.product for implied in used})
+    return FittedConstants(satellite, side, learnt, n_records, products, left_out, dict(departure_db))
+
+
+def _by_mode(product_sums: list[ImpliedSum]) -> dict[Mode, list[ImpliedSum]]:
+    """The sums of each mode that has any, in the order of MODES."""
+    return {mode: own for mode in MODES if (own := [implied for implied in product_sums if implied.mode == mode])}
+
+
+def _published_db(product_sums: list[ImpliedSum], mode: Mode, calibrations: Calibrations) -> dict[str, float]:
+    """The sum of a mode's constants in each calibration that these products of one satellite and side declare."""
+    satellite, side = product_sums[0].satellite, product_sums[0].side
+    names = sorted({implied.declared or "" for implied in product_sums} & calibrations.by_name.keys())
+    known = {name: calibrations.by_name[name].constants(satellite, side, mode) for name in names}
+    return {name: budget.constants_db(mode, constants) for name, constants in known.items() if constants}
+
+
+def _learnt_from(product_sums: list[ImpliedSum]) -> Learnt:
+    """The pooled sum of each mode, with the declarations, period and number of the products that gave them."""
+    names = {implied.name for implied in product_sums}
+    return Learnt(
+        {mode: _pooled_sum(of_mode) for mode, of_mode in _by_mode(product_sums).items()},
+        tuple(sorted({implied.declared for implied in product_sums}, key=str)),
         min(name.start for name in names),
         max(name.stop for name in names),
         len(names),
-    )
-    n_records = {mode: sum(implied.n_records for implied in of_mode) for mode, of_mode in by_mode.items()}
-    return FittedConstants(
-        satellite, side, learnt, n_records, [name.product for name in names], left_out, dict(departure_db)
     )
 
 
@@ -235,11 +242,8 @@ def _products_to_leave_out(
     """
     mode = product_sums[0].mode.upper()
     subject = f"{product_sums[0].satellite}, side {product_sums[0].side}, {mode}"
-    left_out = {}
-    if any(implied.n_records >= FEWEST_RECORDS for implied in product_sums):
-        short = [implied for implied in product_sums if implied.n_records < FEWEST_RECORDS]
-        left_out = {implied.name.product: f"it has only {implied.n_records} valid {mode} records" for implied in short}
-        product_sums = [implied for implied in product_sums if implied.name.product not in left_out]
+    left_out = _short_products(product_sums)
+    product_sums = [implied for implied in product_sums if implied.name.product not in left_out]
     varying = [implied.name.product for implied in product_sums if implied.sum_db is None]
     if 2 * len(varying) >= len(product_sums):
         raise VaryingRecords(
@@ -249,20 +253,39 @@ def _products_to_leave_out(
         )
     left_out |= dict.fromkeys(varying, f"no constant describes its {mode} records")
     steady = [implied for implied in product_sums if implied.sum_db is not None]
+    return left_out | _outlying_products(steady, subject, published_db, tolerance_db)
+
+
+def _short_products(product_sums: list[ImpliedSum]) -> dict[str, str]:
+    """The products with too few records in one mode, each with the cause. None of them, if no longer one is at hand."""
+    short = [implied for implied in product_sums if implied.n_records < FEWEST_RECORDS]
+    if len(short) == len(product_sums):
+        return {}
+    return {each.name.product: f"it has only {each.n_records} valid {each.mode.upper()} records" for each in short}
+
+
+def _outlying_products(
+    steady: list[ImpliedSum], subject: str, published_db: dict[str, float], tolerance_db: float
+) -> dict[str, str]:
+    """The products that lie off the common sum of one mode, each with the cause. `steady` is in order of time.
+
+    Raises SeveralSums about `subject` if they are too many, or if two in a row share another sum.
+    """
     groups = _group_by_sum(steady, tolerance_db)
     main = max(groups, key=len)
-    group_of = {id(implied): at for at, group in enumerate(groups) if group is not main for implied in group}
-    lasting = any(
-        id(one) in group_of and group_of[id(one)] == group_of.get(id(other)) and one.name != other.name
+    group_of = {id(implied): group for group in groups for implied in group}
+    outlying = [implied for implied in steady if group_of[id(implied)] is not main]
+    another_sum_lasts = any(
+        group_of[id(one)] is group_of[id(other)] is not main and one.name != other.name
         for one, other in pairwise(steady)
     )
-    if lasting or len(group_of) > OUTLYING_SHARE * len(steady):
+    if another_sum_lasts or len(outlying) > OUTLYING_SHARE * len(steady):
         raise SeveralSums(subject, groups, published_db)
-    for implied in steady:
-        if id(implied) in group_of:
-            off_db = mean_db([implied]) - mean_db(main)
-            left_out[implied.name.product] = f"it lies {off_db:+.3f} dB off the rest in {mode}"
-    return left_out
+    main_db = mean_db(main)
+    return {
+        each.name.product: f"it lies {mean_db([each]) - main_db:+.3f} dB off the rest in {each.mode.upper()}"
+        for each in outlying
+    }
 
 
 def _group_by_sum(product_sums: list[ImpliedSum], tolerance_db: float) -> list[list[ImpliedSum]]:

@@ -59,19 +59,23 @@ def identify_calibrations(
     tested = [mode for mode in modes if mode.fits]
     in_all_modes = {name for mode in tested for name in mode.fits if all(_matches_any(each, name) for each in tested)}
     segmentations = [_segmentation(mode, declared, in_all_modes, settings) for mode in modes]
-    supported = [
-        _supported(mode, segmentation, settings)
-        for mode, segmentation in zip(modes, segmentations, strict=True)
-        if mode.fits
+    supported = [_supported(mode, segmented, settings) for mode, segmented in zip(modes, segmentations, strict=True)]
+    by_tested = [names for mode, names in zip(modes, supported, strict=True) if mode.fits]
+    accepted = {declared, *(set.intersection(*by_tested) if by_tested else ())}
+    return [
+        Identification(
+            _accepted_fits(mode, accepted, declared, in_all_modes), segmentation if accepted & names else None
+        )
+        for mode, segmentation, names in zip(modes, segmentations, supported, strict=True)
     ]
-    accepted = {declared, *(set.intersection(*supported) if supported else ())}
-    identifications = []
-    for mode, segmentation in zip(modes, segmentations, strict=True):
-        fits = [fit for fit in _ranked(mode, declared, in_all_modes) if fit.calibration in accepted]
-        fits = [fit for fit in fits if mode.is_fit_by(fit.calibration)]
-        confirmed = accepted & _supported(mode, segmentation, settings)
-        identifications.append(Identification(tuple(fits), segmentation if confirmed else None))
-    return identifications
+
+
+def _accepted_fits(
+    mode: ModeFits, accepted: set[str | None], declared: str | None, in_all_modes: set[str]
+) -> tuple[CalibrationFit, ...]:
+    """The fits of those `accepted` calibrations that most of a mode's records match, the best first."""
+    ranked = _ranked(mode, declared, in_all_modes)
+    return tuple(fit for fit in ranked if fit.calibration in accepted and mode.is_fit_by(fit.calibration))
 
 
 def learnt_remarks(names: Sequence[str | None], settings: AuditSettings) -> list[str]:

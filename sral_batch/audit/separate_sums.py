@@ -53,24 +53,27 @@ class RefusedFit:
 
     def _choice(self, group: list[ImpliedSum]) -> Choice | None:
         """A selection that gives this group's sum, as a trial fit has shown. None if none is found."""
-        first, narrowed = group[0], dict[str, Any]()
-        names = {implied.name for implied in self.sums} | set(self.untried)
-        for key, field in SELECTED_FIELDS.items():
-            own = {getattr(implied.name, field) for implied in group}
-            if own < {getattr(name, field) for name in names} and all(is_selectable(key, each) for each in own):
-                narrowed[key] = sorted(own)
-        selection = self.selection.model_copy(update=narrowed)
+        first, selection = group[0], self._narrowed_to(group)
         side = first.side if any(implied.side != first.side for implied in self.sums) else self.side
         rivals = [implied for implied in selected_sums(self.sums, selection, side) if implied.mode == first.mode]
         for members in _runs(group, rivals):
             # Where they can, the bounds keep the other processings out by themselves, so that they work alone.
             start, end = self._bounds(members, self.selection)
-            if not (start <= end and all(start <= implied.stop and implied.start <= end for implied in members)):
+            if not _selects_all(start, end, members):
                 start, end = self._bounds(members, selection)
             bounded = selection.model_copy(update={"start": start, "end": end})
             if start <= end and self._gives(mean_db(group), first, selected_sums(self.sums, bounded, side)):
                 return Choice(bounded, side, members)
         return None
+
+    def _narrowed_to(self, group: list[ImpliedSum]) -> Config:
+        """The selection, with only the group's own values under each key where that leaves other products out."""
+        names, narrowed = {implied.name for implied in self.sums} | set(self.untried), dict[str, Any]()
+        for key, field in SELECTED_FIELDS.items():
+            own = {getattr(implied.name, field) for implied in group}
+            if own < {getattr(name, field) for name in names} and all(is_selectable(key, each) for each in own):
+                narrowed[key] = sorted(own)
+        return self.selection.model_copy(update=narrowed)
 
     def _bounds(self, members: list[ImpliedSum], among: Config) -> tuple[datetime, datetime]:
         """The bounds that part these members from the rest of their satellite, side and mode within a selection."""
@@ -92,6 +95,11 @@ class RefusedFit:
         sums = {(each.satellite, each.side): each.learnt.sums for each in fitted}
         found = sums.get((like.satellite, like.side), {}).get(like.mode)
         return found is not None and abs(found.sum_db - sum_db) <= self.tolerance_db
+
+
+def _selects_all(start: datetime, end: datetime, members: list[ImpliedSum]) -> bool:
+    """Whether these bounds of a selection are in order, and take in some of each member."""
+    return start <= end and all(start <= implied.stop and implied.start <= end for implied in members)
 
 
 def _runs(group: list[ImpliedSum], rivals: list[ImpliedSum]) -> Iterator[list[ImpliedSum]]:

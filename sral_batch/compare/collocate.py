@@ -135,49 +135,59 @@ def match(reference: OrderedTrack, candidate: OrderedTrack, within_s: tuple[floa
     `within_s` is the interval in which both should have records, in seconds since 2000. It serves only to remark on too
     few matches.
     """
-    tracks = {"reference": reference, "candidate": candidate}
-    for role, ordered in tracks.items():
+    for role, ordered in (("reference", reference), ("candidate", candidate)):
         if not ordered.usable.any():
             return Match(message=f"the {role} has no valid record")
         if not len(ordered.records):
             return Match(message=f"the {role}'s records have no time")
 
-    remarks = []
-    if _are_identical(reference, candidate):
-        old = new = reference.records
-        if not candidate.usable.all():
-            old = new = old[candidate.usable[old]]
-        if not len(old):
-            return Match(message="no record is valid on both sides")
-    else:
-        for role, ordered in tracks.items():
-            if ordered.is_coarse:
-                return Match(message=f"the {role}'s times are too coarse to tell its records apart")
-        spacing_s = min(reference.spacing_s, candidate.spacing_s)
-        old, new = nearest_in_time(reference.time_s, candidate.time_s, spacing_s)
-        if not len(old):
-            return Match(message="their names overlap, but no records match in time")
-        old, new = reference.records[as_slice(old)], candidate.records[as_slice(new)]
-        confirmed, n_unplaced = _check_positions(reference, old, candidate, new)
-        n_confirmed = int(np.count_nonzero(confirmed))
-        if n_confirmed < len(old):
-            remarks.append(
-                f"{len(old) - n_confirmed} of the {len(old)} records that match in time are not at the same place:"
-                " a clock or the positions are wrong"
-            )
-            old, new = old[confirmed], new[confirmed]
-        n_possible = max(len(confirmed), _n_possible(reference, candidate))
-        if n_confirmed < MIN_SHARE * n_possible:
-            return Match(message=remarks[0] if remarks else f"only {n_confirmed} of {n_possible} records match in time")
-        if n_unplaced:
-            remarks.append(f"{n_unplaced} matched without a position")
+    found = (_match_identical if _are_identical(reference, candidate) else _match_in_time)(reference, candidate)
+    if not len(found):
+        return found
+    remarks = (_remark_on_count(len(found), _n_expected(reference, candidate, within_s)), found.message)
+    return Match(found.reference, found.candidate, "; ".join(filter(None, remarks)))
 
-    expected = max(_n_expected(reference, candidate, within_s), len(old))
-    if len(old) < NEARLY_ALL * expected:
-        remarks.insert(0, f"only {len(old)} of {expected} records match")
-    elif len(old) < FEW_MATCHES:
-        remarks.insert(0, f"only {len(old)} {'record matches' if len(old) == 1 else 'records match'}")
+
+def _match_identical(reference: OrderedTrack, candidate: OrderedTrack) -> Match:
+    """Match two tracks that have the same records: each that is usable in both is its own twin."""
+    records = reference.records
+    if not candidate.usable.all():
+        records = records[candidate.usable[records]]
+    return Match(records, records) if len(records) else Match(message="no record is valid on both sides")
+
+
+def _match_in_time(reference: OrderedTrack, candidate: OrderedTrack) -> Match:
+    """Match the records that are nearest in time, and keep those at the same place. None match if too few do."""
+    for role, ordered in (("reference", reference), ("candidate", candidate)):
+        if ordered.is_coarse:
+            return Match(message=f"the {role}'s times are too coarse to tell its records apart")
+    old, new = nearest_in_time(reference.time_s, candidate.time_s, min(reference.spacing_s, candidate.spacing_s))
+    if not len(old):
+        return Match(message="their names overlap, but no records match in time")
+    old, new = reference.records[as_slice(old)], candidate.records[as_slice(new)]
+    confirmed, n_unplaced = _check_positions(reference, old, candidate, new)
+    n_confirmed, remarks = int(np.count_nonzero(confirmed)), []
+    if n_confirmed < len(old):
+        remarks.append(
+            f"{len(old) - n_confirmed} of the {len(old)} records that match in time are not at the same place:"
+            " a clock or the positions are wrong"
+        )
+        old, new = old[confirmed], new[confirmed]
+    n_possible = max(len(confirmed), _n_possible(reference, candidate))
+    if n_confirmed < MIN_SHARE * n_possible:
+        return Match(message=remarks[0] if remarks else f"only {n_confirmed} of {n_possible} records match in time")
+    if n_unplaced:
+        remarks.append(f"{n_unplaced} matched without a position")
     return Match(old, new, "; ".join(remarks))
+
+
+def _remark_on_count(n_matched: int, n_expected: int) -> str:
+    """A remark if the twins are clearly fewer than expected, or few at all. Else empty."""
+    if n_matched < NEARLY_ALL * n_expected:
+        return f"only {n_matched} of {n_expected} records match"
+    if n_matched < FEW_MATCHES:
+        return f"only {n_matched} {'record matches' if n_matched == 1 else 'records match'}"
+    return ""
 
 
 def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) -> tuple[Indices, Indices]:

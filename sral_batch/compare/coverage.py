@@ -291,7 +291,7 @@ class CoveredRecords:
         """For each product, the time that its records without a twin stand for, in the mode that has most."""
         return np.asarray(((self.due - self.covered) * self.spacing_s).max(axis=1))
 
-    def hollow_products(self) -> Indices:
+    def with_mostly_empty_twins(self) -> Indices:
         """The products for which, in some mode, what was delivered holds under half of the twins that it should."""
         lost_s = (self.delivered - self.covered) * self.spacing_s
         beyond_seam = lost_s > np.minimum(LONGEST_SEAM_S, self.duration_s / 2)[:, None]

@@ -55,7 +55,7 @@ class ReprocessingEvidence:
     n_other_band_uncompared: int
     """The pairs of products in which another band of the run could not be compared."""
     faults: pd.DataFrame
-    """The `product`, `start`, `stop` and `fault` of each faulty candidate, and of each reference with a hollow twin."""
+    """The `product`, `start`, `stop` and `fault` of faulty candidates, and of references with a mostly empty twin."""
     mended: pd.DataFrame
     """The rows of the products table in which the reference is at fault, and its twin product fits its constants."""
     n_unfetched: int
@@ -156,10 +156,10 @@ def _evidence(
     for other in elsewhere:
         judged = np.setdiff1d(judged, selected.in_period(judged, other))
     judged = np.union1d(judged, candidates_in)
-    faulty, hollow = judged[selected.fault[judged] != ""], covered.hollow_products()
+    faulty, ill_covered = judged[selected.fault[judged] != ""], covered.with_mostly_empty_twins()
     beside_faulty = selected.share_track_with(references_in, faulty)
-    hollow = np.setdiff1d(hollow, references_in[beside_faulty])  # Their twin's own fault says it.
-    failed = np.r_[references_in[beside_faulty], hollow, selected.numbers(differences["reference"].unique())]
+    ill_covered = np.setdiff1d(ill_covered, references_in[beside_faulty])  # Their twin's own fault says it.
+    failed = np.r_[references_in[beside_faulty], ill_covered, selected.numbers(differences["reference"].unique())]
     return ReprocessingEvidence(
         keys=keys,
         config=config,
@@ -177,7 +177,7 @@ def _evidence(
         pairs=pairs,
         differences=differences,
         n_other_band_uncompared=_n_other_band_uncompared(every_band) if config.band != [KU] else 0,
-        faults=pd.concat([_named(selected, faulty, selected.fault[faulty]), _named(selected, hollow, HOLLOW)]),
+        faults=pd.concat([_named(selected, faulty, selected.fault[faulty]), _named(selected, ill_covered, HOLLOW)]),
         mended=_mended(every_band, selected.verdicts),
         n_unfetched=int(selected.is_unfetched[np.r_[references_in, candidates_in]].sum()),
         n_unusable_references=len(

@@ -28,7 +28,7 @@ def pooled_power(pairs: pd.DataFrame, keys: Sequence[str], error_of: dict[str, s
     `error_of` names the columns to average, each with that of its error. Groups keep the order in which they came.
     """
     rows = _counting(pairs, keys)
-    group = rows.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy(np.intp)
+    group = rows.groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy().astype(np.intp)
     n_power = rows["n_power"].to_numpy(float)
     totals = np.bincount(group, n_power)
     share = n_power / totals[group]

@@ -178,26 +178,34 @@ def differing_twins(power: PowerTwins, surface: Indices, limit_db: float) -> Ite
     left = np.arange(len(power.twins))
     if not len(left) or np.abs(power.power_db).max() <= limit_db:
         return
-    weighted_db = power.weights * power.power_db
     for _ in range(MOST_FINDS):
-        whole = [left, left[power.is_ocean[left]], *(left[surface[left] == kind] for kind in np.unique(surface[left]))]
-        groups = [each for each in whole if power.sigmas_past(each, limit_db) > SIGMAS]
-        scores = [weighted_db[each].sum() ** 2 / power.weights[each].sum() for each in groups]
-        interval = _clearest_interval(power, left)
-        is_long = power.is_ocean[interval].all() or len(np.unique(power.second[interval])) >= FEWEST_ROUGH_SECONDS
-        if is_long and power.sigmas_past(interval, limit_db) > SEARCH_SIGMAS:
-            groups.append(interval)
-            # Noise always lets some interval fit a little better than the whole.
-            scores.append(
-                0.99 * weighted_db[interval].sum() ** 2 / power.weights[interval].sum() - SEARCH_SIGMAS**2 / 2
-            )
-        if not groups:
+        if not (groups := list(_groups_past_limit(power, left, surface, limit_db))):
             return
         # Rough surfaces weigh little, so the first of nearly equal groups, which is the widest, is taken.
-        found = next(each for each, score in zip(groups, scores, strict=True) if score >= max(scores) - SIGMAS**2)
+        best = max(score for _, score in groups)
+        found = next(twins for twins, score in groups if score >= best - SIGMAS**2)
         yield found
         if not len(left := np.setdiff1d(left, found)):
             return
+
+
+def _groups_past_limit(
+    power: PowerTwins, among: Indices, surface: Indices, limit_db: float
+) -> Iterator[tuple[Indices, float]]:
+    """The groups of some twins that are surely past the limit, the widest first, each with how much it explains."""
+
+    def explained(twins: Indices) -> float:
+        return float((power.weights[twins] * power.power_db[twins]).sum() ** 2 / power.weights[twins].sum())
+
+    by_surface = (among[surface[among] == kind] for kind in np.unique(surface[among]))
+    for twins in (among, among[power.is_ocean[among]], *by_surface):
+        if power.sigmas_past(twins, limit_db) > SIGMAS:
+            yield twins, explained(twins)
+    interval = _clearest_interval(power, among)
+    is_long = power.is_ocean[interval].all() or len(np.unique(power.second[interval])) >= FEWEST_ROUGH_SECONDS
+    if is_long and power.sigmas_past(interval, limit_db) > SEARCH_SIGMAS:
+        # Noise always lets some interval fit a little better than the whole.
+        yield interval, 0.99 * explained(interval) - SEARCH_SIGMAS**2 / 2
 
 
 def _clearest_interval(power: PowerTwins, among: Indices) -> Indices:

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from sral_batch.audit.identify import learnt_remarks
-from sral_batch.audit.verdict import judge, with_other_bands
+from sral_batch.audit.verdict import Judgement, judge, with_other_bands
 from sral_batch.compare.collocate import Match
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
-from sral_batch.physics.calibration import SIDES
+from sral_batch.physics.calibration import SIDES, Calibration
 from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import ProductRow
@@ -62,20 +62,32 @@ def calibrated_records(
         if not channel_of(mode).is_published:
             remarks.append(channel_of(mode).fitted_remark)
         if judgement := judgements.get(mode):
-            if judgement.is_mixed:
-                names = list(dict.fromkeys(segment.calibration for segment in judgement.segments))
-                remarks = [f"{extract.name.product} holds {' and '.join(names)}: each record has its own constants"]
-                remarks += learnt_remarks(names, settings)
-            residuals, carried_db = judgement.residuals, judgement.record_constants_db(settings)
-            misfits = residuals.misfit_db(residuals.implied_db - carried_db) > judgement.tolerance_db
-            found[mode] = CalibratedRecords(residuals.records, name, carried_db, tuple(remarks), misfits)
-            continue
-        by_side = [settings.calibrations.get(name).constants(extract.satellite, side, mode) for side in SIDES]
-        side_a, side_b = (budget.constants_db(mode, each) if each else np.nan for each in by_side)
-        on_b = records.side == 1
-        constants_db = np.where(on_b, side_b, side_a) if on_b.any() else side_a
-        found[mode] = CalibratedRecords(records, name, constants_db, tuple(remarks))
+            found[mode] = _as_judged(extract, judgement, name, remarks, settings)
+        else:
+            constants_db = _constants_by_side_db(records, settings.calibrations.get(name), extract.satellite, mode)
+            found[mode] = CalibratedRecords(records, name, constants_db, tuple(remarks))
     return found
+
+
+def _as_judged(
+    extract: Extract, judgement: Judgement, calibration: str, remarks: list[str], settings: AuditSettings
+) -> CalibratedRecords:
+    """One mode of a product that has a fault, in which each record carries the constants that it was found to fit."""
+    if judgement.is_mixed:
+        names = list(dict.fromkeys(segment.calibration for segment in judgement.segments))
+        remarks = [f"{extract.name.product} holds {' and '.join(names)}: each record has its own constants"]
+        remarks += learnt_remarks(names, settings)
+    residuals, carried_db = judgement.residuals, judgement.record_constants_db(settings)
+    misfits = residuals.misfit_db(residuals.implied_db - carried_db) > judgement.tolerance_db
+    return CalibratedRecords(residuals.records, calibration, carried_db, tuple(remarks), misfits)
+
+
+def _constants_by_side_db(records: Records, calibration: Calibration, satellite: str, mode: Mode) -> Floats | float:
+    """The sum of a calibration's constants for each record's side, or NaN. One number if none is of side B."""
+    by_side = [calibration.constants(satellite, side, mode) for side in SIDES]
+    side_a, side_b = (budget.constants_db(mode, each) if each else np.nan for each in by_side)
+    on_b = records.side == 1
+    return np.where(on_b, side_b, side_a) if on_b.any() else side_a
 
 
 @dataclass(frozen=True)

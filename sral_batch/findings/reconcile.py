@@ -12,6 +12,7 @@ A mission has 400,000 members, so they are handled as columns. Only findings are
 
 import uuid
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import count
@@ -80,7 +81,7 @@ class _Earlier:
 def _reconcile_detector(
     detector: Detector, scope: Scope, history: FindingHistory, now: datetime, ids_in_use: set[str]
 ) -> tuple[list[Finding], list[pa.Table]]:
-    """The findings of one detector after this run, and their members. The numbers are those of the steps above."""
+    """The findings of one detector after this run, and their members."""
     detections = list(detector.detect(scope))
     if detector.rests_on == "series":  # The products of an unmounted volume would pass for gaps, or leave a step.
         detections = [each for each in detections if not scope.meets_awaited(each.description.satellite, each.members)]
@@ -91,45 +92,65 @@ def _reconcile_detector(
     earlier = _Earlier(by_id, stored.to_pandas().astype({"detail": "str"}))
     findings: list[Finding] = []
     tables: list[pa.Table] = []
-    kept, matched_ids = earlier.members, set()
-
+    undetected, matched_ids = earlier.members, set[str]()
     if detections:
-        members = pd.concat([each.members for each in detections], ignore_index=True)
-        members["detection"] = np.repeat(np.arange(len(detections)), [len(each.members) for each in detections])
-        # 1. Which members are known.
-        matches = _match_members(detector, detections, members, earlier)
-        matched_ids = set(earlier.members["id"].iloc[matches[matches >= 0]].unique())
-        # 2. Which finding each detection is.
-        taken = _earlier_ids(detector, detections, _count_shared(members, matches, earlier), earlier)
-        ids = [taken.get(at) or _new_id(detector, each, ids_in_use) for at, each in enumerate(detections)]
-        members["id"] = pd.Categorical(ids).take(members["detection"].to_numpy())
-        # 3. What known members carry over.
-        _carry_over(members, matches, detections, ids, earlier, now)
+        members, ids, matched_ids = _identified_members(detector, detections, earlier, now, ids_in_use)
         members["folder"] = scope.folders(members["product"])
         findings += _detected_findings(detector, detections, ids, members, earlier, now)
         tables.append(member_table(members, detector=detector.name, selection=fingerprint(scope.selection), seen=True))
-        kept = _not_among(earlier.members, members)
-
-    # 4. Earlier members that the run could not have detected.
-    detected_ids, standing_ids = {finding.id for finding in findings}, set()
+        undetected = _not_among(earlier.members, members)
+    detected_ids = {finding.id for finding in findings}
+    kept = _kept_members(detector, scope, undetected, earlier, detected_ids)
     if len(kept):
-        waiting = _waiting_for_a_volume(detector, scope, kept, earlier)
-        waiting |= _waiting_for_a_band(scope, kept, earlier)
-        is_kept = ~detector.rechecked(scope, kept) | waiting
-        stands = is_kept & ~waiting & detector.stands(scope, kept) & ~kept["id"].isin(detected_ids).to_numpy(bool)
-        standing_ids, kept = set(kept["id"][stands].unique()), kept.assign(seen=stands)[is_kept]
         tables.append(member_table(kept))
+    others = [finding for finding in by_id.values() if finding.id not in detected_ids]
+    return [*findings, *_undetected_findings(others, kept, matched_ids, now)], tables
 
-    # 5. Earlier findings that were not detected.
-    kept_ids = set(kept["id"].unique())
-    for finding in earlier.findings.values():
+
+def _identified_members(
+    detector: Detector, detections: list[Detection], earlier: _Earlier, now: datetime, ids_in_use: set[str]
+) -> tuple[pd.DataFrame, list[str], set[str]]:
+    """Steps 1 to 3: give the detected members their finding's id, and what they carry over from the history.
+
+    Returns the members, the id of each detection, and the ids of the earlier findings that had any of the members.
+    """
+    members = pd.concat([each.members for each in detections], ignore_index=True)
+    members["detection"] = np.repeat(np.arange(len(detections)), [len(each.members) for each in detections])
+    matches = _match_members(detector, detections, members, earlier)
+    taken = _earlier_ids(detector, detections, _count_shared(members, matches, earlier), earlier)
+    ids = [taken.get(at) or _new_id(detector, each, ids_in_use) for at, each in enumerate(detections)]
+    members["id"] = pd.Categorical(ids).take(members["detection"].to_numpy())
+    _carry_over(members, matches, detections, ids, earlier, now)
+    return members, ids, set(earlier.members["id"].iloc[matches[matches >= 0]].unique())
+
+
+def _kept_members(
+    detector: Detector, scope: Scope, undetected: pd.DataFrame, earlier: _Earlier, detected_ids: set[str]
+) -> pd.DataFrame:
+    """Step 4: the undetected members that this run could not have detected. Those that still stand are `seen`."""
+    if undetected.empty:
+        return undetected
+    waiting = _waiting_for_a_volume(detector, scope, undetected, earlier)
+    waiting |= _waiting_for_a_band(scope, undetected, earlier)
+    is_kept = ~detector.rechecked(scope, undetected) | waiting
+    stands = ~waiting & detector.stands(scope, undetected) & ~undetected["id"].isin(detected_ids).to_numpy(bool)
+    return undetected.assign(seen=stands)[is_kept]
+
+
+def _undetected_findings(
+    findings: list[Finding], kept: pd.DataFrame, matched_ids: set[str], now: datetime
+) -> Iterator[Finding]:
+    """Step 5: give its new state to each earlier finding whose id no detection took."""
+    kept_ids, standing_ids = set(kept["id"].unique()), set(kept["id"][kept["seen"].to_numpy(bool)].unique())
+    for finding in findings:
         if finding.id in standing_ids:
-            findings.append(replace(finding, state=SEEN, last_seen=now))
-        elif finding.id not in detected_ids:
-            merged = finding.id in matched_ids or finding.state == MERGED
-            state = UNSELECTED if finding.id in kept_ids else MERGED if merged else RESOLVED
-            findings.append(replace(finding, state=state))
-    return findings, tables
+            yield replace(finding, state=SEEN, last_seen=now)
+        elif finding.id in kept_ids:
+            yield replace(finding, state=UNSELECTED)
+        elif finding.id in matched_ids or finding.state == MERGED:
+            yield replace(finding, state=MERGED)
+        else:
+            yield replace(finding, state=RESOLVED)
 
 
 def _carry_over(

@@ -15,13 +15,13 @@ from sral_batch.audit.declared import calibrations_of_collection, declare
 from sral_batch.audit.identify import learnt_remarks
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.model import Extract, Sigma0
+from sral_batch.extracts.model import Extract, Sigma0, Track
 from sral_batch.extracts.period import header_period, outside_header
 from sral_batch.intervals import NAME_PRECISION_S, IntervalSet
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
-from sral_batch.physics.calibration import SIDES
+from sral_batch.physics.calibration import SIDES, Calibrations
 from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
 from sral_batch.tables.codes import Verdict
@@ -121,70 +121,115 @@ def _own_pass(extract: Extract) -> Extract:
     return replace(extract, modes=modes)
 
 
+class _Values(NamedTuple):
+    """The valid values of a sigma0 variable, counted by where they lie."""
+
+    n_own: int
+    """Those within the header's period."""
+    n_outside: int
+    n_lrm: int
+    """Those within the header's period that are in LRM."""
+
+    @property
+    def n_valid(self) -> int:
+        return self.n_own + self.n_outside
+
+    @property
+    def are_all_lrm(self) -> bool:
+        """Whether the header's period has values, and all of them are in LRM."""
+        return 0 < self.n_lrm == self.n_own
+
+
 def _variable_offsets(
     extract: Extract, variable: Sigma0Variable, evidence: CalibrationEvidence, whole: Judgement, settings: AuditSettings
 ) -> VariableOffsets:
     """Work out one variable's offsets. `evidence` is that of the header's pass, and `whole` judges all the records."""
     sigma0, track = extract.sigma0[variable.name], extract.track_of(variable.name)
     valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track.time_s)
-    n_valid, n_outside = int(np.count_nonzero(valid)), int(np.count_nonzero(valid & outside))
-    n_own, n_lrm = n_valid - n_outside, int(np.count_nonzero(valid & track.in_lrm & ~outside))
-    bias, not_db = _system_bias(extract, variable), why_not_db(sigma0)
+    own = valid & ~outside
+    values = _Values(*(int(np.count_nonzero(mask)) for mask in (own, valid & outside, own & track.in_lrm)))
+    bias, not_db = _bias_of_values(extract, variable, values), why_not_db(sigma0)
     if sigma0.corrected_to:
-        evidence, bias = (
-            _corrected_evidence(extract, variable.mode, sigma0.corrected_to, settings),
-            SystemBias(False, 0.0),
-        )
-    remarks = [not_db, bias.remark]
-    if sigma0.taken_from:
-        remarks.append(f"it is taken from {sigma0.taken_from}, as the preferred file has few or none of its values")
-    if n_lrm:
-        remarks.append(f"{n_lrm:,} of its {n_valid:,} values are in LRM, which the note does not cover")
-        if bias.included and (in_lrm := channel_of(variable.mode).lrm_system_bias) != variable.mode:
-            bias = bias._replace(value_db=extract.header.system_bias_db(in_lrm) if n_lrm == n_own else None)
-    elif track.op_mode is None:
-        remarks.append("the file does not give the operating mode, so SAR is assumed")
-    constants_db = None if n_lrm and n_lrm == n_own else evidence.constants_db
-    own_db = None
-    if not n_lrm and not not_db and constants_db is not None and bias.value_db is not None:
-        own_db = round(constants_db - bias.value_db, 10) + 0.0
+        evidence = _corrected_evidence(extract, variable.mode, sigma0.corrected_to, settings)
+    if values.are_all_lrm:
+        evidence = evidence._replace(constants_db=None)
+    takes_offset = not values.n_lrm and not not_db
+    own_db = _offset_db(evidence.constants_db, bias.value_db) if takes_offset else None
+    remarks = [not_db, bias.remark, *_origin_remarks(sigma0, track, values)]
 
-    offset_db, outside_db, is_uniform = own_db, None, not n_outside
-    if n_outside:
-        # Another pass's system bias is not known, and its calibration only from its own scale factors.
-        if bias.included is False and sigma0.track == variable.mode and not not_db and not sigma0.corrected_to:
-            outside_db = whole.matching_offsets_db(settings).round(10) + 0.0
-        shown_db = np.full(n_outside, np.nan) if outside_db is None else outside_db[valid & outside]
-        if not n_own and whole.fitted and (shown_db == shown_db[0]).all():
-            constants_db = own_db = float(shown_db[0])
-            evidence = CalibrationEvidence(whole.fitted, "fitted", constants_db)
+    outside_db, is_uniform = None, True
+    if values.n_outside:
+        outside_db = _offsets_by_scale_factor_db(sigma0, variable, bias, whole, settings)
+        shown_db = np.full(values.n_outside, np.nan) if outside_db is None else outside_db[valid & outside]
+        if not values.n_own and whole.fitted and (shown_db == shown_db[0]).all():
+            own_db = float(shown_db[0])
+            evidence = CalibrationEvidence(whole.fitted, "fitted", own_db)
         is_uniform = bool((shown_db == own_db).all())
-        offset_db = own_db if is_uniform else None
-        remarks.append(_outside_remark(extract, n_valid, shown_db, is_uniform))
+        remarks.append(_outside_remark(extract, values.n_valid, shown_db, is_uniform))
     remarks += learnt_remarks([settings.target_calibration], settings)
     row = OwnOffsetRow(
         product=extract.name.product,
         variable=variable.name,
         calibration=evidence.calibration,
         calibration_by=evidence.by,
-        constants_db=constants_db,
+        constants_db=evidence.constants_db,
         system_bias_db=bias.value_db,
-        offset_db=offset_db,
+        offset_db=own_db if is_uniform else None,
         message="; ".join(filter(None, (evidence.remark, *remarks))),
         target_calibration=settings.target_calibration,
         mode=variable.mode,
         has_system_bias=bias.included,
-        n_valid=n_valid,
-        n_outside=n_outside,
-        n_lrm=n_lrm,
+        n_valid=values.n_valid,
+        n_outside=values.n_outside,
+        n_lrm=values.n_lrm,
         is_open=evidence.is_open,
         # Level 1 is evidence of the header's pass alone, and of values that have not been changed since.
-        follows_level1=not sigma0.corrected_to and bool(n_own or not n_outside),
-        takes_one_offset=is_uniform and not n_lrm and not not_db,
+        follows_level1=not sigma0.corrected_to and bool(values.n_own or not values.n_outside),
+        takes_one_offset=is_uniform and takes_offset,
         on_calibration=evidence.remark,
         on_variable="; ".join(filter(None, remarks)),
     )
     return VariableOffsets(row, own_db, outside, outside_db)
+
+
+def _offset_db(constants_db: float | None, system_bias_db: float | None) -> float | None:
+    """The change of constants less the system bias, never as a negative zero. None if either is not known."""
+    if constants_db is None or system_bias_db is None:
+        return None
+    return round(constants_db - system_bias_db, 10) + 0.0
+
+
+def _bias_of_values(extract: Extract, variable: Sigma0Variable, values: _Values) -> SystemBias:
+    """The system bias that a variable's values carry now. A correction has taken it out, and LRM may have another."""
+    if extract.sigma0[variable.name].corrected_to:
+        return SystemBias(False, 0.0)
+    bias, lrm_mode = _system_bias(extract, variable), channel_of(variable.mode).lrm_system_bias
+    if not values.n_lrm or not bias.included or lrm_mode == variable.mode:
+        return bias
+    return bias._replace(value_db=extract.header.system_bias_db(lrm_mode) if values.are_all_lrm else None)
+
+
+def _origin_remarks(sigma0: Sigma0, track: Track, values: _Values) -> Iterator[str]:
+    """Remarks on the file that a variable's values came from, and on the operating mode that they were measured in."""
+    if sigma0.taken_from:
+        yield f"it is taken from {sigma0.taken_from}, as the preferred file has few or none of its values"
+    if values.n_lrm:
+        yield f"{values.n_lrm:,} of its {values.n_valid:,} values are in LRM, which the note does not cover"
+    elif track.op_mode is None:
+        yield "the file does not give the operating mode, so SAR is assumed"
+
+
+def _offsets_by_scale_factor_db(
+    sigma0: Sigma0, variable: Sigma0Variable, bias: SystemBias, whole: Judgement, settings: AuditSettings
+) -> Floats | None:
+    """For each record of a variable, the offset that its own scale factor shows, or NaN.
+
+    That is all that is known of another pass than the header's. So it is None for a variable that has a system bias,
+    lies on other records than the scale factor, is not in dB or has been corrected.
+    """
+    if bias.included is not False or sigma0.track != variable.mode or why_not_db(sigma0) or sigma0.corrected_to:
+        return None
+    return whole.matching_offsets_db(settings).round(10) + 0.0
 
 
 def _outside_remark(extract: Extract, n_valid: int, offsets_db: Floats, is_uniform: bool) -> str:
@@ -257,7 +302,7 @@ def _declared_evidence(extract: Extract, mode: Mode, settings: AuditSettings) ->
     declared, evidence = declare(extract.name, extract.header, calibrations)
     if declared is None or declared not in calibrations.by_name:
         return CalibrationEvidence(remark=f"the calibration is not known: {evidence}")
-    if declared not in (calibrations_of_collection(collection, calibrations) or {declared}):
+    if not _may_carry(collection, declared, calibrations):
         return CalibrationEvidence(
             remark=f"the evidence conflicts: {evidence} means {declared}, but the name says {collection}"
         )
@@ -273,12 +318,22 @@ def _declared_evidence(extract: Extract, mode: Mode, settings: AuditSettings) ->
         return CalibrationEvidence(
             remark=f"the evidence conflicts: products that declare {declared} have shown {learnt_name} (learnt)"
         )
-    sources = {known_name(source).collection or "" for source in extract.header.sources}
-    odd = sorted(
-        each for each in sources if declared not in (calibrations_of_collection(each, calibrations) or {declared})
-    )
-    remark = f"its header names Level 1 of collection {odd[0]}, which does not carry {declared}" if odd else ""
+    remark = _remark_on_sources(extract, declared, calibrations)
     return CalibrationEvidence(declared, "declared", budget.offset_db(mode, old, new), remark)
+
+
+def _may_carry(collection: str | None, calibration: str, calibrations: Calibrations) -> bool:
+    """Whether products of a collection can be on a calibration. Those of an unknown collection can be on any."""
+    carried = calibrations_of_collection(collection, calibrations)
+    return not carried or calibration in carried
+
+
+def _remark_on_sources(extract: Extract, declared: str, calibrations: Calibrations) -> str:
+    """A remark if the header names Level 1 of a collection that cannot carry the declared calibration. Else empty."""
+    for collection in sorted({known_name(source).collection or "" for source in extract.header.sources}):
+        if not _may_carry(collection, declared, calibrations):
+            return f"its header names Level 1 of collection {collection}, which does not carry {declared}"
+    return ""
 
 
 def _learnt_instead(

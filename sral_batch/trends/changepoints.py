@@ -134,17 +134,8 @@ def fit_series(
 
     fitted = _in_full_series(kept, list(_fitted_steps(model, regression)))
     curves = model.curves(scales, regression.changes)
-    sharp = [step for step in fitted if not step.ramp]
-    steps_db = removed_db + _step_function(len(time), sharp, [step.size_db for step in sharp])
-    for step in fitted:
-        if step.ramp:  # The model counts its rise from the first bin.
-            risen = ramps.risen(time, step.ramp.start)
-            steps_db += step.size_db * (risen - risen[kept[: bins.count[0]]].mean())
-    # For the slope, allow also for steps that are only suspected, and for one at each change of processor.
-    conservative = Regression(model, scales, regression.changes)
-    at_switch = np.flatnonzero(np.isin(bins.first, np.searchsorted(kept, switches)))[:MAX_SWITCHES]
-    conservative.include(Change(at) for at in at_switch.tolist())
-    conservative.add(SUSPECTED_SIGMAS, least_db)
+    steps_db = _with_fitted_steps(removed_db, fitted, time, first_bin=kept[: bins.count[0]])
+    conservative = _with_suspected_steps(model, scales, regression, np.searchsorted(kept, switches), least_db)
     reported = _reported([*obvious, *fitted], time, kept, min_step_db, switches if ages else None)
     return SeriesFit(
         # The first day or two of a ramp, before it is sure, may pass for a small step between bins.
@@ -160,11 +151,58 @@ def fit_series(
     )
 
 
+def _with_fitted_steps(removed_db: Floats, steps: list[Step], time: Floats, first_bin: Indices) -> Floats:
+    """Add the fitted steps and ramps to each product's `removed_db`. A ramp rises from the `first_bin` of products."""
+    sharp = [step for step in steps if not step.ramp]
+    steps_db = removed_db + _step_function(len(time), sharp, [step.size_db for step in sharp])
+    for step in steps:
+        if step.ramp:
+            risen = ramps.risen(time, step.ramp.start)
+            steps_db += step.size_db * (risen - risen[first_bin].mean())
+    return steps_db
+
+
+def _with_suspected_steps(
+    model: Model, scales: Scales, regression: Regression, switches: Indices, least_db: float
+) -> Regression:
+    """The regression for the slope. It allows also for steps that are only suspected, and for one at each switch.
+
+    `switches` are the positions, among the fitted products, of the first ones of a new processor.
+    """
+    conservative = Regression(model, scales, regression.changes)
+    at_switch = np.flatnonzero(np.isin(model.bins.first, switches))[:MAX_SWITCHES]
+    conservative.include(Change(at) for at in at_switch.tolist())
+    conservative.add(SUSPECTED_SIGMAS, least_db)
+    return conservative
+
+
 def search_steps(model: Model, scales: Scales, sigmas: float, least_db: float) -> tuple[Scales, Regression]:
     """Choose the steps and estimate the scales in turn. Returns the scales, and the regression with its steps chosen.
 
     Each depends on the other: a step that is left in passes for noise, and noise that is underrated passes for steps.
     """
+    scales, steps = _settled_steps(model, scales, sigmas, least_db)
+    # The splines may have bent to a step in a gap. Fit them again with the best near miss taken out.
+    regression = Regression(model, scales, steps)
+    score, near_miss = regression.best(sigmas, least_db)
+    if score >= sigmas / 2:
+        regression.include(near_miss)
+        steps = regression.changes
+        scales = model.likeliest_scales(scales, steps)
+    while True:
+        regression = Regression(model, scales, steps)
+        regression.prune(sigmas, least_db)
+        if regression.changes != steps:
+            steps = regression.changes
+            scales = model.likeliest_scales(scales, steps)
+        elif simpler := _without_doubtful_steps(model, scales, regression, sigmas):
+            scales, steps = simpler
+        else:
+            return scales, regression
+
+
+def _settled_steps(model: Model, scales: Scales, sigmas: float, least_db: float) -> tuple[Scales, list[Change]]:
+    """Add, move and prune steps, and estimate the scales again, until the steps stay or five rounds are over."""
     steps: list[Change] = []
     for iteration in range(5):
         regression = Regression(model, scales, steps)
@@ -179,34 +217,28 @@ def search_steps(model: Model, scales: Scales, sigmas: float, least_db: float) -
         if iteration and settled:
             break
         scales = model.likeliest_scales(scales, steps)
-    # The splines may have bent to a step in a gap. Fit them again with the best near miss taken out.
-    regression = Regression(model, scales, steps)
-    score, near_miss = regression.best(sigmas, least_db)
-    if score >= sigmas / 2:
-        regression.include(near_miss)
-        steps = regression.changes
-        scales = model.likeliest_scales(scales, steps)
-    while True:
-        regression = Regression(model, scales, steps)
-        regression.prune(sigmas, least_db)
-        if regression.changes != steps:
-            steps = regression.changes
-            scales = model.likeliest_scales(scales, steps)
-            continue
-        scores = zip(np.abs(regression.size_db) / regression.error_db, steps, strict=True)
-        doubtful = sorted((score, step) for score, step in scores if score < CERTAIN_SIGMAS)
-        if not doubtful:
-            return scales, regression
-        # The noise was measured with these steps taken out. Would a noisier series do as well without them?
-        with_all = model.deviance(scales, steps)[0]
-        for dropped in ({doubtful[0][1]}, {at for _, at in doubtful})[: len(doubtful)]:
-            rest = [at for at in steps if at not in dropped]
-            noisier = model.likeliest_scales(scales, rest)
-            if model.deviance(noisier, rest)[0] - with_all < len(dropped) * sigmas**2:
-                scales, steps = noisier, rest
-                break
-        else:
-            return scales, regression
+    return scales, steps
+
+
+def _without_doubtful_steps(
+    model: Model, scales: Scales, regression: Regression, sigmas: float
+) -> tuple[Scales, list[Change]] | None:
+    """The scales and steps of a noisier series that does as well without the most doubtful step, or without them all.
+
+    None if there is no such series. The question is needed because the noise was measured with the steps taken out.
+    """
+    steps = regression.changes
+    scores = zip(np.abs(regression.size_db) / regression.error_db, steps, strict=True)
+    doubtful = sorted((score, step) for score, step in scores if score < CERTAIN_SIGMAS)
+    if not doubtful:
+        return None
+    with_all = model.deviance(scales, steps)[0]
+    for dropped in ({doubtful[0][1]}, {step for _, step in doubtful})[: len(doubtful)]:
+        rest = [step for step in steps if step not in dropped]
+        noisier = model.likeliest_scales(scales, rest)
+        if model.deviance(noisier, rest)[0] - with_all < len(dropped) * sigmas**2:
+            return noisier, rest
+    return None
 
 
 def _in_full_series(kept: Indices, steps: list[Step]) -> list[Step]:

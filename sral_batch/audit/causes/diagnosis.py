@@ -9,6 +9,7 @@ from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, HYPOTHESES, UNKNOW
 from sral_batch.audit.segments import is_most
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
+from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import Mode
 from sral_batch.tables.codes import Verdict
 from sral_batch.wording import cause_figures
@@ -71,25 +72,39 @@ def _diagnose_band(judgements: Sequence[Judgement], settings: AuditSettings) -> 
     if not any(judgement.verdict in DISCREPANT for judgement in judgements):
         return [None] * len(judgements)
     tested = [judgement for judgement in judgements if judgement.fits]
-    known = settings.calibrations
-    all_scenarios = [
-        {each.residuals.mode: ModeEvidence(each, known.get(name), known) for each in tested if name in each.fits}
-        for name in _intended_calibrations(tested)
-    ]
-    found: dict[Mode, Diagnosis] = {}
-    without_outliers = []
-    for judgement in (each for each in tested if each.verdict in DISCREPANT):
-        mode = judgement.residuals.mode
-        evidence = ModeEvidence(judgement, known.get(judgement.calibration or ""), known)
-        scenarios = [scenario for scenario in all_scenarios if mode in scenario] or [{mode: evidence}]
-        if judgement.verdict == Verdict.UNEXPLAINED and not scenarios[0][mode].n_outliers:
-            without_outliers.append(mode)
-        else:
-            found[mode] = _diagnose_mode(mode, scenarios)
-    for mode in without_outliers:
-        faulty = next((each for each in found if each not in without_outliers), None)
-        found[mode] = replace(found[faulty], seen_in=faulty) if faulty else Diagnosis((), ())
+    scenarios = [_scenario(tested, name, settings.calibrations) for name in _intended_calibrations(tested)]
+    discrepant = [judgement for judgement in tested if judgement.verdict in DISCREPANT]
+    own = {each.residuals.mode: _diagnose_own_fault(each, scenarios, settings.calibrations) for each in discrepant}
+    borrowed = _from_other_mode(own)
+    found = {mode: diagnosis or borrowed for mode, diagnosis in own.items()}
     return [found.get(judgement.residuals.mode) for judgement in judgements]
+
+
+def _scenario(tested: Sequence[Judgement], intended: str, known: Calibrations) -> dict[Mode, ModeEvidence]:
+    """The evidence of each mode, if the product was meant to be on the calibration with this name."""
+    return {
+        each.residuals.mode: ModeEvidence(each, known.get(intended), known) for each in tested if intended in each.fits
+    }
+
+
+def _diagnose_own_fault(
+    judgement: Judgement, all_scenarios: Sequence[dict[Mode, ModeEvidence]], known: Calibrations
+) -> Diagnosis | None:
+    """Diagnose a discrepant mode. None if it has no outlier, and so owes its verdict to another mode."""
+    mode = judgement.residuals.mode
+    scenarios = [scenario for scenario in all_scenarios if mode in scenario]
+    scenarios = scenarios or [{mode: ModeEvidence(judgement, known.get(judgement.calibration or ""), known)}]
+    if judgement.verdict == Verdict.UNEXPLAINED and not scenarios[0][mode].n_outliers:
+        return None
+    return _diagnose_mode(mode, scenarios)
+
+
+def _from_other_mode(own: dict[Mode, Diagnosis | None]) -> Diagnosis:
+    """The diagnosis for a mode with no fault of its own: that of the first mode that has one, or else of no cause."""
+    for mode, diagnosis in own.items():
+        if diagnosis:
+            return replace(diagnosis, seen_in=mode)
+    return Diagnosis((), ())
 
 
 def _intended_calibrations(tested: Sequence[Judgement]) -> list[str]:
@@ -129,16 +144,25 @@ def _best_fitting(results: Sequence[HypothesisResult]) -> tuple[HypothesisResult
     """The results that fit and leave the fewest records unexplained, the most specific first."""
     fitting = {result: result.variant for result in results if result.variant and result.variant.match.fits}
     left = {result: variant.match.n_left for result, variant in fitting.items()}
-    lines = sorted((result for result in fitting if fitting[result].slope is not None), key=lambda t: fitting[t].rms_db)
-    least = min((left[result] for result in fitting if result not in lines), default=None)
+    simple, lines = _simple_faults_and_lines(fitting)
+    least = min((left[result] for result in simple), default=None)
     # A fitted line gains or loses a few records by chance, which must not rank it above other lines or a simpler fault.
     if least is None or any(not is_most(left[line], least) for line in lines):
         return tuple(lines)
-    named = [result for result in fitting if result not in lines and left[result] == least]
+    named = [result for result in simple if left[result] == least]
     if len(named) > 1 and named[-1].cause == CONSTANT_BIAS:
         # A constant that has a name is not listed again as a mere bias, nor as a nearly flat line.
         return tuple(named[:-1])
     return (*named, *(line for line in lines if left[line] <= least))
+
+
+def _simple_faults_and_lines(
+    fitting: dict[HypothesisResult, Variant],
+) -> tuple[list[HypothesisResult], list[HypothesisResult]]:
+    """Split results into those with no slope, in their order, and the fitted lines, the closest first."""
+    simple = [result for result, variant in fitting.items() if variant.slope is None]
+    lines = [result for result, variant in fitting.items() if variant.slope is not None]
+    return simple, sorted(lines, key=lambda line: fitting[line].rms_db)
 
 
 def _describe(result: HypothesisResult) -> str:

@@ -43,7 +43,7 @@ def group_numbers(products: pd.DataFrame) -> "pd.Series[int]":
     """For each row of the products table, its row in the causes table, where the largest group is 0. -1 if none."""
     has_cause = products["cause"].notna().to_numpy()
     keys = ["cause", "satellite", "level2", *PROCESSING, "mode"]
-    kinds = products.assign(level2=is_level2(products)).groupby(keys, dropna=False).ngroup().to_numpy(np.intp)
+    kinds = products.assign(level2=is_level2(products)).groupby(keys, dropna=False).ngroup().to_numpy().astype(np.intp)
     is_bias = is_in(products["cause"], [each.name for each in HYPOTHESES if each.is_bias])
     sizes_db = np.where(is_bias, products["cause_size_db"].to_numpy(np.float64), 0.0)
     groups = _split_by_size(kinds[has_cause], sizes_db[has_cause])

@@ -151,9 +151,9 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
     for topic, row in (others | failed).items():
         keys = cast(ComparisonColumns, {key: row[key] for key in COMPARISON})
         own, faulty = rows_of(keys, differences), rows_of(keys, faults)
-        is_hollow = faulty["fault"] == HOLLOW
-        parts = [_differing_members(own, row), attention_members(faulty[~is_hollow], row)]
-        members = pd.concat([*parts, shortfall_members(faulty[is_hollow], row)], ignore_index=True)
+        is_mostly_empty = faulty["fault"] == HOLLOW
+        parts = [_differing_members(own, row), attention_members(faulty[~is_mostly_empty], row)]
+        members = pd.concat([*parts, shortfall_members(faulty[is_mostly_empty], row)], ignore_index=True)
         what = [f"{term} by {max(rows['size_db'], key=abs):+.3f} dB" for term, rows in own.groupby("term")]
         what += sorted(set(faulty["fault"]))
         if topic in failed:

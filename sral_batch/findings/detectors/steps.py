@@ -1,7 +1,7 @@
 """Detect steps and ramps: one finding for all the modes and series in which one shows."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -16,9 +16,11 @@ from sral_batch.findings.detectors.strays import SAME_SWITCH, stream_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
+from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
+from sral_batch.tables.modes import in_mode_order
 from sral_batch.trends.ramps import LEAD_DAYS
 from sral_batch.trends.screening import RAMP_DAYS
 from sral_batch.trends.series import ADJOINING, HEADER_FIELDS, LEAST_HIDING_GAP
@@ -51,6 +53,8 @@ BASELINE_FIELDS = ("processing_baseline", "collection")
 """The header fields that declare a baseline, the more exact first."""
 LONGEST_CHANGE = 59
 """A change of a header field that takes more characters, such as between two file names, is only named."""
+SOUND = (Verdict.CONSISTENT, Verdict.OUTLIERS)
+MISFITS = (Verdict.UNEXPLAINED, Verdict.OTHER_CALIBRATION)
 DETAIL = DetailFormat(("satellite", "quantity", "mode"))
 
 
@@ -138,15 +142,20 @@ class _Step:
         """Whether a step of its topic in another mode or series is the same event."""
         if self.baselines:
             return self.baselines == other.baselines
-        sizes = self.row["step_db"], other.row["step_db"]
         step, ramp = (other, self) if self.is_ramp else (self, other)
         if ramp.is_ramp and step.is_within_ramp(ramp.when, ramp.row["step_db"]):
             return True
         if self.is_ramp or other.is_ramp:
-            alike = same_size(*sizes) or (sizes[0] * sizes[1] > 0 and min(self.share_seen, other.share_seen) < 1)
-            return alike and self.may_be_ramp and other.may_be_ramp and _apart(self.when, other.when) <= SAME_JUMP
+            return self._is_of_same_jump(other)
         near = self.reach[0] < other.after.start and other.before.start < self.reach[1]
-        return self.after == other.after or (near and same_size(*sizes))
+        return self.after == other.after or (near and same_size(self.row["step_db"], other.row["step_db"]))
+
+    def _is_of_same_jump(self, other: "_Step") -> bool:
+        """Whether two steps, of which one or both are ramps, can show one jump of the instrument."""
+        sizes = self.row["step_db"], other.row["step_db"]
+        is_partly_seen = min(self.share_seen, other.share_seen) < 1
+        alike = same_size(*sizes) or (sizes[0] * sizes[1] > 0 and is_partly_seen)
+        return alike and self.may_be_ramp and other.may_be_ramp and _apart(self.when, other.when) <= SAME_JUMP
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,26 +181,37 @@ def _apart(one: tuple[datetime, datetime], other: tuple[datetime, datetime]) -> 
 
 def detect_steps(scope: Scope) -> Iterator[Detection]:
     """Detect the steps and ramps, each grouped over the modes, series and quantities that show it."""
+    if not (events := _events(_steps(scope))):
+        return  # What follows reads the history's members, of which a mission has 400,000.
+    strays, faulty = _former_strays(scope), _reported_as_faulty(scope)
+    for steps in events:
+        was_stray = any(_began_as_stray(step, *stray) for step in steps for stray in strays)
+        yield _detection(steps, is_told=was_stray or all(_is_edge_of_fault(step, faulty) for step in steps))
+
+
+def _events(steps: Iterable[_Step]) -> list[list[_Step]]:
+    """Group the steps that are one event, by topic and then in order of time."""
     topics: dict[str, list[list[_Step]]] = defaultdict(list)
-    for step in sorted(_steps(scope), key=lambda step: (step.when[1], MODES.index(step.row["mode"]), step.place)):
-        groups = topics[step.topic]
-        alike = [
-            group
-            for group in reversed(groups if step.baselines else groups[-MOST_AT_ONCE:])
-            if step.is_of_switch(group[0])
-            or (step.is_like(group[0]) and all(each.place != step.place for each in group))
-        ]
-        if alike:
-            min(alike, key=lambda group: _apart(step.when, group[0].when)).append(step)
+    for step in sorted(steps, key=lambda step: (step.when[1], MODES.index(step.row["mode"]), step.place)):
+        events = topics[step.topic]
+        recent = events if step.baselines else events[-MOST_AT_ONCE:]
+        if alike := [event for event in reversed(recent) if _may_join(step, event)]:
+            min(alike, key=lambda event: _apart(step.when, event[0].when)).append(step)
         else:
-            groups.append([step])
-    if not topics:
-        return
-    strays, verdicts = _former_strays(scope), scope.reported("cause", ["product", "detail"])
-    faulty = set() if verdicts.empty else set(verdicts["product"][~VERDICT.matches(verdicts, verdict=Verdict.OUTLIERS)])
-    for group in (group for groups in topics.values() for group in groups):
-        is_told = any(_began_as_stray(step, *stray) for step in group for stray in strays)
-        yield _detection(group, is_told or all(_is_edge_of_fault(step, faulty) for step in group))
+            events.append([step])
+    return [event for events in topics.values() for event in events]
+
+
+def _may_join(step: _Step, event: list[_Step]) -> bool:
+    """Whether a step can be part of an event. Only a switch of processor shows twice in one series and mode."""
+    return step.is_of_switch(event[0]) or (step.is_like(event[0]) and all(each.place != step.place for each in event))
+
+
+def _reported_as_faulty(scope: Scope) -> set[str]:
+    """The products that earlier runs have reported with a cause, but for those that only have outlying records."""
+    if (told := scope.reported("cause", ["product", "detail"])).empty:
+        return set()
+    return set(told["product"][~VERDICT.matches(told, verdict=Verdict.OUTLIERS)])
 
 
 def _former_strays(scope: Scope) -> list[tuple[ProductName, float]]:
@@ -229,81 +249,95 @@ def _steps(scope: Scope) -> Iterator[_Step]:
     """The rows of the changes table, but for those between two faulty products."""
     changes = records_of(scope.results.frame("changes"))
     if not changes:
-        return
-    products, label = scope.products, scope.results.settings.calibrations.label
-    names = pd.Series([row[end] for row in changes for end in ("product_before", "product_after")])
-    ends = products[is_in(products["product"], names)]
-    sound = ends[ends["verdict"].isin([Verdict.CONSISTENT, Verdict.OUTLIERS])]
-    fitted = {(row["product"], row["mode"]): row["fitted_calibration"] for row in records_of(sound)}
-    misfits = ends[ends["verdict"].isin([Verdict.UNEXPLAINED, Verdict.OTHER_CALIBRATION])]
-    faulty = set(zip(misfits["product"], misfits["mode"], strict=True))
-    header_changes = _header_changes(scope, changes, names)
-    once = products.drop_duplicates("product").fillna(dict.fromkeys(STREAM, ""))
-    starts = {key: pd.DatetimeIndex(rows).sort_values() for key, rows in once.groupby(STREAM)["start"]}
-
-    def neighbour(name: ProductName, away: int) -> datetime:
-        times = starts.get(tuple(getattr(name, key) or "" for key in STREAM))
-        if times is None:
-            return name.start
-        return times[int(np.clip(times.searchsorted(name.start) + away, 0, len(times) - 1))]
-
-    for row, changed in zip(changes, header_changes, strict=True):
-        before, after = known_name(row["product_before"]), known_name(row["product_after"])
-        if row["quantity"] == "residual" and all((name.product, row["mode"]) in faulty for name in (before, after)):
-            continue  # The verdicts before and after it report it, with the causes.
-        old, new = (fitted.get((name.product, row["mode"])) for name in (before, after))
-        declared, meeting = [changed[field] for field in BASELINE_FIELDS if field in changed], None
-        if declared and row["quantity"] == "residual" and old and new and old != new:
-            meeting = label(old), label(new)
-        if declared and after.level == "L2" and (meeting or row["quantity"] == "system_bias"):
-            meeting = declared[0]
-        baselines = "from {} to {}".format(*meeting) if meeting else ""
-        pairs = [meeting] if meeting else changed.values()
-        switch = tuple(
-            (second, first) if after.created < before.created else (first, second) for first, second in pairs
-        )
-        reach = neighbour(before, -REACH), neighbour(after, REACH)
-        yield _Step(row, before, after, reach, changed, baselines, switch)
-
-
-def _header_changes(
-    scope: Scope, changes: list[dict[str, Any]], names: "pd.Series[str]"
-) -> Iterator[dict[str, tuple[str, str]]]:
-    """For each change, the header fields that differ across it. `names` are the products before and after them."""
-    products = scope.results.frame("products", ["product", "mode", *HEADER_FIELDS])
-    rows = records_of(products[is_in(products["product"], names)].fillna("none"))
-    by_mode = {(row["product"], row["mode"]): row for row in rows}
+        return  # What follows goes through all products.
+    rows, starts = _rows_beside(changes, scope), _starts_by_stream(scope.products)
     for change in changes:
-        old, new = (by_mode[change[end], change["mode"]] for end in ("product_before", "product_after"))
-        yield {field: (old[field], new[field]) for field in HEADER_FIELDS if old[field] != new[field]}
+        old, new = (rows[change[end], change["mode"]] for end in ("product_before", "product_after"))
+        if change["quantity"] == "residual" and old["verdict"] in MISFITS and new["verdict"] in MISFITS:
+            continue  # The verdicts before and after it report it, with the causes.
+        yield _step(change, old, new, starts, scope.results.settings.calibrations)
+
+
+def _rows_beside(changes: list[dict[str, Any]], scope: Scope) -> dict[tuple[str, str], dict[str, Any]]:
+    """The verdict and header fields of the products before and after these changes, by product and mode."""
+    names = [change[end] for change in changes for end in ("product_before", "product_after")]
+    products = scope.results.frame("products", ["product", "mode", "verdict", *HEADER_FIELDS])
+    return {(row["product"], row["mode"]): row for row in records_of(products[is_in(products["product"], names)])}
+
+
+def _starts_by_stream(products: pd.DataFrame) -> dict[Any, pd.DatetimeIndex]:
+    """The sorted starts of the products, by their values of STREAM. A null value is an empty text."""
+    once = products.drop_duplicates("product").fillna(dict.fromkeys(STREAM, ""))
+    return {key: pd.DatetimeIndex(starts).sort_values() for key, starts in once.groupby(STREAM)["start"]}
+
+
+def _neighbour_start(name: ProductName, away: int, starts: dict[Any, pd.DatetimeIndex]) -> datetime:
+    """The start of the product so many places after this one in its stream, or of the furthest that there is."""
+    times = starts.get(tuple(getattr(name, key) or "" for key in STREAM))
+    if times is None:
+        return name.start
+    return times[int(np.clip(times.searchsorted(name.start) + away, 0, len(times) - 1))]
+
+
+def _step(
+    change: dict[str, Any],
+    old: dict[str, Any],
+    new: dict[str, Any],
+    starts: dict[Any, pd.DatetimeIndex],
+    calibrations: Calibrations,
+) -> _Step:
+    """Put a row of the changes table together with the rows of the products before and after it."""
+    before, after = known_name(change["product_before"]), known_name(change["product_after"])
+    changed = _header_changes(old, new)
+    meeting = _baselines_that_meet(change["quantity"], after.level, (old, new), changed, calibrations)
+    switch = [meeting] if meeting else list(changed.values())
+    if after.created < before.created:
+        switch = [(second, first) for first, second in switch]
+    reach = _neighbour_start(before, -REACH, starts), _neighbour_start(after, REACH, starts)
+    baselines = "from {} to {}".format(*meeting) if meeting else ""
+    return _Step(change, before, after, reach, changed, baselines, tuple(switch))
+
+
+def _baselines_that_meet(
+    quantity: str,
+    level: str | None,
+    rows: tuple[dict[str, Any], dict[str, Any]],
+    changed: dict[str, tuple[str, str]],
+    calibrations: Calibrations,
+) -> tuple[str, str] | None:
+    """The baselines before and after a step that their change explains. None for any other step.
+
+    `rows` are those of the two products, and `changed` what differs in their headers. At Level 1 the baselines go by
+    the names of their calibrations.
+    """
+    declared = next((changed[field] for field in BASELINE_FIELDS if field in changed), None)
+    if declared is None:
+        return None
+    if level == "L2" and quantity == "system_bias":
+        return declared
+    old, new = (row["fitted_calibration"] if row["verdict"] in SOUND else None for row in rows)
+    if quantity != "residual" or not old or not new or old == new:
+        return None
+    return declared if level == "L2" else (calibrations.label(old), calibrations.label(new))
+
+
+def _header_changes(old: dict[str, Any], new: dict[str, Any]) -> dict[str, tuple[str, str]]:
+    """The two values of each header field in which the rows of two products differ. A null reads as 'none'."""
+    before, after = (
+        {field: "none" if row[field] is None else row[field] for field in HEADER_FIELDS} for row in (old, new)
+    )
+    return {field: (before[field], after[field]) for field in HEADER_FIELDS if before[field] != after[field]}
 
 
 def _detection(steps: list[_Step], is_told: bool) -> Detection:
     """Describe a group of steps by the series that shows most of it. `is_told` if another kind of finding has."""
-    if any(step.is_ramp for step in steps):
-        steps = sorted(steps, key=lambda step: (not step.is_ramp, -round(step.share_seen, 2)))
-    elif len({step.place for step in steps}) < len(steps):
-        steps = sorted(steps, key=lambda step: step.is_backward)
+    steps = _most_telling_first(steps)
     first, row = steps[0], steps[0].row
-    if first.baselines:
-        cause = f"That is the expected change of baseline, {first.baselines}."
-    elif first.header_changes:
-        changes = {field: f"{old} -> {new}" for field, (old, new) in first.header_changes.items()}
-        named = (field if len(change) > LONGEST_CHANGE else f"{field}: {change}" for field, change in changes.items())
-        cause = f"The products differ in {'; '.join(named)}."
-    else:
-        cause = "No header changes there."
-    advice = row["quantity"] if not first.baselines else "system_bias" if first.after.level == "L2" else EXPECTED
-    if first.is_ramp:
-        advice, cause = "ramp", " ".join([*_about_ramp(first), cause])
-    others = len({step.row["series"] for step in steps}) - 1
-    series = row["series"] + (f" and {others} more series" if others else "")
     description = Description(
         topic=first.topic,
-        message=f"{stream_label(row['satellite'], row['product_type'])} {series}:"
-        f" {', and '.join(_sizes(steps))} {_dated(first)}. {cause}",
+        message=_message(steps),
         title=f"{first.after.level}: {_title(first)}",
-        next_step=NEXT_STEPS.get(advice, ""),
+        next_step=_next_step(first),
         satellite=row["satellite"],
         processing=" ".join(filter(None, (first.after.line, first.after.collection, first.after.platform))),
         mode=row["mode"] if len({step.row["mode"] for step in steps}) == 1 else None,
@@ -315,6 +349,45 @@ def _detection(steps: list[_Step], is_told: bool) -> Detection:
     members = step_members(pd.DataFrame([step.row for step in steps]))
     id_seed = first.baselines or (f"{row['time']:%Y%m%d}" if first.is_ramp else f"{first.after.start:%Y%m%dT%H%M%S}")
     return _StepDetection(description, members.assign(reported=is_told), id_seed, News.EACH_RETURN, first=first)
+
+
+def _most_telling_first(steps: list[_Step]) -> list[_Step]:
+    """Put first the ramp of which most is seen. Of a switch that goes back and forth, put first a step forward."""
+    if any(step.is_ramp for step in steps):
+        return sorted(steps, key=lambda step: (not step.is_ramp, -round(step.share_seen, 2)))
+    if len({step.place for step in steps}) < len(steps):
+        return sorted(steps, key=lambda step: step.is_backward)
+    return steps
+
+
+def _message(steps: list[_Step]) -> str:
+    """Say where and when an event shows, by how much, and what explains it. The first step stands for all."""
+    first, row = steps[0], steps[0].row
+    n_others = len({step.row["series"] for step in steps}) - 1
+    series = row["series"] + (f" and {n_others} more series" if n_others else "")
+    what = f"{', and '.join(_sizes(steps))} {_dated(first)}."
+    sentences = [what, *(_about_ramp(first) if first.is_ramp else ()), _cause(first)]
+    return f"{stream_label(row['satellite'], row['product_type'])} {series}: {' '.join(sentences)}"
+
+
+def _cause(step: _Step) -> str:
+    """A sentence on what changes in the headers at a step."""
+    if step.baselines:
+        return f"That is the expected change of baseline, {step.baselines}."
+    if not step.header_changes:
+        return "No header changes there."
+    changes = {field: f"{old} -> {new}" for field, (old, new) in step.header_changes.items()}
+    named = (field if len(change) > LONGEST_CHANGE else f"{field}: {change}" for field, change in changes.items())
+    return f"The products differ in {'; '.join(named)}."
+
+
+def _next_step(step: _Step) -> str:
+    """What a user should do about a step."""
+    if step.is_ramp:
+        return NEXT_STEPS["ramp"]
+    if step.baselines:
+        return NEXT_STEPS["system_bias" if step.after.level == "L2" else EXPECTED]
+    return NEXT_STEPS.get(step.row["quantity"], "")
 
 
 def _title(step: _Step) -> str:
@@ -357,7 +430,7 @@ def _about_ramp(ramp: _Step) -> Iterator[str]:
 def _sizes(steps: list[_Step]) -> Iterator[str]:
     """A phrase for each quantity, as 'sig0_cal steps by +0.100 dB in SAR and PLRM'."""
     quantities: dict[str, dict[str, str]] = defaultdict(dict)
-    for row in sorted((step.row for step in steps), key=lambda row: MODES.index(row["mode"])):
+    for row in in_mode_order(step.row for step in steps):
         doubt = f" ± {row['drift_doubt_db']:.3f}" if (row.get("drift_doubt_db") or 0) > SHOWN_DOUBT_DB else ""
         quantities[row["quantity"]].setdefault(row["mode"].upper(), f"{row['step_db']:+.3f}{doubt} dB")
     for quantity, sizes in quantities.items():
@@ -382,28 +455,38 @@ def step_members(changes: pd.DataFrame) -> pd.DataFrame:
 
 def time_distance(finding: Finding, detection: Detection) -> float | None:
     """The seconds between a detected step and an earlier one. None if they cannot be the same step."""
-    old, new = finding.description, detection.description
-    assert isinstance(detection, _StepDetection)
-    assert finding.start and finding.stop and old.size_db is not None and new.size_db is not None
-    step = detection.first
-    if old.jump and step.is_within_ramp(old.jump, old.size_db):
-        return SAME_JUMP.total_seconds()
-    if old.jump or new.jump:
-        # While a ramp goes on its size is open, and its first products may have passed for a small step.
-        when = old.jump or (finding.start, finding.stop)
-        grown = new.jump and (old.jump or abs(old.size_db) < abs(new.size_db))
-        grown = grown or same_size(old.size_db, new.size_db)
-        if old.size_db * new.size_db <= 0 or not grown or not step.may_be_ramp or _apart(when, step.when) > SAME_JUMP:
-            return None
-        return abs((when[0] - step.when[0] + (when[1] - step.when[1])).total_seconds()) / 2
-    near = step.reach[0] < finding.stop and finding.start < step.reach[1]
-    same_junction = new.junction and new.junction == old.junction
-    if step.baselines:
-        if not same_junction and old.junction != "from {} to {}".format(*step.switch[0]):
-            return None
-    elif not ((near or same_junction) and same_size(old.size_db, new.size_db)):
+    assert isinstance(detection, _StepDetection) and finding.start and finding.stop
+    old, step, interval = finding.description, detection.first, (finding.start, finding.stop)
+    if old.jump or step.is_ramp:
+        return _ramp_distance(old, interval, step)
+    if not _is_same_sharp_step(old, interval, step):
         return None
     return float(abs((detection.members["stop"].max() - finding.stop).total_seconds()))
+
+
+def _ramp_distance(old: Description, interval: tuple[datetime, datetime], step: _Step) -> float | None:
+    """`time_distance` where the earlier finding, which lies in `interval`, or the step is a ramp."""
+    assert old.size_db is not None
+    old_db, new_db = old.size_db, step.row["step_db"]
+    if old.jump and step.is_within_ramp(old.jump, old_db):
+        return SAME_JUMP.total_seconds()
+    # While a ramp goes on its size is open, and its first products may have passed for a small step.
+    may_have_grown = step.is_ramp and (old.jump or abs(old_db) < abs(new_db))
+    fits_size = old_db * new_db > 0 and (may_have_grown or same_size(old_db, new_db))
+    when = old.jump or interval
+    if not fits_size or not step.may_be_ramp or _apart(when, step.when) > SAME_JUMP:
+        return None
+    return abs((when[0] - step.when[0] + (when[1] - step.when[1])).total_seconds()) / 2
+
+
+def _is_same_sharp_step(old: Description, interval: tuple[datetime, datetime], step: _Step) -> bool:
+    """Whether a sharp step is that of an earlier finding, which lies in `interval`: by its junction, place and size."""
+    assert old.size_db is not None
+    is_same_junction = bool(step.junction) and step.junction == old.junction
+    if step.baselines:
+        return is_same_junction or old.junction == "from {} to {}".format(*step.switch[0])
+    is_near = step.reach[0] < interval[1] and interval[0] < step.reach[1]
+    return (is_near or is_same_junction) and same_size(old.size_db, step.row["step_db"])
 
 
 def fitted_again(scope: Scope, members: pd.DataFrame) -> Mask:

@@ -62,23 +62,23 @@ def match_overlapping(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
     So a silence stays the same as it grows, and a product's fault stays the same against each twin that comes, also
     against a late granule that shows another part of it.
     """
-    spans = defaultdict(list)
-    for at, (detail, products, start, stop, size_db) in enumerate(_spans(earlier)):
+    by_product = defaultdict(list)
+    for at, (detail, products, start, stop, size_db) in enumerate(_faults(earlier)):
         for product in products:
-            spans[detail, product].append((at, start, stop, size_db))
+            by_product[detail, product].append((at, start, stop, size_db))
     found, is_reported = np.full(len(members), -1), earlier["reported"].tolist()
-    for own, (detail, products, start, stop, size_db) in enumerate(_spans(members)):
+    for own, (detail, products, start, stop, size_db) in enumerate(_faults(members)):
         matches = [
             at
             for each in products
-            for at, first, last, earlier_db in spans[detail, each]
+            for at, first, last, earlier_db in by_product[detail, each]
             if (first <= stop and start <= last) or abs(size_db - earlier_db) <= SAME_FAULT_DB
         ]
         found[own] = max(matches, key=lambda at: is_reported[at], default=-1)
     return found
 
 
-def _spans(members: pd.DataFrame) -> Iterator[tuple[str, tuple[str, str], float, float, float]]:
+def _faults(members: pd.DataFrame) -> Iterator[tuple[str, tuple[str, str], float, float, float]]:
     """Each member's detail, products, start, stop and size. The sign depends on which product comes first."""
     products = zip(members["product"], members["other"], strict=True)
     starts, stops = unix_seconds(members["start"]), unix_seconds(members["stop"])
@@ -209,9 +209,13 @@ def streams_compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
     current = scope.products["product"][~scope.products["superseded"].astype(bool)]
     pairs, middles = _stream_pairs(scope), members["start"] + (members["stop"] - members["start"]) / 2
     roles = ("reference", "candidate")
-    spans = pd.concat(pairs[[role, "start", "stop"]].rename(columns={role: "product"}) for role in roles)
+    intervals = pd.concat(pairs[[role, "start", "stop"]].rename(columns={role: "product"}) for role in roles)
     for end in ("product", "other"):
-        own = pd.DataFrame({"product": members[end], "middle": middles}).assign(at=np.arange(len(members))).merge(spans)
+        own = (
+            pd.DataFrame({"product": members[end], "middle": middles})
+            .assign(at=np.arange(len(members)))
+            .merge(intervals)
+        )
         compared = own["at"][(own["start"] <= own["middle"]) & (own["middle"] <= own["stop"])]
         over &= np.isin(np.arange(len(members)), compared) | ~is_in(members[end], current)
     return over
