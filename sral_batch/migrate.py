@@ -163,7 +163,7 @@ def pack_headers(text: str, version: str) -> str:
 
 def pack_entry(stored: Json) -> Json:
     """Give an entry of a pack every key, a known code for each of its failures, and what its extract `lacks`."""
-    entry = {"strays": (), "passed_over": (), "complete": True, "content_version": 0} | stored
+    entry: Json = {"strays": (), "passed_over": (), "complete": True, "content_version": 0} | stored
     entry["reason"] = _code(entry["failure"], entry.get("reason"))
     if entry["md5"] not in (None, "verified", "not stated"):
         entry["md5_reason"] = _code(entry["md5"], entry.get("md5_reason"))
@@ -382,9 +382,9 @@ def _members_of_comparisons(tables: Path, faulty: "pd.DataFrame") -> Iterator["p
     """Yield the members for the gaps, and for each reprocessing that fails for those or for `faulty` products."""
     import pandas as pd
 
-    gaps = _read(tables, "coverage", [*_COMPARISON, "missing_from", "product", "start", "stop"])
+    gaps = _read(tables, "coverage", [*_COMPARISON, "missing_from", "start", "stop"])
     details = gaps["satellite"].str.cat(gaps[[*_COMPARISON[1:], "missing_from"]], " | ")
-    yield gaps.assign(unit="coverage", product=gaps["product"].fillna(""), detail=details)
+    yield gaps.assign(unit="coverage", product="", detail=details)
 
     products = _read(tables, "products", ["product", "start", "stop"]).drop_duplicates("product")
     for comparison, own in gaps[gaps["missing_from"] == "candidate"].sort_values("start").groupby(_COMPARISON):

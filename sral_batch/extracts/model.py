@@ -270,7 +270,9 @@ class Entry(NamedTuple):
         lacks_budget = 0 < level2_rank(os.path.basename(self.file)) < UNRANKED
         return self.location is not None and Lack.WAVEFORMS in self.lacks and not lacks_budget
 
-    may_be_old = is_renewable
+    @property
+    def may_be_old(self) -> bool:
+        return self.is_renewable
 
     @property
     def source(self) -> Source:
