@@ -1,6 +1,7 @@
-"""What the released version made must keep working. Run by `make test-released`, which needs the git history."""
+"""What the released commits made must keep working. Run by `make test-released`, which needs the git history."""
 
 import csv
+import functools
 import json
 import os
 import re
@@ -31,6 +32,9 @@ pytestmark = pytest.mark.released
 FIRST_RESULTS = "3cef1f6a142188bb3ac8647487c813d1fd4094a7"
 FIRST_EXTRACTS = "878c5c0a372bdc7b0e2b107c5380279702cf8471"
 FIRST_HISTORY = "04cb3b8148173ae576ee2458984f27fda0545244"
+FIRST_WAVEFORMS = "77056141eb448db9f5529e760899a21b31af7b7a"
+RELEASES = (FIRST_RESULTS, FIRST_HISTORY, FIRST_WAVEFORMS)
+REMOVED_COLUMNS = ["n_no_speed", "judged"]
 OPTIONS = ("--site", "uyuni", "--records")
 HISTORY_OPTIONS = ("--level", "L1B,L2", "--verify-md5")
 SCALE_FACTOR = "scale_factor_ku_l1b_echo_sar_ku"
@@ -47,18 +51,32 @@ class Release:
     def sral(self, *words):
         return self.python(*SRAL[1:], *words)
 
-
-def installed(commit, folder):
-    """The release alone, in front of today's dependencies."""
-    release, site = Release(folder), folder / "site"
-    call([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, f"git+{ROOT.as_uri()}@{commit}"])
-    assert release.python("-c", "import sral_batch; print(sral_batch.__file__)").startswith(str(site))
-    return release
+    def tables(self, out):
+        """The tables as the release's own load_tables gives them, without the columns that today's lack."""
+        script = "import sys, pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables(sys.argv[1]), 'tables')"
+        self.python("-c", script, out)
+        tables = pd.read_pickle(self.folder / "tables")
+        return {name: table.drop(columns=REMOVED_COLUMNS, errors="ignore") for name, table in tables.items()}
 
 
 @pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    return installed(FIRST_RESULTS, tmp_path_factory.mktemp("release"))
+def installed(tmp_path_factory):
+    """Gives a commit's release alone, in front of today's dependencies. Each is installed once."""
+
+    @functools.cache
+    def install(commit):
+        release = Release(tmp_path_factory.mktemp(commit[:7]))
+        site = release.folder / "site"
+        call([sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, f"git+{ROOT.as_uri()}@{commit}"])
+        assert release.python("-c", "import sral_batch; print(sral_batch.__file__)").startswith(str(site))
+        return release
+
+    return install
+
+
+@pytest.fixture(scope="module")
+def release(installed):
+    return installed(FIRST_RESULTS)
 
 
 @dataclass(frozen=True)
@@ -66,7 +84,6 @@ class Stored:
     archive: Path
     out: Path
     tables: dict[str, pd.DataFrame]
-    """As the release's own load_tables gave them."""
     summary: dict
 
 
@@ -88,10 +105,9 @@ def made(release):
     (archive / f"{making.name(4000)}.zip").touch()
     (archive / "moved.zip").symlink_to("nowhere")
     release.sral("run", archive, "--out", out, *OPTIONS)
-    release.python("-c", "import pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables('results'), 'tables')")
     for folder in (archive, out):
         shutil.copytree(folder, f"{folder}-pristine", symlinks=True)
-    made = Stored(archive, out, pd.read_pickle(release.folder / "tables"), summary(out))
+    made = Stored(archive, out, release.tables(out), summary(out))
     assert [name for name, table in made.tables.items() if table.empty] == []
     assert all(made.summary["verdicts"].values())
     return made
@@ -122,11 +138,15 @@ def assert_close(today, then, name):
         pd.testing.assert_series_equal(today[column], then[column], rtol=0, atol=tolerance, obj=f"{name}.{column}")
 
 
-def test_its_results_open_whole(stored):
-    before, today = snapshot(stored.out), sral_batch.load_tables(stored.out)
-    for name, table in stored.tables.items():
+def assert_whole(today, then):
+    for name, table in then.items():
         pd.testing.assert_frame_equal(today[name][table.columns], table, check_exact=True, obj=name)
-    assert all(today[name].empty for name in today.keys() - stored.tables.keys())
+    assert all(today[name].empty for name in today.keys() - then.keys())
+
+
+def test_its_results_open_whole(stored):
+    before = snapshot(stored.out)
+    assert_whole(sral_batch.load_tables(stored.out), stored.tables)
     assert snapshot(stored.out) == before
 
 
@@ -167,7 +187,7 @@ def test_a_run_into_its_results_finds_nothing_new_and_the_same_numbers(stored, t
     ]
     assert identities[0] <= identities[1]
     assert [finding for finding in now["findings"] if finding["new"]] == [] and now["n_new_findings"] == 0
-    assert stored.summary.keys() <= now.keys() and stored.summary["verdicts"] == now["verdicts"]
+    assert stored.summary.keys() <= now.keys() and stored.summary["verdicts"] | {"unfetched": 0} == now["verdicts"]
 
     for name, table in stored.tables.items():
         assert table.dtypes.to_dict().items() <= tables[name].dtypes.to_dict().items(), name
@@ -206,10 +226,12 @@ VERDICT_TABLES = ("acceptance", "coverage")
 FITTED_TABLES = ("changes", "drift", "trend", "trend_points")
 
 
-def test_a_released_extract_with_no_record_is_read_once_more_to_tell_lrm_from_an_empty_product(archive, tmp_path):
+def test_a_released_extract_with_no_record_is_read_once_more_to_tell_lrm_from_an_empty_product(
+    installed, archive, tmp_path
+):
     out = tmp_path / "results"
     product(archive), product(archive, 100, 0), making.add_lrm(product(archive, 200, 0), 30)
-    installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out)
+    installed(FIRST_EXTRACTS).sral("run", archive, "--out", out)
     for n_read in (2, 0):
         here("run", archive, "--out", out)
         tables = sral_batch.load_tables(out)
@@ -218,14 +240,14 @@ def test_a_released_extract_with_no_record_is_read_once_more_to_tell_lrm_from_an
         assert tables["findings"][["kind", "n_products"]].values.tolist() == [["no_data", 1]]
 
 
-def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
+def test_released_extracts_serve_in_place_of_their_products(installed, archive, tmp_path):
     out, options = tmp_path / "results", ("--level", "L1B,L2")
     folders = [product(archive, bias=0.2), product(archive, 100), product(archive, 100, tail="MR1_R_NT_G62", bias=0.46)]
     making.edit(folders[1], "alt_l1b_echo_plrm", slice(3, 9), to=making.FILL)
     folders += [making_level2.product(archive), product(archive, tail="MR1_R_NT_G62", bias=0.46)]
-    installed(FIRST_EXTRACTS, tmp_path).sral("run", archive, "--out", out, *options)
+    installed(FIRST_EXTRACTS).sral("run", archive, "--out", out, *options)
     files = (file for file in (out / "tables").glob("*.parquet") if file.stem not in VERDICT_TABLES)
-    columns = {file.stem: pq.read_schema(file).names for file in files}
+    columns = {file.stem: pd.Index(pq.read_schema(file).names).difference(REMOVED_COLUMNS) for file in files}
 
     def tables():
         """Those that the release wrote, without the columns that were added since."""
@@ -247,8 +269,8 @@ def test_released_extracts_serve_in_place_of_their_products(archive, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def release_with_history(tmp_path_factory):
-    return installed(FIRST_HISTORY, tmp_path_factory.mktemp("release-with-history"))
+def release_with_history(installed):
+    return installed(FIRST_HISTORY)
 
 
 def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_request(
@@ -285,10 +307,8 @@ def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_
     assert sral_batch.load_tables(out)["products"]["verdict"].isin(["consistent", "not_auditable"]).all()
 
 
-@pytest.fixture(scope="module")
-def made_with_history(release_with_history):
-    """Two runs of the release that first kept a history, with findings of every kind and status."""
-    release = release_with_history
+def run_twice_and_accept(release, options):
+    """Make results with findings of every kind and status."""
     archive, out = release.folder / "archive", release.folder / "results"
     for at in range(24):
         product(archive, 100 * at, sig0_cal=2.0 if at < 12 else 2.3)
@@ -306,17 +326,23 @@ def made_with_history(release_with_history):
     for start in (0, 200):
         product(archive, start, tail="MR1_R_NT_G62", bias=0.46)
     making_level2.product(archive)
-    release.sral("run", archive, "--out", out, *HISTORY_OPTIONS)
+    release.sral("run", archive, "--out", out, *options)
     shutil.rmtree(archive / f"{making.name(3200)}.SEN3")
-    release.sral("run", archive, "--out", out, *HISTORY_OPTIONS)
+    release.sral("run", archive, "--out", out, *options)
     findings = pd.read_parquet(out / "tables/findings.parquet")
     release.sral("accept", out, *findings.query("status == 'open'")["id"][::2], "--why", "known")
-    release.python("-c", "import pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables('results'), 'tables')")
     for folder in (archive, out):
         shutil.copytree(folder, f"{folder}-pristine", symlinks=True)
-    made = Stored(archive, out, pd.read_pickle(release.folder / "tables"), summary(out))
+    made = Stored(archive, out, release.tables(out), summary(out))
     assert set(made.tables["findings"]["status"]) == {"open", "accepted", "resolved"}
-    assert {"verdict", "step", "gap", "difference"} <= set(made.tables["findings"]["kind"])
+    assert {"verdict", "step", "gap"} <= set(made.tables["findings"]["kind"])
+    return made
+
+
+@pytest.fixture(scope="module")
+def made_with_history(release_with_history):
+    made = run_twice_and_accept(release_with_history, HISTORY_OPTIONS)
+    assert "difference" in set(made.tables["findings"]["kind"])
     return made
 
 
@@ -328,8 +354,7 @@ def stored_with_history(made_with_history):
 def test_results_with_a_history_open_whole_and_gain_their_reasons(stored_with_history):
     stored = stored_with_history
     today = sral_batch.load_tables(stored.out)
-    for name, table in stored.tables.items():
-        pd.testing.assert_frame_equal(today[name][table.columns], table, check_exact=True, obj=name)
+    assert_whole(today, stored.tables)
     reasons = today["products"].dropna(subset="reason").set_index("product")["reason"].to_dict()
     expected = {3400: "no_constants", 3700: "truncated", 3800: "empty_file", 3900: "unknown_format"}
     expected |= {3500: "md5_mismatch", 3600: "md5_mismatch"}
@@ -416,3 +441,100 @@ def test_a_finding_that_spreads_after_the_upgrade_keeps_its_id_and_is_new_again(
     here("run", stored.archive, "--out", stored.out, *HISTORY_OPTIONS)
     new = sral_batch.load_tables(stored.out)["findings"].query("status == 'new' and kind == 'verdict'")
     assert len(then) == 2 and set(new["id"]) == set(then["id"]) and set(new["n_new_products"]) == {1}
+
+
+@pytest.fixture(scope="module")
+def made_with_waveforms(installed):
+    """Without the check of MD5s, which would rightly be repeated for an archive that `restored` has copied."""
+    return run_twice_and_accept(installed(FIRST_WAVEFORMS), ("--level", "L1B,L2"))
+
+
+def test_results_of_7705614_open_whole_and_a_run_into_them_brings_no_news(made_with_waveforms):
+    stored = restored(made_with_waveforms)
+    assert_whole(sral_batch.load_tables(stored.out), stored.tables)
+    packs, decisions = packs_of(stored.out), (stored.out / "accepted.txt").read_bytes()
+    for file in stored.archive.rglob("*.nc"):
+        making.spoil(file)
+    sral("run", stored.archive, "--out", stored.out, "--level", "L1B,L2", "--fail-on", "new")
+    now, tables = summary(stored.out), sral_batch.load_tables(stored.out)
+    assert (now["n_products_read"], now["n_new_findings"], now["n_products_left"]) == (0, 0, 0)
+    assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
+    assert stored.summary.keys() <= now.keys() and stored.summary["finding_counts"] == now["finding_counts"]
+    then = stored.tables | {"findings": stored.tables["findings"].drop(columns="last_seen")}
+    assert_whole(tables, then)
+
+
+def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(installed, archive, tmp_path):
+    out, dest, release = tmp_path / "results", tmp_path / "copies", installed(FIRST_WAVEFORMS)
+    first, full = product(archive), with_c_band(with_waveforms(product(archive, 200)))
+    (full / "xfdumanifest.xml").unlink()  # It does not know of the waveforms.
+    run = ("run", archive, "--out", out, "--verify-md5", "--level", "L1B,L2")
+    level2 = making_level2.product(archive)
+    release.sral(*run)
+    release.sral("correct", out, "--to", dest)
+    copy, rows = snapshot(dest / first.name), pd.read_parquet(out / "extracts")
+
+    here(*run, "--upgrade-extracts")
+    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 0)
+    here("correct", out, "--to", dest)
+    assert statuses(dest)[first.stem] == "corrected" and snapshot(dest / first.name) == copy
+
+    for file in archive.glob("*/*.nc"):  # Read again, they give the extracts that are stored already.
+        os.utime(file)
+    later = product(archive, 100)
+    here(*run)
+    assert summary(out)["n_products_read"] == 4
+    mixed = pd.read_parquet(out / "extracts")
+    assert set(mixed["product"]) == {first.stem, full.stem, level2.stem, later.stem}
+    kept = mixed[mixed["product"] != later.stem].reset_index(drop=True)
+    labels = dict.fromkeys(("product", "extract", "mode"), "str")
+    pd.testing.assert_frame_equal(kept.astype(labels), rows.astype(labels))
+
+    release.sral("run", archive, "--out", tmp_path / "theirs", "--extracts", out / "extracts")
+    assert summary(tmp_path / "theirs")["n_products_read"] == 0
+    here(*run, "--extracts", tmp_path / "renewed")
+    assert set(pd.read_parquet(tmp_path / "renewed")["extract"]) == set(mixed["extract"])
+
+
+def with_read_only(folder):
+    """The start of a command that sees this folder on a read-only mount, which binds root too."""
+    mount = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'
+    start = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, folder]
+    assert "Read-only" in call(start, "touch", folder / "probe", status=1, env=os.environ | {"LC_ALL": "C"})
+    return start
+
+
+@pytest.mark.parametrize("commit", RELEASES, ids=lambda commit: commit[:7])
+def test_what_a_release_stored_opens_from_a_read_only_folder(installed, commit, tmp_path):
+    release, kept = installed(commit), tmp_path / "kept"
+    archive, out, copies = kept / "archive", kept / "results", kept / "copies"
+    folders = [product(archive, 100 * at, bias=bias) for at, bias in enumerate((0, 0.2, 0.9))]
+    release.sral("run", archive, "--out", out)
+    release.sral("correct", out, "--to", copies)
+    has_history = commit != FIRST_RESULTS
+    if has_history:
+        accepted = release.tables(out)["findings"].query(f"example == '{folders[1].stem}'")["id"].tolist()
+        release.sral("accept", out, *accepted, "--why", "known")
+    python = [*with_read_only(kept), sys.executable]
+    today = [*python, *SRAL[1:]]
+
+    script = "import sys, pandas, sral_batch; pandas.to_pickle(sral_batch.load_tables(sys.argv[1]), sys.argv[2])"
+    call(python, "-c", script, out, tmp_path / "tables")
+    assert_whole(pd.read_pickle(tmp_path / "tables"), release.tables(out))
+    assert "+0.460" in call(today, "offsets", out)
+    assert "bc006.2" in call(today, "explain", copies / folders[0].name)
+    if has_history:
+        shown = call(today, "findings", out, accepted[0])
+        assert "accepted" in shown and folders[1].stem in shown
+        records = f"sral_batch.open_records({str(out)!r}, satellite='S3A', mode='sar')"
+        assert call(python, "-c", f"import sral_batch; print(int({records}.residual_db.count()))").split()[-1] == str(
+            3 * 200
+        )
+
+    # A run has to write its results. Its archive and its extracts stay where they are.
+    shutil.copytree(out, again := tmp_path / "again", ignore=shutil.ignore_patterns("extracts"), symlinks=True)
+    extracts = ("--extracts", out / "extracts") if has_history else ()
+    call(today, "run", archive, "--out", again, *extracts, "--fail-on", "new")
+    assert summary(again)["n_products_read"] == (0 if has_history else 3)
+    counts = summary(again)["finding_counts"]
+    assert counts["new"] == 0 < counts["open"] and counts["accepted"] == (len(accepted) if has_history else 0)
