@@ -199,10 +199,19 @@ def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
     def column(field: pa.Field) -> pa.Array:
         values = columns[field.name]
         if isinstance(values, np.ndarray | list):
-            return pa.array(values, field.type, from_pandas=True)
-        return pa.repeat(pa.scalar(values, field.type, from_pandas=True), length)
+            return _array(values, field.type)
+        return pa.repeat(_array([values], field.type)[0], length)
 
     return pa.Table.from_arrays(list(map(column, layout)), schema=layout)
+
+
+def _array(values: Any, kind: pa.DataType) -> pa.Array:
+    """Convert a list or an array to Arrow, with null for None, NaN and NaT. A value of another kind raises."""
+    # pyarrow refuses a fraction in an array of integers, but cuts one in a list off in silence.
+    is_list_of_integers = pa.types.is_integer(kind) and isinstance(values, list)
+    if is_list_of_integers and any(isinstance(each, float) and each % 1 > 0 for each in values):
+        raise pa.ArrowInvalid("a column of integers was given a fraction")
+    return pa.array(values, kind, from_pandas=True)
 
 
 def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
