@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import wraps
 from typing import Any, Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.frames import PROCESSING, is_level2, processing_label, records_of
+from sral_batch.tables.storage import schema
 
 TIME = pd.DatetimeTZDtype("us", "UTC")
 SAME_FAULT_DB = 0.015
@@ -75,6 +77,9 @@ class Detection:
         A kind of detection for which that depends on what was told before overrides this.
         """
         return self.news
+
+
+Detect = Callable[[Scope], Iterable[Detection]]
 
 
 def members_of(rows: pd.DataFrame, **columns: Any) -> pd.DataFrame:
@@ -163,7 +168,7 @@ class Detector:
     """What the history knows it by. Ids are hashed from it, so it cannot change."""
     kind: str
     """The `kind` of its findings, with which their ids begin. Detectors may share one."""
-    detect: Callable[[Scope], Iterable[Detection]]
+    detect: Detect
     rechecked: Callable[[Scope, pd.DataFrame], Mask] = audited_again
     """Which of these earlier members the run would have detected, were they still there. Only those can be resolved.
     A detector that an option turns off or makes less sensitive must give its own."""
@@ -183,6 +188,23 @@ class Detector:
     def __post_init__(self) -> None:
         if not re.fullmatch(KIND, self.kind):
             raise ValueError(f"accepted.txt could not name the kind {self.kind!r}: use a to z and _")
+
+
+def needs_rows_in(*tables: str) -> Callable[[Detect], Detect]:
+    """Decorate a detector that can find nothing while all these tables are empty, so that it is not run then.
+
+    Most are empty in most runs, and pandas takes as long for no row as for a thousand.
+    """
+
+    def decorate(detect: Detect) -> Detect:
+        @wraps(detect)
+        def unless_empty(scope: Scope) -> Iterable[Detection]:
+            first_columns = (scope.results.table(name, schema(name).names[:1]) for name in tables)
+            return detect(scope) if any(map(len, first_columns)) else ()
+
+        return unless_empty
+
+    return decorate
 
 
 def by_processing(products: pd.DataFrame, *keys: str) -> Iterator[tuple[str, str, pd.DataFrame]]:

@@ -13,7 +13,14 @@ from sral_batch.audit.causes.hypotheses import CONSTANT_BIAS, explain_cause
 from sral_batch.config.model import Config
 from sral_batch.errors import Reason
 from sral_batch.findings import commands
-from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, by_processing, members_of
+from sral_batch.findings.detection import (
+    SAME_FAULT_DB,
+    DetailFormat,
+    Detection,
+    by_processing,
+    members_of,
+    needs_rows_in,
+)
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
@@ -35,11 +42,10 @@ def verdict_details(products: pd.DataFrame) -> "pd.Series[str]":
     return details
 
 
+@needs_rows_in("causes")
 def detect_causes(scope: Scope) -> Iterator[Detection]:
     """Detect each row of the causes table, with its products' modes as members."""
     table = records_of(scope.results.frame("causes"))
-    if not table:
-        return
     products = scope.results.frame("products", list(dict.fromkeys([*grouping.COLUMNS, "verdict", "cause_size_db"])))
     numbers = grouping.group_numbers(products).to_numpy()
     products = products[numbers >= 0]
@@ -107,7 +113,7 @@ def detect_unread(scope: Scope) -> Iterator[Detection]:
     """Detect the products that cannot be read, have a wrong MD5 or could not be fetched, by processing."""
     unread = scope.products["verdict"].isin(list(UNREAD))
     if not unread.any():
-        return
+        return  # The messages of a mission take long to load.
     rows = scope.products[unread].join(scope.results.frame("products", ["message"]))
     rows["md5"] = rows["reason"] == Reason.MD5_MISMATCH
     for satellite, processing, group in by_processing(rows, "verdict", "md5"):
@@ -160,8 +166,6 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
 
 def _by_processing_and_band(products: pd.DataFrame) -> Iterator[tuple[str, str, str | None, pd.DataFrame]]:
     """Group rows as `by_processing` does, and by band. The third value is the mode of a band other than Ku, or None."""
-    if products.empty:
-        return
     for satellite, processing, rows in by_processing(products.assign(in_ku=in_ku_band(products)), "in_ku"):
         yield satellite, processing, None if rows["in_ku"].iloc[0] else rows["mode"].iloc[0], rows
 
@@ -186,8 +190,7 @@ def detect_no_data(scope: Scope) -> Iterator[Detection]:
 
 def detect_repeats(scope: Scope) -> Iterator[Detection]:
     """Detect the products that hold more than a few records twice, by satellite and processing."""
-    if (repeating := with_repeats(scope.products)).empty:
-        return
+    repeating = with_repeats(scope.products)
     for satellite, processing, rows in by_processing(repeating[in_ku_band(repeating)]):
         products = rows.drop_duplicates("product")
         description = Description(

@@ -12,7 +12,14 @@ from sral_batch.compare.evidence import rows_of
 from sral_batch.compare.processings import label_of
 from sral_batch.compare.sentences import difference_groups, trial_advice
 from sral_batch.compare.streams import of_streams
-from sral_batch.findings.detection import DetailFormat, Detection, News, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detection import (
+    DetailFormat,
+    Detection,
+    News,
+    members_of,
+    needs_rows_in,
+    selects_as_much_of_satellite,
+)
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.intervals import IntervalSet
@@ -41,6 +48,7 @@ def gap_members(gaps: pd.DataFrame) -> pd.DataFrame:
     return members_of(gaps, product=gaps["product"].fillna(""), detail=DETAIL.build(gaps, fault=gaps["missing_from"]))
 
 
+@needs_rows_in("acceptance", "coverage")
 def detect_gaps(scope: Scope) -> Iterator[Detection]:
     """Detect each campaign that is incomplete, and the ocean that delivered products have lost.
 
@@ -48,8 +56,6 @@ def detect_gaps(scope: Scope) -> Iterator[Detection]:
     """
     acceptance = scope.results.frame("acceptance")
     coverage = scope.results.frame("coverage")
-    if acceptance.empty and coverage.empty:
-        return
     coverage = coverage.query("in_period").sort_values("start", kind="stable")
     for _, gaps in coverage[coverage["reason"] == GapReason.LOST].groupby(list(COMPARISON)):
         yield _lost(gaps)
@@ -136,6 +142,7 @@ def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
     return found
 
 
+@needs_rows_in("acceptance", "differences")
 def detect_failures(scope: Scope) -> Iterator[Detection]:
     """Detect each reprocessing that fails, and each collection that differs from the one that it succeeds.
 
@@ -143,8 +150,6 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
     """
     acceptance, faults = scope.results.frame("acceptance"), scope.results.frame("acceptance_faults")
     differences = scope.results.frame("differences")
-    if acceptance.empty and differences.empty:
-        return
     differences = differences[~of_streams(differences)]
     failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
     others = {comparison_key(row): row for row in records_of(differences[list(COMPARISON)].drop_duplicates())}

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.archive.names import ProductName, known_name
-from sral_batch.findings.detection import DetailFormat, Detection, News, members_of, selects_as_much_of_satellite
+from sral_batch.findings.detection import (
+    DetailFormat,
+    Detection,
+    News,
+    members_of,
+    needs_rows_in,
+    selects_as_much_of_satellite,
+)
 from sral_batch.findings.detectors.products import DETAIL as VERDICT
 from sral_batch.findings.detectors.strays import SAME_SWITCH, stream_of
 from sral_batch.findings.model import Description, Finding
@@ -179,12 +186,11 @@ def _apart(one: tuple[datetime, datetime], other: tuple[datetime, datetime]) -> 
     return max(one[0], other[0]) - min(one[1], other[1])
 
 
+@needs_rows_in("changes")
 def detect_steps(scope: Scope) -> Iterator[Detection]:
     """Detect the steps and ramps, each grouped over the modes, series and quantities that show it."""
-    if not (events := _events(_steps(scope))):
-        return  # What follows reads the history's members, of which a mission has 400,000.
     strays, faulty = _former_strays(scope), _reported_as_faulty(scope)
-    for steps in events:
+    for steps in _events(_steps(scope)):
         was_stray = any(_began_as_stray(step, *stray) for step in steps for stray in strays)
         yield _detection(steps, is_told=was_stray or all(_is_edge_of_fault(step, faulty) for step in steps))
 
@@ -248,8 +254,6 @@ def _began_as_stray(step: _Step, stray: ProductName, off_db: float) -> bool:
 def _steps(scope: Scope) -> Iterator[_Step]:
     """The rows of the changes table, but for those between two faulty products."""
     changes = records_of(scope.results.frame("changes"))
-    if not changes:
-        return  # What follows goes through all products.
     rows, starts = _rows_beside(changes, scope), _starts_by_stream(scope.products)
     for change in changes:
         old, new = (rows[change[end], change["mode"]] for end in ("product_before", "product_after"))
@@ -465,7 +469,7 @@ def time_distance(finding: Finding, detection: Detection) -> float | None:
 
 
 def _ramp_distance(old: Description, interval: tuple[datetime, datetime], step: _Step) -> float | None:
-    """`time_distance` where the earlier finding, which lies in `interval`, or the step is a ramp."""
+    """The seconds from an earlier finding in `interval` to a step, where either is a ramp. None if they are two."""
     assert old.size_db is not None
     old_db, new_db = old.size_db, step.row["step_db"]
     if old.jump and step.is_within_ramp(old.jump, old_db):

@@ -10,7 +10,7 @@ import pandas as pd
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.compare.sentences import difference_groups
 from sral_batch.compare.streams import at_fault, of_streams
-from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, members_of
+from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, members_of, needs_rows_in
 from sral_batch.findings.detectors.steps import same_size, told_steps_of_sig0_cal
 from sral_batch.findings.detectors.strays import SAME_SWITCH, stray_products, stream_of
 from sral_batch.findings.model import Description
@@ -25,11 +25,10 @@ TERM = DetailFormat(("satellite", "product_type", "line", "term"), " | ")
 PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", "candidate_processing"]
 
 
+@needs_rows_in("overdue")
 def detect_overdue(scope: Scope) -> Iterator[Detection]:
     """Detect the overdue track of each stream. An outage of several streams belongs to the one that showed it first."""
-    if (overdue := scope.results.frame("overdue")).empty:
-        return
-    overdue = overdue.sort_values("start")
+    overdue = scope.results.frame("overdue").sort_values("start")
     for key, holes in overdue[overdue["first_missed_in"].isna()].groupby(list(STREAM.parts)):
         stream = Stream(*map(str, key))
         related = overdue[(overdue[list(STREAM.parts[:3])] == list(stream[:3])).all(axis=1)]
@@ -94,13 +93,13 @@ def watched_again(scope: Scope, members: pd.DataFrame) -> Mask:
     return np.asarray(looked & config.watch, bool)
 
 
+@needs_rows_in("differences")
 def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
     """Detect each term in which the streams of a satellite and product type differ.
 
     A product that does not fit its constants, or whose sig0_cal is a stray, has a finding of its own.
     """
-    if (differences := scope.results.frame("differences")).empty:
-        return
+    differences = scope.results.frame("differences")
     differences = differences[of_streams(differences) & (differences["term"] != "unexplained")]
     if (is_sig0_cal := differences["term"] == "sig0_cal").any():
         has_stray = differences[["reference", "candidate"]].isin(stray_products(scope)).any(axis=1)
