@@ -35,8 +35,8 @@ class IntervalSet:
         rows = as_rows(intervals)
         if np.isinf(rows).any():
             raise ValueError("a set cannot hold an endless interval")
-        rows = rows[length_s(rows) > 0]
-        starts, stops = rows[np.argsort(rows[:, 0], kind="stable")].T
+        by_start = _in_order(rows)
+        starts, stops = rows[:, 0][by_start], rows[:, 1][by_start]
         reached = np.maximum.accumulate(stops)
         begins_part = np.ones(len(starts), bool)
         begins_part[1:] = starts[1:] > reached[:-1]
@@ -61,16 +61,16 @@ class IntervalSet:
         return IntervalSet(np.concatenate([self.parts, other.parts]))
 
     def __and__(self, other: "IntervalSet") -> "IntervalSet":
-        edges = self._between_edges(other)
-        return IntervalSet(edges[self.contains(edges[:, 0]) & other.contains(edges[:, 0])])
+        pieces = self._between_edges(other)
+        return IntervalSet(pieces[self.contains(pieces[:, 0]) & other.contains(pieces[:, 0])])
 
     def __sub__(self, other: "IntervalSet") -> "IntervalSet":
-        edges = self._between_edges(other)
-        return IntervalSet(edges[self.contains(edges[:, 0]) & ~other.contains(edges[:, 0])])
+        pieces = self._between_edges(other)
+        return IntervalSet(pieces[self.contains(pieces[:, 0]) & ~other.contains(pieces[:, 0])])
 
     def _between_edges(self, other: "IntervalSet") -> Seconds:
         """The intervals from each start or stop of two sets to the next. Each lies wholly in or out of either set."""
-        edges = np.union1d(self.parts, other.parts)
+        edges = np.sort(np.concatenate([self.parts.ravel(), other.parts.ravel()]), kind="stable")
         return np.column_stack([edges[:-1], edges[1:]])
 
     @property
@@ -109,6 +109,15 @@ class IntervalSet:
         """For each interval, how much of it the set holds. The intervals may be endless."""
         starts, stops = _ends(intervals)
         return np.asarray(np.maximum(self._length_before(stops) - self._length_before(starts), 0))
+
+    def parts_meeting(self, rows: Seconds) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Every interval and part that share some time, as the interval's position and the part's, sorted by both.
+
+        It gives what `overlapping_rows` does, but need not sort.
+        """
+        firsts = np.searchsorted(self.parts[:, 1], rows[:, 0], "right")
+        ends = np.searchsorted(self.parts[:, 0], rows[:, 1])
+        return expand_ranges(firsts, np.where(length_s(rows) > 0, ends, firsts))
 
     def _n_edges_until(self, times_s: ArrayLike) -> NDArray[np.intp]:
         """Count the starts and stops up to each time. The count is odd within a part."""
@@ -181,11 +190,16 @@ def _starts_within(outer: Seconds, inner: Seconds, side: Any) -> tuple[NDArray[n
 
     With `side` "right", one that begins at the same time does not count.
     """
-    by_start = np.flatnonzero(length_s(inner) > 0)
-    by_start = by_start[np.argsort(inner[by_start, 0], kind="stable")]
-    starts = inner[by_start, 0]
+    by_start = _in_order(inner)
+    starts = inner[:, 0][by_start]
     around, within = expand_ranges(np.searchsorted(starts, outer[:, 0], side), np.searchsorted(starts, outer[:, 1]))
     return around, by_start[within]
+
+
+def _in_order(rows: Seconds) -> NDArray[np.intp]:
+    """The positions of the intervals that are not empty, in order of start."""
+    order = np.argsort(rows[:, 0], kind="stable")
+    return order[(length_s(rows) > 0)[order]]
 
 
 def expand_ranges(firsts: NDArray[np.intp], ends: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

@@ -104,7 +104,7 @@ def _level1(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _level2(products: pd.DataFrame, offsets: pd.DataFrame) -> pd.DataFrame:
-    """The same columns for each Level-2 variable that has values, and for each product that cannot be read."""
+    """The offset and fault of each Level-2 variable that has values, and of each product that cannot be read."""
     offsets = offsets[offsets["n_valid"] > 0]
     parts = [products.loc[products["mode"].isna(), [*ABOUT, "mode", "cause", "learnt"]]]
     each_once = products.drop_duplicates("product")[[*ABOUT, "learnt"]]

@@ -58,6 +58,13 @@ def test_times_and_intervals_are_tested_as_their_ticks_are(rows, asked, tick_s):
     assert found.contains([START + tick * tick_s for tick in TICKS]).tolist() == [tick in held for tick in TICKS]
     assert found.overlap_s(asked_s).tolist() == [len(ticks(row) & held) * tick_s for row in asked]
     assert found.covers(asked_s).tolist() == [ticks(row) <= held for row in asked]
+    meeting = [
+        (i, j)
+        for i, row in enumerate(asked)
+        for j, part in enumerate(parts(held, 1))
+        if ticks(*in_seconds([row], 1)) & ticks(part)
+    ]
+    assert list(zip(*found.parts_meeting(as_rows(asked_s)), strict=True)) == meeting
     is_most = [2 * len(ticks(row) & held) > len(ticks(row)) for row in asked]
     assert found.covers_most_of(asked_s).tolist() == is_most
     assert all(found.covers_most_of(row) is expected for row, expected in zip(asked_s, is_most, strict=True))

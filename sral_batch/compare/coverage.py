@@ -30,7 +30,6 @@ from sral_batch.intervals import (
     LONGEST_SEAM_S,
     NAME_PRECISION_S,
     IntervalSet,
-    Seconds,
     length_s,
     overlapping_rows,
     share_track,
@@ -104,10 +103,10 @@ class ValidIntervals:
         counts = (share * each for each in (self.n_valid, self.n_ocean, self.n_land))
         return ValidIntervals(self.product, self.mode, start, stop, *counts)
 
-    def intersect(self, others: Seconds) -> tuple["ValidIntervals", Indices]:
-        """Every overlap with other intervals, which are rows of start and stop, and the other's position for each."""
-        own, other = overlapping_rows(self.ends_s, others)
-        return self[own].clip(*others[other].T), other
+    def intersect(self, times: IntervalSet) -> tuple["ValidIntervals", Indices]:
+        """The pieces of the intervals that lie within a set, and for each the position of the set's part."""
+        own, part = times.parts_meeting(self.ends_s)
+        return self[own].clip(*times.parts[part].T), part
 
 
 class ProcessingRecords(NamedTuple):
@@ -333,7 +332,7 @@ def _count_covered(
     due = np.where(estimated & (covered > 0) & (due - covered < 2), np.minimum(covered, total), due)
     # Names are rounded, so a product is sure to reach only to a second within its name's times.
     fetched = candidate.products[~selected.is_unfetched[candidate.products]]
-    delivered = by_key(in_period.intersect(selected.track_of(fetched).widened(-1).parts)[0])
+    delivered = by_key(in_period.intersect(selected.track_of(fetched).widened(-1))[0])
     delivered = np.where(delivered < due - 1e-3, delivered - 2, delivered)
     covered = np.minimum(covered, due)
     counts = (np.rint(each) for each in (due, delivered.clip(covered, due), covered))
@@ -371,7 +370,8 @@ def _n_in_seams(
 
     Such records were never matched, so they are counted by time alone.
     """
-    pieces, other = reference.intersect(candidate.ends_s)
+    own, other = overlapping_rows(reference.ends_s, candidate.ends_s)
+    pieces = reference[own].clip(candidate.start_s[other], candidate.stop_s[other])
     own_s, other_s = sensing_s[pieces.product], sensing_s[candidate.product[other]]
     paired = share_track(own_s, other_s)
     # A longer overlap of the records than of the names is a wrong clock.

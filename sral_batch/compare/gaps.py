@@ -197,7 +197,7 @@ def _gaps_by_product(having: ValidIntervals, lacking: ValidIntervals, mode: int,
     if not len(having):
         return
     absences = IntervalSet([(having.start_s.min(), having.stop_s.max())]) - IntervalSet(lacking.ends_s)
-    pieces, absence = having.intersect(absences.parts)
+    pieces, absence = having.intersect(absences)
     order = np.lexsort((pieces.start_s, pieces.product))
     pieces, absence = pieces[order], absence[order]
     if not len(pieces):

@@ -55,7 +55,10 @@ def _by_surface(rows: pd.DataFrame) -> list[pd.DataFrame]:
 
 
 def _group_phrase(rows: pd.DataFrame) -> str:
-    """As 'agc by +0.500 dB over continental ice in SAR and PLRM of 4 pairs (52,000 records)'."""
+    """Put into words the differences of one term, size and surface.
+
+    An example is 'agc by +0.500 dB over continental ice in SAR and PLRM of 4 pairs (52,000 records)'.
+    """
     first, sizes = rows.iloc[0], rows["size_db"]
     if first["varies"]:
         size = f"about {sizes.median():.2f} dB either way"

@@ -43,7 +43,7 @@ def time_series(products: pd.DataFrame) -> Iterator[tuple[SeriesKeys, pd.DataFra
     for group_keys, group in usable.groupby(KEYS, dropna=False):
         satellite, product_type, line, mode = map(str, group_keys[:4])
         for joined in _in_succession(group):
-            rows = joined.sort_values(["start", "product"])
+            rows = joined.sort_values("product")  # After its satellite and type, a name gives its start.
             series = f"{line} {_processings_in(rows)}"
             named[key := (satellite, product_type, mode, series)] += 1
             series += f" ({named[key]})" if named[key] > 1 else ""

@@ -2,13 +2,14 @@
 
 import re
 import shutil
+import sys
 
 import making_level2
 
 import sral_batch
 
 from making import name, product
-from running import here
+from running import call, here
 
 IDS = r"(?m)^((?:[a-z_]+-[0-9a-f]{6} ?)+) "
 
@@ -72,3 +73,14 @@ def test_very_many_findings_periods_and_warnings_still_fit_a_screen(archive, tmp
 def test_explain_writes_a_difference_as_one(archive):
     path = making_level2.product(archive, files=["standard"], biases=(-0.461, -1.631))
     assert re.search(r"sig0_ocean_20_ku .* \+0\.460 - \(-0\.461\) = \+0\.921\n", here("explain", path))
+
+
+def test_the_closing_text_does_not_wait_for_pandas(demo):
+    script = """
+import json, pathlib, sys
+from sral_batch.report.terminal import closing_lines
+out = pathlib.Path(sys.argv[1])
+assert any(line.startswith("S3A L1B") for line in closing_lines(json.loads((out / "summary.json").read_text()), out))
+assert "pandas" not in sys.modules
+"""
+    call([sys.executable, "-c", script], demo)

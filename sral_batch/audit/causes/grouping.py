@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sral_batch.audit.causes.hypotheses import HYPOTHESES, explain_cause
@@ -76,7 +77,10 @@ def _split_by_size(kinds: NDArray[np.intp], sizes_db: Floats) -> NDArray[np.intp
 
 def cause_rows(products: pd.DataFrame, numbers: "pd.Series[int]") -> list[CauseRow]:
     """The rows of the causes table, from the products table's COLUMNS and their `group_numbers`."""
-    products = products.assign(group=numbers, level2=is_level2(products)).sort_values(["start", "product"])
+    # Arrow sorts a mission's names ten times as fast as pandas does.
+    by_time = [("start", "ascending"), ("product", "ascending")]
+    in_time = pc.sort_indices(pa.table({key: products[key] for key, _ in by_time}), by_time).to_numpy()
+    products = products.assign(group=numbers, level2=is_level2(products)).take(in_time.astype(np.intp))
     positions = np.flatnonzero(products["group"] >= 0)
     faulty = products.take(positions)
     _, firsts = np.unique(faulty["group"], return_index=True)
