@@ -23,7 +23,7 @@ def parse() -> argparse.Namespace:
     add("cases", nargs="+", choices=CASES)
     add("--cores", type=int, default=2)
     add("--products", type=int, default=770, help="in a cycle: for cycle, zipped_cycle, pairs, nights and faulty")
-    add("--commit", default="04cb3b8", help="for release and mission_night: the commit to hold this checkout against")
+    add("--commit", default="7705614", help="for release and mission_night: the commit to hold this checkout against")
     add("--rounds", type=int, default=4, help="for release: how often each is timed")
     add("--zips", type=int, default=150, help="how many zips")
     add("--nights", type=int, default=27, help="how many nightly runs")

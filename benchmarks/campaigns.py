@@ -190,10 +190,12 @@ def audited(campaign: Campaign, folder: Path) -> Iterator[Tables]:
             write_product(spec, archive)
         config = load_config(options={"archives": archive, "out": out})
         with audit_session(config, 1, dry_run=False) as plan, contextlib.chdir(out):
+            jobs.run_job("discover", None, 1)
             for stage in layout.SHARD_STAGES:
                 for key in (key for key, job in plan.index.jobs.get(stage, {}).items() if job.pending):
                     jobs.run_job(stage, key, 1)
-            jobs.run_job("tables", plan.index.key, 1)
+            for rule in ("aggregate", "findings"):
+                jobs.run_job(rule, None, 1)
         tables = out / layout.job_folder("tables", plan.index.key)
         yield {name: pd.read_parquet(tables / f"{name}.parquet") for name in ("acceptance", "differences", "findings")}
 

@@ -311,8 +311,7 @@ class Bench:
                 expect(not (all_faulty and summary["verdicts"]["consistent"]), "a faulty product is consistent")
                 print(f"    it read {summary['n_products_read']:,} products")
                 self._run(f"{count:,}: with no change", archive, *store, reads=0)
-                for stage in ("tables", "report", "publish"):
-                    shutil.rmtree(self.out / ".sral-batch" / stage)
+                (self.out / "summary.json").unlink()
                 self._run(f"{count:,}: plan, tables, report", archive, *store, reads=0)
                 print(f"    report.html has {(self.out / 'report.html').stat().st_size / 1e6:.1f} MB")
 

@@ -12,11 +12,11 @@ import psutil
 
 KINDS = {
     "execution.reader": "reader",
-    "jobs tables": "tables and report",
+    "jobs tables": "tables and report",  # In commit 7705614, as is the next.
     "jobs publish": "publish",
+    **{f" {rule} ": rule for rule in ("discover", "aggregate", "findings", "report", "publish")},
     "pipeline.jobs": "shard job",
     "-m snakemake": "snakemake",
-    "pipeline.standby": "snakemake",  # In commit 04cb3b8.
 }
 
 

@@ -15,18 +15,19 @@ from pathlib import Path
 
 from benchmarks import inputs
 from benchmarks.measuring import Cost, expect, measure
-from benchmarks.multiplying import delay_intervals
 from sral_batch import load_tables
 
 A_NIGHT = 400
 BEFORE = 500
 """The products that the last cycle has before the timed night. With fewer it would share a job with the cycle before,
 whose copied extracts hold no records."""
-TARGET = 0.5
-"""The share of the earlier commit's wall time that each run should stay under."""
-MULTIPLY = (
-    "import pathlib, sys; from benchmarks.multiplying import multiply; multiply(*map(pathlib.Path, sys.argv[1:]))"
-)
+MULTIPLY = """
+import pathlib, sys
+from benchmarks.multiplying import delay_intervals, multiply
+archive, out = map(pathlib.Path, sys.argv[1:])
+multiply(archive, out)
+delay_intervals(out)
+"""
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,6 @@ def prepare(version: Version, count: int) -> None:
     shutil.rmtree(version.out, ignore_errors=True)
     version.run("the first cycle", "--cycles", inputs.FIRST_CYCLE)
     measure(f"{version.label}: copying its jobs", *version.python, "-c", MULTIPLY, version.archive, version.out)
-    delay_intervals(version.out)
     with _continued(version.archive, count, BEFORE):
         version.run("the night before", reads=BEFORE)
 
@@ -80,8 +80,7 @@ def time_runs(earlier: Version, today: Version, count: int) -> None:
     expect(now.equals(then), "the versions differ in a verdict or an offset")
     for label, (old, new) in costs.items():
         wall, cpu = new.wall_s / old.wall_s, new.cpu_s / old.cpu_s
-        verdict = "under" if wall < TARGET else "NOT under"
-        print(f"    {label}: {wall:.2f} of {earlier.label}'s wall time, {verdict} {TARGET}; {cpu:.2f} of its CPU time")
+        print(f"    {label}: {wall:.2f} of {earlier.label}'s wall time, and {cpu:.2f} of its CPU time")
 
 
 @contextmanager

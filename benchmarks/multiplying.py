@@ -6,7 +6,6 @@ the report, and with these copies in place `sral-batch run` does just those.
 
 import os
 import re
-from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -16,12 +15,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from benchmarks.inputs import FIRST_CYCLE
-from sral_batch import atomic, layout, typed
+from sral_batch import layout
 from sral_batch.config.files import load_config
 from sral_batch.extracts.packs import PackWriter
 from sral_batch.extracts.store import Store, draft_path
 from sral_batch.pipeline.index import Index
-from sral_batch.pipeline.plan import make_plan, read_outcome
+from sral_batch.pipeline.json_files import read_record
+from sral_batch.pipeline.outcomes import Outcome, write_outcome
+from sral_batch.pipeline.plan import make_plan
 from sral_batch.simulate import orbit
 
 STAMP = "%Y%m%dT%H%M%S"
@@ -31,7 +32,7 @@ ENDS = ("start_s", "stop_s")
 
 def multiply(archive: Path, out: Path) -> None:
     """`out` holds a run of the archive's first cycle. The later cycles' extracts get their entries, but no records."""
-    first, store = Index.load(out / layout.INDEX), Store.scan(out / layout.EXTRACTS)
+    first, store = read_record(Index, out / layout.INDEX), Store.scan(out / layout.EXTRACTS)
     models = {(stage, _shard(key)[0]): key for stage, jobs in first.jobs.items() for key in jobs}
     plan = make_plan(load_config(options={"archives": archive, "out": out}), 1)
     for stage, jobs in plan.index.jobs.items():
@@ -39,25 +40,26 @@ def multiply(archive: Path, out: Path) -> None:
             processing, cycle = _shard(key)
             model, folder = (out / layout.job_folder(stage, each) for each in (models[stage, processing], key))
             _copy_job(model, folder, cycle)
+            (folder / layout.MANIFEST).write_text(plan.manifests[layout.manifest_file(stage, key)])
             if stage == "audit":
                 _copy_entries(store, pq.read_table(model / "copies.parquet")["product"].to_pylist(), cycle)
 
 
 def delay_intervals(out: Path) -> None:
-    """Move the copied jobs' intervals of valid records to their cycles. It serves the results of any commit.
+    """Move the copied jobs' intervals of valid records to their cycles.
 
     Their times are plain seconds, which `multiply` leaves as they are, so every cycle would overlap every other.
     """
     for folder in (out / layout.WORK / "audit").iterdir():
         delay_s = ((_shard(folder.name)[1] - FIRST_CYCLE) * orbit.CYCLE).total_seconds()
-        outcome, written = atomic.read_json(folder / layout.DONE), (folder / layout.DONE).stat().st_mtime_ns
+        written = min(path.stat().st_mtime_ns for path in folder.glob("*.parquet"))
         for path in (each for each in folder.glob("*.parquet") if "start_s" in pq.read_schema(each).names):
             table = pq.read_table(path)
             columns = [pc.add(table[key], delay_s) if key in ENDS else table[key] for key in table.column_names]
             pq.write_table(pa.table(columns, table.schema), path, compression="zstd")
-            outcome["files"][path.name] = path.stat().st_size
-        atomic.write_json(folder / layout.DONE, outcome)
-        os.utime(folder / layout.DONE, ns=(written, written))  # Or Snakemake would repeat the jobs that follow it.
+        write_outcome(folder, Outcome(), "")
+        for path in folder.iterdir():  # Or Snakemake would repeat the jobs that follow it.
+            os.utime(path, ns=(written, written))
 
 
 def _shard(key: str) -> tuple[str, int]:
@@ -83,8 +85,7 @@ def _copy_job(model: Path, folder: Path, cycle: int) -> None:
         table = pq.read_table(path)
         columns = [_column(field, table[field.name], cycle) for field in table.schema]
         pq.write_table(pa.table(columns, table.schema), folder / path.name, compression="zstd")
-    files = {path.name: path.stat().st_size for path in folder.glob("*.parquet")}
-    atomic.write_json(folder / layout.DONE, typed.plain(replace(read_outcome(model), files=files, read=[])))
+    write_outcome(folder, Outcome(), "")
 
 
 def _column(field: pa.Field, values: pa.ChunkedArray, cycle: int) -> pa.ChunkedArray | pa.Array:

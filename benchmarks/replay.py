@@ -23,6 +23,7 @@ from sral_batch.archive.sources import Source
 from sral_batch.audit.causes import grouping
 from sral_batch.audit.rows import summarise_product
 from sral_batch.audit.verdict import judge
+from sral_batch.catalogue.model import FILES, Catalogue, Notes, State, with_schema
 from sral_batch.compare.acceptance import add_acceptance
 from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
 from sral_batch.compare.pooled import reduce_differences
@@ -40,7 +41,6 @@ from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import KU_MODES, Mode
 from sral_batch.reading.header import read_header
 from sral_batch.results import Results
-from sral_batch.schedule import StreamMemory
 from sral_batch.simulate.product import STORAGE, Specification, field_values, global_attributes
 from sral_batch.tables.rows.findings import FindingRow
 from sral_batch.tables.schemas import TableRow
@@ -107,7 +107,7 @@ class Replay:
         self.folder, self.settings = folder, Config().audit_settings()
         self.history: FindingHistory | None = None
         """That of the last night, before it was reported."""
-        self._streams: list[StreamMemory] = []
+        self._streams: list[Any] = []
         self._held: dict[str, Delivery] = {}
         self._of_products = _KeptRows("inventory", "products", "valid_intervals")
         self._of_pairs = _KeptRows("pairs", "differences", "twin_ranges")
@@ -118,7 +118,7 @@ class Replay:
         before, self._held = self._held, {each.name: each for each in deliveries}
         results = self._results(Config.model_validate({"archives": [ARCHIVE], "watch": True, "as_of": now}))
         _derive_what_detectors_read(results)
-        self._streams = add_overdue(results, self._streams)
+        self._streams = add_overdue(results)
         last = self.history
         earlier = last and after_report(last, LastReport(last.revision, last.time))
         self.history = reconcile(Scope(results, earlier, before.keys() - self._held.keys()), now)
@@ -142,7 +142,9 @@ class Replay:
         tables["products"] = tables["products"].set_column(at, schema("products").field(at), flags)
         for name, table in tables.items():
             pq.write_table(table, table_path(self.folder, name), compression=None, write_statistics=False)
-        return Results(self.folder, config, self.settings, names, names)
+        inventory = tables["inventory"].rename_columns({"file_size": "size", "file_mtime_ns": "mtime_ns"})
+        files = with_schema(FILES, inventory, state=State.LISTED.value)
+        return Results(self.folder, config, self.settings, Catalogue(files, notes=Notes(streams=self._streams)))
 
     def _audit(self, product: str) -> tuple[PairedProduct, list[TableRow]]:
         """A product as a compare job takes it, and the rows that an audit job gives for it."""

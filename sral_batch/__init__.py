@@ -6,7 +6,7 @@ The names in ``__all__`` are the public API. Everything in the subpackages is in
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sral_batch.errors import RunError, SralBatchError, Unfetched, UnreadableProduct, UsageError
+from sral_batch.errors import NeedsAttention, RunError, SralBatchError, Unfetched, UnreadableProduct, UsageError
 
 if TYPE_CHECKING:
     from sral_batch.api import (
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         open_product,
         open_records,
         rcs_dbsqm,
+        run,
         scale_factor_db,
         sigma0_db,
         specular_rcs_dbsqm,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "NeedsAttention",
     "RunError",
     "SralBatchError",
     "Unfetched",
@@ -39,6 +41,7 @@ __all__ = [
     "open_product",
     "open_records",
     "rcs_dbsqm",
+    "run",
     "scale_factor_db",
     "sigma0_db",
     "specular_rcs_dbsqm",

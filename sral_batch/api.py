@@ -224,6 +224,27 @@ def audit_product(
     return frame_of_rows("products", [mode.row for mode in read_one_product(path, settings).audit(settings).modes])
 
 
+def run(
+    archives: PathLike | Sequence[PathLike],
+    *,
+    out: PathLike,
+    config: PathLike | None = None,
+    cores: int | None = None,
+    profile: PathLike = "local",
+    **keys: object,
+) -> dict[str, pd.DataFrame]:
+    """Audit archives as `sral-batch run` does, and return the tables that it publishes in the folder `out`.
+
+    `keys` are those of the config, and overrule the `config` file. `cores` and `profile` are the command's options.
+    Raises UsageError or RunError where the command would end with status 2 or 1, and NeedsAttention for status 3.
+    """
+    from sral_batch.pipeline.audit_run import audit_in_silence  # The other functions need none of the workflow.
+
+    settings = load_config([Path(config)] if config else [], keys | {"archives": archives, "out": out})
+    audit_in_silence(settings, cores, os.fspath(profile))
+    return load_tables(settings.out)
+
+
 def load_tables(results: PathLike, *names: str) -> dict[str, pd.DataFrame]:
     """The named tables of a run, or all of them. `results` is the folder given as --out."""
     folder = Path(results).expanduser() / layout.TABLES

@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -40,21 +40,6 @@ def write_text(path: Path, text: str) -> None:
         return
     with replacing(path) as draft:
         draft.write_bytes(content)
-
-
-def write_pieces(path: Path, pieces: Iterable[str]) -> None:
-    """Write a text that comes in pieces, as UTF-8."""
-    with replacing(path) as draft, draft.open("w", encoding="utf-8") as stream:
-        stream.writelines(pieces)
-
-
-def stamp(path: Path) -> list[int] | None:
-    """A file's size and modification time, by which a change is noticed. None if it is not there."""
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
 
 
 def json_text(content: Any, indent: int | None = None) -> str:

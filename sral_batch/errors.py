@@ -101,6 +101,12 @@ class RunError(SralBatchError):
     """The run itself broke, through no fault of a product."""
 
 
+class NeedsAttention(SralBatchError):
+    """A run has published its results, and they hold what `strict` or `fail_on` was set to fail on."""
+
+    exit_status = 3
+
+
 def is_disk_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

@@ -86,10 +86,6 @@ class IntervalSet:
         """The set with each part longer at both ends, or shorter if `by_s` is negative. Parts may join or vanish."""
         return IntervalSet(self.parts + np.array([-by_s, by_s]))
 
-    def gaps(self, interval: Interval) -> "IntervalSet":
-        """The parts of an interval that lie outside the set."""
-        return IntervalSet([interval]) - self
-
     def contains(self, times_s: ArrayLike) -> NDArray[np.bool_]:
         """For each time, whether the set holds it. It does not hold NaN."""
         return np.asarray(self._n_edges_until(times_s) % 2 == 1)

@@ -1,20 +1,6 @@
-"""The paths within a results folder.
-
-All are relative to that folder. Snakemake runs there, so it never sees a user's path, in which it would take braces for
-wildcards.
-"""
+"""The paths within a results folder. All are relative to that folder, which is the working directory of every job."""
 
 from pathlib import Path
-
-WORK = Path(".sral-batch")
-"""The jobs' folders and logs. It may be deleted between runs."""
-INDEX = WORK / "index.json"
-"""The jobs of the current run. Cluster jobs read it and never list the archive."""
-PUBLISHED = WORK / "published.json"
-"""Which job's results are in place, with the size and time of each file."""
-REPORTED = WORK / "reported.json"
-"""Which findings the last finished run reported. Those of a killed run are still new to the user."""
-LOGS = WORK / "logs"
 
 REPORT = Path("report.html")
 SUMMARY = Path("summary.json")
@@ -27,23 +13,59 @@ EXTRACTS = Path("extracts")
 CORRECTIONS = Path("corrections.csv")
 """The list of corrected copies. It lies in the destination of `correct`, not in the results."""
 
+MEMORY = Path(".history")
+"""What a results folder remembers from run to run."""
+CATALOGUE = MEMORY / "catalogue.parquet"
+HISTORY = MEMORY / "findings.parquet"
+LAST_REPORT = MEMORY / "reported.json"
+"""Which findings the last finished run reported. Those of a killed run are still new to the user."""
+
+WORK = Path(".sral-batch")
+"""The jobs' folders and logs. It may be deleted between runs."""
+INDEX = WORK / "index.json"
+"""The jobs of the current run. Cluster jobs read it and never list the archive."""
+PUBLISHED = WORK / "published.json"
+"""Which run's results are in place."""
+HALTED = WORK / "halted.json"
+"""Where a job leaves a usage error, such as refused credentials, that must end the whole run."""
+LOGS = WORK / "logs"
+CACHE = WORK / "cache"
+"""For the libraries' caches, where the user has no home folder."""
+
+LISTING = WORK / "discover" / "listing.parquet"
+"""The files that the plan found in the archives."""
+RUN_MANIFEST = WORK / "discover" / "manifest.json"
+"""The run's settings, and all else that the plan found."""
+DISCOVERED = WORK / "discover" / "catalogue.parquet"
+"""The file catalogue with this run's listing, before the audit."""
+INVENTORY = WORK / "discover" / "inventory.parquet"
+"""The inventory before the audit, which tells the duplicates."""
+
 SHARD_STAGES = ("fetch", "audit", "compare", "records", "rcs", "correct")
 """The stages that have a job for each group of products, in the order in which they run."""
-DONE = "done.json"
+RUN_FOLDERS = ("tables", "report", "corrections")
+"""The folders of the jobs that take the whole run. The rules aggregate and findings share the first."""
+
+# The files in a job's folder, beside its tables.
+MANIFEST = "manifest.json"
+OUTCOME = "outcome.json"
+FETCHED = "fetched.json"
+NEXT_CATALOGUE = "next.catalogue"
+NEXT_HISTORY = "next.history"
 
 
 def job_folder(stage: str, key: str) -> Path:
     return WORK / stage / key
 
 
-def done_file(stage: str, key: str) -> Path:
-    """The file that marks a job as finished: its one output for Snakemake, written after all the others."""
-    return job_folder(stage, key) / DONE
-
-
 def manifest_file(stage: str, key: str) -> Path:
-    """The file that holds a job's inputs."""
-    return job_folder(stage, key) / "manifest.json"
+    """The file that holds a job's inputs. A fetch job has the key and the manifest of its audit job."""
+    return job_folder("audit" if stage == "fetch" else stage, key) / MANIFEST
+
+
+def outcome_file(stage: str, key: str) -> Path:
+    """The file in which a job on products says whether its result may be used again. It is written last."""
+    return job_folder(stage, key) / OUTCOME
 
 
 def progress_file(stage: str, key: str) -> Path:
@@ -51,10 +73,11 @@ def progress_file(stage: str, key: str) -> Path:
     return job_folder(stage, key) / ".progress"
 
 
-def log_file(stage: str, key: str) -> Path:
-    return LOGS / stage / f"{key}.log"
-
-
 def bytes_file(stage: str, key: str) -> Path:
     """The file in which a job notes how many bytes it has downloaded."""
-    return progress_file(stage, key).with_name(".bytes")
+    return job_folder(stage, key) / ".bytes"
+
+
+def log_file(stage: str, key: str | None = None) -> Path:
+    """The log of a job. The jobs of the rules discover and publish have no key."""
+    return LOGS / stage / f"{key}.log" if key else LOGS / f"{stage}.log"

@@ -1,10 +1,10 @@
 """Turn every released format into today's, in memory, as it is opened. No other module knows of an earlier format.
 
-| commit  | released                                  |
-|---------|-------------------------------------------|
-| 3cef1f6 | results 1, calibrations 1, copy marks 1   |
-| 04cb3b8 | extracts 1, history 1, copy marks 2       |
-| 7705614 | extracts 2, copy marks 3                  |
+| commit  | released                                   |
+|---------|--------------------------------------------|
+| 3cef1f6 | results 1, calibrations 1, copy marks 1    |
+| 04cb3b8 | extracts 1, history 1, copy marks 2        |
+| 7705614 | extracts 2, the last listing, copy marks 3 |
 
 Calibrations and accepted.txt have not changed since their release, and need nothing here.
 
@@ -25,6 +25,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sral_batch import atomic
 from sral_batch.errors import Failure, Reason
+from sral_batch.versioned_parquet import VersionedParquet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -437,3 +438,66 @@ def _within_archive(path: str, archives: list[str]) -> str:
     """Give a path relative to the outermost archive that holds it, or else as it is."""
     holding = [archive for archive in archives if path.startswith(archive.rstrip("/") + "/")]
     return path.removeprefix(min(holding, key=len)).lstrip("/") if holding else path
+
+
+# The file catalogue. Up to 7705614 a results folder has its parts in files of their own, and in its tables.
+
+_LAST_LISTING = ".history/listing.parquet"
+REPLACED_FILES = (_LAST_LISTING,)
+"""What a run deletes in a results folder once it has published a catalogue."""
+
+
+def last_listing(out: Path) -> "tuple[Json, pa.Table] | None":
+    """Make the notes and the rows of a catalogue from the last listing of 7705614. None if the folder has none."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    def converted(header: Json, rows: pa.Table) -> tuple[Json, pa.Table]:
+        notes = {"volumes": header["volumes"], "streams": header.get("streams", [])}
+        no_number = pa.repeat(0, len(rows))
+        columns = {"state": pc.if_else(rows["listed"], "listed", "unseen"), "size": no_number, "mtime_ns": no_number}
+        return notes, pa.table({"product": rows["product"], "file": rows["file"]} | columns)
+
+    remedy = "restore it, or delete it while every volume is mounted"
+    stored = VersionedParquet(1, b"sral_batch_listing_version", b"header", "the last listing", remedy)
+    return stored.read(out / _LAST_LISTING, converted)
+
+
+def identities(extracts: Path) -> list[Json]:
+    """Give the fields of each `Identity` in a store's _identities.json. None if that is missing or damaged."""
+    stored = atomic.read_json(extracts / "_identities.json", {})
+    try:
+        found = [_identity(*row) for row in stored["files"]] if stored["reader_version"] == 1 else []
+    except (LookupError, TypeError, ValueError):
+        return []
+    # Without a version, a file that could not be opened is stored as one that holds no product.
+    return [each for each in found if "format_version" in stored or each["products"] or each["problem"]]
+
+
+def _identity(*row: Any) -> Json:
+    file, relative, size, mtime_ns, max_unpacked_gb, products, message, level2, *code = row
+    return {
+        "file": file,
+        "relative": relative,
+        "size": size,
+        "mtime_ns": mtime_ns,
+        "max_unpacked_gb": max_unpacked_gb,
+        "products": tuple(products),
+        "problem": stored_failure(message, code[0] if code else None),
+        "level2": level2,
+    }
+
+
+def freed_products(out: Path) -> list[str]:
+    """List the products whose extracts `prune` has freed since the tables of a results folder were published."""
+    note = atomic.read_json(out / ".sral-batch/freed.json", {})
+    status = (out / "tables/products.parquet").stat()
+    return list(note["products"]) if note.get("tables") == [status.st_size, status.st_mtime_ns] else []
+
+
+def publication(stored: Json) -> Json:
+    """Give published.json today's keys. No plan has its key, so the next run replaces the results."""
+    if "marks" not in stored:
+        return stored
+    marks = stored["marks"]
+    return {"key": "", "seal": "", "revision": marks["revision"], "time": marks["time"], "reported": marks["told"]}

@@ -23,7 +23,6 @@ from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract, Location
-from sral_batch.extracts.store import Store
 from sral_batch.intervals import share_more_than_seam
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import Mode, channel_of
@@ -194,7 +193,7 @@ def _warn_of_overlaps(names: Sequence[ProductName]) -> None:
 
 def _chunks(run: FinishedRun, rows: dict[ProductName, Any], mode: Mode) -> Iterator[_Chunk]:
     """Group the products into chunks. Raises UsageError if any has no extract, since its records would be missing."""
-    store = Store.scan(run.extracts)
+    store = run.store()
     entries = {name: run.entry(store, row) for name, row in rows.items()}
     locations = {name: entry.location for name, entry in entries.items() if entry and entry.location}
     if lost := [name for name in rows if name not in locations]:

@@ -1,16 +1,16 @@
-"""A run's tables while the last stage derives them, with the run's config and product names."""
+"""A run's tables while the rules aggregate and findings derive them, with the run's config."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from sral_batch.archive.names import ProductName
-from sral_batch.archive.volumes import Volumes
+from sral_batch.archive.names import ProductName, known_name
+from sral_batch.catalogue.model import Catalogue
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.tables import storage
@@ -27,15 +27,17 @@ class Results:
     """Where the joined tables are, and where the derived ones are written."""
     config: Config
     settings: AuditSettings
-    selected: list[ProductName]
-    """The products of the products table."""
-    archived: list[ProductName]
-    """All products in the archives, selected or not."""
-    catalogued: list[ProductName] | None = None
-    """The products that the catalogue lists, if the config names one."""
-    volumes: Volumes = field(default_factory=Volumes)
+    catalogue: Catalogue = field(default_factory=Catalogue)
+    """The file catalogue after the run's audit. Only the findings need it."""
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
     _product_columns: dict[str, "pd.Series[Any]"] = field(default_factory=dict)
+
+    @cached_property
+    def selected(self) -> list[ProductName]:
+        """The products of the products table in the order of their names, and those that have been removed last."""
+        rows = self.table("products", ["present", "product"])
+        ordered = rows.sort_by([("present", "descending"), ("product", "ascending")])
+        return list(map(known_name, ordered["product"].unique().to_pylist()))
 
     def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Load a table as it stands. Name the columns: a mission's products take a few hundred megabytes."""

@@ -21,7 +21,8 @@ import sral_batch
 from sral_batch import cli, layout
 from sral_batch.config.files import load_config
 from sral_batch.errors import RunError, SralBatchError, describe
-from sral_batch.pipeline import jobs, launch, publish
+from sral_batch.pipeline import audit_run, jobs, launch
+from sral_batch.pipeline.outcomes import n_products_read
 from sral_batch.pipeline.session import audit_session
 from sral_batch.tables.schemas import TABLES
 
@@ -54,7 +55,8 @@ def here(*words, status=0, cwd=".", draw=False):
         stack.enter_context(
             mock.patch.multiple(sys, argv=["sral-batch", *map(str, words)], stdout=printed, stderr=printed)
         )
-        stack.enter_context(mock.patch.object(launch, "run_snakemake", _in_place_of_snakemake))
+        for module in (launch, audit_run):
+            stack.enter_context(mock.patch.object(module, "run_snakemake", _in_place_of_snakemake))
         if not draw:
             stack.enter_context(mock.patch("sral_batch.pipeline.stages.report.write_report", _blank_report))
         with pytest.raises(SystemExit) as ended:
@@ -88,15 +90,10 @@ def _in_place_of_snakemake(plan, options, tick):
         return
     index = plan.index
     with contextlib.chdir(plan.out):
-        if not index.correcting:
-            publish.bring_up_to_date(Path(), index)
-        rules = [["corrections"]] if index.correcting else [["tables", "report"], ["publish"]]
         try:
-            ran = bool(_run_shards(index))
-            for stages in rules:
-                ran = ran or not all(layout.done_file(stage, index.key).exists() for stage in stages)
-                for stage in stages if ran else ():
-                    jobs.run_job(stage, index.key, 1)
+            _run_shards(index)
+            for rule in ["corrections"] if index.correcting else ["aggregate", "findings", "report", "publish"]:
+                jobs.run_job(rule, None, 1)
         except (SralBatchError, OSError) as error:
             raise RunError(describe(error)) from None
     tick()
@@ -105,6 +102,8 @@ def _in_place_of_snakemake(plan, options, tick):
 def _run_shards(index):
     """The labels of the jobs that were pending, by stage."""
     ran = {}
+    if not index.correcting and not index.is_done:
+        jobs.run_job("discover", None, 1)
     for stage in layout.SHARD_STAGES:
         for key, job in index.jobs.get(stage, {}).items():
             if job.pending:
@@ -149,17 +148,23 @@ class Run(UserDict):
         return {key: None if pd.isna(value) else value for key, value in row.items()}
 
 
-def audit(archive, out=None, **options):
-    """The workflow's plan and jobs up to the tables, in this process: seconds less than with Snakemake."""
+def audit(archive, out=None, publish=False, **options):
+    """The workflow's plan and jobs up to the tables, in this process: seconds less than with Snakemake.
+
+    With `publish` they are also put in place, with an empty report.
+    """
     out = Path(out or Path(archive).with_name(f"{Path(archive).name}-results"))
     config = load_config(options={"archives": archive, "out": out} | options)
     with audit_session(config, 1, dry_run=False) as plan, contextlib.chdir(out):
         ran = _run_shards(plan.index)
-        jobs.run_job("tables", plan.index.key, 1)
+        rules = ["aggregate", "findings", *(["report", "publish"] if publish else [])]
+        with mock.patch("sral_batch.pipeline.stages.report.write_report", _blank_report):
+            for rule in [] if plan.index.is_done else rules:
+                jobs.run_job(rule, None, 1)
     folder = out / layout.job_folder("tables", plan.index.key)
     run = Run({path.stem: path.read_bytes() for path in folder.glob("*.parquet") if path.stem in TABLES})
     run.ran, run.summary = ran, summary(folder)
-    run.n_read = plan.index.n_products_read(out)
+    run.n_read = n_products_read(out, plan.index)
     return run
 
 

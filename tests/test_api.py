@@ -1,3 +1,4 @@
+import os
 import shutil
 import sys
 
@@ -131,3 +132,43 @@ def test_tables_of_a_later_format_are_refused(demo, tmp_path):
 def test_the_library_imports_without_snakemake():
     script = "import sys, sral_batch.api, sral_batch.pipeline.jobs; print('snakemake' in sys.modules)"
     assert call([sys.executable, "-c", script]).strip() == "False"
+
+
+NOTEBOOK = """
+import asyncio, sys
+import psutil
+import sral_batch
+
+async def cell():  # A notebook's cells run within an event loop.
+    tables = sral_batch.run(sys.argv[1], out="out {1}", satellite="3b", tolerance_db=0.02, cores=1)
+    print(sorted(tables["products"]["verdict"]), tables.keys() == sral_batch.load_tables("out {1}").keys())
+    try:
+        sral_batch.run([sys.argv[1]], out="out {1}", satellite="S3B", tolerance_db=0.02, fail_on="open")
+    except sral_batch.NeedsAttention as error:
+        print(error.exit_status, psutil.Process().children())
+
+asyncio.run(cell())
+"""
+
+
+def test_run_takes_the_configs_keys_and_returns_the_tables_in_a_notebook_too(archive, tmp_path):
+    making.product(archive)
+    making.product(archive, satellite="S3B", bias={"sar": 0.2, "plrm": 0})
+    making.netcdf_of(making.product(tmp_path / "staging", 100)).rename(
+        archive / "pass.nc"
+    )  # A reader has to identify it.
+    jupyter = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    output = call([sys.executable, "-c", NOTEBOOK], archive, cwd=tmp_path, env=jupyter)
+    assert output == "['consistent', 'unexplained'] True\n3 []\n"
+    assert "S3B" in (tmp_path / "out {1}" / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [({"tolerence_db": 1}, "unknown key 'tolerence_db'"), ({"satellite": "S3B"}, "no product matches")],
+)
+def test_run_refuses_what_the_command_would(archive, tmp_path, keys, cause):
+    making.product(archive)
+    with pytest.raises(sral_batch.UsageError, match=cause):
+        sral_batch.run(archive, out=tmp_path / "out", **keys)
+    assert not (tmp_path / "out").exists()

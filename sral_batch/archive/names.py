@@ -113,15 +113,6 @@ class ProductName(NamedTuple):
         as_text = core_schema.plain_serializer_function_ser_schema(lambda name: name.product)
         return core_schema.no_info_after_validator_function(known_name, core_schema.str_schema(), serialization=as_text)
 
-    def to_json(self) -> str:
-        """Store the name as its text alone."""
-        return self.product
-
-    @staticmethod
-    def from_json(text: str) -> "ProductName":
-        """Restore a name that `to_json` stored."""
-        return known_name(text)
-
 
 @lru_cache(4096)
 def parse_name(text: str) -> ProductName | None:

@@ -40,13 +40,13 @@ def print_plan(plan: Plan, dry_run: bool) -> None:
         free = free_bytes(folder)
         lack = ", which is not enough" if free < plan.extract_bytes else ""
         say(f"Their extracts need about {size_text(plan.extract_bytes)} in {folder}; {size_text(free)} are free{lack}.")
-    for pack in plan.store.damaged if plan.store else ():
+    for pack in plan.damaged_packs:
         say(f"Warning: {folder / pack} is damaged. Its extracts are made again where the products are there.")
     if plan.n_old_extracts and dry_run:
         say(f"Old extracts, which lack Pu and the C band: {plan.n_old_extracts:,}. --upgrade-extracts renews them.")
     for warning in plan.warnings if dry_run else ():
         say(f"Warning: {warning}")
-    if dry_run and plan.is_done:
+    if dry_run and plan.index.is_done:
         say("Nothing to be done: the results are up to date.")
 
 
@@ -127,7 +127,7 @@ class _StageProgress:
         left = left_bytes = received = 0.0
         for key, job in list(self._open.items()):
             n_bytes = _number(self._out / bytes_file(self._stage, key)) if job.download_bytes else 0
-            if (self._out / layout.done_file(self._stage, key)).exists():
+            if (self._out / layout.outcome_file(self._stage, key)).exists():
                 del self._open[key]
                 self._received_before += round(n_bytes)
                 continue

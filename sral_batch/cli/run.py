@@ -4,15 +4,13 @@ import csv
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
-from sral_batch import atomic
 from sral_batch.cli import options
-from sral_batch.errors import RunError
-from sral_batch.tables.codes import NEEDS_ATTENTION
+from sral_batch.errors import NeedsAttention
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
@@ -97,46 +95,33 @@ def run_workflow(
 
     With `brief`, neither the plan nor a log of the progress is printed.
     """
-    from sral_batch import layout
     from sral_batch.cli import progress
-    from sral_batch.findings.decisions import FINDINGS_STATUS, fails
-    from sral_batch.pipeline import publish
-    from sral_batch.pipeline.launch import Launch, run_snakemake
+    from sral_batch.findings.decisions import fails
+    from sral_batch.pipeline import publication
+    from sral_batch.pipeline.audit_run import carry_out, fails_strict
+    from sral_batch.pipeline.launch import Launch
     from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
-    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all, launch.may_force) as plan:
+    with audit_session(config, launch.cores, launch.dry_run, launch.forces_all) as plan:
         # Cron mails whatever is printed.
         only_news = config.watch and not launch.dry_run and not sys.stdout.isatty()
         if not (only_news or brief):
             progress.print_plan(plan, launch.dry_run)
         with progress.shown(plan, quiet=launch.echoes or only_news or (brief and not sys.stdout.isatty())) as tick:
-            run_snakemake(plan, launch, tick)
-        if launch.dry_run:
+            summary = carry_out(plan, launch, tick)
+        if summary is None:
+            if not launch.dry_run:
+                print("The Snakemake options left the results as they were.")
             return
-        if not publish.is_current(plan.out, plan.index.key):
-            if not extra:
-                raise RunError(f"Snakemake ended without publishing the results in {plan.out}")
-            print("The Snakemake options left the results as they were.")
-            return
-        publish.bring_up_to_date(plan.out, plan.index)
-        summary = atomic.read_json(plan.out / layout.SUMMARY)
-        fails_strict = config.strict and _needs_attention(plan.out, summary)
+        needs_attention = fails_strict(config, summary)
         if only_news:
-            progress.print_news(summary, plan.out, with_open=config.fail_on == "open", fails_strict=fails_strict)
+            progress.print_news(summary, plan.out, with_open=config.fail_on == "open", fails_strict=needs_attention)
         else:
             progress.print_closing_text(summary, plan.out)
-    if fails_strict or fails(summary, config.fail_on):
-        raise typer.Exit(FINDINGS_STATUS)
-
-
-def _needs_attention(out: Path, summary: dict[str, Any]) -> bool:
-    """Whether a product has a verdict that needs attention, or a broken file that another stands in for."""
-    from sral_batch import layout
-    from sral_batch.tables.storage import read_table
-
-    stages = read_table(out / layout.TABLES, "problems", ["stage"])["stage"].to_pylist()
-    return "audit" in stages or any(summary["verdicts"].get(verdict) for verdict in NEEDS_ATTENTION)
+        publication.note_reported(plan.out, plan.index.key)
+    if needs_attention or fails(summary, config.fail_on):
+        raise typer.Exit(NeedsAttention.exit_status)
 
 
 def correct(
@@ -171,7 +156,7 @@ def correct(
         progress.print_plan(plan, launch.dry_run)
         with progress.shown(plan, quiet=launch.echoes) as tick:
             run_snakemake(plan, launch, tick)
-        if not (plan.out / layout.done_file("corrections", plan.index.key)).exists():
+        if not (plan.out / layout.job_folder("corrections", plan.index.key) / layout.CORRECTIONS).exists():
             return
     with (dest / layout.CORRECTIONS).open(encoding="utf-8", newline="") as listing:
         rows = list(csv.DictReader(listing))

@@ -4,7 +4,6 @@ import atexit
 import gc
 import getpass
 import os
-import re
 import tempfile
 from pathlib import Path
 
@@ -23,10 +22,6 @@ def available_cores() -> int:
     from dask.system import cpu_count  # It takes longer to import than the command takes to print its help.
 
     return cpu_count()
-
-
-def unescaped(field: str) -> str:
-    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
 
 
 def ensure_home() -> None:

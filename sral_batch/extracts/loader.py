@@ -65,15 +65,12 @@ class ReadLog:
 
     read: set[str] = field(default_factory=set)
     """The products that were opened."""
-    packs: set[str] = field(default_factory=set)
-    """The packs that the results rest on."""
     stale: bool = False
     """Whether the job must run again: a file changed or could not be reached, or a remote one has no extract."""
 
     def add(self, other: "ReadLog") -> None:
         """Merge another batch's log into this one."""
         self.read |= other.read
-        self.packs |= other.packs
         self.stale |= other.stale
 
 
@@ -142,7 +139,6 @@ class ExtractLoader:
             begin(step, STORE_SECONDS)
             with suppress(DamagedExtract):
                 extract = packs.load(self._folder, name.product, location)
-                self.log.packs.add(location.pack)
                 begin(None, STORE_SECONDS)
                 return extract
         return None
@@ -197,7 +193,6 @@ class ExtractLoader:
             md5_stamp=stamp,
         )
         self._pack.add_entry(entry)
-        self.log.packs.add(self._pack.name)
         return Loaded(source, reading, location), entry
 
     def _keep(self, extract: Extract, known: Sequence[Location]) -> Location:

@@ -271,10 +271,6 @@ class Entry(NamedTuple):
         return self.location is not None and Lack.WAVEFORMS in self.lacks and not lacks_budget
 
     @property
-    def may_be_old(self) -> bool:
-        return self.is_renewable
-
-    @property
     def source(self) -> Source:
         """The file as it was when it was read."""
         return Source(self.file, self.size, self.mtime_ns)

@@ -21,8 +21,6 @@ from sral_batch.findings.modes import by_fault
 from sral_batch.tables.codes import NEEDS_ATTENTION
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
 
-FINDINGS_STATUS = 3
-"""The exit status of --fail-on and --strict."""
 FILE = "accepted.txt"
 MAX_BYTES = 20_000_000
 MAX_DECISIONS = 50_000

@@ -181,8 +181,8 @@ class Detector:
     but what showed the fault has left the archive."""
     open_ended: bool = False
     """Its members may move, or grow in time and number, without being new. So a decision is tied to no extent."""
-    rests_on: Literal["product", "series", "volume"] = "product"
-    """What a member is judged from. One of a product is kept while that product's volume is not mounted. One of a
+    rests_on: Literal["product", "series", "listing"] = "product"
+    """What a member is judged from. One of a product is kept while that product is out of reach. One of a
     series is judged from other products too, so it is kept while any product of its satellite is awaited."""
 
     def __post_init__(self) -> None:

@@ -1,8 +1,7 @@
-"""Read and write the history of findings, and the note of which revision was last reported.
+"""Read and write the history of findings.
 
-The history is one Parquet file, so that it is replaced whole: a row per member, and the rest as JSON in its metadata.
-The tables job writes the next history, and publishing puts it in place. Only a run that reaches its end notes that
-revision as reported, so that what a killed run found is still new to the next.
+It is one Parquet file, so that it is replaced whole: a row per member, and the rest as JSON in its metadata. The rule
+findings writes the next history, and publishing puts it in place.
 
 Snakemake imports this module, so it imports no large library.
 """
@@ -16,22 +15,12 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import TypeAdapter
 
-from sral_batch import atomic, layout, migrate, typed
-from sral_batch.findings.model import Finding, FindingHistory, LastReport
-from sral_batch.tables.versioned_parquet import VersionedParquet
+from sral_batch import migrate
+from sral_batch.findings.model import Finding, FindingHistory
+from sral_batch.versioned_parquet import VersionedParquet
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-FOLDER = Path(".history")
-"""In the results folder, apart from layout.WORK, which may be deleted."""
-HISTORY = FOLDER / "findings.parquet"
-REPORTED_COPY = FOLDER / "reported.json"
-"""A copy of layout.REPORTED."""
-NEXT_HISTORY = "findings.history"
-"""The history that a run has made and not yet published, in the tables job's folder."""
-LISTING, NEXT_LISTING = FOLDER / "listing.parquet", "next.listing"
-"""The file of `last_listing`, and its name in the tables job's folder."""
 
 FORMAT = VersionedParquet(
     version=1,
@@ -40,7 +29,6 @@ FORMAT = VersionedParquet(
     subject="the history of findings",
     remedy="restore it, or delete it, and every finding will be new again",
 )
-REPORT_FORMAT_VERSION = 2
 STORED_NAMES = {
     "detector": "unit",
     "description": "account",
@@ -84,7 +72,7 @@ def read_history(path: Path, *, with_members: bool) -> FindingHistory | None:
 
     Only `reconcile` needs the members, of which a mission has 400,000. Without them their table has no columns.
     """
-    return FORMAT.read(path, _restored, with_rows=with_members)
+    return FORMAT.read(path, _restored, columns=None if with_members else [])
 
 
 def inherited_history(out: Path) -> FindingHistory | None:
@@ -114,19 +102,3 @@ def revision(path: Path) -> str | None:
     """The revision of the history in this file. None if there is no file; UsageError if it cannot be read."""
     history = read_history(path, with_members=False)
     return history.revision if history else None
-
-
-def last_report(out: Path) -> LastReport | None:
-    """Read which revision a results folder last reported. The copy stands in where its work folder was deleted."""
-    has_work = (out / layout.PUBLISHED).exists() or (out / layout.REPORTED).exists()
-    note = atomic.read_json(out / (layout.REPORTED if has_work else REPORTED_COPY), {})
-    try:
-        return typed.restore(LastReport, note)
-    except (AttributeError, TypeError, ValueError):  # There is no note yet, or that of the first release.
-        return None
-
-
-def note_report(out: Path, report: LastReport) -> None:
-    """Note in a results folder that this revision has been reported."""
-    for name in (REPORTED_COPY, layout.REPORTED):
-        atomic.write_json(out / name, {"format_version": REPORT_FORMAT_VERSION, **typed.plain(report)})

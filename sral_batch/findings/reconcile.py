@@ -29,7 +29,7 @@ from sral_batch.findings.scope import Scope
 from sral_batch.fingerprint import fingerprint
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.physics.channels import KU_MODES
-from sral_batch.tables.frames import unix_seconds
+from sral_batch.tables.frames import is_in, unix_seconds
 
 ID_DIGITS = 6
 
@@ -83,7 +83,7 @@ def _reconcile_detector(
 ) -> tuple[list[Finding], list[pa.Table]]:
     """The findings of one detector after this run, and their members."""
     detections = list(detector.detect(scope))
-    if detector.rests_on == "series":  # The products of an unmounted volume would pass for gaps, or leave a step.
+    if detector.rests_on == "series":  # Products that are out of reach would pass for gaps, or leave a step.
         detections = [each for each in detections if not scope.meets_awaited(each.description.satellite, each.members)]
     by_id = {finding.id: finding for finding in history.findings if finding.detector == detector.name}
     stored = history.members.filter(pc.equal(history.members["detector"], detector.name))
@@ -130,7 +130,7 @@ def _kept_members(
     """Step 4: the undetected members that this run could not have detected. Those that still stand are `seen`."""
     if undetected.empty:
         return undetected
-    waiting = _waiting_for_a_volume(detector, scope, undetected, earlier)
+    waiting = _out_of_reach(detector, scope, undetected, earlier)
     waiting |= _waiting_for_a_band(scope, undetected, earlier)
     is_kept = ~detector.rechecked(scope, undetected) | waiting
     stands = ~waiting & detector.stands(scope, undetected) & ~undetected["id"].isin(detected_ids).to_numpy(bool)
@@ -178,11 +178,12 @@ def _carry_over(
             members.loc[members["detection"] == at, ["reported", "joined"]] = True, before.last_grown
 
 
-def _waiting_for_a_volume(detector: Detector, scope: Scope, members: pd.DataFrame, earlier: _Earlier) -> Mask:
-    """Which earlier members cannot be judged until a volume is mounted again."""
-    if not scope.volumes.unmounted or detector.rests_on == "volume":
+def _out_of_reach(detector: Detector, scope: Scope, members: pd.DataFrame, earlier: _Earlier) -> Mask:
+    """Which earlier members cannot be judged until the products that the run cannot reach are back."""
+    away = scope.out_of_reach["product"]
+    if away.empty or detector.rests_on == "listing":
         return np.zeros(len(members), bool)
-    waiting = scope.unmounted(members["product"]) | scope.unmounted(members["other"])
+    waiting = is_in(members["product"], away) | is_in(members["other"], away)
     if detector.rests_on == "series":
         ids = [each.id for each in earlier.findings.values() if each.description.satellite in scope.awaited]
         waiting |= members["id"].isin(ids).to_numpy(bool)

@@ -14,9 +14,11 @@ from sral_batch.archive.paths import lies_in, lies_in_any
 from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.config.model import SELECTION_LISTS, Config
 from sral_batch.findings.model import FindingHistory
+from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
 from sral_batch.tables.frames import in_ku_band, index_in, is_in, unix_seconds
+from sral_batch.tables.storage import to_frame
 
 SELECTION_KEYS = (
     *SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue", "band",
@@ -37,18 +39,11 @@ def selection_of(config: Mapping[str, Any]) -> dict[str, Any]:
     return {key: config[key] for key in SELECTION_KEYS if key in config}
 
 
-def passed_over(results: Results) -> set[str]:
-    """The folders and files that discovery passed over, which may hide products."""
-    problems = results.frame("problems", ["stage", "path"])
-    unmounted = (printable(path) for volume in results.volumes.unmounted for path in volume.paths)
-    return {*problems["path"][problems["stage"] == "discovery"], *unmounted}
-
-
 class Scope:
     """What a detector is given: the run's results and config, and tests of whether the run looked at something."""
 
     def __init__(self, results: Results, earlier: FindingHistory | None, left: Collection[str] = ()) -> None:
-        self.results, self.config, self.volumes = results, results.config, results.volumes
+        self.results, self.config = results, results.config
         self.selection = selection_of(self.config.for_results())
         self.archives = [printable(archive) for archive in self.config.archives]
         self.earlier = earlier
@@ -131,24 +126,23 @@ class Scope:
     @cached_property
     def passed_over(self) -> set[str]:
         """The folders and files that discovery passed over, which may hide products."""
-        return passed_over(self.results)
+        problems = self.results.frame("problems", ["stage", "path"])
+        return {*problems["path"][problems["stage"] == "discovery"], *self.results.catalogue.notes.hidden}
 
     @cached_property
-    def _unmounted_products(self) -> "pd.Series[str]":
-        return pd.Series([product for volume in self.volumes.unmounted for product, _ in volume.files], dtype="str")
+    def out_of_reach(self) -> pd.DataFrame:
+        """The files that the archives hold and the run cannot reach, with the catalogue's columns on why."""
+        return to_frame(self.results.catalogue.out_of_reach())
 
-    def unmounted(self, names: "pd.Series[str]") -> Mask:
-        """Which of these products lay on a volume that is not mounted."""
-        return is_in(names, self._unmounted_products)
+    @cached_property
+    def awaited_products(self) -> "pd.Series[str]":
+        """The products that are out of reach, but for those whose absence the user has accepted."""
+        return self.out_of_reach["product"][self.out_of_reach["awaited"]].drop_duplicates()
 
     @cached_property
     def awaited(self) -> dict[str | None, list[tuple[float, float]]]:
-        """By satellite, the sorted intervals of the products that the run would select, were their volumes mounted.
-
-        A volume whose finding is accepted is not waited for.
-        """
-        waiting = (volume for volume in self.volumes.unmounted if not volume.accepted)
-        products = pd.Series(sorted({product for volume in waiting for product, _ in volume.files}), dtype="str")
+        """By satellite, the sorted intervals of the awaited products that the run would select, and has no copy of."""
+        products = self.awaited_products
         intervals: dict[str | None, list[tuple[float, float]]] = {}
         for name in filter(self.config.selects, map(known_name, products[~self.selected(products)])):
             intervals.setdefault(name.satellite, []).append((name.start.timestamp(), name.stop.timestamp()))
@@ -165,8 +159,7 @@ class Scope:
         starts, stops = unix_seconds(members["start"]), unix_seconds(members["stop"])
         middles, own = np.sort(first + last) / 2, (starts + stops) / 2
         holds_one = np.searchsorted(middles, starts) < np.searchsorted(middles, stops)
-        begun = np.searchsorted(first, own) - 1
-        lies_in_one = (begun >= 0) & (own < np.maximum.accumulate(last)[begun])
+        lies_in_one = IntervalSet(self.awaited[satellite]).contains(own)
         return bool(((holds_one | lies_in_one) & ~np.isnan(own)).any())
 
     def _looked_in(self, folder: str) -> bool:
@@ -223,8 +216,7 @@ class Scope:
 def _admitted(config: Config) -> dict[str, set[object]]:
     """The values that a config selects, by key. An empty set admits all."""
     admitted: dict[str, set[object]] = {key: set(getattr(config, key)) for key in SELECTION_LISTS}
-    bounds = (map(int, text.split("-")) for text in config.cycles)
-    admitted["cycles"] = {cycle for first, last in bounds for cycle in range(first, last + 1)}
+    admitted["cycles"] = set(config.cycle_numbers)
     admitted["level"] = admitted["level"] or {"L1B", "L1A", "L1B-S"}
     return admitted
 

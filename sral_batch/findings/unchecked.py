@@ -36,9 +36,8 @@ def add_unchecked(results: Results) -> None:
         *_whole_products(products, counts["n_compared"], inventory),
         *_records(products, counts),
         _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
+        _part(_out_of_reach(results, products), Reason.UNMOUNTED, unlisted=True),
     ]
-    if results.volumes.unmounted:
-        parts.append(_part(_on_unmounted_volumes(results, products), Reason.UNMOUNTED, unlisted=True))
     if found := [part for part in parts if part is not None]:
         results.add("unchecked", _grouped(pd.concat(found, ignore_index=True)))
     results.add("unchecked", _paths(results.frame("problems", ["path", "reason"])))
@@ -49,11 +48,9 @@ def n_checked(products: pd.DataFrame) -> int:
     return int(products["product"][products["n_compared"] > 0].nunique())
 
 
-def _on_unmounted_volumes(results: Results, products: pd.DataFrame) -> pd.DataFrame:
-    """The products that the run would have selected, were their volumes mounted, and has no copy or extract of."""
-    lacking = pd.Series(
-        sorted({each.product for volume in results.volumes.unmounted for each in volume.files}), dtype="str"
-    )
+def _out_of_reach(results: Results, products: pd.DataFrame) -> pd.DataFrame:
+    """The products that the run would have selected, could it reach them, and has no copy or extract of."""
+    lacking = pd.Series(sorted(set(results.catalogue.out_of_reach()["product"].to_pylist())), dtype="str")
     names = filter(results.config.selects, map(known_name, lacking[~is_in(lacking, products["product"])]))
     return frame_of_rows("missing", [name.columns() for name in names])
 

@@ -7,7 +7,9 @@ from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
 
-from sral_batch import typed
+from pydantic import TypeAdapter
+from pydantic_core import CoreSchema, core_schema
+
 from sral_batch.errors import UsageError
 from sral_batch.physics.budget import Constants, FittedBandConstants, LearntConstants
 from sral_batch.physics.channels import Mode, channel_of
@@ -48,6 +50,11 @@ class Learnt:
     @property
     def constants(self) -> LearntConstants:
         return LearntConstants.of({mode: each.sum_db for mode, each in self.sums.items()})
+
+
+_SATELLITES = TypeAdapter(dict[str, dict[str, Constants]])
+_LEARNT = TypeAdapter(dict[str, dict[str, Learnt]])
+_FITTED = TypeAdapter(dict[str, dict[str, dict[Mode, LearntSum]]])
 
 
 @dataclass(frozen=True)
@@ -98,16 +105,16 @@ class Calibration:
         if not self.fitted:
             del content["fitted"]
         if content.pop("learnt"):
-            content |= {"satellites": {}, "learnt": typed.plain(self.learnt)}
+            content |= {"satellites": {}, "learnt": _LEARNT.dump_python(self.learnt, mode="json")}
         return content
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Calibration":
         if learnt := content.get("learnt"):
-            restored = typed.restore(dict[str, dict[str, Learnt]], learnt)
+            restored = _LEARNT.validate_python(learnt)
             return cls.from_learnt(content["name"], content["citation"], restored)
-        satellites = typed.restore(dict[str, dict[str, Constants]], content["satellites"])
-        fitted = typed.restore(dict[str, dict[str, dict[Mode, LearntSum]]], content.get("fitted", {}))
+        satellites = _SATELLITES.validate_python(content["satellites"])
+        fitted = _FITTED.validate_python(content.get("fitted", {}))
         return cls(**{**content, "satellites": satellites, "fitted": fitted})
 
 
@@ -188,3 +195,9 @@ class Calibrations:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Calibrations":
         return cls({name: Calibration.from_json(entry) for name, entry in content.items()})
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: Any) -> CoreSchema:
+        """Have pydantic store calibrations as `to_json` gives them."""
+        stored = core_schema.plain_serializer_function_ser_schema(cls.to_json)
+        return core_schema.no_info_plain_validator_function(cls.from_json, serialization=stored)

@@ -1,6 +1,7 @@
 """End a run early: when a job meets a usage error, and when the command that holds the lock is killed."""
 
 import os
+import signal
 import threading
 import time
 from contextlib import suppress
@@ -10,21 +11,20 @@ from pathlib import Path
 from sral_batch import atomic, layout
 from sral_batch.errors import UsageError
 
-HALT_NOTE = layout.WORK / "halted.json"
-"""Where a job leaves its usage error, such as refused credentials. Snakemake would go on with the other jobs, repeat
-this one, and end with status 1, and a cluster job's output does not even reach it.
-"""
-
 
 def halt(out: Path, run: str, error: UsageError) -> None:
-    """Leave an error for the command and every later job of this run to find."""
+    """Leave an error for the command and every later job of this run to find.
+
+    Snakemake would go on with the other jobs, repeat this one, and end with status 1, and a cluster job's output does
+    not even reach it.
+    """
     with suppress(OSError):
-        atomic.write_json(out / HALT_NOTE, {"run": run, "message": str(error)})
+        atomic.write_json(out / layout.HALTED, {"run": run, "message": str(error)})
 
 
 def check_not_halted(out: Path, run: str) -> None:
     """Raise the UsageError that a job of this run has left, if there is one."""
-    note = atomic.read_json(out / HALT_NOTE, {})
+    note = atomic.read_json(out / layout.HALTED, {})
     if note.get("run") == run:
         raise UsageError(note["message"]) from None
 
@@ -33,13 +33,13 @@ OWNER_VARIABLE = "SRAL_BATCH_OWNER"
 """The environment variable with the id of the process that holds the lock."""
 
 
-def claim_ownership() -> None:
-    """Make this process the one whose death ends Snakemake and the local jobs."""
-    os.environ[OWNER_VARIABLE] = str(os.getpid())
+def ownership() -> dict[str, str]:
+    """The environment in which the death of this process ends Snakemake and the local jobs."""
+    return {OWNER_VARIABLE: str(os.getpid())}
 
 
 def end_with_owner() -> None:
-    """Exit this process if the command that started it dies.
+    """Kill this process if the command that started it dies, or any process between the two.
 
     Cluster jobs inherit the variable, but are no descendants of that command, so they finish their work.
     """
@@ -63,6 +63,6 @@ def end_with_owner() -> None:
             children = [(psutil.Process(child), parent) for child, parent in pairwise(descent)]
             while all(child.ppid() == parent for child, parent in children):
                 time.sleep(0.25)
-        os._exit(1)  # No other exit of a thread ends its process.
+        os.kill(os.getpid(), signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -9,9 +9,9 @@ from pathlib import Path
 from sral_batch import layout, shell
 from sral_batch.errors import RunError, UsageError
 from sral_batch.findings.decisions import add_decisions, ids_by_fault, one_line, read_decisions
-from sral_batch.findings.history import HISTORY, read_history
-from sral_batch.findings.model import MERGED, RESOLVED, Finding
-from sral_batch.pipeline import publish
+from sral_batch.findings.history import read_history
+from sral_batch.findings.model import MERGED, RESOLVED, SEEN, UNSELECTED, Finding
+from sral_batch.pipeline import statuses
 from sral_batch.pipeline.lock import locked
 
 
@@ -44,13 +44,24 @@ def accept_findings(out: Path, ids: Sequence[str], why: str) -> Accepted:
     skipped |= {name: over[each.state] for name, each in findings.items() if each.state in over}
     recorded = [finding for name, finding in findings.items() if name not in skipped]
     if recorded:
-        add_decisions(out, recorded, why, publish.now())
+        add_decisions(out, recorded, why, statuses.now())
     with ExitStack() as stack:
         try:
             stack.enter_context(locked(out))
         except RunError:
             return Accepted(recorded, skipped, shown=False)
-        return Accepted(recorded, skipped, publish.show_decisions(out))
+        return Accepted(recorded, skipped, statuses.show_decisions(out))
+
+
+def is_accepted(out: Path, kind: str, topic: str) -> bool:
+    """Whether a decision covers the standing finding of this kind and topic in a results folder."""
+    history, decisions = read_history(out / layout.HISTORY, with_members=False), read_decisions(out)
+    return any(
+        decision.id == finding.id and decision.covers(finding)
+        for finding in (history.findings if history else [])
+        if (finding.kind, finding.description.topic) == (kind, topic) and finding.state in (SEEN, UNSELECTED)
+        for decision in decisions
+    )
 
 
 def known_ids(out: Path, typed: Sequence[str], known: Collection[str], consequence: str = "") -> list[str]:
@@ -67,7 +78,7 @@ def known_ids(out: Path, typed: Sequence[str], known: Collection[str], consequen
 
 def _chosen(out: Path, ids: Sequence[str]) -> dict[str, Finding]:
     """Look up the typed ids in the history, with their other modes. Raises UsageError if any is unknown."""
-    history = read_history(out / HISTORY, with_members=False)
+    history = read_history(out / layout.HISTORY, with_members=False)
     if history is None:
         held = "no history of findings" if (out / layout.SUMMARY).is_file() else "no results"
         raise UsageError(f"{out} holds {held}: first run {shell.run_command(out)}")

@@ -20,7 +20,9 @@ from sral_batch.physics.channels import KU_MODES
 from sral_batch.pipeline import grouping
 from sral_batch.pipeline.finished import FinishedRun
 from sral_batch.pipeline.index import Index, Job, weight_mb
-from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Item
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.json_files import json_text
+from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest
 from sral_batch.pipeline.path_checks import free_bytes
 from sral_batch.pipeline.plan import Plan, may_download
 from sral_batch.tables.rows.products import ProductRow
@@ -66,7 +68,8 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
     key, access = uuid.uuid4().hex[:16], access_after(run.config, config)
     index = Index(key, len(sizes), {"correct": {}}, True, config.dask_scheduler, config.scratch, access)
     drafts = str(drafts_folder(dest, key))
-    plan = Plan(out, index, {("corrections", key): CorrectionsManifest(str(dest), skipped, list(unplanned))})
+    listing = CorrectionsManifest(str(dest), skipped, list(unplanned))
+    plan = Plan(out, index, {layout.manifest_file("corrections", key): json_text(listing)})
     sizes |= {product: found[product] for product in unplanned}
     items = [Item(known_name(product), [Copy(Source("", size))]) for product, size in sorted(sizes.items())]
     for group in grouping.into_jobs(items) if items else ():
@@ -77,7 +80,8 @@ def plan_correction(config: Config, dest: Path, cores: int) -> Plan:
         may_download(index.jobs["correct"][job], [Source.from_row(by_product[each][0]) for each in planned])
         rows = [dict(row) for product in planned for row in by_product[product]]
         inspected = {product: unplanned[product] for product in products if product in unplanned}
-        plan.manifests["correct", job] = CorrectManifest(run.settings, str(dest), drafts, rows, inspected)
+        manifest = CorrectManifest(run.settings, str(dest), drafts, rows, inspected)
+        plan.manifests[layout.manifest_file("correct", job)] = json_text(manifest)
     index.share_cores(cores)
     for each in () if config.dask_scheduler else index.jobs["correct"].values():
         # A copy waits on the disk, so even a small job gains by a second thread.

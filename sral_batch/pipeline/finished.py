@@ -11,13 +11,15 @@ import pyarrow.compute as pc
 
 from sral_batch import layout, shell
 from sral_batch.archive.sources import Source
+from sral_batch.catalogue.storage import read_pack_index
+from sral_batch.catalogue.updates import with_packs
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.config.yaml_input import validate
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Entry
 from sral_batch.extracts.store import Store
-from sral_batch.findings.history import HISTORY, read_history
+from sral_batch.findings.history import read_history
 from sral_batch.findings.summary_file import read_summary
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.tables.rows.findings import FindingRow
@@ -56,6 +58,11 @@ class FinishedRun:
         """The folder of the run's extracts, also if the results have been moved since."""
         return Path(self.config.extracts or self.out / layout.EXTRACTS)
 
+    def store(self) -> Store:
+        """Open the run's extracts. The catalogue tells which packs hold a product, but for those that are newer."""
+        catalogue, _ = with_packs(read_pack_index(self.out / layout.CATALOGUE), self.extracts)
+        return catalogue.store(self.extracts)
+
     def rows(self, table: str, *columns: str) -> Iterator[Any]:
         """Yield the rows of one of the run's tables, with these columns."""
         for batch in read_table(self.out / layout.TABLES, table, columns or None).to_batches(10_000):
@@ -78,7 +85,7 @@ class FinishedRun:
 
     def products_of(self, ids: Sequence[str]) -> list[str]:
         """The products, or the files and folders, that these findings touch in the last run, in order of time."""
-        history = read_history(self.out / HISTORY, with_members=True)
+        history = read_history(self.out / layout.HISTORY, with_members=True)
         if history is None:
             return []
         members = history.members

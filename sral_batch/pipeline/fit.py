@@ -27,7 +27,6 @@ from sral_batch.errors import UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract
 from sral_batch.extracts.packs import DamagedExtract
-from sral_batch.extracts.store import Store
 from sral_batch.findings import commands
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import channel_of
@@ -201,7 +200,7 @@ def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _extracts(run: FinishedRun, rows: list[dict[str, Any]], lost: list[str]) -> Iterator[Extract]:
     """Load the extracts of these products, and add those that have none to `lost`."""
-    store = Store.scan(run.extracts)
+    store = run.store()
     for row in rows:
         entry = run.entry(store, row)
         try:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.intervals import share_track
-from sral_batch.pipeline.manifests import Item
+from sral_batch.pipeline.items import Item
 
 # A cycle of half orbits, with room to spare. Several shards make one job as long as they stay below both.
 MAX_PRODUCTS = 1000

@@ -2,12 +2,9 @@
 
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
 
-from sral_batch import atomic, layout, typed
+from sral_batch import layout
 from sral_batch.config.settings import Access
-
-FORMAT_VERSION = 2
 
 # A job's weight is the megabytes that it reads, and at least this much for each product.
 MIN_WEIGHT_MB = 8
@@ -39,12 +36,21 @@ class Job:
     download_bytes: int = 0
 
 
+@dataclass(frozen=True)
+class Rereading:
+    """Which products a run opens again, although the store has an entry for them."""
+
+    everything: bool = False
+    failures: bool = False
+    old_extracts: bool = False
+
+
 @dataclass
 class Index:
     """The jobs of a run, and the options on how to run them, which change no result."""
 
     key: str = ""
-    """The name of the jobs that make the tables, or the list of corrections: a hash of all their inputs."""
+    """The name of the jobs that take the whole run: a hash of all their inputs."""
     n_products: int = 0
     jobs: dict[str, dict[str, Job]] = field(default_factory=dict)
     """The jobs by stage and key."""
@@ -57,18 +63,11 @@ class Index:
     """The mark on this results folder's unfinished packs, in a store that several may share."""
     run: str = ""
     """A random id, which tells this run from another with the same jobs."""
-
-    def save(self, path: Path) -> None:
-        atomic.write_json(path, {"format_version": FORMAT_VERSION, **typed.plain(self)})
-
-    @classmethod
-    def load(cls, path: Path) -> "Index":
-        return typed.restore(cls, atomic.read_json(path))
-
-    def n_products_read(self, out: Path) -> int:
-        """Count the products that this run's jobs have opened."""
-        outcomes = (atomic.read_json(out / done, {}) for done in self.outputs())
-        return len({product for each in outcomes if each.get("run") == self.run for product in each["read"]})
+    records: bool = False
+    """Whether the run publishes every record."""
+    rereading: Rereading = Rereading()
+    is_done: bool = False
+    """Whether the plan found its results in place, so that no job has to run."""
 
     def share_cores(self, cores: int) -> None:
         """Give each job its threads, so that one job and hundreds both fill the cores.
@@ -83,21 +82,11 @@ class Index:
                 on_workers = self.scheduler and not job.downloads
                 job.threads = 1 if on_workers else max(1, min(math.ceil(wanted), cores, job.n_products))
 
-    def outputs(self) -> list[str]:
-        """The `done.json` of every job on products."""
-        return [str(layout.done_file(stage, key)) for stage, by_key in self.jobs.items() for key in by_key]
-
-    def inputs(self, stage: str, key: str) -> list[str]:
-        """The `done.json` of the jobs that must finish before this one."""
-        if stage == "audit":  # The job that fetches for it has its key.
-            return [str(layout.done_file("fetch", key))] if key in self.jobs.get("fetch", {}) else []
-        return [str(layout.done_file("audit", audit)) for audit in self.jobs[stage][key].audits]
-
     def threads(self, stage: str, key: str) -> int:
         return self.jobs[stage][key].threads
 
     def downloads(self, stage: str, key: str) -> int:
-        """How much a job takes of Snakemake's resource `downloads`, of which a run has one."""
+        """How much a job takes of Snakemake's resource `sral_downloads`, of which a run has one."""
         return int(self.jobs[stage][key].downloads)
 
     def memory_mb(self, stage: str, key: str, attempt: int) -> int:

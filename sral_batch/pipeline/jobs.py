@@ -1,4 +1,4 @@
-"""The program that every rule runs in the results folder: `python -m sral_batch.pipeline.jobs STAGES KEY THREADS`."""
+"""The program that every rule runs: `python -m sral_batch.pipeline.jobs RESULTS RULE THREADS [KEY]`."""
 
 import os
 import pkgutil
@@ -6,43 +6,36 @@ import sys
 import traceback
 from pathlib import Path
 
-from sral_batch import atomic, layout, typed
+from sral_batch import layout
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
-from sral_batch.execution.machine import collect_garbage_seldom
+from sral_batch.execution.machine import collect_garbage_seldom, divert_caches
 from sral_batch.execution.readers import ENVIRONMENT, fork_readers
 from sral_batch.execution.workers import Workers
 from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import Index
+from sral_batch.pipeline.json_files import read_record
+from sral_batch.pipeline.outcomes import write_outcome
 
-STAGES = {
-    "fetch": "fetch:run",
-    "audit": "audit:run",
-    "compare": "compare:run",
-    "records": "records:run",
-    "rcs": "rcs:run",
-    "correct": "correct:run",
-    "corrections": "correct:list_corrections",
-    "tables": "tables:run",
-    "report": "report:run",
-    "publish": "publish:run",
-}
-"""The function of each stage, in `pipeline.stages`. A job imports only its own."""
 ERROR_PREFIX = "sral-batch job failed: "
 """The tag of a job's last line of output, by which the command finds it in Snakemake's. A full disk takes no file."""
 
 
-def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
-    """Run one stage of a job, and write its `done.json`. Only a process that has done nothing else `may_fork`."""
-    index = Index.load(layout.INDEX)
-    if key not in (index.key, *index.jobs.get(stage, {})):
+def run_job(stage: str, key: str | None, threads: int, may_fork: bool = False) -> None:
+    """Run a job of a rule in the current folder. Only a process that has done nothing else `may_fork`.
+
+    The rule's function is `run` in its module of `pipeline.stages`, and a job imports no other.
+    """
+    index = read_record(Index, layout.INDEX)
+    key = key or index.key
+    job = index.jobs.get(stage, {}).get(key)
+    if job is None and key != index.key:
         raise RunError("this job belongs to an earlier run")
     abort.check_not_halted(Path(), index.run)
-    job = index.jobs.get(stage, {}).get(key)
     scheduler = None if job and job.downloads else index.scheduler
     # Only now, since the libraries take their settings from the environment as they load.
     from sral_batch.pipeline.stages.context import Context
 
-    run = pkgutil.resolve_name(f"sral_batch.pipeline.stages.{STAGES[stage]}")
+    run = pkgutil.resolve_name(f"sral_batch.pipeline.stages.{stage}:run")
     if may_fork and job and job.n_products and scheduler is None:
         fork_readers(threads)
     context = Context(index, stage, key, Workers(threads, scheduler))
@@ -51,28 +44,27 @@ def run_job(stage: str, key: str, threads: int, may_fork: bool = False) -> None:
     except UsageError as error:
         abort.halt(Path(), index.run, error)
         raise
-    folder = context.folder
-    written = (path for path in folder.rglob("[!.]*.*") if path.name not in (layout.DONE, "manifest.json"))
-    outcome.files = {str(path.relative_to(folder)): path.stat().st_size for path in written}
-    outcome.run = index.run
-    atomic.write_json(folder / layout.DONE, typed.plain(outcome))
+    if job:
+        write_outcome(context.folder, outcome, index.run)
 
 
-def main(stages: str, key: str, threads: str) -> None:
-    """Run the stages, which commas separate, and exit with a one-line cause if one fails."""
+def main(out: str, stage: str, threads: str, key: str | None = None) -> None:
+    """Run a job in the results folder, and exit with a one-line cause if it fails."""
+    os.chdir(out)
     os.environ.update(ENVIRONMENT)
+    os.environ.pop("MPLBACKEND", None)  # A notebook's need not be installed here, and matplotlib would not load.
     abort.end_with_owner()
-    if stages not in layout.SHARD_STAGES:
+    if stage not in layout.SHARD_STAGES:
         collect_garbage_seldom()
     try:
-        for stage in stages.split(","):
-            run_job(stage, key, int(threads), may_fork=True)
+        if stage == "report":
+            divert_caches(layout.CACHE.absolute())
+        run_job(stage, key, int(threads), may_fork=True)
     except (SralBatchError, OSError) as error:
         sys.exit(f"{ERROR_PREFIX}{describe(error)}")
     except Exception as error:
         traceback.print_exc()
-        log = layout.log_file(stages.partition(",")[0], key)
-        sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {log.absolute()})")
+        sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {layout.log_file(stage, key).absolute()})")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Start Snakemake on a plan, follow its output, and report why it failed."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -21,10 +22,12 @@ from sral_batch.execution.machine import available_cores, ensure_home
 from sral_batch.pipeline import abort
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
+from sral_batch.pipeline.json_files import write_record
 from sral_batch.pipeline.plan import Plan
 from sral_batch.pipeline.snakemake_options import parse_snakemake_options
 
 LOG = layout.LOGS / "snakemake.log"
+SNAKEMAKE_REPORT = "snakemake-report.html"
 OUR_PROFILES = ("local", "slurm")
 
 
@@ -56,6 +59,8 @@ class Launch:
         if profile == "slurm" and shutil.which("sbatch") is None:
             raise UsageError("--profile slurm needs sbatch, which is not on the PATH")
         cores = cores or (min(available_cores(), CLUSTER_THREADS) if profile == "slurm" else available_cores())
+        if given.report and os.path.normpath(given.report) == str(layout.REPORT):  # Snakemake runs in the results.
+            extra = [*extra, "--report", SNAKEMAKE_REPORT]
         dry_run = dry_run or given.dry_run
         return cls(cores, profile, dry_run, config.slurm_account, config.slurm_partition, extra, given.forces_all)
 
@@ -112,14 +117,12 @@ class Launch:
 
 def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
     """Run a plan's jobs, and call `tick` a few times a second. Raises RunError, with the cause, if Snakemake fails."""
-    if plan.is_done:
-        return
     with ExitStack() as stack:
         folder, index = plan.out, layout.INDEX
         if launch.dry_run:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             folder, index = plan.out if plan.out.is_dir() else scratch, scratch / "index.json"
-            plan.index.save(index)
+            write_record(index, plan.index)
         elif not launch.extra:
             _clear_history(plan)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
@@ -127,6 +130,7 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "snakemake", *words],
             cwd=folder,
+            env=os.environ | abort.ownership(),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -143,7 +147,9 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         except BaseException:
             process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
             with suppress(subprocess.TimeoutExpired):
-                process.wait(1 if launch.profile == "local" else 60)  # Local jobs end with this process.
+                process.wait(1 if launch.profile == "local" else 60)
+            process.kill()  # Local jobs end with it.
+            process.wait()
             raise
         reader.join(2)
     if process.returncode:
@@ -156,8 +162,7 @@ def _clear_history(plan: Plan) -> None:
 
     Our log has all that its logs have. Its notes on outputs serve only --report, so they stay until new results come.
     """
-    is_finished = (plan.out / layout.done_file("publish", plan.index.key)).exists() or plan.index.correcting
-    for part in ("log",) if is_finished else ("log", "metadata"):
+    for part in ("log",) if plan.index.is_done or plan.index.correcting else ("log", "metadata", "incomplete"):
         shutil.rmtree(plan.out / ".snakemake" / part, ignore_errors=True)
 
 

@@ -12,6 +12,7 @@ from sral_batch.archive.sources import Source
 from sral_batch.audit import copies
 from sral_batch.audit.rows import ProductAudit, summarise_product, unreadable_product
 from sral_batch.audit.verdict import Judgement
+from sral_batch.catalogue.listing import list_archives
 from sral_batch.config.settings import AuditSettings, Limits
 from sral_batch.config.spelling import checked_address, is_remote
 from sral_batch.errors import Unfetched, UnreadableProduct, UsageError
@@ -21,7 +22,6 @@ from sral_batch.extracts.make import read_product
 from sral_batch.extracts.model import Extract, Reading
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0
 from sral_batch.physics.channels import Mode
-from sral_batch.pipeline.inventory import take_inventory
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, l
     """Find the one product at a path or address, its copies and stand-ins. Raises UsageError unless there is one."""
     path = os.fspath(path)
     path = checked_address(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path))
-    inventory = take_inventory([path], limits, subject="{}")
-    found = inventory.copies
+    listing = list_archives([path], limits, subject="{}")
+    found = listing.copies
     if len(found) > 1:
         raise UsageError(
             f"{path} holds {len(found)} products; name one of them, and unpack it first if they share a zip or tar"
@@ -64,7 +64,7 @@ def locate(path: str | os.PathLike[str], limits: Limits) -> tuple[ProductName, l
     ((name, sources),) = found.items()
     if name.level is None:
         raise UsageError(f"{path} is of type {name.product_type}; only L1B, L1A, L1B-S and Level 2 can be read")
-    return name, sources, inventory.stand_ins.get(name, ())
+    return name, sources, listing.stand_ins.get(name, ())
 
 
 @contextmanager

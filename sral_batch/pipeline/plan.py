@@ -1,33 +1,47 @@
-"""Plan a run's jobs from the listings of the archives and the store. Planning writes nothing.
+"""Plan a run's jobs from a listing of the archives and the file catalogue. Planning writes nothing.
 
-Each job is named by a hash of all that it is given, and its folder is whole once `done.json` is there. So a result can
-be missing, but never stale: not after a failure, a lost `.snakemake/` or a dry run.
+Each job is named by a hash of all that it is given. So a result can be missing, but never stale: not after a failure,
+a lost `.snakemake/` or a dry run.
 """
 
-import os
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import partial
 from pathlib import Path
 
-from sral_batch import atomic, layout, typed
+import pyarrow as pa
+
+from sral_batch import layout
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
+from sral_batch.catalogue.identities import Identities, identities_in
+from sral_batch.catalogue.inventory import listing_table
+from sral_batch.catalogue.listing import Listing, list_archives, listing_filter, remote_catalogue
+from sral_batch.catalogue.model import Catalogue
+from sral_batch.catalogue.storage import open_catalogue, read_catalogue
+from sral_batch.catalogue.updates import with_packs
+from sral_batch.catalogue.volumes import check_volumes, request_mounts
 from sral_batch.compare.processings import choose_comparisons
 from sral_batch.config.model import Config
-from sral_batch.config.settings import Access, AuditSettings
+from sral_batch.config.settings import Access, AuditSettings, Limits
 from sral_batch.config.sites import Site
 from sral_batch.config.spelling import is_remote
-from sral_batch.extracts.store import Identities, Identity, Store, expected_bytes, read_identities
+from sral_batch.errors import UsageError
+from sral_batch.execution.readers import stop_readers
+from sral_batch.extracts.store import Store, expected_bytes
+from sral_batch.findings.model import UNMOUNTED
 from sral_batch.fingerprint import code_digest, digest, fingerprint
-from sral_batch.pipeline import grouping, inventory, manifests
-from sral_batch.pipeline.index import MIN_MB_PER_THREAD, Index, Job, weight_mb
-from sral_batch.pipeline.inventory import select, take_inventory, with_stored_entries
-from sral_batch.pipeline.manifests import Item, Outcome
+from sral_batch.pipeline import grouping, manifests
+from sral_batch.pipeline.accept import is_accepted
+from sral_batch.pipeline.index import MIN_MB_PER_THREAD, Index, Job, Rereading, weight_mb
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.json_files import json_text
+from sral_batch.pipeline.outcomes import Outcome, whole_outcome
 from sral_batch.pipeline.path_checks import extracts_folder, owner_of
-from sral_batch.pipeline.unmounted import check_volumes, remembered_volumes
+from sral_batch.pipeline.selection import select
 
 LOADING_SHARE = 0.3
 """The work of loading an extract, as a share of that of reading its product."""
@@ -39,27 +53,89 @@ class Plan:
 
     out: Path
     index: Index
-    manifests: dict[tuple[str, str], object] = field(default_factory=dict)
-    """The manifest of each job that may run, by stage and key."""
-    store: Store | None = None
-    identities: list[Identity] = field(default_factory=list)
+    manifests: dict[Path, str] = field(default_factory=dict)
+    """The text of each manifest that is to be written, by its path in the results folder."""
+    listing: pa.Table | None = None
+    damaged_packs: list[str] = field(default_factory=list)
     n_to_read: int = 0
     n_old_extracts: int = 0
     """The products that are there, and will be judged from an extract that --upgrade-extracts would renew."""
     extract_bytes: int = 0
     """The space that the extracts of the products to read will take."""
     warnings: list[str] = field(default_factory=list)
-    may_force: bool = False
-    """Whether Snakemake may have been told to repeat finished jobs, so that those need their manifests too."""
-    is_done: bool = False
-    """Whether its results are in place already, so that Snakemake would have nothing to do."""
+
+
+def make_plan(config: Config, cores: int, read_everything: bool = False) -> Plan:
+    """Plan an audit of the config's archives. With `read_everything`, every product is opened again."""
+    out, extracts, settings = Path(config.out), extracts_folder(config), config.audit_settings()
+    rereading = Rereading(read_everything, config.retry_unreadable, config.upgrade_extracts)
+    catalogue, pack_changes = with_packs(open_catalogue(out, extracts), extracts)
+    catalogued, catalogue_warnings = remote_catalogue(config, settings.limits)
+    found = _list_archives(config, catalogue, settings.limits, rereading, cores)
+    volumes = check_volumes(catalogue, config.archives, found, partial(is_accepted, out, UNMOUNTED))
+    store = catalogue.store(extracts, damaged=pack_changes.damaged)
+    selection = select(found, catalogue, store, config, settings)
+    listing = listing_table(selection.listed, found.identities)
+    stop_readers()
+    found.copies.clear()  # A mission's listing is large, and from here on the table and the items will do.
+    selection.listed.clear()
+
+    planner = _Planner(config, settings, store, rereading, pack_changes.lost | catalogue.never_read(listing))
+    _add_jobs(planner, selection.items, config)
+    plan, warnings = planner.plan, selection.warnings + catalogue_warnings
+    manifest = manifests.RunManifest(
+        settings=planner.settings,
+        config=config.at_this_hour().for_results(),
+        problems=found.problems,
+        store_problems=selection.store_problems,
+        roots=found.roots,
+        warnings=warnings,
+        volumes=volumes,
+        catalogued=catalogued,
+    )
+    plan.manifests[layout.RUN_MANIFEST] = text = json_text(manifest)
+    listing_hash = digest(batch.serialize() for batch in listing.to_batches())
+    plan.index.key = inputs_hash(text, [listing_hash, *(key for keys in plan.index.jobs.values() for key in keys)])
+    plan.index.n_products = len(selection.items)
+    plan.index.share_cores(cores)
+    plan.listing, plan.damaged_packs, plan.warnings = listing, store.damaged, warnings
+    return plan
+
+
+def _list_archives(config: Config, catalogue: Catalogue, limits: Limits, rereading: Rereading, cores: int) -> Listing:
+    """List the config's archives. Of the files that their names do not identify, only unknown ones are opened."""
+    known = [] if rereading.everything else [*identities_in(catalogue), *identities_in(_unpublished(Path(config.out)))]
+    request_mounts(catalogue, config.archives)
+    return list_archives(
+        config.archives,
+        limits,
+        excluded=[config.out, str(extracts_folder(config))],
+        known=Identities(each for each in known if not (each.problem and rereading.failures)),
+        cores=cores,
+        may_be_empty=config.keep_removed,
+        level2="L2" in config.level,
+        listing_filter=listing_filter(config),
+        may_be_unmounted=bool(catalogue.notes.volumes),
+    )
+
+
+def _unpublished(out: Path) -> Catalogue:
+    """The catalogue of a run that did not reach its end. Empty if the last run did."""
+    discovered, published = out / layout.DISCOVERED, out / layout.CATALOGUE
+    with suppress(FileNotFoundError, UsageError):
+        if not published.exists() or discovered.stat().st_mtime_ns > published.stat().st_mtime_ns:
+            return read_catalogue(discovered) or Catalogue()
+    return Catalogue()
 
 
 class _Planner:
     """Names the jobs of a plan, and finds those that an earlier run has finished."""
 
-    def __init__(self, config: Config, settings: AuditSettings, store: Store, reread: bool, may_force: bool) -> None:
-        self._config, self._store, self.reread = config, store, reread
+    def __init__(
+        self, config: Config, settings: AuditSettings, store: Store, rereading: Rereading, without_reading: set[str]
+    ) -> None:
+        """`without_reading` are the products that the store has no reading of, or has lost one of."""
+        self._store, self._rereading, self._without_reading = store, rereading, without_reading
         self.has_remote_archive = any(map(is_remote, config.archives))
         # They change no result, so jobs take them from the index.
         self.settings = replace(settings, limits=replace(settings.limits, scratch=None, access=Access()))
@@ -71,9 +147,10 @@ class _Planner:
             access=settings.limits.access,
             extracts=str(store.folder),
             owner=owner_of(out),
+            records=config.records,
+            rereading=rereading,
         )
-        self.plan = Plan(out, index, store=store, may_force=may_force or reread)
-        self._stamp = cache(lambda pack: atomic.stamp(store.folder / pack))
+        self.plan = Plan(out, index)
         self._attempts: dict[tuple[str, str], list[int]] = defaultdict(list)
         for stage in layout.SHARD_STAGES:
             for folder in (out / layout.WORK / stage).glob("*-*"):
@@ -94,121 +171,77 @@ class _Planner:
 
         With `repeat` it runs even if it has been finished.
         """
-        stem = f"{grouping.label(names)}-{inputs_hash(manifest, job.audits)}"
-        attempt, job.pending = self._attempt(stage, stem, repeat)
-        if fetching:
-            attempt, job.pending = self._with_fetch(stem, attempt, job.pending)
+        text = json_text(manifest)
+        stem = f"{grouping.label(names)}-{inputs_hash(text, job.audits)}"
+        attempt, outcome = self._last_attempt(stage, stem)
+        job.pending = repeat or not self._is_reusable(outcome)
+        if fetching and not job.pending:  # An audit and its fetch run together, so that failed downloads are retried.
+            job.pending = whole_outcome(self._folder("fetch", stem, attempt)) is None
+        if job.pending:
+            attempt = self._first_unfetched(stem, attempt + 1)
+        elif outcome:
+            self.plan.n_old_extracts += outcome.n_renewable
         key = f"{stem}-{attempt}"
         self.plan.index.jobs.setdefault(stage, {})[key] = job
-        self.plan.manifests[stage, key] = manifest
+        if not (self.plan.out / (path := layout.manifest_file(stage, key))).exists():
+            self.plan.manifests[path] = text
         return key
 
-    def with_entries(self, items: list[Item]) -> list[Item]:
+    def must_read(self, items: Sequence[Item]) -> bool:
+        """Whether one of these products has to be opened, whatever a finished job says of it.
+
+        A result whose extracts are gone or damaged would otherwise stand until its products were gone too.
+        """
+        suspects = (item for item in items if self._rereading.everything or item.name.product in self._without_reading)
+        return any(item.unread or not item.present for item in suspects)
+
+    def with_entries(self, items: Iterable[Item]) -> list[Item]:
         """The items with the store's entries, which spare a job reading them."""
-        return [with_stored_entries(it, self._store, self._config, self.settings.limits, self.reread) for it in items]
+        return [item.with_stored_entries(self._store, self.settings, self._rereading) for item in items]
 
-    def _attempt(self, stage: str, stem: str, repeat: bool) -> tuple[int, bool]:
-        """The number of the last finished attempt if it is reusable, else the next; and whether that has to run."""
+    def _folder(self, stage: str, stem: str, attempt: int) -> Path:
+        return self.plan.out / layout.job_folder(stage, f"{stem}-{attempt}")
+
+    def _last_attempt(self, stage: str, stem: str) -> tuple[int, Outcome | None]:
+        """The number of the last attempt at a job that was finished, or -1, and its outcome if it is still whole."""
         for attempt in sorted(self._attempts[stage, stem], reverse=True):
-            folder = self.plan.out / layout.job_folder(stage, f"{stem}-{attempt}")
-            if (folder / layout.DONE).exists():
-                return (attempt, False) if not repeat and self._is_reusable(folder) else (attempt + 1, True)
-        return 0, True
+            if ((folder := self._folder(stage, stem, attempt)) / layout.OUTCOME).exists():
+                return attempt, whole_outcome(folder)
+        return -1, None
 
-    def _with_fetch(self, stem: str, attempt: int, pending: bool) -> tuple[int, bool]:
-        """Adjust `_attempt` so that an audit and its fetch run together or not at all: failed downloads are retried."""
-
-        def folder() -> Path:
-            return self.plan.out / layout.job_folder("fetch", f"{stem}-{attempt}")
-
-        if not pending and not is_whole(folder()):
-            attempt, pending = attempt + 1, True
-        while pending and (folder() / layout.DONE).exists():
+    def _first_unfetched(self, stem: str, attempt: int) -> int:
+        """The first attempt at a job, from this one on, for which no fetch job has been finished."""
+        while (self._folder("fetch", stem, attempt) / layout.OUTCOME).exists():
             attempt += 1
-        return attempt, pending
+        return attempt
 
-    def _is_reusable(self, folder: Path) -> bool:
-        """Whether the result of the finished job in this folder still holds."""
-        done = read_outcome(folder)
+    def _is_reusable(self, outcome: Outcome | None) -> bool:
+        """Whether the result of a finished job still holds."""
         return (
-            is_whole(folder)
-            and not done.stale
-            and not (done.failures and self._config.retry_unreadable)
-            and not (done.n_renewable and self._config.upgrade_extracts)
-            # Results whose extracts are gone or damaged would stand until their products were gone too.
-            and all(stamp and self._stamp(pack) == stamp for pack, stamp in done.packs.items())
+            outcome is not None
+            and not outcome.stale
+            and not (outcome.failures and self._rereading.failures)
+            and not (outcome.n_renewable and self._rereading.old_extracts)
         )
 
 
-def inputs_hash(manifest: object, earlier_jobs: Sequence[str]) -> str:
-    """Hash all that a job is given: the package's code, the whole of its manifest, and the jobs that it follows.
+def inputs_hash(manifest: str, earlier_jobs: Sequence[str]) -> str:
+    """Hash all that a job is given: the package's code, the text of its manifest, and the jobs that it follows.
 
     A field that is added to a manifest, or to the settings in it, therefore counts without being listed anywhere.
     """
-    if isinstance(manifest, manifests.AuditManifest):
-        manifest = replace(manifest, items=[item.without_cache() for item in manifest.items])
-    return fingerprint(code_digest(), digest(map(str.encode, typed.json_pieces(manifest))), earlier_jobs)
+    return fingerprint(code_digest(), digest([manifest.encode()]), earlier_jobs)
 
 
-def read_outcome(folder: Path) -> Outcome:
-    """Read a job's `done.json`. One that is missing or broken gives an outcome with no files."""
-    return typed.restore(Outcome, atomic.read_json(folder / layout.DONE, {}))
-
-
-def is_whole(folder: Path) -> bool:
-    """Whether a finished job's files are all still there, at their sizes."""
-    files = read_outcome(folder).files
-    try:
-        return files is not None and all(os.stat(f"{folder}/{file}").st_size == size for file, size in files.items())
-    except FileNotFoundError:
-        return False
-
-
-def make_plan(config: Config, cores: int, reread: bool = False, may_force: bool = False) -> Plan:
-    """Plan an audit of the config's archives. With `reread`, every product is opened again. See `Plan.may_force`."""
-    settings, store = config.audit_settings(), Store.scan(extracts_folder(config), cores)
-    known = [] if reread else read_identities(store.folder)
-    known = [each for each in known if not (each.problem and config.retry_unreadable)]
-    excluded = [config.out, str(store.folder)]
-    listed, listing_warnings = inventory.catalogued(config, settings.limits)
-    remembered = remembered_volumes(config)
-    found = take_inventory(
-        config.archives, settings.limits, excluded, Identities(known), cores, config.keep_removed, "L2" in config.level,
-        inventory.listing_filter(config), may_be_unmounted=bool(remembered),
-    )  # fmt: skip
-    volumes = check_volumes(config, remembered, found)
-    selection = select(found, store, config, settings)
-    found.copies = {}  # The selection has all that is needed of them.
-
-    planner, audit_of = _Planner(config, settings, store, reread, may_force), dict[str, str]()
-    planner.plan.index.jobs["audit"] = {}  # It stays empty if every product lay on a volume that is not mounted.
-    for items in grouping.into_jobs(selection.items) if selection.items else ():
-        key = _add_audit(planner, items)
-        audit_of |= dict.fromkeys((item.name.product for item in items), key)
-        _add_records_and_rcs(planner, items, key, config)
-    store.entries = {}  # The manifests have all that is needed of them.
-    _add_comparisons(planner, selection.items, audit_of, config)
-
-    plan = planner.plan
-    manifest = manifests.TablesManifest(
-        settings=planner.settings,
-        config=config.at_this_hour().for_results(),
-        inventory=selection.inventory,
-        removed=[item.name for item in selection.items if not item.present],
-        problems=found.problems,
-        store_problems=selection.store_problems,
-        roots=found.roots,
-        warnings=selection.warnings + listing_warnings,
-        catalogued=listed,
-        volumes=volumes,
-    )
-    text = typed.JsonPieces(typed.json_pieces(manifest))  # It is both hashed and written.
-    plan.index.key = inputs_hash(text, plan.index.outputs())
-    plan.index.n_products = len(selection.items)
-    plan.index.share_cores(cores)
-    plan.manifests["tables", plan.index.key] = text
-    plan.identities, plan.warnings = found.identities, manifest.warnings
-    return plan
+def _add_jobs(planner: _Planner, items: list[Item], config: Config) -> None:
+    """Add every job on products."""
+    planner.plan.index.jobs["audit"] = {}  # It stays empty if every product is out of reach.
+    audit_of: dict[str, str] = {}
+    for group in grouping.into_jobs(items) if items else ():
+        key = _add_audit(planner, group)
+        audit_of |= dict.fromkeys((item.name.product for item in group), key)
+        _add_records_and_rcs(planner, group, key, config)
+    _add_comparisons(planner, items, audit_of, config)
 
 
 def _loading_mb(items: Sequence[Item]) -> float:
@@ -219,30 +252,25 @@ def _loading_mb(items: Sequence[Item]) -> float:
 def _add_audit(planner: _Planner, items: list[Item]) -> str:
     """Add an audit job, with a fetch job if it has remote products. Returns its key.
 
-    The key does not depend on the store's entries, so those are looked up only for a job that may run. Snakemake
-    repeats a finished one if it is forced to, or if its fetch job's output is the newer.
+    The store's entries tell how much the job has to read. They are looked up only for a job that runs or may download.
     """
-    job, manifest = Job(len(items), _loading_mb(items)), manifests.AuditManifest(planner.settings, items)
+    plan, job = planner.plan, Job(len(items), _loading_mb(items))
     fetching = planner.has_remote_archive and any(item.is_remote for item in items)
-    repeat = planner.reread and any(item.unread for item in items)
-    key = planner.add("audit", [item.name for item in items], manifest, job, fetching, repeat)
-    if not job.pending:
-        planner.plan.n_old_extracts += read_outcome(planner.plan.out / layout.job_folder("audit", key)).n_renewable
-    if not (job.pending or fetching or planner.plan.may_force):
-        del planner.plan.manifests["audit", key]
+    manifest = manifests.AuditManifest(planner.settings, items)
+    key = planner.add("audit", [item.name for item in items], manifest, job, fetching, planner.must_read(items))
+    if not (job.pending or fetching):
         return key
     items = planner.with_entries(items)
-    planner.plan.manifests["audit", key] = replace(manifest, items=items)
     unread = [item for item in items if item.unread]
     job.weight_mb = weight_mb([source.size for item in unread if not item.is_remote for source in item.unread])
     job.weight_mb += _loading_mb([item for item in items if item.is_remote or not item.unread])
-    if remote := [item for item in items if item.is_remote]:
-        planner.plan.index.jobs.setdefault("fetch", {})[key] = fetch_job(remote, job.pending, planner.plan.index.access)
-        planner.plan.manifests["fetch", key] = manifests.AuditManifest(planner.settings, remote)
+    if fetching:
+        remote = [item for item in items if item.is_remote]
+        plan.index.jobs.setdefault("fetch", {})[key] = fetch_job(remote, job.pending, plan.index.access)
     if job.pending:
-        planner.plan.n_to_read += len(unread)
-        planner.plan.n_old_extracts += sum(item.has_old_extract for item in items)
-        planner.plan.extract_bytes += sum(
+        plan.n_to_read += len(unread)
+        plan.n_old_extracts += sum(item.has_old_extract for item in items)
+        plan.extract_bytes += sum(
             max(expected_bytes(item.name, source) for source in item.unread) for item in unread if not item.known
         )
     return key

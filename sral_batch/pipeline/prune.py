@@ -1,19 +1,18 @@
 """Choose the extracts that `prune` frees. One that could not be made again is spared, unless asked for."""
 
-import os
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from sral_batch.archive.names import level2_rank
-from sral_batch.archive.sources import Source
-from sral_batch.extracts.model import Entry
+from sral_batch import layout
+from sral_batch.catalogue.model import Catalogue
+from sral_batch.catalogue.storage import open_catalogue, write_catalogue
+from sral_batch.catalogue.unused import ExtractUse
+from sral_batch.catalogue.updates import without_roles
 from sral_batch.extracts.repack import Surplus, repack, surplus
 from sral_batch.extracts.store import Store
-from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
-from sral_batch.pipeline.freed import add_freed
+from sral_batch.pipeline.finished import FinishedRun
 from sral_batch.pipeline.lock import locked
 from sral_batch.pipeline.path_checks import check_writable, owner_of
 
@@ -23,6 +22,7 @@ class Pruning:
     """What `prune` would delete from a store."""
 
     out: Path
+    catalogue: Catalogue
     store: Store
     surpluses: list[Surplus]
     damaged: list[Path]
@@ -41,8 +41,8 @@ class Pruning:
 
     def carry_out(self) -> None:
         check_writable(self.store.folder)
-        if self.include_removed:
-            add_freed(self.out, self.removed)
+        if self.include_removed and self.removed:
+            write_catalogue(self.out / layout.CATALOGUE, without_roles(self.catalogue, self.removed))
         # Whole packs go first, which makes room for rewriting the others.
         for each in sorted(self.surpluses, key=lambda each: bool(each.kept)):
             repack(self.store.folder, owner_of(self.out), each.kept, [each.pack])
@@ -58,63 +58,12 @@ def pruning(out: Path, dry_run: bool, include_removed: bool = False) -> Iterator
         if not dry_run:
             held.enter_context(locked(out))
         run = FinishedRun.at(out)
-        store = Store.scan(run.extracts)
-        last_run = _LastRun(run, store)
+        catalogue, store = open_catalogue(out, run.extracts), Store.scan(run.extracts)
+        archives = (*run.summary["archive_roots"], *run.config.archives)
+        last_run = ExtractUse(catalogue, store, archives, run.settings.limits)
         wanted = [entry for product in store.entries for entry in last_run.used(product)]
         traces = [entry for product in store.entries for entry in last_run.last_traces(product)]
         surpluses = list(surplus(store, wanted if include_removed else wanted + traces))
         damaged = [path for path in store.set_aside() if path.exists()] + [store.folder / n for n in store.damaged]
-        yield Pruning(out, store, surpluses, damaged, {entry.product for entry in traces}, include_removed)
-
-
-class _LastRun:
-    """What the last run into a results folder found in its archives, and which entries of the store it used."""
-
-    def __init__(self, run: FinishedRun, store: Store) -> None:
-        self._store, self._limits = store, run.settings.limits
-        roots = (*run.summary["archive_roots"], *run.config.archives)
-        self._roots = tuple(os.path.join(root, "") for root in roots)
-        self._listed: dict[str, list[Source]] = defaultdict(list)
-        self._selected: set[str] = set()
-        for row in run.rows("inventory", *FILE_COLUMNS, "status"):
-            self._listed[row["product"]].append(Source.from_row(row))
-            if row["status"] in ("selected", "duplicate"):
-                self._selected.add(row["product"])
-        rows = run.rows("products", *FILE_COLUMNS, "present")
-        self._kept = {row["product"]: Source.from_row(row) for row in rows if not row["present"]}
-
-    def used(self, product: str) -> list[Entry]:
-        """List the entries of each copy of a product that the run found and selected."""
-        sources = self._listed[product] if product in self._selected else []
-        return [entry for _, entry in self._store.copies(product, sources, self._limits) if entry]
-
-    def last_traces(self, product: str) -> list[Entry]:
-        """List a product's unused entries that reading could not give again, and that no other extract replaces."""
-        latest = [entry for _, entry in self._store.kept_copies(product) if entry]
-        if product in self._kept and (audited := self._store.entry_for(product, self._kept[product])):
-            return [audited, *(entry for entry in latest if _part(entry) != _part(audited))]
-        used = [entry for entry in self.used(product) if entry.location]
-        return [entry for entry in latest if not self._is_replaced(entry, used) and not self._is_on_disk(entry)]
-
-    def _is_replaced(self, entry: Entry, used: list[Entry]) -> bool:
-        """Whether the run used the same extract, or another of the same file of the product from the same archives."""
-        is_ours = (entry.file + os.sep).startswith(self._roots)
-        return any(
-            each.location == entry.location or ((is_ours or each.file == entry.file) and _part(each) == _part(entry))
-            for each in used
-        )
-
-    def _is_on_disk(self, entry: Entry) -> bool:
-        """Whether the file that was read is still there, unchanged: where the run listed it, or in another archive."""
-        if any(each.failure and each.read_ns > entry.read_ns for each in self._store.entries[entry.product]):
-            return False  # It has failed to be read since.
-        files = [source.file for source in self._listed.get(entry.product, ())]
-        if not entry.file.startswith(self._roots):
-            files.append(entry.file)
-        sources = (Source(file, entry.size, entry.mtime_ns) for file in files)
-        return any(not each.service and not each.has_changed() and os.access(each.file, os.R_OK) for each in sources)
-
-
-def _part(entry: Entry) -> int:
-    """Tell the enhanced, standard and reduced file of Level 2 apart, since none replaces another."""
-    return level2_rank(os.path.basename(entry.file))
+        removed = {entry.product for entry in traces}
+        yield Pruning(out, catalogue, store, surpluses, damaged, removed, include_removed)

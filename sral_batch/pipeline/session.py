@@ -1,59 +1,69 @@
-"""Take the lock, plan, and write the plan down for Snakemake. The commands and the Snakefile share this."""
+"""Take the lock, plan, and write the plan down for Snakemake. The commands, the API and the Snakefile share this."""
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from sral_batch import atomic, layout, typed
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sral_batch import atomic, layout
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.repack import compact_leftovers
-from sral_batch.extracts.store import add_identities
+from sral_batch.extracts.store import tidy
 from sral_batch.findings import history
 from sral_batch.findings.decisions import read_decisions
-from sral_batch.pipeline import abort, publish
+from sral_batch.pipeline import publication
+from sral_batch.pipeline.json_files import write_record
 from sral_batch.pipeline.lock import locked
 from sral_batch.pipeline.path_checks import check_paths, check_space, extracts_folder, owner_of
-from sral_batch.pipeline.plan import Plan, is_whole, make_plan
+from sral_batch.pipeline.plan import Plan, make_plan
+from sral_batch.pipeline.publish import may_replace_records
+
+LONG_AGO_S = 1
+"""A modification time that is older than any input. Snakemake takes 0 for a file that is missing."""
 
 
 @contextmanager
-def audit_session(
-    config: Config, cores: int, dry_run: bool, reread: bool = False, may_force: bool = False
-) -> Iterator[Plan]:
+def audit_session(config: Config, cores: int, dry_run: bool, read_everything: bool = False) -> Iterator[Plan]:
     """Plan an audit, and hold the lock of its results folder while the block runs the jobs.
 
-    A dry run takes no lock and writes nothing, so it may be made during a run. `reread` opens every product.
-    `may_force` says that Snakemake may be told to repeat finished jobs.
+    A dry run takes no lock and writes nothing, so it may be made during a run.
     """
     check_paths(config)
     out = Path(config.out)
     # What would stop the run at its end had better stop it now.
     read_decisions(out)
-    history.revision(out / history.HISTORY)
-    if dry_run:
-        preview = make_plan(config, cores, reread, may_force)
-        preview.is_done = _is_done(preview)
-        yield preview
-        return
+    history.revision(out / layout.HISTORY)
 
     def planned() -> Plan:
-        plan = make_plan(config, cores, reread, may_force)
-        check_space(Path(plan.index.extracts), plan.extract_bytes)
+        plan = make_plan(config, cores, read_everything)
+        plan.index.is_done = _is_done(plan)
+        if not dry_run:
+            check_space(Path(plan.index.extracts), plan.extract_bytes)
         return plan
 
+    if dry_run:
+        yield planned()
+        return
     # A first run makes no folder until it knows that there is something to audit.
     plan = None if (out / layout.WORK).is_dir() else planned()
     with locked(out):
         compact_leftovers(extracts_folder(config), owner_of(out))
         if plan is None or (out / layout.INDEX).exists():
             plan = planned()
-        if config.records and not publish.may_replace_records(out):
+        if config.records and not may_replace_records(out):
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
+        tidy(extracts_folder(config), plan.index.owner, plan.damaged_packs)
+        if plan.index.is_done:
+            del plan.manifests[layout.RUN_MANIFEST]
+        else:
+            _start_afresh(plan)
         _write_plan(plan)
         yield plan
-        publish.note_reported(out, plan.index)
 
 
 @contextmanager
@@ -75,46 +85,38 @@ def correction_session(config: Config, dest: Path, cores: int, dry_run: bool) ->
         yield plan
 
 
-def _write_plan(plan: Plan) -> None:
-    """Write a plan's manifests and index, and clear away what killed runs left."""
-    out, key = plan.out, plan.index.key
-    abort.claim_ownership()
-    # Our lock is held and our outputs are atomic, so what a killed Snakemake left here means nothing.
-    for leftover in ("locks", "incomplete"):
-        shutil.rmtree(out / ".snakemake" / leftover, ignore_errors=True)
-    plan.is_done = _is_done(plan)
-    if plan.is_done:
-        plan.manifests.clear()
-    while plan.manifests:  # They are let go, since the plan is held for as long as the jobs run.
-        (stage, job), manifest = plan.manifests.popitem()
-        atomic.write_pieces(out / layout.manifest_file(stage, job), typed.json_pieces(manifest))
-    if plan.store:
-        plan.store.tidy(plan.index.owner)
-        add_identities(plan.store.folder, plan.identities)
-    plan.index.save(out / layout.INDEX)
-    if not plan.index.correcting and not publish.is_current(out, key):
-        (out / layout.done_file("publish", key)).unlink(missing_ok=True)
-        for stage in ("tables", "report"):
-            done = out / layout.done_file(stage, key)
-            if not is_whole(done.parent) or not _matches_history(out, key):
-                done.unlink(missing_ok=True)
-
-
 def _is_done(plan: Plan) -> bool:
     """Whether every job of an audit is finished, and its results are in place and untouched."""
-    index = plan.index
     return (
-        not (index.correcting or plan.may_force)
-        and not any(job.pending for jobs in index.jobs.values() for job in jobs.values())
-        and all((plan.out / layout.done_file(stage, index.key)).exists() for stage in ("tables", "report", "publish"))
-        and publish.is_current(plan.out, index.key)
+        not any(job.pending for jobs in plan.index.jobs.values() for job in jobs.values())
+        and all((plan.out / path).exists() for path in (layout.LISTING, layout.RUN_MANIFEST, layout.DISCOVERED))
+        and publication.is_intact(plan.out, plan.index.key)
     )
 
 
-def _matches_history(out: Path, key: str) -> bool:
-    """Whether the history of findings in place is the one that this tables job wrote. If not, it must run again."""
-    try:
-        concluded = history.revision(out / layout.job_folder("tables", key) / history.NEXT_HISTORY)
-    except UsageError:
-        return False
-    return concluded == history.revision(out / history.HISTORY)
+def _start_afresh(plan: Plan) -> None:
+    """Write the listing, so that Snakemake runs every rule that takes the whole run, whatever it remembers of them."""
+    out, key = plan.out, plan.index.key
+    publication.withdraw(out)
+    for folder in ("tables", "report"):
+        shutil.rmtree(out / layout.job_folder(folder, key), ignore_errors=True)
+    (out / layout.INVENTORY).unlink(missing_ok=True)
+    _write_listing(out / layout.LISTING, plan.listing, plan.index.run)
+    # Older than the listing, the catalogue calls for the rule discover. Missing, it would call for every audit too.
+    (out / layout.DISCOVERED).touch()
+    os.utime(out / layout.DISCOVERED, (LONG_AGO_S, LONG_AGO_S))
+
+
+def _write_listing(path: Path, listing: pa.Table, run: str) -> None:
+    """Write a listing with the id of its run: Snakemake takes a newer input with the same checksum for unchanged."""
+    with atomic.replacing(path) as draft, draft.open("wb") as stream:
+        pq.write_table(listing.replace_schema_metadata({"run": run}), stream, write_statistics=False)
+
+
+def _write_plan(plan: Plan) -> None:
+    """Write a plan's manifests and its index. They are let go, since the plan is held for as long as the jobs run."""
+    plan.listing = None
+    while plan.manifests:
+        path, text = plan.manifests.popitem()
+        atomic.write_text(plan.out / path, text)
+    write_record(plan.out / layout.INDEX, plan.index)

@@ -1,7 +1,7 @@
-"""What the Snakefile calls while it is parsed. This is the one module that looks into Snakemake's `workflow` object.
+"""A run as the rules see it: their files and resources.
 
-Apart from `workflow.cores`, Snakemake's manual promises a Snakefile none of these attributes, and offers no other way
-to them. tests/pipeline/test_launch.py holds each to the installed version.
+The outputs are known as the Snakefile is parsed. The archives are listed, and the jobs planned, only when Snakemake
+first asks for an input: a workflow that needs none of our files lists nothing, and --dag or --report take no lock.
 """
 
 import atexit
@@ -9,135 +9,133 @@ import os
 import shlex
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from snakemake.exceptions import WorkflowError
-
-from sral_batch import atomic, bundle, layout
-from sral_batch.errors import SralBatchError, UsageError, describe
-from sral_batch.execution.machine import available_cores, divert_caches, ensure_user_name
-from sral_batch.findings.decisions import FINDINGS_STATUS, fails
-from sral_batch.pipeline import abort, publish
+from sral_batch import atomic, layout
+from sral_batch.errors import NeedsAttention, SralBatchError, UsageError, describe
+from sral_batch.execution.machine import available_cores, ensure_user_name
+from sral_batch.findings.decisions import fails
+from sral_batch.fingerprint import fingerprint
+from sral_batch.pipeline import abort, publication
 from sral_batch.pipeline.index import CLUSTER_THREADS, Index
-from sral_batch.pipeline.snakemake_options import parse_snakemake_options
+from sral_batch.pipeline.invocation import Invocation
+from sral_batch.pipeline.json_files import read_record
+from sral_batch.pipeline.slurm import remember_jobs
+from sral_batch.pipeline.workflow_config import WorkflowConfig, workflow_config
 
-INNER_ATTRIBUTES = (
-    "register_resource",
-    "config_settings",
-    "is_main_process",
-    "local_exec",
-    "output_settings",
-    "scheduling_settings",
-)
-
-
-@dataclass(frozen=True)
-class Invocation:
-    """How Snakemake was called."""
-
-    workflow: Any
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The values of --config alone. `config` mixes them with those of files, whose paths start elsewhere."""
-        return dict(self.workflow.config_settings.config)
-
-    @property
-    def config_files(self) -> list[Path]:
-        """The files of --configfile. We read them again, since Snakemake's YAML takes an unquoted 010 for 8."""
-        return [Path(file) for file in self.workflow.config_settings.configfiles]
-
-    @property
-    def cores(self) -> int | None:
-        try:
-            return int(self.workflow.cores)
-        except WorkflowError:  # A cluster's profile need not name any.
-            return None
-
-    @property
-    def is_main(self) -> bool:
-        """Whether the user started this Snakemake. A cluster job parses the Snakefile too, and must not plan."""
-        return bool(self.workflow.is_main_process)
-
-    @property
-    def is_dry_run(self) -> bool:
-        return bool(self.workflow.output_settings.dryrun)
-
-    @property
-    def forces_all(self) -> bool:
-        """Whether --forceall was given. `workflow` learns that only after the Snakefile is parsed."""
-        try:
-            return parse_snakemake_options(sys.argv[1:]).forces_all
-        except UsageError:  # The words are those of a program that calls Snakemake's API.
-            return False
-
-    @property
-    def runs_jobs(self) -> bool:
-        """Whether this is a real run, once the Snakefile is parsed. `onstart` is skipped if nothing is to be done."""
-        return self.is_main and not self.is_dry_run and self.workflow.scheduling_settings is not None
-
-    def limit(self, resource: str, amount: int) -> None:
-        """Limit a resource for the whole run. A profile could too, but a user's --resources would replace that."""
-        self.workflow.register_resource(resource, amount)
-
-    def lift_local_rate_limit(self) -> None:
-        """Remove Snakemake's limit on jobs a second from a local run. No option turns it off.
-
-        Locally its timers multiply with every finished job until they take a core, and the last delays the exit.
-        """
-        if self.workflow.local_exec:
-            self.workflow.scheduling_settings.max_jobs_per_timespan = None
+OfJob = Callable[[Any], Any]
+"""A function of a job's wildcards."""
+SYNTAX = frozenset("{}<>")
+"""Snakemake takes these for wildcards and path variables, and has no way to escape them."""
 
 
-JOB = f"{shlex.quote(sys.executable)} -P -m sral_batch.pipeline.jobs"
-
-
-@dataclass(frozen=True)
 class Run:
-    """A planned run, as the rules see it: their files and resources."""
+    """The files and resources of the rules, for a plan that has been made or will be on demand."""
 
-    invocation: Invocation
-    folder: str
-    index: Index
+    def __init__(self, invocation: Invocation, out: Path, folder: str, records: bool) -> None:
+        self._invocation, self._out, self._folder = invocation, out, folder
+        self.records = records
+        """Whether the run publishes every record."""
+        self._held = ExitStack()
+        atexit.register(self.close)
 
-    def enter(self) -> None:
-        """Check the working directory, and set up caches there. It follows `workdir:`, which --directory overrules."""
-        with _plain_errors():
-            if Path.cwd() != Path(self.folder).resolve():
-                raise UsageError("--directory is not supported: the config key out says where the results go")
-        divert_caches(Path(self.folder, layout.WORK, "cache"))
+    @cached_property
+    def index(self) -> Index:
+        return read_record(Index, self._out / layout.INDEX)
 
-    def output(self, stage: str, file: object = layout.DONE) -> str:
-        """The pattern of an output of a stage's jobs."""
-        return str(layout.job_folder(stage, "{key}") / str(file))
+    def close(self) -> None:
+        self._held.close()
 
-    def log(self, stage: str) -> str:
-        return str(layout.log_file(stage, "{key}"))
+    # Outputs
 
-    def final(self, stage: str) -> str:
-        """The output of a stage that has one job for the whole run."""
-        return str(layout.done_file(stage, self.index.key))
+    def file(self, path: Path) -> str:
+        """A file of the results folder."""
+        return str(Path(self._folder, path))
 
-    def target(self, _: Any) -> str:
-        """The input of the rule `all`. Snakemake asks for it once it knows whether it will run jobs."""
-        executing = self.invocation.runs_jobs
-        if executing:
-            self.invocation.lift_local_rate_limit()
+    def job_file(self, stage: str, name: str | Path) -> str:
+        """The pattern of a file in the folder of each job of a stage."""
+        return self.file(layout.job_folder(stage, "{key}") / name)
+
+    def tables(self, stage: str, names: Iterable[str]) -> dict[str, str]:
+        """The patterns of these tables in the folder of each job of a stage, by name."""
+        return {name: self.job_file(stage, f"{name}.parquet") for name in names}
+
+    def parts(self, stage: str, tables: Iterable[str] = ()) -> dict[str, str]:
+        """The outputs of a job on products: its parts of these tables and of `problems`, and its outcome."""
+        return self.tables(stage, [*tables, "problems"]) | {"outcome": self.job_file(stage, layout.OUTCOME)}
+
+    def log(self, rule: str) -> str:
+        return self.file(layout.log_file(rule, "{key}"))
+
+    # Inputs
+
+    def planned(self, path: Path) -> OfJob:
+        """A file that the plan writes. It may have a {key}."""
+        return lambda wildcards: self._planned(Path(str(path).format(**wildcards)))
+
+    def _planned(self, path: Path) -> str:
+        """Where Snakemake runs no jobs the plan writes nothing, and a new, empty file stands in for what it would."""
+        is_outdated = path == layout.LISTING and not self.index.is_done
+        if self.index and (self._invocation.runs_jobs or ((self._out / path).exists() and not is_outdated)):
+            return self.file(path)
+        (stand_in := self._scratch / path).parent.mkdir(parents=True, exist_ok=True)
+        stand_in.touch()
+        return str(stand_in)
+
+    @cached_property
+    def _scratch(self) -> Path:
+        return Path(self._held.enter_context(tempfile.TemporaryDirectory()))
+
+    def of_every_job(self, stage: str, patterns: Iterable[str]) -> OfJob:
+        """These outputs of exactly this run's jobs of a stage."""
+        return lambda _: _expand(patterns, self.index.jobs.get(stage, {}))
+
+    def of_its_audits(self, stage: str, patterns: Iterable[str]) -> OfJob:
+        """These outputs of the audit jobs that a job of a stage follows."""
+        return lambda wildcards: _expand(patterns, self.index.jobs[stage][wildcards.key].audits)
+
+    def of_its_fetch(self, pattern: str) -> OfJob:
+        """This output of an audit job's fetch job, if it has one."""
+        return lambda wildcards: _expand([pattern], {wildcards.key} & self.index.jobs.get("fetch", {}).keys())
+
+    def of_this_run(self, patterns: Iterable[str]) -> OfJob:
+        """These outputs of the rules that take the whole audit."""
+
+        def files(_: Any) -> list[str]:
+            with _plain_errors():
+                if self.index.correcting:
+                    raise UsageError("correct_to: a workflow either audits or corrects. Audit first, without that key")
+            return _expand(patterns, [self.index.key])
+
+        return files
+
+    def targets(self, _: Any) -> list[str]:
+        """The inputs of the rule `all`."""
         if self.index.correcting:
-            return self.final("corrections")
-        if executing:
-            publish.bring_up_to_date(Path(), self.index)
-        return self.final("publish")
+            return _expand([self.job_file("corrections", layout.CORRECTIONS)], [self.index.key])
+        return [self.file(path) for path in (*publication.RESULTS.values(), *[layout.RECORDS] * self.records)]
 
-    def audits(self, stage: str) -> Callable[[Any], list[str]]:
-        return lambda wildcards: self.index.inputs(stage, wildcards.key)
+    # Commands and resources
 
-    def threads(self, stage: str) -> Callable[[Any], int]:
+    def command(self, rule: str) -> Callable[[Any, int], str]:
+        """The command of a rule's jobs, up to their key.
+
+        As a function of the threads it is not among the params whose change makes Snakemake repeat a job: a moved
+        installation changes no result.
+        """
+        words = [sys.executable, "-P", "-m", "sral_batch.pipeline.jobs", str(self._out), rule]
+        return lambda wildcards, threads: shlex.join([*words, str(threads)])
+
+    def threads(self, stage: str) -> OfJob:
         return lambda wildcards: self.index.threads(stage, wildcards.key)
+
+    def downloads(self, stage: str) -> OfJob:
+        return lambda wildcards: self.index.downloads(stage, wildcards.key)
 
     def memory_mb(self, stage: str) -> Callable[[Any, int], int]:
         return lambda wildcards, attempt: self.index.memory_mb(stage, wildcards.key, attempt)
@@ -145,61 +143,133 @@ class Run:
     def runtime_min(self, stage: str) -> Callable[[Any, int], int]:
         return lambda wildcards, attempt: self.index.runtime_min(stage, wildcards.key, attempt)
 
+    def conclude(self) -> None:
+        """Do what is left when every job has succeeded."""
+
+
+class LaunchedRun(Run):
+    """A run that `sral-batch run` or `sral_batch.run` has planned and locked. It starts Snakemake in the results."""
+
+    def __init__(self, invocation: Invocation, index: Index) -> None:
+        super().__init__(invocation, Path(), ".", index.records)
+        self._index = index
+        abort.end_with_owner()
+
+    @cached_property
+    def index(self) -> Index:
+        _prepare_executor(self._invocation)
+        return self._index
+
+
+class PlainRun(Run):
+    """A run under plain Snakemake, which plans itself and holds the lock until Snakemake exits."""
+
+    def __init__(self, invocation: Invocation, settings: WorkflowConfig) -> None:
+        self.settings, out = settings, Path(settings.config.out)
+        folder = settings.folder if SYNTAX.isdisjoint(settings.folder) else _link_to(out)
+        super().__init__(invocation, out, folder, settings.config.records)
+
+    @cached_property
+    def index(self) -> Index:
+        if not self._invocation.is_main:
+            return super().index
+        with _plain_errors():
+            return self._plan()
+
+    def _plan(self) -> Index:
+        from sral_batch.pipeline import session, statuses  # A cluster job need not wait for their libraries.
+
+        invocation, config, dest = self._invocation, self.settings.config, self.settings.correct_to
+        cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), not invocation.runs_jobs
+        if dest is None:
+            index = self._held.enter_context(session.audit_session(config, cores, dry_run, invocation.forces_all)).index
+        else:
+            index = self._held.enter_context(session.correction_session(config, dest, cores, dry_run)).index
+        if not dry_run:
+            _prepare_executor(invocation)
+            os.environ.update(abort.ownership())
+            self._held.callback(self._note_reported, index)
+            if index.is_done:
+                statuses.count_as_run(self._out, only_if_changed=True)
+        return index
+
+    def _note_reported(self, index: Index) -> None:
+        """If a rule of the user's has failed, it may be the one that tells of the news. So those stay new."""
+        if self._invocation.has_finished:
+            publication.note_reported(self._out, index.key)
+
+    def targets(self, wildcards: Any) -> list[str]:
+        # Snakemake calls no handler where nothing is to be done.
+        if self.index.is_done and self._invocation.runs_jobs and not self._invocation.forces_any:
+            self.conclude("Nothing to be done, but there")
+        return super().targets(wildcards)
+
+    def conclude(self, opening: str = "There") -> None:
+        """Exit with the status that `fail_on` asks for."""
+        fail_on = self.settings.config.fail_on
+        is_published = fail_on and publication.is_published(self._out, self.index.key)
+        if is_published and fails(atomic.read_json(self._out / layout.SUMMARY), fail_on):
+            print(f"sral-batch: {opening} are {fail_on} findings: see {self._out / layout.REPORT}", file=sys.stderr)
+            sys.exit(NeedsAttention.exit_status)
+
+
+_PLAIN_RUNS: dict[str, tuple[Invocation, PlainRun]] = {}
+"""By results folder. Snakemake parses a module again for each `use rule` statement, and all must share one plan."""
+
 
 def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
-    """Load the plan that `sral-batch run` has made, or under plain Snakemake make one."""
+    """The run of a Snakefile with this `workflow` and `config`."""
     invocation = Invocation(workflow)
-    invocation.limit("downloads", 1)  # A job that downloads has all of the run's connections.
+    invocation.limit("sral_downloads", 1)  # A job that downloads has all of the run's connections.
     ensure_user_name()
-    if "index" in config:  # `sral-batch run` has planned, holds the lock, and started us in the results folder.
-        abort.end_with_owner()
-        return Run(invocation, os.getcwd(), Index.load(Path(config["index"])))
     with _plain_errors():
-        return _plan(invocation)
+        if "index" in config and not invocation.is_imported:
+            return LaunchedRun(invocation, read_record(Index, Path(config["index"])))
+        return _plain_run(invocation, workflow_config(invocation, config))
+
+
+def _plain_run(invocation: Invocation, settings: WorkflowConfig) -> PlainRun:
+    out = settings.config.out
+    if out in _PLAIN_RUNS:
+        earlier, run = _PLAIN_RUNS[out]
+        if earlier.workflow is invocation.workflow:
+            if run.settings != settings:
+                raise UsageError(f"out: two modules with different settings write to {out}: give each its own")
+            return run
+        run.close()  # A program has called Snakemake's API before.
+    _PLAIN_RUNS[out] = invocation, PlainRun(invocation, settings)
+    return _PLAIN_RUNS[out][1]
+
+
+def _prepare_executor(invocation: Invocation) -> None:
+    if invocation.is_main and invocation.runs_jobs and invocation.submits_jobs:
+        remember_jobs()
+
+
+def _link_to(out: Path) -> str:
+    """Make a link to the results folder whose name Snakemake can take."""
+    link = Path(".snakemake", f"sral-batch-{fingerprint(str(out))}")
+    link.parent.mkdir(exist_ok=True)
+    if not link.is_symlink():
+        link.symlink_to(out, target_is_directory=True)
+    return str(link)
+
+
+def _expand(patterns: Iterable[str], keys: Iterable[str]) -> list[str]:
+    return [pattern.replace("{key}", key) for key in keys for pattern in patterns]
 
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Print our errors as one line, with their status. Snakemake would add a traceback, and exit with 1."""
+    """End Snakemake on any error, with one line and its status for ours.
+
+    An error in an input function would only make it drop the rule, and take the last run's files for up to date.
+    """
     try:
         yield
     except (SralBatchError, OSError) as error:
         print(f"sral-batch: {describe(error)}", file=sys.stderr, flush=True)
         sys.exit(getattr(error, "exit_status", 1))
-
-
-def _plan(invocation: Invocation) -> Run:
-    """Plan and lock under plain Snakemake, from its --config and --configfile."""
-    from sral_batch.config.files import absolute, load_config
-    from sral_batch.pipeline import session
-
-    options, files = invocation.options, invocation.config_files
-    dest = options.pop("correct_to", None)
-    if not files and load_config([bundle.DEFAULT_CONFIG]).out == str(bundle.DEFAULT_CONFIG.with_name("results")):
-        options.setdefault("out", "results")  # Not beside the shipped config.
-    config = load_config(files or [bundle.DEFAULT_CONFIG], options)
-    out = Path(config.out)
-    if not invocation.is_main:
-        return Run(invocation, config.out, Index.load(out / layout.INDEX))
-
-    cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), invocation.is_dry_run
-    held = ExitStack()
-    plan = held.enter_context(
-        session.audit_session(config, cores, dry_run, invocation.forces_all, may_force=True)
-        if dest is None
-        else session.correction_session(config, Path(absolute(str(dest), Path.cwd())), cores, dry_run)
-    )
-    folder = config.out if out.is_dir() else held.enter_context(tempfile.TemporaryDirectory())
-    atexit.register(_finish, held, out, plan.index, config.fail_on)
-    return Run(invocation, folder, plan.index)
-
-
-def _finish(held: ExitStack, out: Path, index: Index, fail_on: str | None) -> None:
-    """Release the lock as plain Snakemake exits, and set the exit status of `fail_on`."""
-    with held:
-        failed = publish.shows_statuses_of(out, index) and fails(atomic.read_json(out / layout.SUMMARY), fail_on)
-    if failed:
-        sys.stdout.flush()
-        print(f"sral-batch: there are {fail_on} findings: see {out / layout.REPORT}", file=sys.stderr, flush=True)
-        # Snakemake calls no handler when nothing was to be done, and only this changes the status of an exit under way.
-        os._exit(FINDINGS_STATUS)
+    except Exception:
+        traceback.print_exc()
+        sys.exit(1)

@@ -16,6 +16,8 @@ class SnakemakeOptions(NamedTuple):
     forces_all: bool = False
     clashing: tuple[str, ...] = ()
     """Those of SET_BY_LAUNCHER that are given."""
+    report: str | None = None
+    """The file that --report is to write."""
 
 
 def parse_snakemake_options(words: Sequence[str]) -> SnakemakeOptions:
@@ -34,4 +36,4 @@ def parse_snakemake_options(words: Sequence[str]) -> SnakemakeOptions:
     except Exception as error:  # The parsers of single options raise errors of several classes.
         raise UsageError(f"snakemake: error: {error}") from None
     clashing = tuple(f"--{name}" for name in SET_BY_LAUNCHER if getattr(given, name) != parser.get_default(name))
-    return SnakemakeOptions(given.dryrun, given.forceall, clashing)
+    return SnakemakeOptions(given.dryrun, given.forceall, clashing, given.report and str(given.report))

@@ -61,6 +61,12 @@ _OF_A_RUN = {
 TABLES = {name: each for name, each in _OF_A_RUN.items() if each.published}
 """The tables that a run publishes in tables/."""
 
+FINDINGS_TABLES = ("findings", "overdue", "unchecked")
+"""The tables that the rule findings writes."""
+
+AGGREGATED_TABLES = tuple(name for name in _OF_A_RUN if name not in FINDINGS_TABLES)
+"""The tables that the rule aggregate writes, the unpublished ones included."""
+
 OTHER_TABLES = {"records": table(products.RecordRow), "corrections": table(products.CorrectionRow)}
 """The tables that the commands records and correct write."""
 

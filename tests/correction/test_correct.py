@@ -90,7 +90,7 @@ def test_products_with_no_offset_are_listed_with_the_reason_and_not_copied(study
 def test_a_second_correction_changes_nothing(study, tmp_path):
     before = copies(study.dest)
     config = ("--config", f"out={study.root / 'results'}", f"correct_to={study.dest}")
-    assert "correct_shard" in call(SNAKEMAKE, "--cores", 2, *config, cwd=ROOT)
+    assert "localrule correct:" in call(SNAKEMAKE, "--cores", 2, *config, cwd=ROOT)
     assert copies(study.dest) == before
 
     here("run", study.dest, "--out", tmp_path / "results", "--verify-md5", "--strict")

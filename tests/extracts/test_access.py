@@ -19,6 +19,7 @@ import pytest
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
+from sral_batch.catalogue import listing
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason
 from sral_batch.execution.readers import ReaderLost, isolated
@@ -27,7 +28,6 @@ from sral_batch.extracts.make import read_product
 from sral_batch.extracts.repack import repack
 from sral_batch.extracts.store import Store
 from sral_batch.migrate import hides_access_failure
-from sral_batch.pipeline import inventory
 from sral_batch.reading.measurement import contents_of
 
 import making
@@ -40,7 +40,7 @@ ERRORS = (errno.EIO, errno.ESTALE, errno.EACCES, errno.EPERM, errno.ETIMEDOUT, e
 @pytest.fixture
 def in_process(monkeypatch):
     """Readers run in this process, where its patches reach them."""
-    for module in (loader, inventory):
+    for module in (loader, listing):
         monkeypatch.setattr(module, "isolated", lambda function, arguments, _: function(*arguments))
 
 
@@ -150,10 +150,13 @@ def test_what_an_earlier_release_remembered_of_access_is_tried_again(archive, tm
         for name, message in messages.items()
     ]
     repack(store, "test", entries, scanned.packs)
-    nameless, order = json.loads((store / "_identities.json").read_text())["files"]
-    rows = [[*nameless[:5], [], "", False], [*order[:5], [], "not identified: it cannot be opened: Stale file", False]]
+    nameless, order = (
+        [str(file), file.name, file.stat().st_size, file.stat().st_mtime_ns, 16.0]
+        for file in (archive / "$value", archive / "order.zip")
+    )
+    rows = [[*nameless, [], "", False], [*order, [], "not identified: it cannot be opened: Stale file", False]]
     (store / "_identities.json").write_text(json.dumps({"reader_version": 1, "files": rows}))
-    run = audit(archive, extracts=store)
+    run = audit(archive, tmp_path / "upgraded", extracts=store)
     assert [run.row(making.name(start))["reason"] for start in (0, 100, 200, 300)] == [None, "damaged", None, None]
 
 

@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import sral_batch
-from sral_batch import layout
 from sral_batch.archive.names import known_name
 from sral_batch.archive.sources import Source
 from sral_batch.cli import app
@@ -32,8 +31,7 @@ from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.extracts.store import Store
 from sral_batch.migrate import failure_reason
 from sral_batch.pipeline import path_checks
-from sral_batch.pipeline.index import Index
-from sral_batch.pipeline.manifests import Item
+from sral_batch.pipeline.items import Item
 from sral_batch.pipeline.stages.audit import pack_batches
 
 import making
@@ -48,12 +46,7 @@ def packs_in(folder):
 
 
 def published(archive, out, **options):
-    """With its tables and summary in place, which is all of a finished run that the store's users need."""
-    run = audit(archive, out, **options)
-    folder = out / layout.job_folder("tables", Index.load(out / layout.INDEX).key)
-    shutil.copytree(folder, out / "tables", dirs_exist_ok=True)
-    shutil.copy(folder / "summary.json", out)
-    return run
+    return audit(archive, out, publish=True, **options)
 
 
 def flip(path, at):
@@ -248,7 +241,7 @@ def test_prune_frees_what_the_last_run_did_not_use_and_nothing_else(archive):
 def test_a_run_refuses_at_the_start_where_space_is_lacking(archive, monkeypatch):
     product(archive)
     monkeypatch.setattr(path_checks.shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
-    with pytest.raises(sral_batch.RunError, match=r"not enough free space .* need about 6\.0 kB, and 1\.0 kB"):
+    with pytest.raises(sral_batch.RunError, match=r"not enough free space .* need about 8\.8 kB, and 1\.0 kB"):
         audit(archive)
     assert not archive.with_name("archive-results").exists()
 

@@ -146,9 +146,6 @@ def store_with_code(store, code):
         text = json.dumps(entries)
         metadata |= {b"sral_batch_entries": text, b"sral_batch_entries_crc32": str(zlib.crc32(f"2{text}".encode()))}
         pq.write_table(pq.read_table(pack).replace_schema_metadata(metadata), pack)
-    identities = json.loads((store / "_identities.json").read_text())
-    identities["files"] = [[*row[:8], code] if code else row[:8] for row in identities["files"]]
-    (store / "_identities.json").write_text(json.dumps(identities))
 
 
 @pytest.mark.parametrize("code", [None, "from_a_later_release"])

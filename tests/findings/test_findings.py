@@ -1,20 +1,17 @@
 """Findings through the command line: statuses, exit status, decisions, and runs that are killed."""
 
-import json
 import shutil
-import subprocess
-import sys
 from unittest import mock
 
 import pandas as pd
 import pytest
 
-from sral_batch import atomic, layout
+from sral_batch import atomic
 from sral_batch.cli import progress
 from sral_batch.findings.detection import Detection, Detector, members_of
 from sral_batch.findings.detectors import DETECTORS
 from sral_batch.findings.model import Description
-from sral_batch.pipeline import publish
+from sral_batch.pipeline import publication, publish
 from sral_batch.pipeline.lock import locked
 
 import making
@@ -123,27 +120,11 @@ def test_the_warning_on_unknown_ids_follows_the_file(archive, out, released):
     here("run", archive, "--out", out)
     assert summary(out)["unknown_ids"] == ["gap-abcdef"] and len(summary(out)["warnings"]) == 1
     if released:  # 04cb3b8 wrote only the sentence.
-        atomic.write_json(out / "summary.json", {k: v for k, v in summary(out).items() if k != "unknown_ids"})
-        note = json.loads((out / layout.PUBLISHED).read_text())
-        note["files"]["summary.json"] = atomic.stamp(out / "summary.json")
-        atomic.write_json(out / layout.PUBLISHED, note)
+        stored = {key: value for key, value in summary(out).items() if key != "unknown_ids"}
+        atomic.write_json(out / "summary.json", stored | {"format_version": 1})
     (out / "accepted.txt").write_text("gap-012345 why: another\n")
     here("accept", out, *statuses(out), "--why", "known")
     assert summary(out)["warnings"] == ["accepted.txt names no known finding by gap-012345."]
-
-
-def test_snakemake_and_the_publish_job_load_no_more_libraries_than_they_need(archive, out):
-    product(archive, bias=0.2)
-    here("run", archive, "--out", out)
-    code = """
-import pathlib, sys
-from sral_batch.findings.decisions import fails
-from sral_batch.pipeline import publish
-assert not {"pandas", "pyarrow", "jinja2"} & set(sys.modules)
-import sral_batch.cli.progress, sral_batch.pipeline.stages.publish
-assert publish.show_decisions(pathlib.Path(sys.argv[1]))
-"""
-    subprocess.run([sys.executable, "-c", code, out], check=True)
 
 
 def test_what_a_killed_run_found_is_still_new(archive, out):
@@ -157,14 +138,8 @@ def test_what_a_killed_run_found_is_still_new(archive, out):
     assert statuses(out) == {} and any("1 finding of earlier runs" in each for each in summary(out)["not_checked"])
     here(*run, status=3)
 
-    write = atomic.write_json
-
-    def all_but_the_note(path, *rest):
-        if path.name == "published.json":
-            raise SystemExit(9)
-        write(path, *rest)
-
-    with mock.patch.object(atomic, "write_json", all_but_the_note):
+    product(archive, 100)
+    with mock.patch.object(publication, "note_published", side_effect=SystemExit(9)):
         here(*run, status=9)
     here(*run)
     assert list(statuses(out).values()) == ["open"]

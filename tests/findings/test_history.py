@@ -21,7 +21,7 @@ from sral_batch.findings.model import Description, LastReport
 from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
 from sral_batch.migrate import FIRST_TABLES
-from sral_batch.pipeline.stages.tables import _causes
+from sral_batch.pipeline.stages.aggregate import _causes
 from sral_batch.report.findings import entries
 from sral_batch.results import Results
 from sral_batch.trends.tables import add_trends
@@ -88,7 +88,7 @@ class Nights:
         """The status of each finding, by id."""
         config = Config.model_validate({"archives": ["/archive"]} | (config or {}))
         held = [known_name(each["product"]) for each in products]
-        results = Results(Path("/nowhere"), config, SETTINGS, [each for each in held if config.selects(each)], held)
+        results = Results(Path("/nowhere"), config, SETTINGS)
         results.add("products", [each for each, name in zip(products, held, strict=True) if config.selects(name)])
         for table, rows in tables.items():
             results.add(table, rows)
@@ -299,7 +299,7 @@ def test_what_the_first_release_reported_is_not_new_even_after_a_narrower_run(ni
 
 
 def test_a_first_release_that_found_nothing_hides_nothing(nights, tmp_path):
-    Results(tmp_path / "tables", Config(), SETTINGS, [], []).write(FIRST_TABLES)
+    Results(tmp_path / "tables", Config(), SETTINGS).write(FIRST_TABLES)
     nights.history = first_release_reported(tmp_path, [], Config(archives=["/archive"]).for_results())
     found = nights.run([*TWINS, row(40, 0.2)], coverage=[gap(1, 2)], changes=[step(5, 1, quantity="residual")])
     assert list(found.values()) == ["new"] * 3

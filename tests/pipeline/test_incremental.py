@@ -13,9 +13,11 @@ from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts import store
 from sral_batch.extracts.model import Copy
-from sral_batch.pipeline import grouping, inventory, plan
+from sral_batch.pipeline import grouping, plan
 from sral_batch.pipeline.index import Index, Job
-from sral_batch.pipeline.manifests import AuditManifest, Item
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.json_files import json_text
+from sral_batch.pipeline.manifests import AuditManifest
 
 import making
 from making import product, spoil
@@ -112,7 +114,7 @@ def test_a_field_that_is_added_to_a_manifest_changes_the_name_of_its_job():
         band: str
 
     settings = AuditSettings(load_calibrations())
-    assert len({plan.inputs_hash(Later(settings, [], band), []) for band in ("ku", "c", "ku")}) == 2
+    assert len({plan.inputs_hash(json_text(Later(settings, [], band)), []) for band in ("ku", "c", "ku")}) == 2
 
 
 def test_changed_code_reruns_every_job_and_only_a_new_reader_reads_again(archive, a_job_a_shard, monkeypatch):
@@ -164,15 +166,15 @@ def test_limits_hold_for_extracts_as_for_products(archive):
 
 
 def test_a_product_that_vanishes_during_the_run_is_not_remembered_as_unreadable(archive, monkeypatch):
-    folder, catalogue = product(archive), inventory.take_inventory
+    folder, list_archives = product(archive), plan.list_archives
 
     def then_unmount(*arguments, **options):
-        found = catalogue(*arguments, **options)
+        found = list_archives(*arguments, **options)
         folder.rename(archive.with_name("away"))
         return found
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "take_inventory", then_unmount)
+        patch.setattr(plan, "list_archives", then_unmount)
         assert audit(archive).row(folder)["verdict"] == "unreadable"
     archive.with_name("away").rename(folder)
     assert audit(archive).row(folder)["verdict"] == "consistent"

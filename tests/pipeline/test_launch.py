@@ -13,7 +13,7 @@ from snakemake.cli import parse_args
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.execution.machine import divert_caches
-from sral_batch.pipeline import slurm, snakefile
+from sral_batch.pipeline import invocation, slurm
 from sral_batch.pipeline.launch import Launch
 
 from running import ROOT, SNAKEMAKE, call
@@ -64,11 +64,9 @@ def test_the_users_default_resources_are_laid_over_the_account_and_partition(com
         *((words, False, False) for words in ("-fp", "-Rn", "-UF", "--nolock", "-- -F")),
     ],
 )
-def test_combined_and_shortened_flags_mean_what_their_parts_mean(words, dry_run, forces_all, monkeypatch):
+def test_combined_and_shortened_flags_mean_what_their_parts_mean(words, dry_run, forces_all):
     launch = Launch.of(Config(), 1, "local", False, words.split())
     assert (launch.dry_run, launch.forces_all) == (dry_run, forces_all)
-    monkeypatch.setattr(sys, "argv", ["snakemake", *words.split()])
-    assert snakefile.Invocation(None).forces_all == forces_all
 
 
 @pytest.mark.parametrize("words", ["-pC x=1", "-C", "-dfolder", "-ks x", "--snakef=x", "--direc x", "--configfiles x"])
@@ -106,25 +104,31 @@ def test_caches_go_to_the_results_only_without_a_home(environment, tmp_path, hom
 
 
 def test_snakemakes_inner_attributes_are_used_in_one_place():
-    files = [ROOT / "Snakefile", *ROOT.glob("workflow/rules/*.smk"), *ROOT.glob("sral_batch/**/*.py")]
+    files = [
+        ROOT / "Snakefile",
+        ROOT / "workflow/Snakefile",
+        *ROOT.glob("workflow/rules/*.smk"),
+        *ROOT.glob("sral_batch/**/*.py"),
+    ]
     used = {(file.name, name) for file in files for name in re.findall(r"\bworkflow\.(?!rst)(\w+)", file.read_text())}
-    assert used == {("snakefile.py", name) for name in ("cores", *snakefile.INNER_ATTRIBUTES)}
+    assert used == {("invocation.py", name) for name in ("cores", *invocation.INNER_ATTRIBUTES)}
 
 
 PROBE = """
-from sral_batch.pipeline.snakefile import Invocation
+from sral_batch.pipeline.invocation import Invocation
 
 it = Invocation(workflow)
 
 def tell(_):
-    if it.runs_jobs:
-        assert workflow.scheduling_settings.max_jobs_per_timespan
-        it.lift_local_rate_limit()
-    print("told", it.options, it.config_files[0].name, it.cores, it.is_main, it.is_dry_run, it.runs_jobs)
+    print("called", it.options, it.config_files[0].name, it.cores, it.snakefile.name, it.is_imported)
+    print("mode", it.is_main, it.runs_jobs, it.submits_jobs, it.forces_all, it.forces_any)
     return []
 
 onstart:
-    print("limiter", workflow.scheduler.job_rate_limiter)
+    print("at the start", it.has_finished)
+
+onsuccess:
+    print("at the end", it.has_finished)
 
 rule all:
     input: tell
@@ -136,6 +140,7 @@ def test_snakemakes_inner_attributes_mean_what_we_take_them_to(tmp_path):
     (tmp_path / "Snakefile").write_text(PROBE)
     (tmp_path / "a.yaml").write_text("out: x")
     words = ("--cores", 3, "--configfile", "a.yaml", "--config", "cycles=80", "--scheduler", "greedy")
-    output = call(SNAKEMAKE, *words, cwd=tmp_path)
-    assert "told {'cycles': 80} a.yaml 3 True False True" in output and "limiter None" in output
-    assert "a.yaml 3 True True False" in call(SNAKEMAKE, *words, "--dry-run", cwd=tmp_path)
+    output = call(SNAKEMAKE, *words, "--forcerun", "all", cwd=tmp_path)
+    assert "called {'cycles': 80} a.yaml 3 Snakefile True" in output and "mode True True False False True" in output
+    assert "at the start False" in output and "at the end True" in output
+    assert "mode True False False True True" in call(SNAKEMAKE, *words, "--dry-run", "--forceall", cwd=tmp_path)

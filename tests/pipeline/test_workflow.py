@@ -100,7 +100,7 @@ def test_plain_snakemake_does_what_run_does_in_awkward_places_and_without_a_home
 def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_path):
     out, old = tmp_path / "results", product(archive, bias={"sar": 0.2})
     command = ("run", archive, "--out", out)
-    assert "audit_shard" in sral(*command, "--dry-run")
+    assert re.search(r"^audit +1$", sral(*command, "--dry-run"), re.MULTILINE)
     assert not out.exists()
 
     def findings():
@@ -109,7 +109,7 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     here(*command)
     assert findings() == [(old.stem, True)]
     # As if it had been killed between publishing and telling the user.
-    (out / ".sral-batch" / "reported.json").unlink()
+    (out / ".history" / "reported.json").unlink()
     assert "1 new" in sral(*command)
     before = published(out)
     assert "Nothing to be done" in sral(*command, "--dry-run")

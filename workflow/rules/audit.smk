@@ -1,32 +1,49 @@
+# A job's key is a hash of its manifest, so an output that exists is up to date. The catalogue only tells a job which
+# packs have the extracts of its products. That is why both are ancient.
+
+FETCHED = SRAL.job_file("fetch", layout.FETCHED)
+AUDITED = SRAL.parts("audit", tables_of("audit"))
+AUDITED_PRODUCTS = [AUDITED["products"], AUDITED["copies"], AUDITED["outcome"]]
+
+
 # It runs where Snakemake does: the connections set its pace, it waits in no queue, and it ends with the run.
-rule fetch_shard:
+rule fetch:
     """Download a job's remote products, and keep their extracts."""
+    input:
+        manifest=ancient(SRAL.planned(layout.manifest_file("fetch", "{key}"))),
+        catalogue=ancient(SRAL.file(layout.DISCOVERED)),
     output:
-        RUN.output("fetch"),
+        **SRAL.parts("fetch"),
+        entries=FETCHED,
     log:
-        RUN.log("fetch"),
+        SRAL.log("fetch"),
     localrule: True
     priority: 1
     retries: 0
-    threads: RUN.threads("fetch")
+    threads: SRAL.threads("fetch")
     resources:
-        downloads=1,
+        sral_downloads=1,
+    params:
+        job=SRAL.command("fetch"),
     shell:
-        "{JOB} fetch {wildcards.key} {threads} 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
 
 
-# No product is an input: its key is a hash of them, so an output that exists is up to date.
-rule audit_shard:
+rule audit:
     """Extract the new products of a job, and judge every record of all of them."""
     input:
-        fetched=lambda wildcards: RUN.index.inputs("audit", wildcards.key),
+        manifest=ancient(SRAL.planned(layout.manifest_file("audit", "{key}"))),
+        catalogue=ancient(SRAL.file(layout.DISCOVERED)),
+        fetched=SRAL.of_its_fetch(FETCHED),
     output:
-        RUN.output("audit"),
+        **AUDITED,
     log:
-        RUN.log("audit"),
-    threads: RUN.threads("audit")
+        SRAL.log("audit"),
+    threads: SRAL.threads("audit")
     resources:
-        mem_mb=RUN.memory_mb("audit"),
-        runtime=RUN.runtime_min("audit"),
+        mem_mb=SRAL.memory_mb("audit"),
+        runtime=SRAL.runtime_min("audit"),
+    params:
+        job=SRAL.command("audit"),
     shell:
-        "{JOB} audit {wildcards.key} {threads} 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"

@@ -1,27 +1,37 @@
-rule correct_shard:
+CORRECTED = SRAL.tables("correct", ["corrections"]) | {"outcome": SRAL.job_file("correct", layout.OUTCOME)}
+
+
+rule correct:
     """Write copies of a job's products with the offset applied."""
+    input:
+        manifest=SRAL.planned(layout.manifest_file("correct", "{key}")),
     output:
-        RUN.output("correct"),
+        **CORRECTED,
     log:
-        RUN.log("correct"),
-    threads: RUN.threads("correct")
+        SRAL.log("correct"),
+    threads: SRAL.threads("correct")
     resources:
-        mem_mb=RUN.memory_mb("correct"),
-        runtime=RUN.runtime_min("correct"),
-        downloads=lambda wildcards: RUN.index.downloads("correct", wildcards.key),
+        mem_mb=SRAL.memory_mb("correct"),
+        runtime=SRAL.runtime_min("correct"),
+        sral_downloads=SRAL.downloads("correct"),
+    params:
+        job=SRAL.command("correct"),
     shell:
-        "{JOB} correct {wildcards.key} {threads} 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
 
 
-rule list_corrections:
+rule corrections:
     """List what became of every product, and fail if one was refused."""
     input:
-        shards=RUN.index.outputs(),
+        manifest=SRAL.planned(layout.manifest_file("corrections", "{key}")),
+        corrected=SRAL.of_every_job("correct", CORRECTED.values()),
     output:
-        RUN.output("corrections"),
+        listing=SRAL.job_file("corrections", layout.CORRECTIONS),
     log:
-        RUN.log("corrections"),
+        SRAL.log("corrections"),
     localrule: True
     retries: 0
+    params:
+        job=SRAL.command("corrections"),
     shell:
-        "{JOB} corrections {wildcards.key} 1 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"

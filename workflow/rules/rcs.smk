@@ -1,15 +1,21 @@
-rule measure_sites:
+CROSS_SECTIONS = SRAL.parts("rcs", tables_of("rcs"))
+
+
+rule rcs:
     """Compute the radar cross section of a job's L1A passes over the sites."""
     input:
-        audits=RUN.audits("rcs"),
+        manifest=ancient(SRAL.planned(layout.manifest_file("rcs", "{key}"))),
+        products=SRAL.of_its_audits("rcs", AUDITED_PRODUCTS),
     output:
-        RUN.output("rcs"),
+        **CROSS_SECTIONS,
     log:
-        RUN.log("rcs"),
-    threads: RUN.threads("rcs")
+        SRAL.log("rcs"),
+    threads: SRAL.threads("rcs")
     resources:
-        mem_mb=RUN.memory_mb("rcs"),
-        runtime=RUN.runtime_min("rcs"),
-        downloads=lambda wildcards: RUN.index.downloads("rcs", wildcards.key),
+        mem_mb=SRAL.memory_mb("rcs"),
+        runtime=SRAL.runtime_min("rcs"),
+        sral_downloads=SRAL.downloads("rcs"),
+    params:
+        job=SRAL.command("rcs"),
     shell:
-        "{JOB} rcs {wildcards.key} {threads} 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"

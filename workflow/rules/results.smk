@@ -1,34 +1,102 @@
-# One job, since both stages load the same libraries, and a cluster would queue each.
-rule aggregate_tables:
-    """Join exactly the jobs of this run, draw the conclusions, and make the report from the tables."""
+AGGREGATED = SRAL.tables("tables", AGGREGATED_TABLES)
+FOUND = SRAL.tables("tables", FINDINGS_TABLES) | {"summary": SRAL.job_file("tables", layout.SUMMARY)}
+REMEMBERED = {
+    "history": SRAL.job_file("tables", layout.NEXT_HISTORY),
+    "catalogue": SRAL.job_file("tables", layout.NEXT_CATALOGUE),
+}
+REPORTED = {
+    "page": SRAL.job_file("report", layout.REPORT),
+    "offsets": SRAL.job_file("report", layout.OFFSETS_CSV),
+    "cycles": SRAL.job_file("report", layout.CYCLES_CSV),
+}
+FIGURES = SRAL.job_file("report", layout.FIGURES)
+PUBLISHED = {name: SRAL.file(path) for name, path in RESULTS.items()}
+FOR_THE_REPORT = {
+    name: report(PUBLISHED[name], caption=f"../report/{name}.rst", category="Audit")
+    for name in ("report", "offsets_csv", "cycles_csv")
+}
+
+
+rule aggregate:
+    """Join the tables of exactly this run's jobs, and derive the others from them."""
     input:
-        shards=RUN.index.outputs(),
+        manifest=SRAL.planned(layout.RUN_MANIFEST),
+        inventory=SRAL.file(layout.INVENTORY),
+        fetched=SRAL.of_every_job("fetch", SRAL.parts("fetch").values()),
+        audited=SRAL.of_every_job("audit", AUDITED.values()),
+        compared=SRAL.of_every_job("compare", COMPARED.values()),
+        recorded=SRAL.of_every_job("records", SRAL.parts("records").values()),
+        cross_sections=SRAL.of_every_job("rcs", CROSS_SECTIONS.values()),
     output:
-        tables=RUN.output("tables"),
-        report=RUN.output("report"),
-        page=report(RUN.output("report", "report.html"), caption="../report/page.rst", category="Audit"),
-        offsets=report(RUN.output("report", "offsets.csv"), caption="../report/offsets.rst", category="Audit"),
-        cycles=report(RUN.output("report", "cycles.csv"), caption="../report/cycles.rst", category="Audit"),
+        **AGGREGATED,
     log:
-        RUN.log("tables"),
+        SRAL.log("aggregate"),
     threads: 2
     resources:
-        mem_mb=RUN.memory_mb("tables"),
-        runtime=RUN.runtime_min("tables"),
+        mem_mb=SRAL.memory_mb("aggregate"),
+        runtime=SRAL.runtime_min("aggregate"),
+    params:
+        job=SRAL.command("aggregate"),
     shell:
-        "{JOB} tables,report {wildcards.key} {threads} 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
 
 
-# Snakemake deletes a job's outputs before it runs it, so the results themselves must not be outputs.
-rule publish_results:
-    """Put the new results in place of the earlier ones, and prune what is no longer needed."""
+# It also reads the history and the decisions. They are no inputs, since this very run changes the one, and a change
+# of the other repeats no job.
+rule findings:
+    """Detect the findings, and tell the new ones from those of earlier runs."""
     input:
-        tables=RUN.output("tables"),
-        report=RUN.output("report"),
+        tables=AGGREGATED.values(),
+        catalogue=SRAL.file(layout.DISCOVERED),
     output:
-        RUN.output("publish"),
+        **FOUND,
+        **REMEMBERED,
     log:
-        RUN.log("publish"),
-    localrule: True
+        SRAL.log("findings"),
+    resources:
+        mem_mb=SRAL.memory_mb("findings"),
+        runtime=SRAL.runtime_min("findings"),
+    params:
+        job=SRAL.command("findings"),
     shell:
-        "{JOB} publish {wildcards.key} 1 2>&1 | tee {log}"
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+
+
+rule report:
+    """Make the page, its figures and the CSV files from the tables."""
+    input:
+        tables=[AGGREGATED[name] for name in AGGREGATED if name in TABLES],
+        findings=FOUND.values(),
+    output:
+        **REPORTED,
+        figures=directory(FIGURES),
+    log:
+        SRAL.log("report"),
+    threads: 2
+    resources:
+        mem_mb=SRAL.memory_mb("report"),
+        runtime=SRAL.runtime_min("report"),
+    params:
+        job=SRAL.command("report"),
+    shell:
+        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+
+
+# figures/ is no output, since Snakemake would delete it with any files of the user's own.
+rule publish:
+    """Copy the new results into the place of the earlier ones."""
+    input:
+        tables=SRAL.of_this_run([AGGREGATED[name] for name in AGGREGATED if name in TABLES]),
+        findings=SRAL.of_this_run([*FOUND.values(), *REMEMBERED.values()]),
+        report=SRAL.of_this_run([*REPORTED.values(), FIGURES]),
+        records=SRAL.of_every_job("records", [RECORDS]),
+    output:
+        **(PUBLISHED | FOR_THE_REPORT),
+        **({"records": directory(SRAL.file(layout.RECORDS))} if SRAL.records else {}),
+    log:
+        SRAL.file(layout.log_file("publish")),
+    localrule: True
+    params:
+        job=SRAL.command("publish"),
+    shell:
+        "{params.job} 2>&1 | tee {log:q}"

@@ -5,7 +5,7 @@ from sral_batch.findings.detectors import absences, products, reprocessing, step
 from sral_batch.findings.model import UNMOUNTED
 
 DETECTORS = [
-    Detector("unmounted", UNMOUNTED, absences.detect_unmounted, absences.mounted_again, rests_on="volume"),
+    Detector("unmounted", UNMOUNTED, absences.detect_unmounted, absences.mounted_again, rests_on="listing"),
     Detector("failure", "difference", reprocessing.detect_failures, reprocessing.compared_again, rests_on="series"),
     Detector(
         "streams",

@@ -8,9 +8,9 @@ import pandas as pd
 
 from sral_batch.archive.names import known_name
 from sral_batch.archive.paths import lies_in, lies_in_any
-from sral_batch.archive.sources import path_from_text, printable
+from sral_batch.archive.sources import path_from_text
 from sral_batch.errors import Reason
-from sral_batch.findings.detection import Detection, by_processing, match_by_key, members_of
+from sral_batch.findings.detection import Detection, by_processing, match_by_key, members_of, needs_rows_in
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
@@ -30,13 +30,12 @@ LOSSES = {
 
 def detect_unmounted(scope: Scope) -> Iterator[Detection]:
     """Detect each volume that is not mounted. Its products are the members, each with its file as `other`."""
-    for volume in scope.volumes.unmounted:
-        mount_point = printable(volume.mount_point)
-        rows = pd.DataFrame(volume.files).drop_duplicates("product")
+    for mount_point, files in scope.out_of_reach.groupby("volume"):
+        rows = files[["product", "file"]].drop_duplicates("product")
         names = list(map(known_name, rows["product"]))
         rows = rows.assign(start=[name.start for name in names], stop=[name.stop for name in names])
         description = Description(
-            topic=mount_point,
+            topic=str(mount_point),
             message=f"The volume at {mount_point} is not mounted. It held {counted(len(rows))} {period(rows)}."
             " Their findings and decisions are kept for when it is back.",
             title=f"{mount_point} is not mounted",
@@ -53,13 +52,11 @@ def mounted_again(scope: Scope, members: pd.DataFrame) -> Mask:
     return looked | scope.selected(members["product"])
 
 
+@needs_rows_in("missing")
 def detect_missing(scope: Scope) -> Iterator[Detection]:
     """Detect the products that the catalogue lists and the archives lack, by satellite and processing."""
     missing = scope.results.frame("missing")
-    if missing.empty:
-        return
-    awaited = {product for volume in scope.volumes.unmounted if not volume.accepted for product, _ in volume.files}
-    for satellite, processing, rows in by_processing(missing[~missing["product"].isin(awaited)]):
+    for satellite, processing, rows in by_processing(missing[~missing["product"].isin(scope.awaited_products)]):
         older = int(rows["older_issue"].sum())
         held = f" They hold an older issue of {older:,} of them." if older else ""
         description = Description(
@@ -96,11 +93,10 @@ def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame
     return members_of(problems, product=problems["path"].map(within), other=problems["path"], detail=problems["stage"])
 
 
+@needs_rows_in("problems")
 def detect_problems(scope: Scope) -> Iterator[Detection]:
     """Detect the files and folders that were passed over, by stage."""
     problems = scope.results.frame("problems")
-    if problems.empty:
-        return
     for stage, rows in (
         problems[problems["reason"] != Reason.UNMOUNTED].drop_duplicates(["stage", "path"]).groupby("stage")
     ):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from sral_batch import atomic, layout, typed
+from sral_batch import layout
 from sral_batch.archive.sources import Source, printable
 from sral_batch.audit import copies
 from sral_batch.audit.rows import PooledStatistics, ProductAudit, summarise_product, unreadable_product
@@ -17,7 +17,10 @@ from sral_batch.extracts.model import Copy, Extract
 from sral_batch.extracts.repack import MAX_PER_PACK
 from sral_batch.intervals import IntervalSet
 from sral_batch.level2.offsets import offset_rows
-from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.json_files import read_record
+from sral_batch.pipeline.manifests import AuditManifest, Fetched
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob
 from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
@@ -49,10 +52,9 @@ class ItemResult:
 def run(context: Context) -> Outcome:
     """Audit the products of a job."""
     manifest = context.manifest(AuditManifest)
-    job, items = ExtractJob(context, manifest.settings), manifest.items
-    if not context.job.pending:  # Only force makes Snakemake repeat a finished job.
-        items = [item.to_read_again(remote=False) if item.present else item for item in items]
-    # What an earlier run's fetch job stored is in the manifest already.
+    job = ExtractJob(context, manifest.settings)
+    items = job.with_entries(manifest.items)
+    # What an earlier run's fetch job stored is in the catalogue already.
     if (fetched := _fetched(context)).run == context.index.run:
         items = _with_fetched_entries(items, fetched)
     # Whether a product is superseded depends on the audits of its later issues, so those go first.
@@ -88,8 +90,9 @@ def run(context: Context) -> Outcome:
 
 def _fetched(context: Context) -> Fetched:
     """What this job's fetch job downloaded. Nothing if it has none."""
-    path = layout.job_folder("fetch", context.key) / FETCHED
-    return typed.restore(Fetched, atomic.read_json(path)) if context.index.inputs("audit", context.key) else Fetched()
+    if context.key not in context.index.jobs.get("fetch", {}):
+        return Fetched()
+    return read_record(Fetched, layout.job_folder("fetch", context.key) / layout.FETCHED)
 
 
 def _with_fetched_entries(items: list[Item], fetched: Fetched) -> list[Item]:

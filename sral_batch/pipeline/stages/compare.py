@@ -12,7 +12,8 @@ from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader
 from sral_batch.level2.differences import compare_sigma0
-from sral_batch.pipeline.manifests import CompareManifest, Outcome
+from sral_batch.pipeline.manifests import CompareManifest
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.tables.rows.products import ProblemRow

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
-from sral_batch import atomic, layout, typed
+from sral_batch import layout
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure
 from sral_batch.execution.workers import Workers
 from sral_batch.pipeline.index import Index, Job
+from sral_batch.pipeline.json_files import read_record
 from sral_batch.tables.rows.products import ProblemRow
 
 Manifest = TypeVar("Manifest")
@@ -36,7 +37,7 @@ class Context:
 
     def manifest(self, kind: type[Manifest]) -> Manifest:
         """Read the job's inputs, as the plan wrote them."""
-        return typed.restore(kind, atomic.read_json(layout.manifest_file(self.stage, self.key)))
+        return read_record(kind, layout.manifest_file(self.stage, self.key))
 
     def with_run_options(self, settings: AuditSettings) -> AuditSettings:
         """A manifest's settings, with the run's scratch folder and remote access put back.

@@ -1,4 +1,4 @@
-"""The stages of `correct`: write the corrected copies of each job's products, then list them all."""
+"""The rule correct: write the corrected copies of a job's products."""
 
 import os
 from collections.abc import Callable
@@ -7,18 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from sral_batch import layout
 from sral_batch.archive.names import known_name
 from sral_batch.archive.remote.store import Parts
 from sral_batch.archive.sources import printable
 from sral_batch.config.settings import AuditSettings
 from sral_batch.correction.destination import correct_product, failed_row, unplanned_row
 from sral_batch.correction.existing_copy import copy_folder
-from sral_batch.correction.listing import Status, outdated_warning, write_corrections
-from sral_batch.errors import RunError, Unfetched, UnreadableProduct
+from sral_batch.correction.listing import Status
+from sral_batch.errors import Unfetched, UnreadableProduct
 from sral_batch.execution.readers import isolated
-from sral_batch.pipeline.manifests import CorrectionsManifest, CorrectManifest, Outcome
-from sral_batch.pipeline.publish import prune_stage
+from sral_batch.pipeline.manifests import CorrectManifest
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
 from sral_batch.reading.level1 import AuditedProduct, audited_products
@@ -80,24 +79,4 @@ def run(context: Context) -> Outcome:
         (downloads or context.workers).for_each(task, products, write)
         inspect = partial(_inspect, settings, Path(manifest.dest))
         context.workers.for_each(inspect, list(manifest.unplanned.items()), write)
-    return Outcome()
-
-
-def list_corrections(context: Context) -> Outcome:
-    """Write corrections.csv from the rows of all jobs. Raises RunError if a product failed to get its copy."""
-    manifest, index = context.manifest(CorrectionsManifest), context.index
-    listing = Path(manifest.dest, layout.CORRECTIONS)
-    rows = write_corrections(
-        listing, [layout.job_folder("correct", key) for key in index.jobs["correct"]], manifest.skipped
-    )
-    for stage in ("correct", "corrections"):
-        prune_stage(Path(), stage, {index.key, *index.jobs["correct"]})
-    unplanned = set(manifest.unplanned)
-    refused = [row for row in rows if row["status"] == Status.REFUSED]
-    not_made = [row for row in rows if row["status"] == Status.OUTDATED and row["product"] not in unplanned]
-    if failed := refused or not_made:
-        count = f"{len(failed)} of {len(rows)} products {'refused' if refused else 'could not be corrected again'}"
-        error = f"{count}, as {listing} lists. The first is {failed[0]['product']}: {failed[0]['message']}"
-        warning = outdated_warning((row["status"] for row in rows), listing.parent)
-        raise RunError(f"{error}. {warning}" if warning else error)
     return Outcome()

@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from sral_batch import atomic, layout
+from sral_batch import layout
+from sral_batch.catalogue.storage import read_pack_index
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Reason, Unfetched, UnreadableProduct
 from sral_batch.extracts import packs
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.extracts.model import LOST, Copy, Extract, Location
-from sral_batch.pipeline.manifests import Outcome
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.reading.level1 import CHANGED, AuditedProduct, audited_products
 from sral_batch.tables.rows.products import ProblemRow
@@ -74,6 +76,14 @@ class ExtractJob:
         index = self.context.index
         return StoreConfig(index.extracts, index.owner, self.settings.limits, self.settings.verify_md5)
 
+    def with_entries(self, items: Sequence[Item]) -> list[Item]:
+        """Give each copy of these products the store's entry, if one spares reading it. The catalogue says where."""
+        index = self.context.index
+        # Where the results were in place, this job has been forced, and the rule discover has not run.
+        catalogue = read_pack_index(layout.CATALOGUE if index.is_done else layout.DISCOVERED)
+        store = catalogue.store(Path(index.extracts), [item.name.product for item in items])
+        return [item.with_stored_entries(store, self.settings, index.rereading) for item in items]
+
     def audited_products(self) -> dict[str, StoredProduct]:
         """The products of the audit jobs that this job follows, by name."""
         folders = [layout.job_folder("audit", key) for key in self.context.job.audits]
@@ -117,5 +127,4 @@ class ExtractJob:
             failures=len(self.problems),
             stale=self.log.stale or any(problem["reason"] in RETRIED for problem in self.problems),
             read=sorted(self.log.read),
-            packs={pack: atomic.stamp(Path(self.store_config.folder, pack)) for pack in sorted(self.log.packs)},
         )

@@ -4,13 +4,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from sral_batch import atomic, typed
+from sral_batch import layout
 from sral_batch.archive.remote.store import Parts
 from sral_batch.errors import Unfetched
 from sral_batch.extracts import repack
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.extracts.model import Copy, Entry, Location
-from sral_batch.pipeline.manifests import FETCHED, AuditManifest, Fetched, Item, Outcome
+from sral_batch.pipeline.items import Item
+from sral_batch.pipeline.json_files import write_record
+from sral_batch.pipeline.manifests import AuditManifest, Fetched
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
 from sral_batch.pipeline.stages.extract_job import ExtractJob
@@ -56,8 +59,7 @@ def run(context: Context) -> Outcome:
     """Download the products of a job that have no extract, and leave the new entries for its audit job."""
     manifest = context.manifest(AuditManifest)
     job = ExtractJob(context, manifest.settings)
-    # Only force makes Snakemake repeat a finished job.
-    items = [item if context.job.pending else item.to_read_again(remote=True) for item in manifest.items]
+    items = job.with_entries([item for item in manifest.items if item.is_remote])
     downloads, fetched = Downloads(context, job.settings.limits), Fetched(context.index.run)
     single_packs, moved = list[str](), dict[Location, Location]()
 
@@ -79,5 +81,5 @@ def run(context: Context) -> Outcome:
     fetched.entries = [
         each._replace(location=each.location and moved.get(each.location, each.location)) for each in fetched.entries
     ]
-    atomic.write_json(context.folder / FETCHED, typed.plain(fetched))
+    write_record(context.folder / layout.FETCHED, fetched)
     return job.finish()

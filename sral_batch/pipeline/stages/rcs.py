@@ -10,7 +10,8 @@ from sral_batch.errors import Failure, Reason, Unfetched, UnreadableProduct
 from sral_batch.execution.readers import isolated
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.physics.channels import SAR
-from sral_batch.pipeline.manifests import Outcome, RcsManifest
+from sral_batch.pipeline.manifests import RcsManifest
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.downloads import Downloads
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from sral_batch import layout
 from sral_batch.audit.rows import record_blocks
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader
-from sral_batch.pipeline.manifests import Outcome, RecordsManifest
+from sral_batch.pipeline.manifests import RecordsManifest
+from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.tables.rows.products import ProblemRow
@@ -20,7 +22,8 @@ def run(context: Context) -> Outcome:
     """Write the records of the products that this job's audit could read."""
     job = ExtractJob(context, context.manifest(RecordsManifest).settings)
     products = [product for product in job.audited_products().values() if product.audited.rows]
-    write = partial(_write_records, job.settings, context.folder.absolute())
+    (root := context.folder.absolute() / layout.RECORDS).mkdir(exist_ok=True)
+    write = partial(_write_records, job.settings, root)
     batches = in_batches(products, context.workers.width())
     job.for_each_batch(write, batches, lambda _, problems: job.problems.extend(problems))
     return job.finish()

@@ -11,8 +11,8 @@ import sys
 import pandas as pd
 import pytest
 
-from sral_batch.archive import volumes
-from sral_batch.pipeline import publish
+from sral_batch.archive import mounts
+from sral_batch.pipeline import publication
 
 import making
 from making import product
@@ -76,7 +76,7 @@ class Machine:
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     if REAL not in os.environ:
-        monkeypatch.setattr(volumes, "MOUNT_TABLE", tmp_path / "mountinfo")
+        monkeypatch.setattr(mounts, "MOUNT_TABLE", tmp_path / "mountinfo")
     return Machine(tmp_path)
 
 
@@ -239,7 +239,7 @@ def test_deleted_products_are_counted_once_and_are_no_finding(machine, archive, 
     assert machine.summary["n_products_left"] == 0
     shutil.rmtree(folders[0])
     with monkeypatch.context() as killed:
-        killed.setattr(publish, "note_reported", lambda out, index: None)
+        killed.setattr(publication, "note_reported", lambda out, key: None)
         machine.run(archive)
     shutil.rmtree(folders[1])
     for n_left in (2, 0):
@@ -247,15 +247,15 @@ def test_deleted_products_are_counted_once_and_are_no_finding(machine, archive, 
         assert (machine.summary["n_products_left"], machine.summary["all_clear"]) == (n_left, True)
 
 
-def test_results_without_a_listing_count_by_their_inventory_and_a_damaged_one_is_named(machine, archive):
+def test_results_without_a_catalogue_count_by_their_inventory_and_a_damaged_one_is_named(machine, archive):
     folders = [product(archive, start, 2) for start in (0, 100)]
     machine.run(archive)
-    (listing := machine.out / ".history" / "listing.parquet").unlink()
+    (catalogue := machine.out / ".history" / "catalogue.parquet").unlink()
     shutil.rmtree(folders[0])
     assert machine.run(archive) == [] and machine.summary["n_products_left"] == 1
-    listing.write_bytes(b"PAR1")
+    catalogue.write_bytes(b"PAR1")
     machine.run(archive, status=2)
-    assert "listing.parquet is damaged" in machine.printed
+    assert "catalogue.parquet is damaged" in machine.printed
 
 
 def test_real_bind_mounts_behave_as_the_imitated_ones(tmp_path):

@@ -38,8 +38,8 @@ class VersionedParquet:
         with atomic.replacing(path) as draft, draft.open("wb") as stream:
             pq.write_table(rows.replace_schema_metadata(metadata), stream, compression="zstd", write_page_checksum=True)
 
-    def read(self, path: Path, restore: Callable[[Any, "pa.Table"], T], *, with_rows: bool) -> T | None:
-        """What `restore` makes of the file's JSON content and rows. Without `with_rows` their table has no columns.
+    def read(self, path: Path, restore: Callable[[Any, "pa.Table"], T], columns: list[str] | None = None) -> T | None:
+        """What `restore` makes of the file's JSON content and of its rows, with these columns or all.
 
         None if there is no file; UsageError if it is damaged or of another version.
         """
@@ -53,7 +53,7 @@ class VersionedParquet:
                 file = pq.ParquetFile(stream, page_checksum_verification=True)
                 metadata = file.schema_arrow.metadata
                 if (stated := int(metadata[self.version_key])) == self.version:
-                    rows = file.read(None if with_rows else [], use_threads=False).replace_schema_metadata()
+                    rows = file.read(columns, use_threads=False).replace_schema_metadata()
                     return restore(json.loads(metadata[self.content_key]), rows)
             except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
                 raise UsageError(f"{self.subject} in {path.absolute()} is damaged ({error}): {self.remedy}") from None

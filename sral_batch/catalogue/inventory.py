@@ -1,0 +1,91 @@
+"""The listing as a table, and the inventory that is made of it. They have a row for every file of a mission."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sral_batch.archive.names import TIME_POSITIONS, ProductName, known_name
+from sral_batch.archive.sources import Source, printable
+from sral_batch.catalogue.identities import Identity
+from sral_batch.catalogue.listing import Listed
+from sral_batch.catalogue.model import FILE, IDENTITY, key_of, with_column
+from sral_batch.tables.storage import schema
+
+LISTING = pa.schema([*FILE, ("identity", IDENTITY), ("status", pa.string())])
+STAND_IN = "stand-in"
+"""The status of a selected Level-2 product's later files, until the audit has shown whether they were needed."""
+ROWS_AT_A_TIME = 10_000
+
+
+def listing_table(listed: Sequence[Listed], identities: Sequence[Identity]) -> pa.Table:
+    """Lay out the files that a plan has found, in the schema LISTING.
+
+    A file that the inventory will not show has no status: one that holds no product, or an idle stand-in.
+    """
+    identity_of = {identity.file: identity.column() for identity in identities}
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for name, status, sources, stand_ins in listed:
+            for file, size, mtime_ns, *_ in sources:
+                yield name.product, printable(file), size, mtime_ns, identity_of.get(file), status
+            for file, size, mtime_ns, *_ in stand_ins:
+                own_status = STAND_IN if status == "selected" else None
+                yield name.product, printable(file), size, mtime_ns, identity_of.get(file), own_status
+        for identity in identities:
+            if not identity.products and (column := identity.column()):
+                yield "", printable(identity.file), identity.size, identity.mtime_ns, column, None
+
+    batches, remaining = [], rows()
+    while batch := list(islice(remaining, ROWS_AT_A_TIME)):
+        batches.append(pa.record_batch(list(zip(*batch, strict=True)), schema=LISTING))
+    return pa.Table.from_batches(batches, LISTING)
+
+
+def inventory_of(listing: pa.Table) -> Iterator[pa.Table]:
+    """Yield the inventory of a listing in parts, as it stands before the audit."""
+    shown = listing.filter(pc.is_valid(listing["status"]))
+    for rows in shown.to_batches(ROWS_AT_A_TIME):
+        if len(rows):
+            yield _inventory_rows(rows)
+
+
+def _inventory_rows(rows: pa.RecordBatch) -> pa.Table:
+    names = list(map(known_name, rows["product"].to_pylist()))
+    fields = dict(zip(ProductName._fields, zip(*names, strict=True), strict=True))
+    # Arrow parses a time several times sooner than it converts a datetime.
+    times = {key: pc.utf8_slice_codeunits(rows["product"], at, at + 15) for key, at in TIME_POSITIONS.items()}
+    columns = (
+        fields
+        | {key: pc.strptime(text, "%Y%m%dT%H%M%S", "us") for key, text in times.items()}
+        | {
+            "product": rows["product"],
+            "level": [name.level for name in names],
+            "line": [name.line for name in names],
+            "path": list(map(_path, names, rows["file"].to_pylist())),
+            "file": rows["file"],
+            "file_size": rows["size"],
+            "file_mtime_ns": rows["mtime_ns"],
+            "status": rows["status"],
+            "message": pa.repeat("", len(rows)),
+        }
+    )
+    return pa.table(columns, schema("inventory"))
+
+
+def _path(name: ProductName, file: str) -> str:
+    """`Source.path`, without parsing the folder's name where that is the product's own."""
+    folder = file.rpartition("/")[0]
+    return folder if file.endswith(".nc") and folder.endswith(f"/{name.product}.SEN3") else Source(file).path
+
+
+def after_audit(inventory: pa.Table, copies: pa.Table) -> pa.Table:
+    """Mark the files that do not count as duplicates, by the audit's table `copies`, and drop unread stand-ins."""
+    copy = copies.select(["counts", "message"]).take(pc.index_in(key_of(inventory), key_of(copies)))
+    is_stand_in, was_read = pc.equal(inventory["status"], STAND_IN), pc.is_valid(copy["counts"])
+    is_duplicate = pc.invert(copy["counts"].fill_null(True))
+    status = pc.if_else(is_duplicate, "duplicate", pc.if_else(is_stand_in, "selected", inventory["status"]))
+    inventory = with_column(inventory, "status", status)
+    inventory = with_column(inventory, "message", pc.if_else(is_duplicate, copy["message"], ""))
+    return inventory.filter(pc.or_(was_read, pc.invert(is_stand_in)))
