@@ -37,7 +37,7 @@ lint: $(VENV)/.ready
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 
-# The default config, its schema, and the reference tables in docs/.
+# The default config, its schema, and the reference tables and the rule graph in docs/.
 generate: $(VENV)/.ready
 	$(VENV)/bin/python tools/generate.py
 

@@ -16,9 +16,10 @@ from sral_batch.cli import app
 from running import ROOT, call, here
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# A `sh` block needs the reader's own machine or data. A `bash` block, like every other, runs here.
+# A `sh` or `py` block needs the reader's own machine or data, or has a test of its own.
+# A `bash` block, like every other, runs here.
 # Each line of an `output` block must be among those that the `bash` block before it printed.
-BLOCK = re.compile(r"^```(bash|python|yaml|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(bash|python|yaml|snakemake|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PLAIN_COMMAND = re.compile(r"sral-batch ((?:(?! -- )[^|&;<>])*)")
 
 
@@ -45,7 +46,7 @@ def test_examples_run_in_a_folder_that_holds_the_demo(text, demo, tmp_path, caps
     environment = os.environ | {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
     names, printed = {}, ""
     for language, code in BLOCK.findall(text):
-        if language == "yaml":
+        if language in ("yaml", "snakemake"):
             (tmp_path / code.splitlines()[0].removeprefix("# ")).write_text(code)
         elif language == "bash":
             printed = run_in_shell(code, tmp_path, environment)

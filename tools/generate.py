@@ -1,13 +1,19 @@
 """Write the files that follow from the definitions in sral_batch. With --check, list those that have drifted."""
 
+import re
+import subprocess
 import sys
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from sral_batch import bundle, layout
 from sral_batch.config.files import config_schema, default_text, ordered_keys, starter_config
 from sral_batch.config.model import Config
 from sral_batch.errors import Reason
+from sral_batch.pipeline.index import Index, Job
+from sral_batch.pipeline.json_files import write_record
 from sral_batch.tables.columns import Column
 from sral_batch.tables.schemas import OTHER_TABLES, TABLES
 
@@ -43,11 +49,27 @@ def table_reference() -> Iterator[str]:
     yield from ("## Shared columns", "", *_column_lines(dict(sorted(shared.items()))))
 
 
+def rule_graph() -> Iterator[str]:
+    """Snakemake's graph of the rules, in Mermaid, for a plan with one job of each stage."""
+    stages = [stage for stage in layout.SHARD_STAGES if stage != "correct"]
+    index = Index("run", jobs={stage: {"job": Job(1, 1, audits=["job"])} for stage in stages})
+    with tempfile.TemporaryDirectory() as folder:
+        write_record(Path(folder, "index.json"), index)
+        words = ["--snakefile", str(bundle.SNAKEFILE), "--rulegraph", "--config", "index=index.json"]
+        dot = subprocess.check_output([sys.executable, "-m", "snakemake", *words], cwd=folder, text=True)
+    rules = dict(re.findall(r'(\d+)\[label = "(\w+)"', dot))
+    edges = [(rules[one], rules[other]) for one, other in re.findall(r"(\d+) -> (\d+)", dot)]
+    yield "flowchart LR"
+    yield from sorted(f"    {one} --> {other}" for one, other in edges if other != "all")
+
+
 def generated() -> dict[str, str]:
     files = {"config/config.yaml": starter_config(), "workflow/schemas/config.schema.json": config_schema()}
     for page, lines in (("docs/config.md", config_reference()), ("docs/tables.md", table_reference())):
         files[page] = (ROOT / page).read_text().split(MARK)[0] + MARK + "\n" + "\n".join(lines) + "\n"
-    return files
+    graph = "\n".join(["```mermaid", *rule_graph(), "```"])
+    page = (ROOT / "docs/architecture.md").read_text()
+    return files | {"docs/architecture.md": re.sub(r"(?s)```mermaid.*?```", graph, page)}
 
 
 if __name__ == "__main__":

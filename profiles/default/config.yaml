@@ -9,3 +9,5 @@ shared-fs-usage:
   - storage-local-copies
 # A run holds a lock of its own. Snakemake's reads the folder's path as a pattern, and fails on a name such as run{1}.
 nolock: true
+# A job that a killed run has begun is begun again.
+rerun-incomplete: true
