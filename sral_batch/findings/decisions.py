@@ -244,25 +244,31 @@ class Statuses:
     def applied_to(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Return the summary with these statuses in place of any that it had."""
         counts = Counter(row["status"] for row in self.rows)
-        new = {row["id"] for row in self.rows if row["status"] == "new"}
-        products = [each | {"new": each["new"] and each["id"] in new} for each in summary["findings"]]
-        products.sort(key=lambda each: (not each["new"], each["product"], str(each["mode"])))
-        # The warning on unknown ids is the last.
-        warnings = summary["warnings"][:-1] if summary.get("unknown_ids") else summary["warnings"]
-        if self.unknown_ids:
-            warnings = [*warnings, f"{FILE} names no known finding by {', '.join(self.unknown_ids)}."]
         level2 = summary["level2"]
         checked_any = summary["n_compared"] or level2["n_products"] > level2["n_lacking_an_offset"]
-        n_doubts = level2["n_unjudged_reprocessings"] + sum(counts[status] for status in UNSETTLED)
-        n_doubts += summary["n_unaccounted_products"]
+        n_unsettled = sum(counts[status] for status in UNSETTLED)
+        n_doubts = n_unsettled + level2["n_unjudged_reprocessings"] + summary["n_unaccounted_products"]
         return {key: value for key, value in summary.items() if key != "findings"} | {
-            "warnings": warnings,
+            "warnings": self._warnings(summary),
             "unknown_ids": self.unknown_ids,
             "all_clear": bool(checked_any) and not n_doubts,
             "finding_counts": {status: counts[status] for status in STATUSES},
             "n_new_findings": self.n_new,
-            "findings": products,
+            "findings": self._new_first(summary["findings"]),
         }
+
+    def _warnings(self, summary: dict[str, Any]) -> list[str]:
+        """A summary's warnings, with that on unknown ids renewed. It is the last."""
+        warnings = list(summary["warnings"][:-1] if summary.get("unknown_ids") else summary["warnings"])
+        if self.unknown_ids:
+            warnings.append(f"{FILE} names no known finding by {', '.join(self.unknown_ids)}.")
+        return warnings
+
+    def _new_first(self, products: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Sort a summary's products that need attention, the new ones first. One is new only while its finding is."""
+        new = {row["id"] for row in self.rows if row["status"] == "new"}
+        marked = [each | {"new": each["new"] and each["id"] in new} for each in products]
+        return sorted(marked, key=lambda each: (not each["new"], each["product"], str(each["mode"])))
 
 
 def assign_statuses(
@@ -272,13 +278,8 @@ def assign_statuses(
 
     `reported` says that an earlier run has reported these very findings, so that none is new.
     """
-    by_id = defaultdict(list)
-    for decision in decisions:
-        by_id[decision.id].append(decision)
-    unknown_ids = sorted(by_id.keys() - {finding.id for finding in findings})
-    for ids in ids_by_fault(findings):
-        shared = [decision for each in ids for decision in by_id.get(each, [])]
-        by_id.update((each, shared) for each in ids)
+    unknown_ids = sorted({decision.id for decision in decisions} - {finding.id for finding in findings})
+    by_id = _decisions_by_id(findings, decisions)
     rows, n_new = [], 0
     for finding in findings:
         if finding.state == RESOLVED:
@@ -292,6 +293,17 @@ def assign_statuses(
                 n_new += finding.n_unreported if finding.description.verdict in NEEDS_ATTENTION else 1
     rows.sort(key=lambda row: STATUSES.index(row["status"]))
     return Statuses(rows, n_new, unknown_ids)
+
+
+def _decisions_by_id(findings: Sequence[Finding], decisions: Sequence[Decision]) -> dict[str, list[Decision]]:
+    """The decisions that bear on each id: its own, and those on the same fault in another mode."""
+    by_id = defaultdict(list)
+    for decision in decisions:
+        by_id[decision.id].append(decision)
+    for ids in ids_by_fault(findings):
+        shared = [decision for each in ids for decision in by_id.get(each, [])]
+        by_id.update((each, shared) for each in ids)
+    return by_id
 
 
 def _undecided_status(finding: Finding, reported: bool) -> str:

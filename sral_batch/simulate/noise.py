@@ -18,5 +18,5 @@ def uniform(index: ArrayLike, *key: object) -> Floats:
 
 
 def centred(index: ArrayLike, *key: object) -> Floats:
-    """As `uniform`, with a mean of 0 and a standard deviation of 1."""
+    """Uniform noise with a mean of 0 and a standard deviation of 1, one number for each `index` and `key`."""
     return (uniform(index, *key) - 0.5) * float(np.sqrt(12))

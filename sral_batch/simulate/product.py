@@ -183,37 +183,57 @@ def in_lrm(spec: Specification, time_s: Floats) -> Mask:
 
 def field_values(spec: Specification, mode: Mode) -> dict[str, Any]:
     """The unrounded values of one mode's variables, by stem. Fill is NaN."""
-    time_s = record_times_s(spec, mode)
-    count = len(time_s)
-    values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
-    values["alt"] += spec.orbit_error_m * np.sin(np.pi * time_s / orbit.PASS.total_seconds())
-    values |= {"sig0_cal_ku": spec.sig0_cal_db + 0.003 * np.sin(np.radians(values["lat"]))} | dict(spec.fixed)
-    values = {stem: np.broadcast_to(each, count) for stem, each in values.items()}
-    for error in (each for each in spec.errors if each.term != "unexplained"):
-        values |= error.applied(mode, values)
-    speed = budget.satellite_speed_m_s(*(values[stem] for stem in VELOCITY_STEMS))
-    # From unrounded inputs, as in the processor, so that packing leaves the residuals that real products have.
-    scale = budget.scale_factor_db(mode, spec.constants, values["alt"], speed, values["agc_ku"], values["sig0_cal_ku"])
-    if spec.processor:
-        scale = spec.processor(mode, values)
-    for record, error_db in spec.spikes_db.get(mode, {}).items():
-        scale[record] += error_db
-    values["scale_factor_ku"] = scale + spec.bias_db
-    for error in (each for each in spec.errors if each.term == "unexplained"):
-        values |= error.applied(mode, values)
+    values = _inputs(spec, mode)
+    values["scale_factor_ku"] = _scale_factors_db(spec, mode, values)
+    for error in spec.errors:
+        if error.term == "unexplained":
+            values |= error.applied(mode, values)
     if spec.c_band and C_BAND.track_mode(spec.level) == mode:
         own = values["agc_ku"] + C_BAND_AGC_DB, values["sig0_cal_ku"] / 3
         values["agc_c"], values["sig0_cal_c"] = own
         values["scale_factor_c"] = budget.scale_factor_db(C_BAND.mode, spec.c_band, values["alt"], None, *own)
     if spec.fill_share:
-        filled = np.floor(noise.uniform(np.arange(count), spec.name, mode) / spec.fill_share * len(FILLED_STEMS))
+        chance = noise.uniform(np.arange(len(values["alt"])), spec.name, mode)
+        filled = np.floor(chance / spec.fill_share * len(FILLED_STEMS))
         values |= {stem: np.where(filled == at, np.nan, values[stem]) for at, stem in enumerate(FILLED_STEMS)}
-    absent = (
-        ("oper_instr", "loss_track", *(() if channel_of(mode).needs_speed else VELOCITY_STEMS))
-        if spec.level == "L1B-S"
-        else ()
-    )
-    return {stem: each for stem, each in values.items() if stem not in absent}
+    for stem in _absent_stems(spec, mode):
+        del values[stem]
+    return values
+
+
+def _inputs(spec: Specification, mode: Mode) -> dict[str, Any]:
+    """What the processor is given for each record of one mode, by stem, with the errors in those terms."""
+    time_s = record_times_s(spec, mode)
+    values = orbit.scene(spec.satellite, time_s) | {"oper_instr": spec.side, "loss_track": 0}
+    values["alt"] += spec.orbit_error_m * np.sin(np.pi * time_s / orbit.PASS.total_seconds())
+    values |= {"sig0_cal_ku": spec.sig0_cal_db + 0.003 * np.sin(np.radians(values["lat"]))} | dict(spec.fixed)
+    values = {stem: np.broadcast_to(each, len(time_s)) for stem, each in values.items()}
+    for error in spec.errors:
+        if error.term != "unexplained":
+            values |= error.applied(mode, values)
+    return values
+
+
+def _scale_factors_db(spec: Specification, mode: Mode, inputs: Mapping[str, Any]) -> Floats:
+    """The scale factors that the processor makes of one mode's inputs, with the product's spikes and bias."""
+    if spec.processor:
+        scale = spec.processor(mode, inputs)
+    else:
+        speed = budget.satellite_speed_m_s(*(inputs[stem] for stem in VELOCITY_STEMS))
+        # From unrounded inputs, as in the processor, so that packing leaves the residuals that real products have.
+        terms = inputs["alt"], speed, inputs["agc_ku"], inputs["sig0_cal_ku"]
+        scale = np.asarray(budget.scale_factor_db(mode, spec.constants, *terms))
+    for record, error_db in spec.spikes_db.get(mode, {}).items():
+        scale[record] += error_db
+    return scale + spec.bias_db
+
+
+def _absent_stems(spec: Specification, mode: Mode) -> tuple[str, ...]:
+    """The variables that a product of this level lacks in one mode."""
+    if spec.level != "L1B-S":
+        return ()
+    flags = ("oper_instr", "loss_track")
+    return flags if channel_of(mode).needs_speed else (*flags, *VELOCITY_STEMS)
 
 
 def _axes(spec: Specification) -> Iterator[tuple[str, dict[str, Any]]]:

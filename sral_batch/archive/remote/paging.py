@@ -56,13 +56,11 @@ def every_product(load: LoadPage, can_narrow: bool) -> list[Source]:
             if offset + len(page.hits) >= page.total:
                 return list(known.sources.values())
             at_limit = offset + len(page.hits) >= MOST_RESULTS
-            # Where arrivals have pushed known products into this page, a short step would never get past them.
-            step = (n_settled if len(known.anchors) - n_anchors > n_settled / 2 else len(page.hits)) - _overlap(
-                page.hits
-            )
+            step = _step(page.hits, n_settled, n_new=len(known.anchors) - n_anchors)
             offset, misses = min(offset + step, MOST_RESULTS - len(page.hits)), 0
         else:
-            offset, misses = max(min(offset, page.total) - (len(first.hits) // 2 + 1) * 2**misses, 0), misses + 1
+            step_back = (len(first.hits) // 2 + 1) * 2**misses
+            offset, misses = max(min(offset, page.total) - step_back, 0), misses + 1
         if at_limit or len(known.anchors) == n_anchors:
             rest = known.rest_begins_by() if can_narrow else None
             if rest and (until is None or rest < until):
@@ -79,6 +77,13 @@ def every_product(load: LoadPage, can_narrow: bool) -> list[Source]:
                 f" and counted {first.total}"
             )
         page, n_requests = load(offset, until), n_requests + 1
+
+
+def _step(hits: list[Hit], n_settled: int, n_new: int) -> int:
+    """How far beyond a joined page's offset the next begins. `n_new` of its `n_settled` anchors were none before."""
+    # Where arrivals have pushed known products into this page, a short step would never get past them.
+    n_passed = n_settled if n_new > n_settled / 2 else len(hits)
+    return n_passed - _overlap(hits)
 
 
 def _overlap(hits: list[Hit]) -> int:
@@ -110,12 +115,7 @@ class _KnownPart:
         if not hits:
             return 0
         files = [hit.source.file for hit in hits]
-        shared = set(files) & set(self._long_tie)
-        if [file for file in files if file in shared] != [file for file in self._long_tie if file in shared]:
-            raise Unfetched(
-                "more products begin at one time than a page holds, and the service gives them in changing order:"
-                " select fewer products"
-            )
+        self._check_order_of_tie(files)
         self.sources.update((hit.source.file, hit.source) for hit in hits)
         self._last_page = hits
         self._directions.update(one.start > other.start for one, other in pairwise(hits) if one.start != other.start)
@@ -127,6 +127,15 @@ class _KnownPart:
             self._long_tie, n_settled = files[n_settled:], len(hits)
         self.anchors.update(files[:n_settled])
         return n_settled
+
+    def _check_order_of_tie(self, files: list[str]) -> None:
+        """Raise Unfetched if a page has the products of the last page's long tie in another order."""
+        shared = set(files) & set(self._long_tie)
+        if [file for file in files if file in shared] != [file for file in self._long_tie if file in shared]:
+            raise Unfetched(
+                "more products begin at one time than a page holds, and the service gives them in changing order:"
+                " select fewer products"
+            )
 
     def rest_begins_by(self) -> datetime | None:
         """The whole second before which all unknown products begin. None unless the latest products come first."""

@@ -19,6 +19,7 @@ from sral_batch.archive.containers import open_measurement
 from sral_batch.archive.discovery import NO_MEASUREMENT_FILE, Found, Listing, Problem
 from sral_batch.archive.names import (
     LEVELS,
+    ProductName,
     could_be_measurement,
     folder_name,
     has_product_suffix,
@@ -358,33 +359,45 @@ def walk(bucket: Bucket, prefix: str, selection: ListingFilter, depth: int = 0) 
     """
     if depth > MOST_LEVELS:
         raise Refused(f"its folders are nested more than {MOST_LEVELS} deep")
-    if dated := _dated(prefix):
-        kind, first, after = dated
-        if not selection.touches(first, after) or (selection.levels and kind and kind not in selection.levels):
-            return {}
-        descend = after - first > timedelta(days=1) and not selection.covers(first, after)
-    else:
-        descend = depth < SEARCH_DEPTH and bool(selection.levels or selection.start or selection.end)
-    children, objects = _list_folder(bucket, prefix, descend)
+    if not _may_hold_selected(prefix, selection):
+        return {}
+    children, objects = _list_folder(bucket, prefix, _is_worth_descending(prefix, selection, depth))
     if not objects and not any(children):
         return None
-    filled = _folders_of(objects)
     markers = {key for key, source in objects.items() if not source.size and _could_be_folder(key)}
+    unlisted = (children.folders | markers) - _folders_of(objects)
     for folder in children.folders - children.objects.keys():
         objects.pop(folder, None)
-    for folder in sorted((children.folders | markers) - filled):
-        if not _could_hold_products(prefix, folder):
-            continue
+    for folder in sorted(filter(partial(_could_hold_products, prefix), unlisted)):
         try:
             inner = walk(bucket, folder, selection, depth + 1)
         except Absent:
             if folder in children.folders:
                 raise Refused(f"the store lists the folder {folder}, and then does not have it") from None
             continue
-        if folder in markers and (inner is not None or folder in children.folders):
+        is_folder = inner is not None or folder in children.folders
+        if is_folder and folder in markers:
             objects.pop(folder, None)
         objects |= inner or {}
     return objects
+
+
+def _may_hold_selected(prefix: str, selection: ListingFilter) -> bool:
+    """Whether a folder may hold a selected product. Only one named TYPE/YYYY[/MM[/DD]] is known not to."""
+    if not (dated := _dated(prefix)):
+        return True
+    level, first, after = dated
+    if level and selection.levels and level not in selection.levels:
+        return False
+    return selection.touches(first, after)
+
+
+def _is_worth_descending(prefix: str, selection: ListingFilter, depth: int) -> bool:
+    """Whether to enter a folder's subfolders one by one, since the selection may rule some of them out."""
+    if dated := _dated(prefix):
+        _, first, after = dated
+        return after - first > timedelta(days=1) and not selection.covers(first, after)
+    return depth < SEARCH_DEPTH and bool(selection.levels or selection.start or selection.end)
 
 
 def _list_folder(bucket: Bucket, prefix: str, descend: bool) -> tuple[Children, dict[str, Source]]:
@@ -478,18 +491,27 @@ def _enter(listing: Listing, address: str, folder: _Folder) -> None:
     # Some tools mark a folder with an empty object of its name.
     files = {file: source for file, source in sorted(folder.files.items()) if source.size or file not in folder.folders}
     inner = [each for each in sorted(folder.folders) if not name or folder_name(each)]
-    for file, source in files.items():
-        if (own := named_product(file)) and own != name:
-            listing.found.append(Found(own, source if own.level else Source(source.file)))
-        elif not name and has_product_suffix(file):
-            listing.problems.append(Problem(source.file, NOT_IDENTIFIED))
+    _take_loose_files(listing, files, name)
     if name:
         copies = [_with_manifest(files[file], files.values()) for file in product_files(name, list(files))]
-        if not copies and not inner and files:
+        if files and not copies and not inner:
             copies = [Source(address, problem=NO_MEASUREMENT_FILE)]
         listing.found += [Found(name, source) for source in copies]
     for each in inner:
         _enter(listing, f"{address}/{each}", folder.folders[each])
+
+
+def _take_loose_files(listing: Listing, files: dict[str, Source], owner: ProductName | None) -> None:
+    """Add those of a folder's files that are products by their own names. `owner` is the product whose folder it is.
+
+    Outside a product's folder, a file that may hold products and bears no product's name is a problem.
+    """
+    for file, source in files.items():
+        name = named_product(file)
+        if name and name != owner:
+            listing.found.append(Found(name, source if name.level else Source(source.file)))
+        elif not owner and has_product_suffix(file):
+            listing.problems.append(Problem(source.file, NOT_IDENTIFIED))
 
 
 def could_be_file(key: str) -> bool:
