@@ -215,10 +215,13 @@ def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
 
 def mark_steps(axes: Axes, steps: pd.DataFrame, labelled: int = 4) -> None:
     """Draw a dotted line at each row of the changes table, with its size if there are at most `labelled`."""
-    if len(steps):
-        where = axes.get_xaxis_transform()
-        axes.vlines(
-            days(steps["time"]), 0, 1, transform=where, color=INK, linestyle=":", linewidth=1, label="step found"
-        )
-        for day, size in zip(days(steps["time"]), steps["step_db"], strict=True) if len(steps) <= labelled else ():
-            axes.text(day, 0.99, f" {size:+.2f} dB", transform=where, va="top", fontsize=7.5, color=INK)
+    if steps.empty:
+        return
+    where, step_days = axes.get_xaxis_transform(), days(steps["time"])
+    axes.vlines(step_days, 0, 1, transform=where, color=INK, linestyle=":", linewidth=1, label="step found")
+    if len(steps) > labelled:
+        return
+    left, right = axes.get_xlim()
+    for day, size in zip(step_days, steps["step_db"], strict=True):
+        side = "right" if day > right - (right - left) / 8 else "left"  # The figure's edge would cut it short.
+        axes.text(day, 0.99, f" {size:+.2f} dB ", transform=where, ha=side, va="top", fontsize=7.5, color=INK)
