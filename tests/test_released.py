@@ -259,7 +259,7 @@ def test_released_extracts_serve_in_place_of_their_products(installed, archive, 
 
     for file in archive.glob("*/*.nc"):
         making.spoil(file)
-    sral("run", archive, "--out", out, *options, "--fail-on", "new", "--", "--set-resources", "draw_report:mem_mb=9")
+    sral("run", archive, "--out", out, *options, "--fail-on", "new", "--", "--set-resources", "report:mem_mb=9")
     assert summary(out)["n_products_read"] == 0 and snapshot(out / "extracts") == packs
     assert_same_tables(tables(), then)
 
