@@ -5,7 +5,6 @@ A block is one of an extract's modes, tracks, sigma0 variables or other bands. d
 
 import base64
 import json
-import re
 import time
 import uuid
 import zlib
@@ -36,8 +35,6 @@ BANDS = PARTS[-1]
 
 FORMAT_VERSION = 2
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
-_PRODUCT_KEY = re.compile(r'"product":\s*"(\w+)"')
-"""Finds each entry's product. Within a JSON string the quotes would be escaped."""
 
 MD5_VERIFIED, MD5_NOT_STATED = "verified", "not stated"
 """The stored `md5` of an entry is one of these, null, or the message of a failure."""
@@ -123,50 +120,28 @@ def load(folder: Path, product: str, location: Location) -> Extract:
 
 
 def read_entries(path: Path) -> list[Entry]:
-    """Read a pack's entries. A Parquet file that is no pack has none.
+    """Read a pack's entries, and check them against their checksum. A Parquet file that is no pack has none.
 
-    An entry whose records lie in another pack gets a location with an empty `pack`, which `Store.scan` fills in.
+    An entry whose records lie in another pack gets a location with an empty `pack`, which the store fills in.
     """
-    return decode_entries(path, read_entries_text(path))
-
-
-def read_entries_text(path: Path) -> str:
-    """Read a pack's entries as JSON text, and check them against their checksum."""
     with open_pack(path) as file:
         held = file.metadata.metadata or {}
         if not any(key.startswith(b"sral_batch_e") for key in held):
-            return "[]"
+            return []
         version, text, crc = (str(held[key.encode()], "utf-8") for key in (VERSION_KEY, ENTRIES_KEY, CRC_KEY))
         if _crc(version, text) != crc:
             raise ValueError("its list of entries fails its checksum")
         if version not in map(str, range(1, FORMAT_VERSION + 1)):
             raise UsageError(f"{path} has format version {version}; this sral-batch reads up to {FORMAT_VERSION}")
-        return text
-
-
-def products_in(entries_text: str) -> set[str]:
-    """List the products of some entries, without decoding those."""
-    return set(map(intern, _PRODUCT_KEY.findall(entries_text)))
-
-
-def decode_entries(path: Path, text: str) -> list[Entry]:
-    """Decode the `read_entries_text` of the pack at this path."""
-    pack = path.name
-    with _faults_as_damage(path):
-        return [_entry(migrate.pack_entry(row), pack) for row in json.loads(text)]
+        return [_entry(migrate.pack_entry(row), path.name) for row in json.loads(text)]
 
 
 @contextmanager
 def open_pack(path: Path) -> Iterator[pq.ParquetFile]:
     """Open a pack. Any fault of its content within the block raises DamagedExtract; a failing disk stays an OSError."""
-    with _faults_as_damage(path), path.open("rb") as stream:
-        yield pq.ParquetFile(stream)
-
-
-@contextmanager
-def _faults_as_damage(path: Path) -> Iterator[None]:
     try:
-        yield
+        with path.open("rb") as stream:
+            yield pq.ParquetFile(stream)
     except FileNotFoundError:
         raise DamagedExtract(f"{path} is missing") from None
     except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error) as error:
