@@ -39,10 +39,10 @@ def multiply(archive: Path, out: Path) -> None:
         for key in (key for key, job in jobs.items() if job.pending):
             processing, cycle = _shard(key)
             model, folder = (out / layout.job_folder(stage, each) for each in (models[stage, processing], key))
-            _copy_job(model, folder, cycle)
-            (folder / layout.MANIFEST).write_text(plan.manifests[layout.manifest_file(stage, key)])
             if stage == "audit":
                 _copy_entries(store, pq.read_table(model / "copies.parquet")["product"].to_pylist(), cycle)
+            _copy_job(model, folder, cycle)
+            (folder / layout.MANIFEST).write_text(plan.manifests[layout.manifest_file(stage, key)])
 
 
 def delay_intervals(out: Path) -> None:

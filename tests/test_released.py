@@ -496,6 +496,36 @@ def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(
     assert set(pd.read_parquet(tmp_path / "renewed")["extract"]) == set(mixed["extract"])
 
 
+def test_what_7705614_remembered_of_volumes_streams_files_and_pruning_is_in_the_catalogue(installed, tmp_path):
+    """Its own next run, into a copy of the results, says what today's must find."""
+    release, archive, out = installed(FIRST_WAVEFORMS), tmp_path / "archive", tmp_path / "results"
+    folders = [product(archive, 100 * at, 100) for at in (0, 1, 4, 5)]
+    product(tmp_path / "disk", 0, 100, satellite="S3B")
+    (point := archive / "disk").mkdir()
+    unnamed = making.netcdf_of(product(tmp_path / "staging", 600, 100)).rename(archive / "pass.nc")
+    as_of = making.T0 + pd.Timedelta(days=33, seconds=700)
+    options = ("--keep-removed", "--watch", "--as-of", f"{as_of:%Y-%m-%dT%H:%M:%S}")
+    mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount --bind "$0" "$1" && shift && exec "$@"']
+    then = ["env", f"PYTHONPATH={release.folder / 'site'}", sys.executable, "-P", *SRAL[1:]]
+    call([*mounted, tmp_path / "disk", point, *then], "run", archive, "--out", out, *options)
+    for folder in folders[:2]:  # They age out, so that only the watch's memory shows the gap after them.
+        shutil.rmtree(folder)
+    release.sral("prune", out, "--include-removed")
+    making.spoil(unnamed)
+
+    shutil.copytree(out, expected := tmp_path / "expected")
+    release.sral("run", archive, "--out", expected, *options)
+    here("run", archive, "--out", out, *options)
+    tables, expected_tables = sral_batch.load_tables(out), release.tables(expected)
+    found = tables["findings"][["id", "kind", "status"]]
+    assert found.equals(expected_tables["findings"][["id", "kind", "status"]])
+    assert sorted(found[["kind", "status"]].values.tolist()) == [["gap", "open"], ["unmounted", "new"]]
+    for name in ("products", "overdue", "unchecked", "inventory"):
+        assert_close(tables[name], expected_tables[name], name)
+    assert summary(out)["n_products_left"] == summary(expected)["n_products_left"] == 3
+    assert not (out / ".history" / "listing.parquet").exists()
+
+
 def with_read_only(folder):
     """The start of a command that sees this folder on a read-only mount, which binds root too."""
     mount = 'mount --bind "$0" "$0" && mount -o remount,bind,ro "$0" && exec "$@"'

@@ -1,5 +1,6 @@
 """Bring the file catalogue up to date: with the store's packs, with a listing of the archives, and with an audit."""
 
+import math
 import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -41,8 +42,8 @@ class PackChanges(NamedTuple):
 
     damaged: list[str]
     """The packs that cannot be opened."""
-    lost: set[str]
-    """The products with a reading in a pack that has since gone or changed."""
+    changed_at_ns: dict[str, float]
+    """For each product with a reading in a new pack, the time of that. Infinite if its pack has gone or changed."""
 
 
 def with_packs(catalogue: Catalogue, folder: Path) -> tuple[Catalogue, PackChanges]:
@@ -51,18 +52,22 @@ def with_packs(catalogue: Catalogue, folder: Path) -> tuple[Catalogue, PackChang
     to_read = [pack for pack, stamp in stamps.items() if known.get(pack) != stamp]
     outdated = [pack for pack, stamp in known.items() if stamps.get(pack) != stamp]
     if not to_read and not outdated:
-        return catalogue, PackChanges([], set())
+        return catalogue, PackChanges([], {})
     parts = [catalogue.readings.filter(pc.invert(is_in(catalogue.readings["pack"], outdated)))]
     damaged: list[str] = []
+    changed_at_ns: dict[str, float] = {}
     opened = set(stamps) - set(to_read)
     for pack, entries in read_packs(folder, to_read, damaged):
         parts.append(_readings(pack, entries))
         opened.add(pack)
+        for entry in entries if pack not in known else ():
+            changed_at_ns[entry.product] = max(changed_at_ns.get(entry.product, 0), stamps[pack].mtime_ns)
     # A new owner or a copy of the folder changes only the time of a pack's status.
     changed = [pack for pack in outdated if pack not in opened or stamps[pack][:2] != known[pack][:2]]
+    changed_at_ns |= dict.fromkeys(catalogue.products_in(changed), math.inf)
     notes = replace(catalogue.notes, packs={pack: stamps[pack] for pack in sorted(opened)})
     updated = replace(catalogue, readings=pa.concat_tables(parts).combine_chunks(), notes=notes)
-    return updated, PackChanges(damaged, catalogue.products_in(changed))
+    return updated, PackChanges(damaged, changed_at_ns)
 
 
 def _pack_stamps(folder: Path) -> dict[str, PackStamp]:

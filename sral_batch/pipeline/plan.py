@@ -4,6 +4,7 @@ Each job is named by a hash of all that it is given. So a result can be missing,
 a lost `.snakemake/` or a dry run.
 """
 
+import math
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -22,7 +23,7 @@ from sral_batch.catalogue.inventory import listing_table
 from sral_batch.catalogue.listing import Listing, list_archives, listing_filter, remote_catalogue
 from sral_batch.catalogue.model import Catalogue
 from sral_batch.catalogue.storage import open_catalogue, read_catalogue
-from sral_batch.catalogue.updates import with_packs
+from sral_batch.catalogue.updates import PackChanges, with_packs
 from sral_batch.catalogue.volumes import check_volumes, request_mounts
 from sral_batch.compare.processings import choose_comparisons
 from sral_batch.config.model import Config
@@ -80,7 +81,7 @@ def make_plan(config: Config, cores: int, read_everything: bool = False) -> Plan
     found.copies.clear()  # A mission's listing is large, and from here on the table and the items will do.
     selection.listed.clear()
 
-    planner = _Planner(config, settings, store, rereading, pack_changes.lost | catalogue.never_read(listing))
+    planner = _Planner(config, settings, store, rereading, catalogue.never_read(listing), pack_changes)
     _add_jobs(planner, selection.items, config)
     plan, warnings = planner.plan, selection.warnings + catalogue_warnings
     manifest = manifests.RunManifest(
@@ -132,10 +133,16 @@ class _Planner:
     """Names the jobs of a plan, and finds those that an earlier run has finished."""
 
     def __init__(
-        self, config: Config, settings: AuditSettings, store: Store, rereading: Rereading, without_reading: set[str]
+        self,
+        config: Config,
+        settings: AuditSettings,
+        store: Store,
+        rereading: Rereading,
+        never_read: set[str],
+        pack_changes: PackChanges,
     ) -> None:
-        """`without_reading` are the products that the store has no reading of, or has lost one of."""
-        self._store, self._rereading, self._without_reading = store, rereading, without_reading
+        self._store, self._rereading = store, rereading
+        self._never_read, self._changed_at_ns = never_read, pack_changes.changed_at_ns
         self.has_remote_archive = any(map(is_remote, config.archives))
         # They change no result, so jobs take them from the index.
         self.settings = replace(settings, limits=replace(settings.limits, scratch=None, access=Access()))
@@ -165,16 +172,16 @@ class _Planner:
         manifest: object,
         job: Job,
         fetching: bool = False,
-        repeat: bool = False,
+        outdated_before_ns: float = 0,
     ) -> str:
         """Add a job on these products to the plan, and return its key: label, hash of its inputs, and attempt.
 
-        With `repeat` it runs even if it has been finished.
+        If it was finished before the time `outdated_before_ns`, it runs again.
         """
         text = json_text(manifest)
         stem = f"{grouping.label(names)}-{inputs_hash(text, job.audits)}"
         attempt, outcome = self._last_attempt(stage, stem)
-        job.pending = repeat or not self._is_reusable(outcome)
+        job.pending = not self._is_reusable(outcome) or self._finished_ns(stage, stem, attempt) < outdated_before_ns
         if fetching and not job.pending:  # An audit and its fetch run together, so that failed downloads are retried.
             job.pending = whole_outcome(self._folder("fetch", stem, attempt)) is None
         if job.pending:
@@ -187,13 +194,16 @@ class _Planner:
             self.plan.manifests[path] = text
         return key
 
-    def must_read(self, items: Sequence[Item]) -> bool:
-        """Whether one of these products has to be opened, whatever a finished job says of it.
+    def store_changed_ns(self, items: Sequence[Item]) -> float:
+        """When the store's readings of these products last changed, if the catalogue did not know. Else 0.
 
-        A result whose extracts are gone or damaged would otherwise stand until its products were gone too.
+        It is infinite if one has to be opened. A result whose extracts are gone or damaged would otherwise stand until
+        its products were gone too.
         """
-        suspects = (item for item in items if self._rereading.everything or item.name.product in self._without_reading)
-        return any(item.unread or not item.present for item in suspects)
+        lacking = (item for item in items if self._rereading.everything or item.name.product in self._never_read)
+        if any(item.unread for item in lacking):
+            return math.inf
+        return max(self._changed_at_ns.get(item.name.product, 0) for item in items)
 
     def with_entries(self, items: Iterable[Item]) -> list[Item]:
         """The items with the store's entries, which spare a job reading them."""
@@ -201,6 +211,9 @@ class _Planner:
 
     def _folder(self, stage: str, stem: str, attempt: int) -> Path:
         return self.plan.out / layout.job_folder(stage, f"{stem}-{attempt}")
+
+    def _finished_ns(self, stage: str, stem: str, attempt: int) -> int:
+        return (self._folder(stage, stem, attempt) / layout.OUTCOME).stat().st_mtime_ns
 
     def _last_attempt(self, stage: str, stem: str) -> tuple[int, Outcome | None]:
         """The number of the last attempt at a job that was finished, or -1, and its outcome if it is still whole."""
@@ -257,7 +270,7 @@ def _add_audit(planner: _Planner, items: list[Item]) -> str:
     plan, job = planner.plan, Job(len(items), _loading_mb(items))
     fetching = planner.has_remote_archive and any(item.is_remote for item in items)
     manifest = manifests.AuditManifest(planner.settings, items)
-    key = planner.add("audit", [item.name for item in items], manifest, job, fetching, planner.must_read(items))
+    key = planner.add("audit", [item.name for item in items], manifest, job, fetching, planner.store_changed_ns(items))
     if not (job.pending or fetching):
         return key
     items = planner.with_entries(items)

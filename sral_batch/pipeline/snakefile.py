@@ -199,18 +199,24 @@ class PlainRun(Run):
             publication.note_reported(self._out, index.key)
 
     def targets(self, wildcards: Any) -> list[str]:
-        # Snakemake calls no handler where nothing is to be done.
-        if self.index.is_done and self._invocation.runs_jobs and not self._invocation.forces_any:
-            self.conclude("Nothing to be done, but there")
+        has_nothing_to_do = self.index.is_done and self._invocation.runs_jobs and not self._invocation.forces_any
+        if has_nothing_to_do and self._fails():  # Snakemake would call no handler, and exit with 0.
+            print("Nothing to be done: the results are up to date.", file=sys.stderr)
+            self.conclude()
         return super().targets(wildcards)
 
-    def conclude(self, opening: str = "There") -> None:
+    def conclude(self) -> None:
         """Exit with the status that `fail_on` asks for."""
-        fail_on = self.settings.config.fail_on
-        is_published = fail_on and publication.is_published(self._out, self.index.key)
-        if is_published and fails(atomic.read_json(self._out / layout.SUMMARY), fail_on):
-            print(f"sral-batch: {opening} are {fail_on} findings: see {self._out / layout.REPORT}", file=sys.stderr)
+        if self._fails():
+            fail_on = self.settings.config.fail_on
+            print(f"sral-batch: there are {fail_on} findings: see {self._out / layout.REPORT}", file=sys.stderr)
             sys.exit(NeedsAttention.exit_status)
+
+    def _fails(self) -> bool:
+        fail_on = self.settings.config.fail_on
+        if not (fail_on and publication.is_published(self._out, self.index.key)):
+            return False
+        return fails(atomic.read_json(self._out / layout.SUMMARY), fail_on)
 
 
 _PLAIN_RUNS: dict[str, tuple[Invocation, PlainRun]] = {}

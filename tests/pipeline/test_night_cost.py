@@ -116,6 +116,15 @@ def test_a_run_is_not_done_after_another_selection_has_been_begun(archive, out):
         assert not plan.index.is_done
 
 
+def test_a_pack_whose_records_were_written_over_is_noticed_though_its_entries_are_whole(archive, out):
+    pack = next(out.glob("extracts/*.parquet"))
+    with pack.open("r+b") as stream:
+        stream.seek(4)
+        stream.write(bytes(2000))
+    here("run", archive, "--out", out)
+    assert summary(out)["n_products_read"] == 1
+
+
 def test_damaged_entries_of_a_finished_job_are_noticed_though_size_and_time_are_the_same(archive, out):
     pack = next(out.glob("extracts/*.parquet"))
     status = pack.stat()
