@@ -499,11 +499,11 @@ def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(
 def test_what_7705614_remembered_of_volumes_streams_files_and_pruning_is_in_the_catalogue(installed, tmp_path):
     """Its own next run, into a copy of the results, says what today's must find."""
     release, archive, out = installed(FIRST_WAVEFORMS), tmp_path / "archive", tmp_path / "results"
-    folders = [product(archive, 100 * at, 100) for at in (0, 1, 4, 5)]
-    product(tmp_path / "disk", 0, 100, satellite="S3B")
+    folders = [product(archive, start, 10) for start in (0, 10, 20_000, 20_010)]
+    product(tmp_path / "disk", 20_020, 10, satellite="S3B")
     (point := archive / "disk").mkdir()
-    unnamed = making.netcdf_of(product(tmp_path / "staging", 600, 100)).rename(archive / "pass.nc")
-    as_of = making.T0 + pd.Timedelta(days=33, seconds=700)
+    unnamed = making.netcdf_of(product(tmp_path / "staging", 20_020, 10)).rename(archive / "pass.nc")
+    as_of = making.T0 + pd.Timedelta(days=33, seconds=20_100)
     options = ("--keep-removed", "--watch", "--as-of", f"{as_of:%Y-%m-%dT%H:%M:%S}")
     mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount --bind "$0" "$1" && shift && exec "$@"']
     then = ["env", f"PYTHONPATH={release.folder / 'site'}", sys.executable, "-P", *SRAL[1:]]

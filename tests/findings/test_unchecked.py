@@ -9,8 +9,7 @@ import making_level2
 import numpy as np
 import pytest
 
-from sral_batch.findings.unchecked import add_unchecked
-from sral_batch.pipeline.stages import tables
+from sral_batch.pipeline.stages import aggregate
 
 import making
 from making import FILL, add_lrm, edit, netcdf_of, product
@@ -131,7 +130,7 @@ def test_a_selected_product_that_has_no_result_withholds_the_all_clear(archive):
         products = results.frame("products")
         results.add("products", products[products["product"] == making.name()])
 
-    with mock.patch.object(tables, "DERIVATIONS", ((lose_one, add_unchecked),)):
+    with mock.patch.object(aggregate, "DERIVATIONS", ((lose_one,),)):
         run = audit(archive)
     assert run["unchecked"][["reason", "n_products"]].values.tolist() == [["unaccounted", 1]]
     assert run["findings"].empty and not run.summary["all_clear"]
