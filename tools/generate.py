@@ -56,7 +56,8 @@ def rule_graph() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         write_record(Path(folder, "index.json"), index)
         words = ["--snakefile", str(bundle.SNAKEFILE), "--rulegraph", "--config", "index=index.json"]
-        dot = subprocess.check_output([sys.executable, "-m", "snakemake", *words], cwd=folder, text=True)
+        command = [sys.executable, "-m", "snakemake", *words]
+        dot = subprocess.run(command, cwd=folder, text=True, capture_output=True, check=True).stdout
     rules = dict(re.findall(r'(\d+)\[label = "(\w+)"', dot))
     edges = [(rules[one], rules[other]) for one, other in re.findall(r"(\d+) -> (\d+)", dot)]
     yield "flowchart LR"

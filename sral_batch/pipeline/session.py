@@ -100,7 +100,8 @@ def _start_afresh(plan: Plan) -> None:
     publication.withdraw(out)
     for folder in ("tables", "report"):
         shutil.rmtree(out / layout.job_folder(folder, key), ignore_errors=True)
-    (out / layout.INVENTORY).unlink(missing_ok=True)
+    for path in (layout.INVENTORY, layout.RUN_MANIFEST):
+        (out / path).unlink(missing_ok=True)
     _write_listing(out / layout.LISTING, plan.listing, plan.index.run)
     # Older than the listing, the catalogue calls for the rule discover. Missing, it would call for every audit too.
     (out / layout.DISCOVERED).touch()

@@ -161,7 +161,8 @@ def test_modules_may_have_a_prefix_and_settings_of_their_own(archive, tmp_path):
     here("run", archive, "--out", tmp_path / "one" / "results")
     targets = [f"{name}/results/cycles.csv" for name in ("one", "other")]
     output = project.snakemake("--dry-run", "--", *targets)
-    assert "other_audit" in output and "one_audit" not in output and "other/results/tables/products.parquet" in output
+    assert "rule other_audit:" in output and "rule one_" not in output
+    assert "other/results/tables/products.parquet" in output
 
 
 def test_looking_at_the_workflow_writes_nothing_and_needs_no_lock(archive, tmp_path):
@@ -200,7 +201,7 @@ def test_a_bare_report_leaves_ours_alone(archive, tmp_path):
 
 def test_lint_asks_only_for_an_environment_for_each_rule(tmp_path):
     """The rules have none on purpose: a job must run the code that planned it."""
-    done = subprocess.run([*SNAKEMAKE, "-s", ROOT / "Snakefile", "--lint", "json"], cwd=tmp_path, capture_output=True)
-    lints = json.loads(done.stdout)
-    titles = {lint["title"] for item in (*lints["snakefiles"], *lints["rules"]) for lint in item["lints"]}
-    assert titles == {"Specify a conda environment or container for each rule."}
+    lints = call(SNAKEMAKE, "--snakefile", ROOT / "Snakefile", "--lint", cwd=tmp_path, status=1)
+    assert set(re.findall(r"^    \* (.*):$", lints, re.MULTILINE)) == {
+        "Specify a conda environment or container for each rule."
+    }
