@@ -28,7 +28,7 @@ class Results:
     config: Config
     settings: AuditSettings
     catalogue: Catalogue = field(default_factory=Catalogue)
-    """The file catalogue after the run's audit. Only the findings need it."""
+    """The file catalogue with the run's listing. Only the findings need it."""
     _added: dict[str, list[pa.Table]] = field(default_factory=dict)
     _product_columns: dict[str, "pd.Series[Any]"] = field(default_factory=dict)
 

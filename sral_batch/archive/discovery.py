@@ -3,10 +3,9 @@
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from itertools import chain
 from operator import attrgetter, methodcaller
 from typing import NamedTuple
 
@@ -29,7 +28,7 @@ from sral_batch.execution.readers import ReaderLost, isolated, stop_readers
 NO_MEASUREMENT_FILE = Failure(Reason.NO_MEASUREMENT_FILE, "the folder holds no netCDF measurement file")
 FOLDERS_A_BATCH = 2000
 """How many product folders a reader process is given at a time."""
-BATCHES_A_READER = 8
+FOLDERS_WORTH_READERS = 16_000
 """Fewer are listed sooner than a reader process starts."""
 MAX_READERS = 8
 BATCH_SECONDS = 3600
@@ -116,7 +115,7 @@ class _Walk:
 
     def __init__(self, listing: Listing, cores: int) -> None:
         self._listing = listing
-        self._cores = cores
+        self._contents = _FolderContents(cores)
         self._real_paths = RealPaths()
         self._entered: set[object] = set()
         # What waits to be entered, in this order. Links come last, so that a product is listed under its own path.
@@ -128,14 +127,15 @@ class _Walk:
         """Walk all below `archive` but the `excluded` folders. Raises OSError if `archive` itself cannot be listed."""
         top = _Folder(archive, os.path.basename(archive), os.path.realpath(archive), self._exclude(excluded))
         self._listing.real_folders.add(top.real)
-        self._enter(top)
-        while self._folders or self._products or self._links:
-            if self._folders:
-                self._enter_or_report(self._folders.pop())
-            elif self._products:
-                self._take_usual_products()
-            else:
-                self._queue(self._links.popleft())
+        with closing(self._contents):
+            self._enter(top)
+            while self._folders or self._products or self._links:
+                if self._folders:
+                    self._enter_or_report(self._folders.pop())
+                elif self._products:
+                    self._take_usual_products()
+                else:
+                    self._queue(self._links.popleft())
 
     def _exclude(self, folders: Iterable[str]) -> tuple[int, ...]:
         """Keep the walk out of these folders. Returns their signatures: a bind mount may show one at another path."""
@@ -150,14 +150,14 @@ class _Walk:
         name = folder_name(folder.name)
         if name and name.level:
             self._products.append((folder, name))
+            self._contents.ask(folder.path, name.level)
         else:
             self._folders.append(folder)
 
     def _take_usual_products(self) -> None:
         """Add the waiting product folders that hold just the usual files, as a mission's do. Queue the others."""
         products, self._products = self._products, []
-        contents = _usual_files_of([(folder.path, name.level) for folder, name in products], self._cores)
-        for (folder, name), sources in zip(products, contents, strict=True):
+        for (folder, name), sources in zip(products, self._contents.take(), strict=True):
             if not sources:
                 self._folders.append(folder)
             elif (identity := (folder.real, name.product)) not in self._entered:
@@ -220,22 +220,38 @@ class _Walk:
             self._listing.roots.add(real)
 
 
-def _usual_files_of(folders: list[_ProductFolder], cores: int) -> Iterator[list[Source]]:
-    """Yield the `_usual_files` of each product folder. Reader processes share a mission's folders among them.
+class _FolderContents:
+    """Lists product folders for a walk. Reader processes do that for a mission's, while the walk goes on.
 
     Threads would be slower than one, and a fork is not safe in a notebook.
     """
-    batches = [folders[first : first + FOLDERS_A_BATCH] for first in range(0, len(folders), FOLDERS_A_BATCH)]
-    n_readers = min(cores, MAX_READERS, len(batches) // BATCHES_A_READER)
-    if n_readers < 2:
-        yield from _usual_files_in_batch(folders)
-        return
-    threads = ThreadPoolExecutor(n_readers)
-    try:
-        yield from chain.from_iterable(threads.map(_usual_files_by_reader, batches))
-    finally:
-        threads.shutdown(cancel_futures=True)
-        stop_readers()
+
+    def __init__(self, cores: int) -> None:
+        self._n_readers = min(cores, MAX_READERS)
+        self._threads: ThreadPoolExecutor | None = None
+        self._begun: deque[Future[list[list[Source]]]] = deque()
+        self._waiting: list[_ProductFolder] = []
+
+    def ask(self, folder: str, level: str | None) -> None:
+        """Add a product's folder to those that are to be listed."""
+        self._waiting.append((folder, level))
+        if self._threads is None and self._n_readers > 1 and len(self._waiting) >= FOLDERS_WORTH_READERS:
+            self._threads = ThreadPoolExecutor(self._n_readers)
+        while self._threads and len(self._waiting) >= FOLDERS_A_BATCH:
+            batch, self._waiting = self._waiting[:FOLDERS_A_BATCH], self._waiting[FOLDERS_A_BATCH:]
+            self._begun.append(self._threads.submit(_usual_files_by_reader, batch))
+
+    def take(self) -> Iterator[list[Source]]:
+        """Yield the `_usual_files` of each folder that was asked for since the last call, in order."""
+        rest, self._waiting = self._waiting, []
+        while self._begun:
+            yield from self._begun.popleft().result()
+        yield from _usual_files_in_batch(rest)
+
+    def close(self) -> None:
+        if self._threads:
+            self._threads.shutdown(cancel_futures=True)
+            stop_readers()
 
 
 def _usual_files_by_reader(folders: list[_ProductFolder]) -> list[list[Source]]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import accumulate
 from sys import intern
 from typing import Any, NamedTuple, cast
 
@@ -23,8 +24,8 @@ _PATTERN = re.compile(
     re.ASCII,
 )
 
-TIME_POSITIONS = {"start": 16, "stop": 32, "created": 48}
-"""Where each time begins in a name."""
+_WIDTHS = (3, 11, 15, 15, 15, 4, 3, 3, 4, 3, 1, 2, 3)
+"""Those of the fields, in the order of the pattern."""
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -140,6 +141,13 @@ def known_name(text: str) -> ProductName:
     if name is None:
         raise ValueError(f"{text!r} is no product name")
     return name
+
+
+def field_slices() -> dict[str, slice]:
+    """Where each field of a `ProductName` lies in the name."""
+    stops = accumulate(width + 1 for width in _WIDTHS)
+    fields = zip(ProductName._fields[1:], _WIDTHS, stops, strict=True)
+    return {field: slice(stop - 1 - width, stop - 1) for field, width, stop in fields}
 
 
 def folder_name(text: str) -> ProductName | None:

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
+from operator import attrgetter
 
 import numpy as np
 
@@ -22,8 +23,12 @@ from sral_batch.tables.rows.products import MissingRow
 
 
 def sensing_intervals(names: Iterable[ProductName]) -> Seconds:
-    """A row for each product, with the start and stop in its name as Unix seconds."""
-    return np.fromiter((end for name in names for end in name.interval_s), np.int64).reshape(-1, 2)
+    """A row for each product, with its `interval_s`."""
+    names = list(names)
+    starts, stops = (
+        np.fromiter(map(datetime.timestamp, map(attrgetter(end), names)), np.int64) for end in ("start", "stop")
+    )
+    return np.column_stack([starts, np.maximum(stops, starts + 1)])
 
 
 def overlapping(

@@ -1,16 +1,16 @@
 """The listing as a table, and the inventory that is made of it. They have a row for every file of a mission."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, starmap
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sral_batch.archive.names import TIME_POSITIONS, ProductName, known_name
+from sral_batch.archive.names import field_slices, known_name
 from sral_batch.archive.sources import Source, printable
 from sral_batch.catalogue.identities import Identity
 from sral_batch.catalogue.listing import Listed
-from sral_batch.catalogue.model import FILE, IDENTITY, key_of, with_column
+from sral_batch.catalogue.model import FILE, IDENTITY, key_of, values, with_column
 from sral_batch.tables.storage import schema
 
 LISTING = pa.schema([*FILE, ("identity", IDENTITY), ("status", pa.string())])
@@ -43,41 +43,44 @@ def listing_table(listed: Sequence[Listed], identities: Sequence[Identity]) -> p
     return pa.Table.from_batches(batches, LISTING)
 
 
-def inventory_of(listing: pa.Table) -> Iterator[pa.Table]:
-    """Yield the inventory of a listing in parts, as it stands before the audit."""
-    shown = listing.filter(pc.is_valid(listing["status"]))
-    for rows in shown.to_batches(ROWS_AT_A_TIME):
-        if len(rows):
-            yield _inventory_rows(rows)
-
-
-def _inventory_rows(rows: pa.RecordBatch) -> pa.Table:
-    names = list(map(known_name, rows["product"].to_pylist()))
-    fields = dict(zip(ProductName._fields, zip(*names, strict=True), strict=True))
-    # Arrow parses a time several times sooner than it converts a datetime.
-    times = {key: pc.utf8_slice_codeunits(rows["product"], at, at + 15) for key, at in TIME_POSITIONS.items()}
-    columns = (
-        fields
-        | {key: pc.strptime(text, "%Y%m%dT%H%M%S", "us") for key, text in times.items()}
-        | {
-            "product": rows["product"],
-            "level": [name.level for name in names],
-            "line": [name.line for name in names],
-            "path": list(map(_path, names, rows["file"].to_pylist())),
-            "file": rows["file"],
-            "file_size": rows["size"],
-            "file_mtime_ns": rows["mtime_ns"],
-            "status": rows["status"],
-            "message": pa.repeat("", len(rows)),
-        }
-    )
+def inventory_of(listing: pa.Table) -> pa.Table:
+    """Make the inventory of a listing, as it stands before the audit."""
+    rows = listing.filter(pc.is_valid(listing["status"])) if listing["status"].null_count else listing
+    columns = _name_columns(rows["product"].combine_chunks()) | {
+        "path": _paths(rows),
+        "file": rows["file"],
+        "file_size": rows["size"],
+        "file_mtime_ns": rows["mtime_ns"],
+        "status": rows["status"],
+        "message": pa.repeat("", len(rows)),
+    }
     return pa.table(columns, schema("inventory"))
 
 
-def _path(name: ProductName, file: str) -> str:
-    """`Source.path`, without parsing the folder's name where that is the product's own."""
-    folder = file.rpartition("/")[0]
-    return folder if file.endswith(".nc") and folder.endswith(f"/{name.product}.SEN3") else Source(file).path
+def _name_columns(products: pa.Array) -> dict[str, pa.Array]:
+    """The columns that products' names give. Few values occur in most, so only one name is parsed for each value."""
+    kinds, places = schema("inventory"), field_slices()
+    places |= {"level": places["product_type"], "line": places["centre"]}
+    columns = {"product": products}
+    for column, place in places.items():
+        texts, kind = pc.utf8_slice_codeunits(products, place.start, place.stop), kinds.field(column).type
+        if pa.types.is_timestamp(kind):
+            columns[column] = pc.strptime(texts, "%Y%m%dT%H%M%S", "us")
+            continue
+        encoded = texts.dictionary_encode()
+        examples = products.take(pc.index_in(encoded.dictionary, texts)).to_pylist()
+        columns[column] = pa.array([getattr(known_name(each), column) for each in examples], kind).take(encoded.indices)
+    return columns
+
+
+def _paths(rows: pa.Table) -> pa.Array:
+    """The `Source.path` of each file, without parsing a folder's name where that is the product's own."""
+
+    def path(product: str, file: str) -> str:
+        folder = file.rpartition("/")[0]
+        return folder if file.endswith(".nc") and folder.endswith(f"/{product}.SEN3") else Source(file).path
+
+    return pa.array(starmap(path, values(rows, "product", "file")), pa.string())
 
 
 def after_audit(inventory: pa.Table, copies: pa.Table) -> pa.Table:

@@ -47,6 +47,9 @@ FILE = pa.schema([
     ("mtime_ns", pa.int64()),
 ])  # fmt: skip
 
+VERSION = ("product", "size", "mtime_ns")
+"""What tells one reading of a product from another. The path does not, since an archive may move."""
+
 IDENTITY = pa.struct([
     ("relative", pa.string()),
     ("reader_version", pa.int64()),
@@ -71,7 +74,7 @@ FILES = pa.schema([
 """A row for each product of each file that a listing has found."""
 
 READINGS = pa.schema([
-    *FILE,
+    *(FILE.field(name) for name in VERSION),
     ("pack", pa.string()),
     ("extract", pa.string()),  # Its checksum. Null if the file gave none,
     ("reason", pa.string()),  # and then why.
@@ -136,8 +139,7 @@ class Catalogue:
 
     def never_read(self, listed: pa.Table) -> set[str]:
         """The products among some listed files of which no pack has a reading, at any of their sizes and times."""
-        version = ["product", "size", "mtime_ns"]
-        was_read = pc.is_in(key_of(listed, version), key_of(self.readings, version))
+        was_read = pc.is_in(key_of(listed, VERSION), key_of(self.readings, VERSION))
         read = listed["product"].filter(was_read)
         return set(listed["product"].filter(pc.invert(pc.is_in(listed["product"], read))).to_pylist())
 
@@ -177,15 +179,14 @@ class Catalogue:
 
     # What has come of the streams
 
-    def delivered(self) -> dict[str, float]:
-        """The products that the archives hold or the last audit kept, each with its file's time in Unix seconds.
+    def delivered(self, kept: Iterable[str]) -> dict[str, float]:
+        """The products that the archives hold, and those that a run has `kept`, each with its file's time in seconds.
 
         The time is 0 where the file could not be looked at.
         """
         listed = self.in_state(State.LISTED)
         mtimes_s = {product: mtime_ns / 1e9 for product, mtime_ns in values(listed, "product", "mtime_ns")}
-        kept = self.files["product"].filter(pc.is_valid(self.files["role"]))
-        for product in (*kept.to_pylist(), *self.out_of_reach()["product"].to_pylist()):
+        for product in (*kept, *self.out_of_reach()["product"].to_pylist()):
             mtimes_s.setdefault(product, 0.0)
         return mtimes_s
 

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from sral_batch import layout, migrate
 from sral_batch.catalogue.identities import Identity, identity_rows
 from sral_batch.catalogue.model import FILES, READINGS, Catalogue, Notes, State, is_in, key_of, with_schema
-from sral_batch.catalogue.updates import AUDITED_COLUMNS, with_audit, without_roles
+from sral_batch.catalogue.updates import with_audit, without_roles
 from sral_batch.errors import UsageError
 from sral_batch.tables.storage import read_table
 from sral_batch.versioned_parquet import VersionedParquet
@@ -69,7 +69,8 @@ def _with_tables(catalogue: Catalogue, tables: Path) -> Catalogue:
     others = catalogue.files.filter(pc.invert(pc.is_in(key_of(catalogue.files), key_of(inventory))))
     files = pa.concat_tables([with_schema(FILES, inventory, state=State.LISTED.value), others])
     audited = inventory.filter(is_in(inventory["status"], ["selected", "duplicate"]))
-    return with_audit(replace(catalogue, files=files), read_table(tables, "products", AUDITED_COLUMNS), audited)
+    copies = audited.select(["product", "file"]).append_column("counts", pc.equal(audited["status"], "selected"))
+    return with_audit(replace(catalogue, files=files), tables, copies)
 
 
 def _restored(notes: Any, rows: pa.Table) -> Catalogue:

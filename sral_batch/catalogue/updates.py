@@ -35,6 +35,7 @@ from sral_batch.config.spelling import is_remote
 from sral_batch.errors import Reason
 from sral_batch.extracts.model import Entry
 from sral_batch.extracts.store import pack_names, read_packs
+from sral_batch.tables.storage import read_table
 
 
 class PackChanges(NamedTuple):
@@ -85,7 +86,6 @@ def _readings(pack: str, entries: Iterable[Entry]) -> pa.Table:
     rows = [
         {
             "product": entry.product,
-            "file": printable(entry.file),
             "size": entry.size,
             "mtime_ns": entry.mtime_ns,
             "pack": pack,
@@ -171,30 +171,34 @@ def _with_fates(absent: pa.Table, listed_products: pa.ChunkedArray, look: Look, 
     return absent
 
 
-AUDITED_COLUMNS = ["product", "file", "file_size", "file_mtime_ns", "mode", "reason", "present"]
-"""The columns of the products table that `with_audit` needs."""
+def with_audit(catalogue: Catalogue, tables: Path, copies: pa.Table) -> Catalogue:
+    """Give the files their roles in the audit whose tables are in this folder.
 
-
-def with_audit(catalogue: Catalogue, products: pa.Table, copies: pa.Table) -> Catalogue:
-    """Give the files their roles, from the tables `products` and `copies` of the audit that followed the listing."""
-    products = products.rename_columns({"file_size": "size", "file_mtime_ns": "mtime_ns"})
-    files = _with_removed(catalogue.files, products.filter(pc.invert(products["present"])))
+    `copies` has the columns `product`, `file` and `counts`, for each listed file that the audit took.
+    """
+    products = read_table(tables, "products", ["product", "mode", "reason", "present"])
+    files = catalogue.files
+    if not pc.all(products["present"], min_count=0).as_py():
+        removed = _removed_files(tables)
+        files = _with_removed(files, removed)
+        copies = pa.concat_tables([with_schema(copies.schema, removed, counts=True), copies])
     # A removed product whose extract is lost has counted, and must go on being missed.
-    is_counted = pc.or_(pc.is_valid(products["mode"]), is_in(products["reason"], [Reason.EXTRACT_LOST]))
-    roles = {Role.COUNTED: products.filter(is_counted), Role.UNREADABLE: products, Role.DUPLICATE: copies}
-    keys = key_of(files)
-    has_role = pc.make_struct(*(pc.is_in(keys, key_of(rows)) for rows in roles.values()))
-    return replace(catalogue, files=with_column(files, "role", pc.case_when(has_role, *map(str, roles))))
+    has_no_numbers = pc.and_(pc.is_null(products["mode"]), pc.invert(is_in(products["reason"], [Reason.EXTRACT_LOST])))
+    is_unreadable = pc.is_in(files["product"], products["product"].filter(has_no_numbers))
+    counts = copies["counts"].take(pc.index_in(key_of(files), key_of(copies)))  # Null for a file that was not taken.
+    if_it_counts = pc.if_else(is_unreadable, Role.UNREADABLE.value, Role.COUNTED.value)
+    return replace(catalogue, files=with_column(files, "role", pc.if_else(counts, if_it_counts, Role.DUPLICATE.value)))
+
+
+def _removed_files(tables: Path) -> pa.Table:
+    """The files whose extracts stood for removed products in an audit, as they were when they were read."""
+    products = read_table(tables, "products", ["product", "file", "file_size", "file_mtime_ns", "present"])
+    removed = products.filter(pc.invert(products["present"])).drop_columns("present").rename_columns(FILE.names)
+    return removed.group_by(FILE.names, use_threads=False).aggregate([])
 
 
 def _with_removed(files: pa.Table, removed: pa.Table) -> pa.Table:
-    """Enter the files whose extracts stood for removed products, as they were when they were read.
-
-    Another results folder may have read them, so that this one has never listed them.
-    """
-    if not len(removed):
-        return files
-    removed = removed.group_by(FILE.names, use_threads=False).aggregate([])
+    """Enter removed products' files. Another results folder may have read them, so that this one never listed them."""
     keys, removed_keys = key_of(files), key_of(removed)
     position = pc.index_in(keys, removed_keys)
     for name in ("size", "mtime_ns"):

@@ -36,6 +36,7 @@ def _root(
 def main() -> None:
     """Run the command line. Our errors become one line and an exit status; words after `--` go to Snakemake."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow's own allocator would keep a second heap.
     collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):  # cron's locale may not hold a path's accents.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

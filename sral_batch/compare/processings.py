@@ -139,8 +139,8 @@ def _campaign(possible: list[Comparison], continuation: list[ProductName]) -> li
 
     That is all before the operational stream takes over. Reprocessings that only follow one another are one series.
     """
-    last_s = max(name.interval_s[1] for name in possible[0].candidate.names)
-    takeover_s = max(last_s, min(name.interval_s[0] for name in continuation)) if continuation else None
+    last_s = int(sensing_intervals(possible[0].candidate.names)[:, 1].max())
+    takeover_s = max(last_s, int(sensing_intervals(continuation)[:, 0].min())) if continuation else None
     replaced = [
         replace(each, continuation=continuation)
         for each in possible

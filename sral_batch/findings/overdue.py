@@ -29,7 +29,8 @@ def add_overdue(results: Results) -> list[Any]:
     if not config.watch:
         return catalogue.notes.streams
     remembered = _MEMORIES.validate_python(catalogue.notes.streams)
-    products = [Delivered(known_name(product), mtime_s) for product, mtime_s in catalogue.delivered().items()]
+    audited = results.table("products", ["product"])["product"].unique().to_pylist()
+    products = [Delivered(known_name(product), mtime_s) for product, mtime_s in catalogue.delivered(audited).items()]
     holes, memories = find_overdue(products, remembered, config, partial(_holds_ocean, results))
     rows = [
         OverdueRow(

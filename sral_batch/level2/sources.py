@@ -25,7 +25,7 @@ SAME_BIAS_DB = 1e-6
 
 def add_level2_tables(results: Results) -> None:
     """Write level2_offsets and the tables of Level-2 pairs, and add changes of system bias to the changes table."""
-    if not any(name.level == "L2" for name in results.selected):
+    if "L2" not in results.table("products", ["level"])["level"].unique().to_pylist():
         return
     level1_sources = audited_sources(results.frame("level2_sources"), _products(results, LEVEL1_COLUMNS, level2=False))
     about = _products(results, ("product", *FROM_PRODUCTS)).drop_duplicates("product").set_index("product")

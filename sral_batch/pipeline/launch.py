@@ -81,6 +81,8 @@ class Launch:
             options += self._slurm_options()
         else:
             options += ["--cores", str(self.cores)]
+        if not self.extra:  # Only a user's option, such as --report, has a use for Snakemake's notes on each output.
+            options.append("--drop-metadata")
         return options + (["--dry-run", "--quiet", "rules"] if self.dry_run else [])
 
     def _profile(self) -> str:
@@ -124,7 +126,8 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             folder, index = plan.out if plan.out.is_dir() else scratch, scratch / "index.json"
             write_record(index, plan.index)
         elif not launch.extra:
-            _clear_history(plan)
+            # Our log has all that Snakemake's earlier ones have, and clusters limit file counts.
+            shutil.rmtree(plan.out / ".snakemake" / "log", ignore_errors=True)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         words = [*launch.options(), "--config", f"index={index}", "--ignore-incomplete", *launch.passed_on()]
         process = subprocess.Popen(
@@ -155,15 +158,6 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
     if process.returncode:
         abort.check_not_halted(plan.out, plan.index.run)
         raise output.error(plan.out, process.returncode)
-
-
-def _clear_history(plan: Plan) -> None:
-    """Delete Snakemake's files on earlier runs and outputs, since clusters limit file counts.
-
-    Our log has all that its logs have. Its notes on outputs serve only --report, so they stay until new results come.
-    """
-    for part in ("log",) if plan.index.is_done or plan.index.correcting else ("log", "metadata", "incomplete"):
-        shutil.rmtree(plan.out / ".snakemake" / part, ignore_errors=True)
 
 
 class _Output:

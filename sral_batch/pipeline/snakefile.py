@@ -95,6 +95,10 @@ class Run:
         """These outputs of exactly this run's jobs of a stage."""
         return lambda _: _expand(patterns, self.index.jobs.get(stage, {}))
 
+    def outcomes(self, _: Any) -> list[str]:
+        """The outcome of each of this run's jobs on products."""
+        return [self.file(layout.outcome_file(stage, key)) for stage, keys in self.index.jobs.items() for key in keys]
+
     def of_its_audits(self, stage: str, patterns: Iterable[str]) -> OfJob:
         """These outputs of the audit jobs that a job of a stage follows."""
         return lambda wildcards: _expand(patterns, self.index.jobs[stage][wildcards.key].audits)
@@ -122,14 +126,14 @@ class Run:
 
     # Commands and resources
 
-    def command(self, rule: str) -> Callable[[Any, int], str]:
-        """The command of a rule's jobs, up to their key.
+    def command(self, rule: str) -> Callable[[Any, Any], str]:
+        """The command of a rule's jobs, up to their threads and key.
 
-        As a function of the threads it is not among the params whose change makes Snakemake repeat a job: a moved
+        As a function of the outputs it is not among the params whose change makes Snakemake repeat a job: a moved
         installation changes no result.
         """
-        words = [sys.executable, "-P", "-m", "sral_batch.pipeline.jobs", str(self._out), rule]
-        return lambda wildcards, threads: shlex.join([*words, str(threads)])
+        command = shlex.join([sys.executable, "-P", "-m", "sral_batch.pipeline.jobs", str(self._out), rule])
+        return lambda wildcards, output: command
 
     def threads(self, stage: str) -> OfJob:
         return lambda wildcards: self.index.threads(stage, wildcards.key)

@@ -133,7 +133,7 @@ def test_real_paths_are_those_of_the_standard_library(archive):
 
 def test_a_listing_is_the_same_on_any_number_of_cores_and_leaves_no_process(archive, monkeypatch):
     monkeypatch.setattr(discovery, "FOLDERS_A_BATCH", 2)
-    monkeypatch.setattr(discovery, "BATCHES_A_READER", 1)
+    monkeypatch.setattr(discovery, "FOLDERS_WORTH_READERS", 2)
     folders = [archive / str(at % 3) / f"{making.name(20 * at)}.SEN3" for at in range(30)]
     for folder in folders:
         folder.mkdir(parents=True)

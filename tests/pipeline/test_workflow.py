@@ -129,10 +129,11 @@ def test_scheduled_runs_mark_new_findings_and_touch_nothing_else(archive, tmp_pa
     assert len(os.listdir(out / ".sral-batch" / "tables")) == 1
 
     (out / "tables" / "offsets.parquet").unlink()
-    (note := out / ".snakemake/metadata/of-an-old-output").parent.mkdir(parents=True)
-    note.touch()
+    (old_log := out / ".snakemake/log/of-an-earlier-run").parent.mkdir(parents=True)
+    old_log.touch()
     sral(*command)
-    assert len(os.listdir(out / ".snakemake/log")) == 1 and not note.exists()
+    assert len(os.listdir(out / ".snakemake/log")) == 1 and not old_log.exists()
+    assert not list(out.glob(".snakemake/metadata/*"))
     assert_same_tables(audit(archive, tmp_path / "fresh"), {p.stem: pd.read_parquet(p) for p in out.glob("tables/*")})
 
 

@@ -26,7 +26,7 @@ rule fetch:
     params:
         job=SRAL.command("fetch"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"
 
 
 rule audit:
@@ -46,4 +46,4 @@ rule audit:
     params:
         job=SRAL.command("audit"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"

@@ -17,4 +17,4 @@ rule compare:
     params:
         job=SRAL.command("compare"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"

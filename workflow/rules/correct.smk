@@ -17,7 +17,7 @@ rule correct:
     params:
         job=SRAL.command("correct"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"
 
 
 rule corrections:
@@ -34,4 +34,4 @@ rule corrections:
     params:
         job=SRAL.command("corrections"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"

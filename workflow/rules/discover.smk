@@ -9,7 +9,8 @@ rule discover:
     log:
         SRAL.file(layout.log_file("discover")),
     localrule: True
+    threads: 2
     params:
         job=SRAL.command("discover"),
     shell:
-        "{params.job} 2>&1 | tee {log:q}"
+        "{params.job} {threads} 2>&1 | tee {log:q}"

@@ -18,4 +18,4 @@ rule rcs:
     params:
         job=SRAL.command("rcs"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"

@@ -18,4 +18,4 @@ rule records:
     params:
         job=SRAL.command("records"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"

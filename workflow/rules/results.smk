@@ -17,16 +17,17 @@ FOR_THE_REPORT = {
 }
 
 
+# Of each job it names one table, and the outcome that vouches for the others. Snakemake takes the checksum of every
+# input again for every output, and a mission's jobs have thousands of tables.
 rule aggregate:
     """Join the tables of exactly this run's jobs, and derive the others from them."""
     input:
         manifest=SRAL.planned(layout.RUN_MANIFEST),
         inventory=SRAL.file(layout.INVENTORY),
-        fetched=SRAL.of_every_job("fetch", SRAL.parts("fetch").values()),
-        audited=SRAL.of_every_job("audit", AUDITED.values()),
-        compared=SRAL.of_every_job("compare", COMPARED.values()),
-        recorded=SRAL.of_every_job("records", SRAL.parts("records").values()),
-        cross_sections=SRAL.of_every_job("rcs", CROSS_SECTIONS.values()),
+        products=SRAL.of_every_job("audit", [AUDITED["products"]]),
+        pairs=SRAL.of_every_job("compare", [COMPARED["pairs"]]),
+        cross_sections=SRAL.of_every_job("rcs", [CROSS_SECTIONS["rcs"]]),
+        outcomes=SRAL.outcomes,
     output:
         **AGGREGATED,
     log:
@@ -38,7 +39,7 @@ rule aggregate:
     params:
         job=SRAL.command("aggregate"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"
 
 
 # It also reads the history and the decisions. They are no inputs, since this very run changes the one, and a change
@@ -53,13 +54,14 @@ rule findings:
         **REMEMBERED,
     log:
         SRAL.log("findings"),
+    threads: 2
     resources:
         mem_mb=SRAL.memory_mb("findings"),
         runtime=SRAL.runtime_min("findings"),
     params:
         job=SRAL.command("findings"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"
 
 
 rule report:
@@ -79,7 +81,7 @@ rule report:
     params:
         job=SRAL.command("report"),
     shell:
-        "{params.job} {wildcards.key} 2>&1 | tee {log:q}"
+        "{params.job} {threads} {wildcards.key} 2>&1 | tee {log:q}"
 
 
 # figures/ is no output, since Snakemake would delete it with any files of the user's own.
@@ -99,4 +101,4 @@ rule publish:
     params:
         job=SRAL.command("publish"),
     shell:
-        "{params.job} 2>&1 | tee {log:q}"
+        "{params.job} {threads} 2>&1 | tee {log:q}"

@@ -72,17 +72,17 @@ REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
 }
 """The tables whose parts are not simply put end to end."""
 DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
-    (tables.add_trends, add_level2_tables),
     (pooled.add_pair_tables, acceptance.add_acceptance),
-    (_causes,),
+    (tables.add_trends, add_level2_tables, add_offset_periods),
+    (_causes, _offsets),
     (add_sigma0_tables,),
 )
-"""The functions that derive tables from whole tables, in groups that may run at the same time.
+"""The functions that derive tables from whole tables, in groups that may run at the same time, the longest first.
 
-Each may use the joined tables, and what those before it in its group added.
+Each may use the joined tables but for FOR_THE_REPORT, and what those before it in its group added.
 """
-OFFSET_TABLES = ((_offsets,), (add_offset_periods,))
-"""Those that follow them all."""
+FOR_THE_REPORT = ("outliers", "histograms", "profiles", "cells", "passes")
+"""The tables that nothing is derived from, so that they can be joined meanwhile."""
 
 
 def run(context: Context) -> None:
@@ -90,11 +90,11 @@ def run(context: Context) -> None:
     index, n_processes = context.index, context.workers.n_threads
     folder, manifest = layout.job_folder("tables", context.key), read_record(RunManifest, layout.RUN_MANIFEST)
     results = partial(Results, folder, Config.model_validate(manifest.config), manifest.settings)
-    joins = [partial(_join, index, name, folder) for name, table in EVERY_TABLE.items() if table.stage]
-    _call_all([*joins, partial(_write_problems, index, manifest, folder)], n_processes)
-    derivations = [partial(_derive, results, group) for group in DERIVATIONS]
-    _call_all([*derivations, partial(_write_inventory, manifest, folder)], n_processes)
-    _call_all([partial(_derive, results, group) for group in OFFSET_TABLES], n_processes)
+    joins = {name: partial(_join, index, name, folder) for name, table in EVERY_TABLE.items() if table.stage}
+    later = [joins.pop(name) for name in FOR_THE_REPORT]
+    _call_all(list(joins.values()), n_processes)
+    later += [partial(_write_inventory, manifest, folder), partial(_write_problems, index, manifest, folder)]
+    _call_all([*(partial(_derive, results, group) for group in DERIVATIONS), *later], n_processes)
     results().write(AGGREGATED_TABLES)
 
 

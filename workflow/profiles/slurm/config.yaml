@@ -8,3 +8,5 @@ scheduler: greedy
 # A shared file system may show a job's output late.
 latency-wait: 60
 slurm-init-seconds-before-status-checks: 10
+# A job is named by all that it depends on, so what Snakemake remembers of its params and code is no cause to repeat it.
+rerun-triggers: mtime
