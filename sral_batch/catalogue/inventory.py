@@ -85,9 +85,11 @@ def _paths(rows: pa.Table) -> pa.Array:
 
 def after_audit(inventory: pa.Table, copies: pa.Table) -> pa.Table:
     """Mark the files that do not count as duplicates, by the audit's table `copies`, and drop unread stand-ins."""
+    is_stand_in = pc.equal(inventory["status"], STAND_IN)
+    if pc.all(copies["counts"]).as_py() and not pc.any(is_stand_in).as_py():
+        return inventory
     copy = copies.select(["counts", "message"]).take(pc.index_in(key_of(inventory), key_of(copies)))
-    is_stand_in, was_read = pc.equal(inventory["status"], STAND_IN), pc.is_valid(copy["counts"])
-    is_duplicate = pc.invert(copy["counts"].fill_null(True))
+    was_read, is_duplicate = pc.is_valid(copy["counts"]), pc.invert(copy["counts"].fill_null(True))
     status = pc.if_else(is_duplicate, "duplicate", pc.if_else(is_stand_in, "selected", inventory["status"]))
     inventory = with_column(inventory, "status", status)
     inventory = with_column(inventory, "message", pc.if_else(is_duplicate, copy["message"], ""))

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sral_batch import atomic, layout
 from sral_batch.errors import NeedsAttention, SralBatchError, UsageError, describe
@@ -26,7 +26,9 @@ from sral_batch.pipeline.index import CLUSTER_THREADS, Index
 from sral_batch.pipeline.invocation import Invocation
 from sral_batch.pipeline.json_files import read_record
 from sral_batch.pipeline.slurm import remember_jobs
-from sral_batch.pipeline.workflow_config import WorkflowConfig, workflow_config
+
+if TYPE_CHECKING:
+    from sral_batch.pipeline.workflow_config import WorkflowConfig
 
 OfJob = Callable[[Any], Any]
 """A function of a job's wildcards."""
@@ -168,7 +170,7 @@ class LaunchedRun(Run):
 class PlainRun(Run):
     """A run under plain Snakemake, which plans itself and holds the lock until Snakemake exits."""
 
-    def __init__(self, invocation: Invocation, settings: WorkflowConfig) -> None:
+    def __init__(self, invocation: Invocation, settings: "WorkflowConfig") -> None:
         self.settings, out = settings, Path(settings.config.out)
         folder = settings.folder if SYNTAX.isdisjoint(settings.folder) else _link_to(out)
         super().__init__(invocation, out, folder, settings.config.records)
@@ -235,10 +237,12 @@ def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
     with _plain_errors():
         if "index" in config and not invocation.is_imported:
             return LaunchedRun(invocation, read_record(Index, Path(config["index"])))
+        from sral_batch.pipeline.workflow_config import workflow_config  # A launched run need not wait for it.
+
         return _plain_run(invocation, workflow_config(invocation, config))
 
 
-def _plain_run(invocation: Invocation, settings: WorkflowConfig) -> PlainRun:
+def _plain_run(invocation: Invocation, settings: "WorkflowConfig") -> PlainRun:
     out = settings.config.out
     if out in _PLAIN_RUNS:
         earlier, run = _PLAIN_RUNS[out]

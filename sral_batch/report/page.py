@@ -70,19 +70,20 @@ def write_report(
 ) -> None:
     """Write the page, its figures and the cycle table, from the folder `tables` and the run's summary."""
     source, config = ReportTables(tables, summary), summary["config"]
-    products = source("products", PRODUCT_COLUMNS)
     periods = read_table(tables, "offset_periods").to_pylist()
     exceptions = read_table(tables, "offset_exceptions").to_pylist()
     galleries = {n: Gallery(figures, config["figure_formats"], bool(summary["n_simulated"]), n) for n in (1, 2)}
-    by_level = {level: rows for level in galleries if len(rows := of_level(products, level))}
-    wanted = [(level, kind) for level in by_level for kind in FIGURE_KINDS[level]]
-    inputs = {level: _FigureInputs.read(source, galleries[level], alone=len(by_level) == 1) for level in by_level}
+    types = source("products", ["product_type"])
+    present = [level for level in galleries if len(of_level(types, level))]
+    wanted = [(level, kind) for level in present for kind in FIGURE_KINDS[level]]
+    inputs = {level: _FigureInputs.read(source, galleries[level], alone=len(present) == 1) for level in present}
 
     with canvas.styled(), parallel_map(n_processes) as map_:
         # The other processes draw these while this one makes the rest.
         drawn = map_(_draw, [inputs[level] for level, _ in wanted], [kind for _, kind in wanted])
+        products = source("products", PRODUCT_COLUMNS)
         lists = _lists(source, products, periods)
-        levels = {level: _level_content(source, rows, level) for level, rows in by_level.items()}
+        levels = {level: _level_content(source, of_level(products, level), level) for level in present}
         timeline = explorer(products, config["tolerance_db"])
         mission = galleries[1](overview.mission_chart(periods, exceptions, list(summary["constants"])))
         boxes = reprocessings.boxes(
