@@ -5,7 +5,7 @@ module sral:
     snakefile:
         "workflow/Snakefile"
     config:
-        config
+        config | {"from_root_snakefile": True}
 
 
 use rule * from sral

@@ -39,7 +39,7 @@ def ensure_user_name() -> None:
 
 
 def divert_caches(spare: Path) -> None:
-    """Send the caches of matplotlib and fontconfig to `spare` in child processes, if their own folders are unusable."""
+    """Send the caches of child processes, such as matplotlib's, to `spare` if their own folders are unusable."""
     cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     config = os.environ.get("XDG_CONFIG_HOME") or "~/.config"
     chosen = os.environ.get("MPLCONFIGDIR")

@@ -5,14 +5,11 @@ to them. tests/pipeline/test_launch.py holds each to the installed version. Thos
 only once the Snakefile has been parsed.
 """
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from snakemake.exceptions import WorkflowError
-
-from sral_batch import bundle
 
 INNER_ATTRIBUTES = (
     "config_settings",
@@ -20,11 +17,12 @@ INNER_ATTRIBUTES = (
     "dag_settings",
     "dryrun",
     "executor_plugin",
+    "included_stack",
     "is_main_process",
     "local_exec",
-    "main_snakefile",
     "modifier",
     "register_resource",
+    "scheduler",
 )
 
 
@@ -35,14 +33,9 @@ class Invocation:
     workflow: Any
 
     @property
-    def snakefile(self) -> Path:
-        """The Snakefile that it was started on."""
-        return Path(os.path.realpath(self.workflow.main_snakefile))
-
-    @property
-    def is_imported(self) -> bool:
-        """Whether our rules are part of a user's workflow, as a module or by `include:`."""
-        return self.snakefile not in (bundle.SNAKEFILE.resolve(), bundle.MODULE.resolve())
+    def depth(self) -> int:
+        """How many Snakefiles lead to the one that is being parsed, as a module or by `include:`."""
+        return len(self.workflow.included_stack) - 1
 
     @property
     def options(self) -> dict[str, Any]:
@@ -86,7 +79,8 @@ class Invocation:
     @property
     def has_finished(self) -> bool:
         """Whether every job that had to run has succeeded, those of a workflow that imports ours too."""
-        return not any(True for _ in self.workflow.dag.needrun_jobs())
+        has_begun = self.workflow.scheduler is not None
+        return has_begun and not any(True for _ in self.workflow.dag.needrun_jobs())
 
     def with_module_prefix(self, path: str) -> str:
         """Where a path of the module that is being parsed lies, under the `prefix:` that it was imported with."""

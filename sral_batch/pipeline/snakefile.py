@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from sral_batch import atomic, layout
 from sral_batch.errors import NeedsAttention, SralBatchError, UsageError, describe
-from sral_batch.execution.machine import available_cores, ensure_user_name
+from sral_batch.execution.machine import available_cores, divert_caches, ensure_user_name
 from sral_batch.findings.decisions import fails
 from sral_batch.fingerprint import fingerprint
 from sral_batch.pipeline import abort, publication
@@ -82,8 +82,8 @@ class Run:
 
     def _planned(self, path: Path) -> str:
         """Where Snakemake runs no jobs the plan writes nothing, and a new, empty file stands in for what it would."""
-        is_outdated = path == layout.LISTING and not self.index.is_done
-        if self.index and (self._invocation.runs_jobs or ((self._out / path).exists() and not is_outdated)):
+        is_outdated = not self.index.is_done and path == layout.LISTING  # Asking for the index makes the plan.
+        if self._invocation.runs_jobs or ((self._out / path).exists() and not is_outdated):
             return self.file(path)
         (stand_in := self._scratch / path).parent.mkdir(parents=True, exist_ok=True)
         stand_in.touch()
@@ -149,6 +149,11 @@ class Run:
     def runtime_min(self, stage: str) -> Callable[[Any, int], int]:
         return lambda wildcards, attempt: self.index.runtime_min(stage, wildcards.key, attempt)
 
+    def _prepare_executor(self) -> None:
+        if self._invocation.is_main and self._invocation.runs_jobs and self._invocation.submits_jobs:
+            remember_jobs()
+            divert_caches((self._out / layout.CACHE).absolute())  # A cluster job's own Snakemake needs one.
+
     def conclude(self) -> None:
         """Do what is left when every job has succeeded."""
 
@@ -163,7 +168,7 @@ class LaunchedRun(Run):
 
     @cached_property
     def index(self) -> Index:
-        _prepare_executor(self._invocation)
+        self._prepare_executor()
         return self._index
 
 
@@ -192,7 +197,7 @@ class PlainRun(Run):
         else:
             index = self._held.enter_context(session.correction_session(config, dest, cores, dry_run)).index
         if not dry_run:
-            _prepare_executor(invocation)
+            self._prepare_executor()
             os.environ.update(abort.ownership())
             self._held.callback(self._note_reported, index)
             if index.is_done:
@@ -208,6 +213,7 @@ class PlainRun(Run):
         has_nothing_to_do = self.index.is_done and self._invocation.runs_jobs and not self._invocation.forces_any
         if has_nothing_to_do and self._fails():  # Snakemake would call no handler, and exit with 0.
             print("Nothing to be done: the results are up to date.", file=sys.stderr)
+            publication.note_reported(self._out, self.index.key)
             self.conclude()
         return super().targets(wildcards)
 
@@ -234,12 +240,13 @@ def prepare(workflow: Any, config: Mapping[str, Any]) -> Run:
     invocation = Invocation(workflow)
     invocation.limit("sral_downloads", 1)  # A job that downloads has all of the run's connections.
     ensure_user_name()
+    is_root = bool(config.get("from_root_snakefile")) and invocation.depth == 1
     with _plain_errors():
-        if "index" in config and not invocation.is_imported:
+        if is_root and "index" in config:
             return LaunchedRun(invocation, read_record(Index, Path(config["index"])))
         from sral_batch.pipeline.workflow_config import workflow_config  # A launched run need not wait for it.
 
-        return _plain_run(invocation, workflow_config(invocation, config))
+        return _plain_run(invocation, workflow_config(invocation, config, is_root))
 
 
 def _plain_run(invocation: Invocation, settings: "WorkflowConfig") -> PlainRun:
@@ -253,11 +260,6 @@ def _plain_run(invocation: Invocation, settings: "WorkflowConfig") -> PlainRun:
         run.close()  # A program has called Snakemake's API before.
     _PLAIN_RUNS[out] = invocation, PlainRun(invocation, settings)
     return _PLAIN_RUNS[out][1]
-
-
-def _prepare_executor(invocation: Invocation) -> None:
-    if invocation.is_main and invocation.runs_jobs and invocation.submits_jobs:
-        remember_jobs()
 
 
 def _link_to(out: Path) -> str:

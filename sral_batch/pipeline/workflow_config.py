@@ -31,20 +31,25 @@ class WorkflowConfig:
     correct_to: Path | None
 
 
-def workflow_config(invocation: Invocation, given: Mapping[str, Any]) -> WorkflowConfig:
-    """Gather the settings, where `given` is the Snakefile's `config`. Raises UsageError if they are wrong."""
-    files, options = ([], _our_keys(given)) if invocation.is_imported else _command_line(invocation)
-    if invocation.is_imported:  # Snakemake's YAML has parsed these, but for the values of --config.
+def workflow_config(invocation: Invocation, given: Mapping[str, Any], is_root: bool) -> WorkflowConfig:
+    """Gather the settings, where `given` is the Snakefile's `config`. Raises UsageError if they are wrong.
+
+    `is_root` says that Snakemake was started on our root Snakefile.
+    """
+    is_imported = invocation.depth > 0 and not is_root
+    files, options = ([], _our_keys(given)) if is_imported else _command_line(invocation)
+    if is_imported:  # Snakemake's YAML has parsed these, but for the values of --config.
         check_parsed({key: value for key, value in options.items() if invocation.options.get(key) != value}, "config")
     dest = options.pop(CORRECT_TO, None)
     config = load_config(files, options)
     spellings = [options.get("out"), *(read_yaml(file).get("out") for file in reversed(files))]
     typed = os.path.expanduser(str(next(filter(None, spellings), Config().out)))
     folder = config.out if os.path.isabs(typed) else os.path.relpath(config.out)
-    if config.fail_on and invocation.snakefile != bundle.SNAKEFILE.resolve():
+    if config.fail_on and not is_root:
         raise UsageError(
-            "fail_on: Snakemake lets only the Snakefile that it was started on set the exit status. Leave the key out,"
-            " and have a rule of your own fail on finding_counts in summary.json"
+            "fail_on: Snakemake lets only the Snakefile that it was started on set the exit status. Start it on"
+            " sral-batch's root Snakefile, or leave the key out and have a rule of your own fail on"
+            " finding_counts in summary.json"
         )
     return WorkflowConfig(
         config.model_copy(update={"out": absolute(invocation.with_module_prefix(folder), Path.cwd())}),

@@ -118,9 +118,10 @@ PROBE = """
 from sral_batch.pipeline.invocation import Invocation
 
 it = Invocation(workflow)
+DEPTH = it.depth
 
 def tell(_):
-    print("called", it.options, it.config_files[0].name, it.cores, it.snakefile.name, it.is_imported)
+    print("called", it.options, it.config_files[0].name, it.cores, DEPTH)
     print("mode", it.is_main, it.runs_jobs, it.submits_jobs, it.forces_all, it.forces_any)
     return []
 
@@ -141,6 +142,6 @@ def test_snakemakes_inner_attributes_mean_what_we_take_them_to(tmp_path):
     (tmp_path / "a.yaml").write_text("out: x")
     words = ("--cores", 3, "--configfile", "a.yaml", "--config", "cycles=80", "--scheduler", "greedy")
     output = call(SNAKEMAKE, *words, "--forcerun", "all", cwd=tmp_path)
-    assert "called {'cycles': 80} a.yaml 3 Snakefile True" in output and "mode True True False False True" in output
+    assert "called {'cycles': 80} a.yaml 3 0" in output and "mode True True False False True" in output
     assert "at the start False" in output and "at the end True" in output
     assert "mode True False False True True" in call(SNAKEMAKE, *words, "--dry-run", "--forceall", cwd=tmp_path)

@@ -52,7 +52,7 @@ class Project:
         (folder / "Snakefile").write_text(f'configfile: "config.yaml"\n{importing}\n{OWN_RULES}')
 
     def words(self, *words):
-        return [*words[:1], "--cores", "2", "--scheduler", "greedy", "--force-use-threads", *words[1:]]
+        return ["--cores", "2", "--scheduler", "greedy", "--force-use-threads", *words]
 
     def snakemake(self, *words, status=0):
         return call(SNAKEMAKE, *self.words(*words), cwd=self.folder, env=self.environment, status=status)
@@ -143,6 +143,7 @@ def test_findings_stay_new_until_the_users_rules_have_succeeded_and_then_follow_
     (down := project.folder / "mailer-is-down").touch()
     counts(status=1)
     down.unlink()
+    project.snakemake("news.json", "no-rule-makes.this", status=1)
     assert counts()["new"] == 1
     assert counts()["open"] == 1 and "sral_publish" not in project.output
     (name,) = {finding["id"] for finding in summary(project.folder / "results")["findings"]}
@@ -185,6 +186,16 @@ def test_looking_at_the_workflow_writes_nothing_and_needs_no_lock(archive, tmp_p
     pending = {line.split("\t")[0] for line in listed.splitlines() if line.endswith("\tupdate pending")}
     published = ["summary.json", "report.html", "offsets.csv", "cycles.csv", *(f"tables/{it}.parquet" for it in TABLES)]
     assert {f"results/{name}" for name in published} <= pending
+
+
+def test_a_checkout_is_the_way_in_though_the_package_is_installed_elsewhere(archive, tmp_path):
+    product(archive, tail="MAR_O_NT_010")
+    checkout = tmp_path / "checkout"
+    for folder in ("workflow", "config"):
+        shutil.copytree(ROOT / folder, checkout / folder)
+    shutil.copy(ROOT / "Snakefile", checkout)
+    (checkout / "config" / "config.yaml").write_text("archives: ../../archive\nbaseline: 010\nfail_on: new\n")
+    assert "results/tables/products.parquet" in call(SNAKEMAKE, "--dry-run", cwd=checkout)
 
 
 def test_a_bare_report_leaves_ours_alone(archive, tmp_path):
