@@ -15,6 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 import pandas as pd
+import psutil
 import pytest
 
 import sral_batch
@@ -123,6 +124,13 @@ def start(*words, **options):
     command = [*SRAL, *map(str, words)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def wait_for(condition, seconds=300):

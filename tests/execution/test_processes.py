@@ -13,7 +13,7 @@ from sral_batch.errors import Reason
 from sral_batch.execution.readers import ReaderLost, isolated, stop_readers
 from sral_batch.execution.workers import parallel_map
 
-from running import wait_for
+from running import is_gone, wait_for
 
 STEPS = """
 import os, pathlib, re, signal, time
@@ -42,13 +42,6 @@ def steps(tmp_path, monkeypatch):
     stop_readers()
     yield __import__("steps")
     stop_readers()
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_each_step_has_its_own_time_limit_and_the_one_that_hangs_is_named(steps):

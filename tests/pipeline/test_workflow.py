@@ -20,18 +20,24 @@ import sral_batch
 
 import making
 from making import product, snapshot
-from running import ROOT, SNAKEMAKE, assert_same_tables, audit, call, here, sral, start, summary, trapped, wait_for
+from running import (
+    ROOT,
+    SNAKEMAKE,
+    assert_same_tables,
+    audit,
+    call,
+    here,
+    is_gone,
+    sral,
+    start,
+    summary,
+    trapped,
+    wait_for,
+)
 
 
 def published(out):
     return {name: stamp for name, stamp in snapshot(out).items() if not name.startswith((".", "extracts"))}
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_the_demo_finds_what_was_put_into_it(demo):
