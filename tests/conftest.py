@@ -34,6 +34,13 @@ def _without_waiting_for_the_disk():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _with_readers_kept():
+    """A plan ends its readers to free their memory. Here the jobs follow in this process, and need them."""
+    with mock.patch("sral_batch.pipeline.plan.stop_readers"):
+        yield
+
+
 @pytest.fixture
 def archive(tmp_path):
     (tmp_path / "archive").mkdir()
