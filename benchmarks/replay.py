@@ -20,12 +20,15 @@ from benchmarks.deliveries import Delivery
 from sral_batch.archive.names import known_name
 from sral_batch.archive.overlaps import later_issues
 from sral_batch.archive.sources import Source
-from sral_batch.audit.causes import grouping
+from sral_batch.audit.holes import hole_rows
 from sral_batch.audit.rows import summarise_product
 from sral_batch.audit.verdict import judge
 from sral_batch.catalogue.model import FILES, Catalogue, Notes, State, with_schema
+from sral_batch.checks.facts import Facts
+from sral_batch.checks.table import add_checks
 from sral_batch.compare.acceptance import add_acceptance
 from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
+from sral_batch.compare.evidence import gather_evidence
 from sral_batch.compare.pooled import reduce_differences
 from sral_batch.compare.processings import choose_comparisons
 from sral_batch.compare.valid_records import valid_interval_rows
@@ -72,12 +75,11 @@ def extract_of(spec: Specification) -> Extract:
 
 def _derive_what_detectors_read(results: Results) -> None:
     """Do that part of the tables stage from which findings follow."""
-    products = results.frame("products", grouping.COLUMNS)
-    if products["cause"].notna().any():
-        results.add("causes", grouping.cause_rows(products, grouping.group_numbers(products)))
     add_trends(results, by_cycle=False)
     reduce_differences(results, results.frame("pairs"))
-    add_acceptance(results)
+    facts = Facts(results, list(gather_evidence(results)))
+    add_checks(facts)
+    add_acceptance(results, facts.reprocessings)
 
 
 class _KeptRows:
@@ -109,8 +111,8 @@ class Replay:
         """That of the last night, before it was reported."""
         self._streams: list[Any] = []
         self._held: dict[str, Delivery] = {}
-        self._of_products = _KeptRows("inventory", "products", "valid_intervals")
-        self._of_pairs = _KeptRows("pairs", "differences", "twin_ranges")
+        self._of_products = _KeptRows("inventory", "products", "valid_intervals", "holes")
+        self._of_pairs = _KeptRows("pairs", "differences", "twin_losses", "twin_ranges")
         self._audited = lru_cache(4000)(self._audit)
 
     def night(self, now: datetime, deliveries: list[Delivery]) -> list[FindingRow]:
@@ -156,7 +158,7 @@ class Replay:
         rows: list[TableRow] = [("products", mode.row) for mode in modes]
         rows.append(("inventory", {**extract.name.columns(), **source.columns(), "status": "selected", "message": ""}))
         paired = PairedProduct(extract, {str(mode.row["mode"]): mode.row for mode in modes})
-        return paired, [*rows, *valid_interval_rows(extract, judgements)]
+        return paired, [*rows, *valid_interval_rows(extract, judgements), *hole_rows(extract)]
 
     def _pair_rows(self, pair: Pair, max_delta_db: float) -> Iterator[TableRow]:
         """The rows that a compare job gives for a pair."""

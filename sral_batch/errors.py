@@ -2,19 +2,23 @@
 
 import errno
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 
-class Reason(StrEnum):
-    """Why a product or file could not be read or audited: the column `reason` of the tables."""
+class Code(StrEnum):
+    """A value of the tables' column `reason`."""
 
     meaning: str
     """Its line in the manual."""
 
-    def __new__(cls, code: str, meaning: str = "") -> "Reason":
+    def __new__(cls, code: str, meaning: str = "") -> Self:
         reason = str.__new__(cls, code)
         reason._value_, reason.meaning = code, meaning
         return reason
+
+
+class Reason(Code):
+    """Why a product or file could not be read, audited or checked."""
 
     NO_ACCESS = "no_access", "The file cannot be opened or read, or the folder cannot be listed"
     DANGLING_LINK = "dangling_link", "A link leads to something that does not exist"
@@ -38,14 +42,20 @@ class Reason(StrEnum):
     HIDES_PRODUCTS = "hides_products", "A zip or tar bears one product's name, and also holds others"
     UNFETCHED = "unfetched", "The download failed this time"
     CHANGED = "changed", "The file has changed since its audit"
-    REMOVED = "removed", "It has left the archive, and its extract does not hold what is needed"
+    REMOVED = "removed", "It has left the archive, and has no extract that holds what is needed"
     EXTRACT_LOST = "extract_lost", "It has left the archive, and its extract is missing or damaged"
-    OLD_EXTRACT = "old_extract", "Its extract lacks the C band; `--upgrade-extracts` renews it"
+    OLD_EXTRACT = "old_extract", "Its extract, or its reference's, lacks Pu or the C band; see `--upgrade-extracts`"
     NO_BAND = "no_band", "The file has no variables for this band"
     NO_VALID_RECORD = "no_valid_record", "The mode is absent or empty, or all its records have a fill value"
     NO_CONSTANTS = "no_constants", "No calibration has constants for its satellite, side and mode"
     NO_ENHANCED_FILE = "no_enhanced_file", "Level 2 without the enhanced file, which alone has the scale factor"
     LRM = "lrm", "Its records are in LRM, which the note does not cover"
+    NO_MODE = "no_mode", "In `checks` alone: the file has no record of this mode"
+    NO_WAVEFORMS = "no_waveforms", "In `checks` alone: the reference or the twin has no waveform to compare"
+    NO_REFERENCE = "no_reference", "In `checks` alone: the reference has no valid record of its track"
+    NO_TWIN = "no_twin", "In `checks` alone: no product of the reprocessing has come for its track"
+    NOT_COMPARED = "not_compared", "In `checks` alone: no record of it could be held against the reference"
+    NO_SERIES = "no_series", "In `checks` alone: it is in no series of sig0_cal that could be fitted"
     FILL = "fill", "In `unchecked` alone: records with a fill value or an impossible one, among others"
     FILTERED = "filtered", "In `unchecked` alone: it is outside the selection"
     UNSUPPORTED = "unsupported", "In `unchecked` alone: it is of a type or level that the run does not audit"

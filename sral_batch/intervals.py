@@ -168,6 +168,11 @@ def share_more_than_seam(one: Intervals, other: Intervals) -> NDArray[np.bool_]:
     return share_track(one, other) & ~is_seam(one, other)
 
 
+def share_track_with(rows: Seconds, others: Seconds) -> NDArray[np.bool_]:
+    """Which intervals share more than a seam at each end with some others taken together, or most of their time."""
+    return np.asarray(IntervalSet(others).overlap_s(rows) > np.minimum(2 * LONGEST_SEAM_S, length_s(rows) / 2))
+
+
 def overlapping_rows(one: Seconds, other: Seconds) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Every two intervals of two arrays that share some time, as their positions in each, sorted by both in turn.
 

@@ -170,6 +170,8 @@ def pack_entry(stored: Json) -> Json:
         entry["md5_reason"] = _code(entry["md5"], entry.get("md5_reason"))
     entry["passed_over"] = [(_code(message, code), message) for code, message in entry["passed_over"]]
     entry["lacks"] = _LACKS_BY_CONTENT_VERSION.get(entry["content_version"], ())
+    if entry["lacks"] and entry["product"][4:8] == "SR_2":
+        entry["lacks"] += ("sigma0_attributes",)
     return entry
 
 
@@ -183,11 +185,22 @@ def _code(message: str, code: str | None) -> Reason | None:
 
 
 def extract_header(stored: Json) -> Json:
-    """Add to the header of an extract what it `lacks`. The extract's checksum is that of the header as it is stored."""
-    lacks = [] if "content_version" in stored else ["waveforms"]
-    if any(hides_access_failure(records["time_problem"]) for records in stored["modes"].values()):
-        lacks.append("times")
-    return stored | {"lacks": lacks}
+    """Add to the header of an extract what it `lacks`, and the code of damaged times.
+
+    The extract's checksum is that of the header as it is stored.
+    """
+    lacks, modes = [], dict(stored["modes"])
+    if "content_version" not in stored:
+        lacks += ["waveforms", "sigma0_attributes"] if stored["sigma0"] else ["waveforms"]
+    for mode, records in stored["modes"].items():
+        if hides_access_failure(records["time_problem"]):
+            lacks.append("times")
+        elif _DAMAGED_TIMES.match(records["time_problem"]):
+            modes[mode] = records | {"time_reason": Reason.DAMAGED}
+    return stored | {"lacks": list(dict.fromkeys(lacks)), "modes": modes}
+
+
+_DAMAGED_TIMES = re.compile(r"\S+ has a damaged chunk|the file is damaged")
 
 
 # Corrected copies
@@ -270,13 +283,16 @@ _UNKNOWN_IDS = re.compile(r"accepted\.txt names no known finding by (.*)\.")
 
 
 def summary(stored: Json) -> Json:
-    """Give a summary the count of every verdict and of unaccounted products, and its `unknown_ids`."""
+    """Give a summary the count of every verdict and state and of unaccounted products, and its `unknown_ids`."""
     if stored.get("format_version") != 1 or "archive_roots" not in stored:
         return stored
     # 04cb3b8 names them only in its last warning.
     named = _UNKNOWN_IDS.fullmatch(stored["warnings"][-1]) if stored["warnings"] else None
-    lacking = {"unknown_ids": named[1].split(", ") if named else [], "n_unaccounted_products": 0}
+    lacking: Json = {"unknown_ids": named[1].split(", ") if named else [], "n_unaccounted_products": 0}
     verdicts = stored["verdicts"] | {"unfetched": stored["verdicts"].get("unfetched", 0)}
+    consistent, not_audited = verdicts["consistent"], verdicts["not_auditable"] + verdicts["unfetched"]
+    faulty = stored["n_products"] - consistent - not_audited
+    lacking["states"] = {"consistent": consistent, "not_audited": not_audited, "faulty": faulty, "replaced": 0}
     return stored | {key: value for key, value in lacking.items() if key not in stored} | {"verdicts": verdicts}
 
 
@@ -470,8 +486,8 @@ def identities(extracts: Path) -> list[Json]:
         found = [_identity(*row) for row in stored["files"]] if stored["reader_version"] == 1 else []
     except (LookupError, TypeError, ValueError):
         return []
-    # Without a version, a file that could not be opened is stored as one that holds no product.
-    return [each for each in found if "format_version" in stored or each["products"] or each["problem"]]
+    # A file in which nothing was found may have been out of reach, or may hold SRAL's variables under no header.
+    return [each for each in found if each["products"]]
 
 
 def _identity(*row: Any) -> Json:

@@ -1,7 +1,8 @@
 """Hold each stream of an archive that is fed continuously to its schedule: which track is overdue?
 
-A stream is one satellite's operational products of one type, line and timeliness. What has come is known from the
-names, and from what earlier runs remember, so that products may be deleted or age out. Times are Unix seconds.
+A stream is one satellite's operational products of one type, line and timeliness. What has come is the periods in the
+names less the holes in the records, and what earlier runs remember, so that products may be deleted or age out. Times
+are Unix seconds.
 """
 
 from collections import defaultdict
@@ -13,15 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sral_batch.archive.names import LEVELS, ProductName
+from sral_batch.archive.names import LEVELS, ProductName, collection_baselines
 from sral_batch.archive.overlaps import sensing_intervals
 from sral_batch.config.model import Config
-from sral_batch.intervals import LONGEST_SEAM_S, Interval, IntervalSet, Seconds, length_s, shared_s
+from sral_batch.intervals import LONGEST_SEAM_S, Interval, IntervalSet, Seconds, as_rows, length_s, shared_s
 from sral_batch.physics.arrays import Floats, Mask
 
 HOUR_S, DAY_S = 3600, 86_400
 LONGEST_MASK_S = 45 * 60
 """The marine mask leaves shorter holes than this between products."""
+FIRST_WITH_MASK = (6, 2)
 MASK_SHARE, MASK_WINDOW = 0.15, 30
 """A stream is cut to the mask where this share of so many successive products is followed by a short hole."""
 DELAY_WINDOW = 200
@@ -47,11 +49,21 @@ class Stream(NamedTuple):
         return cls(name.satellite, name.product_type, name.line or "", name.timeliness or "")
 
 
+class Hole(NamedTuple):
+    """A part of the period in a product's name for which it has no record."""
+
+    start_s: int
+    stop_s: int
+    at_an_end: bool
+
+
 class Delivered(NamedTuple):
     """A product in the archives."""
 
     name: ProductName
     mtime_s: float
+    holes: Sequence[Hole] | None = ()
+    """None if the run has not looked at the product."""
 
 
 @dataclass(frozen=True)
@@ -107,11 +119,12 @@ def find_overdue(
         each.stream: each for each in remembered if each.stream in by_stream or each.archives == config.archives
     }
     fed = {stream for stream, own in by_stream.items() if any(each.name.platform == "O" for each in own)}
-    overdue: list[Overdue] = []
-    for stream in sorted(fed | memories.keys()):
-        if stream.timeliness in config.due_hours and is_selected(stream, config):
-            memories[stream] = memory = _remember(stream, by_stream[stream], memories.get(stream), config, holds_ocean)
-            overdue += _overdue(memory, config)
+    watched = [each for each in sorted(fed | memories.keys()) if each.timeliness in config.due_hours]
+    watched = [each for each in watched if is_selected(each, config)]
+    for stream in watched:
+        memories[stream] = _remember(stream, by_stream[stream], memories.get(stream), config, holds_ocean)
+    silences = [_silence(memories[stream], _grace_s(config)) for stream in watched]
+    overdue = [hole for stream in watched for hole in _overdue(memories[stream], silences, config)]
     return _with_first_missed(overdue, config.due_hours), list(memories.values())
 
 
@@ -167,6 +180,7 @@ def _remember(
     over_land = IntervalSet(compress(under_mask, ~holds_ocean(stream, under_mask)))
 
     settled = come | IntervalSet(holes[may_have_aged_out | is_too_short]) | over_land
+    settled -= _lacking_within_products(products, held_s, earlier, holds_ocean)
     late = _late_within_holes(settled, arrivals, earlier.late_within_holes)
     return StreamMemory(stream, list(settled), until_s, delay_s, config.archives, late)
 
@@ -179,6 +193,47 @@ def _held_s(products: list[Delivered], arrivals: _Arrivals, earlier: StreamMemor
     first_s = min(start for start, _ in [*earlier.settled[:1], *arrivals.sensing_s[:1]])
     others_s = sensing_intervals(each.name for each in products if each.name.platform != "O")
     return np.concatenate([arrivals.sensing_s, others_s[others_s[:, 0] >= first_s]])
+
+
+def _lacking_within_products(
+    products: list[Delivered], held_s: Seconds, earlier: StreamMemory, holds_ocean: HoldsOcean
+) -> IntervalSet:
+    """The track that the names of a stream's products cover and their records do not, but for the marine mask.
+
+    Of a product that the run has not looked at, what lacked at the last run still does.
+    """
+    unseen = IntervalSet(sensing_intervals(each.name for each in products if each.holes is None))
+    known = unseen & IntervalSet(earlier.settled).holes()
+    hollow = [each for each in products if each.holes]
+    if not known and not hollow:
+        return IntervalSet()
+    holes = [(each.name, hole) for each in hollow for hole in each.holes or ()]
+    holes_s = as_rows(hole[:2] for _, hole in holes)
+    is_short = np.array([not hole.at_an_end for _, hole in holes], bool) & (length_s(holes_s) < LONGEST_MASK_S)
+    is_masked = np.array([_has_mask(name) for name, _ in holes], bool)
+    is_masked |= _ShortHoles(held_s).are_usual_at(holes_s[:, 1], MASK_SHARE) if len(held_s) else False
+    may_be_land = is_short & is_masked & (earlier.stream.line != "land")
+    doubtful = list(IntervalSet(holes_s[may_be_land]))
+    lacking = IntervalSet(holes_s[~may_be_land]) | IntervalSet(
+        compress(doubtful, holds_ocean(earlier.stream, doubtful))
+    )
+
+    whole_s = sensing_intervals(each.name for each in products if each.holes is not None and not each.holes)
+    recorded = IntervalSet(np.concatenate([whole_s, as_rows(part for each in hollow for part in _recorded(each))]))
+    return IntervalSet(part for part in (lacking | known) - recorded if part[1] - part[0] > LONGEST_SEAM_S)
+
+
+def _recorded(product: Delivered) -> Iterator[Interval]:
+    """The parts of a product's period that lie between its holes."""
+    start_s, stop_s = product.name.interval_s
+    edges_s = [start_s, *(end for hole in product.holes or () for end in hole[:2]), stop_s]
+    return zip(edges_s[::2], edges_s[1::2], strict=True)
+
+
+def _has_mask(name: ProductName) -> bool:
+    """Whether a product's collection can stand for a baseline that is cut to the marine mask."""
+    baselines = collection_baselines(name.collection)
+    return baselines is not None and baselines[1] >= FIRST_WITH_MASK
 
 
 def _judged_until_s(stream: Stream, config: Config) -> int:
@@ -353,24 +408,41 @@ def _late_within_holes(settled: IntervalSet, arrivals: _Arrivals, known: list[In
 # ---- What is overdue
 
 
-def _overdue(memory: StreamMemory, config: Config) -> Iterator[Overdue]:
-    """The holes of a stream that have begun to be overdue, within the selected period."""
+def _overdue(memory: StreamMemory, silences: list[Overdue], config: Config) -> Iterator[Overdue]:
+    """The holes of a stream that have begun to be overdue, within the selected period.
+
+    `silences` are those of all streams. Its own counts once it is overdue, or if the feed of another has stopped too.
+    """
     until_s, from_s = memory.judged_until_s, int(config.start.timestamp()) if config.start else 0
-    for hole in _joined_to_outages(_open_holes(memory, _grace_s(config)), _grace_s(config)):
+    holes, silence = list(_open_holes(memory)), _silence(memory, _grace_s(config))
+    # The last product may have been cut to the mask, and the next is not due before its own end.
+    if silence.start_s + LONGEST_MASK_S < until_s or any(_stop_together(silence, other) for other in silences):
+        holes.append(silence)
+    for hole in _joined_to_outages(holes, _grace_s(config)):
         start_s = max(hole.start_s, from_s)
-        # The last product may have been cut to the mask, and the next is not due before its own end.
         first_due_s = start_s + LONGEST_MASK_S if hole.has_stopped else start_s
         if first_due_s < until_s and hole.stop_s - start_s >= _least_s(config):
             yield replace(hole, start_s=start_s, stop_s=until_s if hole.has_stopped else hole.stop_s)
 
 
-def _open_holes(memory: StreamMemory, grace_s: int) -> Iterator[Overdue]:
-    """All that a stream lacks, in order: its holes, and then the track from its last product to what is due by now."""
+def _open_holes(memory: StreamMemory) -> Iterator[Overdue]:
+    """What a stream lacks between its first product and its last, in order."""
     punctual = IntervalSet(memory.settled) - IntervalSet(memory.late_within_holes)
     for start_s, stop_s in punctual.holes():
         yield Overdue(memory.stream, start_s, stop_s, False, start_s, memory.delay_s)
+
+
+def _silence(memory: StreamMemory, grace_s: int) -> Overdue:
+    """The track from a stream's last product to what is due by now. It may still be within the grace."""
     end_s = memory.settled[-1][1]
-    yield Overdue(memory.stream, end_s, memory.judged_until_s + grace_s, True, end_s, memory.delay_s)
+    return Overdue(memory.stream, end_s, memory.judged_until_s + grace_s, True, end_s, memory.delay_s)
+
+
+def _stop_together(one: Overdue, other: Overdue) -> bool:
+    """Whether two streams of one kind have both long been silent, since about the same time of arrival."""
+    is_kin = one.stream[:3] == other.stream[:3] and one.stream != other.stream
+    apart_s = (one.last_s + one.delay_s) - (other.last_s + other.delay_s)
+    return is_kin and one.is_long and other.is_long and abs(apart_s) <= SAME_ARRIVAL_S
 
 
 def _joined_to_outages(holes: Iterable[Overdue], grace_s: int) -> list[Overdue]:

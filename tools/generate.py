@@ -9,11 +9,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sral_batch import bundle, layout
+from sral_batch.checks import CHECKS
 from sral_batch.config.files import config_schema, default_text, ordered_keys, starter_config
 from sral_batch.config.model import Config
 from sral_batch.errors import Reason
 from sral_batch.pipeline.index import Index, Job
 from sral_batch.pipeline.json_files import write_record
+from sral_batch.tables.codes import Fault
 from sral_batch.tables.columns import Column
 from sral_batch.tables.schemas import OTHER_TABLES, TABLES
 
@@ -44,9 +46,20 @@ def table_reference() -> Iterator[str]:
         if others := [f"`{key}`" for key in table.columns if key not in own]:
             yield from (", ".join(others), "")
         yield from (*_column_lines(own), "") if own else ()
-    yield from ("## Reasons", "", "The codes in the column `reason` of `products`, `problems` and `unchecked`.", "")
-    yield from (*(f"- `{reason}`: {reason.meaning}" for reason in Reason), "")
+    yield from (
+        "## Reasons",
+        "",
+        "The codes in the column `reason` of `products`, `checks`, `problems` and others.",
+        "",
+    )
+    yield from (*(f"- `{reason}`: {reason.meaning}" for reason in (*Reason, *Fault)), "")
     yield from ("## Shared columns", "", *_column_lines(dict(sorted(shared.items()))))
+
+
+def check_reference() -> Iterator[str]:
+    yield from ("## The checks", "", "| check | A product passes if |", "|---|---|")
+    for check in CHECKS:
+        yield f"| `{check.__name__}` | {(check.__doc__ or '').splitlines()[0]} |"
 
 
 def rule_graph() -> Iterator[str]:
@@ -66,7 +79,12 @@ def rule_graph() -> Iterator[str]:
 
 def generated() -> dict[str, str]:
     files = {"config/config.yaml": starter_config(), "workflow/schemas/config.schema.json": config_schema()}
-    for page, lines in (("docs/config.md", config_reference()), ("docs/tables.md", table_reference())):
+    pages = {
+        "docs/config.md": config_reference(),
+        "docs/tables.md": table_reference(),
+        "docs/checks.md": check_reference(),
+    }
+    for page, lines in pages.items():
         files[page] = (ROOT / page).read_text().split(MARK)[0] + MARK + "\n" + "\n".join(lines) + "\n"
     graph = "\n".join(["```mermaid", *rule_graph(), "```"])
     page = (ROOT / "docs/architecture.md").read_text()

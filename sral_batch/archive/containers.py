@@ -5,10 +5,11 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, tee
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from sral_batch.archive import formats, manifest
 from sral_batch.archive.names import (
@@ -31,6 +32,7 @@ from sral_batch.archive.unpacking import (
     MAX_NESTING,
     TOO_DEEP,
     Container,
+    DamagedStream,
     Member,
     decompressed,
     detect_format,
@@ -38,13 +40,31 @@ from sral_batch.archive.unpacking import (
     unpack,
 )
 from sral_batch.config.settings import Limits
-from sral_batch.errors import Reason, UnreadableProduct
+from sral_batch.errors import Failure, Reason, UnreadableProduct
 
 HoldsProduct = Callable[[Member], bool]
 """Tests whether a member that bears no product's name holds the wanted product.
 
 The caller gives it: it reads netCDF.
 """
+
+
+class Place(NamedTuple):
+    """Where a member lies in a file: within how many containers, and as which member of the innermost."""
+
+    depth: int
+    number: int
+
+
+@dataclass
+class Surroundings:
+    """What the containers around a measurement file hold besides."""
+
+    other_products: set[str] = field(default_factory=set)
+    """The other products in a container that bears this one's name."""
+    other_copies: list[Place] = field(default_factory=list)
+    damage: Failure | None = None
+    """A failed checksum that covers more than the product."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +76,20 @@ class Measurement:
     content: Bytes
     manifest: bytes | None
     """The product's xfdumanifest.xml, if it has one and it was asked for."""
-    other_products: Iterable[str] = ()
-    """The other products in a container that bears this one's name. Iterate last: it reads a tar to its end."""
+    read_to_end: Callable[[], Surroundings] = Surroundings
+    """Reads the rest of the containers, and raises if the file fails a zip's CRC. Nothing may be read afterwards."""
+
+
+class _Opened(NamedTuple):
+    """One of the containers on the way to a measurement file."""
+
+    kind: str
+    members: Iterator[Member]
+    is_named: bool
+    """Whether it bears a product's name. Discovery has then taken it for one product, and has not looked inside."""
+    chosen: Member
+    content: Bytes
+    """That of the chosen member."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +100,8 @@ class _Located:
     content: Bytes
     beside: Iterator[Member]
     """The product's other files. A tar is read on only when they are asked for."""
-    other_products: Iterable[str]
+    containers: list[_Opened]
+    """The outermost first."""
 
 
 class _Ambiguous(UnreadableProduct):
@@ -83,20 +116,21 @@ def open_measurement(
     with_manifest: bool = False,
     holds: HoldsProduct | None = None,
     tried: list[str] | None = None,
+    place: Place | None = None,
 ) -> Iterator[Measurement]:
     """Open the measurement file of `product` in a source, through any zips, tars and compression around it.
 
     Raises UnreadableProduct if there is none, or it cannot be unpacked. `tried` serves to open the files of a packed
     Level-2 product in turn: only a file of a later rank than those in it is chosen, and its name is appended before it
-    is opened.
+    is opened. `place` is that of another copy, which is opened instead of the first.
     """
     with ExitStack() as stack:
-        found = _locate(source, product, limits, holds, stack, tried)
+        found = _locate(source, product, limits, holds, stack, tried, place)
         stated = None
         if with_manifest:
             found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
             stated = _manifest_among(found.beside)
-        yield Measurement(found.file, found.content, stated, found.other_products)
+        yield Measurement(found.file, found.content, stated, partial(_read_to_end, found.containers, product, holds))
 
 
 def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
@@ -173,29 +207,31 @@ def _locate(
     holds: HoldsProduct | None,
     stack: ExitStack,
     tried: list[str] | None = None,
+    place: Place | None = None,
 ) -> _Located:
     """Descend through nested containers to a product's netCDF file. What is opened closes with `stack`."""
     if source.problem:
         raise UnreadableProduct.of(source.problem)
     content: Bytes = stack.enter_context(open_file(source.file))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
-    other_products: Iterable[str] = ()
+    containers: list[_Opened] = []
     named = bool(named_product(file) or folder_name(Path(source.file).parent.name))
-    for _ in range(MAX_NESTING):
+    for depth in range(MAX_NESTING):
         inner = unpack(content, file, limits, stack)
         if not isinstance(inner, Container):
-            return _Located(uncompressed(file), inner, beside, other_products)
+            return _Located(uncompressed(file), inner, beside, containers)
         if tried:
             inner = Container(inner.kind, filter(partial(_may_stand_in, tried[-1], product), inner.members))
-        member, passed = _choose(inner, product, holds)
+        if place and place.depth == depth:
+            member, passed = _member_numbered(inner, place.number)
+        else:
+            member, passed = _choose(inner, product, holds)
         if tried is not None and could_be_measurement(member.path.name):
             tried.append(uncompressed(member.path.name))
-        members: Iterator[Member] = chain(passed, inner.members)
-        if named:  # Discovery has taken it for one product, and has not looked inside.
-            members, again = tee(members)
-            other_products = chain(other_products, _other_products(again, {product, member.owner}))
-        beside, named = _neighbours(member, members), member.owner is not None
+        members, again = tee(chain(passed, inner.members))
         file, content = member.path.name, spooled(member, limits, stack)
+        containers.append(_Opened(inner.kind, again, named, member, content))
+        beside, named = _neighbours(member, members), member.owner is not None
     raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
 
 
@@ -216,6 +252,16 @@ def _choose(container: Container, product: str | None, holds: HoldsProduct | Non
         if _is_of(member, product) and (order(member) == 0 or _is_named_container(member)):
             return member, seen
     return _best_of(_candidates(seen, product), product, order, holds, container.kind), seen
+
+
+def _member_numbered(container: Container, number: int) -> tuple[Member, list[Member]]:
+    """The member of a container that has this number, and the members up to it."""
+    seen = []
+    for member in container.members:
+        seen.append(member)
+        if member.number == number:
+            break
+    return seen[-1], seen
 
 
 def _candidates(members: list[Member], product: str | None) -> list[Member]:
@@ -241,7 +287,7 @@ def _best_of(
         raise UnreadableProduct(f"the {kind} holds no netCDF measurement file", reason=Reason.NO_MEASUREMENT_FILE)
     best, *others = sorted(candidates, key=order)
     is_own = _is_of(best, product)
-    if not others or (is_own and order(best) != UNRANKED):
+    if not others or (is_own and (order(best) != UNRANKED or named_product(best.path.name))):
         return best
     if not is_own and holds and (proven := list(filter(holds, candidates))):
         return min(proven, key=order)
@@ -286,15 +332,38 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
             yield member
 
 
-def _other_products(members: Iterable[Member], own: set[str | None]) -> Iterator[str]:
-    """Yield the name of each member's product that is not in `own` and is of a type that is audited."""
-    try:
-        for member in members:
-            if (owner := member.owner) and owner not in own and may_hold_product(member) and known_name(owner).level:
-                yield owner
-    except UnreadableProduct as error:
-        if error.failure.is_access:  # Damage beyond a product's own files does not cost its verdict.
-            raise
+def _read_to_end(containers: list[_Opened], product: str | None, holds: HoldsProduct | None) -> Surroundings:
+    """Read what is left of the containers around a measurement file, from the innermost outwards."""
+    found = Surroundings()
+    for depth, container in reversed(list(enumerate(containers))):
+        if container.kind == "zip":
+            container.content.read_to_end()
+        try:
+            for member in filter(may_hold_product, container.members):
+                if _is_other_copy(member, container.chosen, product, holds):
+                    found.other_copies.append(Place(depth, member.number))
+                elif container.is_named and (other := _other_product(member, {product, container.chosen.owner})):
+                    found.other_products.add(other)
+        except DamagedStream as error:
+            found.damage = error.failure
+        except UnreadableProduct as error:
+            if error.failure.is_access:  # Damage beyond a product's own files does not cost its verdict.
+                raise
+    return found
+
+
+def _is_other_copy(member: Member, chosen: Member, product: str | None, holds: HoldsProduct | None) -> bool:
+    """Whether a member holds the same product as the chosen one, and at Level 2 no other of its three files."""
+    ranks = {level2_rank(each.path.name) for each in (member, chosen)} - {UNRANKED}
+    if member is chosen or len(ranks) > 1:
+        return False
+    return _is_of(member, product) or bool(member.owner is None and holds and holds(member))
+
+
+def _other_product(member: Member, own: set[str | None]) -> str | None:
+    """The product that a member is named for, unless it is among `own` or of a type that is not audited."""
+    owner = member.owner
+    return owner if owner and owner not in own and known_name(owner).level else None
 
 
 def _manifest_among(found: Iterable[Member]) -> bytes | None:

@@ -74,7 +74,7 @@ def missing(catalogued: Sequence[ProductName], held: Sequence[ProductName]) -> I
     """Yield a row for each catalogued product that the archives lack, with any other issue of it that they hold."""
     products = {name.product for name in held}
     lacking = [name for name in catalogued if name.product not in products]
-    issues = _other_issues(lacking, held)
+    issues = other_issues(lacking, held)
     for name in lacking:
         others = issues.get(name.product, [])
         yield MissingRow(
@@ -115,7 +115,7 @@ def _mostly_overlapped(issues: list[ProductName]) -> Iterator[tuple[ProductName,
         yield issues[at], issues[other_at]
 
 
-def _other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
+def other_issues(lacking: Sequence[ProductName], held: Sequence[ProductName]) -> dict[str, list[ProductName]]:
     """Find the issues that are held of each lacking product.
 
     Two issues may begin a second apart, so they are recognised by sharing most of the shorter one.

@@ -93,6 +93,15 @@ def access_problem(path: str, error: OSError) -> Failure:
     return Failure(Reason.NO_ACCESS, f"it cannot be opened: {error.strerror or error}")
 
 
+def is_deleted(file: str) -> bool:
+    """Whether a file on disk is gone, as opposed to being out of reach, or a link to something that is gone."""
+    try:
+        os.lstat(file)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError) and os.path.isabs(file)
+    return False
+
+
 def printable(text: str) -> str:
     """Make a file's name valid UTF-8, by escaping each undecodable byte with a backslash, x and two hex digits."""
     return text if text.isascii() else text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")

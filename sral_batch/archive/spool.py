@@ -44,6 +44,9 @@ class Bytes(ABC):
     def close(self) -> None:
         """Release the file and the memory."""
 
+    def read_to_end(self) -> None:  # noqa: B027
+        """Read what has not been asked for, if a checksum is verified only then. Nothing may be read afterwards."""
+
     def blocks(self) -> Iterator[bytes]:
         """Read all of the bytes, a block at a time."""
         return (self.read_at(offset, BLOCK) for offset in range(0, self.size, BLOCK))
@@ -118,6 +121,10 @@ class Spool(Bytes):
         file = self._file or self._move_to_disk()
         self._fill(self.size)
         return file
+
+    def read_to_end(self) -> None:
+        for _ in self._coming:
+            pass
 
     def close(self) -> None:
         self._held.clear()

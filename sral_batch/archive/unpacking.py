@@ -41,6 +41,10 @@ TOO_DEEP = f"it is packed again more than {MAX_NESTING} times over: unpack it"
 _OPENERS: dict[str, Callable[[Any], Any]] = {"gzip": igzip.open, "bzip2": bz2.open, "xz": lzma.open}
 
 
+class DamagedStream(UnreadableProduct):
+    """A compressed file fails its checksum or does not inflate. What it has given so far may be wrong too."""
+
+
 @dataclass(frozen=True)
 class Member:
     """A file in a container, or in a product's folder. Nothing is read until `blocks` is called."""
@@ -48,6 +52,8 @@ class Member:
     path: PurePosixPath
     size: int
     blocks: Callable[[], Iterator[bytes]]
+    number: int = 0
+    """Its position in its container."""
 
     @property
     def owner(self) -> str | None:
@@ -137,8 +143,10 @@ class _DecompressedStream:
         try:
             return action(argument)
         except (EOFError, OSError, lzma.LZMAError, isal_zlib.error) as error:
-            reason = Reason.TRUNCATED if isinstance(error, EOFError) else Reason.DAMAGED
-            raise UnreadableProduct(f"the {self.what} is truncated or damaged ({error})", reason=reason) from None
+            message = f"the {self.what} is truncated or damaged ({error})"
+            if isinstance(error, EOFError):
+                raise UnreadableProduct(message, reason=Reason.TRUNCATED) from None
+            raise DamagedStream(message) from None
 
 
 def _bounded(stream: _DecompressedStream, file: str, limits: Limits) -> Iterator[bytes]:
@@ -151,7 +159,8 @@ def _bounded(stream: _DecompressedStream, file: str, limits: Limits) -> Iterator
 
 
 def _container(kind: Literal["zip", "tar"], members: Iterator[Member]) -> Container:
-    return Container(kind, (member for member in members if not any(map(is_ignored, member.path.parts))))
+    numbered = (replace(member, number=number) for number, member in enumerate(members))
+    return Container(kind, (member for member in numbered if not any(map(is_ignored, member.path.parts))))
 
 
 def member_path(stored: str) -> PurePosixPath:

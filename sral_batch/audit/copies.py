@@ -11,7 +11,8 @@ from sral_batch.archive.names import uncompressed
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason
-from sral_batch.extracts.model import Extract, Lack, Reading
+from sral_batch.extracts.agreement import disagreement
+from sral_batch.extracts.model import Disagreement, Extract, Lack, Reading
 from sral_batch.extracts.period import outside_period
 from sral_batch.extracts.stand_ins import combine
 from sral_batch.tables.codes import SEVERITY
@@ -42,6 +43,8 @@ class CopyChoice(NamedTuple):
     """For each copy, how it differs from the one that counts."""
     failures: tuple[Failure, ...] = ()
     """The failure of each copy, if none can be read."""
+    disagreements: tuple[tuple[int, Disagreement], ...] = ()
+    """The position of each copy that has other values than the one that counts, with those values."""
 
     @property
     def failure(self) -> Failure:
@@ -72,7 +75,7 @@ def choose(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoice
     if reading.extract is None:
         return choice._replace(failures=_refusals(copies, settings))
     messages = (choice.messages or [""] * n_preferred) + [""] * (len(copies) - n_preferred)
-    return CopyChoice(positions[at], reading, judge(reading.extract, settings), messages)
+    return CopyChoice(positions[at], reading, judge(reading.extract, settings), messages, (), choice.disagreements)
 
 
 def count_values(extract: Extract, judgements: list[Judgement]) -> ValueCount:
@@ -112,6 +115,10 @@ def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoi
 
     best = min(readable, key=rank)
 
+    others = {at: extract for at, extract in readable.items() if copies[at].checksum != copies[best].checksum}
+    compared = {at: disagreement(readable[best], extract) or extract.disagreement for at, extract in others.items()}
+    disagreements = tuple((at, each) for at, each in compared.items() if each)
+
     def difference(at: int) -> str:
         if refusal := copies[at].reading.refusal(settings.verify_md5):
             return f"it is unreadable: {refusal.message}"
@@ -120,19 +127,20 @@ def _fullest(copies: Sequence[CopyReading], settings: AuditSettings) -> CopyChoi
         if (mark := readable[at].header.mark) and mark != readable[best].header.mark:
             return f"it has been corrected to {mark}"
         own, outside = counts[at]
-        others = f"{outside:,} valid records outside the product's period"
+        strays = f"{outside:,} valid records outside the product's period"
         if own != counts[best].own:
-            return f"it has {own:,} valid records, against {counts[best].own:,}" + f", and {others}" * bool(outside)
-        return f"it has {others}" if outside != counts[best].outside else "its values or its header differ"
+            return f"it has {own:,} valid records, against {counts[best].own:,}" + f", and {strays}" * bool(outside)
+        return f"it has {strays}" if outside != counts[best].outside else "its values or its header differ"
 
-    return CopyChoice(best, copies[best].reading, judged[best], [difference(at) for at in range(len(copies))])
+    messages = [difference(at) for at in range(len(copies))]
+    return CopyChoice(best, copies[best].reading, judged[best], messages, (), disagreements)
 
 
 def _is_partly_broken(reading: Reading) -> bool:
-    """Whether a copy has a broken file, band or waveforms, which the audit of the Ku band does without."""
+    """Whether a copy has a broken file or variable, which the audit of the Ku band does without."""
     assert reading.extract
-    bands, modes = reading.extract.bands.values(), reading.extract.modes.values()
-    return any([*reading.passed_over, *(each.problem for each in bands), *(each.waveform_problem for each in modes)])
+    bands = reading.extract.bands.values()
+    return any([*reading.passed_over, *reading.extract.defects, *(each.problem for each in bands)])
 
 
 def _one_only_lacks(one: Extract, other: Extract) -> bool:

@@ -64,6 +64,7 @@ def summarise_product(
     extract = reading.extract
     assert extract is not None
     judgements = with_other_bands(judgements, extract, settings)
+    broken = [*reading.passed_over, *filter(None, [extract.damage])]
     audits: list[ModeAudit] = []
     for judgement, diagnosis in zip(judgements, diagnose(judgements, settings), strict=True):
         row = _product_row(extract, source, judgement, settings)
@@ -77,9 +78,7 @@ def summarise_product(
         if settings.verify_md5 and not row["md5_verified"]:
             cause = "no manifest gives one" if reading.md5 else "it has left the archive"
             row["message"] = "; ".join(filter(None, (row["message"], f"MD5 not verified: {cause}")))
-        row["message"] = "; ".join(
-            filter(None, (row["message"], *(printable(each.message) for each in reading.passed_over)))
-        )
+        row["message"] = "; ".join(filter(None, (row["message"], *(printable(each.message) for each in broken))))
         # All modes follow one ground track, so the map takes it from the first.
         tracked = any(audit.track_cells is not None for audit in audits)
         audits.append(_with_statistics(row, judgement, settings, with_track=not tracked))
@@ -89,7 +88,8 @@ def summarise_product(
 
 def unreadable_product(name: ProductName, source: Source, failure: Failure) -> ProductAudit:
     """The single row, with no mode, of a product that could not be read or fetched."""
-    verdict = Verdict.UNFETCHED if failure.reason == Reason.UNFETCHED else Verdict.UNREADABLE
+    no_fault = {Reason.UNFETCHED: Verdict.UNFETCHED, Reason.REMOVED: Verdict.NOT_AUDITABLE}
+    verdict = no_fault.get(failure.reason, Verdict.UNREADABLE)
     row = _base_row(name, source, None, verdict, printable(failure.message))
     row["reason"] = failure.reason.value
     row["n_records"] = row["n_compared"] = row["n_outliers"] = row["n_over_note_limit"] = 0

@@ -14,7 +14,7 @@ from sral_batch.archive.discovery import Found, Problem, list_archive
 from sral_batch.archive.names import PACKED_SUFFIXES, UNRANKED, ProductName, has_product_suffix, known_name, level2_rank
 from sral_batch.archive.remote.services import Services
 from sral_batch.archive.remote.store import NO_FILTER, ListingFilter
-from sral_batch.archive.sources import Source
+from sral_batch.archive.sources import Source, is_deleted
 from sral_batch.catalogue.identities import Identities, Identity
 from sral_batch.config.model import Config
 from sral_batch.config.settings import Limits
@@ -135,6 +135,7 @@ def list_archives(
         listing.problems += [
             Problem(it.file, it.problem) for it in identities if it.problem and (level2 or not it.level2)
         ]
+        listing.problems = [each for each in listing.problems if not (each.failure.is_access and is_deleted(each.path))]
         if not listing.found and is_remote(archive) and listing_filter != NO_FILTER:
             result.empty_remotes.append(archive)
         elif not listing.found and not may_be_empty:

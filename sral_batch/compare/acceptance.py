@@ -1,10 +1,11 @@
 """The verdict on each reprocessing: the tables acceptance, acceptance_cycles and acceptance_faults.
 
-`evidence` collects the facts. Each of CHECKS then gives its reasons against the candidate, and the first that has any
-decides the status. A candidate passes if none has.
+`evidence` collects the facts, and the table checks says what each product has failed and what could not be checked. The
+first of STATUSES that has a reason against the candidate is its status. It passes if none has.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from typing import cast
 
@@ -12,82 +13,127 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.compare import sentences
-from sral_batch.compare.coverage import SelectedProducts, utc_second
-from sral_batch.compare.evidence import ReprocessingEvidence, gather_evidence
+from sral_batch.compare.coverage import utc_second
+from sral_batch.compare.evidence import ReprocessingEvidence
 from sral_batch.compare.pooled import pooled_deltas
 from sral_batch.compare.pooled_power import pooled_power
-from sral_batch.compare.power import FEWEST_TWINS
-from sral_batch.compare.processings import NEARLY_ALL, choose_comparisons
+from sral_batch.compare.processings import NEARLY_ALL
 from sral_batch.compare.sentences import n_pairs
+from sral_batch.errors import Reason
+from sral_batch.intervals import share_track_with
+from sral_batch.physics.channels import KU, KU_MODES
 from sral_batch.results import Results
-from sral_batch.tables.codes import Status
-from sral_batch.tables.frames import records_of
-from sral_batch.tables.rows.compare import HOLLOW, POWER, STATES, AcceptanceRow, Deltas, ModePower
-from sral_batch.wording import counted, mode_names, percent
+from sral_batch.tables.codes import DIFFERENCE_CHECKS, LOSS_CHECKS, CheckOutcome, Status, Verdict
+from sral_batch.tables.frames import in_ku_band, is_in, records_of
+from sral_batch.tables.rows.compare import POWER, STATES, AcceptanceRow, Deltas, ModePower
+from sral_batch.wording import counted, percent
+
+SOUND_REASONS = (
+    Reason.NO_MODE, Reason.NO_BAND, Reason.LRM, Reason.NO_VALID_RECORD, Reason.NO_REFERENCE, Reason.NO_WAVEFORMS,
+    Reason.NO_SERIES,
+)  # fmt: skip
+"""A check that was not run for one of these had nothing to look at. For any other reason, evidence is lacking."""
 
 
-def add_acceptance(results: Results) -> None:
-    """Add the verdict on every reprocessing that the run compares, with its gaps and its products by cycle."""
-    comparisons = [each for each in choose_comparisons(results.selected, results.config) if each.is_reprocessing]
-    if not comparisons:
-        return
-    for evidence in gather_evidence(comparisons, SelectedProducts(results), results):
-        results.add("acceptance", [acceptance_row(evidence)])
-        results.add("acceptance_cycles", _cycles(evidence.references).assign(**evidence.keys))
-        results.add("acceptance_faults", evidence.faults.assign(**evidence.keys))
+@dataclass(frozen=True)
+class _Case:
+    """A reprocessing, with the rows of the table checks that speak against it."""
+
+    evidence: ReprocessingEvidence
+    failed: pd.DataFrame
+    """The checks that its products have failed, in the order of the checks."""
+    not_run: pd.DataFrame
+    """The checks of its products that lack evidence, and the products of the reference that could not be fetched."""
+
+    @classmethod
+    def of(cls, evidence: ReprocessingEvidence, unpassed: pd.DataFrame) -> "_Case":
+        keys, candidates = evidence.keys, evidence.candidates
+        is_between = unpassed["product"].str.startswith(f"{keys['satellite']}_{keys['product_type']}")
+        for role in ("reference_processing", "candidate_processing"):
+            is_between &= unpassed[role] == keys[role]
+        is_alone = unpassed["reference_processing"].isna()
+        has_failed = unpassed["outcome"] == CheckOutcome.FAILED
+        failed = unpassed[has_failed & (is_between | (is_alone & is_in(unpassed["product"], candidates["product"])))]
+        rows = unpassed[~has_failed & (is_between | is_alone) & ~is_in(unpassed["reason"], SOUND_REASONS)]
+        is_due = is_in(rows["product"], candidates["product"][candidates["has_reference"]])
+        is_unfetched = rows["reason"] == Reason.UNFETCHED
+        is_unfetched &= is_in(rows["product"], pd.concat([evidence.references["product"], candidates["product"]]))
+        return cls(evidence, failed, rows[is_due | is_unfetched])
+
+    @property
+    def faults(self) -> pd.DataFrame:
+        """A row for each product that has failed a check: the first `check`, and its `fault`."""
+        rows = self.failed.drop_duplicates("product")
+        return rows.assign(fault=rows["reason"].mask(rows["check"] == "readable", Verdict.UNREADABLE.value))
+
+    @property
+    def own_faults(self) -> pd.DataFrame:
+        """The `faults` of the products that are faulty by themselves."""
+        return self.faults[self.faults["reference_processing"].isna()]
+
+
+def add_acceptance(results: Results, reprocessings: Iterable[ReprocessingEvidence]) -> None:
+    """Add the verdict on each reprocessing, with its faulty products, and its reference's products by cycle."""
+    for evidence in reprocessings:
+        case = _Case.of(evidence, results.frame("unpassed_checks"))
+        faults = case.faults[["product", "fault", "check"]].merge(evidence.candidates, how="left")
+        results.add("acceptance", [_acceptance_row(case)])
+        results.add("acceptance_cycles", _cycles(_with_states(evidence, faults)).assign(**evidence.keys))
+        results.add("acceptance_faults", faults.assign(**_times(faults), **evidence.keys))
+
+
+def _with_states(evidence: ReprocessingEvidence, faults: pd.DataFrame) -> pd.DataFrame:
+    """The products of the reference, each with its `state` among STATES."""
+    references, pairs, ends = evidence.references, evidence.ku_pairs, ["start_s", "stop_s"]
+    compared = pairs["reference"][(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)]
+    states = {
+        "differing": share_track_with(references[ends].to_numpy(), faults[ends].dropna().to_numpy()),
+        "missing": references["is_missing"].to_numpy(bool),
+        "passed": is_in(references["product"], compared),
+    }
+    return references.assign(state=np.select(list(states.values()), list(states), "unjudged"))
+
+
+def _times(rows: pd.DataFrame) -> dict[str, "pd.Series[pd.Timestamp]"]:
+    """The columns `start` and `stop`, from `start_s` and `stop_s`."""
+    return {end: pd.to_datetime(rows[f"{end}_s"].round(), unit="s", utc=True) for end in ("start", "stop")}
 
 
 def _cycles(references: pd.DataFrame) -> pd.DataFrame:
     """Count the reference's products in each state, by cycle."""
     counts = {f"n_{state}": references["state"] == state for state in STATES}
-    times = {end: pd.to_datetime(references[f"{end}_s"].round(), unit="s", utc=True) for end in ("start", "stop")}
-    cycles = references.assign(**counts, **times).groupby("cycle", dropna=False, as_index=False)
+    cycles = references.assign(**counts, **_times(references)).groupby("cycle", dropna=False, as_index=False)
     return cycles.agg({"start": "min", "stop": "max"} | dict.fromkeys(counts, "sum"))
 
 
-# ---- The checks. Each yields its reasons against the candidate, in words.
+# ---- The reasons against the candidate, in words
 
 
-def _faults(evidence: ReprocessingEvidence) -> Iterator[str]:
-    """Nothing that was delivered may be wrong, unreadable or mostly empty."""
-    config, covered = evidence.config, evidence.covered
-    if len(evidence.differences):
+def _faults(case: _Case) -> Iterator[str]:
+    """No product that was delivered may have failed a check."""
+    evidence, config, faults = case.evidence, case.evidence.config, case.faults
+    if case.failed["check"].isin(DIFFERENCE_CHECKS).any():
         yield (
             f"it differs by more than max_delta_db, {config.max_delta_db:g} dB, beyond the constants:"
             f" {sentences.difference_groups(evidence.differences)}"
         )
-    if (evidence.differences["term"] == POWER).any():
+    if (case.failed["reason"] == POWER).any():
         yield _joining_offsets(evidence)
-    if len(silent := evidence.pairs[evidence.pairs["n_power_lost"].fillna(0) > _most_lost(evidence.pairs)]):
-        yield (
-            f"most waveforms of the candidate are fill or empty in {mode_names(silent['mode'])} of"
-            f" {counted(n_pairs(silent), 'pair')}, such as {silent['candidate'].iloc[0]}"
-        )
-    faults = evidence.faults["fault"].value_counts(sort=False)
-    if count := int((own := faults.drop(HOLLOW, errors="ignore")).sum()):
-        kinds = ", ".join(f"{each:,} {fault}" for fault, each in sorted(own.items()))
-        yield f"{count:,} of the candidate's products {'needs' if count == 1 else 'need'} attention ({kinds})"
-    if n_ill_covered := int(faults.get(HOLLOW, 0)):
-        references = counted(n_ill_covered)
-        yield f"for {references} of the reference, the twin product has under half of the {covered.kind} records"
-    # So much is lacking that the rest of the campaign could not make up for it.
-    if is_ragged := covered.n_lost > (1 - config.min_covered) * covered.n_records + 1e-6:
-        yield (
-            f"the delivered products lack a valid twin for {covered.n_lost:,} of the reference's {covered.n_records:,}"
-            f" {covered.kind} records, where min_covered asks for {100 * config.min_covered:g}%"
-        )
-    if n_ill_covered or is_ragged:
+    if count := len(own := case.own_faults):
+        needs = "needs" if count == 1 else "need"
+        yield f"{count:,} of the candidate's products {needs} attention ({sentences.fault_counts(own['fault'])})"
+    # What a faulty product has lost, its own fault says.
+    losses = case.failed[case.failed["check"].isin(LOSS_CHECKS) & ~is_in(case.failed["product"], own["product"])]
+    if len(losses):
+        yield f"{sentences.loss_groups(losses)}, where min_covered asks for {100 * config.min_covered:g}%"
         yield from _unmatched_pairs(evidence)
-
-
-def _most_lost(pairs: pd.DataFrame) -> "pd.Series[int]":
-    """For each pair, how many sampled waveforms the candidate may lack: half of the reference's, or a few."""
-    return pairs["n_power_all"].fillna(0).clip(lower=FEWEST_TWINS)
+    if len(others := faults[~faults["check"].isin([*own["check"], *DIFFERENCE_CHECKS, *LOSS_CHECKS])]):
+        yield f"other checks fail in {counted(len(others), 'twin')} ({sentences.fault_counts(others['fault'])})"
 
 
 def _joining_offsets(evidence: ReprocessingEvidence) -> str:
     """The measured offsets that join the reference's sigma0 to the candidate's, in words. Empty with no waveforms."""
-    pairs, differences = evidence.pairs[evidence.pairs["n_power"].fillna(0) > 0], evidence.differences
+    pairs, differences = evidence.ku_pairs[evidence.ku_pairs["n_power"].fillna(0) > 0], evidence.differences
     if pairs.empty:
         return ""
     n_differing = differences.drop_duplicates(["reference", "candidate", "mode"])["mode"].value_counts()
@@ -97,8 +143,9 @@ def _joining_offsets(evidence: ReprocessingEvidence) -> str:
     return sentences.joining_phrase(pooled, is_uniform)
 
 
-def _shortfall(evidence: ReprocessingEvidence) -> Iterator[str]:
+def _shortfall(case: _Case) -> Iterator[str]:
     """A share of min_covered of the reference's valid records must have a twin."""
+    evidence = case.evidence
     share, least = evidence.covered.share, evidence.config.min_covered
     if share is not None and share < least:
         gaps = f", and the candidate has {counted(evidence.n_gaps, 'gap')}" if evidence.n_gaps else ""
@@ -108,24 +155,28 @@ def _shortfall(evidence: ReprocessingEvidence) -> Iterator[str]:
         )
 
 
-def _lack_of_evidence(evidence: ReprocessingEvidence) -> Iterator[str]:
-    """The twins' scale factors must have been compared: a twin that was not is no evidence of agreement."""
-    n_compared, n_twins = evidence.n_compared, evidence.n_twins
-    if evidence.n_unfetched:
-        yield f"{counted(evidence.n_unfetched)} could not be fetched"
+def _lack_of_evidence(case: _Case) -> Iterator[str]:
+    """Every check that had something to look at must have been run: one that was not is no evidence of agreement."""
+    evidence, n_compared, n_twins = case.evidence, case.evidence.n_compared, case.evidence.n_twins
+    not_run = case.not_run[~_lacks_other_constants(case.not_run)]
+    for reason, rows in not_run.groupby("reason"):
+        yield sentences.not_run_phrase(str(reason), rows["product"].nunique())
     if evidence.period is None:
         yield "the reference has no product that needs a twin"
     elif evidence.covered.share is None:
         yield "the reference has no valid record in the period, so there is nothing to hold the candidate against"
-    elif evidence.level2 and evidence.pairs.empty and n_twins:
-        yield "no scale factor could be compared, for that takes both enhanced files: see level2_pairs for sigma0"
-    elif not n_compared:
+    elif not n_compared and not (not_run["reason"] == Reason.NO_ENHANCED_FILE).any():
         yield "; ".join(["no record could be compared", *_unmatched_pairs(evidence)])
     elif n_compared < evidence.config.min_covered * n_twins and not evidence.level2:
         yield f"only {percent(n_compared / n_twins)} of the twins have constants to be compared by"
 
 
-CHECKS: dict[Status, Callable[[ReprocessingEvidence], Iterator[str]]] = {
+def _lacks_other_constants(not_run: pd.DataFrame) -> "pd.Series[bool]":
+    """Which checks are of the C band, and lack its constants. None are published, so the verdict does without."""
+    return ~in_ku_band(not_run) & (not_run["reason"] == Reason.NO_CONSTANTS)
+
+
+STATUSES: dict[Status, Callable[[_Case], Iterator[str]]] = {
     Status.FAILED: _faults,
     Status.INCOMPLETE: _shortfall,
     Status.UNJUDGED: _lack_of_evidence,
@@ -139,12 +190,16 @@ def _not_judged(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]
         yield "the reference has no ocean record in the period, so covered is a share of all its valid records"
     if status in (Status.PASSED, Status.INCOMPLETE) and evidence.n_compared:
         yield from _unmatched_pairs(evidence)
-    if count := evidence.n_other_band_uncompared:
+    if evidence.config.band != [KU] and (count := _n_other_band_uncompared(evidence.pairs)):
         yield f"the C band was not compared in {counted(count, 'pair')}, for lack of constants or of its records"
-    if evidence.level2 and (n_compared := evidence.n_compared):
-        if n_compared < evidence.config.min_covered * evidence.n_twins:
-            yield f"the scale factors of only {percent(n_compared / evidence.n_twins)} of the twins were compared"
+    if evidence.level2 and evidence.n_compared:
         yield "the differences are those of the scale factor: for sigma0 see level2_pairs"
+
+
+def _n_other_band_uncompared(pairs: pd.DataFrame) -> int:
+    """Count the pairs of products that were compared in the Ku band, and in no other."""
+    compared = pairs[(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)]
+    return int(compared["mode"].isin(KU_MODES).groupby([compared["reference"], compared["candidate"]]).all().sum())
 
 
 def _unjudged_products(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]:
@@ -153,7 +208,7 @@ def _unjudged_products(evidence: ReprocessingEvidence, status: Status) -> Iterat
         yield f"no twin is due for {counted(count)} of the reference: there the operational stream takes over"
     if count := evidence.n_outside["candidate"]:
         yield f"{counted(count)} of the candidate {'lies' if count == 1 else 'lie'} outside this reference's period"
-    if status == Status.PASSED and (count := int((evidence.references["state"] == "missing").sum())):
+    if status == Status.PASSED and (count := int(evidence.references["is_missing"].sum())):
         yield f"no twin product has come for {counted(count)} of the reference, which min_covered allows"
     if count := evidence.n_unusable_references:
         yield f"{counted(count)} of the reference could not be used: unreadable, or without a valid record"
@@ -161,7 +216,7 @@ def _unjudged_products(evidence: ReprocessingEvidence, status: Status) -> Iterat
 
 def _unmatched_pairs(evidence: ReprocessingEvidence) -> Iterator[str]:
     """A phrase on the pairs in which no record matched, with an example. Nothing if there is no such pair."""
-    unmatched = evidence.pairs[(evidence.pairs["n_matched"] == 0) & ~evidence.pairs["seam"]]
+    unmatched = evidence.ku_pairs[(evidence.ku_pairs["n_matched"] == 0) & ~evidence.ku_pairs["seam"]]
     if count := n_pairs(unmatched):
         first = unmatched.iloc[0]
         yield f"{counted(count, 'pair')} gave no numbers, such as {first['candidate']} ({first['message']})"
@@ -170,11 +225,11 @@ def _unmatched_pairs(evidence: ReprocessingEvidence) -> Iterator[str]:
 # ---- The row
 
 
-def acceptance_row(evidence: ReprocessingEvidence) -> AcceptanceRow:
-    """Judge the evidence, and give the comparison's row of the acceptance table."""
-    reasons = {status: list(check(evidence)) for status, check in CHECKS.items()}
+def _acceptance_row(case: _Case) -> AcceptanceRow:
+    """Judge a reprocessing, and give its row of the acceptance table."""
+    evidence, reasons = case.evidence, {status: list(against(case)) for status, against in STATUSES.items()}
     status = next((status for status, found in reasons.items() if found), Status.PASSED)
-    period, pairs, differences = evidence.period, evidence.pairs, evidence.differences
+    period, pairs, differences = evidence.period, evidence.ku_pairs, evidence.differences
     pooled = pooled_deltas(pairs, ["satellite"]).drop(columns="satellite").to_dict("records")
     trial_start, trial_stop = _longest_delivered(evidence.references) if reasons[Status.INCOMPLETE] else (None, None)
     mended, not_judged = sentences.mended_phrase(evidence.mended), "; ".join(_not_judged(evidence, status))
@@ -205,7 +260,7 @@ def acceptance_row(evidence: ReprocessingEvidence) -> AcceptanceRow:
         worst_delta_db=_worst_delta_db(evidence),
         n_mended=evidence.mended["product"].nunique(),
         n_gaps=evidence.n_gaps,
-        n_need_attention=int((evidence.faults["fault"] != HOLLOW).sum()),
+        n_need_attention=len(case.own_faults),
         n_reference_outside=evidence.n_outside["reference"],
         n_candidate_outside=evidence.n_outside["candidate"],
     )
@@ -219,7 +274,7 @@ def _power_columns(pairs: pd.DataFrame) -> ModePower:
 
 def _worst_delta_db(evidence: ReprocessingEvidence) -> float | None:
     """The largest size among the differences. With none, the largest mean of a pair's three terms."""
-    pairs = evidence.pairs[(evidence.pairs["n_matched"] > 0) & ~evidence.pairs["seam"]]
+    pairs = evidence.ku_pairs[(evidence.ku_pairs["n_matched"] > 0) & ~evidence.ku_pairs["seam"]]
     terms = pairs[["delta_agc_db", "delta_sig0_cal_db", "delta_geometry_db"]].sum(axis=1)
     sizes = (evidence.differences["size_db"] if len(evidence.differences) else terms).to_numpy(float)
     return float(sizes[np.abs(sizes).argmax()]) if len(sizes) else None
@@ -227,7 +282,7 @@ def _worst_delta_db(evidence: ReprocessingEvidence) -> float | None:
 
 def _longest_delivered(references: pd.DataFrame) -> tuple[datetime | None, datetime | None]:
     """The start and stop of the longest period in which no product of the reference lacks its twin product."""
-    runs = references[references["has_twin"]].groupby((references["state"] == "missing").cumsum())
+    runs = references[references["has_twin"]].groupby(references["is_missing"].cumsum())
     if not len(spans := runs.agg({"start_s": "min", "stop_s": "max", "seconds": "sum"})):
         return None, None
     start_s, stop_s, _ = spans.iloc[int(spans["seconds"].argmax())]

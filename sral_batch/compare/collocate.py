@@ -17,7 +17,8 @@ from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 NOMINAL_SPACING_S = 0.05
 """The step between 20 Hz records, assumed for a track that has no step of its own."""
 STEP_SHARE = 0.55
-"""Twins lie up to half a step apart, since two processings need not sample the track at the same points."""
+"""Twins lie up to half a step apart, since two processings need not sample the track at the same points. The step of
+SAR records follows the altitude, and so may be some percent longer than usual."""
 SAME_ALTITUDE_M = 0.2
 """Two orbit solutions agree better than this."""
 FEW_MATCHES = 10
@@ -103,6 +104,17 @@ class OrderedTrack:
     def _keeps_all(self) -> bool:
         """Whether `records` is the whole track as it is stored."""
         return self.is_increasing and bool(self.usable.all())
+
+    def around(self, time_s: Floats) -> tuple[Indices, Indices]:
+        """For each time, the timed records before and after it, usable or not. Beyond an end, both are that end's."""
+        after = np.searchsorted(self.track.time_s[self.timed], time_s)
+        return self.timed[(after - 1).clip(min=0)], self.timed[after.clip(max=len(self.timed) - 1)]
+
+    def nearest(self, time_s: Floats) -> tuple[Indices, Floats]:
+        """For each time, the nearest timed record, usable or not, and how many seconds away that is."""
+        before, after = self.around(time_s)
+        before_s, after_s = (np.abs(self.track.time_s[each] - time_s) for each in (before, after))
+        return np.where(before_s <= after_s, before, after), np.minimum(before_s, after_s)
 
     def of_records(self, values: Floats) -> Floats:
         """Select `records` from an array that has a value for every record of the track."""
@@ -191,9 +203,8 @@ def _remark_on_count(n_matched: int, n_expected: int) -> str:
 
 
 def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) -> tuple[Indices, Indices]:
-    """Match two sorted arrays of times one to one, to the nearest within half a spacing. Returns positions in each."""
-    # A microsecond's leeway settles records that lie exactly halfway, all in the same direction.
-    reach = spacing_s / 2 + 1e-6
+    """Match two sorted arrays of times one to one, each within about half a spacing. Returns positions in both."""
+    reach = STEP_SHARE * spacing_s
     first, end = _range_between(reference_s, candidate_s[0] - spacing_s, candidate_s[-1] + spacing_s)
     offset, last = _range_between(candidate_s, reference_s[0] - spacing_s, reference_s[-1] + spacing_s)
     old_s, new_s = reference_s[first:end], candidate_s[offset:last]
@@ -201,7 +212,8 @@ def nearest_in_time(reference_s: Floats, candidate_s: Floats, spacing_s: float) 
         return np.empty(0, np.intp), np.empty(0, np.intp)
     if len(old_s) == len(new_s) and np.abs(new_s - old_s).max() < SAME_TIME_S / 2:
         return np.arange(first, end), np.arange(offset, last)
-    # Interpolation walks along sorted times, where a binary search would start afresh for each.
+    # Interpolation walks along sorted times, where a binary search would start afresh for each. A microsecond's leeway
+    # settles records that lie exactly halfway, all in the same direction.
     between = np.interp(new_s - 1e-6, old_s, np.arange(-0.5, len(old_s) - 1))
     nearest = np.ceil(between, out=between).astype(np.intp)
     distance = np.abs(new_s - old_s[nearest])
@@ -266,6 +278,12 @@ def _check_positions(reference: OrderedTrack, old: Indices, candidate: OrderedTr
         return confirmed, 0
     confirmed[unplaced] = same_altitude | ~known
     return confirmed, int(np.count_nonzero(confirmed[unplaced]))
+
+
+def lie_apart(reference: OrderedTrack, old: Indices, candidate: OrderedTrack, new: Indices) -> Mask:
+    """Which of some records that are close in time are known to lie more than about half a step apart."""
+    near, placed = _within_half_step(reference, candidate, old, new, apart_deg, SAME_PLACE_DEG)
+    return placed & ~near
 
 
 def _within_half_step(

@@ -27,29 +27,24 @@ from sral_batch.archive.overlaps import sensing_intervals
 from sral_batch.compare.processings import ProcessingSet
 from sral_batch.compare.valid_records import n_in_union
 from sral_batch.intervals import (
-    LONGEST_SEAM_S,
     NAME_PRECISION_S,
     IntervalSet,
     length_s,
     overlapping_rows,
     share_track,
+    share_track_with,
     shared_s,
 )
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
-from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
-from sral_batch.tables.frames import mostly_invalid, with_repeats
-from sral_batch.tables.rows.compare import NO_DATA, REPEATED
+from sral_batch.tables.codes import Verdict
 
 Period = tuple[float, float]
 """A start and a stop."""
 
-PRODUCT_COLUMNS = (
-    "product", "mode", "verdict", "reason", "superseded", "declared_calibration", "cause", "cause_size_db", "n_records",
-    "n_fill", "n_repeated",
-)  # fmt: skip
+PRODUCT_COLUMNS = ("product", "mode", "verdict", "superseded", "declared_calibration", "cause", "cause_size_db")
 INTERVAL_DTYPES = ("i4", "i1", "f8", "f8", "i4", "i4", "i4")
 """The narrowest type that will do for each column of the valid_intervals table."""
 SEAM_S = 2 * NAME_PRECISION_S
@@ -130,18 +125,14 @@ class SelectedProducts:
         self.verdicts = products[["product", "mode", "cause", "cause_size_db"]]
         """Those columns of the products table."""
         numbers = self.numbers(products["product"])
-        self._superseded, self.is_unfetched = np.zeros((2, len(self.names)), bool)
+        self._superseded, self.is_unfetched, self.is_unreadable = np.zeros((3, len(self.names)), bool)
         self._superseded[numbers[products["superseded"].fillna(False).to_numpy(bool)]] = True
         self.is_unfetched[numbers[products["verdict"] == Verdict.UNFETCHED]] = True
-        self.declared, self.fault = np.full((2, len(self.names)), "", object)
-        """Each product's declared calibration, and the worst that is wrong with it, as a code. Empty for none."""
+        self.is_unreadable[numbers[products["verdict"] == Verdict.UNREADABLE]] = True
+        self.declared = np.full(len(self.names), "", object)
+        """Each product's declared calibration. Empty for none."""
         for calibration, rows in products.groupby("declared_calibration").indices.items():
             self.declared[numbers[rows]] = calibration
-        self.fault[numbers[with_repeats(products).index]] = REPEATED
-        self.fault[numbers[mostly_invalid(products).index]] = NO_DATA
-        for verdict in NEEDS_ATTENTION:
-            if verdict != Verdict.UNFETCHED:  # That says nothing of the product.
-                self.fault[numbers[products["verdict"] == verdict]] = verdict.value
 
     def numbers(self, products: Iterable[str]) -> Indices:
         """The numbers of selected products, from their names."""
@@ -167,10 +158,8 @@ class SelectedProducts:
         return IntervalSet(self.sensing_s[products])
 
     def share_track_with(self, products: Indices, others: Indices, period: Period | None = None) -> Mask:
-        """Which products share more than a seam at each end with the others, or most of their time in the period."""
-        within_s = self.sensing_s[products].clip(*period or (-np.inf, np.inf))
-        least_s = np.minimum(2 * LONGEST_SEAM_S, length_s(within_s) / 2)
-        return np.asarray(self.track_of(others).overlap_s(within_s) > least_s)
+        """Which products share track with the others, in their part that lies in the period."""
+        return share_track_with(self.sensing_s[products].clip(*period or (-np.inf, np.inf)), self.sensing_s[others])
 
     def n_twins(self, candidate_processing: str, ocean: bool) -> Indices:
         """Count the valid records that have a twin in this processing, by `ValidIntervals.key`.
@@ -252,14 +241,10 @@ class CoveredRecords:
     """The reference's valid records in a period, and what became of them. Arrays go by product, then by mode."""
 
     due: Floats
-    delivered: Floats
-    """Those within the sensing time of a product of the candidate."""
     covered: Floats
     """Those that have a valid twin."""
     spacing_s: Floats
     """The time that a record stands for."""
-    duration_s: Floats
-    """Each product's duration."""
     over_ocean: bool
     """True if only ocean records were counted. False if the reference has none, so that all were."""
 
@@ -273,11 +258,6 @@ class CoveredRecords:
         return int(self.due.sum())
 
     @property
-    def n_lost(self) -> int:
-        """The records that have no valid twin, though a product has come that should hold it."""
-        return int((self.delivered - self.covered).sum())
-
-    @property
     def share(self) -> float | None:
         """The share that has a twin. None if there is no record."""
         return float(self.covered.sum() / self.n_records) if self.n_records else None
@@ -289,12 +269,6 @@ class CoveredRecords:
     def lost_s(self) -> Floats:
         """For each product, the time that its records without a twin stand for, in the mode that has most."""
         return np.asarray(((self.due - self.covered) * self.spacing_s).max(axis=1))
-
-    def with_mostly_empty_twins(self) -> Indices:
-        """The products for which, in some mode, what was delivered holds under half of the twins that it should."""
-        lost_s = (self.delivered - self.covered) * self.spacing_s
-        beyond_seam = lost_s > np.minimum(LONGEST_SEAM_S, self.duration_s / 2)[:, None]
-        return np.flatnonzero(((2 * self.covered < self.delivered) & beyond_seam).any(axis=1))
 
 
 def count_covered(
@@ -324,21 +298,15 @@ def _count_covered(
         weights = intervals.n_records(ocean) if values is None else values
         return np.bincount(intervals.key, weights, len(n_twins)).astype(np.float64)
 
-    in_period = reference.clip(*period)
-    total, due = by_key(reference), by_key(in_period)
+    total, due = by_key(reference), by_key(reference.clip(*period))
     covered = _with_seams(n_twins, total, reference, candidate.intervals, sensing_s, ocean)
     # A count that was estimated from times can be out by a record at either end, which must not read as missing.
     estimated = (np.abs(due - total) > 1e-3) | (covered > n_twins)
     due = np.where(estimated & (covered > 0) & (due - covered < 2), np.minimum(covered, total), due)
-    # Names are rounded, so a product is sure to reach only to a second within its name's times.
-    fetched = candidate.products[~selected.is_unfetched[candidate.products]]
-    delivered = by_key(in_period.intersect(selected.track_of(fetched).widened(-1))[0])
-    delivered = np.where(delivered < due - 1e-3, delivered - 2, delivered)
-    covered = np.minimum(covered, due)
-    counts = (np.rint(each) for each in (due, delivered.clip(covered, due), covered))
     spacing_s = by_key(reference, reference.duration_s) / by_key(reference, reference.n_valid).clip(1)
-    due, delivered, covered, spacing_s = (each.reshape(-1, len(KU_MODES)) for each in (*counts, spacing_s))
-    return CoveredRecords(due, delivered, covered, spacing_s, selected.duration_s, ocean)
+    arrays = np.rint(due), np.rint(np.minimum(covered, due)), spacing_s
+    due, covered, spacing_s = (each.reshape(-1, len(KU_MODES)) for each in arrays)
+    return CoveredRecords(due, covered, spacing_s, ocean)
 
 
 def _with_seams(

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from sral_batch.archive.names import ProductName
+from sral_batch.compare.accounting import Account
 from sral_batch.compare.collocate import Match, OrderedTrack, match
 from sral_batch.compare.power import PowerTwins, power_columns
 from sral_batch.compare.record_differences import difference_rows
@@ -113,39 +114,48 @@ class PairedProduct:
 def compare_scale_factors(
     pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings, max_delta_db: float
 ) -> Iterator[TableRow]:
-    """Compare the two products of a pair. Yields its rows of pairs, differences, difference_traces and twin_ranges."""
-    matches: dict[str, Indices] = {}
-    for mode in (mode for mode in MODES if mode in reference.inputs and mode in candidate.inputs):
+    """Compare the two products of a pair.
+
+    Yields its rows of pairs, differences, difference_traces, twin_losses and twin_ranges.
+    """
+    columns, matches = pair.columns(), dict[str, Match]()
+    account = Account(columns, pair.within_s, reference.extract, candidate.extract, candidate.inputs)
+    for mode in (mode for mode in MODES if mode in reference.inputs):
         if any(product.rows[mode]["reason"] == Reason.NO_ENHANCED_FILE for product in (reference, candidate)):
             continue
-        matched = match(reference.inputs[mode], candidate.inputs[mode], pair.within_s)
-        matches[mode] = matched.reference
+        if mode not in candidate.inputs:
+            yield from account.of_absent_band(mode, reference.inputs[mode])
+            continue
+        matches[mode] = matched = match(reference.inputs[mode], candidate.inputs[mode], pair.within_s)
+        yield from account.of_records(mode, reference.inputs[mode], candidate.inputs[mode], matched)
+        waveforms = account.waveforms(mode, reference.inputs[mode], candidate.inputs[mode], matched)
+        yield from account.rows(waveforms)
         old, new = (product.calibrated(settings).get(mode) for product in (reference, candidate))
         if old and new:
             twins = Twins.of(mode, old, new, matched)
             row = _mean_difference(twins, matched)
             # A seam holds a sampled second by chance alone, and its two products have twins of their own.
-            if power := None if pair.columns()["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
-                row.update(power_columns(power))  # type: ignore[typeddict-item]
-            yield from difference_rows(pair.columns(), twins, power, reference.inputs[mode], max_delta_db)
+            if power := None if columns["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
+                row.update(power_columns(power, waveforms["n_lost"] if waveforms else 0))  # type: ignore[typeddict-item]
+            yield from difference_rows(columns, twins, power, reference.inputs[mode], max_delta_db)
         else:
             role, lacking = ("candidate", candidate) if old else ("reference", reference)
             row = PairRow(n_matched=0, message=f"the {role} is not auditable: {lacking.rows[mode]['message']}")
-        yield "pairs", pair.columns() | row | {"mode": mode}
-    yield from _twin_range_rows(pair, reference, candidate, matches)
+        yield "pairs", columns | row | {"mode": mode}
+    yield from _coverage_rows(pair, reference, candidate, matches, account)
 
 
-def _twin_range_rows(
-    pair: Pair, reference: PairedProduct, candidate: PairedProduct, matches: dict[str, Indices]
+def _coverage_rows(
+    pair: Pair, reference: PairedProduct, candidate: PairedProduct, matches: dict[str, Match], account: Account
 ) -> Iterator[TableRow]:
-    """A pair's rows of twin_ranges. `matches` has, by mode, the reference's records that were matched already."""
+    """A pair's rows of twin_ranges, and of twin_losses for the sigma0 of Level 2. `matches` are those of the inputs."""
     for mode, own in reference.valid.items():
-        if (other := candidate.valid.get(mode)) is None:
-            continue
-        if own.ordered is reference.inputs.get(mode) and other.ordered is candidate.inputs.get(mode):
-            with_twin = matches.get(mode, np.empty(0, np.intp))
+        other, with_twin = candidate.valid.get(mode), np.empty(0, np.intp)
+        if own.ordered is reference.inputs.get(mode) and other and other.ordered is candidate.inputs.get(mode):
+            with_twin = matches[mode].reference if mode in matches else with_twin
         else:  # Level 2 is valid by its sigma0, so other records are to be matched.
-            with_twin = _sigma0_twins(own.ordered, other.ordered)
+            with_twin = _sigma0_twins(own.ordered, other.ordered) if other else with_twin
+            yield from account.of_sigma0(mode, own.ordered, with_twin)
         for row in own.twin_ranges(with_twin, pair.candidate_processing):
             yield "twin_ranges", row
 

@@ -1,7 +1,8 @@
-"""The facts that the verdict on a reprocessing rests on: what was asked for, what came, and what is wrong with it."""
+"""The facts that the verdict on a reprocessing rests on: what was asked for, what came, and how it compares."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,24 +10,20 @@ import pandas as pd
 
 from sral_batch.compare import coverage, gaps
 from sral_batch.compare.coverage import CoveredRecords, Period, ProcessingRecords, SelectedProducts
-from sral_batch.compare.processings import Comparison
+from sral_batch.compare.processings import Comparison, choose_comparisons
 from sral_batch.config.model import Config
 from sral_batch.intervals import LONGEST_SEAM_S
 from sral_batch.physics.arrays import Indices
-from sral_batch.physics.channels import KU, KU_MODES
+from sral_batch.physics.channels import KU_MODES
 from sral_batch.results import Results
-from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in
-from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns, Deltas, PairPower
+from sral_batch.tables.rows.compare import COMPARISON, ComparisonColumns, Deltas, PairPower
 
 PAIR_COLUMNS = (
     *COMPARISON, "reference", "candidate", "mode", "seam", "message", "reference_calibration", "candidate_calibration",
     *Deltas.__annotations__, *PairPower.__annotations__,
 )  # fmt: skip
 """The columns of the pairs table that a verdict needs."""
-DIFFERENCE_COLUMNS = (
-    *COMPARISON, "reference", "candidate", "mode", "term", "surface", "size_db", "mean_db", "n_records", "n_intervals",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,9 @@ class ReprocessingEvidence:
     period: Period | None
     """The period of the reference that the candidate is asked to cover. None if there is none."""
     references: pd.DataFrame
-    """The reference's products in the period: see `_reference_states`."""
+    """The reference's products in the period: see `_references`."""
+    candidates: pd.DataFrame
+    """The products that are judged: see `_named`. One `has_reference` if that has valid records of its track."""
     n_outside: dict[str, int]
     """The products that lie wholly outside the period, under "reference" and "candidate"."""
     is_continued: bool
@@ -51,36 +50,38 @@ class ReprocessingEvidence:
     """The candidate's gaps in the period, but for land that it leaves out."""
     pairs: pd.DataFrame
     differences: pd.DataFrame
-    """The comparison's rows of these two tables. The pairs are those of the Ku band."""
-    n_other_band_uncompared: int
-    """The pairs of products in which another band of the run could not be compared."""
-    faults: pd.DataFrame
-    """The `product`, `start`, `stop` and `fault` of faulty candidates, and of references with a mostly empty twin."""
+    losses: pd.DataFrame
+    """The comparison's rows of the tables pairs, differences and twin_losses."""
     mended: pd.DataFrame
     """The rows of the products table in which the reference is at fault, and its twin product fits its constants."""
-    n_unfetched: int
-    """The products of both in the period that could not be downloaded."""
     n_unusable_references: int
     """The reference's products in the period that are unreadable or have no valid record."""
 
     @property
     def delivered(self) -> float | None:
         """The share of the reference's time in the period that has a twin product. None if none needs one."""
-        seconds, states = self.references["seconds"], self.references["state"]
-        asked_s = seconds[self.references["has_twin"] | (states == "missing")].sum()
-        return float(seconds[self.references["has_twin"]].sum() / asked_s) if asked_s else None
+        seconds, has_twin = self.references["seconds"], self.references["has_twin"]
+        asked_s = seconds[has_twin | self.references["is_missing"]].sum()
+        return float(seconds[has_twin].sum() / asked_s) if asked_s else None
+
+    @cached_property
+    def ku_pairs(self) -> pd.DataFrame:
+        """The rows of `pairs` that are of the Ku band."""
+        return self.pairs[self.pairs["mode"].isin(KU_MODES)]
 
     @property
     def n_compared(self) -> int:
         """The twins whose scale factors were compared."""
-        return int(self.pairs["n_matched"].sum())
+        return int(self.ku_pairs["n_matched"].sum())
 
 
-def gather_evidence(
-    comparisons: list[Comparison], selected: SelectedProducts, results: Results
-) -> Iterator[ReprocessingEvidence]:
-    """Collect the facts on each comparison. Adds their gaps to the coverage table."""
-    pairs, differences = results.frame("pairs", PAIR_COLUMNS), results.frame("differences", DIFFERENCE_COLUMNS)
+def gather_evidence(results: Results) -> Iterator[ReprocessingEvidence]:
+    """Collect the facts on each reprocessing that the run compares. Adds their gaps to the coverage table."""
+    comparisons = [each for each in choose_comparisons(results.selected, results.config) if each.is_reprocessing]
+    if not comparisons:
+        return
+    selected = SelectedProducts(results)
+    tables = results.frame("pairs", PAIR_COLUMNS), results.frame("differences"), results.frame("twin_losses")
     asked = [_asked_period(each, selected, results.config) for each in comparisons]
     for comparison, own_period in zip(comparisons, asked, strict=True):
         elsewhere = [
@@ -88,7 +89,7 @@ def gather_evidence(
             for other, other_period in zip(comparisons, asked, strict=True)
             if other is not comparison and other.candidate is comparison.candidate
         ]
-        own = (rows_of(comparison.keys, table) for table in (pairs, differences))
+        own = (rows_of(comparison.keys, table) for table in tables)
         yield _evidence(comparison, own_period, elsewhere, *own, selected=selected, results=results)
 
 
@@ -139,33 +140,31 @@ def _evidence(
     elsewhere: list[Period | None],
     pairs: pd.DataFrame,
     differences: pd.DataFrame,
+    losses: pd.DataFrame,
     *,
     selected: SelectedProducts,
     results: Results,
 ) -> ReprocessingEvidence:
     """The facts on one comparison. `elsewhere` are the periods in which the candidate faces other references."""
     keys, config, period = comparison.keys, results.config, asked.period
-    every_band, pairs = pairs, pairs[pairs["mode"].isin(KU_MODES)]
     reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
     references_in, candidates_in = (selected.in_period(each.products, period) for each in (reference, candidate))
     covered = coverage.count_covered(selected, reference, candidate, keys["candidate_processing"], period)
     n_gaps = _add_gaps(gaps.gap_rows(selected, keys, reference, candidate, period, covered, config.min_gap_s), results)
 
-    # A faulty product fails the comparison in whose period it lies, or all of them if it lies in none.
+    # A product is judged in the comparison in whose period it lies, or in all of them if it lies in none.
     judged = candidate.products
     for other in elsewhere:
         judged = np.setdiff1d(judged, selected.in_period(judged, other))
     judged = np.union1d(judged, candidates_in)
-    faulty, ill_covered = judged[selected.fault[judged] != ""], covered.with_mostly_empty_twins()
-    beside_faulty = selected.share_track_with(references_in, faulty)
-    ill_covered = np.setdiff1d(ill_covered, references_in[beside_faulty])  # Their twin's own fault says it.
-    failed = np.r_[references_in[beside_faulty], ill_covered, selected.numbers(differences["reference"].unique())]
+    usable = np.flatnonzero(np.bincount(reference.intervals.product))
     return ReprocessingEvidence(
         keys=keys,
         config=config,
         level2=keys["product_type"].startswith("SR_2"),
         period=period,
-        references=_reference_states(selected, references_in, candidate, period, covered, failed, pairs),
+        references=_references(selected, references_in, candidate, period, covered),
+        candidates=_named(selected, judged).assign(has_reference=selected.share_track_with(judged, usable)),
         n_outside={
             "reference": len(reference.products) - len(references_in),
             "candidate": len(candidate.products) - len(candidates_in),
@@ -176,20 +175,10 @@ def _evidence(
         n_gaps=n_gaps,
         pairs=pairs,
         differences=differences,
-        n_other_band_uncompared=_n_other_band_uncompared(every_band) if config.band != [KU] else 0,
-        faults=pd.concat([_named(selected, faulty, selected.fault[faulty]), _named(selected, ill_covered, HOLLOW)]),
-        mended=_mended(every_band, selected.verdicts),
-        n_unfetched=int(selected.is_unfetched[np.r_[references_in, candidates_in]].sum()),
-        n_unusable_references=len(
-            np.setdiff1d(references_in[selected.fault[references_in] != ""], reference.intervals.product)
-        ),
+        mended=_mended(pairs, selected.verdicts),
+        losses=losses,
+        n_unusable_references=int(np.count_nonzero(~np.isin(references_in, usable))),
     )
-
-
-def _n_other_band_uncompared(pairs: pd.DataFrame) -> int:
-    """Count the pairs of products that were compared in the Ku band, and in no other."""
-    compared = pairs[(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)]
-    return int(compared["mode"].isin(KU_MODES).groupby([compared["reference"], compared["candidate"]]).all().sum())
 
 
 def _add_gaps(parts: Iterator[pd.DataFrame], results: Results) -> int:
@@ -201,47 +190,38 @@ def _add_gaps(parts: Iterator[pd.DataFrame], results: Results) -> int:
     return count
 
 
-def _named(selected: SelectedProducts, products: Indices, fault: object) -> pd.DataFrame:
-    names = [selected.names[at] for at in products]
-    columns = {key: [getattr(name, key) for name in names] for key in ("product", "start", "stop")}
-    return pd.DataFrame(columns | {"fault": np.broadcast_to(np.asarray(fault, object), len(names))})
+def _named(selected: SelectedProducts, products: Indices) -> pd.DataFrame:
+    """The `product`, and the `start_s` and `stop_s` in the name, of each of these products."""
+    names = pd.array([selected.names[at].product for at in products.tolist()], "str")
+    start_s, stop_s = selected.sensing_s[products].T
+    return pd.DataFrame({"product": names, "start_s": start_s, "stop_s": stop_s})
 
 
-def _reference_states(
+def _references(
     selected: SelectedProducts,
     products: Indices,
     candidate: ProcessingRecords,
     period: Period | None,
     covered: CoveredRecords,
-    failed: Indices,
-    pairs: pd.DataFrame,
 ) -> pd.DataFrame:
     """A row for each of these products of the reference, in order of time.
 
-    It has `cycle`, `start_s`, `stop_s`, its `seconds` in the period, whether it `has_twin` product, and a `state`:
-    differing, missing, passed or unjudged.
+    It has the `product`, its `cycle`, the `start_s`, `stop_s` and `seconds` of its part in the period, whether it
+    `has_twin` product, and whether it `is_missing` one that it needs.
     """
     products = products[np.argsort(selected.sensing_s[products, 0], kind="stable")]
-    within_s = selected.sensing_s[products].clip(*period or (0, 0))
+    start_s, stop_s = selected.sensing_s[products].clip(*period or (0, 0)).T
     n_due, n_covered = (each[products] for each in covered.by_product())
     has_twin = selected.share_track_with(products, candidate.products, period)
     has_twin |= 2 * n_covered > n_due
-    needs_none = (n_due == 0) & (selected.fault[products] != Verdict.UNREADABLE) & ~selected.is_unfetched[products]
-    compared = selected.numbers(pairs["reference"][(pairs["n_matched"] > 0) & ~pairs["seam"].astype(bool)].unique())
-    states = {
-        "differing": np.isin(products, failed),
-        "missing": ~has_twin & ~needs_none,
-        "passed": np.isin(products, compared),
-    }
-    return pd.DataFrame(
-        {
-            "cycle": pd.array([selected.names[at].cycle for at in products], "Int64"),
-            "start_s": within_s[:, 0],
-            "stop_s": within_s[:, 1],
-            "seconds": within_s[:, 1] - within_s[:, 0],
-            "has_twin": has_twin,
-            "state": np.select(list(states.values()), list(states), "unjudged"),
-        }
+    needs_twin = (n_due > 0) | selected.is_unreadable[products] | selected.is_unfetched[products]
+    return _named(selected, products).assign(
+        cycle=pd.array([selected.names[at].cycle for at in products.tolist()], "Int64"),
+        start_s=start_s,
+        stop_s=stop_s,
+        seconds=stop_s - start_s,
+        has_twin=has_twin,
+        is_missing=needs_twin & ~has_twin,
     )
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from sral_batch.compare.pooled_power import shared_power_differences, with_power
+from sral_batch.compare.pooled_power import shared_differences, with_power
 from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.compare.streams import without_window_effects
 from sral_batch.results import Results
@@ -24,7 +24,7 @@ def reduce_differences(results: Results, pairs: pd.DataFrame) -> None:
     """Reduce differences and difference_traces to what is published, with the power that only many pairs show."""
     differences = results.frame("differences")
     if pairs["n_power"].any():
-        shared = shared_power_differences(pairs, differences, results.config.max_delta_db)
+        shared = shared_differences(pairs, differences, results.config.max_delta_db)
         differences = pd.concat([differences, shared], ignore_index=True) if len(shared) else differences
     if differences.empty:
         return

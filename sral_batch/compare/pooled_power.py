@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.compare.power import LEAST_SCATTER_DB, as_normal
+from sral_batch.compare.record_differences import STEP_DB
 from sral_batch.compare.streams import of_streams
 from sral_batch.physics.arrays import Floats, Indices, Mask
-from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PowerDeltas
+from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, SIGMA0, PowerDeltas
 
 QUANTITIES = {"delta_power_db": "delta_power_error_db", "delta_sigma0_db": "delta_sigma0_error_db"}
 """Each mean, with its error."""
@@ -70,32 +71,43 @@ def with_power(pooled: pd.DataFrame, pairs: pd.DataFrame, keys: Sequence[str]) -
     return pooled.merge(pooled_power(pairs, keys)[[*keys, *PowerDeltas.__annotations__]], how="left", on=list(keys))
 
 
-def shared_power_differences(pairs: pd.DataFrame, differences: pd.DataFrame, limit_db: float) -> pd.DataFrame:
-    """Rows of differences for the pairs whose power is not surely past the limit one by one, but is so together.
+def shared_differences(pairs: pd.DataFrame, differences: pd.DataFrame, limit_db: float) -> pd.DataFrame:
+    """Rows of differences for the pairs that are not surely past the limit one by one, but are so together.
 
-    Each has the size of its group.
+    That is in their power, or else, if they differ in no term, in what remains of sigma0 beyond the constants.
     """
-    keys = ["reference", "candidate", "mode"]
-    told = pd.MultiIndex.from_frame(differences.loc[differences["term"] == POWER, keys])
-    pairs = pairs[pairs["n_power"].fillna(0) > 0]
-    left = pairs[~of_streams(pairs) & ~pd.MultiIndex.from_frame(pairs[keys]).isin(told)]
+    pairs = pairs[(pairs["n_power"].fillna(0) > 0) & ~of_streams(pairs)]
+    untold = _without(pairs, differences[differences["term"] == POWER])
+    power = _past_limit_together(untold, "delta_power_db", "delta_power_error_db", limit_db)
+    untold = _without(_without(pairs, differences), power)
+    sigma0 = _past_limit_together(untold, "delta_remaining_db", "delta_remaining_error_db", limit_db + STEP_DB)
+    return pd.concat([power.assign(term=POWER), sigma0.assign(term=SIGMA0)], ignore_index=True)[differences.columns]
+
+
+def _without(pairs: pd.DataFrame, told: pd.DataFrame) -> pd.DataFrame:
+    """The rows of pairs whose products and mode are in no row of `told`."""
+    own, others = (pd.MultiIndex.from_frame(each[["reference", "candidate", "mode"]]) for each in (pairs, told))
+    return pairs[~own.isin(others)]
+
+
+def _past_limit_together(pairs: pd.DataFrame, mean: str, error: str, limit_db: float) -> pd.DataFrame:
+    """The pairs of each group whose column `mean` is surely past the limit, as differences of the group's size."""
     found = []
     for within, margin in MARGINS:
         groups = [*COMPARISON, "mode", *within]
-        pooled = pooled_power(left, groups)
-        size_db, n_twins = pooled["delta_power_db"].abs(), pooled["n_power"].astype(float)
-        error_db = pooled["delta_power_error_db"].clip(lower=LEAST_SCATTER_DB / np.sqrt(n_twins))
+        pooled = pooled_power(pairs, groups, {mean: error})
+        size_db, n_twins = pooled[mean].abs(), pooled["n_power"].astype(float)
+        error_db = pooled[error].clip(lower=LEAST_SCATTER_DB / np.sqrt(n_twins))
         is_sure = as_normal(size_db / error_db, (n_twins - 1).clip(lower=1)) > SIGMAS
         off = pooled[is_sure & (size_db > limit_db + margin * error_db)]
-        sizes = off[groups].assign(size_db=off["delta_power_db"])
-        found.append(_counting(left, groups).merge(sizes, on=groups))
-        left = left[left.merge(sizes, how="left", on=groups)["size_db"].isna().to_numpy()]
+        sizes = off[groups].assign(size_db=off[mean])
+        found.append(_counting(pairs, groups).merge(sizes, on=groups))
+        pairs = pairs[pairs.merge(sizes, how="left", on=groups)["size_db"].isna().to_numpy()]
     rows = pd.concat(found, ignore_index=True)
     return rows.assign(
-        term=POWER,
         surface=np.where(rows["power_over_ocean"].astype(bool), "ocean", MIXED_SURFACES),
         n_records=rows["n_power"],
         mean_db=rows["size_db"],
-        largest_db=rows["delta_power_db"],
+        largest_db=rows[mean],
         n_intervals=1,
-    )[differences.columns]
+    )

@@ -8,7 +8,7 @@ Pu is known for the first second in every twenty. It scatters from record to rec
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.compare.twins import LONGEST_SPACING_S, SAME_INSTANT_S, Twins
 from sral_batch.physics.arrays import Floats, Indices, Mask, Values
-from sral_batch.physics.waveforms import SAMPLE_EVERY_S, in_sample, over_open_ocean
+from sral_batch.physics.waveforms import SAMPLE_EVERY_S, over_open_ocean
 from sral_batch.tables.rows.compare import PairPower
 
 SAME_AGC_DB = 0.1
@@ -49,8 +49,6 @@ class PowerTwins:
     """The number of the sampled second that each lies in, from 0."""
     is_ocean: Mask
     """Over the open ocean."""
-    n_lost: int
-    """The sampled twins whose waveform is valid in the reference alone."""
 
     @classmethod
     def of(cls, twins: Twins, reference: OrderedTrack) -> "PowerTwins | None":
@@ -59,12 +57,22 @@ class PowerTwins:
             return None
         twins = twins[np.flatnonzero(np.isfinite(twins.both("pu_db")[0]))]
         has_echo = np.isfinite(twins.both("pu_db")[1])
-        n_lost = int(np.count_nonzero(~has_echo & in_sample(twins.time_s)))
         twins = twins[np.flatnonzero(has_echo & _share_their_agc(twins, reference))]
         second = np.unique(twins.time_s // SAMPLE_EVERY_S, return_inverse=True)[1]
         old, new = twins.both("pu_db")
         is_ocean = over_open_ocean(twins.both("surface")[1], twins.both("lat")[1])
-        return cls(twins, new - old - _along_track_change_db(twins, second), second, is_ocean, n_lost)
+        return cls(twins, new - old - _along_track_change_db(twins, second), second, is_ocean)
+
+    def remaining(self) -> "PowerTwins":
+        """The same twins, with what their sigma0 differs by beyond the constants in the place of `power_db`.
+
+        What is unexplained where the reference does not fit its constants has been mended, and is left out too.
+        """
+        twins = self.twins
+        remaining_db = self.power_db + twins.scale_factor_db - twins.constants_db
+        if (misfits := twins.reference.misfits) is not None:
+            remaining_db -= np.where(misfits[twins.old], twins.unexplained_db, 0)
+        return replace(self, power_db=remaining_db)
 
     def error_db(self, values_db: Floats, chosen: Indices) -> float:
         """The standard error of the mean of some twins' values: from their scatter, or that of their seconds."""
@@ -150,20 +158,23 @@ def _along_track_change_db(twins: Twins, second: Indices) -> Floats:
 # ---- 2. The means
 
 
-def power_columns(power: PowerTwins) -> PairPower:
+def power_columns(power: PowerTwins, n_lost: int) -> PairPower:
     """The columns of the pairs table on the power: over the open ocean, or over all surfaces if the pair has none."""
     over_ocean = bool(power.is_ocean.any())
     chosen = np.flatnonzero(power.is_ocean | (not over_ocean))
-    row = PairPower(n_power=len(chosen), n_power_lost=power.n_lost, n_power_all=len(power.twins))
+    row = PairPower(n_power=len(chosen), n_power_lost=n_lost, n_power_all=len(power.twins))
     if not len(chosen):
         return row
     sigma0_db = power.power_db + power.twins.scale_factor_db
+    remaining_db = power.remaining().power_db
     return row | PairPower(
         power_over_ocean=over_ocean,
         delta_power_db=float(power.power_db[chosen].mean()),
         delta_power_error_db=power.error_db(power.power_db, chosen),
         delta_sigma0_db=float(sigma0_db[chosen].mean()),
         delta_sigma0_error_db=power.error_db(sigma0_db, chosen),
+        delta_remaining_db=float(remaining_db[chosen].mean()),
+        delta_remaining_error_db=power.error_db(remaining_db, chosen),
     )
 
 

@@ -2,7 +2,8 @@
 
 1. `_departures_db` gives each term's difference at each twin, without what a sound reprocessing may have.
 2. `_intervals` joins the twins that are past the limit, and keeps what amounts to LEAST_S.
-3. `difference_rows` describes the largest intervals, with those in which `power` finds that the waveforms differ.
+3. `difference_rows` describes the largest intervals, with those in which `power` finds that the waveforms differ,
+   or else that sigma0 does, by the sum of terms that are each within the limit.
 """
 
 from collections import Counter
@@ -12,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sral_batch.audit.statistics import SURFACES
 from sral_batch.compare.collocate import NOMINAL_SPACING_S, OrderedTrack
 from sral_batch.compare.power import PowerTwins, differing_twins
+from sral_batch.compare.surfaces import surface_name, surface_numbers
 from sral_batch.compare.twins import LONGEST_SPACING_S, SAME_INSTANT_S, Twins
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.reading.cf import to_datetime, to_datetime64
-from sral_batch.tables.rows.compare import COMPARISON, MIXED_SURFACES, POWER, PairRow
+from sral_batch.tables.rows.compare import COMPARISON, POWER, SIGMA0, PairRow
 from sral_batch.tables.schemas import TableRow
 
 LEAST_S = 2.0
@@ -38,8 +39,6 @@ EPSILON = 1e-9
 """A difference of exactly the limit must not pass it by floating-point error."""
 STEADY_RECORDS, MEDIAN_RECORDS = 5, 20
 """In a thinned track: the twins in a row that must have the same AGC difference, and the fewest for a median."""
-ONE_SURFACE = 0.98
-"""The share of an interval's records that must lie over one surface for it to be named."""
 TRACE_POINTS = 1000
 TRACE_KEYS = (*COMPARISON, "term")
 """difference_traces keeps one interval for each value of these columns."""
@@ -65,7 +64,7 @@ class _Interval(NamedTuple):
         """The median size with the sign of most. The power scatters too much for that, and takes the mean."""
         values = self.departure_db[self.off]
         sign = 1 if 2 * np.count_nonzero(values > 0) >= len(values) else -1
-        return float(values.mean() if self.term == POWER else sign * np.median(np.abs(values)))
+        return float(values.mean() if self.term in (POWER, SIGMA0) else sign * np.median(np.abs(values)))
 
 
 def difference_rows(
@@ -80,8 +79,9 @@ def difference_rows(
         for off in _intervals(values, twins.time_s, _surfaces(twins), reference.spacing_s, limit_db, pair["seam"])
     ]
     if power:
-        differing = differing_twins(power, _surfaces(power.twins), limit_db)
-        found += [_Interval(POWER, power.twins, power.power_db, off) for off in differing]
+        found += _sampled_intervals(POWER, power, limit_db)
+    if power and not found:
+        found += _sampled_intervals(SIGMA0, power.remaining(), limit_db + STEP_DB)
     found.sort(key=lambda each: -each.weight_db)
     counts = Counter(each.term for each in found)
     largest = {each.term: each for each in reversed(found)}
@@ -94,6 +94,12 @@ def difference_rows(
         yield "differences", row | {"n_intervals": counts[interval.term]}
         if interval is largest[interval.term] and not pair["seam"]:
             yield "difference_traces", row | _trace(interval)
+
+
+def _sampled_intervals(term: str, power: PowerTwins, limit_db: float) -> list[_Interval]:
+    """The groups of sampled twins whose mean difference is past the limit."""
+    differing = differing_twins(power, _surfaces(power.twins), limit_db)
+    return [_Interval(term, power.twins, power.power_db, off) for off in differing]
 
 
 def trace_rank(trace: Mapping[str, Any]) -> tuple[Any, ...]:
@@ -174,10 +180,9 @@ def _steady_db(difference_db: Floats) -> Floats:
 
 
 def _surfaces(twins: Twins) -> Indices:
-    """Each twin's position in SURFACES: the candidate's surface type, or else the reference's."""
+    """Each twin's number of its surface: the candidate's surface type, or else the reference's."""
     old, new = twins.both("surface")
-    surface, unknown = np.where(np.isnan(new), old, new), len(SURFACES) - 1
-    return np.where((surface >= 0) & (surface < unknown), surface, unknown).astype(np.intp)
+    return surface_numbers(np.where(np.isnan(new), old, new))
 
 
 # ---- 2. The intervals
@@ -227,11 +232,11 @@ def _recurring(brief: list[Indices], is_off: Mask, surface: Indices, n_least: fl
 def _described(interval: _Interval) -> dict[str, Any]:
     """The columns of the table differences that describe an interval."""
     off, time_s = interval.off, interval.twins.time_s
-    values, kinds = interval.departure_db[off], np.bincount(_surfaces(interval.twins[off]))
+    values = interval.departure_db[off]
     return {
         "start": to_datetime(time_s[off[0]]),
         "stop": to_datetime(time_s[off[-1]] + NOMINAL_SPACING_S),
-        "surface": SURFACES[kinds.argmax()] if kinds.max() >= ONE_SURFACE * len(off) else MIXED_SURFACES,
+        "surface": surface_name(_surfaces(interval.twins[off])),
         "term": interval.term,
         "size_db": interval.size_db,
         "n_records": len(off),
@@ -262,6 +267,9 @@ def _term_db(term: str, twins: Twins) -> tuple[Floats, Floats]:
     """A term at each twin, in the reference and in the candidate. For `unexplained` it is each one's residual."""
     if field := {"agc": "agc_db", "sig0_cal": "sig0_cal_db", POWER: "pu_db"}.get(term):
         return twins.both(field)
+    if term == SIGMA0:
+        old, new = np.add(twins.both("pu_db"), twins.both("scale_factor_db"))
+        return old, new - twins.constants_db
     old, new = (np.asarray(budget.geometry_db(twins.mode, *orbit)) for orbit in twins.orbits)
     if term == "geometry":
         return old, new

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sral_batch import shell
+from sral_batch.errors import Reason
+from sral_batch.tables.codes import Fault
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.modes import in_mode_order
 from sral_batch.tables.rows.compare import MIXED_SURFACES
@@ -15,6 +17,25 @@ from sral_batch.wording import counted, listed, mode_names, with_error
 MOST_GROUPS = 4
 SAME_SIZE_DB, SAME_SIZE_SHARE = 0.025, 0.1
 """Differences are of one size if they are this close, or closer than this share of it."""
+LOSSES: dict[object, str] = {
+    Fault.MISNAMED: "another satellite's header",
+    Fault.LOST_RECORDS: "records lacking",
+    Fault.INVALID_RECORDS: "fill values",
+    Fault.MISPLACED: "records at the wrong place",
+    Fault.LOST_TIMES: "times lost or wrong",
+    Fault.LOST_POSITIONS: "positions lost",
+    Fault.LOST_SURFACES: "surface types lost or changed",
+    Fault.OTHER_SIDE: "records of the other side",
+    Fault.LOST_WAVEFORMS: "waveforms that are absent, fill or empty",
+}
+NOT_RUN: dict[str, str] = {
+    Reason.UNFETCHED: "{products} could not be fetched",
+    Reason.OLD_EXTRACT: "the waveforms or C band of {products} were not compared, since its extracts or its reference's"
+    " are too old to hold them: run with --upgrade-extracts, with the products in the archives",
+    Reason.NO_ENHANCED_FILE: "the scale factor of {products} could not be compared, for that takes both enhanced files:"
+    " see level2_pairs for sigma0",
+    Reason.NO_CONSTANTS: "{products} could not be compared for lack of constants: add or learn them",
+}
 
 
 def n_pairs(rows: pd.DataFrame) -> int:
@@ -66,10 +87,38 @@ def _group_phrase(rows: pd.DataFrame) -> str:
         size = f"{sizes.min():+.2f} to {sizes.max():+.2f} dB"
     else:
         size = f"{sizes.median():+.3f} dB"
-    surface = {MIXED_SURFACES: "", "unknown": ""}.get(first["surface"], f" over {first['surface'].replace('_', ' ')}")
+    surface = _over(first["surface"])
     return (
         f"{first['term']} by {size}{surface} in {mode_names(rows['mode'])} of {counted(n_pairs(rows), 'pair')}"
         f" ({counted(int(rows['n_records'].sum()), 'record')})"
+    )
+
+
+def _over(surface: str) -> str:
+    """A surface as ' over continental ice'. Empty for several, or one that is not known."""
+    return "" if surface in (MIXED_SURFACES, "unknown") else f" over {surface.replace('_', ' ')}"
+
+
+def fault_counts(faults: "pd.Series[str]") -> str:
+    """How often each code occurs, as '2 no_data, 1 outliers'."""
+    return ", ".join(f"{count:,} {fault}" for fault, count in sorted(faults.value_counts().items()))
+
+
+def loss_groups(failed: pd.DataFrame) -> str:
+    """Failed checks of what twins have lost, in words, grouped by reason."""
+    phrases = []
+    for reason, rows in failed.groupby("reason"):
+        surface = _over(rows["surface"].iloc[0]) if rows["surface"].nunique() == 1 else ""
+        n_records = int(rows["n_records"].sum())
+        amount = f" ({counted(n_records, 'record')}{surface} in {mode_names(rows['mode'])})" if n_records else ""
+        phrases.append(f"{counted(rows['product'].nunique(), 'twin')} with {LOSSES.get(reason, str(reason))}{amount}")
+    return f"the reference's records are not accounted for by {listed(phrases)}"
+
+
+def not_run_phrase(reason: str, n_products: int) -> str:
+    """Why the checks of so many products could not be run, and how to get the evidence."""
+    return NOT_RUN.get(reason, "a check of {products} could not be run ({reason})").format(
+        products=counted(n_products), reason=reason
     )
 
 

@@ -11,10 +11,12 @@ from sral_batch.compare.processings import STREAM_SUFFIX
 from sral_batch.physics.arrays import Floats
 from sral_batch.results import Results
 from sral_batch.tables.frames import index_in, is_in, unix_seconds
+from sral_batch.tables.rows.compare import SIGMA0
 
 WINDOW_S = 6 * 86_400
 """sig0_cal is a mean of ten days, before the pass or around it. So two streams' means lie up to five days apart."""
 SERIES = ["satellite", "product_type", "line", "timeliness", "mode"]
+PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", "candidate_processing"]
 
 
 def of_streams(rows: pd.DataFrame) -> "pd.Series[bool]":
@@ -23,12 +25,12 @@ def of_streams(rows: pd.DataFrame) -> "pd.Series[bool]":
 
 
 def without_window_effects(differences: pd.DataFrame, results: Results) -> pd.DataFrame:
-    """Drop the differences of sig0_cal between streams that their averaging windows can explain.
+    """Drop the differences of sig0_cal, and so of sigma0, that the averaging windows of two streams can explain.
 
     That is as much as sig0_cal changes in those days, in the stream in which it changes less. A fault of one stream
     does not move the other.
     """
-    doubtful = differences[of_streams(differences) & (differences["term"] == "sig0_cal")]
+    doubtful = differences[of_streams(differences) & differences["term"].isin(["sig0_cal", SIGMA0])]
     if doubtful.empty:
         return differences
     products = results.frame("products", ["product", *SERIES, "platform", "start", "sig0_cal_mean_db"])
@@ -50,6 +52,41 @@ def _change_db(names: "pd.Series[str]", modes: "pd.Series[str]", products: pd.Da
             first, end = np.searchsorted(time_s, time_s[positions[row]] + np.array([-WINDOW_S, WINDOW_S]))
             change_db[row] = np.ptp(value_db[first:end])
     return change_db
+
+
+def stream_pairs(results: Results) -> pd.DataFrame:
+    """The rows of the pairs table in which records of two streams were compared."""
+    pairs = results.frame("pairs", PAIR_COLUMNS)
+    return pairs[of_streams(pairs) & (pairs["n_matched"] > 0)]
+
+
+def stream_differences(results: Results, strays: "pd.Series[str]") -> pd.DataFrame:
+    """The differences between streams, each with the product at fault as the candidate if that `is_known`.
+
+    Left out is what other checks tell: what a product's constants leave unexplained, and the sig0_cal of `strays`.
+    """
+    rows = results.frame("differences")
+    rows = rows[of_streams(rows) & (rows["term"] != "unexplained")]
+    has_stray = is_in(rows["reference"], strays) | is_in(rows["candidate"], strays)
+    rows = rows[~((rows["term"] == "sig0_cal") & has_stray)]
+    if rows.empty:
+        return rows
+    rows = rows.assign(culprit=at_fault(rows, stream_pairs(results)))
+    return pd.concat(_from_culprit(of_term) for _, of_term in rows.groupby("term"))
+
+
+def _from_culprit(rows: pd.DataFrame) -> pd.DataFrame:
+    """Turn each difference so that a product which is known to be at fault is the candidate, in all of its rows."""
+    culprits = rows["culprit"].dropna()
+    turned = is_in(rows["reference"], culprits) & ~is_in(rows["candidate"], culprits)
+    sign = np.where(turned, -1, 1)
+    rows = rows.assign(
+        reference=rows["reference"].mask(turned, rows["candidate"]),
+        candidate=rows["candidate"].mask(turned, rows["reference"]),
+        size_db=sign * rows["size_db"],
+        mean_db=sign * rows["mean_db"],
+    )
+    return rows.assign(is_known=is_in(rows["candidate"], culprits))
 
 
 def at_fault(differences: pd.DataFrame, pairs: pd.DataFrame) -> "pd.Series[str]":

@@ -1,16 +1,19 @@
 """Make the extract of one copy of a Level-1 or Level-2 product."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sral_batch.archive.containers import Measurement
+from sral_batch.archive.containers import Place
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
-from sral_batch.errors import Failure, UnreadableProduct
+from sral_batch.errors import Failure, Reason, UnreadableProduct
+from sral_batch.extracts.agreement import disagreement
 from sral_batch.extracts.model import BandInputs, Extract, Md5Check, Reading, Records, Sigma0, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0, combine, is_complete
@@ -109,17 +112,54 @@ def level2_extract(name: ProductName, product: Level2File) -> Extract:
 def _read(
     name: ProductName, source: Source, limits: Limits, every_pu_of: Mode | None, verify_md5: bool, tried: list[str]
 ) -> Reading:
+    """Read a file of a product. Of several copies within one zip or tar, the fullest uncorrected one counts."""
+    read_copy = partial(_read_copy, name, source, limits, every_pu_of, verify_md5)
+    first, places = read_copy(tried, None)
+    readings = [first]
+    for place in places:
+        try:
+            readings.append(read_copy([], place)[0])
+        except UnreadableProduct as error:
+            if error.failure.is_access:
+                raise
+    if len(readings) == 1:
+        return first
+    extracts = [reading.extract for reading in readings if reading.extract]
+    best = min(range(len(extracts)), key=lambda at: _precedence(extracts[at]))
+    others = (disagreement(extracts[best], other) for other in extracts if other is not extracts[best])
+    return replace(readings[best], extract=replace(extracts[best], disagreement=next(filter(None, others), None)))
+
+
+def _precedence(extract: Extract) -> tuple[bool, int]:
+    """Sort key that puts an uncorrected copy first, and then the one with most values."""
+    values = [records.scale_factor_db for records in extract.modes.values()]
+    values += [variable.sigma0_db for variable in extract.sigma0.values()]
+    return extract.header.mark is not None, -sum(int(np.isfinite(each).sum()) for each in values)
+
+
+def _read_copy(
+    name: ProductName,
+    source: Source,
+    limits: Limits,
+    every_pu_of: Mode | None,
+    verify_md5: bool,
+    tried: list[str],
+    place: Place | None,
+) -> tuple[Reading, list[Place]]:
+    """Read the first copy of a product in a file, or the one at `place`. Also returns where the file has others."""
+    opening: AbstractContextManager[Level1File | Level2File]
     if name.level == "L2":
-        with open_level2(name, source, limits, with_manifest=verify_md5, tried=tried) as file:
-            md5 = Md5Check(file.verify_md5()) if verify_md5 else None
-            return _reading(_completed(level2_extract(name, file), file, every_pu_of), file.measurement, md5)
-    with open_level1(name, source, limits, with_manifest=verify_md5) as product:
+        opening = open_level2(name, source, limits, with_manifest=verify_md5, tried=tried, place=place)
+    else:
+        opening = open_level1(name, source, limits, with_manifest=verify_md5, place=place)
+    with opening as product:
         md5 = Md5Check(product.verify_md5()) if verify_md5 else None
-        return _reading(_completed(level1_extract(product), product, every_pu_of), product.measurement, md5)
-
-
-def _reading(extract: Extract, measurement: Measurement, md5: Md5Check | None) -> Reading:
-    return Reading(extract, None, measurement.content.size, md5, tuple(sorted(set(measurement.other_products))))
+        extract = level2_extract(name, product) if isinstance(product, Level2File) else level1_extract(product)
+        extract = _completed(extract, product, every_pu_of)
+        around = product.measurement.read_to_end()
+        extract = replace(extract, damage=product.file.damage or around.damage)
+        size, others = product.measurement.content.size, tuple(sorted(around.other_products))
+        return Reading(extract, None, size, md5, others), around.other_copies
 
 
 def _level1_records(product: Level1File, mode: Mode) -> Records:
@@ -142,6 +182,7 @@ def _level1_records(product: Level1File, mode: Mode) -> Records:
         in_file=product.has_mode(mode),
         absent=tuple(stem for stem in ("time", "lat", "lon") if not product.has(stem, mode)),
         time_problem=time_problem.message if time_problem else "",
+        time_reason=Reason.DAMAGED if time_problem and time_problem.reason == Reason.DAMAGED else None,
     )
 
 

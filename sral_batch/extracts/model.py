@@ -43,6 +43,8 @@ class Lack(StrEnum):
     """The number of records in LRM."""
     TIMES = "times"
     """The times of a mode, since the file could not be reached as they were read."""
+    SIGMA0_ATTRIBUTES = "sigma0_attributes"
+    """The unit of each Level-2 variable, and whether it has been corrected. No offset is sure without them."""
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,15 @@ class Track:
         """The number of records with no time."""
         return int(np.count_nonzero(np.isnan(self.time_s)))
 
+    @property
+    def has_position(self) -> NDArray[np.bool_]:
+        """Which records have a valid position."""
+        return np.asarray((self.lat >= -90) & (self.lat <= 90) & np.isfinite(self.lon))
+
     @cached_property
     def n_no_position(self) -> int:
         """The number of records with no valid position."""
-        return len(self.lat) - int(np.count_nonzero((self.lat >= -90) & (self.lat <= 90) & np.isfinite(self.lon)))
+        return len(self.lat) - int(np.count_nonzero(self.has_position))
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,8 @@ class Records(Track):
     """Which of time, lat and lon the file has no variable for."""
     time_problem: str = ""
     """Why the times could not be read. Empty if they could."""
+    time_reason: Reason | None = None
+    """The code of that, where the variable is damaged."""
     why_not_in_file: str = ""
     """Why the mode is absent, where that is the nature of the file and no fault."""
     speed_from_positions: bool = False
@@ -157,6 +166,20 @@ class Sigma0:
 
 
 @dataclass(frozen=True)
+class Disagreement:
+    """The records in which another copy of a product has other values than the copy that counts."""
+
+    variable: str
+    """A field of `Records`, "time", or a Level-2 variable."""
+    mode: str | None
+    n_records: int
+    size_db: float | None
+    """The median of the other copy minus the one that counts. None unless the variable is in dB."""
+    interval_s: tuple[float, float] | None
+    """The times of the first and last of the records, if they have any."""
+
+
+@dataclass(frozen=True)
 class Extract:
     """The header and the records of one copy of a product."""
 
@@ -176,14 +199,32 @@ class Extract:
     """Level 1 alone: the number of records along the LRM axis, which are not kept. None if there is none."""
     bands: dict[Mode, BandInputs] = field(default_factory=dict)
     """The other bands that the file has."""
+    damage: Failure | None = None
+    """Damage that cost no variable as a whole, such as lost chunks. See `defects`."""
+    disagreement: Disagreement | None = None
+    """How another copy within the same zip or tar differs from this one."""
     lacks: tuple[Lack, ...] = ()
     """Empty for a product that has just been read."""
 
     @property
     def is_renewable(self) -> bool:
-        """Whether reading the product again would add Pu and the C band. Level 2 without a scale factor has neither."""
+        """Whether reading the product again would add Pu, the C band, or what the offsets of Level 2 need."""
         has_budget = any(not records.why_not_in_file for records in self.modes.values())
-        return has_budget and Lack.WAVEFORMS in self.lacks
+        return (has_budget and Lack.WAVEFORMS in self.lacks) or Lack.SIGMA0_ATTRIBUTES in self.lacks
+
+    @property
+    def defects(self) -> list[Failure]:
+        """All that the reader found broken, and read the product without."""
+        found = [self.damage] if self.damage else []
+        for records in self.modes.values():
+            if records.time_reason:
+                found.append(Failure(records.time_reason, f"its times cannot be read: {records.time_problem}"))
+            if problem := records.waveform_problem:
+                found.append(Failure(problem.reason, f"its waveforms cannot be read: {problem.message}"))
+        for mode, band in self.bands.items():
+            if band.problem and band.problem.reason == Reason.DAMAGED:  # A variable may well have been cut out.
+                found.append(Failure(Reason.DAMAGED, f"its {mode.upper()} band cannot be read: {band.problem.message}"))
+        return found
 
     def records(self, mode: Mode) -> Records | None:
         """The records of a mode of any band. None if the extract lacks it."""
@@ -260,15 +301,17 @@ class Entry(NamedTuple):
     """What its extract lacks, as far as that is known without loading it."""
 
     @property
-    def may_be_lrm(self) -> bool:
-        """Whether its extract has no record, and cannot tell an LRM pass from an empty product."""
-        return self.location is not None and not self.n_records and Lack.LRM_COUNT in self.lacks
+    def may_mislead(self) -> bool:
+        """Whether its extract cannot tell an LRM pass from an empty one, or corrected sigma0 from delivered."""
+        may_be_lrm = not self.n_records and Lack.LRM_COUNT in self.lacks
+        return self.location is not None and (may_be_lrm or Lack.SIGMA0_ATTRIBUTES in self.lacks)
 
     @property
     def is_renewable(self) -> bool:
         """`Extract.is_renewable`, as far as the entry tells: it does not know which Level-2 file a zip holds."""
         lacks_budget = 0 < level2_rank(os.path.basename(self.file)) < UNRANKED
-        return self.location is not None and Lack.WAVEFORMS in self.lacks and not lacks_budget
+        lacks_waveforms = Lack.WAVEFORMS in self.lacks and not lacks_budget
+        return self.location is not None and (lacks_waveforms or Lack.SIGMA0_ATTRIBUTES in self.lacks)
 
     @property
     def source(self) -> Source:

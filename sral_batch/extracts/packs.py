@@ -45,7 +45,7 @@ OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
 OPTIONAL_KEYS = (
     "mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm", "pu_db", "waveform_problem",
-    "problem",
+    "problem", "time_reason", "damage", "disagreement",
 )  # fmt: skip
 """Fields that are stored only where they are set, so that adding one leaves the checksum of a usual product alone."""
 ALL_FILL_KEY = "n_hollow"

@@ -19,6 +19,7 @@ WHY: dict[object, str] = {
     Reason.UNMOUNTED: "on a volume that is not mounted",
     Reason.UNACCOUNTED: "that the run lost track of",
     Reason.UNFETCHED: "that could not be fetched",
+    Reason.REMOVED: "that left the archive before they could be read",
     Reason.NO_VALID_RECORD: "with no valid record",
     Reason.FILL: "with fill values",
     Reason.NO_CONSTANTS: "for lack of constants",

@@ -1,5 +1,6 @@
 """The table overdue: the track that has not come by its due time, by the file catalogue."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,17 +10,21 @@ import pyarrow.compute as pc
 from pydantic import TypeAdapter
 
 from sral_batch.archive.names import known_name
+from sral_batch.catalogue.model import values
 from sral_batch.compare.coverage import utc_second
 from sral_batch.intervals import Interval, IntervalSet, as_rows
 from sral_batch.physics.arrays import Mask
 from sral_batch.physics.channels import MODES
 from sral_batch.reading.cf import EPOCH_UNIX_S
 from sral_batch.results import Results
-from sral_batch.schedule import HOUR_S, Delivered, Stream, StreamMemory, find_overdue
+from sral_batch.schedule import HOUR_S, Delivered, Hole, Stream, StreamMemory, find_overdue
+from sral_batch.tables.codes import CheckOutcome
 from sral_batch.tables.rows.findings import OverdueRow
 
 LEAST_OCEAN_S = 60
 """A hole is not the marine mask's if other products have this much of the ocean in it."""
+LEAST_HOLE_S = 60
+"""A shorter hole within a product is no gap."""
 _MEMORIES = TypeAdapter(list[StreamMemory])
 
 
@@ -29,8 +34,9 @@ def add_overdue(results: Results) -> list[Any]:
     if not config.watch:
         return catalogue.notes.streams
     remembered = _MEMORIES.validate_python(catalogue.notes.streams)
-    audited = results.table("products", ["product"])["product"].unique().to_pylist()
-    products = [Delivered(known_name(product), mtime_s) for product, mtime_s in catalogue.delivered(audited).items()]
+    audited = _holes_by_product(results)
+    delivered = catalogue.delivered(audited).items()
+    products = [Delivered(known_name(product), mtime_s, audited.get(product)) for product, mtime_s in delivered]
     holes, memories = find_overdue(products, remembered, config, partial(_holds_ocean, results))
     rows = [
         OverdueRow(
@@ -48,6 +54,19 @@ def add_overdue(results: Results) -> list[Any]:
     ]
     results.add("overdue", rows)
     return list(_MEMORIES.dump_python(memories))
+
+
+def _holes_by_product(results: Results) -> dict[str, Sequence[Hole]]:
+    """The holes of each product of the run. One that is mostly fill has a finding of its own, and counts as whole."""
+    found: dict[str, Sequence[Hole]] = dict.fromkeys(results.table("states", ["product"])["product"].to_pylist(), ())
+    is_told = (pc.field("check") == "valid_records") & (pc.field("outcome") == CheckOutcome.FAILED.value)
+    told = results.table("unpassed_checks", ["product", "check", "outcome"]).filter(is_told)["product"].combine_chunks()
+    is_long = pc.field("stop_s") - pc.field("start_s") >= max(LEAST_HOLE_S, results.config.min_gap_s)
+    holes = results.table("holes").filter(is_long & ~pc.field("product").isin(told))
+    for product, start_s, stop_s, at_an_end in values(holes, "product", "start_s", "stop_s", "at_an_end"):
+        hole = Hole(math.ceil(start_s) + EPOCH_UNIX_S, math.floor(stop_s) + EPOCH_UNIX_S, at_an_end)
+        found[product] = (*found[product], hole)
+    return found
 
 
 def _holds_ocean(results: Results, stream: Stream, holes: Sequence[Interval]) -> Mask:

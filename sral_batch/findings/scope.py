@@ -1,12 +1,13 @@
 """A run's tables, and what it looked at. A finding is resolved only by a run that would have detected it."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sral_batch.archive.names import known_name
@@ -17,7 +18,8 @@ from sral_batch.findings.model import FindingHistory
 from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
-from sral_batch.tables.frames import in_ku_band, index_in, is_in, unix_seconds
+from sral_batch.tables.codes import CheckOutcome
+from sral_batch.tables.frames import PROCESSING, in_ku_band, index_in, is_in, unix_seconds
 from sral_batch.tables.storage import to_frame
 
 SELECTION_KEYS = (
@@ -26,10 +28,11 @@ SELECTION_KEYS = (
 """The config keys that decide what a run looks at."""
 COLUMNS = (
     "product", "mode", "verdict", "satellite", "product_type", "level", "line", "collection", "platform", "timeliness",
-    "start", "stop", "n_records", "n_fill", "n_no_constants", "n_compared", "fitted_calibration", "header_satellite",
-    "superseded", "reason", "n_repeated",
+    "start", "stop", "n_records", "n_fill", "n_compared", "fitted_calibration", "header_satellite", "superseded",
+    "reason",
 )  # fmt: skip
 """The columns of the products table that are loaded once for all detectors."""
+NAME_COLUMNS = ["satellite", "product_type", *PROCESSING, "timeliness", "start", "stop"]
 REMOVED = "removed"
 """The folder of a product that only keep_removed shows."""
 
@@ -52,7 +55,6 @@ class Scope:
         """Those of the history, by the key that its members give."""
         self.left = left
         """The products that have gone from the archives since the last run."""
-        self._derived: dict[Callable[[Scope], pd.DataFrame], pd.DataFrame] = {}
 
     def reported(self, detector: str, columns: list[str] | None = None) -> pd.DataFrame:
         """The members of a detector that earlier runs have reported."""
@@ -63,16 +65,37 @@ class Scope:
         frame: pd.DataFrame = own.select(columns or own.column_names).to_pandas()
         return frame
 
-    def once(self, derive: Callable[["Scope"], pd.DataFrame]) -> pd.DataFrame:
-        """The rows that `derive` gives for this run. They are computed once, for all detectors that need them."""
-        if derive not in self._derived:
-            self._derived[derive] = derive(self)
-        return self._derived[derive]
-
     @cached_property
     def products(self) -> pd.DataFrame:
         """The COLUMNS of the products table."""
         return self.results.frame("products", COLUMNS)
+
+    def failed(self, *checks: str) -> pd.DataFrame:
+        """The rows of these checks that have failed, or of all checks. See `_with_names` for their columns."""
+        rows = self._failed
+        return rows[rows["check"].isin(checks)] if checks and len(rows) else rows
+
+    def not_run(self, check: str, *reasons: str) -> pd.DataFrame:
+        """The rows of a check that were not run for one of these reasons. See `_with_names` for their columns."""
+        is_own = (pc.field("check") == check) & (pc.field("outcome") == CheckOutcome.NOT_RUN.value)
+        return self._with_names(self._unpassed.filter(is_own & pc.field("reason").isin(list(map(str, reasons)))))
+
+    @cached_property
+    def _unpassed(self) -> pa.Table:
+        return self.results.table("unpassed_checks")
+
+    @cached_property
+    def _failed(self) -> pd.DataFrame:
+        return self._with_names(self._unpassed.filter(pc.field("outcome") == CheckOutcome.FAILED.value))
+
+    def _with_names(self, checks: pa.Table) -> pd.DataFrame:
+        """Rows of the table checks with their products' NAME_COLUMNS.
+
+        Where a fault lies within its product is then `fault_start` and `fault_stop`.
+        """
+        rows = to_frame(checks).rename(columns={"start": "fault_start", "stop": "fault_stop"})
+        products = index_in(rows["product"], self.products["product"]) if len(rows) else np.empty(0, int)
+        return pd.concat([rows, self.products[NAME_COLUMNS].take(products).reset_index(drop=True)], axis=1)
 
     def selected(self, names: "pd.Series[str]") -> Mask:
         """Which of these products the run selected."""

@@ -15,16 +15,15 @@ from sral_batch import __version__
 from sral_batch.errors import Reason
 from sral_batch.findings.decisions import Statuses
 from sral_batch.findings.detectors.products import verdict_details
+from sral_batch.findings.mixtures import mixture_warnings
 from sral_batch.findings.model import FindingHistory
 from sral_batch.findings.not_checked import not_checked
 from sral_batch.findings.scope import COLUMNS, Scope
-from sral_batch.findings.unchecked import n_checked
 from sral_batch.fingerprint import code_digest
-from sral_batch.physics.calibration import Calibrations
 from sral_batch.physics.channels import KU
 from sral_batch.results import Results
-from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
-from sral_batch.tables.frames import records_of, worst_rows
+from sral_batch.tables.codes import NEEDS_ATTENTION, ProductState, Status, Verdict
+from sral_batch.tables.frames import is_in, records_of
 from sral_batch.tables.schemas import FORMAT_VERSION
 from sral_batch.wording import counted, stream_label, with_error
 
@@ -44,27 +43,29 @@ def summarise(
     """Make the content of summary.json. The archives' `roots` and the plan's `warnings` are passed through."""
     results, config, calibrations = scope.results, scope.config, scope.results.settings.calibrations
     products = results.frame("products", [*COLUMNS, *FURTHER_COLUMNS])
-    worst = worst_rows(products[["product", "verdict", "simulated"]])
-    counts = worst["verdict"].value_counts()
+    states = results.frame("states")
+    verdicts, by_state = (states[column].value_counts() for column in ("verdict", "state"))
     inventory = results.frame("inventory", ["product", "status", "path", "message"])
     unchecked = results.table("unchecked", ["reason", "n_products"]).to_pylist()
     faulty = products.loc[products["verdict"].isin(NEEDS_ATTENTION), ["product", "mode", "verdict", "message"]]
+    faulty = faulty[~is_in(faulty["product"], states["product"][states["state"] == ProductState.REPLACED])]
     summary = {
         "format_version": FORMAT_VERSION,
-        "n_products": len(worst),
+        "n_products": len(states),
         "n_compared": int(products["n_compared"].sum()),
-        "n_checked_products": n_checked(products),
+        "n_checked_products": int(states["reason"].isna().sum()),
         "n_unchecked_products": sum(row["n_products"] for row in unchecked),
         "n_unaccounted_products": sum(row["n_products"] for row in unchecked if row["reason"] == Reason.UNACCOUNTED),
         "n_old_extracts": int(products["product"][products["old_extract"].fillna(False)].nunique()),
-        "n_simulated": int(worst["simulated"].sum()),
-        "verdicts": {verdict.value: int(counts.get(verdict.value, 0)) for verdict in Verdict},
+        "n_simulated": int(products["product"][products["simulated"].fillna(False)].nunique()),
+        "verdicts": {verdict.value: int(verdicts.get(verdict.value, 0)) for verdict in Verdict},
+        "states": {state.value: int(by_state.get(state.value, 0)) for state in ProductState},
         "inventory": {str(status): int(n) for status, n in inventory["status"].value_counts().items()},
         "offsets": _offsets(products),
         "level2": _level2(results),
         "warnings": [
             *warnings,
-            *_mixtures(products, calibrations),
+            *mixture_warnings(products, results.frame("acceptance"), config, calibrations),
             *_remaining_steps(results),
             *_old_extracts(products),
             *_misnamed(products),
@@ -132,26 +133,6 @@ def _level2(results: Results) -> dict[str, int]:
     }
 
 
-def _mixtures(products: pd.DataFrame, known: Calibrations) -> Iterator[str]:
-    """Warn of the satellites whose selected products mix calibrations, or else collections."""
-    counting = products["mode"].notna() & ~products["superseded"].fillna(False)
-    kinds = products.loc[counting, ["satellite", "level", "fitted_calibration", "line", "collection"]].drop_duplicates()
-    mixed, several = [], []
-    for (satellite, level2), rows in kinds.groupby([kinds["satellite"], kinds["level"] == "L2"]):
-        calibrations = [known.label(name) for name in sorted(set(rows["fitted_calibration"].dropna()))]
-        collections = sorted(set((rows["line"] + " " + rows["collection"]).dropna()))
-        whose = f"{satellite}{' at Level 2' if level2 else ''}"
-        if len(calibrations) > 1:
-            mixed.append(f"for {whose}: {', '.join(calibrations)}")
-        elif len(collections) > 1:
-            several.append(f"for {whose}: {', '.join(collections)}")
-    source = "section 4.4 of EUM/RSP/TEN/23/1376566"
-    if mixed:
-        yield f"The selection mixes calibrations {'; '.join(mixed)}. Apply the offsets before you join them ({source})."
-    if several:
-        yield f"The selection holds several collections {'; '.join(several)}. Do not mix baselines ({source})."
-
-
 def _remaining_steps(results: Results) -> Iterator[str]:
     """Warn of each change of baseline at which the offsets surely leave more than max_delta_db of ocean sigma0.
 
@@ -175,7 +156,8 @@ def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
         which = "them" if n_present == len(old) else f"the {n_present:,} whose products are there"
         advice = f"--upgrade-extracts renews {which}, by reading or downloading those products again"
         yield (
-            f"{counted(len(old), 'extract')} {'is' if len(old) == 1 else 'are'} old, with no waveforms and no C band:"
+            f"{counted(len(old), 'extract')} {'is' if len(old) == 1 else 'are'} old, with no waveforms, C band or"
+            " Level-2 offsets:"
             f" {advice if n_present else 'their products have left the archives, so none can be renewed'}."
         )
 

@@ -16,24 +16,22 @@ from sral_batch.archive.names import known_name
 from sral_batch.errors import Reason
 from sral_batch.physics.channels import MODES
 from sral_batch.results import Results
-from sral_batch.tables.frames import PROCESSING, is_in, is_level2, processing_label
+from sral_batch.tables.frames import PROCESSING, index_in, is_in, is_level2, processing_label
 from sral_batch.tables.storage import frame_of_rows
 
 NAME_COLUMNS = ["product", "satellite", "product_type", *PROCESSING, "start", "stop"]
-COUNT_COLUMNS = ["n_compared", "n_fill", "n_no_constants", "n_lrm", "n_lrm_axis"]
-PRECEDENCE = (Reason.NO_CONSTANTS, Reason.LRM, Reason.NO_VALID_RECORD)
-"""Where the modes of an unchecked product have different reasons, the first of these is the product's."""
+COUNT_COLUMNS = ["n_fill", "n_no_constants", "n_lrm", "n_lrm_axis"]
 REASON_OF_STATUS = {"filtered": Reason.FILTERED, "unsupported": Reason.UNSUPPORTED, "selected": Reason.UNACCOUNTED}
-"""For a product of the inventory that has no row in the products table."""
+"""For a product of the inventory that has no row in the table states."""
 
 
 def add_unchecked(results: Results) -> None:
-    """Add the table unchecked, from the tables inventory, products, missing and problems."""
+    """Add the table unchecked, from the tables states, inventory, products, missing and problems."""
     products = results.frame("products", [*NAME_COLUMNS, "mode", "reason", *COUNT_COLUMNS])
     counts = {key: products[key].to_numpy(np.int64, na_value=0) for key in COUNT_COLUMNS}
     inventory = results.frame("inventory", [*NAME_COLUMNS, "status"])
     parts = [
-        *_whole_products(products, counts["n_compared"], inventory),
+        *_whole_products(products, results.frame("states", ["product", "reason"]), inventory),
         *_records(products, counts),
         _part(results.frame("missing", NAME_COLUMNS), Reason.MISSING, unlisted=True),
         _part(_out_of_reach(results, products), Reason.UNMOUNTED, unlisted=True),
@@ -41,11 +39,6 @@ def add_unchecked(results: Results) -> None:
     if found := [part for part in parts if part is not None]:
         results.add("unchecked", _grouped(pd.concat(found, ignore_index=True)))
     results.add("unchecked", _paths(results.frame("problems", ["path", "reason"])))
-
-
-def n_checked(products: pd.DataFrame) -> int:
-    """Count the checked products in the products table."""
-    return int(products["product"][products["n_compared"] > 0].nunique())
 
 
 def _out_of_reach(results: Results, products: pd.DataFrame) -> pd.DataFrame:
@@ -67,16 +60,14 @@ def _part(rows: pd.DataFrame, reason: Any, **columns: Any) -> pd.DataFrame | Non
 
 
 def _whole_products(
-    products: pd.DataFrame, n_compared: NDArray[np.int64], inventory: pd.DataFrame
+    products: pd.DataFrame, states: pd.DataFrame, inventory: pd.DataFrame
 ) -> Iterator[pd.DataFrame | None]:
     """The products of which no record was compared, each once."""
-    if (is_idle := ~is_in(products["product"], products["product"][n_compared > 0])).any():
-        idle = products[is_idle]
-        rank = idle["reason"].map({reason.value: at for at, reason in enumerate(PRECEDENCE)})
-        idle = idle.loc[rank.sort_values(kind="stable").index].drop_duplicates("product")
-        n_records = np.where(idle["mode"].notna(), 0, np.nan)  # `_records` adds those of a product that was read.
-        yield _part(idle, idle["reason"].fillna(Reason.UNACCOUNTED), whole=True, n_records=n_records)
-    if (has_no_row := ~is_in(inventory["product"], products["product"])).any():
+    if len(idle := states[states["reason"].notna()]):
+        rows = products.take(index_in(idle["product"], products["product"]))
+        n_records = np.where(rows["mode"].notna(), 0, np.nan)  # `_records` adds those of a product that was read.
+        yield _part(rows, idle["reason"].array, whole=True, n_records=n_records)
+    if (has_no_row := ~is_in(inventory["product"], states["product"])).any():
         rest = inventory[has_no_row].drop_duplicates("product")
         yield _part(rest, rest["status"].map(REASON_OF_STATUS).fillna(Reason.UNACCOUNTED), whole=True)
 

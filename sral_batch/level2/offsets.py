@@ -15,7 +15,7 @@ from sral_batch.audit.declared import calibrations_of_collection, declare
 from sral_batch.audit.identify import learnt_remarks
 from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
-from sral_batch.extracts.model import Extract, Sigma0, Track
+from sral_batch.extracts.model import Extract, Lack, Sigma0, Track
 from sral_batch.extracts.period import header_period, outside_header
 from sral_batch.intervals import NAME_PRECISION_S, IntervalSet
 from sral_batch.physics import budget
@@ -111,6 +111,16 @@ def why_not_db(sigma0: Sigma0) -> str:
     return ""
 
 
+def _why_no_offset(extract: Extract, sigma0: Sigma0) -> str:
+    """Why nothing may be added to a variable, whatever its calibration. Empty if something may."""
+    if Lack.SIGMA0_ATTRIBUTES in extract.lacks:
+        return (
+            "its extract is too old to show whether it has been corrected already: put the product back, or for a"
+            " remote one run with --upgrade-extracts"
+        )
+    return why_not_db(sigma0)
+
+
 def _own_pass(extract: Extract) -> Extract:
     """The extract without the scale factors outside the header's period. The same object if there are none."""
     outside = {mode: outside_header(extract, records.time_s) for mode, records in extract.modes.items()}
@@ -148,18 +158,18 @@ def _variable_offsets(
     valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track.time_s)
     own = valid & ~outside
     values = _Values(*(int(np.count_nonzero(mask)) for mask in (own, valid & outside, own & track.in_lrm)))
-    bias, not_db = _bias_of_values(extract, variable, values), why_not_db(sigma0)
+    bias, obstacle = _bias_of_values(extract, variable, values), _why_no_offset(extract, sigma0)
     if sigma0.corrected_to:
         evidence = _corrected_evidence(extract, variable.mode, sigma0.corrected_to, settings)
     if values.are_all_lrm:
         evidence = evidence._replace(constants_db=None)
-    takes_offset = not values.n_lrm and not not_db
+    takes_offset = not values.n_lrm and not obstacle
     own_db = _offset_db(evidence.constants_db, bias.value_db) if takes_offset else None
-    remarks = [not_db, bias.remark, *_origin_remarks(sigma0, track, values)]
+    remarks = [obstacle, bias.remark, *_origin_remarks(sigma0, track, values)]
 
     outside_db, is_uniform = None, True
     if values.n_outside:
-        outside_db = _offsets_by_scale_factor_db(sigma0, variable, bias, whole, settings)
+        outside_db = None if obstacle else _offsets_by_scale_factor_db(sigma0, variable, bias, whole, settings)
         shown_db = np.full(values.n_outside, np.nan) if outside_db is None else outside_db[valid & outside]
         if not values.n_own and whole.fitted and (shown_db == shown_db[0]).all():
             own_db = float(shown_db[0])
@@ -225,9 +235,9 @@ def _offsets_by_scale_factor_db(
     """For each record of a variable, the offset that its own scale factor shows, or NaN.
 
     That is all that is known of another pass than the header's. So it is None for a variable that has a system bias,
-    lies on other records than the scale factor, is not in dB or has been corrected.
+    lies on other records than the scale factor, or has been corrected.
     """
-    if bias.included is not False or sigma0.track != variable.mode or why_not_db(sigma0) or sigma0.corrected_to:
+    if bias.included is not False or sigma0.track != variable.mode or sigma0.corrected_to:
         return None
     return whole.matching_offsets_db(settings).round(10) + 0.0
 

@@ -1,7 +1,6 @@
 """Take an audit from its plan to its published results, for the command `run` and for `sral_batch.run`."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from sral_batch import atomic, layout
@@ -13,8 +12,7 @@ from sral_batch.pipeline.launch import Launch, run_snakemake
 from sral_batch.pipeline.outcomes import n_products_read
 from sral_batch.pipeline.plan import Plan
 from sral_batch.pipeline.session import audit_session
-from sral_batch.tables.codes import NEEDS_ATTENTION
-from sral_batch.tables.storage import read_table
+from sral_batch.tables.codes import ProductState, Verdict
 
 
 def audit_in_silence(config: Config, cores: int | None, profile: str) -> None:
@@ -51,8 +49,5 @@ def carry_out(plan: Plan, launch: Launch, tick: Callable[[], None] = lambda: Non
 
 
 def fails_strict(config: Config, summary: dict[str, Any]) -> bool:
-    """Whether `strict` is set, and a product needs attention or has a broken file that another stands in for."""
-    if not config.strict:
-        return False
-    stages = read_table(Path(config.out, layout.TABLES), "problems", ["stage"])["stage"].to_pylist()
-    return "audit" in stages or any(summary["verdicts"][verdict] for verdict in NEEDS_ATTENTION)
+    """Whether `strict` is set, and a product is faulty or could not be fetched."""
+    return config.strict and bool(summary["states"][ProductState.FAULTY] or summary["verdicts"][Verdict.UNFETCHED])

@@ -63,6 +63,10 @@ class Index:
     """The mark on this results folder's unfinished packs, in a store that several may share."""
     run: str = ""
     """A random id, which tells this run from another with the same jobs."""
+    roots: list[str] = field(default_factory=list)
+    """The real paths of the archives on disk."""
+    mount_points: list[str] = field(default_factory=list)
+    """Those of the volumes that the plan found mounted."""
     records: bool = False
     """Whether the run publishes every record."""
     rereading: Rereading = Rereading()

@@ -110,7 +110,7 @@ def _spares_reading(entry: Entry, source: Source, md5_stamp: str | None, rereadi
     failures = [failure for failure in (entry.failure, *entry.passed_over) if failure]
     if rereading.everything or any(each.is_access or each.reason == TO_FETCH.reason for each in failures):
         return False
-    if (entry.may_be_lrm and not source.service) or (entry.is_renewable and rereading.old_extracts):
+    if (entry.may_mislead and not source.service) or (entry.is_renewable and rereading.old_extracts):
         return False
     if md5_stamp is not None:
         if not md5_holds(entry, source, md5_stamp):

@@ -97,6 +97,8 @@ def make_plan(config: Config, cores: int, read_everything: bool = False) -> Plan
     plan.manifests[layout.RUN_MANIFEST] = text = json_text(manifest)
     listing_hash = digest(batch.serialize() for batch in listing.to_batches())
     plan.index.key = inputs_hash(text, [listing_hash, *(key for keys in plan.index.jobs.values() for key in keys)])
+    plan.index.roots = [root for root in found.roots if not is_remote(root)]
+    plan.index.mount_points = [volume.mount_point for volume in volumes.known if not volume.unmounted]
     plan.index.n_products = len(selection.items)
     plan.index.share_cores(cores)
     plan.listing, plan.damaged_packs, plan.warnings = listing, store.damaged, warnings

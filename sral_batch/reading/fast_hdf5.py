@@ -101,6 +101,11 @@ class ChunkedArray:
         self._complete = np.count_nonzero(self._size) == self._n_chunks
         self._fill = 0 if self._complete else fill()
 
+    @property
+    def written(self) -> NDArray[np.intp]:
+        """The numbers of the chunks that the index has, in order."""
+        return np.flatnonzero(self._size)
+
     def fetch(self, records: NDArray[np.intp] | None) -> Deflated:
         """Read the written chunks that hold these records, or with None all of them."""
         address, size = self._address, self._size
@@ -278,6 +283,14 @@ class Hdf5File:
             return header and ChunkedArray(self._content, name, header, lambda: self._dataset(name).fillvalue)
         except UnusualLayout:
             return None
+
+    def written_chunks(self, name: str) -> NDArray[np.intp]:
+        """Ask HDF5 which chunks of a data set its index has, by their numbers along the first axis."""
+        dataset, starts = self._dataset(name), list[int]()
+        if not dataset.chunks:
+            return np.zeros(1, np.intp)
+        dataset.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset[0]))
+        return np.unique(np.array(starts, np.intp)) // int(dataset.chunks[0])
 
     def _dataset(self, name: str) -> h5py.Dataset:
         return h5py.Dataset(h5py.h5d.open(self._id, name.encode()), readonly=True)

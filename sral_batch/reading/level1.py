@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.archive.containers import Measurement
+from sral_batch.archive.containers import Measurement, Place
 from sral_batch.archive.names import MEASUREMENT_FILES, ProductName, is_measurement, known_name
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
@@ -136,11 +136,17 @@ class Level1File(ProductFile):
 
 @contextmanager
 def open_level1(
-    name: ProductName, source: Source, limits: Limits, *, fast: bool = True, with_manifest: bool = False
+    name: ProductName,
+    source: Source,
+    limits: Limits,
+    *,
+    fast: bool = True,
+    with_manifest: bool = False,
+    place: Place | None = None,
 ) -> Iterator[Level1File]:
     """Open a copy of a Level-1 product. With `fast` false, only the general reader is used."""
-    with open_netcdf(source, name.product, limits, fast=fast, with_manifest=with_manifest) as (measurement, file):
-        yield Level1File(name, measurement, file, limits)
+    with open_netcdf(source, name.product, limits, fast=fast, with_manifest=with_manifest, place=place) as opened:
+        yield Level1File(name, *opened, limits)
 
 
 class NotOnDisk(SralBatchError):

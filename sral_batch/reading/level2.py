@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from sral_batch.archive.containers import Measurement
+from sral_batch.archive.containers import Measurement, Place
 from sral_batch.archive.names import ProductName
 from sral_batch.archive.sources import Source
 from sral_batch.config.settings import Limits
@@ -108,8 +108,13 @@ class Level2File(ProductFile):
 
 @contextmanager
 def open_level2(
-    name: ProductName, source: Source, limits: Limits, with_manifest: bool = False, tried: list[str] | None = None
+    name: ProductName,
+    source: Source,
+    limits: Limits,
+    with_manifest: bool = False,
+    tried: list[str] | None = None,
+    place: Place | None = None,
 ) -> Iterator[Level2File]:
     """Open a copy of a Level-2 product. In a zip or tar that is the best of its files that has not been `tried`."""
-    with open_netcdf(source, name.product, limits, with_manifest=with_manifest, tried=tried) as (measurement, file):
-        yield Level2File(measurement, file, limits)
+    with open_netcdf(source, name.product, limits, with_manifest=with_manifest, tried=tried, place=place) as opened:
+        yield Level2File(*opened, limits)

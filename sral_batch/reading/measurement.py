@@ -1,13 +1,14 @@
 """Open a product's netCDF measurement file, and identify the products in a file whose name does not say."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import NamedTuple
 
 from sral_batch.archive import manifest
-from sral_batch.archive.containers import Measurement, may_hold_product, open_file, open_measurement
+from sral_batch.archive.containers import Measurement, Place, may_hold_product, open_file, open_measurement
 from sral_batch.archive.formats import Unrecognised
 from sral_batch.archive.names import UNRANKED, has_product_suffix, level2_rank, uncompressed
 from sral_batch.archive.sources import Source, printable
@@ -17,6 +18,10 @@ from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
 from sral_batch.reading.header import read_header
 from sral_batch.reading.netcdf import NetcdfFile, as_unreadable
+from sral_batch.reading.sigma0_variables import sigma0_variable
+
+_LEVEL1_VARIABLE = re.compile(r"\w+_l1(a|b|bs)_echo_(sar_ku|plrm|lrm)")
+_LEVEL2_SCALE_FACTOR = re.compile(r"scale_factor_20_(plrm_)?ku")
 
 
 class ProductFile:
@@ -55,16 +60,17 @@ def open_netcdf(
     fast: bool = True,
     with_manifest: bool = False,
     tried: list[str] | None = None,
+    place: Place | None = None,
 ) -> Iterator[tuple[Measurement, NetcdfFile]]:
     """Open the netCDF measurement file of `product` in a source.
 
     Whatever a broken file raises, here or within the block, becomes UnreadableProduct. `open_measurement` explains
-    `tried`.
+    `tried` and `place`.
     """
     holds = partial(_member_holds, product, limits) if product else None
     with (
         as_unreadable(),
-        open_measurement(source, product, limits, with_manifest, holds, tried) as measurement,
+        open_measurement(source, product, limits, with_manifest, holds, tried, place) as measurement,
         _naming_level2_file(measurement.file),
         as_unreadable(measurement.content),
         closing(NetcdfFile(measurement.content, fast)) as file,
@@ -155,16 +161,12 @@ def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator
 def _container_contents(container: Container, limits: Limits, depth: int) -> Iterator[str | _Problem]:
     if depth <= 1:
         raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
-    sizes: dict[tuple[str, str], int] = {}
     for member in container.members:
         if (owner := member.owner) is None:
             if may_hold_product(member):
                 yield from _member_contents(member, limits, depth - 1)
         elif may_hold_product(member) or owner not in member.path.name:  # A checksum alone is no product.
             yield owner
-            if may_hold_product(member) and sizes.setdefault((owner, member.path.name), member.size) != member.size:
-                message = f"it holds copies of {owner} that differ, and only the first is read: unpack it"
-                yield _Problem(Reason.AMBIGUOUS, message, _named_level2(owner))
 
 
 def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str | _Problem]:
@@ -177,11 +179,15 @@ def _netcdf_contents(content: Bytes, file: str) -> Iterator[str | _Problem]:
     """Yield the product that a netCDF file's header names, or a problem if it is an SRAL file that names none."""
     with as_unreadable(content), closing(NetcdfFile(content)) as netcdf:
         header = read_header(netcdf)
+        variables = [] if header.name else netcdf.names()
+    title, is_level1 = header.title or "", any(map(_LEVEL1_VARIABLE.fullmatch, variables))
+    is_level2 = any(sigma0_variable(name) or _LEVEL2_SCALE_FACTOR.fullmatch(name) for name in variables)
     if header.name:
         yield header.name.product
-    elif "SRAL" in (title := header.title or ""):
+    elif is_level1 or is_level2 or "SRAL" in title:
         message = "neither its file name nor its product_name attribute is a product's name"
-        yield _Problem(Reason.UNIDENTIFIED, message, "Level 2" in title or _named_level2(file))
+        is_level2 = is_level2 or "Level 2" in title or _named_level2(file)
+        yield _Problem(Reason.UNIDENTIFIED, message, is_level2 and not is_level1)
 
 
 def _named_level2(file: str) -> bool:

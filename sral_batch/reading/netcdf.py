@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from sral_batch.archive.formats import HDF5_SIGNATURE
 from sral_batch.archive.spool import Bytes, read_error
 from sral_batch.config.settings import Limits
-from sral_batch.errors import Reason, SralBatchError, UnreadableProduct, is_disk_full
+from sral_batch.errors import Failure, Reason, SralBatchError, UnreadableProduct, is_disk_full
 from sral_batch.physics.arrays import Floats
 from sral_batch.reading import cf
 from sral_batch.reading.fast_hdf5 import LARGEST_CHUNK, ROOT, ChunkedArray, Hdf5File
@@ -48,9 +48,12 @@ class NetcdfFile:
         self._variables: dict[str, Variable] = {}
         self._shapes: dict[str, tuple[int, ...] | None] = {}
         self._hdf5: Hdf5File | None = None
+        self.damage: Failure | None = None
+        """What is broken in a variable that could be read all the same."""
         # Behind a user block every address is shifted, which only the general reader allows for.
         if fast and content.read_at(0, 8) == HDF5_SIGNATURE:
             self._hdf5 = self._resources.enter_context(closing(Hdf5File(content)))
+        self._chunk_indexes = self._hdf5
 
     def close(self) -> None:
         """Close both readers. The bytes under them stay open."""
@@ -80,6 +83,7 @@ class NetcdfFile:
             chunked = self._hdf5.chunked(name) if self._hdf5 and name in self else None
             held = self._attributes(name, cf.ATTRIBUTES, fast=chunked is not None)
             self._variables[name] = Variable({key: _scalar(value) for key, value in held.items()}, chunked)
+            self._note_lost_chunks(name, chunked)
         return self._variables[name]
 
     def read(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[Any]:
@@ -115,6 +119,14 @@ class NetcdfFile:
         self._hdf5 = None
         self._variables.clear()
         self._shapes.clear()
+
+    def _note_lost_chunks(self, name: str, chunked: ChunkedArray | None) -> None:
+        """Note it as damage if a variable lacks chunks between written ones. Any reader takes them for fill."""
+        if self._chunk_indexes is None:
+            return
+        written = chunked.written if chunked else self._chunk_indexes.written_chunks(name)
+        if len(written) and (n_lost := int(written[-1] - written[0]) + 1 - len(written)):
+            self.damage = Failure(Reason.DAMAGED, f"{name} has lost {n_lost:,} of its chunks, among written ones")
 
     def _find(self, name: str) -> tuple[int, ...] | None:
         if self._hdf5 is None:

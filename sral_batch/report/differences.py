@@ -24,7 +24,7 @@ COLUMNS = (
 )  # fmt: skip
 """The columns of the table differences that the report needs."""
 MAX_TRACES = 6
-TERM_LABELS = {"agc": "AGC", "geometry": "Geometry", "unexplained": "Residual", "power": "Pu"}
+TERM_LABELS = {"agc": "AGC", "geometry": "Geometry", "unexplained": "Residual", "power": "Pu", "sigma0": "sigma0"}
 """What a trace shows of each side, where that is not the term's own name."""
 REFERENCE_COLOUR, CANDIDATE_COLOUR = canvas.COLOURS[0], canvas.COLOURS[1]
 

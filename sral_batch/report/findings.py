@@ -22,7 +22,7 @@ SLOTS = ("headline", "findings", "unchecked")
 """The parts, each between two HTML comments with its name."""
 UNFOLDED = 8
 """Findings beyond these are folded away, so that the verdict on a reprocessing stays near the top."""
-KINDS = ("unmounted", "difference", "verdict", "step", "stray", "no_data", "repeated", "gap")
+KINDS = ("unmounted", "difference", "verdict", "check", "step", "stray", "no_data", "repeated", "gap")
 """The kinds of finding, the gravest first. A kind that is not listed comes first too."""
 VERDICTS = (
     Verdict.NOT_AUDITABLE,
@@ -144,16 +144,16 @@ def headline(summary: Mapping[str, Any], found: Sequence[Entry]) -> tuple[str, s
     # Level 2 with no enhanced file has no record to compare, and still gets its offsets.
     audited = summary["n_compared"] or (summary.get("level2") or {}).get("n_products")
     lead, counts = "" if audited else "Nothing could be audited. ", count_by_status(found)
-    unsettled = counts["new"] + counts["open"]
-    if unsettled and not _undecided(found):
-        if unsettled == 1:
+    if undecided := _undecided(found):
+        total, n_new = len(undecided), count_by_status(undecided)["new"]
+        new = {0: "none of them new", total: "all of them new"}.get(n_new, f"{n_new:,} of them new")
+        if total == 1:
+            return f"{lead}1 {'new' if n_new else 'open'} finding needs attention.", "bad"
+        return f"{lead}{total:,} findings need attention, {new}.", "bad"
+    if n_expected := counts["new"] + counts["open"]:
+        if n_expected == 1:
             return f"{lead}The only new finding is an expected change of baseline.", "mixed"
-        return f"{lead}The {unsettled:,} new findings are expected changes of baseline.", "mixed"
-    if unsettled:
-        new = {0: "none of them new", unsettled: "all of them new"}.get(counts["new"], f"{counts['new']:,} of them new")
-        if unsettled == 1:
-            return f"{lead}1 {'new' if counts['new'] else 'open'} finding needs attention.", "bad"
-        return f"{lead}{unsettled:,} findings need attention, {new}.", "bad"
+        return f"{lead}The {n_expected:,} new findings are expected changes of baseline.", "mixed"
     if not summary.get("all_clear"):
         return f"{lead}No finding is open, but that is no all-clear: see what was not checked.", "mixed"
     if accepted := counts["accepted"]:

@@ -21,8 +21,8 @@ from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import SATELLITE, Cell, Listing, number
 from sral_batch.report.offsets import NO_OFFSET, Period, offset_text, periods_of
-from sral_batch.tables.codes import NEEDS_ATTENTION, Status, Verdict
-from sral_batch.tables.frames import PROCESSING, is_level2, processing_name, records_of, worst_rows
+from sral_batch.tables.codes import ProductState, Status
+from sral_batch.tables.frames import PROCESSING, is_level2, processing_name, records_of
 from sral_batch.tables.modes import side_by_side
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.wording import stream_label
@@ -45,10 +45,10 @@ OVERVIEW_CELLS = [
 ]
 
 
-def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], acceptance: pd.DataFrame) -> Listing:
-    """A row for each satellite and processing, those of Level 2 last. A product counts under its worst verdict."""
+def overview_table(states: pd.DataFrame, periods: Sequence[OffsetPeriodRow], acceptance: pd.DataFrame) -> Listing:
+    """A row for each satellite and processing, those of Level 2 last. `states` have their products' names."""
     verdicts, rows = records_of(acceptance), []
-    for group in _counts_by_processing(products):
+    for group in _counts_by_processing(states):
         processing = processing_name(group)
         own = [row for row in periods if _is_of(row, group) and row["processing"] == processing]
         judged = [row for row in verdicts if _is_of(row, group) and row["candidate_processing"] == processing]
@@ -57,17 +57,15 @@ def overview_table(products: pd.DataFrame, periods: Sequence[OffsetPeriodRow], a
     return Listing(OVERVIEW_CELLS, rows, len(rows), len(rows), "products")
 
 
-def _counts_by_processing(products: pd.DataFrame) -> list[dict[str, Any]]:
-    """The levels, dates and counts by verdict of each satellite and processing, in the order of the table's rows."""
-    columns = ["product", "satellite", "product_type", "level", *PROCESSING, "start", "stop", "verdict"]
-    worst = worst_rows(products[columns])
-    worst = worst.assign(
-        level2=is_level2(worst),
-        consistent=worst["verdict"] == Verdict.CONSISTENT,
-        faulty=worst["verdict"].isin(NEEDS_ATTENTION),
-        unaudited=worst["verdict"] == Verdict.NOT_AUDITABLE,
+def _counts_by_processing(states: pd.DataFrame) -> list[dict[str, Any]]:
+    """The levels, dates and counts by state of each satellite and processing, in the order of the table's rows."""
+    rows = states.assign(
+        level2=is_level2(states),
+        consistent=states["state"] == ProductState.CONSISTENT,
+        faulty=states["state"] == ProductState.FAULTY,
+        unaudited=states["state"] == ProductState.NOT_AUDITED,
     )
-    groups = worst.groupby(["level2", "satellite", *PROCESSING], dropna=False, as_index=False).agg(
+    groups = rows.groupby(["level2", "satellite", *PROCESSING], dropna=False, as_index=False).agg(
         start=("start", "min"), stop=("stop", "max"), n=("level", "size"), levels=("level", "unique"),
         **{key: (key, "sum") for key in ("consistent", "faulty", "unaudited")},
     )  # fmt: skip

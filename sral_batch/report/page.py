@@ -46,7 +46,7 @@ from sral_batch.report.products import (
     verdicts,
 )
 from sral_batch.report.sentences import calibration_labels
-from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
+from sral_batch.tables.frames import index_in, is_level2, lacks_scale_factor, modes_in
 from sral_batch.tables.rows.periods import OffsetPeriodRow
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
@@ -58,6 +58,7 @@ PRODUCT_COLUMNS = (
     "fitted_calibration", "n_compared", "n_segments", "residual_median_db", "residual_min_db", "residual_max_db",
     "sig0_cal_mean_db", "reason",
 )  # fmt: skip
+NAME_COLUMNS = ("satellite", "product_type", "level", "line", "centre", "collection", "platform", "start", "stop")
 HISTOGRAM_REACH_DB = 0.03
 """Residuals are clipped to this for the histograms. It lies beyond the edge of the plot."""
 SHARED_KINDS = ("timelines", "sig0_cal", "histograms", "map", "traces")
@@ -180,11 +181,13 @@ def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str,
 
 def _lists(source: ReportTables, products: pd.DataFrame, periods: list[OffsetPeriodRow]) -> dict[str, Listing]:
     """The page's tables that cover both levels."""
-    constants = source.summary["constants"]
+    constants, states = source.summary["constants"], source("states", ["product", "state", "verdict"])
+    names = products[list(NAME_COLUMNS)].take(index_in(states["product"], products["product"]))
+    states = pd.concat([states, names.reset_index(drop=True)], axis=1)
     return {
-        "overview": overview.overview_table(products, periods, source("acceptance")),
+        "overview": overview.overview_table(states, periods, source("acceptance")),
         "periods": of_text(offsets.period_table(offsets.periods_of(periods), in_full=True), "offset_periods"),
-        "verdicts": verdicts(products),
+        "verdicts": verdicts(states),
         "causes": unless_empty(causes, source("causes")),
         "faulty": faulty(products),
         "segments": unless_empty(segments, source("segments")),

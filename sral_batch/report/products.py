@@ -26,12 +26,10 @@ CONSTANT_LABELS = {
 CALIBRATION_CELLS = {"name": Cell("Calibration", style="whole"), "satellite": SATELLITE, "side": Cell("Side")}
 
 
-def verdicts(products: pd.DataFrame) -> Listing:
-    """The number of products with each verdict, by processing. A product counts under the worst of its modes."""
+def verdicts(worst: pd.DataFrame) -> Listing:
+    """The number of products with each verdict, by processing, from the table states with its products' names."""
     keys = {"level": Cell("Type", style="whole"), "satellite": SATELLITE, "line": Cell("Line")}
     keys |= {"collection": Cell("Collection"), "platform": Cell("Platform")}
-    ranked = products[[*keys, "product", "centre", "verdict"]].assign(rank=severities(products))
-    worst = ranked.sort_values("rank", ascending=False).drop_duplicates("product")
     groups = worst.groupby(list(keys), dropna=False)
     shown = [verdict for verdict in Verdict if verdict != Verdict.UNFETCHED or (worst["verdict"] == verdict).any()]
     counts = groups["verdict"].value_counts().unstack().reindex(columns=shown).fillna(0).astype(int)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
+from sral_batch.tables.codes import NEEDS_ATTENTION, ProductState, Verdict
 from sral_batch.tables.modes import in_mode_order, merge_modes
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.wording import counted, listed, mode_names
@@ -41,7 +41,7 @@ def totals(summary: Mapping[str, Any]) -> str:
     """What a run took, as '146 products, 137 consistent, 173,733 records compared'."""
     parts = [counted(summary["n_products"], "product")]
     if summary["n_compared"]:
-        parts += [f"{summary['verdicts'][Verdict.CONSISTENT]:,} consistent"]
+        parts += [f"{summary['states'][ProductState.CONSISTENT]:,} consistent"]
         parts += [f"{counted(summary['n_compared'], 'record')} compared"]
     elif level2 := (summary.get("level2") or {}).get("n_products"):  # With no enhanced file there is no scale factor.
         parts += [f"{level2 - summary['level2']['n_lacking_an_offset']:,} with an offset for every sigma0"]
@@ -84,12 +84,15 @@ def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -
             f"In {counted(consistent, 'product')}, every compared record matches the radar budget equation"
             f" within {summary['config']['tolerance_db']:g} dB."
         )
-    if faulty := sum(verdicts[verdict] for verdict in NEEDS_ATTENTION):
-        faults = [f"{verdicts[verdict]:,} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]]
-        need = "needs" if faulty == 1 else "need"
-        sentences.append(
-            f"{faulty:,} of {counted(summary['n_products'], 'product')} {need} attention: {listed(faults)}."
-        )
+    states = summary["states"]
+    faults = [f"{verdicts[verdict]:,} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]]
+    if n_misfits := sum(verdicts[verdict] for verdict in NEEDS_ATTENTION):
+        sentences.append(f"Not so in {counted(n_misfits, 'product')}: {listed(faults)}.")
+    if faulty := states[ProductState.FAULTY]:
+        have = "has" if faulty == 1 else "have"
+        sentences.append(f"{faulty:,} of {counted(summary['n_products'], 'product')} {have} failed a check.")
+    if replaced := states[ProductState.REPLACED]:
+        sentences.append(f"Sound later issues have replaced {counted(replaced, 'faulty product')}.")
     if (unaudited := verdicts[Verdict.NOT_AUDITABLE] - n_without_scale_factor) > 0:
         sentences.append(
             f"{counted(unaudited, 'product')} could not be audited in full, for lack of constants or of valid"

@@ -1,7 +1,7 @@
 """Operations on tables that are loaded as pandas frames: pooling, lookups and labels."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.tables.codes import SEVERITY
 
+Texts: TypeAlias = "pd.Series[Any] | Sequence[str] | pa.Array"
+
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
-FEW_REPEATS = 10
-"""So many repeated records, half a second of them, are no fault of a product."""
 NOT_HELD = (Reason.LRM, Reason.NO_ENHANCED_FILE, Reason.NO_BAND, Reason.OLD_EXTRACT)
 """The reasons for which a mode has no record, and the product is not at fault."""
 
@@ -35,12 +35,6 @@ def modes_in(rows: pd.DataFrame) -> list[str]:
 def severities(products: pd.DataFrame) -> "pd.Series[int]":
     """The SEVERITY of each row's verdict."""
     return pd.Series(index_in(products["verdict"], list(SEVERITY)), products.index)
-
-
-def worst_rows(products: pd.DataFrame) -> pd.DataFrame:
-    """Reduce the products table to one row a product: that of the mode with the worst verdict."""
-    order = np.argsort(-severities(products).to_numpy(), kind="stable")
-    return products.iloc[order[~products["product"].iloc[order].duplicated().to_numpy()]]
 
 
 def records_of(frame: pd.DataFrame) -> list[dict[str, Any]]:
@@ -95,13 +89,13 @@ def intervals_of(rows: pd.DataFrame) -> Floats:
     return np.column_stack([unix_seconds(rows["start"]), unix_seconds(rows["stop"])])
 
 
-def index_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> NDArray[np.int64]:
+def index_in(values: "pd.Series[Any]", among: Texts) -> NDArray[np.int64]:
     """Each text's first position in `among`, or -1. Done in Arrow: pandas would make a Python object of every text."""
     ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, among))
     return np.array(pc.index_in(ours, theirs).fill_null(-1), np.int64)
 
 
-def is_in(values: "pd.Series[Any]", among: "pd.Series[Any] | Sequence[str]") -> Mask:
+def is_in(values: "pd.Series[Any]", among: Texts) -> Mask:
     """For each text, whether `among` has it."""
     return index_in(values, among) >= 0
 
@@ -128,23 +122,3 @@ def changed_fields(before: Mapping[Any, Any], after: Mapping[Any, Any], fields: 
 def lacks_scale_factor(products: pd.DataFrame) -> "pd.Series[bool]":
     """Which rows are of Level-2 products with no enhanced file. They cannot be audited, and that is no fault."""
     return products["reason"] == Reason.NO_ENHANCED_FILE
-
-
-def mostly_invalid(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product with under half of a band's records valid, or none, but for the reasons NOT_HELD."""
-    n_records, n_fill = (products[count].to_numpy(np.int64, na_value=0) for count in ("n_records", "n_fill"))
-    n_valid = n_records - n_fill
-    counts: Mask = products["mode"].notna().to_numpy() & ~((n_records == 0) & is_in(products["reason"], NOT_HELD))
-    is_doubtful = counts & ((2 * n_valid < n_records) | (n_valid == 0))
-    if not is_doubtful.any():
-        return products.head(0).assign(n_valid=0)
-    counts &= is_in(products["product"], products["product"][is_doubtful])
-    rows = products.assign(n_valid=n_valid)[counts]
-    totals = rows.groupby(["product", in_ku_band(rows)])[["n_valid", "n_records"]].transform("sum")
-    is_poor = (2 * totals["n_valid"] < totals["n_records"]) | (totals["n_valid"] == 0)
-    return rows.assign(n_valid=totals["n_valid"])[is_poor].drop_duplicates("product")
-
-
-def with_repeats(products: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the products table in which more than a few records are repeated."""
-    return products[products["n_repeated"].fillna(0) > FEW_REPEATS]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import compare, findings, level2, periods, pooled, products, sigma0, trends
+from sral_batch.tables.rows import checks, compare, findings, level2, periods, pooled, products, sigma0, trends
 
 FORMAT_VERSION = 2
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -15,6 +15,11 @@ _OF_A_RUN = {
     "findings": table(findings.FindingRow),
     "inventory": table(products.InventoryRow),
     "products": table(products.ProductRow, "audit"),
+    "checks": table(checks.CheckRow),
+    "unpassed_checks": table(checks.CheckRow, published=False),
+    "states": table(checks.StateRow),
+    "defects": table(checks.DefectRow, "audit", published=False),
+    "holes": table(checks.HoleRow, "audit", published=False),
     "copies": table(products.CopyRow, "audit", published=False),
     "offsets": table(products.OffsetRow),
     "offset_periods": table(periods.OffsetPeriodRow),
@@ -34,6 +39,7 @@ _OF_A_RUN = {
     "pair_medians": table(compare.PairMedianRow),
     "differences": table(compare.DifferenceRow, "compare"),
     "difference_traces": table(compare.DifferenceTraceRow, "compare"),
+    "twin_losses": table(compare.TwinLossRow, "compare"),
     "coverage": table(compare.CoverageRow),
     "acceptance": table(compare.AcceptanceRow),
     "acceptance_cycles": table(compare.AcceptanceCycleRow),

@@ -21,10 +21,6 @@ COLUMNS = (*SERIES_COLUMNS, "n_compared", "cycle", "fixed_residual_db", "sig0_ca
 DOUBT_SIGMAS = 3
 """The standard errors of a step that make its drift_doubt_db."""
 SERIES = ["satellite", "product_type", "series", "mode"]
-NEAR = pd.Timedelta(days=35)
-"""A product further from all fitted ones is held to its series' worst detection limit, not to the typical one."""
-STRAY_FACTOR = 2
-"""An outlier is a stray from this many times the detection limit: one product is noisier than a mean."""
 
 
 def add_trends(results: Results, by_cycle: bool = True) -> None:
@@ -140,26 +136,3 @@ def _trend(keys: SeriesKeys, points: pa.Table, fit: SeriesFit) -> list[dict[str,
         | {key: values[at] for key, values in figures.items()}
         for at in np.argsort(time_s, kind="stable")
     ]
-
-
-def strays(results: Results) -> pd.DataFrame:
-    """The rows of trend_points that were left out of the fit and lie far from it.
-
-    Added columns: `off_db`, the distance from the fit, and `is_first` and `is_newest`, whether it ends its series.
-    """
-    drift = results.frame("drift", [*SERIES, "n_left_out", "smallest_step_db", "typical_step_db"])
-    if not drift["n_left_out"].any():
-        return pd.DataFrame({"product": []})
-    points = results.frame("trend_points").sort_values("time", kind="stable")
-    left_out = points["left_out"].astype(bool)
-    series = points.assign(fitted=points["time"].mask(left_out)).groupby(SERIES)
-    before, after = series["fitted"].ffill(), series["fitted"].bfill()
-    rows = points.assign(
-        off_db=points["sig0_cal_db"] - points["fit_db"],
-        is_first=series.cumcount() == 0,
-        is_newest=series.cumcount(ascending=False) == 0,
-        near=(points["time"] - before <= NEAR) | (after - points["time"] <= NEAR),
-    )[left_out].merge(drift, on=SERIES)
-    least_db = results.config.min_step_db
-    limit_db = rows["typical_step_db"].where(rows["near"], rows["smallest_step_db"]).fillna(least_db)
-    return rows[rows["off_db"].abs() >= STRAY_FACTOR * limit_db.clip(lower=least_db)]

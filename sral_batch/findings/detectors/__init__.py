@@ -1,7 +1,7 @@
-"""The list of detectors. To add a kind of finding, write its detector and list it here."""
+"""The list of detectors. A fault of a product needs none, but only a check: see `sral_batch.checks`."""
 
 from sral_batch.findings.detection import Detector
-from sral_batch.findings.detectors import absences, products, reprocessing, steps, strays, streams
+from sral_batch.findings.detectors import absences, other_checks, products, reprocessing, steps, strays, streams
 from sral_batch.findings.model import UNMOUNTED
 
 DETECTORS = [
@@ -31,6 +31,7 @@ DETECTORS = [
     Detector("stray", "stray", strays.detect_strays, strays.fitted_again, strays.match_by_product, rests_on="series"),
     Detector("no_data", "no_data", products.detect_no_data, products.opened_again),
     Detector("repeats", "repeated", products.detect_repeats, products.opened_again),
+    Detector("check", "check", other_checks.detect_failed_checks, other_checks.checked_again),
     Detector(
         "coverage",
         "gap",

@@ -19,7 +19,6 @@ from sral_batch.wording import counted, period, sentence
 LOSSES = {
     "discovery": "passed over, and may hide products",
     "extracts": "damaged among the extracts",
-    "audit": "found broken",
     "fetch": "not fetched",
     "compare": "not compared",
     "records": "left out of the records",
@@ -97,9 +96,9 @@ def problem_members(problems: pd.DataFrame, archives: list[str]) -> pd.DataFrame
 def detect_problems(scope: Scope) -> Iterator[Detection]:
     """Detect the files and folders that were passed over, by stage."""
     problems = scope.results.frame("problems")
-    for stage, rows in (
-        problems[problems["reason"] != Reason.UNMOUNTED].drop_duplicates(["stage", "path"]).groupby("stage")
-    ):
+    # What the audit found broken has failed the check intact.
+    problems = problems[(problems["reason"] != Reason.UNMOUNTED) & (problems["stage"] != "audit")]
+    for stage, rows in problems.drop_duplicates(["stage", "path"]).groupby("stage"):
         first = rows.iloc[0]
         count = "1 file or folder was" if len(rows) == 1 else f"{len(rows):,} files or folders were"
         description = Description(

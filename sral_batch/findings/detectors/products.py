@@ -19,13 +19,13 @@ from sral_batch.findings.detection import (
     Detection,
     by_processing,
     members_of,
-    needs_rows_in,
 )
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
 from sral_batch.tables.codes import NEXT_STEP, Verdict
-from sral_batch.tables.frames import in_ku_band, is_in, mostly_invalid, records_of, with_repeats
+from sral_batch.tables.frames import in_ku_band, is_in, records_of
+from sral_batch.tables.storage import frame_of_rows
 from sral_batch.wording import cause_figures, counted, period, sentence
 
 DETAIL = DetailFormat(("mode", "verdict"))
@@ -42,12 +42,14 @@ def verdict_details(products: pd.DataFrame) -> "pd.Series[str]":
     return details
 
 
-@needs_rows_in("causes")
 def detect_causes(scope: Scope) -> Iterator[Detection]:
-    """Detect each row of the causes table, with its products' modes as members."""
-    table = records_of(scope.results.frame("causes"))
-    products = scope.results.frame("products", list(dict.fromkeys([*grouping.COLUMNS, "verdict", "cause_size_db"])))
-    numbers = grouping.group_numbers(products).to_numpy()
+    """Detect the modes of products that fail the check budget, grouped as in the causes table."""
+    if (failed := scope.failed("budget")).empty:
+        return
+    products = scope.results.frame("products", grouping.COLUMNS)
+    products["cause"] = products["cause"].where(is_in(products["product"], failed["product"]))
+    groups = grouping.group_numbers(products)
+    table, numbers = records_of(frame_of_rows("causes", grouping.cause_rows(products, groups))), groups.to_numpy()
     products = products[numbers >= 0]
     members = members_of(products, detail=verdict_details(products), size_db=products["cause_size_db"])
     positions = members.groupby(numbers[numbers >= 0]).indices
@@ -111,10 +113,10 @@ def judged_again(scope: Scope, members: pd.DataFrame) -> Mask:
 
 def detect_unread(scope: Scope) -> Iterator[Detection]:
     """Detect the products that cannot be read, have a wrong MD5 or could not be fetched, by processing."""
-    unread = scope.products["verdict"].isin(list(UNREAD))
-    if not unread.any():
+    unread = pd.concat([scope.failed("readable"), scope.not_run("readable", Reason.UNFETCHED)])["product"]
+    if unread.empty:
         return  # The messages of a mission take long to load.
-    rows = scope.products[unread].join(scope.results.frame("products", ["message"]))
+    rows = scope.products[is_in(scope.products["product"], unread)].join(scope.results.frame("products", ["message"]))
     rows["md5"] = rows["reason"] == Reason.MD5_MISMATCH
     for satellite, processing, group in by_processing(rows, "verdict", "md5"):
         verdict, md5, cause = group.iloc[0][["verdict", "md5", "message"]]
@@ -139,15 +141,10 @@ def read_again(scope: Scope, members: pd.DataFrame) -> Mask:
     return (fetched & ((members["other"] != NEEDS_MD5).to_numpy(bool) | scope.config.verify_md5)) | scope.gone(members)
 
 
-def lacking_constants(products: pd.DataFrame) -> pd.DataFrame:
-    """A row for each product that has valid records, and no constants for any of them."""
-    lacking = (products["verdict"] == Verdict.NOT_AUDITABLE) & (products["n_no_constants"].fillna(0) > 0)
-    return products[lacking].drop_duplicates("product")
-
-
 def detect_no_constants(scope: Scope) -> Iterator[Detection]:
     """Detect the products that lack constants, by satellite and processing."""
-    for satellite, processing, mode, rows in _by_processing_and_band(lacking_constants(scope.products)):
+    lacking = scope.not_run("budget", Reason.NO_CONSTANTS).drop_duplicates("product")
+    for satellite, processing, mode, rows in _by_processing_and_band(lacking):
         what = f"its {mode.upper()} band, on this baseline" if mode else "the satellite, side or mode"
         description = Description(
             topic=" ".join(filter(None, (satellite, processing, mode))),
@@ -156,7 +153,7 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
             f" are no constants for {what}.",
             title="no constants to audit with",
             next_step="Add the constants with the config key calibrations, or learn them:"
-            f" {commands.fit_command(records_of(rows.head(1))[0], scope.config)}",
+            f" {commands.fit_command(_row_of(scope, rows.iloc[0]), scope.config)}",
             satellite=satellite,
             processing=processing,
             verdict=Verdict.NOT_AUDITABLE.value,
@@ -164,16 +161,29 @@ def detect_no_constants(scope: Scope) -> Iterator[Detection]:
         yield Detection(description, members_of(rows, detail=mode or ""))
 
 
+def _row_of(scope: Scope, check: "pd.Series[Any]") -> dict[str, Any]:
+    """The row of the products table that a row of the table checks is of."""
+    products = scope.products
+    return records_of(products[(products["product"] == check["product"]) & (products["mode"] == check["mode"])])[0]
+
+
 def _by_processing_and_band(products: pd.DataFrame) -> Iterator[tuple[str, str, str | None, pd.DataFrame]]:
     """Group rows as `by_processing` does, and by band. The third value is the mode of a band other than Ku, or None."""
+    if products.empty:
+        return
     for satellite, processing, rows in by_processing(products.assign(in_ku=in_ku_band(products)), "in_ku"):
         yield satellite, processing, None if rows["in_ku"].iloc[0] else rows["mode"].iloc[0], rows
 
 
 def detect_no_data(scope: Scope) -> Iterator[Detection]:
     """Detect the products with under half of their records valid, by satellite and processing."""
-    for satellite, processing, mode, rows in _by_processing_and_band(mostly_invalid(scope.products)):
-        amount = "under half of the records are valid" if rows["n_valid"].any() else "no valid record"
+    for satellite, processing, mode, rows in _by_processing_and_band(
+        scope.failed("valid_records").drop_duplicates("product")
+    ):
+        own = scope.products[is_in(scope.products["product"], rows["product"])]
+        own = own[own["mode"] == mode if mode else in_ku_band(own)]
+        has_valid = (own["n_records"] > own["n_fill"]).any()
+        amount = "under half of the records are valid" if has_valid else "no valid record"
         band = f", {mode.upper()} band" if mode else ""
         description = Description(
             topic=" ".join(filter(None, (satellite, processing, mode))),
@@ -190,19 +200,17 @@ def detect_no_data(scope: Scope) -> Iterator[Detection]:
 
 def detect_repeats(scope: Scope) -> Iterator[Detection]:
     """Detect the products that hold more than a few records twice, by satellite and processing."""
-    repeating = with_repeats(scope.products)
-    for satellite, processing, rows in by_processing(repeating[in_ku_band(repeating)]):
-        products = rows.drop_duplicates("product")
+    for satellite, processing, rows in by_processing(scope.failed("repeats")):
         description = Description(
             topic=f"{satellite} {processing}",
-            message=f"{satellite} {processing}: {counted(int(rows['n_repeated'].sum()), 'record')} are repeated in"
-            f" {counted(len(products))} {period(rows)}.",
+            message=f"{satellite} {processing}: {counted(int(rows['n_records'].sum()), 'record')} are repeated in"
+            f" {counted(len(rows))} {period(rows)}.",
             title="repeated records",
             next_step="Drop records whose time occurs before, or they weigh twice in a mean. Tell the provider.",
             satellite=satellite,
             processing=processing,
         )
-        yield Detection(description, members_of(products))
+        yield Detection(description, members_of(rows))
 
 
 def opened_again(scope: Scope, members: pd.DataFrame) -> Mask:

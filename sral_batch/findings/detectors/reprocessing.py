@@ -11,7 +11,6 @@ from sral_batch.archive.names import known_name
 from sral_batch.compare.evidence import rows_of
 from sral_batch.compare.processings import label_of
 from sral_batch.compare.sentences import difference_groups, trial_advice
-from sral_batch.compare.streams import of_streams
 from sral_batch.findings.detection import (
     DetailFormat,
     Detection,
@@ -24,9 +23,9 @@ from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.intervals import IntervalSet
 from sral_batch.physics.arrays import Indices, Mask
-from sral_batch.tables.codes import GapReason, Status
+from sral_batch.tables.codes import DIFFERENCE_CHECKS, LOSS_CHECKS, GapReason, Status
 from sral_batch.tables.frames import intervals_of, records_of
-from sral_batch.tables.rows.compare import COMPARISON, HOLLOW, ComparisonColumns
+from sral_batch.tables.rows.compare import COMPARISON, ComparisonColumns
 from sral_batch.wording import capitalised, counted, percent, period, sentence, stream_label
 
 CAMPAIGN = ["satellite", "product_type", "candidate_processing"]
@@ -146,24 +145,22 @@ def match_gaps(members: pd.DataFrame, earlier: pd.DataFrame) -> Indices:
 def detect_failures(scope: Scope) -> Iterator[Detection]:
     """Detect each reprocessing that fails, and each collection that differs from the one that it succeeds.
 
-    The members are the pairs and products at fault.
+    The members are the products that have failed a check.
     """
     acceptance, faults = scope.results.frame("acceptance"), scope.results.frame("acceptance_faults")
     differences = scope.results.frame("differences")
-    differences = differences[~of_streams(differences)]
     failed = {comparison_key(row): row for row in records_of(acceptance[acceptance["status"] == Status.FAILED])}
-    others = {comparison_key(row): row for row in records_of(differences[list(COMPARISON)].drop_duplicates())}
+    differing = scope.failed(*DIFFERENCE_CHECKS)
+    others = {comparison_key(row): row for row in records_of(differing[list(COMPARISON)].drop_duplicates())}
     for topic, row in (others | failed).items():
         keys = cast(ComparisonColumns, {key: row[key] for key in COMPARISON})
         own, faulty = rows_of(keys, differences), rows_of(keys, faults)
-        is_mostly_empty = faulty["fault"] == HOLLOW
-        parts = [_differing_members(own, row), attention_members(faulty[~is_mostly_empty], row)]
-        members = pd.concat([*parts, shortfall_members(faulty[is_mostly_empty], row)], ignore_index=True)
+        members = pd.concat([_differing_members(rows_of(keys, differing), row), _faulty_members(faulty, row)])
         what = [f"{term} by {max(rows['size_db'], key=abs):+.3f} dB" for term, rows in own.groupby("term")]
-        what += sorted(set(faulty["fault"]))
+        what += sorted(set(faulty["fault"][~faulty["check"].isin(DIFFERENCE_CHECKS)]))
         if topic in failed:
             words = f"fails against {row['reference_processing']}: {row['reasons']}"
-            step = "Do not replace the reference yet. The tables differences and acceptance_faults say what is wrong."
+            step = "Do not replace the reference yet. The table checks says what is wrong with each product."
         else:
             words = f"differs from {row['reference_processing']} where both have products: {difference_groups(own)}"
             step = "No offset joins the two. The table differences lists each interval."
@@ -171,45 +168,39 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
             topic=topic,
             message=f"{stream_label(row['satellite'], row['product_type'])}: {row['candidate_processing']}"
             f" {sentence(words)}",
-            title=f"{'fails' if topic in failed else 'differs'}: {', '.join(what) or 'too few twins'}",
+            title=f"{'fails' if topic in failed else 'differs'}: {', '.join(what)}",
             next_step=step,
             satellite=row["satellite"],
             processing=row["candidate_processing"],
             size_db=max(own["size_db"], key=abs, default=None),
         )
-        yield Detection(description, members if len(members) else overall_shortfall(row))
+        yield Detection(description, members)
 
 
-def attention_members(products: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
-    """Make members of the candidate's products that need attention."""
-    return members_of(products, detail=DETAIL.build(comparison, fault=ATTENTION))
+def _faulty_members(faults: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
+    """Make members of rows of acceptance_faults, but for the products that only differ from their references."""
+    faults = faults[~faults["check"].isin(DIFFERENCE_CHECKS)]
+    kind = pd.Series(np.where(faults["check"].isin(LOSS_CHECKS), SHORTFALL, ATTENTION), faults.index, "str")
+    return members_of(faults, detail=DETAIL.build(comparison, fault=kind))
 
 
-def _differing_members(differences: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
-    """Make a member of each pair and mode that differs, with the size of the interval that has most records."""
-    ordered = differences.sort_values("n_records", ascending=False, kind="stable")
-    pairs = ordered.groupby(["candidate", "reference", "mode"], as_index=False).agg(
-        {"start": "min", "stop": "max", "size_db": "first"}
-    )
+def _differing_members(failed: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a member of each twin and mode among some failed checks, with the difference that has most records."""
+    rows = failed.sort_values("n_records", ascending=False, kind="stable").drop_duplicates(["product", "mode"])
+    rows = rows.sort_values(["product", "mode"])
     return members_of(
-        pairs,
-        product=pairs["candidate"],
-        other=pairs["reference"],
-        detail=DETAIL.build(comparison, fault=pairs["mode"]),
-        size_db=pairs["size_db"],
-        start=pairs["start"].dt.floor("s"),
-        stop=pairs["stop"].dt.floor("s"),
+        rows,
+        other=rows["other"],
+        detail=DETAIL.build(comparison, fault=rows["mode"]),
+        size_db=rows["size_db"],
+        start=rows["fault_start"].dt.floor("s"),
+        stop=rows["fault_stop"].dt.floor("s"),
     )
-
-
-def shortfall_members(references: pd.DataFrame, comparison: Mapping[str, Any]) -> pd.DataFrame:
-    """Make members of reference products that the candidate covers too little of."""
-    return members_of(references, detail=DETAIL.build(comparison, fault=SHORTFALL))
 
 
 def overall_shortfall(comparison: Mapping[str, Any]) -> pd.DataFrame:
-    """Make the member with no product which says that too little is covered, or compared, on the whole."""
-    return shortfall_members(pd.DataFrame({"product": [""]}), comparison)
+    """Make the member with no product which says that too little is covered on the whole."""
+    return members_of(pd.DataFrame({"product": [""]}), detail=DETAIL.build(comparison, fault=SHORTFALL))
 
 
 def compared_again(scope: Scope, members: pd.DataFrame) -> Mask:

@@ -1,5 +1,6 @@
 """Detect steps and ramps: one finding for all the modes and series in which one shows."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.archive.names import ProductName, known_name
+from sral_batch.archive.names import ProductName, collection_baselines, known_name
+from sral_batch.compare.processings import OPERATIONAL
 from sral_batch.findings.detection import (
     DetailFormat,
     Detection,
@@ -19,11 +21,11 @@ from sral_batch.findings.detection import (
     selects_as_much_of_satellite,
 )
 from sral_batch.findings.detectors.products import DETAIL as VERDICT
-from sral_batch.findings.detectors.strays import SAME_SWITCH, stream_of
+from sral_batch.findings.detectors.strays import stream_of
 from sral_batch.findings.model import Description, Finding
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Mask
-from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.calibration import Calibrations, version
 from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
@@ -31,6 +33,7 @@ from sral_batch.tables.modes import in_mode_order
 from sral_batch.trends.ramps import LEAD_DAYS
 from sral_batch.trends.screening import RAMP_DAYS
 from sral_batch.trends.series import ADJOINING, HEADER_FIELDS, LEAST_HIDING_GAP
+from sral_batch.trends.strays import SAME_SWITCH
 from sral_batch.wording import stream_label
 
 REACH = 3
@@ -58,6 +61,7 @@ EXPECTED = "baseline"
 EXPECTED_WHY = "An expected change of baseline needs no decision."
 BASELINE_FIELDS = ("processing_baseline", "collection")
 """The header fields that declare a baseline, the more exact first."""
+BASELINE_NUMBER = re.compile(r"[0-9]{3}(\.[0-9]{2})+")
 LONGEST_CHANGE = 59
 """A change of a header field that takes more characters, such as between two file names, is only named."""
 SOUND = (Verdict.CONSISTENT, Verdict.OUTLIERS)
@@ -80,6 +84,8 @@ class _Step:
     """As 'from bc004 to bc006.2', if it is a change of baseline that the products declare. Else empty."""
     switch: tuple[tuple[str, str], ...]
     """Its two baselines, or else the values of the header fields that differ, in the order of processing."""
+    forward: tuple[str, str] | None
+    """The earlier and the later of its `baselines`."""
 
     @property
     def topic(self) -> str:
@@ -255,10 +261,13 @@ def _steps(scope: Scope) -> Iterator[_Step]:
     """The rows of the changes table, but for those between two faulty products."""
     changes = records_of(scope.results.frame("changes"))
     rows, starts = _rows_beside(changes, scope), _starts_by_stream(scope.products)
+    mixed = set(scope.failed("calibration")["product"])
     for change in changes:
         old, new = (rows[change[end], change["mode"]] for end in ("product_before", "product_after"))
         if change["quantity"] == "residual" and old["verdict"] in MISFITS and new["verdict"] in MISFITS:
             continue  # The verdicts before and after it report it, with the causes.
+        if change["quantity"] == "residual" and not mixed.isdisjoint((old["product"], new["product"])):
+            continue  # So does the check calibration.
         yield _step(change, old, new, starts, scope.results.settings.calibrations)
 
 
@@ -294,12 +303,32 @@ def _step(
     before, after = known_name(change["product_before"]), known_name(change["product_after"])
     changed = _header_changes(old, new)
     meeting = _baselines_that_meet(change["quantity"], after.level, (old, new), changed, calibrations)
+    if meeting and not _is_forward((before, after), (old, new)):
+        meeting = None
+    forward = meeting[::-1] if meeting and _baseline(after, new) < _baseline(before, old) else meeting
     switch = [meeting] if meeting else list(changed.values())
     if after.created < before.created:
         switch = [(second, first) for first, second in switch]
     reach = _neighbour_start(before, -REACH, starts), _neighbour_start(after, REACH, starts)
     baselines = "from {} to {}".format(*meeting) if meeting else ""
-    return _Step(change, before, after, reach, changed, baselines, tuple(switch))
+    return _Step(change, before, after, reach, changed, baselines, tuple(switch), forward)
+
+
+def _is_forward(names: tuple[ProductName, ProductName], rows: tuple[dict[str, Any], dict[str, Any]]) -> bool:
+    """Whether two products in a row show an operational stream going on to a later baseline.
+
+    Around a switch of processor, a product that was made late may have the new baseline and lie before old ones.
+    """
+    (before, after), (old, new) = names, map(_baseline, names, rows)
+    is_late = before.platform == OPERATIONAL and timedelta(0) < before.created - after.created <= SAME_SWITCH
+    return after.platform == OPERATIONAL and (new > old or (new < old and is_late))
+
+
+def _baseline(name: ProductName, row: dict[str, Any]) -> tuple[int, ...]:
+    """A product's baseline as numbers that sort: its header's, or else the first that its collection can stand for."""
+    if stated := BASELINE_NUMBER.search(row["processing_baseline"] or ""):
+        return version(stated[0])
+    return (collection_baselines(name.collection) or [()])[0]
 
 
 def _baselines_that_meet(
@@ -376,8 +405,8 @@ def _message(steps: list[_Step]) -> str:
 
 def _cause(step: _Step) -> str:
     """A sentence on what changes in the headers at a step."""
-    if step.baselines:
-        return f"That is the expected change of baseline, {step.baselines}."
+    if step.forward:
+        return "That is the expected change of baseline, from {} to {}.".format(*step.forward)
     if not step.header_changes:
         return "No header changes there."
     changes = {field: f"{old} -> {new}" for field, (old, new) in step.header_changes.items()}

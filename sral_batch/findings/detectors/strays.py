@@ -1,7 +1,6 @@
 """Detect strays: single products whose sig0_cal lies far off their series."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,8 @@ from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.tables.frames import index_in, is_in, records_of
-from sral_batch.trends import tables
-from sral_batch.trends.series import HEADER_FIELDS
+from sral_batch.trends.strays import strays
 from sral_batch.wording import counted, period, stream_label
-
-SAME_SWITCH = timedelta(days=3)
-"""For how long around a switch of processor its old and new products mingle, since some are made late or again."""
-
-
-def stray_products(scope: Scope) -> set[str]:
-    """The names of the products that this run reports as strays."""
-    return set(scope.once(_strays)["product"])
 
 
 def stream_of(name: ProductName) -> str:
@@ -33,9 +23,10 @@ def stream_of(name: ProductName) -> str:
 
 def detect_strays(scope: Scope) -> Iterator[Detection]:
     """Detect the strays, by stream."""
-    rows = scope.once(_strays)
-    if rows.empty:
+    if (failed := scope.failed("sig0_cal")).empty:
         return
+    rows = strays(scope.results)
+    rows = rows[is_in(rows["product"], failed["product"])]
     names = [known_name(product) for product in rows["product"]]
     rows = rows.assign(start=rows["time"], stop=[name.stop for name in names], stream=list(map(stream_of, names)))
     steps = scope.reported("step")
@@ -62,31 +53,6 @@ def detect_strays(scope: Scope) -> Iterator[Detection]:
         )
         told = [_told_as_step(row, steps) for row in records_of(once)]
         yield Detection(description, members_of(once, size_db=once["off_db"], reported=told))
-
-
-def _strays(scope: Scope) -> pd.DataFrame:
-    """The rows of `tables.strays`, but for products that only lie on the other side of a switch of processor."""
-    rows = tables.strays(scope.results)
-    if rows.empty:
-        return rows
-    steps = scope.results.frame("changes").query("quantity == 'sig0_cal' and header_changes != ''")
-    pairs = rows.merge(steps, on=tables.SERIES, suffixes=("", "_step"))
-    pairs = pairs[(pairs["time"] - pairs["time_step"]).abs() <= SAME_SWITCH]
-    early = pairs["time"] < pairs["time_step"]
-    pairs = pairs.assign(early=early)
-    pairs = pairs[
-        (pairs["off_db"] - pairs["step_db"].where(early, -pairs["step_db"])).abs() <= scope.config.min_step_db
-    ]
-    if pairs.empty:
-        return rows
-    fields = [field for field in HEADER_FIELDS if field != "fitted_calibration"]
-    headers = scope.results.frame("products", ["product", *fields]).drop_duplicates("product").set_index("product")
-    columns = ("product", "product_before", "product_after")
-    own, before, after = (headers.loc[pairs[column]].fillna("").to_numpy() for column in columns)
-    like = np.where(pairs[["early"]], after, before)
-    # A late product may have met a second switch too, so only the fields that changed at this one count.
-    is_across = ((own == like) | (before == after)).all(axis=1)
-    return rows[~rows["product"].isin(pairs["product"][is_across])]
 
 
 def _told_as_step(stray: dict[str, Any], steps: pd.DataFrame) -> bool:

@@ -9,20 +9,20 @@ import pandas as pd
 
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.compare.sentences import difference_groups
-from sral_batch.compare.streams import at_fault, of_streams
+from sral_batch.compare.streams import stream_differences, stream_pairs
 from sral_batch.findings.detection import SAME_FAULT_DB, DetailFormat, Detection, members_of, needs_rows_in
 from sral_batch.findings.detectors.steps import same_size, told_steps_of_sig0_cal
-from sral_batch.findings.detectors.strays import SAME_SWITCH, stray_products, stream_of
+from sral_batch.findings.detectors.strays import stream_of
 from sral_batch.findings.model import Description
 from sral_batch.findings.scope import Scope
 from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.schedule import Stream, is_selected
 from sral_batch.tables.frames import is_in, records_of, unix_seconds
+from sral_batch.trends.strays import SAME_SWITCH
 from sral_batch.wording import counted, listed, period, stream_label, time_text
 
 STREAM = DetailFormat(Stream._fields, " | ")
 TERM = DetailFormat(("satellite", "product_type", "line", "term"), " | ")
-PAIR_COLUMNS = ["reference", "candidate", "mode", "start", "stop", "n_matched", "candidate_processing"]
 
 
 @needs_rows_in("overdue")
@@ -41,7 +41,15 @@ def detect_overdue(scope: Scope) -> Iterator[Detection]:
             next_step="Check what feeds the archive, and the provider's notices. The table overdue lists each gap.",
             satellite=stream.satellite,
         )
-        yield Detection(description, members_of(holes, product="", detail=description.topic))
+        yield Detection(description, members_of(_with_silence_apart(holes), product="", detail=description.topic))
+
+
+def _with_silence_apart(holes: pd.DataFrame) -> pd.DataFrame:
+    """Add a row for the silence of a stream that has stopped, so that it is news after a gap that it has taken in."""
+    silence = holes[(holes["stopped_after"] > holes["start"]) & holes["stopped_after"].notna()]
+    start = silence["stopped_after"] + pd.Timedelta(seconds=1)
+    apart = silence.assign(start=start, stop=silence["stop"].clip(lower=start))
+    return pd.concat([holes, apart], ignore_index=True)
 
 
 def _overdue_phrase(holes: pd.DataFrame) -> str:
@@ -93,24 +101,15 @@ def watched_again(scope: Scope, members: pd.DataFrame) -> Mask:
     return np.asarray(looked & config.watch, bool)
 
 
-@needs_rows_in("differences")
 def detect_stream_differences(scope: Scope) -> Iterator[Detection]:
-    """Detect each term in which the streams of a satellite and product type differ.
-
-    A product that does not fit its constants, or whose sig0_cal is a stray, has a finding of its own.
-    """
-    differences = scope.results.frame("differences")
-    differences = differences[of_streams(differences) & (differences["term"] != "unexplained")]
-    if (is_sig0_cal := differences["term"] == "sig0_cal").any():
-        has_stray = differences[["reference", "candidate"]].isin(stray_products(scope)).any(axis=1)
-        differences = differences[~(is_sig0_cal & has_stray)]
-    if differences.empty:
+    """Detect the products that fail the check streams, by the term in which they differ."""
+    if (failed := scope.failed("streams")).empty:
         return
-    differences = differences.assign(culprit=at_fault(differences, _stream_pairs(scope)))
+    differences = stream_differences(scope.results, scope.failed("sig0_cal")["product"])
+    differences = differences[is_in(differences["candidate"], failed["product"])]
     differences["line"] = [known_name(product).line or "" for product in differences["candidate"]]
     for _, rows in differences.groupby(list(TERM.parts)):
         first = records_of(rows.head(1))[0]
-        rows = _from_culprit(rows)
         description = Description(
             topic=TERM.build(first),
             message=f"{stream_label(first['satellite'], first['product_type'])} {first['line']}:"
@@ -158,25 +157,6 @@ def _told_as_step(members: pd.DataFrame, scope: Scope) -> list[bool]:
     return [has_stepped(one, other, size_db) or has_stepped(other, one, -size_db) for one, other, size_db in pairs]
 
 
-def _stream_pairs(scope: Scope) -> pd.DataFrame:
-    pairs = scope.results.frame("pairs", PAIR_COLUMNS)
-    return pairs[of_streams(pairs) & (pairs["n_matched"] > 0)]
-
-
-def _from_culprit(rows: pd.DataFrame) -> pd.DataFrame:
-    """Turn each difference so that a product which is known to be at fault is the candidate, in all of its rows."""
-    culprits = rows["culprit"].dropna()
-    turned = is_in(rows["reference"], culprits) & ~is_in(rows["candidate"], culprits)
-    sign = np.where(turned, -1, 1)
-    rows = rows.assign(
-        reference=rows["reference"].mask(turned, rows["candidate"]),
-        candidate=rows["candidate"].mask(turned, rows["reference"]),
-        size_db=sign * rows["size_db"],
-        mean_db=sign * rows["mean_db"],
-    )
-    return rows.assign(is_known=is_in(rows["candidate"], culprits))
-
-
 def _difference_sentences(rows: pd.DataFrame) -> Iterator[str]:
     """A sentence for each stream at fault, and for each two that differ where no third can tell; the latest first."""
     streams: dict[str, Any] = {
@@ -206,7 +186,7 @@ def streams_compared_again(scope: Scope, members: pd.DataFrame) -> Mask:
     """
     over = compares_streams(scope, members)
     current = scope.products["product"][~scope.products["superseded"].astype(bool)]
-    pairs, middles = _stream_pairs(scope), members["start"] + (members["stop"] - members["start"]) / 2
+    pairs, middles = stream_pairs(scope.results), members["start"] + (members["stop"] - members["start"]) / 2
     roles = ("reference", "candidate")
     intervals = pd.concat(pairs[[role, "start", "stop"]].rename(columns={role: "product"}) for role in roles)
     for end in ("product", "other"):

@@ -13,7 +13,10 @@ from sral_batch.archive.names import known_name
 from sral_batch.archive.overlaps import missing
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.catalogue.inventory import after_audit
+from sral_batch.checks.facts import Facts
+from sral_batch.checks.table import add_checks
 from sral_batch.compare import acceptance, pooled
+from sral_batch.compare.evidence import gather_evidence
 from sral_batch.config.model import Config
 from sral_batch.execution.workers import parallel_map
 from sral_batch.level2.sources import add_level2_tables
@@ -72,7 +75,6 @@ REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
 }
 """The tables whose parts are not simply put end to end."""
 DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
-    (pooled.add_pair_tables, acceptance.add_acceptance),
     (tables.add_trends, add_level2_tables, add_offset_periods),
     (_causes, _offsets),
     (add_sigma0_tables,),
@@ -94,8 +96,16 @@ def run(context: Context) -> None:
     later = [joins.pop(name) for name in FOR_THE_REPORT]
     _call_all(list(joins.values()), n_processes)
     later += [partial(_write_inventory, manifest, folder), partial(_write_problems, index, manifest, folder)]
-    _call_all([*(partial(_derive, results, group) for group in DERIVATIONS), *later], n_processes)
-    results().write(AGGREGATED_TABLES)
+    own = results()
+    with parallel_map(n_processes) as map_:
+        # The other processes derive these while this one compares.
+        derived = map_(operator.call, [*(partial(_derive, results, group) for group in DERIVATIONS), *later])
+        pooled.add_pair_tables(own)
+        facts = Facts(own, list(gather_evidence(own)))
+        list(derived)
+    add_checks(facts)
+    acceptance.add_acceptance(own, facts.reprocessings)
+    own.write(AGGREGATED_TABLES)
 
 
 def _call_all(calls: Sequence[Callable[[], None]], n_processes: int) -> None:

@@ -1,22 +1,27 @@
 """The audit stage: extract a job's new products, judge all of them, and write its part of the tables."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from sral_batch import layout
-from sral_batch.archive.sources import Source, printable
+from sral_batch.archive.mounts import Mounts
+from sral_batch.archive.sources import is_deleted, printable
 from sral_batch.audit import copies
+from sral_batch.audit.defects import defect_rows
+from sral_batch.audit.holes import hole_rows
 from sral_batch.audit.rows import PooledStatistics, ProductAudit, summarise_product, unreadable_product
 from sral_batch.compare.valid_records import valid_interval_rows
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason, Unfetched
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader, Loaded
-from sral_batch.extracts.model import Copy, Extract
+from sral_batch.extracts.model import Copy
 from sral_batch.extracts.repack import MAX_PER_PACK
 from sral_batch.intervals import IntervalSet
 from sral_batch.level2.offsets import offset_rows
+from sral_batch.pipeline.index import Index
 from sral_batch.pipeline.items import Item
 from sral_batch.pipeline.json_files import read_record
 from sral_batch.pipeline.manifests import AuditManifest, Fetched
@@ -34,6 +39,7 @@ MAX_BYTES_PER_PACK = 4e9
 """Of the products that are read for one pack."""
 FEW_PACKS = 3
 """So many threads are kept busy even if their packs are small."""
+AGED_OUT = Failure(Reason.REMOVED, "it left the archive between the listing and its reading")
 
 
 @dataclass
@@ -66,6 +72,8 @@ def run(context: Context) -> Outcome:
 
         def add(item: Item, result: ItemResult) -> None:
             nonlocal n_unreadable
+            if _has_aged_out(item, result, context.index):
+                result.audit = unreadable_product(item.name, item.copies[0].source, AGED_OUT)
             if not result.n_valid:
                 without_data.add(item.name.product)
             later = IntervalSet(interval for product, interval in item.later if product not in without_data)
@@ -86,6 +94,20 @@ def run(context: Context) -> Outcome:
     outcome.failures = n_unreadable
     outcome.n_renewable = len({row["product"] for row in rows if row["old_extract"] and row["present"]})
     return outcome
+
+
+def _has_aged_out(item: Item, result: ItemResult, index: Index) -> bool:
+    """Whether a product could not be read because it was deleted after the listing.
+
+    The files are missing too where this host lacks the archive, or a volume of it.
+    """
+    if result.audit.modes[0].row["reason"] != Reason.NO_ACCESS:
+        return False
+    mounts = Mounts()
+    is_mounted = all(mounts.file_system(point) is not None for point in index.mount_points)
+    return (
+        is_mounted and all(map(os.path.exists, index.roots)) and all(is_deleted(it.source.file) for it in item.copies)
+    )
 
 
 def _fetched(context: Context) -> Fetched:
@@ -184,7 +206,9 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
             audit = unreadable_product(item.name, chosen, choice.failure)
         else:
             audit = summarise_product(chosen, reading, choice.judgements, settings)
+            audit.other_rows += defect_rows(choice, [each.source for each in loaded])
             audit.other_rows += valid_interval_rows(reading.extract, choice.judgements)
+            audit.other_rows += hole_rows(reading.extract)
             audit.other_rows += offset_rows(reading.extract, choice.judgements, settings)
             n_valid = copies.count_values(reading.extract, choice.judgements).own
 
@@ -209,19 +233,11 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
     problems += [_hidden_products(each) for each in loaded if each.reading.other_products and item.present]
     if item.present:
         problems += [problem_row("audit", loaded[0].source.file, each) for each in choice.reading.passed_over]
-        problems += _broken_waveforms(chosen, choice.reading.extract)
+        if extract := choice.reading.extract:
+            problems += [problem_row("audit", chosen.file, each) for each in extract.defects[:1]]
     return ItemResult(
         audit, rows, n_valid, sum(bool(each.reading.refusal(settings.verify_md5)) for each in loaded), problems
     )
-
-
-def _broken_waveforms(source: Source, extract: Extract | None) -> Iterator[ProblemRow]:
-    """The problem of a product whose waveforms cannot be read, once for all its modes."""
-    failures = (records.waveform_problem for records in extract.modes.values()) if extract else ()
-    if failure := next(filter(None, failures), None):
-        yield problem_row(
-            "audit", source.file, failure._replace(message=f"its waveforms cannot be read: {failure.message}")
-        )
 
 
 def _hidden_products(loaded: Loaded) -> ProblemRow:

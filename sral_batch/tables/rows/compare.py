@@ -8,14 +8,16 @@ from sral_batch.tables.columns import Column, count, db, flag, text, time
 DELTA_PARTS = tuple(f"delta_{part}_db" for part in ("constants", "agc", "sig0_cal", "geometry", "unexplained"))
 MIXED_SURFACES = "mixed"
 """The `surface` of a difference that lies over several."""
-HOLLOW, NO_DATA, REPEATED = "hollow_twin", "no_data", "repeated_records"
-"""The values of `fault` in acceptance_faults that are not verdicts."""
 STATES = ("passed", "differing", "missing", "unjudged")
 """What can have become of a product of the reference."""
 Seam = Annotated[bool, flag("The two products are neighbours, and share only the seconds by which their cuts differ")]
-Term = Annotated[str, text("agc, sig0_cal, geometry, unexplained or power")]
+Term = Annotated[str, text("agc, sig0_cal, geometry, unexplained, power, or sigma0 for their sum")]
 POWER = "power"
 """The term of a difference in Pu. It is no part of the scale factor."""
+SIGMA0 = "sigma0"
+"""The term of a difference in sigma0 beyond the constants, where no single term is past the limit."""
+RECORDS, WAVEFORMS = "records", "waveforms"
+"""With SIGMA0, the values of `what` in twin_losses."""
 
 
 class PairCycleKeys(TypedDict, total=False):
@@ -65,6 +67,10 @@ class PairPower(PowerDeltas, total=False):
 
     n_power_all: Annotated[int, count("Sampled twins whose power was compared, over all surfaces")]
     n_power_lost: Annotated[int, count("Sampled twins with a valid waveform in the reference alone")]
+    delta_remaining_db: Annotated[
+        float, db("delta_sigma0_db less the constants, and less any fault of the reference's own scale factor")
+    ]
+    delta_remaining_error_db: Annotated[float, db("Its standard error")]
 
 
 class _PairKeys(TypedDict, total=False):
@@ -198,6 +204,26 @@ class DifferenceTraceRow(_Difference, ComparisonColumns):
     departure_db: Annotated[float, db("Their difference, less what the SAR phase or a fault of the reference explains")]
 
 
+class _Loss(TypedDict):
+    reference: str
+    candidate: str
+    mode: str
+    what: Annotated[str, text("records; waveforms, of the sample; or at Level 2 sigma0, over the ocean")]
+    n_due: Annotated[int, count("The reference's valid ones in the period that both products' names cover")]
+    n_lost: Annotated[int, count("Those that the twin does not account for")]
+    n_ocean_due: Annotated[int, count("As n_due, without those that are known to be off the ocean")]
+    n_ocean_lost: Annotated[int, count("As n_lost, among those")]
+    lost_s: Annotated[float, Column("real", "s", "The time that the lost ones stand for")]
+    reason: Annotated[str | None, text("What befell most of them, or why nothing is known; null if none is lost")]
+    start: Annotated[datetime | None, time("Time of the first that is lost")]
+    stop: Annotated[datetime | None, time("Time of the last")]
+    surface: Annotated[str | None, text("The surface that they lie over, as in differences")]
+
+
+class TwinLossRow(_Loss, ComparisonColumns):
+    """A row per pair, mode and kind of value: what the reference has and the twin has lost."""
+
+
 class AcceptanceCycleRow(ComparisonColumns):
     """A row per reprocessing and cycle of the reference, with the reference's products in the period by outcome."""
 
@@ -205,18 +231,19 @@ class AcceptanceCycleRow(ComparisonColumns):
     start: datetime
     stop: datetime
     n_passed: Annotated[int, count("Those that were compared with a twin product, and nothing is wrong")]
-    n_differing: Annotated[int, count("Those whose twin product differs, is faulty, or lacks most of its records")]
+    n_differing: Annotated[int, count("Those whose twin product has failed a check")]
     n_missing: Annotated[int, count("Those that have no twin product")]
     n_unjudged: Annotated[int, count("The rest, of which nothing could be compared")]
 
 
 class AcceptanceFaultRow(ComparisonColumns):
-    """A row per faulty product of a reprocessing, or product of its reference whose twin is mostly empty."""
+    """A row per product of a reprocessing that has failed a check."""
 
     product: str
     start: datetime
     stop: datetime
-    fault: Annotated[str, text("Its verdict, no_data, repeated_records or hollow_twin")]
+    fault: Annotated[str, text("unreadable, or else the reason for which it has failed that check")]
+    check: Annotated[str, text("The first check that it has failed")]
 
 
 class _Verdict(ComparisonColumns):

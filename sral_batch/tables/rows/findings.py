@@ -15,7 +15,7 @@ class FindingRow(TypedDict):
     """A row per finding that the run selects, and per resolved one; the new ones first."""
 
     id: Annotated[str, text("What sral-batch accept takes. It stays the same from run to run")]
-    kind: Annotated[str, text("verdict, step, stray, gap, no_data, repeated, difference or unmounted")]
+    kind: Annotated[str, text("verdict, step, stray, gap, no_data, repeated, check, difference or unmounted")]
     status: Annotated[str, text("new, open, accepted or resolved")]
     message: Annotated[str, text("What was found, in a sentence")]
     first_seen: Annotated[datetime, time("The first run that found it")]
