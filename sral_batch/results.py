@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.catalogue.model import Catalogue
@@ -39,11 +40,17 @@ class Results:
         ordered = rows.sort_by([("present", "descending"), ("product", "ascending")])
         return list(map(known_name, ordered["product"].unique().to_pylist()))
 
-    def frame(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """Load a table as it stands. Name the columns: a mission's products take a few hundred megabytes."""
-        if name == "products" and columns:
+    def frame(
+        self, name: str, columns: Sequence[str] | None = None, where: pc.Expression | None = None
+    ) -> pd.DataFrame:
+        """Load a table as it stands, or its rows `where` a test holds.
+
+        Name the columns: a mission's products take a few hundred megabytes.
+        """
+        if name == "products" and columns and where is None:
             return self._products(columns)
         table = self.table(name, columns)
+        table = table if where is None else table.filter(where)
         return storage.to_frame(table) if len(table) else _empty_frame(name, tuple(table.column_names)).copy(deep=False)
 
     def table(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:

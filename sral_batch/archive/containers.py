@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -76,8 +76,10 @@ class Measurement:
     content: Bytes
     manifest: bytes | None
     """The product's xfdumanifest.xml, if it has one and it was asked for."""
-    read_to_end: Callable[[], Surroundings] = Surroundings
-    """Reads the rest of the containers, and raises if the file fails a zip's CRC. Nothing may be read afterwards."""
+    surroundings: Callable[[], Surroundings] = Surroundings
+    """Looks through the rest of the containers. Call it once the file has been read: it reads a tar to its end."""
+    zip_members: Sequence[Bytes] = ()
+    """The members of zips that it is, or lies in, the innermost first. A CRC is verified at the end of each."""
 
 
 class _Opened(NamedTuple):
@@ -130,7 +132,9 @@ def open_measurement(
         if with_manifest:
             found.content.read_at(found.content.size - 1, 1)  # A tar.gz is one stream: finish this member first.
             stated = _manifest_among(found.beside)
-        yield Measurement(found.file, found.content, stated, partial(_read_to_end, found.containers, product, holds))
+        surroundings = partial(_surroundings, found.containers, product, holds)
+        zip_members = [each.content for each in reversed(found.containers) if each.kind == "zip"]
+        yield Measurement(found.file, found.content, stated, surroundings, zip_members)
 
 
 def companions(source: Source, product: str, measurement: str, limits: Limits) -> Iterator[Member]:
@@ -332,12 +336,10 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
             yield member
 
 
-def _read_to_end(containers: list[_Opened], product: str | None, holds: HoldsProduct | None) -> Surroundings:
-    """Read what is left of the containers around a measurement file, from the innermost outwards."""
+def _surroundings(containers: list[_Opened], product: str | None, holds: HoldsProduct | None) -> Surroundings:
+    """Look through the containers around a measurement file, from the innermost outwards."""
     found = Surroundings()
     for depth, container in reversed(list(enumerate(containers))):
-        if container.kind == "zip":
-            container.content.read_to_end()
         try:
             for member in filter(may_hold_product, container.members):
                 if _is_other_copy(member, container.chosen, product, holds):

@@ -1,6 +1,6 @@
 """What a check is given, and how it states its outcomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
 from sral_batch.compare.evidence import ReprocessingEvidence
+from sral_batch.compare.streams import of_streams
 from sral_batch.physics.arrays import Indices
 from sral_batch.results import Results
 from sral_batch.tables.codes import CheckOutcome
@@ -23,7 +24,8 @@ COLUMNS = (
     "n_records", "n_fill", "n_repeated", "cause_size_db", "declared_calibration", "fitted_calibration", "offset_db",
 )  # fmt: skip
 """The columns of the products table that are loaded once for all checks."""
-ALWAYS_STATED = ("product", "mode", "superseded", "reference_processing", "candidate_processing")
+PROCESSINGS = ("reference_processing", "candidate_processing")
+ALWAYS_STATED = ("product", "mode", "superseded", *PROCESSINGS)
 """The columns of the table checks that say what was checked. The others describe a fault."""
 
 
@@ -49,6 +51,32 @@ class Facts:
         _, firsts = np.unique(self.modes["number"], return_index=True)
         return self.modes.take(firsts).drop(columns="mode").reset_index(drop=True)
 
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """The rows of the table pairs that are not between two streams, with their counts of twins."""
+        rows = self.results.frame("pairs", [*PROCESSINGS, "reference", "candidate", "mode", "n_matched", "n_power_all"])
+        return rows[~of_streams(rows)]
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """The table differences."""
+        return self.results.frame("differences")
+
+    @cached_property
+    def losses(self) -> pd.DataFrame:
+        """The reprocessings' rows of the table twin_losses. There must be a reprocessing."""
+        return pd.concat(each.losses for each in self.reprocessings)
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """The `candidates` of all reprocessings, each with its PROCESSINGS and whether it is of `level2`."""
+        return _joined((each.candidates.assign(level2=each.level2), each) for each in self.reprocessings)
+
+    @cached_property
+    def references(self) -> pd.DataFrame:
+        """The `references` of all reprocessings, each with its PROCESSINGS."""
+        return _joined((each.references, each) for each in self.reprocessings)
+
     def numbers(self, names: "pd.Series[str]") -> Indices:
         """The position in `products` of each of these products."""
         return np.asarray(index_in(names, self.products["product"]) if len(names) else [], np.intp)
@@ -62,6 +90,17 @@ class Facts:
         """Add `unread` and `superseded` to rows that name a `product`, so that `outcomes` takes them."""
         own = self.products[["unread", "superseded"]].take(self.numbers(rows["product"]))
         return rows.reset_index(drop=True).assign(**own.reset_index(drop=True))
+
+
+def _joined(parts: Iterable[tuple[pd.DataFrame, ReprocessingEvidence]]) -> pd.DataFrame:
+    """Join the rows of several reprocessings, and say in each row which it is of."""
+    labelled = [rows.assign(**{key: str(dict(each.keys)[key]) for key in PROCESSINGS}) for rows, each in parts]
+    return pd.concat(labelled, ignore_index=True) if labelled else _no_candidates()
+
+
+def _no_candidates() -> pd.DataFrame:
+    types = dict.fromkeys(["product", *PROCESSINGS], "str") | dict.fromkeys(["has_reference", "level2"], "bool")
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in types.items()})
 
 
 Check = Callable[[Facts], pa.Table]

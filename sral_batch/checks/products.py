@@ -1,6 +1,5 @@
 """The checks of a product by itself."""
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -67,7 +66,7 @@ def copies(facts: Facts) -> pa.Table:
 def _by_defect(facts: Facts, defects: pd.DataFrame) -> pa.Table:
     """Fail each product that has one of these rows of the table defects, as the first of them describes it."""
     if defects.empty:
-        return outcomes(facts.products, np.zeros(len(facts.products), bool), None)
+        return outcomes(facts.products, False, None)
     first = defects.reset_index(drop=True).reindex(index_in(facts.products["product"], defects["product"]))
     first.index = facts.products.index
     rows = facts.products.assign(mode=first["mode"])

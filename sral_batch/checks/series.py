@@ -8,6 +8,7 @@ from sral_batch.compare.streams import stream_differences, stream_pairs
 from sral_batch.errors import Reason
 from sral_batch.tables.codes import Fault
 from sral_batch.tables.frames import is_in
+from sral_batch.tables.storage import empty_table
 from sral_batch.trends.strays import strays
 
 
@@ -22,6 +23,8 @@ def sig0_cal(facts: Facts) -> pa.Table:
 
 def streams(facts: Facts) -> pa.Table:
     """With `--watch`: it agrees with the other streams of its track, or a third stream shows it to be right."""
+    if not facts.results.config.watch:
+        return empty_table("checks")
     pairs = stream_pairs(facts.results)
     rows = pd.DataFrame({"product": pd.concat([pairs["reference"], pairs["candidate"]]).drop_duplicates()})
     differences = stream_differences(facts.results, strays(facts.results)["product"])

@@ -1,14 +1,10 @@
 """The checks of a reprocessing's products: against one another, and each against the products that it replaces."""
 
-from collections.abc import Callable, Iterable
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sral_batch.checks.facts import Facts, extent_of, outcomes
-from sral_batch.compare.evidence import ReprocessingEvidence
-from sral_batch.compare.streams import of_streams
 from sral_batch.errors import Reason
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.tables.codes import Fault
@@ -29,13 +25,12 @@ SAME_OFFSET_DB = 0.001
 def calibration(facts: Facts) -> pa.Table:
     """It is on the calibration that most products of its reprocessing are on. Of two as common, that is the later."""
     rows = facts.modes
-    candidates = [each.candidates["product"] for each in facts.reprocessings]
-    is_reprocessed = (rows["platform"] == "R") | is_in(rows["product"], pd.concat([rows["product"][:0], *candidates]))
+    is_reprocessed = (rows["platform"] == "R") | is_in(rows["product"], facts.candidates["product"])
     rows = rows[is_reprocessed & rows["mode"].isin(KU_MODES) & ~rows["superseded"].astype(bool)]
     carried = rows["fitted_calibration"].mask(rows["reason"] == Reason.NO_ENHANCED_FILE, rows["declared_calibration"])
     rows = rows.assign(carried=carried)[carried.notna()]
     if not rows["carried"].nunique() > 1:
-        return outcomes(rows, np.zeros(len(rows), bool), None)
+        return outcomes(rows, False, None)
     campaign = ["satellite", "product_type", *PROCESSING, "mode"]
     counts = rows.groupby([*campaign, "carried"], dropna=False)["offset_db"].agg(n="size", usual_db="median")
     order = {name: at for at, name in enumerate(facts.results.settings.calibrations.by_name)}
@@ -49,54 +44,57 @@ def calibration(facts: Facts) -> pa.Table:
 
 def twin_records(facts: Facts) -> pa.Table:
     """It accounts for `min_covered` of its reference's records, and of those over the ocean."""
-    parts = []
-    for each in facts.reprocessings:
-        rows = _accounted(facts, each.losses[each.losses["what"] != WAVEFORMS])
-        rest = _rest(facts, each, rows)
-        own = facts.products.take(facts.numbers(rest["product"]))
-        is_misnamed = (own["header_satellite"].fillna(own["satellite"]) != own["satellite"]).to_numpy(bool)
-        parts += [_of_losses(rows), outcomes(rest, is_misnamed, Fault.MISNAMED, rest["why_not"])]
-    return _joined(parts)
+    if not facts.reprocessings:
+        return empty_table("checks")
+    rows = _accounted(facts, facts.losses[facts.losses["what"] != WAVEFORMS])
+    rest = _rest(facts, rows)
+    own = facts.products.take(facts.numbers(rest["product"]))
+    is_misnamed = (own["header_satellite"].fillna(own["satellite"]) != own["satellite"]).to_numpy(bool)
+    return pa.concat_tables([_of_losses(rows), outcomes(rest, is_misnamed, Fault.MISNAMED, rest["why_not"])])
 
 
 def twin_waveforms(facts: Facts) -> pa.Table:
     """It has `min_covered` of the sampled waveforms that its reference has."""
-    parts = []
-    for each in facts.reprocessings:
-        rows = _accounted(facts, each.losses[each.losses["what"] == WAVEFORMS])
-        parts += [_of_losses(rows), _not_run(_rest(facts, each, rows), Reason.NO_WAVEFORMS)]
-    return _joined(parts)
+    if not facts.reprocessings:
+        return empty_table("checks")
+    rows = _accounted(facts, facts.losses[facts.losses["what"] == WAVEFORMS])
+    return pa.concat_tables([_of_losses(rows), _not_run(_rest(facts, rows), Reason.NO_WAVEFORMS)])
 
 
 def twin_scale_factor(facts: Facts) -> pa.Table:
     """No term of its scale factor but the constants differs from its reference's by more than `max_delta_db`."""
-    lacking = facts.modes[facts.modes["reason"] == Reason.NO_CONSTANTS]
-    lacking_keys = pd.MultiIndex.from_frame(lacking[["product", "mode"]])
-
-    def why_not(pairs: pd.DataFrame) -> "pd.Series[str]":
-        has_none = np.logical_or(*(pd.MultiIndex.from_frame(pairs[[key, "mode"]]).isin(lacking_keys) for key in ROLES))
-        return pd.Series(np.where(has_none, Reason.NO_CONSTANTS.value, Reason.NO_REFERENCE.value), pairs.index, "str")
-
-    rows = _compared(facts, "n_matched", lambda term: ~term.isin([POWER, SIGMA0]), why_not)
-    rests = (_rest(facts, each, rows, Reason.NO_ENHANCED_FILE if each.level2 else None) for each in facts.reprocessings)
-    return _joined([_of_differences(rows), *(_not_run(rest, rest["why_not"]) for rest in rests)])
+    if not facts.reprocessings and facts.pairs.empty:
+        return empty_table("checks")
+    pairs, lacking = facts.pairs, facts.modes[facts.modes["reason"] == Reason.NO_CONSTANTS]
+    keys = pd.MultiIndex.from_frame(lacking[["product", "mode"]])
+    has_none = np.logical_or(*(pd.MultiIndex.from_frame(pairs[[role, "mode"]]).isin(keys) for role in ROLES))
+    why_not = pd.Series(np.where(has_none, Reason.NO_CONSTANTS.value, Reason.NO_REFERENCE.value), pairs.index, "str")
+    differences = facts.differences[~facts.differences["term"].isin([POWER, SIGMA0])]
+    rows = _compared(facts, pairs.assign(why_not=why_not.mask(pairs["n_matched"] > 0)), differences)
+    rest = _rest(facts, rows)
+    lacks_file = rest["level2"] & (rest["why_not"] == Reason.NOT_COMPARED)
+    why_not = rest["why_not"].mask(lacks_file, Reason.NO_ENHANCED_FILE.value)
+    return pa.concat_tables([_of_differences(rows), _not_run(rest, why_not)])
 
 
 def twin_power(facts: Facts) -> pa.Table:
-    """Nor does the power of its waveforms, or its sigma0 beyond the constants."""
-    rows = _compared(facts, "n_power_all", lambda term: term.isin([POWER, SIGMA0]), lambda _: Reason.NO_WAVEFORMS.value)
-    rests = (_not_run(_rest(facts, each, rows), Reason.NO_WAVEFORMS) for each in facts.reprocessings)
-    return _joined([_of_differences(rows[rows["mode"].isin(KU_MODES)]), *rests])
+    """Neither the power of its waveforms nor its sigma0 beyond the constants differs by more than `max_delta_db`."""
+    if not facts.reprocessings and facts.pairs.empty:
+        return empty_table("checks")
+    pairs = facts.pairs[facts.pairs["mode"].isin(KU_MODES)]
+    why_not = pd.Series(Reason.NO_WAVEFORMS.value, pairs.index, "str").mask(pairs["n_power_all"].fillna(0) > 0)
+    differences = facts.differences[facts.differences["term"].isin([POWER, SIGMA0])]
+    rows = _compared(facts, pairs.assign(why_not=why_not), differences)
+    return pa.concat_tables([_of_differences(rows), _not_run(_rest(facts, rows), Reason.NO_WAVEFORMS)])
 
 
 def has_twin(facts: Facts) -> pa.Table:
-    """Of a reference: a product of the reprocessing has come for its track. Until then the check is not run."""
-    parts = []
-    for each in facts.reprocessings:
-        asked = each.references[each.references["has_twin"] | each.references["is_missing"]]
-        rows = facts.about(asked[["product", "is_missing"]].assign(**_processings(each))).assign(unread=None)
-        parts.append(_not_run(rows, pd.Series(Reason.NO_TWIN.value, rows.index).where(rows["is_missing"])))
-    return _joined(parts)
+    """A product of the reprocessing has come for its track. Until then the check is not run."""
+    if not facts.reprocessings:
+        return empty_table("checks")
+    asked = facts.references[facts.references["has_twin"] | facts.references["is_missing"]]
+    rows = facts.about(asked).assign(unread=None)
+    return _not_run(rows, pd.Series(Reason.NO_TWIN.value, rows.index, "str").where(rows["is_missing"]))
 
 
 def _accounted(facts: Facts, losses: pd.DataFrame) -> pd.DataFrame:
@@ -121,23 +119,14 @@ def _of_losses(rows: pd.DataFrame) -> pa.Table:
     return outcomes(rows, rows["has_lost"], rows["reason"], not_run, **extent_of(rows))
 
 
-def _compared(
-    facts: Facts,
-    count: str,
-    is_own_term: Callable[["pd.Series[str]"], "pd.Series[bool]"],
-    why_not: Callable[[pd.DataFrame], "pd.Series[str] | str"],
-) -> pd.DataFrame:
-    """A row per candidate and mode that has a pair, with the difference in the check's terms that has most records.
+def _compared(facts: Facts, pairs: pd.DataFrame, differences: pd.DataFrame) -> pd.DataFrame:
+    """A row per candidate and mode of some pairs, with that of its `differences` which has most records.
 
-    It has a `why_not`, which that function gives for rows of pairs, unless the column `count` shows any twins.
+    It keeps the pairs' `why_not` only if all of them have one.
     """
-    pairs = facts.results.frame("pairs", [*TWIN[:2], *ROLES, "mode", count])
-    pairs = pairs[~of_streams(pairs)]
-    pairs = pairs.assign(why_not=why_not(pairs)).rename(columns=ROLES)
-    pairs["why_not"] = pairs["why_not"].astype("str").mask(pairs[count].fillna(0) > 0)
-    rows = pairs.sort_values("why_not", na_position="first", kind="stable").drop_duplicates(TWIN).sort_index()
-    differences = facts.results.frame("differences").rename(columns=ROLES)
-    differences = differences[is_own_term(differences["term"])].sort_values("n_records", ascending=False, kind="stable")
+    rows = pairs.rename(columns=ROLES).sort_values("why_not", na_position="first", kind="stable")
+    rows = rows.drop_duplicates(TWIN).sort_index()
+    differences = differences.rename(columns=ROLES).sort_values("n_records", ascending=False, kind="stable")
     groups = differences.groupby(TWIN, sort=False)
     differences = differences.assign(start=groups["start"].transform("min"), stop=groups["stop"].transform("max"))
     return facts.about(rows[[*TWIN, "why_not"]].merge(differences.drop_duplicates(TWIN), how="left", on=TWIN))
@@ -148,31 +137,19 @@ def _of_differences(rows: pd.DataFrame) -> pa.Table:
     return outcomes(rows, rows["term"].notna(), rows["term"], rows["why_not"], **extent_of(rows))
 
 
-def _rest(
-    facts: Facts, reprocessing: ReprocessingEvidence, judged: pd.DataFrame, reason: Reason | None = None
-) -> pd.DataFrame:
-    """The products of a reprocessing that are in none of the `judged` rows, each with its `why_not`.
-
-    That is `reason`, if the reference has something to hold the product against and they were never paired.
-    """
-    processings = _processings(reprocessing)
-    own = judged["product"][(judged[list(processings)] == list(processings.values())).all(axis=1)]
-    rows = reprocessing.candidates[~is_in(reprocessing.candidates["product"], own)]
-    rows = facts.about(rows[["product", "has_reference"]].assign(**processings))
-    is_due = rows["has_reference"] & ~is_in(rows["product"], reprocessing.pairs["candidate"])
-    why_not = np.where(is_due, (reason or Reason.NOT_COMPARED).value, Reason.NO_REFERENCE.value)
+def _rest(facts: Facts, judged: pd.DataFrame) -> pd.DataFrame:
+    """The `Facts.candidates` that are in none of the `judged` rows, each with the reason as `why_not`."""
+    rows = facts.about(facts.candidates[~is_in(_key(facts.candidates), _key(judged))])
+    is_due = rows["has_reference"] & ~is_in(_key(rows), _key(facts.pairs.rename(columns=ROLES)))
+    why_not = np.where(is_due, Reason.NOT_COMPARED.value, Reason.NO_REFERENCE.value)
     return rows.assign(why_not=rows["unread"].fillna(pd.Series(why_not, dtype="str")))
+
+
+def _key(rows: pd.DataFrame) -> "pd.Series[str]":
+    """A text for each row's product and comparison."""
+    return rows["product"] + rows["reference_processing"] + "|" + rows["candidate_processing"]
 
 
 def _not_run(rows: pd.DataFrame, reason: "Reason | pd.Series[str]") -> pa.Table:
     """The outcomes of rows that do not fail. Those for which `reason` is null pass."""
-    return outcomes(rows, np.zeros(len(rows), bool), None, reason)
-
-
-def _processings(reprocessing: ReprocessingEvidence) -> dict[str, str]:
-    keys = reprocessing.keys
-    return {"reference_processing": keys["reference_processing"], "candidate_processing": keys["candidate_processing"]}
-
-
-def _joined(parts: Iterable[pa.Table]) -> pa.Table:
-    return pa.concat_tables([empty_table("checks"), *parts])
+    return outcomes(rows, False, None, reason)

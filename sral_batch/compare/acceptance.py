@@ -4,13 +4,15 @@
 first of STATUSES that has a reason against the candidate is its status. It passes if none has.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from sral_batch.compare import sentences
 from sral_batch.compare.coverage import utc_second
@@ -30,7 +32,7 @@ from sral_batch.wording import counted, percent
 
 SOUND_REASONS = (
     Reason.NO_MODE, Reason.NO_BAND, Reason.LRM, Reason.NO_VALID_RECORD, Reason.NO_REFERENCE, Reason.NO_WAVEFORMS,
-    Reason.NO_SERIES,
+    Reason.NO_SERIES, Reason.NO_TWIN,
 )  # fmt: skip
 """A check that was not run for one of these had nothing to look at. For any other reason, evidence is lacking."""
 
@@ -54,28 +56,33 @@ class _Case:
         is_alone = unpassed["reference_processing"].isna()
         has_failed = unpassed["outcome"] == CheckOutcome.FAILED
         failed = unpassed[has_failed & (is_between | (is_alone & is_in(unpassed["product"], candidates["product"])))]
-        rows = unpassed[~has_failed & (is_between | is_alone) & ~is_in(unpassed["reason"], SOUND_REASONS)]
+        rows = unpassed[~has_failed & (is_between | is_alone)]
         is_due = is_in(rows["product"], candidates["product"][candidates["has_reference"]])
         is_unfetched = rows["reason"] == Reason.UNFETCHED
         is_unfetched &= is_in(rows["product"], pd.concat([evidence.references["product"], candidates["product"]]))
         return cls(evidence, failed, rows[is_due | is_unfetched])
 
-    @property
+    @cached_property
     def faults(self) -> pd.DataFrame:
         """A row for each product that has failed a check: the first `check`, and its `fault`."""
         rows = self.failed.drop_duplicates("product")
         return rows.assign(fault=rows["reason"].mask(rows["check"] == "readable", Verdict.UNREADABLE.value))
 
-    @property
+    @cached_property
     def own_faults(self) -> pd.DataFrame:
         """The `faults` of the products that are faulty by themselves."""
         return self.faults[self.faults["reference_processing"].isna()]
 
 
-def add_acceptance(results: Results, reprocessings: Iterable[ReprocessingEvidence]) -> None:
+def add_acceptance(results: Results, reprocessings: Sequence[ReprocessingEvidence]) -> None:
     """Add the verdict on each reprocessing, with its faulty products, and its reference's products by cycle."""
+    if not reprocessings:
+        return
+    # Most of a mission's rows are of checks that had nothing to look at.
+    had_nothing = pc.field("reason").isin(list(map(str, SOUND_REASONS)))
+    unpassed = results.frame("unpassed_checks", where=(pc.field("outcome") == CheckOutcome.FAILED.value) | ~had_nothing)
     for evidence in reprocessings:
-        case = _Case.of(evidence, results.frame("unpassed_checks"))
+        case = _Case.of(evidence, unpassed)
         faults = case.faults[["product", "fault", "check"]].merge(evidence.candidates, how="left")
         results.add("acceptance", [_acceptance_row(case)])
         results.add("acceptance_cycles", _cycles(_with_states(evidence, faults)).assign(**evidence.keys))

@@ -136,7 +136,8 @@ def compare_scale_factors(
             row = _mean_difference(twins, matched)
             # A seam holds a sampled second by chance alone, and its two products have twins of their own.
             if power := None if columns["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
-                row.update(power_columns(power, waveforms["n_lost"] if waveforms else 0))  # type: ignore[typeddict-item]
+                row.update(power_columns(power))  # type: ignore[typeddict-item]
+                row["n_power_lost"] = waveforms["n_lost"] if waveforms else 0
             yield from difference_rows(columns, twins, power, reference.inputs[mode], max_delta_db)
         else:
             role, lacking = ("candidate", candidate) if old else ("reference", reference)

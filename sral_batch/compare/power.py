@@ -158,11 +158,11 @@ def _along_track_change_db(twins: Twins, second: Indices) -> Floats:
 # ---- 2. The means
 
 
-def power_columns(power: PowerTwins, n_lost: int) -> PairPower:
+def power_columns(power: PowerTwins) -> PairPower:
     """The columns of the pairs table on the power: over the open ocean, or over all surfaces if the pair has none."""
     over_ocean = bool(power.is_ocean.any())
     chosen = np.flatnonzero(power.is_ocean | (not over_ocean))
-    row = PairPower(n_power=len(chosen), n_power_lost=n_lost, n_power_all=len(power.twins))
+    row = PairPower(n_power=len(chosen), n_power_all=len(power.twins))
     if not len(chosen):
         return row
     sigma0_db = power.power_db + power.twins.scale_factor_db

@@ -26,7 +26,7 @@ from sral_batch.reading.cf import UndecodableTime
 from sral_batch.reading.header import LONGEST_TEXT
 from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, open_level1
 from sral_batch.reading.level2 import Level2File, open_level2
-from sral_batch.reading.measurement import ProductFile
+from sral_batch.reading.measurement import ProductFile, other_copies
 from sral_batch.reading.netcdf import as_unreadable, values_by_record
 from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE, includes, other_unit
 from sral_batch.reading.waveforms import read_pu_db
@@ -114,16 +114,22 @@ def _read(
 ) -> Reading:
     """Read a file of a product. Of several copies within one zip or tar, the fullest uncorrected one counts."""
     read_copy = partial(_read_copy, name, source, limits, every_pu_of, verify_md5)
-    first, places = read_copy(tried, None)
-    readings = [first]
+    before, readings, errors = list(tried), list[Reading](), list[UnreadableProduct]()
+    try:
+        first, places = read_copy(tried, None)
+        if not places:
+            return first
+        readings.append(first)
+    except UnreadableProduct as error:
+        errors.append(error)
+        places = [] if error.failure.is_access else other_copies(source, name.product, limits, before)
     for place in places:
         try:
             readings.append(read_copy([], place)[0])
         except UnreadableProduct as error:
-            if error.failure.is_access:
-                raise
-    if len(readings) == 1:
-        return first
+            errors.append(error)
+    if decisive := [each for each in errors if each.failure.is_access or not readings]:
+        raise decisive[0]
     extracts = [reading.extract for reading in readings if reading.extract]
     best = min(range(len(extracts)), key=lambda at: _precedence(extracts[at]))
     others = (disagreement(extracts[best], other) for other in extracts if other is not extracts[best])
@@ -156,7 +162,9 @@ def _read_copy(
         md5 = Md5Check(product.verify_md5()) if verify_md5 else None
         extract = level2_extract(name, product) if isinstance(product, Level2File) else level1_extract(product)
         extract = _completed(extract, product, every_pu_of)
-        around = product.measurement.read_to_end()
+        around = product.measurement.surroundings()
+        for member in product.measurement.zip_members:
+            member.read_to_end()
         extract = replace(extract, damage=product.file.damage or around.damage)
         size, others = product.measurement.content.size, tuple(sorted(around.other_products))
         return Reading(extract, None, size, md5, others), around.other_copies

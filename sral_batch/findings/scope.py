@@ -20,7 +20,7 @@ from sral_batch.physics.arrays import Mask
 from sral_batch.results import Results
 from sral_batch.tables.codes import CheckOutcome
 from sral_batch.tables.frames import PROCESSING, in_ku_band, index_in, is_in, unix_seconds
-from sral_batch.tables.storage import to_frame
+from sral_batch.tables.storage import empty_table, to_frame
 
 SELECTION_KEYS = (
     *SELECTION_LISTS, "start", "end", "archives", "keep_removed", "reference", "candidate", "catalogue", "band",
@@ -93,8 +93,10 @@ class Scope:
 
         Where a fault lies within its product is then `fault_start` and `fault_stop`.
         """
+        if not len(checks):  # Most runs have none, and pandas takes as long for no row as for a thousand.
+            return _no_checks().copy(deep=False)
         rows = to_frame(checks).rename(columns={"start": "fault_start", "stop": "fault_stop"})
-        products = index_in(rows["product"], self.products["product"]) if len(rows) else np.empty(0, int)
+        products = index_in(rows["product"], self.products["product"])
         return pd.concat([rows, self.products[NAME_COLUMNS].take(products).reset_index(drop=True)], axis=1)
 
     def selected(self, names: "pd.Series[str]") -> Mask:
@@ -234,6 +236,13 @@ class Scope:
             any(lies_in(old, new) for new in now) or (others and os.path.isabs(old) and not os.path.exists(old))
             for old in then.archives
         )
+
+
+@cache
+def _no_checks() -> pd.DataFrame:
+    """The columns of `Scope._with_names`, with no row."""
+    checks = empty_table("checks").rename_columns({"start": "fault_start", "stop": "fault_stop"})
+    return pd.concat([to_frame(checks), to_frame(empty_table("products").select(NAME_COLUMNS))], axis=1)
 
 
 def _admitted(config: Config) -> dict[str, set[object]]:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -78,6 +78,15 @@ def open_netcdf(
         yield measurement, file
         if measurement.content.failure:  # A caller may go on without one variable, but not with a damaged zip.
             raise measurement.content.failure
+
+
+def other_copies(source: Source, product: str, limits: Limits, tried: list[str]) -> list[Place]:
+    """Find where a zip or tar has further copies of a product, without reading the first. Empty if it is broken."""
+    holds = partial(_member_holds, product, limits)
+    opening = open_measurement(source, product, limits, False, holds, tried)
+    with suppress(UnreadableProduct), as_unreadable(), opening as measurement:
+        return measurement.surroundings().other_copies
+    return []
 
 
 class Contents(NamedTuple):

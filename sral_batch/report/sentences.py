@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sral_batch.tables.codes import NEEDS_ATTENTION, ProductState, Verdict
+from sral_batch.tables.codes import ProductState, Verdict
 from sral_batch.tables.modes import in_mode_order, merge_modes
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.wording import counted, listed, mode_names
@@ -85,12 +85,11 @@ def verdict_sentences(summary: Mapping[str, Any], n_without_scale_factor: int) -
             f" within {summary['config']['tolerance_db']:g} dB."
         )
     states = summary["states"]
-    faults = [f"{verdicts[verdict]:,} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]]
-    if n_misfits := sum(verdicts[verdict] for verdict in NEEDS_ATTENTION):
-        sentences.append(f"Not so in {counted(n_misfits, 'product')}: {listed(faults)}.")
-    if faulty := states[ProductState.FAULTY]:
-        have = "has" if faulty == 1 else "have"
-        sentences.append(f"{faulty:,} of {counted(summary['n_products'], 'product')} {have} failed a check.")
+    if faulty := states[ProductState.FAULTY] + verdicts[Verdict.UNFETCHED]:
+        need = "needs" if faulty == 1 else "need"
+        sentences.append(f"{faulty:,} of {counted(summary['n_products'], 'product')} {need} attention.")
+    if faults := [f"{verdicts[verdict]:,} {words}" for verdict, words in FAULTS.items() if verdicts[verdict]]:
+        sentences.append(f"The audit found {listed(faults)}.")
     if replaced := states[ProductState.REPLACED]:
         sentences.append(f"Sound later issues have replaced {counted(replaced, 'faulty product')}.")
     if (unaudited := verdicts[Verdict.NOT_AUDITABLE] - n_without_scale_factor) > 0:

@@ -242,7 +242,7 @@ def test_nothing_passes_without_evidence(lenient, build, covered, reason):
 @case
 def faults_elsewhere(old, new):
     edit(old(fields={"surf_type": 3}), "scale_factor_ku_l1b_echo_plrm", 5, add=100)
-    new()
+    new(fields={"surf_type": 3})
     making.netcdf_of(new(100)).write_bytes(b"")
 
 

@@ -132,15 +132,15 @@ def test_a_mended_reference_passes_and_the_typical_twin_is_not_dragged_by_it(arc
     assert "constant_bias of +5.00" in sral_batch.load_tables(tmp_path / "out")["acceptance"]["mended"].item()
 
 
-@pytest.mark.parametrize(("surface", "status", "kinds"), [(3, "passed", []), (0, "failed", ["difference", "gap"])])
-def test_land_may_be_left_out_but_not_ocean(archive, surface, status, kinds):
+@pytest.mark.parametrize(("surface", "kinds"), [(3, ["difference"]), (0, ["difference", "gap"])])
+def test_fill_is_not_the_marine_mask_and_over_the_ocean_it_is_a_gap(archive, surface, kinds):
     fields = {"surf_type": np.repeat([0, surface, 0], 400)}
     product(archive, 0, 60, tail="MAR_O_NT_004", fields=fields)
     masked = product(archive, 0, 60, tail="MR1_R_NT_005", fields=fields)
     for tag in ("sar_ku", "plrm"):
         edit(masked, f"scale_factor_ku_l1b_echo_{tag}", slice(400, 800), to=FILL)
     run = audit(archive)
-    assert (verdicts(run), run["findings"]["kind"].tolist()) == ([["marine 004 O", status]], kinds)
+    assert (verdicts(run), run["findings"]["kind"].tolist()) == ([["marine 004 O", "failed"]], kinds)
 
 
 def test_a_hollow_twin_fails_a_campaign_however_little_of_it_that_is(archive):
@@ -150,7 +150,7 @@ def test_a_hollow_twin_fails_a_campaign_however_little_of_it_that_is(archive):
     edit(twin(archive, 1), "agc_ku_l1b_echo_plrm", slice(None), to=FILL)
     run = audit(archive, min_covered=0.5)
     assert verdicts(run) == [["marine 004 O", "failed"]] and run["acceptance_faults"]["fault"].tolist() == [
-        "hollow_twin"
+        "invalid_records"
     ]
 
 

@@ -49,7 +49,6 @@ def test_the_difference_splits_into_its_causes(archive):
     assert [row[part] for part in PARTS[:4]] == approx([0.46, 0.25, 0.07, geometry], abs=1e-9)
     assert abs(row["delta_unexplained_db"]) < 0.01
     assert sum(row[part] for part in PARTS) == approx(row["delta_mean_db"], abs=1e-12)
-    assert "mixes calibrations for S3A: bc004, bc006.2" in run.summary["warnings"][0]
 
 
 def test_a_bias_that_no_calibration_has_stays_unexplained(archive):

@@ -121,10 +121,10 @@ def test_a_difference_that_no_one_pair_can_show_is_found_in_all_together(archive
 def test_twins_whose_waveforms_are_empty_fail(archive):
     making.edit(max(campaign(archive).glob("*_R_*")), "i2q2_meas_ku_l1b_echo_plrm", slice(None), to=0)
     (row,) = audit(archive)["acceptance"].to_dict("records")
-    assert row["status"] == "failed" and "fill or empty in PLRM of 1 pair" in row["reasons"]
+    assert row["status"] == "failed" and "1 twin with waveforms that are absent, fill or empty" in row["reasons"]
 
 
-def test_twins_without_waveforms_pass_as_before_with_no_power(archive):
-    with_waveforms(product(archive)), product(archive, **NEW)
+def test_a_reference_without_waveforms_asks_for_none(archive):
+    product(archive), with_waveforms(product(archive, **NEW))
     run = audit(archive)
     assert run["acceptance"]["passed"].all() and run["pairs"]["delta_power_db"].isna().all()

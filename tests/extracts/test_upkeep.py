@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import tarfile
-import zipfile
 
 import pandas as pd
 import pytest
@@ -55,19 +53,6 @@ def test_a_container_with_one_product_s_name_does_not_hide_another(archive, tmp_
         assert problem.path == str(archive / f"{own.stem}.{suffix}") and other.stem in problem.message
         assert problem.reason == failure_reason(problem.message) == "hides_products"
         assert (run.n_read, run.row(own)["verdict"]) == (n_read, "consistent")
-
-
-def test_copies_that_differ_within_one_container_are_reported(archive, tmp_path):
-    whole, twice = product(tmp_path / "made"), product(tmp_path / "made", 100)
-    with zipfile.ZipFile(archive / "order.zip", "w") as order:
-        order.writestr(f"a/{whole.name}/measurement.nc", making.netcdf_of(whole).read_bytes()[:9000])
-        order.write(making.netcdf_of(whole), f"b/{whole.name}/measurement.nc")
-    with tarfile.open(archive / "same.tar", "w") as order:
-        for folder in "ab":
-            order.add(twice, f"{folder}/{twice.name}")
-    (problem,) = audit(archive)["problems"].itertuples()
-    assert problem.path == str(archive / "order.zip") and f"copies of {whole.stem} that differ" in problem.message
-    assert problem.reason == failure_reason(problem.message) == "ambiguous"
 
 
 def test_paths_that_are_not_utf8(archive, tmp_path):

@@ -5,12 +5,13 @@ import os
 import random
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
 
 from sral_batch.archive.names import known_name
+from sral_batch.checks.facts import Facts
+from sral_batch.checks.table import add_checks
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.findings.decisions import Decision, add_decisions, assign_statuses, read_decisions
@@ -21,7 +22,6 @@ from sral_batch.findings.model import Description, LastReport
 from sral_batch.findings.reconcile import after_report, reconcile
 from sral_batch.findings.scope import Scope
 from sral_batch.migrate import FIRST_TABLES
-from sral_batch.pipeline.stages.aggregate import _causes
 from sral_batch.report.findings import entries
 from sral_batch.results import Results
 from sral_batch.trends.tables import add_trends
@@ -88,13 +88,13 @@ class Nights:
         """The status of each finding, by id."""
         config = Config.model_validate({"archives": ["/archive"]} | (config or {}))
         held = [known_name(each["product"]) for each in products]
-        results = Results(Path("/nowhere"), config, SETTINGS)
+        results = Results(self.file.with_name("tonight"), config, SETTINGS)
         results.add("products", [each for each, name in zip(products, held, strict=True) if config.selects(name)])
         for table, rows in tables.items():
             results.add(table, rows)
-        _causes(results)
         if fitted:
             add_trends(results)
+        add_checks(Facts(results, []))
         self.time += timedelta(days=1)
         history = reconcile(Scope(results, self.history), self.time)
         write_history(self.file, history)
@@ -186,11 +186,11 @@ def test_a_wrong_md5_is_not_resolved_by_a_run_that_checks_none(nights):
 
 
 def test_no_data_is_a_product_with_no_valid_record_in_any_mode(nights):
-    empty = {"verdict": "not_auditable", "n_fill": 9, "n_compared": 0}
+    empty = {"verdict": "not_auditable", "n_fill": 9, "n_compared": 0, "reason": "no_valid_record"}
     standard = empty | {"level": "L2", "n_records": 0, "n_fill": 0, "reason": "no_enhanced_file"}
     rows = [row(0, columns=empty), row(0, columns={"mode": "plrm"}), row(1, columns=standard)]
     rows += [row(2, columns=empty), row(2, columns=empty | {"mode": "plrm"})]
-    nights.run([*rows, row(3, columns=empty | {"n_fill": 0, "n_no_constants": 9})])
+    nights.run([*rows, row(3, columns=empty | {"n_fill": 0, "reason": "no_constants"})])
     found = [(each["kind"], each["n_products"], each["example"]) for each in nights.rows.values()]
     assert found == [("verdict", 1, at(3)), ("no_data", 1, at(2))]
 
@@ -217,8 +217,8 @@ def test_a_step_between_two_faults_is_not_reported_again(nights):
 
 def test_a_change_of_baseline_is_reported_once_however_far_it_moves(nights):
     def switching(hour):
-        later = [row(each, tail=NEW, columns={"fitted_calibration": "bc006.2"}) for each in range(hour, 30)]
-        change = step(hour, 0.46, "sar", "residual", after=at(hour, tail=NEW))
+        later = [row(each, tail="MAR_O_NT_006", columns={"fitted_calibration": "bc006.2"}) for each in range(hour, 30)]
+        change = step(hour, 0.46, "sar", "residual", after=at(hour, tail="MAR_O_NT_006"))
         return nights.run(CLEAN[:hour] + later, changes=[change])
 
     (one,) = switching(25)
@@ -238,17 +238,41 @@ def test_gaps_may_join_split_and_shrink_but_not_grow(nights):
     assert with_gaps() == {one: "resolved"}
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "is_expected"),
+    [
+        (("MAR_O_NT_005", 1), ("MAR_O_NT_006", 1), True),
+        (("MR1_R_NT_005", 700), ("MAR_O_NT_G62", 1), True),
+        (("MAR_O_NT_006", 2), ("MAR_O_NT_005", 1), True),  # It was made late, after the switch.
+        (("MAR_O_NT_006", 1), ("MAR_O_NT_005", 1), False),
+        (("MAR_O_NT_006", 90), ("MAR_O_NT_005", 1), False),
+        (("MR1_R_NT_006", 2), ("MAR_O_NT_005", 1), False),
+        (("MR1_R_NT_005", 1), ("MR1_R_NT_006", 1), False),
+    ],
+)
+def test_only_a_step_forward_in_an_operational_stream_is_expected(nights, before, after, is_expected):
+    rows = [
+        row(hour, tail=tail, made=made, columns={"fitted_calibration": "bc004" if tail.endswith("5") else "bc006.2"})
+        for hour, (tail, made) in enumerate([before, after])
+    ]
+    (one,) = nights.run(rows, changes=[step(1, 0.46, "sar", "residual", *(each["product"] for each in rows))])
+    assert nights.rows[one]["expected"] == is_expected
+    assert ("expected change of baseline, from bc004 to bc006.2" in nights.rows[one]["message"]) == is_expected
+
+
 def test_a_failed_reprocessing_always_has_a_finding_that_grows_with_its_pairs(nights):
-    (one,) = nights.run(TWINS, acceptance=judged("no record could be compared"))
-    failed = judged("a pair differs")
-    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 0.3)]) == {one: "new"}
+    def failing(size_db):
+        rows = [difference(3, size_db) | {"n_matched": 9, "term": "agc"}]
+        return nights.run(TWINS, acceptance=judged("a pair differs"), pairs=rows, differences=rows)
+
+    (one,) = failing(0.3)
     assert (nights.rows[one]["kind"], nights.rows[one]["n_products"]) == ("difference", 1)
     nights.accept()
     assert nights.run(TWINS, config={"compare": False}) == {}
     narrow = {"start": T0 + timedelta(hours=10)}
     assert nights.run(TWINS, config=narrow, acceptance=judged(hours=(10, 30))) == {}
-    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 0.3)]) == {one: "accepted"}
-    assert nights.run(TWINS, acceptance=failed, differences=[difference(3, 1.3)]) == {one: "new"}
+    assert failing(0.3) == {one: "accepted"}
+    assert failing(1.3) == {one: "new"}
     assert nights.run(TWINS, acceptance=judged()) == {one: "resolved"}
 
 
@@ -341,7 +365,8 @@ def test_a_history_of_04cb3b8_has_the_same_keys_and_shows_as_one_of_today(nights
     rows = []
     for mode, size_db, slope in (("sar", 0.203, 0.0123), ("plrm", 0.2, 0.0125)):
         rows += [row(40, size_db, columns={"mode": mode, "cause": "follows_time", "cause_slope": slope})]
-    nights.run([*TWINS, *rows], acceptance=judged("no record could be compared"))
+    differing = [difference(3, 0.3) | {"n_matched": 9, "term": "agc"}]
+    nights.run([*TWINS, *rows], acceptance=judged("a pair differs"), pairs=differing, differences=differing)
     table = pq.read_table(nights.file)
     assert {"unit", "view", "told"} <= set(table.column_names)
     content = json.loads(table.schema.metadata[b"ledger"])

@@ -165,18 +165,24 @@ def test_limits_hold_for_extracts_as_for_products(archive):
     assert (again.n_read, again.row(folder)["verdict"]) == (0, "consistent")
 
 
-def test_a_product_that_vanishes_during_the_run_is_not_remembered_as_unreadable(archive, monkeypatch):
-    folder, list_archives = product(archive), plan.list_archives
+@pytest.mark.parametrize("is_whole_archive", [False, True])
+def test_a_product_that_ages_out_during_the_run_is_no_finding_but_a_whole_archive_is(
+    archive, monkeypatch, is_whole_archive
+):
+    folder, list_archives, _ = product(archive), plan.list_archives, product(archive, 10)
+    moved = archive if is_whole_archive else folder
 
-    def then_unmount(*arguments, **options):
+    def then_remove(*arguments, **options):
         found = list_archives(*arguments, **options)
-        folder.rename(archive.with_name("away"))
+        moved.rename(archive.with_name("away"))
         return found
 
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "list_archives", then_unmount)
-        assert audit(archive).row(folder)["verdict"] == "unreadable"
-    archive.with_name("away").rename(folder)
+        patch.setattr(plan, "list_archives", then_remove)
+        run = audit(archive)
+    assert run["unchecked"]["reason"].tolist() == ["no_access" if is_whole_archive else "removed"]
+    assert (len(run["findings"]), run.summary["all_clear"]) == ((1, False) if is_whole_archive else (0, True))
+    archive.with_name("away").rename(moved)
     assert audit(archive).row(folder)["verdict"] == "consistent"
 
 

@@ -228,7 +228,7 @@ def test_all_is_well_only_with_no_open_finding(statuses, all_clear, headline):
     [
         ([True], "The only new finding is an expected change of baseline."),
         ([True, True], "The 2 new findings are expected changes of baseline."),
-        ([True, False], "2 findings need attention"),
+        ([True, False], "1 new finding needs attention"),
     ],
 )
 def test_expected_changes_of_baseline_alone_are_neither_an_alarm_nor_an_all_clear(expected, headline):

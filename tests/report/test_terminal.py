@@ -12,6 +12,8 @@ from making import name, product
 from running import call, here
 
 IDS = r"(?m)^((?:[a-z_]+-[0-9a-f]{6} ?)+) "
+N_EXPECTED = 3
+"""The demo's changes of baseline, which are listed and need no attention."""
 
 
 def table(text, heading):
@@ -27,7 +29,8 @@ def test_the_demo_s_whole_output_fits_a_screen_and_its_counts_match_its_rows(dem
     assert len(lines) <= 36 and max(map(len, lines)) <= 120
     assert len(set(filter(None, lines))) == len(list(filter(None, lines)))
     findings, n_more = table(output, "Findings")
-    assert lines[2].startswith(f"{len(re.findall(IDS, output)) + n_more} findings need attention, all of them new.")
+    n_undecided = len(re.findall(IDS, output)) + n_more - N_EXPECTED
+    assert lines[2].startswith(f"{n_undecided} findings need attention, all of them new.")
     assert findings[1].startswith("difference-") and findings[1].endswith("agc by +1.000 dB")
     assert {line.index(" new ") + 1 for line in findings if re.match(IDS, line)} == {findings[0].index("Status")}
     offsets, n_more = table(output, "Offsets")
@@ -41,8 +44,8 @@ def test_findings_lists_every_id_once_with_the_expected_changes_last(demo):
     listed = here("findings", demo)
     rows = re.findall(IDS, listed)
     assert sorted(" ".join(rows).split()) == sorted(sral_batch.load_tables(demo, "findings")["findings"]["id"])
-    assert listed.startswith(f"{len(rows)} findings need attention")
-    assert all(line.endswith("expected change of baseline") for line in listed.splitlines()[-3:])
+    assert listed.startswith(f"{len(rows) - N_EXPECTED} findings need attention")
+    assert all(line.endswith("expected change of baseline") for line in listed.splitlines()[-N_EXPECTED:])
 
 
 def test_one_finding_is_shown_with_its_products_and_next_step(archive, tmp_path):
