@@ -116,6 +116,7 @@ class SelectedProducts:
 
     def __init__(self, results: Results) -> None:
         self._results = results
+        self._current: dict[int, tuple[ProcessingSet, Indices]] = {}
         self.names = results.selected
         self._products = {name.product: number for number, name in enumerate(self.names)}
         self.sensing_s = sensing_intervals(self.names).astype(np.float64)
@@ -141,8 +142,10 @@ class SelectedProducts:
 
     def records_of(self, processing: ProcessingSet) -> ProcessingRecords:
         """The current products of a processing, and their valid intervals."""
-        products = self.numbers(name.product for name in processing.names)
-        products = products[~self._superseded[products]]
+        if id(processing) not in self._current:
+            numbers = self.numbers(name.product for name in processing.names)
+            self._current[id(processing)] = processing, numbers[~self._superseded[numbers]]
+        _, products = self._current[id(processing)]
         included = np.zeros(len(self.names), bool)
         included[products] = True
         return ProcessingRecords(products, self._intervals[included[self._intervals.product]])

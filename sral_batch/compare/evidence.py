@@ -1,7 +1,7 @@
 """The facts that the verdict on a reprocessing rests on: what was asked for, what came, and how it compares."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,14 +83,24 @@ def gather_evidence(results: Results) -> Iterator[ReprocessingEvidence]:
     selected = SelectedProducts(results)
     tables = results.frame("pairs", PAIR_COLUMNS), results.frame("differences"), results.frame("twin_losses")
     asked = [_asked_period(each, selected, results.config) for each in comparisons]
-    for comparison, own_period in zip(comparisons, asked, strict=True):
-        elsewhere = [
-            other_period.period
-            for other, other_period in zip(comparisons, asked, strict=True)
-            if other is not comparison and other.candidate is comparison.candidate
-        ]
+    counted = [_covered(each, own.period, selected) for each, own in zip(comparisons, asked, strict=True)]
+    for comparison, own_period, covered in zip(comparisons, asked, counted, strict=True):
+        others = [at for at, each in enumerate(comparisons) if each.candidate is comparison.candidate]
+        others = [at for at in others if comparisons[at] is not comparison]
+        has_ocean = any(counted[at].over_ocean for at in others)
+        if has_ocean and covered.n_records and not covered.over_ocean and comparison.candidate.line != "land":
+            # The campaign is held to its ocean, and this reference has only what the marine mask may leave out.
+            covered = replace(covered, due=covered.covered)
+            if not covered.n_records:
+                continue
         own = (rows_of(comparison.keys, table) for table in tables)
-        yield _evidence(comparison, own_period, elsewhere, *own, selected=selected, results=results)
+        elsewhere = [asked[at].period for at in others]
+        yield _evidence(comparison, own_period, elsewhere, covered, *own, selected=selected, results=results)
+
+
+def _covered(comparison: Comparison, period: Period | None, selected: SelectedProducts) -> CoveredRecords:
+    reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
+    return coverage.count_covered(selected, reference, candidate, comparison.candidate.label, period)
 
 
 def rows_of(keys: ComparisonColumns, table: pd.DataFrame) -> pd.DataFrame:
@@ -138,6 +148,7 @@ def _evidence(
     comparison: Comparison,
     asked: _Asked,
     elsewhere: list[Period | None],
+    covered: CoveredRecords,
     pairs: pd.DataFrame,
     differences: pd.DataFrame,
     losses: pd.DataFrame,
@@ -149,7 +160,6 @@ def _evidence(
     keys, config, period = comparison.keys, results.config, asked.period
     reference, candidate = map(selected.records_of, (comparison.reference, comparison.candidate))
     references_in, candidates_in = (selected.in_period(each.products, period) for each in (reference, candidate))
-    covered = coverage.count_covered(selected, reference, candidate, keys["candidate_processing"], period)
     n_gaps = _add_gaps(gaps.gap_rows(selected, keys, reference, candidate, period, covered, config.min_gap_s), results)
 
     # A product is judged in the comparison in whose period it lies, or in all of them if it lies in none.

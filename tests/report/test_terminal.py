@@ -36,8 +36,8 @@ def test_the_demo_s_whole_output_fits_a_screen_and_its_counts_match_its_rows(dem
     offsets, n_more = table(output, "Offsets")
     n_all = len(re.findall(r"(?m)^S3", here("offsets", demo)))
     assert sum(line.startswith("S3") for line in offsets) + n_more == n_all
-    verdicts = re.findall(r"FAILED|incomplete|passed", "".join(table(output, "Reprocessing")[0]))
-    assert verdicts == ["FAILED", "incomplete", "passed"]
+    verdicts = re.findall(r"FAILED|incomplete|not judged|passed", "".join(table(output, "Reprocessing")[0]))
+    assert verdicts == ["FAILED", "incomplete", "not judged"]  # a twin of Level 2 has no enhanced file
 
 
 def test_findings_lists_every_id_once_with_the_expected_changes_last(demo):

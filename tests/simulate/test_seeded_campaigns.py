@@ -14,7 +14,7 @@ from sral_batch.simulate.term_errors import TermError
 from running import audit
 
 
-@pytest.mark.parametrize("seed", [1001, 1002])
+@pytest.mark.parametrize("seed", [1001, 1002, 3002])
 def test_a_sound_campaign_passes(seed):
     _, result, description = outcome(seed, is_faulty=False)
     assert result.startswith("passed"), description
