@@ -118,6 +118,9 @@ ca_bundle: null
 strict: false
 # Exit with status 3 if there is a finding that is new, or open (which includes new).
 fail_on: null
+# A shell command that gets the news on its standard input, and the cause if the run breaks.
+# Findings stay new until it has succeeded.
+notify: null
 # Read the products that failed last time again.
 retry_unreadable: false
 # Read, or download, the products again whose extracts lack the waveforms and the C band.

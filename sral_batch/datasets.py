@@ -79,11 +79,12 @@ def corrected_sigma0(
     if variable not in found:
         raise UsageError(f"{product} has no Ku-band sigma0 {variable!r}; it has {', '.join(found) or 'none'}")
     row, sigma0, added_db = found[variable].row, extract.sigma0[variable], found[variable].by_record_db()
+    message = found[variable].message
     distinct_db = np.unique(added_db[np.isfinite(added_db + sigma0.sigma0_db)])
     if not len(distinct_db) and (row["n_valid"] or row["offset_db"] is None):
-        raise UsageError(f"{variable} of {product} has no offset: {row['message']}")
+        raise UsageError(f"{variable} of {product} has no offset: {message}")
     if row["offset_db"] is None or sigma0.taken_from:
-        warnings.warn(f"{variable} of {product}: {row['message']}", stacklevel=3)
+        warnings.warn(f"{variable} of {product}: {message}", stacklevel=3)
     target, own_db = settings.calibrations.label(row["target_calibration"]), found[variable].own_db
     if own_db is not None and (distinct_db == own_db).all():
         terms = _offset_attributes(extract, row, own_db, settings)
@@ -102,7 +103,7 @@ def corrected_sigma0(
         "mode": row["mode"],
         **terms,
         "atmospheric_attenuation": _ATMOSPHERE[sigma0.comment_has_atmosphere],
-        "message": row["message"] or None,
+        "message": message or None,
         "comment": "simulated data" if extract.header.simulated else None,
     }
     track = extract.track_of(variable)

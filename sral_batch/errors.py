@@ -34,8 +34,8 @@ class Reason(Code):
     MISSING_VARIABLE = "missing_variable", "A variable that is needed is absent"
     BAD_VARIABLE = "bad_variable", "A variable has the wrong shape or type"
     TOO_LARGE = "too_large", "It is past a limit of size, such as `max_unpacked_gb` or `max_records`"
-    TIMED_OUT = "timed_out", "Reading it took longer than `max_seconds`"
-    CRASHED = "crashed", "It crashed its reader process twice"
+    TIMED_OUT = "timed_out", "Reading it took longer than `max_seconds`. The next run tries again"
+    CRASHED = "crashed", "Its reader process crashed or was killed, twice. The next run tries again"
     MD5_MISMATCH = "md5_mismatch", "Its MD5 is not the one in its manifest"
     BAD_MANIFEST = "bad_manifest", "Its manifest is not valid XML, or declares entities"
     UNIDENTIFIED = "unidentified", "Neither its file name nor its header names a product"
@@ -63,6 +63,10 @@ class Reason(Code):
     UNACCOUNTED = "unaccounted", "In `unchecked` alone: it was selected, but has no result. That is a bug: report it"
 
 
+TRANSIENT = (Reason.NO_ACCESS, Reason.DANGLING_LINK, Reason.TIMED_OUT, Reason.CRASHED)
+"""The faults of one night. A file may be on tape, a disk slow, and a reader killed for a neighbour's memory."""
+
+
 class Failure(NamedTuple):
     """Why something could not be read: a code for programs, and a sentence for people."""
 
@@ -70,9 +74,9 @@ class Failure(NamedTuple):
     message: str
 
     @property
-    def is_access(self) -> bool:
-        """Whether the file could not be reached. That says nothing of its content, and is never stored."""
-        return self.reason in (Reason.NO_ACCESS, Reason.DANGLING_LINK)
+    def is_transient(self) -> bool:
+        """Whether it says nothing of the file's content. It is then never stored, and the next run tries again."""
+        return self.reason in TRANSIENT
 
 
 class SralBatchError(Exception):

@@ -19,6 +19,8 @@ CATALOGUE = MEMORY / "catalogue.parquet"
 HISTORY = MEMORY / "findings.parquet"
 LAST_REPORT = MEMORY / "reported.json"
 """Which findings the last finished run reported. Those of a killed run are still new to the user."""
+SCHEDULE = MEMORY / "schedule.json"
+"""That the folder has scheduled runs, for which other runs must leave the news."""
 
 WORK = Path(".sral-batch")
 """The jobs' folders and logs. It may be deleted between runs."""

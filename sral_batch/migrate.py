@@ -170,12 +170,17 @@ def pack_entry(stored: Json) -> Json:
         entry["md5_reason"] = _code(entry["md5"], entry.get("md5_reason"))
     entry["passed_over"] = [(_code(message, code), message) for code, message in entry["passed_over"]]
     entry["lacks"] = _LACKS_BY_CONTENT_VERSION.get(entry["content_version"], ())
-    if entry["lacks"] and entry["product"][4:8] == "SR_2":
+    # A file that has its manifest's MD5 has not been corrected.
+    if "waveforms" in entry["lacks"] and entry["product"][4:8] == "SR_2" and entry["md5"] != "verified":
         entry["lacks"] += ("sigma0_attributes",)
     return entry
 
 
-_LACKS_BY_CONTENT_VERSION = {0: ("waveforms", "lrm_count"), 1: ("waveforms",)}
+_LACKS_BY_CONTENT_VERSION = {
+    0: ("time_units", "waveforms", "lrm_count"),
+    1: ("time_units", "waveforms"),
+    2: ("time_units",),
+}
 
 
 def _code(message: str, code: str | None) -> Reason | None:

@@ -140,16 +140,17 @@ def results(tmp_path_factory):
     return archive.with_name("results")
 
 
-def test_offsets_csv_is_the_table_below_its_source_and_its_limits(results):
-    table = pd.read_csv(results / "offsets.csv", comment="#")
+def test_offsets_csv_is_the_plain_table_with_its_source_and_its_limits(results):
+    table = pd.read_csv(results / "offsets.csv")
     assert table[["processing", "mode", "first_cycle", "last_cycle", "n_products", "n_exceptions"]].values.tolist() == [
         ["marine 003 O", "sar", 79, 79, 1, 0], ["marine 003 O", "plrm", 79, 79, 1, 0],
         ["marine 005 O", "sar", 80, 81, 3, 1], ["marine 005 O", "plrm", 80, 81, 3, 1],
     ]  # fmt: skip
     assert table["offset_db"].tolist() == pytest.approx([-17.602, 0.46, 0.46, 0.46], abs=5e-4)
     assert (table["start"][2], table["stop"][2]) == ("2023-03-05T12:00:00Z", "2023-04-03T12:00:02Z")
-    comments = "".join(re.findall(r"(?m)^#.*", (results / "offsets.csv").read_text()))
-    assert "EUM/RSP/TEN/23/1376566" in comments and "not for Level-2 ocean sigma0" in comments
+    assert all("EUM/RSP/TEN/23/1376566" in each and "not for Level-2 ocean sigma0" in each for each in table["notes"])
+    text = (results / "offsets.csv").read_text()
+    assert "#" not in text and len(re.findall(",0.4600,", text)) == 3
 
 
 def test_the_command_prints_them_for_a_terminal_or_a_paper(results):

@@ -1,3 +1,5 @@
+import os
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from sral_batch.config.sites import SALAR_DE_UYUNI, Box
 
 import making
 from making import product, tone
-from running import audit, here
+from running import audit, here, sral
 
 # 20 bursts from 0.95 degrees south of the salar's centre to 0.95 north: 30 km holds the middle six.
 OVER_UYUNI = {"lat": -20.17346 + np.linspace(-0.95, 0.95, 20), "lon": 292.429838}
@@ -101,3 +103,13 @@ def test_the_workflow_tabulates_every_pass_over_the_sites(archive):
     assert passes["pu_db"].tolist()[1:] == approx([19.7315, 39.7315], abs=1e-4)
     assert len(run["rcs"]) == 32
     assert run["problems"][["stage", "path"]].values.tolist() == [["rcs", str(broken)]]
+
+
+def test_the_users_matplotlib_settings_change_no_plot(archive, tmp_path):
+    folder = product(archive, 0, 1, level="l1a", iq=making.tone(9))
+    (tmp_path / "matplotlibrc").write_text("text.usetex: True\nfigure.facecolor: red\nsavefig.bbox: tight\nnonsense: 1")
+    theirs = {"MPLBACKEND": "module://matplotlib_inline.backend_inline", "MATPLOTLIBRC": str(tmp_path)}
+    for plot, settings in (("ours.svg", {}), ("theirs.svg", theirs | {"MPLCONFIGDIR": str(tmp_path)})):
+        words = ("rcs", folder, "--out", tmp_path / "rcs.parquet", "--plot", tmp_path / plot)
+        assert "nonsense" not in sral(*words, env=os.environ | settings)
+    assert (tmp_path / "ours.svg").read_bytes() == (tmp_path / "theirs.svg").read_bytes()

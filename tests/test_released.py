@@ -257,10 +257,10 @@ def test_released_extracts_serve_in_place_of_their_products(installed, archive, 
     then["findings"] = then["findings"].query("kind != 'difference'")  # It failed a twin for mending its reference.
     assert len(then["pairs"]) and len(then["level2_offsets"]) and len(then["findings"])
 
-    for file in archive.glob("*/*.nc"):
+    for file in archive.glob("*SR_1*/*.nc"):  # Level 2 is read again, to see whether it has been corrected already.
         making.spoil(file)
     sral("run", archive, "--out", out, *options, "--fail-on", "new", "--", "--set-resources", "report:mem_mb=9")
-    assert summary(out)["n_products_read"] == 0 and snapshot(out / "extracts") == packs
+    assert summary(out)["n_products_read"] == 1 and packs.items() <= snapshot(out / "extracts").items()
     assert_same_tables(tables(), then)
 
     product(archive, 200)
@@ -305,6 +305,27 @@ def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_
     here("prune", out)  # It rewrites the old pack, which still holds the last trace of a product.
     assert "so none can be renewed" in unwrapped(here(*run)) and summary(out)["n_products_read"] == 0
     assert sral_batch.load_tables(out)["products"]["verdict"].isin(["consistent", "not_auditable"]).all()
+
+
+def test_its_extracts_give_no_answer_that_needs_what_they_lack(release_with_history, archive, tmp_path):
+    out = tmp_path / "results"
+    there, removed = (making_level2.product(archive, start, files=("standard",)) for start in (0, 100))
+    for file in (*there.glob("*.nc"), *removed.glob("*.nc")):
+        sigma0 = sral_batch.corrected_sigma0(file, "sig0_ocean_20_ku")
+        with netCDF4.Dataset(file, "a") as written_back:
+            written_back["sig0_ocean_20_ku"][:] = np.ma.masked_invalid(sigma0.values)
+            written_back["sig0_ocean_20_ku"].setncatts(sigma0.attrs)
+        (file.parent / "xfdumanifest.xml").unlink(missing_ok=True)
+    with_waveforms(product(archive)), with_waveforms(product(archive, **NEW), sar=1.2, less=0.46)
+    run = ("run", archive, "--out", out, "--keep-removed", "--level", "L1B,L2")
+    release_with_history.sral(*run)
+    shutil.rmtree(removed)
+    here(*run)
+    tables = sral_batch.load_tables(out)
+    offsets = tables["level2_offsets"].query("variable == 'sig0_ocean_20_ku'").set_index("product")["offset_db"]
+    assert offsets[there.stem] == 0 and pd.isna(offsets[removed.stem])
+    (verdict,) = tables["acceptance"].itertuples()
+    assert verdict.status == "unjudged" and "--upgrade-extracts" in verdict.reasons and not summary(out)["all_clear"]
 
 
 def run_twice_and_accept(release, options):
@@ -464,6 +485,22 @@ def test_results_of_7705614_open_whole_and_a_run_into_them_brings_no_news(made_w
     assert_whole(tables, then)
 
 
+def test_what_7705614_took_for_times_or_could_not_identify_is_read_again_once(installed, archive, tmp_path):
+    out, _, dated = tmp_path / "results", product(archive), product(archive, 100)
+    with netCDF4.Dataset(making.netcdf_of(dated), "a") as dataset:
+        for time in (dataset[f"time_l1b_echo_{tag}"] for tag in ("sar_ku", "plrm")):
+            time[:] = time[:] / 86400 + 730486
+            time.delncattr("units")
+    period = {"first_meas_time": "2023-03-04T12:03:20Z", "last_meas_time": "2023-03-04T12:03:30Z"}
+    cut = product(tmp_path / "staging", 200, header={"product_name": "a subset"} | period)
+    making.netcdf_of(cut).rename(archive / "subset.nc")
+    installed(FIRST_WAVEFORMS).sral("run", archive, "--out", out)
+    for n_read, tolerance in ((2, 0.016), (0, 0.02)):
+        here("run", archive, "--out", out, "--tolerance-db", tolerance)
+        assert (summary(out)["n_products_read"], summary(out)["n_products"]) == (n_read, 3)
+    assert "has no units" in sral_batch.load_tables(out)["products"].set_index("product")["message"][dated.stem].iloc[0]
+
+
 def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(installed, archive, tmp_path):
     out, dest, release = tmp_path / "results", tmp_path / "copies", installed(FIRST_WAVEFORMS)
     first, full = product(archive), with_c_band(with_waveforms(product(archive, 200)))
@@ -520,7 +557,11 @@ def test_what_7705614_remembered_of_volumes_streams_files_and_pruning_is_in_the_
     found = tables["findings"][["id", "kind", "status"]]
     assert found.equals(expected_tables["findings"][["id", "kind", "status"]])
     assert sorted(found[["kind", "status"]].values.tolist()) == [["gap", "open"], ["unmounted", "new"]]
-    for name in ("products", "overdue", "unchecked", "inventory"):
+    # It told the gap as a stream that has stopped, though the track after the last product is within its grace.
+    assert tables["overdue"][["start", "stop"]].values.tolist() == [
+        [making.T0 + pd.Timedelta(seconds=each) for each in (20, 20_000)]
+    ]
+    for name in ("products", "unchecked", "inventory"):
         assert_close(tables[name], expected_tables[name], name)
     assert summary(out)["n_products_left"] == summary(expected)["n_products_left"] == 3
     assert not (out / ".history" / "listing.parquet").exists()

@@ -65,6 +65,14 @@ def test_track_is_overdue_after_its_due_time_and_the_grace_until_it_comes(timeli
     assert not watch.on(day, [*archive(day), delivered(timeliness, 0)])
 
 
+def test_one_missing_pass_is_that_gap_while_the_track_after_the_last_product_is_within_its_grace():
+    products = [delivered("NT", number * PASS) for number in range(30) if number != 5]
+    config = Config.model_validate({"watch": True, "as_of": T0 + timedelta(days=33, seconds=10 * PASS)})
+    ((hole,), _) = find_overdue(products, [], config, lambda _, holes: np.zeros(len(holes), bool))
+    assert not hole.has_stopped
+    assert (hole.start_s - T0.timestamp(), hole.stop_s - T0.timestamp()) == pytest.approx((5 * PASS, 6 * PASS), abs=2)
+
+
 def test_due_times_and_grace_come_from_the_config():
     archive = rolling(2, lambda _, sensed, made: sensed == 0, ["NR"])
     assert Watch(grace_days=1).on(2, archive) and not Watch(grace_days=1, due_hours={"nr": 25}).on(2, archive)

@@ -8,16 +8,17 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, tee
+from operator import attrgetter
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from sral_batch.archive import formats, manifest
+from sral_batch.archive import formats, kept_open, manifest
+from sral_batch.archive.kept_open import KeptContainer
 from sral_batch.archive.names import (
     PACKED_SUFFIXES,
     UNRANKED,
     could_be_measurement,
     folder_name,
-    has_product_suffix,
     is_ignored,
     known_name,
     level2_rank,
@@ -41,6 +42,7 @@ from sral_batch.archive.unpacking import (
 )
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
+from sral_batch.execution.readers import in_reader
 
 HoldsProduct = Callable[[Member], bool]
 """Tests whether a member that bears no product's name holds the wanted product.
@@ -158,14 +160,33 @@ def open_file(file: str) -> Iterator[FileBytes]:
 
     What the block made of a failed read, be it damage or a result without the unread part, does not count.
     """
-    with closing(_file_bytes(file)) as content:
-        try:
-            yield content
-        except Exception:
-            if content.failure is None:
-                raise
-        if content.failure:
-            raise content.failure
+    with closing(_file_bytes(file)) as content, _raising_failure(content):
+        yield content
+
+
+@contextmanager
+def _raising_failure(content: Bytes) -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        if content.failure is None:
+            raise
+    if content.failure:
+        raise content.failure
+
+
+def _unpack_file(file: str, is_named: bool, limits: Limits, stack: ExitStack) -> Bytes | Container:
+    """Open and `unpack` a file on disk. A reader process keeps one that may hold many products for its next call."""
+    if (kept := kept_open.find(file, limits)) is None:
+        resources = stack.enter_context(ExitStack())
+        content = resources.enter_context(closing(_file_bytes(file)))
+        stack.enter_context(_raising_failure(content))
+        inner = unpack(content, os.path.basename(file), limits, resources)
+        if is_named or not in_reader() or not isinstance(inner, Container):
+            return inner
+        kept = kept_open.keep(KeptContainer(file, limits, content, inner, resources.pop_all()))
+    stack.enter_context(_raising_failure(kept.content))
+    return kept.from_start()
 
 
 def manifest_beside(file: str) -> str | None:
@@ -199,11 +220,6 @@ def file_blocks(path: Path) -> Iterator[bytes]:
             yield block
 
 
-def may_hold_product(member: Member) -> bool:
-    """Whether a member's suffix or name suggests a measurement file, or a container with one."""
-    return has_product_suffix(member.path.name) or named_product(member.path.name) is not None
-
-
 def _locate(
     source: Source,
     product: str | None,
@@ -216,12 +232,14 @@ def _locate(
     """Descend through nested containers to a product's netCDF file. What is opened closes with `stack`."""
     if source.problem:
         raise UnreadableProduct.of(source.problem)
-    content: Bytes = stack.enter_context(open_file(source.file))
     file, beside = os.path.basename(source.file), _folder_members(Path(source.file))
     containers: list[_Opened] = []
     named = bool(named_product(file) or folder_name(Path(source.file).parent.name))
     for depth in range(MAX_NESTING):
-        inner = unpack(content, file, limits, stack)
+        if containers:
+            inner = unpack(containers[-1].content, file, limits, stack)
+        else:
+            inner = _unpack_file(source.file, named, limits, stack)
         if not isinstance(inner, Container):
             return _Located(uncompressed(file), inner, beside, containers)
         if tried:
@@ -270,7 +288,7 @@ def _member_numbered(container: Container, number: int) -> tuple[Member, list[Me
 
 def _candidates(members: list[Member], product: str | None) -> list[Member]:
     """The members that may hold a product: those under its name, or else those under none, or else any."""
-    files = [member for member in members if may_hold_product(member)]
+    files = [member for member in members if member.may_hold_product]
     if own := [member for member in files if _is_of(member, product)]:
         return own
     nameless = [member for member in files if member.owner is None]
@@ -327,11 +345,11 @@ def _neighbours(chosen: Member, members: Iterable[Member]) -> Iterator[Member]:
     for member in members:
         if member.path.parent == chosen.path.parent:
             own = member.owner == chosen.owner or (
-                named_itself and member.owner is None and not may_hold_product(member)
+                named_itself and member.owner is None and not member.may_hold_product
             )
         else:
             at_top = len(member.path.parts) == 1 and member.owner is None
-            own = at_top and not may_hold_product(member) and member.path.name != manifest.NAME
+            own = at_top and not member.may_hold_product and member.path.name != manifest.NAME
         if own and member is not chosen:
             yield member
 
@@ -341,7 +359,7 @@ def _surroundings(containers: list[_Opened], product: str | None, holds: HoldsPr
     found = Surroundings()
     for depth, container in reversed(list(enumerate(containers))):
         try:
-            for member in filter(may_hold_product, container.members):
+            for member in filter(attrgetter("may_hold_product"), container.members):
                 if _is_other_copy(member, container.chosen, product, holds):
                     found.other_copies.append(Place(depth, member.number))
                 elif container.is_named and (other := _other_product(member, {product, container.chosen.owner})):
@@ -349,15 +367,16 @@ def _surroundings(containers: list[_Opened], product: str | None, holds: HoldsPr
         except DamagedStream as error:
             found.damage = error.failure
         except UnreadableProduct as error:
-            if error.failure.is_access:  # Damage beyond a product's own files does not cost its verdict.
+            if error.failure.is_transient:  # Damage beyond a product's own files does not cost its verdict.
                 raise
     return found
 
 
 def _is_other_copy(member: Member, chosen: Member, product: str | None, holds: HoldsProduct | None) -> bool:
     """Whether a member holds the same product as the chosen one, and at Level 2 no other of its three files."""
-    ranks = {level2_rank(each.path.name) for each in (member, chosen)} - {UNRANKED}
-    if member is chosen or len(ranks) > 1:
+    if member is chosen or member.owner not in (product, None):
+        return False
+    if len({level2_rank(each.path.name) for each in (member, chosen)} - {UNRANKED}) > 1:
         return False
     return _is_of(member, product) or bool(member.owner is None and holds and holds(member))
 

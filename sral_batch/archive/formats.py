@@ -3,7 +3,7 @@
 import re
 import tarfile
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, get_args
 
 from sral_batch.archive.names import COMPRESSED_SUFFIXES, TAR_SUFFIXES, could_be_measurement, uncompressed
 from sral_batch.errors import Reason, UnreadableProduct
@@ -34,6 +34,12 @@ UNSUPPORTED = {
 }
 """By signature: what a message calls the format, and the command that unpacks it."""
 SPLIT = "it is one part of a split zip or other archive: join the parts (zip -s 0, 7z x or cat), or unpack them"
+COMPRESSIONS = get_args(Compression)
+POINTERS = {
+    b"version https://git-lfs": ("Git LFS", "git lfs pull"),
+    b"/annex/objects/": ("git-annex", "git annex get"),
+}
+"""By how they begin: whose pointer stands in for a file, and the command that fetches the file."""
 _PART = re.compile(r"\.(z\d\d+|\d{3}|(zip|tar|gz|tgz)\.(part)?_?([a-z]{2}|\d\d+))$", re.IGNORECASE)
 
 
@@ -80,6 +86,15 @@ def is_part(file: str) -> bool:
     return _PART.search(file) is not None and not file.lower().endswith(COMPRESSED_SUFFIXES)
 
 
+def why_pointer(head: bytes) -> str | None:
+    """Explain a file that only points to its content, from its first bytes. None if it is no such file."""
+    for start, (tool, command) in POINTERS.items():
+        # Where a file system has no links, git writes one as a file that holds its path.
+        if head.startswith(start) or re.match(rb"(\.\./)*\.git" + re.escape(start), head):
+            return f"a {tool} pointer, whose content was never fetched: run {command}"
+    return None
+
+
 def refusal(head: bytes, file: str) -> UnreadableProduct:
     """Make the error for a file that is no netCDF, zip or tar, from its first bytes and its name."""
     for signature, (what, command) in UNSUPPORTED.items():
@@ -90,6 +105,8 @@ def refusal(head: bytes, file: str) -> UnreadableProduct:
             )
     if not head:
         return Unrecognised("the file is empty", reason=Reason.EMPTY_FILE)
+    if why := why_pointer(head):
+        return Unrecognised(f"it is {why}", reason=Reason.UNKNOWN_FORMAT)
     if is_part(file):
         return UnreadableProduct(SPLIT, reason=Reason.UNSUPPORTED_FORMAT)
     if could_be_measurement(file):

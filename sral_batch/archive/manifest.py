@@ -9,6 +9,7 @@ from xml.parsers.expat import ExpatError
 
 from defusedxml import DefusedXmlException, minidom
 
+from sral_batch.archive.formats import why_pointer
 from sral_batch.errors import Reason, UnreadableProduct
 
 NAME = "xfdumanifest.xml"
@@ -80,6 +81,8 @@ def updated(manifest: bytes | None, files: dict[str, tuple[int, str]]) -> bytes:
 
 
 def _parse(manifest: bytes) -> Document:
+    if why := why_pointer(manifest):
+        raise UnreadableProduct(f"the manifest is {why}", reason=Reason.BAD_MANIFEST)
     try:
         return minidom.parseString(manifest)  # type: ignore[arg-type]
     except DefusedXmlException:

@@ -1,7 +1,7 @@
 """Parse the 94-character name of a Sentinel-3 SRAL product, and classify the files of an archive by their names."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache
 from itertools import accumulate
@@ -14,18 +14,23 @@ from sral_batch.tables.rows.products import NameColumns
 LENGTH = 94
 LEVELS = {"SR_1_SRA___": "L1B", "SR_1_SRA_A_": "L1A", "SR_1_SRA_BS": "L1B-S"}
 LEVELS |= dict.fromkeys(("SR_2_WAT___", "SR_2_LAN___", "SR_2_LAN_HY", "SR_2_LAN_SI", "SR_2_LAN_LI"), "L2")
+UNKNOWN_LEVEL2 = "SR_2_______"
+"""The type of a product that has lost its name, if its header does not say which of Level 2 it is."""
+LEVELS[UNKNOWN_LEVEL2] = "L2"
 # The two agencies number their collections independently: land 005 is not marine 005.
 LINES = {"MAR": "marine", "MR1": "marine"} | dict.fromkeys(("LN3", "PS1", "PS2", "LR1", "SVL"), "land")
 
 # Every field has a fixed width, since underscores are padding as well as separators.
 _PATTERN = re.compile(
-    r"(S3[A-Z_])_(\w{11})_(\d{8}T\d{6})_(\d{8}T\d{6})_(\d{8}T\d{6})"
+    r"(S3[A-Z_])_(\w{11})_(\d{8}T\d{6})_(\d{8}T\d{6})_(\d{8}T\d{6}|_{15})"
     r"_(\w{4})_(\w{3})_(\w{3})_(\w{4})_(\w{3})_(\w)_(\w{2})_(\w{3})",
     re.ASCII,
 )
 
 _WIDTHS = (3, 11, 15, 15, 15, 4, 3, 3, 4, 3, 1, 2, 3)
 """Those of the fields, in the order of the pattern."""
+_CREATED = sum(_WIDTHS[:4]) + 4
+"""Where the time of creation begins."""
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -77,6 +82,7 @@ class ProductName(NamedTuple):
     start: datetime
     stop: datetime
     created: datetime
+    """If it is all padding, this is `stop`: no product is made before that. Tables then have a null."""
     duration_s: int | None
     cycle: int | None
     relative_orbit: int | None
@@ -102,9 +108,15 @@ class ProductName(NamedTuple):
         start, stop = int(self.start.timestamp()), int(self.stop.timestamp())
         return start, stop if stop > start else start + 1
 
+    @property
+    def issue(self) -> tuple[bool, datetime]:
+        """Sort key of the issues of a product. One that has lost its name, and so its duration, supersedes no other."""
+        return self.duration_s is not None, self.created
+
     def columns(self) -> NameColumns:
         """Give the fields as the columns of a table."""
-        return cast(NameColumns, {**self._asdict(), "level": self.level, "line": self.line})
+        created = self.created if self.product[_CREATED] != "_" else None
+        return cast(NameColumns, {**self._asdict(), "created": created, "level": self.level, "line": self.line})
 
     @classmethod
     def __get_pydantic_core_schema__(cls, _source: Any, _handler: Any) -> Any:
@@ -124,7 +136,7 @@ def parse_name(text: str) -> ProductName | None:
     satellite, kind, start, stop, created, duration, cycle, orbit, frame, centre, platform, timeliness, collection = (
         match.groups()
     )
-    time = datetime.fromisoformat
+    time, created = datetime.fromisoformat, stop if created[0] == "_" else created
     try:
         return ProductName(
             intern(text), intern(satellite), intern(kind), time(f"{start}Z"), time(f"{stop}Z"), time(f"{created}Z"),
@@ -141,6 +153,12 @@ def known_name(text: str) -> ProductName:
     if name is None:
         raise ValueError(f"{text!r} is no product name")
     return name
+
+
+def name_from_fields(texts: Mapping[str, str]) -> ProductName | None:
+    """Put a name together from the texts of some of its fields, with padding for the rest. None if it is invalid."""
+    fields = zip(ProductName._fields[1:], _WIDTHS, strict=True)
+    return parse_name("_".join(texts.get(field, "_" * width) for field, width in fields))
 
 
 def field_slices() -> dict[str, slice]:

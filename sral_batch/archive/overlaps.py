@@ -61,7 +61,7 @@ def later_issues(names: Iterable[ProductName]) -> dict[str, tuple[tuple[str, Int
     found = defaultdict(list)
     for issues in processings.values():
         for old, new in _mostly_overlapped(issues):
-            if new.created > old.created:
+            if new.issue > old.issue:
                 found[old].append((new.product, new.interval_s))
     return {
         name.product: tuple(sorted(later))

@@ -7,6 +7,7 @@ from pathlib import Path
 from sys import intern
 from typing import Any, NamedTuple
 
+from sral_batch.archive.formats import why_pointer
 from sral_batch.archive.names import NETCDF_SUFFIXES, folder_name
 from sral_batch.config.spelling import is_remote
 from sral_batch.errors import Failure, Reason
@@ -89,7 +90,8 @@ def lies_in_product(path: Path) -> bool:
 def access_problem(path: str, error: OSError) -> Failure:
     """Turn the error from opening a path into a failure: a dangling link, or no access."""
     if isinstance(error, FileNotFoundError) and os.path.islink(path):
-        return Failure(Reason.DANGLING_LINK, "it is a link to something that does not exist")
+        why = why_pointer(os.fsencode(os.readlink(path))) or "a link to something that does not exist"
+        return Failure(Reason.DANGLING_LINK, f"it is {why}")
     return Failure(Reason.NO_ACCESS, f"it cannot be opened: {error.strerror or error}")
 
 

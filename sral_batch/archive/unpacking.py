@@ -13,7 +13,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import PurePosixPath
 from typing import IO, Any, Literal
@@ -22,7 +22,7 @@ from isal import igzip, igzip_lib, isal_zlib
 
 from sral_batch.archive import formats
 from sral_batch.archive.formats import SPLIT, is_part, is_tar_header
-from sral_batch.archive.names import embedded_name, is_ignored, uncompressed
+from sral_batch.archive.names import embedded_name, has_product_suffix, is_ignored, named_product, uncompressed
 from sral_batch.archive.spool import BLOCK, Bytes, Spool
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
@@ -38,6 +38,8 @@ NO_END_MARK = Failure(Reason.TRUNCATED, "it has no end mark")
 MAX_NESTING = 4
 """The most containers within containers that are opened. A file can be made to hold itself."""
 TOO_DEEP = f"it is packed again more than {MAX_NESTING} times over: unpack it"
+MOST_INFLATERS = 6
+"""A corrected copy takes the most: it goes through a product's files up to four times."""
 _OPENERS: dict[str, Callable[[Any], Any]] = {"gzip": igzip.open, "bzip2": bz2.open, "xz": lzma.open}
 
 
@@ -55,7 +57,12 @@ class Member:
     number: int = 0
     """Its position in its container."""
 
-    @property
+    @cached_property
+    def may_hold_product(self) -> bool:
+        """Whether its suffix or name suggests a measurement file, or a container with one."""
+        return has_product_suffix(self.path.name) or named_product(self.path.name) is not None
+
+    @cached_property
     def owner(self) -> str | None:
         """The product that the member's name, or else the nearest folder above it, is named for."""
         return next((name.product for part in reversed(self.path.parts) if (name := embedded_name(part))), None)
@@ -98,7 +105,7 @@ def unpack(content: Bytes, file: str, limits: Limits, stack: ExitStack) -> Bytes
                 return _container("tar", tar_members(content.cursor(), limits))
             case "unsupported" | None:
                 raise formats.refusal(content.read_at(0, formats.HEAD), file)
-        stream: Any = _DecompressedStream(kind, content.cursor())
+        stream: Any = _DecompressedStream(kind, content)
         head = stream.read(formats.HEAD)
         stream.seek(0)
         if formats.format_of(head) == "tar":  # It may hold a whole order, so it is not spooled.
@@ -121,32 +128,44 @@ def decompressed(member: Member, limits: Limits) -> Iterator[bytes]:
         content = spooled(member, limits, stack)
         kind = formats.format_of(content.read_at(0, formats.HEAD)) or ""
         if kind in _OPENERS:
-            yield from _bounded(_DecompressedStream(kind, content.cursor()), member.path.name, limits)
+            yield from _bounded(_DecompressedStream(kind, content), member.path.name, limits)
         else:
             yield from content.blocks()
 
 
 class _DecompressedStream:
-    """The content of a gzip, bzip2 or xz file, as a stream whose failures name their cause."""
+    """The content of a gzip, bzip2 or xz file, as a stream whose failures name their cause.
 
-    def __init__(self, compression: str, stream: Any) -> None:
-        self._stream = _OPENERS[compression](stream)
+    An inflater can only go forward. So a step back leaves it where it is, and takes the nearest that is still behind.
+    Reading each product of a tar several times then costs so many passes through the tar, and not one for each product.
+    """
+
+    def __init__(self, compression: str, content: Bytes) -> None:
+        self._open, self._content = _OPENERS[compression], content
+        self._inflaters: dict[int, Any] = {}
+        """By their position."""
+        self._position = 0
         self.what = f"{compression} file"
 
-    def read(self, count: int) -> bytes:
-        return bytes(self._attempt(self._stream.read, count))
-
     def seek(self, position: int) -> None:
-        self._attempt(self._stream.seek, position)
+        self._position = position
 
-    def _attempt(self, action: Callable[[int], Any], argument: int) -> Any:
+    def read(self, count: int) -> bytes:
+        behind = [at for at in self._inflaters if at <= max(self._position, formats.HEAD)]
+        inflater = self._inflaters.pop(max(behind)) if behind else self._open(self._content.cursor())
         try:
-            return action(argument)
+            start = inflater.seek(self._position)
+            content = bytes(inflater.read(count))
         except (EOFError, OSError, lzma.LZMAError, isal_zlib.error) as error:
             message = f"the {self.what} is truncated or damaged ({error})"
             if isinstance(error, EOFError):
                 raise UnreadableProduct(message, reason=Reason.TRUNCATED) from None
             raise DamagedStream(message) from None
+        self._position = start + len(content)
+        if len(self._inflaters) == MOST_INFLATERS:
+            del self._inflaters[max(self._inflaters)]
+        self._inflaters[self._position] = inflater
+        return content
 
 
 def _bounded(stream: _DecompressedStream, file: str, limits: Limits) -> Iterator[bytes]:
@@ -273,7 +292,7 @@ def _by_zipfile(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Iterator[by
 class _GuardedStream:
     """The stream that tarfile reads. `allowance` bounds the bytes that one header may take.
 
-    It keeps its last record, since a step back in a tar.gz starts the inflating anew.
+    It keeps its last record, which spares a tar.gz a step back for each header.
     """
 
     def __init__(self, stream: IO[bytes]) -> None:

@@ -61,6 +61,8 @@ class Judgement:
     message: str
     only_lrm: bool = False
     """As in `Extract`."""
+    lossy: str | None = None
+    """As in `Extract`."""
     absence: Failure | None = None
     """Why a band other than Ku is not in the extract."""
 
@@ -203,6 +205,7 @@ def _judgement(
         learnt.append(residuals.channel.fitted_remark)
     remarks = [
         *_verdict_remarks(verdict, mode_fits, identification, declaration, residual_db, settings),
+        *_lossy_remarks(extract),
         *_segment_remarks(segmentation, is_mixed, known),
         *_offset_remarks(residuals, list(sources), identification, settings),
         *(() if extract.only_lrm else _left_out_remarks(mode_fits, residual_db)),
@@ -229,6 +232,7 @@ def _judgement(
         is_learnt=bool(learnt),
         message="; ".join(remarks),
         only_lrm=extract.only_lrm,
+        lossy=extract.lossy,
     )
 
 
@@ -368,6 +372,12 @@ def _lrm_axis_remarks(extract: Extract) -> Iterator[str]:
     if extract.n_lrm:
         amount = "only" if extract.only_lrm else "also"
         yield f"the product {amount} has {_count_records(extract.n_lrm)} in LRM, which the note does not cover"
+
+
+def _lossy_remarks(extract: Extract) -> Iterator[str]:
+    """A remark on a file that says that its numbers are no longer the product's."""
+    if extract.lossy:
+        yield f"the file was saved with lossy compression ({extract.lossy}): audit the original"
 
 
 def _waveform_remarks(records: Records) -> Iterator[str]:

@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 
 from sral_batch.archive.sources import path_from_text, printable
 from sral_batch.catalogue.model import FILE, FILES, Catalogue, State, values
-from sral_batch.errors import Failure, Reason
-from sral_batch.extracts.model import READER_VERSION
+from sral_batch.errors import TRANSIENT, Failure, Reason
+
+VERSION = 2
+"""Raise it when a file in which no product was found may now give one, or a problem."""
 
 
 class Identity(NamedTuple):
@@ -30,11 +32,11 @@ class Identity(NamedTuple):
 
     def column(self) -> dict[str, Any] | None:
         """Its value in the catalogue's column `identity`. None if the file could not be reached: that says nothing."""
-        if self.problem and self.problem.is_access:
+        if self.problem and self.problem.is_transient:
             return None
         return {
             "relative": printable(self.relative),
-            "reader_version": READER_VERSION,
+            "reader_version": VERSION,
             "max_unpacked_gb": self.max_unpacked_gb,
             "reason": self.problem.reason.value if self.problem else None,
             "message": printable(self.problem.message) if self.problem else None,
@@ -55,13 +57,15 @@ def identity_rows(identities: Iterable[Identity]) -> pa.Table:
 
 
 def identities_in(catalogue: Catalogue) -> Iterator[Identity]:
-    """Yield the identity of each file that today's reader has opened, the one that was seen last at the end."""
+    """Yield the identity of each file that need not be opened again, the one that was seen last at the end."""
     rows = catalogue.files.filter(pc.is_valid(catalogue.files["identity"]))
     rows = rows.take(pc.array_sort_indices(rows["last_seen"], null_placement="at_start"))
     products: dict[tuple[str, int, int], list[str]] = defaultdict(list)
     found: dict[tuple[str, int, int], dict[str, Any]] = {}
     for product, file, size, mtime_ns, identity in values(rows, *FILE.names, "identity"):
-        if identity["reader_version"] == READER_VERSION:
+        reason = identity["reason"]
+        may_tell_more = reason == Reason.UNIDENTIFIED or not (product or reason)
+        if reason not in TRANSIENT and not (may_tell_more and identity["reader_version"] < VERSION):
             products[file, size, mtime_ns] += [product] if product else []
             found[file, size, mtime_ns] = identity
     for (file, size, mtime_ns), identity in found.items():

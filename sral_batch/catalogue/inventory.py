@@ -65,7 +65,7 @@ def _name_columns(products: pa.Array) -> dict[str, pa.Array]:
     for column, place in places.items():
         texts, kind = pc.utf8_slice_codeunits(products, place.start, place.stop), kinds.field(column).type
         if pa.types.is_timestamp(kind):
-            columns[column] = pc.strptime(texts, "%Y%m%dT%H%M%S", "us")
+            columns[column] = pc.strptime(texts, "%Y%m%dT%H%M%S", "us", error_is_null=True)
             continue
         encoded = texts.dictionary_encode()
         examples = products.take(pc.index_in(encoded.dictionary, texts)).to_pylist()

@@ -135,7 +135,9 @@ def list_archives(
         listing.problems += [
             Problem(it.file, it.problem) for it in identities if it.problem and (level2 or not it.level2)
         ]
-        listing.problems = [each for each in listing.problems if not (each.failure.is_access and is_deleted(each.path))]
+        listing.problems = [
+            each for each in listing.problems if not (each.failure.is_transient and is_deleted(each.path))
+        ]
         if not listing.found and is_remote(archive) and listing_filter != NO_FILTER:
             result.empty_remotes.append(archive)
         elif not listing.found and not may_be_empty:
@@ -203,14 +205,14 @@ def _identified(limits: Limits, unidentified: Identity) -> Identity:
         if not has_product_suffix(os.path.basename(source.file)):
             detect_file_format(source.file)  # A stray file is not worth a reader.
     except UnreadableProduct as error:
-        problem = Failure(error.reason, f"not identified: {error}") if error.failure.is_access else None
+        problem = Failure(error.reason, f"not identified: {error}") if error.failure.is_transient else None
         return unidentified._replace(problem=problem)
     try:
         products, problem, level2_only = isolated(contents_of, (source, limits), limits.max_seconds)
     except ReaderLost as error:
         products, problem, level2_only = [], error.failure, False
     return unidentified._replace(
-        products=tuple(products),
+        products=tuple(sorted(products)),
         problem=problem and Failure(problem.reason, f"not identified: {problem.message}"),
         level2=level2_only,
     )

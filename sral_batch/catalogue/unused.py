@@ -32,11 +32,15 @@ class ExtractUse:
 
     def last_traces(self, product: str) -> list[Entry]:
         """List a product's unused entries that reading could not give again, and that no other extract replaces."""
-        latest = [entry for _, entry in self._store.kept_copies(product) if entry]
         if product in self._removed and (audited := self._store.entry_for(product, self._removed[product])):
+            latest = [entry for _, entry in self._store.kept_copies(product) if entry]
             return [audited, *(entry for entry in latest if _part(entry) != _part(audited))]
+        return [entry for entry in self.unreplaced(product) if not self._is_on_disk(entry)]
+
+    def unreplaced(self, product: str) -> list[Entry]:
+        """List a product's latest entries that the run did not use, and that no other extract replaces."""
         used = [entry for entry in self.used(product) if entry.location]
-        return [entry for entry in latest if not self._is_replaced(entry, used) and not self._is_on_disk(entry)]
+        return [entry for _, entry in self._store.kept_copies(product) if entry and not self._is_replaced(entry, used)]
 
     def _is_replaced(self, entry: Entry, used: list[Entry]) -> bool:
         """Whether the run used the same extract, or another of the same file of the product from the same archives."""

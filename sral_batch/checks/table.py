@@ -81,7 +81,7 @@ def _is_replaced(facts: Facts, is_faulty: Mask) -> Mask:
     if is_replaced.any():
         old, current = (list(map(known_name, names[each])) for each in (is_replaced, is_faulty & ~is_superseded))
         issues = other_issues(old, current)
-        is_replaced[is_replaced] = [all(it.created <= name.created for it in issues[name.product]) for name in old]
+        is_replaced[is_replaced] = [all(it.issue <= name.issue for it in issues[name.product]) for name in old]
     return is_replaced
 
 

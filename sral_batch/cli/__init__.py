@@ -40,6 +40,7 @@ def main() -> None:
     collect_garbage_seldom()
     for stream in (sys.stdout, sys.stderr):  # cron's locale may not hold a path's accents.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts a background job with it ignored.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("sral-batch: terminated; the same command resumes"))
     words = sys.argv[1:]
     split = words.index("--") if "--" in words and words[0] in ("run", "correct", "demo") else len(words)

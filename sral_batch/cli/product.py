@@ -98,7 +98,7 @@ def rcs(
 ) -> None:
     """Compute the radar cross section of each burst of an L1A product."""
     from sral_batch.config.sites import Box, Site, built_in_site
-    from sral_batch.execution.machine import available_cores
+    from sral_batch.execution.machine import available_cores, ignore_matplotlib_settings
     from sral_batch.rcs import RcsRequest, pass_means
     from sral_batch.tables.storage import writing_file
 
@@ -129,6 +129,7 @@ def rcs(
     _print_cross_section(columns, pass_means(columns))
     print(f"Table: {out}")
     if plot:
+        ignore_matplotlib_settings()
         from sral_batch.report.cross_sections import plot_bursts
 
         plot_bursts(columns, plot)

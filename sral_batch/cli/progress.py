@@ -62,6 +62,11 @@ def print_news(summary: dict[str, Any], out: Path, with_open: bool, fails_strict
         say(line)
 
 
+def print_kept_news(out: Path) -> None:
+    """Say that this run has not used up the news."""
+    say(f"What is new stays new for this folder's scheduled runs. If there are none, delete {out / layout.SCHEDULE}")
+
+
 def list_uncorrected(rows: list[dict[str, str]]) -> None:
     """Print the first rows of corrections.csv that have a message, beginning with the outdated copies."""
     from sral_batch.correction.listing import Status

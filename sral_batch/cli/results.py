@@ -116,7 +116,8 @@ def prune(
 ) -> None:
     """Delete the extracts that the last run did not use.
 
-    Those of products that have left the archive are kept, unless you add --include-removed.
+    Those of products that have left the archive are kept, and so are those that a run with --keep-removed relies on,
+    unless you add --include-removed.
     """
     from sral_batch.pipeline.prune import pruning
     from sral_batch.wording import counted, say, size_text
@@ -126,8 +127,11 @@ def prune(
         folder, removed = plan.store.folder, counted(len(plan.removed), "removed product")
         if plan.removed and not include_removed:
             say(f"Spared: the extracts of {removed}, which could not be made again. --include-removed frees them.")
+        if plan.kept:
+            relied_on = f"the extracts of {counted(len(plan.kept), 'product')} that a run with --keep-removed relies on"
+            say(f"Warning: this also frees {relied_on}." if include_removed else f"Spared: {relied_on}.")
         if not plan.surpluses and not plan.damaged:
-            say(f"Nothing to free in {folder}{'' if plan.removed else ': the last run used all of it'}.")
+            say(f"Nothing to free in {folder}{'' if plan.removed or plan.kept else ': the last run used all of it'}.")
             return
         damaged = f" and {counted(len(plan.damaged), 'damaged pack')}" if plan.damaged else ""
         amount = size_text(plan.n_bytes)

@@ -3,6 +3,7 @@
 import csv
 import sys
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from sral_batch.cli import options
-from sral_batch.errors import NeedsAttention
+from sral_batch.errors import NeedsAttention, UsageError
 
 if TYPE_CHECKING:
     from sral_batch.config.model import Config
@@ -34,6 +35,9 @@ def run(
     dry_run: options.DryRun = False,
     fail_on: Annotated[
         str | None, Option(metavar="new|open", help="Exit with status 3 if a finding has this status.")
+    ] = None,
+    notify: Annotated[
+        str | None, Option(metavar="COMMAND", help="Give the news, or why the run broke, to this shell command.")
     ] = None,
     watch: Annotated[bool | None, Option(help="Report late track, and NR, ST and NT that differ.")] = None,
     as_of: Annotated[str | None, Option(metavar="TIME", help="With --watch: judge at this UTC time, not now.")] = None,
@@ -75,31 +79,45 @@ def run(
     A selection takes several values, repeated or separated by commas. With none, all of Level 1 is audited. Options
     after -- go to Snakemake.
     """
-    chosen = options.configured(
-        config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
-        verify_md5=verify_md5, compare=compare, satellite=satellite, baseline=baseline, platform=platform,
-        timeliness=timeliness, level=level, line=line, cycles=cycles, start=start, end=end, sites=site,
-        tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations,
-        slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
-        extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, min_covered=min_covered,
-        max_delta_db=max_delta_db, max_connections=max_connections, watch=watch, as_of=as_of, grace_days=grace_days,
-        band=band, upgrade_extracts=upgrade_extracts,
-    )  # fmt: skip
-    run_workflow(chosen, cores, profile, dry_run, context.obj)
+    from sral_batch.pipeline.news import notifying_of_break
+
+    with notifying_of_break(None if dry_run else notify or _notify_in(config)):
+        chosen = options.configured(
+            config, archives=archives, out=out, strict=strict, retry_unreadable=retry_unreadable, records=records,
+            verify_md5=verify_md5, compare=compare, satellite=satellite, baseline=baseline, platform=platform,
+            timeliness=timeliness, level=level, line=line, cycles=cycles, start=start, end=end, sites=site,
+            tolerance_db=tolerance_db, target_calibration=target_calibration, calibrations=calibrations,
+            slurm_account=slurm_account, slurm_partition=slurm_partition, dask_scheduler=dask_scheduler,
+            extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, notify=notify,
+            min_covered=min_covered, max_delta_db=max_delta_db, max_connections=max_connections, watch=watch,
+            as_of=as_of, grace_days=grace_days, band=band, upgrade_extracts=upgrade_extracts,
+        )  # fmt: skip
+        status = run_workflow(chosen, cores, profile, dry_run, context.obj)
+    raise typer.Exit(status)
+
+
+def _notify_in(config: Path | None) -> str | None:
+    """The key notify of a config file, whatever is wrong with its other keys."""
+    from sral_batch.config.yaml_input import read_yaml
+
+    with suppress(UsageError):
+        command = read_yaml(config).get("notify") if config else None
+        return command if isinstance(command, str) else None
+    return None
 
 
 def run_workflow(
     config: "Config", cores: int | None, profile: str, dry_run: bool, extra: list[str], brief: bool = False
-) -> None:
-    """Plan and run an audit, print its results, and exit with the status that `strict` and `fail_on` ask for.
+) -> int:
+    """Plan and run an audit, print its results, and return the exit status that `strict` and `fail_on` ask for.
 
     With `brief`, neither the plan nor a log of the progress is printed.
     """
     from sral_batch.cli import progress
     from sral_batch.findings.decisions import fails
-    from sral_batch.pipeline import publication
-    from sral_batch.pipeline.audit_run import carry_out, fails_strict
+    from sral_batch.pipeline.audit_run import carry_out
     from sral_batch.pipeline.launch import Launch
+    from sral_batch.pipeline.news import fails_strict, report_news
     from sral_batch.pipeline.session import audit_session
 
     launch = Launch.of(config, cores, profile, dry_run, extra)
@@ -113,15 +131,16 @@ def run_workflow(
         if summary is None:
             if not launch.dry_run:
                 print("The Snakemake options left the results as they were.")
-            return
+            return 0
         needs_attention = fails_strict(config, summary)
         if only_news:
             progress.print_news(summary, plan.out, with_open=config.fail_on == "open", fails_strict=needs_attention)
         else:
             progress.print_closing_text(summary, plan.out)
-        publication.note_reported(plan.out, plan.index.key)
-    if needs_attention or fails(summary, config.fail_on):
-        raise typer.Exit(NeedsAttention.exit_status)
+        sys.stdout.flush()  # News that a full disk or a closed pipe has swallowed must stay new.
+        if not report_news(config, plan.out, plan.index.key) and summary["finding_counts"]["new"]:
+            progress.print_kept_news(plan.out)
+    return NeedsAttention.exit_status if needs_attention or fails(summary, config.fail_on) else 0
 
 
 def correct(

@@ -118,7 +118,7 @@ def _default_comparisons(names: list[ProductName]) -> list[Comparison]:
         own = [each for each in possible if each.candidate is candidate]
         if candidate.is_operational:
             chosen += filter(None, map(_between_operational, own))
-        elif own:
+        elif own and candidate.names[0].platform:  # Nothing says that products of no platform are a reprocessing.
             chosen += _campaign(own, _continuation(candidate, names))
     return chosen
 

@@ -238,6 +238,12 @@ class Config(Processing):
     fail_on: Annotated[Literal["new", "open"] | None, BeforeValidator(_lower)] = Field(
         None, description="Exit with status 3 if there is a finding that is new, or open (which includes new)."
     )
+    notify: str | None = Field(
+        None,
+        pattern=r"\S",
+        description="A shell command that gets the news on its standard input, and the cause if the run breaks."
+        " Findings stay new until it has succeeded.",
+    )
     retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
     upgrade_extracts: bool = Field(
         False, description="Read, or download, the products again whose extracts lack the waveforms and the C band."
@@ -322,7 +328,7 @@ class Config(Processing):
         """Give the keys that can change a result, as JSON values. The others only say how to run."""
         running = {"strict", "retry_unreadable", "scratch", "dask_scheduler", "slurm_account", "slurm_partition"}
         return self.model_dump(
-            mode="json", exclude={*running, "fail_on", "max_retries", "stall_seconds", "upgrade_extracts"}
+            mode="json", exclude={*running, "fail_on", "notify", "max_retries", "stall_seconds", "upgrade_extracts"}
         )
 
 

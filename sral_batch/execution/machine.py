@@ -38,6 +38,12 @@ def ensure_user_name() -> None:
         os.environ["USER"] = str(os.getuid())
 
 
+def ignore_matplotlib_settings() -> None:
+    """Hide the user's settings from matplotlib, before it is imported. It fails on a backend that is not installed."""
+    os.environ.pop("MPLBACKEND", None)
+    os.environ["MATPLOTLIBRC"] = os.devnull
+
+
 def divert_caches(spare: Path) -> None:
     """Send the caches of child processes, such as matplotlib's, to `spare` if their own folders are unusable."""
     cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"

@@ -35,6 +35,11 @@ _caller: Connection | None = None
 """In a reader process, the pipe to the process that waits for it."""
 
 
+def in_reader() -> bool:
+    """Whether this is a reader process, which does one thing at a time."""
+    return _caller is not None
+
+
 def begin(step: str | None, seconds: float) -> None:
     """Tell the caller which step of a long call begins now, and its time limit. Outside a reader it does nothing."""
     if _caller:

@@ -30,6 +30,7 @@ from sral_batch.extracts.model import (
     limit_values,
 )
 from sral_batch.extracts.packs import DamagedExtract
+from sral_batch.extracts.period import is_undated
 from sral_batch.extracts.repack import single_pack_name
 from sral_batch.extracts.store import Store, draft_path
 
@@ -66,7 +67,7 @@ class ReadLog:
     read: set[str] = field(default_factory=set)
     """The products that were opened."""
     stale: bool = False
-    """Whether the job must run again: a file changed or could not be reached, or a remote one has no extract."""
+    """Whether the job must run again: a file changed or was out of reach, a reader was lost, or a download failed."""
 
     def add(self, other: "ReadLog") -> None:
         """Merge another batch's log into this one."""
@@ -77,11 +78,11 @@ class ReadLog:
 class ExtractLoader:
     """Loads extracts from the store, and makes those that it lacks into one new pack. See `with_loader`.
 
-    `fatal_steps` are the steps that crashed or hung an earlier reader. They are not tried again.
+    `fatal_steps` are the steps that crashed or hung an earlier reader. They are not tried again in this run.
     """
 
     def __init__(self, store_config: StoreConfig, pack: packs.PackWriter, fatal_steps: Mapping[str, Failure]) -> None:
-        self.log = ReadLog()
+        self.log = ReadLog(stale=bool(fatal_steps))
         self._config = store_config
         self._folder = Path(store_config.folder)
         self._pack = pack
@@ -97,16 +98,16 @@ class ExtractLoader:
         no extract raises Unfetched.
         """
         source, entry = copy
-        if self._config.verify_md5 and entry and entry.md5 and entry.md5.failure and entry.md5.failure.is_access:
+        if self._config.verify_md5 and entry and entry.md5 and entry.md5.failure and entry.md5.failure.is_transient:
             self.log.stale = True
         if entry and not entry.location:
             return Loaded(source, Reading(None, entry.failure, md5=entry.md5), None)
         found = self.load(name, entry.location) if entry and entry.location else None
-        if found and present and not source.service and Lack.TIMES in found[0].lacks:
+        if entry and found and present and not source.service and _has_doubtful_times(entry, found[0]):
             found = None
         if entry and found:
             stored = (entry.unpacked_size, entry.md5, entry.other_products, entry.passed_over, entry.complete)
-            return Loaded(source, Reading(found[0], None, *stored), found[1])
+            return Loaded(source, Reading(_as_its_entry_has_it(found[0], entry), None, *stored), found[1])
         if source.problem or not present:
             return Loaded(source, Reading(None, source.problem or LOST), None)
         if source.service:
@@ -148,7 +149,7 @@ class ExtractLoader:
     ) -> tuple[Loaded, Entry | None]:
         """Read the file `local`, and record the outcome under `source`.
 
-        No entry is made for a file that changed or could not be reached.
+        No entry is made for a file that changed, could not be reached, or cost its reader.
         """
         limits, verify = self._config.limits, self._config.verify_md5
         self.log.read.add(name.product)
@@ -207,6 +208,18 @@ class ExtractLoader:
         return self._written[key]
 
 
+def _as_its_entry_has_it(extract: Extract, entry: Entry) -> Extract:
+    """An extract that does not lack the attributes of its sigma0, if its entry shows that the file was as delivered."""
+    if Lack.SIGMA0_ATTRIBUTES in entry.lacks or Lack.SIGMA0_ATTRIBUTES not in extract.lacks:
+        return extract
+    return replace(extract, lacks=tuple(each for each in extract.lacks if each != Lack.SIGMA0_ATTRIBUTES))
+
+
+def _has_doubtful_times(entry: Entry, extract: Extract) -> bool:
+    """Whether reading a product again may give other times than its extract has, or evidence in their place."""
+    return Lack.TIMES in extract.lacks or (Lack.TIME_UNITS in entry.lacks and is_undated(extract))
+
+
 def _lacks_listed_manifest(source: Source, local: Source) -> bool:
     """Whether a service lists a manifest beside a netCDF file, but did not give it with the download."""
     path = manifest_beside(local.file)
@@ -216,8 +229,7 @@ def _lacks_listed_manifest(source: Source, local: Source) -> bool:
 def with_loader(store_config: StoreConfig, function: Callable[..., Result], *arguments: Any) -> tuple[Result, ReadLog]:
     """Call `function(loader, *arguments)` in a reader process, and return its result and the loader's log.
 
-    A product that crashes or hangs the reader loses the unfinished pack, so the batch is done again with that product
-    recorded as failed.
+    A product that crashes or hangs the reader loses the unfinished pack, so the batch is done again without reading it.
     """
     fatal_steps: dict[str, Failure] = {}
     while True:

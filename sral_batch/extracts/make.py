@@ -71,7 +71,7 @@ def _read_file(
     try:
         return _read(name, source, limits, every_pu_of, verify_md5, tried)
     except UnreadableProduct as error:
-        if not verify_md5 or error.failure.is_access:
+        if not verify_md5 or error.failure.is_transient:
             return Reading(None, error.failure)
         # A run that does not ask for the MD5 must find what it would have found by itself.
         return replace(_read_file(name, source, limits, every_pu_of, False, before), md5=Md5Check(False, error.failure))
@@ -105,7 +105,9 @@ def level2_extract(name: ProductName, product: Level2File) -> Extract:
             corrected_to=(product.file.text(variable.name, TARGET_ATTRIBUTE) or "")[:LONGEST_TEXT] or None,
         )
     extract = Extract(name, product.header, modes, tracks, sigma0)
-    is_joined = any(outside_header(extract, track.time_s).any() for track in (*modes.values(), *tracks.values()))
+    if any(track.n_no_time for track in extract.all_tracks):
+        extract = replace(extract, measured_ends=product.measured_ends())
+    is_joined = any(outside_header(extract, track).any() for track in extract.all_tracks)
     return replace(extract, measured_s=product.measured_s()) if is_joined else extract
 
 
@@ -122,13 +124,13 @@ def _read(
         readings.append(first)
     except UnreadableProduct as error:
         errors.append(error)
-        places = [] if error.failure.is_access else other_copies(source, name.product, limits, before)
+        places = [] if error.failure.is_transient else other_copies(source, name.product, limits, before)
     for place in places:
         try:
             readings.append(read_copy([], place)[0])
         except UnreadableProduct as error:
             errors.append(error)
-    if decisive := [each for each in errors if each.failure.is_access or not readings]:
+    if decisive := [each for each in errors if each.failure.is_transient or not readings]:
         raise decisive[0]
     extracts = [reading.extract for reading in readings if reading.extract]
     best = min(range(len(extracts)), key=lambda at: _precedence(extracts[at]))
@@ -165,9 +167,17 @@ def _read_copy(
         around = product.measurement.surroundings()
         for member in product.measurement.zip_members:
             member.read_to_end()
-        extract = replace(extract, damage=product.file.damage or around.damage)
+        extract = replace(extract, damage=product.file.damage or around.damage, lossy=_lossy(product.file.lossy))
         size, others = product.measurement.content.size, tuple(sorted(around.other_products))
         return Reading(extract, None, size, md5, others), around.other_copies
+
+
+def _lossy(stated: dict[str, str]) -> str | None:
+    """Say which variables state lossy compression, by one example. None if there is none."""
+    if not stated:
+        return None
+    name, *others = stated
+    return f"{name} has {stated[name]}" + f", and {len(others)} more have the like" * bool(others)
 
 
 def _level1_records(product: Level1File, mode: Mode) -> Records:
@@ -200,7 +210,7 @@ def _dispensable(product: ProductFile, read: Callable[[], Value]) -> tuple[Value
         with as_unreadable(product.measurement.content):
             return read(), None
     except UnreadableProduct as error:
-        if product.measurement.content.failure or error.failure.is_access:
+        if product.measurement.content.failure or error.failure.is_transient:
             raise
         return None, error.failure
 

@@ -33,7 +33,7 @@ def md5_holds(entry: Entry, source: Source, stamp: str) -> bool:
         return False
     if entry.md5 is None:
         return entry.failure is not None
-    if entry.md5.failure and entry.md5.failure.is_access:
+    if entry.md5.failure and entry.md5.failure.is_transient:
         return False
     return entry.md5_stamp == stamp if entry.md5_stamp else _unstamped_holds(entry, source)
 

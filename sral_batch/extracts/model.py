@@ -18,11 +18,12 @@ from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import Mode
+from sral_batch.physics.ground_track import Ends
 from sral_batch.reading.header import Header
 
 READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
-CONTENT_VERSION = 2
+CONTENT_VERSION = 3
 """Raise it when extracts gain something that stored ones can do without, and let `migrate` give those a Lack."""
 SAME_TIME_S = 1e-3
 """No two measurements are closer in time: bursts are 12.7 ms apart."""
@@ -43,6 +44,8 @@ class Lack(StrEnum):
     """The number of records in LRM."""
     TIMES = "times"
     """The times of a mode, since the file could not be reached as they were read."""
+    TIME_UNITS = "time_units"
+    """Whether its times stated a unit, and the header's positions. That matters only if its times are not its own."""
     SIGMA0_ATTRIBUTES = "sigma0_attributes"
     """The unit of each Level-2 variable, and whether it has been corrected. No offset is sure without them."""
 
@@ -195,6 +198,10 @@ class Extract:
     """Level 2 alone: the sigma0 variables, by name."""
     measured_s: tuple[float, float] | None = None
     """The header's first and last time, in seconds since 2000. Only for a Level-2 file with records beyond them."""
+    measured_ends: Ends | None = None
+    """The header's first and last position. Only for a Level-2 file that has records with no time."""
+    lossy: str | None = None
+    """How the file states that variables which were read have been rounded."""
     n_lrm: int | None = None
     """Level 1 alone: the number of records along the LRM axis, which are not kept. None if there is none."""
     bands: dict[Mode, BandInputs] = field(default_factory=dict)
@@ -246,6 +253,11 @@ class Extract:
     def track(self, label: str) -> Track:
         """Look up a track by its label: a mode, or an axis."""
         return next((records for mode, records in self.modes.items() if mode == label), None) or self.tracks[label]
+
+    @property
+    def all_tracks(self) -> list[Track]:
+        """Those of the modes, and the others."""
+        return [*self.modes.values(), *self.tracks.values()]
 
     def track_of(self, variable: str) -> Track:
         """Look up the track that a sigma0 variable lies along."""
@@ -322,9 +334,7 @@ class Entry(NamedTuple):
         """Whether reading the file under these limits would end the same way."""
         if self.limits == limit_values(limits):
             return True
-        if any(
-            each and each.reason in (Reason.TOO_LARGE, Reason.TIMED_OUT) for each in (self.failure, *self.passed_over)
-        ):
+        if any(each and each.reason == Reason.TOO_LARGE for each in (self.failure, *self.passed_over)):
             return False
         fits = self.unpacked_size == self.size or self.unpacked_size <= limits.max_unpacked_gb * 1e9
         return bool(self.failure) or (fits and self.n_records <= limits.max_records)
@@ -361,8 +371,8 @@ class Reading:
 
     @property
     def lacks_access(self) -> bool:
-        """Whether the copy, or its manifest, could not be reached."""
-        return bool(self.failure and self.failure.is_access)
+        """Whether the copy, or its manifest, could not be reached, or its reader was lost."""
+        return bool(self.failure and self.failure.is_transient)
 
     def refusal(self, verify_md5: bool) -> Failure | None:
         """Say why the copy is unreadable for a run that does, or does not, verify MD5s. None if it is readable."""

@@ -25,7 +25,7 @@ from pydantic import TypeAdapter
 from sral_batch import atomic, migrate
 from sral_batch.errors import Failure, Reason, SralBatchError, UsageError
 from sral_batch.extracts.columns import FIELDS, decode, open_writer, round_in_place, rows_of
-from sral_batch.extracts.model import CONTENT_VERSION, Entry, Extract, Lack, Location, Md5Check
+from sral_batch.extracts.model import Entry, Extract, Lack, Location, Md5Check
 from sral_batch.physics.arrays import Floats
 
 PARTS = ("modes", "tracks", "sigma0", "bands")
@@ -45,9 +45,11 @@ OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
 OPTIONAL_KEYS = (
     "mark_constants", "measured_s", "other_unit", "corrected_to", "taken_from", "n_lrm", "pu_db", "waveform_problem",
-    "problem", "time_reason", "damage", "disagreement",
+    "problem", "time_reason", "damage", "disagreement", "measured_ends", "lossy",
 )  # fmt: skip
 """Fields that are stored only where they are set, so that adding one leaves the checksum of a usual product alone."""
+FIRST_WITH_WAVEFORMS = 2
+"""The `content_version` in an extract's header. It is part of the checksum, so only that of an entry rises."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
 
@@ -238,7 +240,7 @@ def header_of(extract: Extract) -> dict[str, Any]:
     if not extract.bands:
         del content[BANDS]
     if Lack.WAVEFORMS not in extract.lacks:
-        content["content_version"] = CONTENT_VERSION
+        content["content_version"] = FIRST_WITH_WAVEFORMS
     for part, label, _, arrays in _blocks(extract):
         block = _without_unset(content[part][label])
         content[part][label] = {key: value for key, value in block.items() if key not in arrays}

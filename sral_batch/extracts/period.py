@@ -3,9 +3,10 @@
 import numpy as np
 
 from sral_batch.archive.names import ProductName
-from sral_batch.extracts.model import Extract
+from sral_batch.extracts.model import Extract, Track
 from sral_batch.intervals import NAME_PRECISION_S
 from sral_batch.physics.arrays import Floats, Mask
+from sral_batch.physics.ground_track import is_one_pass
 from sral_batch.reading.cf import EPOCH_UNIX_S
 
 BREAK_S = 1.5
@@ -38,15 +39,41 @@ def outside_period(time_s: Floats, name: ProductName, measured_s: tuple[float, f
     return outside | (np.isnan(time_s) & outside.any())
 
 
-def outside_header(extract: Extract, time_s: Floats) -> Mask:
-    """Mask of the records that the header does not speak for: those outside the period of the product that it names."""
-    return outside_period(time_s, extract.header.name or extract.name, extract.measured_s)
+def outside_header(extract: Extract, track: Track) -> Mask:
+    """Mask of the records that the header does not speak for, as they are not shown to be of the pass that it names.
+
+    A time shows that. For a record with none, so do times before and after it, or else the positions of the track.
+    """
+    outside = outside_period(track.time_s, extract.header.name or extract.name, extract.measured_s)
+    if not track.n_no_time or outside.any():
+        return outside
+    has_time, has_position = np.isfinite(track.time_s), track.has_position
+    is_shown = _between(has_time)
+    if not is_shown.all() and is_one_pass(track.lat[has_position], track.lon[has_position], extract.measured_ends):
+        is_shown |= _between(has_time | has_position)
+    return ~is_shown
+
+
+def is_undated(extract: Extract) -> bool:
+    """Whether some track has times of which none is in the header's period, or at Level 2 has records with none."""
+    name = extract.header.name or extract.name
+    for track in extract.all_tracks:
+        known_s = track.time_s[np.isfinite(track.time_s)] if track.n_no_time else track.time_s
+        if (extract.sigma0 and track.n_no_time) or (len(known_s) and outside_period(known_s, name).all()):
+            return True
+    return False
 
 
 def header_period(extract: Extract) -> str:
     """The period that the header speaks for, in words."""
     name = extract.header.name or extract.name
     return f"{name.start:%Y-%m-%d %H:%M:%S} to {name.stop:%Y-%m-%d %H:%M:%S}"
+
+
+def _between(marked: Mask) -> Mask:
+    """Mask of the records from the first marked one to the last."""
+    between: Mask = np.logical_or.accumulate(marked) & np.logical_or.accumulate(marked[::-1])[::-1]
+    return between
 
 
 def _after(time_s: Floats, limit_s: float, boundary_s: float) -> Mask:

@@ -162,7 +162,7 @@ def tidy(folder: Path, owner: str, damaged: Iterable[str]) -> None:
 def _kept_copy(source: Source, entry: Entry) -> Copy:
     """Pair a removed file with an entry, without an MD5 check that a mirror's copy passed, or that lacked access."""
     md5 = entry.md5
-    is_void = md5 and (md5.failure.is_access if md5.failure else entry.file != source.file)
+    is_void = md5 and (md5.failure.is_transient if md5.failure else entry.file != source.file)
     return Copy(source, entry._replace(md5=None) if is_void else entry)
 
 

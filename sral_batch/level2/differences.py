@@ -51,9 +51,7 @@ def compare_sigma0(
 def _ordered_track(product: PairedProduct, label: str) -> OrderedTrack:
     """The records of a track that are of the header's pass and not in LRM, in order of time. Computed once."""
     extract, track = product.extract, product.extract.track(label)
-    return product.once(
-        ("level2", label), lambda: OrderedTrack(track, ~track.in_lrm & ~outside_header(extract, track.time_s))
-    )
+    return product.once(("level2", label), lambda: OrderedTrack(track, ~track.in_lrm & ~outside_header(extract, track)))
 
 
 def _difference(reference: Extract, candidate: Extract, variable: Sigma0Variable, twins: Match) -> DifferenceRow:

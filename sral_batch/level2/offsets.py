@@ -32,6 +32,7 @@ UNBIASED_RETRACKERS = frozenset({"ocog", "ice_sheet", "ice", "leading_edge_ice",
 """The retrackers whose sigma0 has no system bias, by the comments of real files. For a file with no comments."""
 LARGEST_DB = 100
 """No sigma0 comes near this in dB. A variable whose median is past it is linear, or holds its packed integers."""
+ADVICE = "no one offset serves all the values, so use corrected_sigma0"
 
 
 class CalibrationEvidence(NamedTuple):
@@ -59,6 +60,8 @@ class VariableOffsets(NamedTuple):
     """What to add to one sigma0 variable."""
 
     row: OwnOffsetRow
+    message: str
+    """That of the row, without its advice to use corrected_sigma0."""
     own_db: float | None
     """The offset of the values within the header's period."""
     outside: Mask
@@ -123,7 +126,7 @@ def _why_no_offset(extract: Extract, sigma0: Sigma0) -> str:
 
 def _own_pass(extract: Extract) -> Extract:
     """The extract without the scale factors outside the header's period. The same object if there are none."""
-    outside = {mode: outside_header(extract, records.time_s) for mode, records in extract.modes.items()}
+    outside = {mode: outside_header(extract, records) for mode, records in extract.modes.items()}
     if not any(mask.any() for mask in outside.values()):
         return extract
     # A record with no side is not valid, and is no evidence of side B.
@@ -155,7 +158,7 @@ def _variable_offsets(
 ) -> VariableOffsets:
     """Work out one variable's offsets. `evidence` is that of the header's pass, and `whole` judges all the records."""
     sigma0, track = extract.sigma0[variable.name], extract.track_of(variable.name)
-    valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track.time_s)
+    valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track)
     own = valid & ~outside
     values = _Values(*(int(np.count_nonzero(mask)) for mask in (own, valid & outside, own & track.in_lrm)))
     bias, obstacle = _bias_of_values(extract, variable, values), _why_no_offset(extract, sigma0)
@@ -167,7 +170,7 @@ def _variable_offsets(
     own_db = _offset_db(evidence.constants_db, bias.value_db) if takes_offset else None
     remarks = [obstacle, bias.remark, *_origin_remarks(sigma0, track, values)]
 
-    outside_db, is_uniform = None, True
+    outside_db, is_uniform, advice = None, True, ""
     if values.n_outside:
         outside_db = None if obstacle else _offsets_by_scale_factor_db(sigma0, variable, bias, whole, settings)
         shown_db = np.full(values.n_outside, np.nan) if outside_db is None else outside_db[valid & outside]
@@ -175,8 +178,12 @@ def _variable_offsets(
             own_db = float(shown_db[0])
             evidence = CalibrationEvidence(whole.fitted, "fitted", own_db)
         is_uniform = bool((shown_db == own_db).all())
-        remarks.append(_outside_remark(extract, values.n_valid, shown_db, is_uniform))
+        has_times = bool(np.isfinite(track.time_s[outside]).any())
+        remarks.append(_outside_remark(extract, values.n_valid, shown_db, is_uniform, has_times))
+        has_any = (values.n_own and own_db is not None) or np.isfinite(shown_db).any()
+        advice = ADVICE if has_any and not is_uniform else ""
     remarks += learnt_remarks([settings.target_calibration], settings)
+    message = "; ".join(filter(None, (evidence.remark, *remarks)))
     row = OwnOffsetRow(
         product=extract.name.product,
         variable=variable.name,
@@ -185,7 +192,7 @@ def _variable_offsets(
         constants_db=evidence.constants_db,
         system_bias_db=bias.value_db,
         offset_db=own_db if is_uniform else None,
-        message="; ".join(filter(None, (evidence.remark, *remarks))),
+        message="; ".join(filter(None, (message, advice))),
         target_calibration=settings.target_calibration,
         mode=variable.mode,
         has_system_bias=bias.included,
@@ -197,9 +204,9 @@ def _variable_offsets(
         follows_level1=not sigma0.corrected_to and bool(values.n_own or not values.n_outside),
         takes_one_offset=is_uniform and takes_offset,
         on_calibration=evidence.remark,
-        on_variable="; ".join(filter(None, remarks)),
+        on_variable="; ".join(filter(None, (*remarks, advice))),
     )
-    return VariableOffsets(row, own_db, outside, outside_db)
+    return VariableOffsets(row, message, own_db, outside, outside_db)
 
 
 def _offset_db(constants_db: float | None, system_bias_db: float | None) -> float | None:
@@ -242,17 +249,18 @@ def _offsets_by_scale_factor_db(
     return whole.matching_offsets_db(settings).round(10) + 0.0
 
 
-def _outside_remark(extract: Extract, n_valid: int, offsets_db: Floats, is_uniform: bool) -> str:
+def _outside_remark(extract: Extract, n_valid: int, offsets_db: Floats, is_uniform: bool, has_times: bool) -> str:
     """Say what becomes of the values outside the header's period, whose own numbers show these offsets."""
     n_none = int(np.count_nonzero(np.isnan(offsets_db)))
-    where = f"{len(offsets_db):,} of its {n_valid:,} values lie outside the header's period, {header_period(extract)}"
+    how = "lie outside" if has_times else "have no time, nor positions that show them to be of the pass in"
+    where = f"{len(offsets_db):,} of its {n_valid:,} values {how} the header's period, {header_period(extract)}"
     if is_uniform:
         return f"{where}, and their own scale factors show the same offset"
     if n_none == len(offsets_db):
         fate = "get no offset, as a header speaks only for its own pass"
     else:
         fate = "take the offsets that their own scale factors show" + f", or none for {n_none:,}" * bool(n_none)
-    return f"{where}, and {fate}; no one offset serves all the values, so use corrected_sigma0"
+    return f"{where}, and {fate}"
 
 
 def _corrected_evidence(extract: Extract, mode: Mode, name: str, settings: AuditSettings) -> CalibrationEvidence:

@@ -9,19 +9,20 @@ from sral_batch.errors import NeedsAttention, RunError
 from sral_batch.findings.decisions import fails
 from sral_batch.pipeline import publication, statuses
 from sral_batch.pipeline.launch import Launch, run_snakemake
+from sral_batch.pipeline.news import fails_strict, notifying_of_break, report_news
 from sral_batch.pipeline.outcomes import n_products_read
 from sral_batch.pipeline.plan import Plan
 from sral_batch.pipeline.session import audit_session
-from sral_batch.tables.codes import ProductState, Verdict
 
 
 def audit_in_silence(config: Config, cores: int | None, profile: str) -> None:
     """Plan and run an audit, and print nothing. Raises NeedsAttention if `strict` or `fail_on` asks for it."""
-    launch = Launch.of(config, cores, profile, dry_run=False, extra=())
-    with audit_session(config, launch.cores, dry_run=False) as plan:
-        summary = carry_out(plan, launch)
-        assert summary is not None
-        publication.note_reported(plan.out, plan.index.key)
+    with notifying_of_break(config.notify):
+        launch = Launch.of(config, cores, profile, dry_run=False, extra=())
+        with audit_session(config, launch.cores, dry_run=False) as plan:
+            summary = carry_out(plan, launch)
+            assert summary is not None
+            report_news(config, plan.out, plan.index.key)
     if fails(summary, config.fail_on):
         raise NeedsAttention(f"there are {config.fail_on} findings: see {plan.out / layout.REPORT}")
     if fails_strict(config, summary):
@@ -46,8 +47,3 @@ def carry_out(plan: Plan, launch: Launch, tick: Callable[[], None] = lambda: Non
         statuses.count_as_run(plan.out, n_products_read(plan.out, plan.index) if has_jobs else 0)
     summary: dict[str, Any] = atomic.read_json(plan.out / layout.SUMMARY)
     return summary
-
-
-def fails_strict(config: Config, summary: dict[str, Any]) -> bool:
-    """Whether `strict` is set, and a product is faulty or could not be fetched."""
-    return config.strict and bool(summary["states"][ProductState.FAULTY] or summary["verdicts"][Verdict.UNFETCHED])

@@ -108,7 +108,7 @@ class Item(NamedTuple):
 def _spares_reading(entry: Entry, source: Source, md5_stamp: str | None, rereading: Rereading) -> bool:
     """Whether a stored entry stands for reading its file. `md5_stamp` is given if the run verifies MD5s."""
     failures = [failure for failure in (entry.failure, *entry.passed_over) if failure]
-    if rereading.everything or any(each.is_access or each.reason == TO_FETCH.reason for each in failures):
+    if rereading.everything or any(each.is_transient or each.reason == TO_FETCH.reason for each in failures):
         return False
     if (entry.may_mislead and not source.service) or (entry.is_renewable and rereading.old_extracts):
         return False

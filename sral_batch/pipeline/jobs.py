@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sral_batch import layout
 from sral_batch.errors import RunError, SralBatchError, UsageError, describe
-from sral_batch.execution.machine import collect_garbage_seldom, divert_caches
+from sral_batch.execution.machine import collect_garbage_seldom, divert_caches, ignore_matplotlib_settings
 from sral_batch.execution.readers import ENVIRONMENT, fork_readers
 from sral_batch.execution.workers import Workers
 from sral_batch.pipeline import abort
@@ -52,7 +52,7 @@ def main(out: str, stage: str, threads: str, key: str | None = None) -> None:
     """Run a job in the results folder, and exit with a one-line cause if it fails."""
     os.chdir(out)
     os.environ.update(ENVIRONMENT)
-    os.environ.pop("MPLBACKEND", None)  # A notebook's need not be installed here, and matplotlib would not load.
+    ignore_matplotlib_settings()
     abort.end_with_owner()
     if stage not in layout.SHARD_STAGES:
         collect_garbage_seldom()

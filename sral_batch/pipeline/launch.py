@@ -19,7 +19,7 @@ from sral_batch import bundle, layout, shell
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.machine import available_cores, ensure_home
-from sral_batch.pipeline import abort
+from sral_batch.pipeline import abort, slurm
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.json_files import write_record
@@ -73,6 +73,11 @@ class Launch:
     def may_force(self) -> bool:
         """Whether options or a profile of the user's own may make Snakemake repeat finished jobs."""
         return bool(self.extra) or self.profile not in OUR_PROFILES
+
+    @property
+    def may_submit(self) -> bool:
+        """Whether the profile or the user's options may send jobs to a cluster."""
+        return self.profile != "local" or any(word.startswith(("--executor", "-e", "--profile")) for word in self.extra)
 
     def options(self) -> list[str]:
         """Our options for Snakemake."""
@@ -130,10 +135,13 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
             shutil.rmtree(plan.out / ".snakemake" / "log", ignore_errors=True)
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         words = [*launch.options(), "--config", f"index={index}", "--ignore-incomplete", *launch.passed_on()]
+        submitted = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sral-batch-jobs-")))
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "snakemake", *words],
             cwd=folder,
-            env=os.environ | abort.ownership(),
+            env=os.environ | abort.ownership() | {slurm.SUBMITTED_VARIABLE: str(submitted)},
+            # A signal to our process group must not reach it: see `_stop`.
+            process_group=0 if launch.may_submit else None,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -148,16 +156,32 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
                 abort.check_not_halted(plan.out, plan.index.run)
             process.wait()
         except BaseException:
-            process.send_signal(signal.SIGINT)  # On this signal alone Snakemake cancels its cluster jobs.
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(1 if launch.profile == "local" else 60)
-            process.kill()  # Local jobs end with it.
-            process.wait()
+            _stop(process, launch, submitted)
             raise
+        if process.returncode:
+            slurm.cancel_jobs(submitted)
         reader.join(2)
     if process.returncode:
         abort.check_not_halted(plan.out, plan.index.run)
         raise output.error(plan.out, process.returncode)
+
+
+def _stop(process: "subprocess.Popen[bytes]", launch: Launch, submitted: Path) -> None:
+    """End Snakemake and its jobs, whatever signals still come.
+
+    Snakemake cancels its cluster jobs on one SIGINT. On a second it gives that up, and on SIGTERM it waits for them. At
+    a time limit SLURM sends that to every process, so we cancel SLURM's jobs ourselves as well.
+    """
+    with ExitStack() as handlers:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                handlers.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+        process.send_signal(signal.SIGINT)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(15 if launch.profile == "slurm" else 60 if launch.may_submit else 1)
+        process.kill()  # Local jobs end with it.
+        process.wait()
+        slurm.cancel_jobs(submitted)
 
 
 class _Output:

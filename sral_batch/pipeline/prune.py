@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sral_batch import layout
+from sral_batch.archive.names import known_name
 from sral_batch.catalogue.model import Catalogue
 from sral_batch.catalogue.storage import open_catalogue, write_catalogue
 from sral_batch.catalogue.unused import ExtractUse
 from sral_batch.catalogue.updates import without_roles
+from sral_batch.extracts.kept import kept_selections
 from sral_batch.extracts.repack import Surplus, repack, surplus
 from sral_batch.extracts.store import Store
 from sral_batch.pipeline.finished import FinishedRun
@@ -28,8 +30,10 @@ class Pruning:
     damaged: list[Path]
     removed: set[str]
     """The products with an extract that could not be made again, as their files are gone, changed or remote."""
+    kept: set[str]
+    """The other products whose extracts the last run did not use, but a run with keep_removed relies on."""
     include_removed: bool
-    """Whether those extracts are freed too."""
+    """Whether the extracts of both are freed too."""
 
     @property
     def n_extracts(self) -> int:
@@ -63,7 +67,15 @@ def pruning(out: Path, dry_run: bool, include_removed: bool = False) -> Iterator
         last_run = ExtractUse(catalogue, store, archives, run.settings.limits)
         wanted = [entry for product in store.entries for entry in last_run.used(product)]
         traces = [entry for product in store.entries for entry in last_run.last_traces(product)]
-        surpluses = list(surplus(store, wanted if include_removed else wanted + traces))
+        relied_on = [entry for product in _kept_products(store) for entry in last_run.unreplaced(product)]
+        surpluses = list(surplus(store, wanted if include_removed else [*wanted, *traces, *relied_on]))
         damaged = [path for path in store.set_aside() if path.exists()] + [store.folder / n for n in store.damaged]
         removed = {entry.product for entry in traces}
-        yield Pruning(out, catalogue, store, surpluses, damaged, removed, include_removed)
+        kept = {entry.product for entry in relied_on} - removed
+        yield Pruning(out, catalogue, store, surpluses, damaged, removed, kept, include_removed)
+
+
+def _kept_products(store: Store) -> list[str]:
+    """The store's products that some run with keep_removed has selected."""
+    selections = kept_selections(store.folder)
+    return [product for product in store.entries if any(each.selects(known_name(product)) for each in selections)]

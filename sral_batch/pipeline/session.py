@@ -12,13 +12,16 @@ import pyarrow.parquet as pq
 from sral_batch import atomic, layout
 from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
+from sral_batch.extracts.kept import note_kept
 from sral_batch.extracts.repack import compact_leftovers
 from sral_batch.extracts.store import tidy
 from sral_batch.findings import history
 from sral_batch.findings.decisions import read_decisions
+from sral_batch.findings.summary_file import read_summary
 from sral_batch.pipeline import publication
 from sral_batch.pipeline.json_files import write_record
 from sral_batch.pipeline.lock import locked
+from sral_batch.pipeline.news import note_schedule
 from sral_batch.pipeline.path_checks import check_paths, check_space, extracts_folder, owner_of
 from sral_batch.pipeline.plan import Plan, make_plan
 from sral_batch.pipeline.publish import may_replace_records
@@ -58,6 +61,9 @@ def audit_session(config: Config, cores: int, dry_run: bool, read_everything: bo
         if config.records and not may_replace_records(out):
             raise UsageError(f"{out / layout.RECORDS} was not made by sral-batch: move it, or choose another out")
         tidy(extracts_folder(config), plan.index.owner, plan.damaged_packs)
+        note_schedule(out, config)
+        for each in (read_summary(out / layout.SUMMARY).get("config", {}), config.for_results()):
+            note_kept(extracts_folder(config), each)
         if plan.index.is_done:
             del plan.manifests[layout.RUN_MANIFEST]
         else:

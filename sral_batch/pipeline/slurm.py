@@ -1,24 +1,34 @@
-"""Keep Snakemake from waiting for ever on a job that SLURM has forgotten.
+"""Keep Snakemake from waiting for ever on a job that SLURM has ended or forgotten, and cancel a run's jobs.
 
-The SLURM plugin takes a job that its status command does not list for one that is still queued. But squeue
-drops a job MinJobAge seconds after its end, which can fall between two queries, and where that age is short
-the plugin turns to sacct, with or without accounting. No option changes either. So Snakemake finds this module
-under the three commands' names: it notes the jobs submitted, and lists the forgotten ones as UNKNOWN, on which
-Snakemake judges a job by its output. Every other call goes to SLURM's own command.
+The SLURM plugin takes a job for one that is still queued if its status command does not list it, or gives a state that
+the plugin does not know. But squeue drops a job MinJobAge seconds after its end, sacct says "CANCELLED by 1000", and a
+preempted job is not always requeued. No option changes that. So Snakemake finds this module under the three commands'
+names: it notes the jobs submitted, and gives their states in words that the plugin acts on. A forgotten job is UNKNOWN,
+on which Snakemake judges it by its output. Every other call goes to SLURM's own command.
 """
 
 import atexit
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 COMMANDS = ("sbatch", "squeue", "sacct")
-SUBMITTED = "submitted"
+SUBMITTED_VARIABLE = "SRAL_BATCH_SUBMITTED"
+"""The environment variable by which the command names a folder for the notes, so that it can cancel the jobs."""
+PLAIN_STATES = frozenset({
+    "PENDING", "RUNNING", "COMPLETED", "BOOT_FAIL", "CANCELLED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY",
+    "TIMEOUT",
+})  # fmt: skip
+"""Those that the plugin takes rightly. For any other that sacct gives, squeue tells whether the job goes on."""
+ENDED_STATES = ("PREEMPTED", "REVOKED")
+"""The ends that the plugin does not know."""
 GRACE_S = 20
 """Some sites answer squeue from a cache, which lacks the newest jobs."""
 
@@ -30,12 +40,20 @@ def remember_jobs() -> None:
         return
     folder = Path(tempfile.mkdtemp(prefix="sral-batch-slurm-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    (folder / SUBMITTED).mkdir()
+    submitted = Path(os.environ.pop(SUBMITTED_VARIABLE, folder / "submitted"))
+    submitted.mkdir(exist_ok=True)
     for name in real:
-        command = shlex.join([sys.executable, "-P", "-m", __name__, str(folder / SUBMITTED), name])
+        command = shlex.join([sys.executable, "-P", "-m", __name__, str(submitted), name])
         (folder / name).write_text(f'#!/bin/sh\nPATH={shlex.quote(os.environ["PATH"])} exec {command} "$@"\n')
         (folder / name).chmod(0o700)
     os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ['PATH']}"
+
+
+def cancel_jobs(submitted: Path) -> None:
+    """Cancel the noted jobs. SLURM passes over those that have ended."""
+    if jobs := sorted(job.name for job in submitted.iterdir()):
+        with suppress(OSError, subprocess.TimeoutExpired):
+            subprocess.run(["scancel", *jobs], capture_output=True, timeout=60)
 
 
 def stand_in(submitted: Path, command: str, words: list[str]) -> int:
@@ -44,14 +62,21 @@ def stand_in(submitted: Path, command: str, words: list[str]) -> int:
         return _submit(submitted, words)
     if "--name" not in words[:-1]:  # The plugin names its jobs after the run, and asks for them so.
         return subprocess.run([command, *words]).returncode
-    if command == "sacct" and _relay(subprocess.run([command, *words], capture_output=True)) == 0:
-        return 0
-    return _list_jobs(submitted, words[words.index("--name") + 1])
-
-
-def _relay(done: subprocess.CompletedProcess[bytes]) -> int:
-    sys.stdout.buffer.write(done.stdout)
-    return done.returncode
+    due = {job.name for job in submitted.iterdir() if time.time() - job.stat().st_mtime >= GRACE_S}
+    accounted = _states([command, *words]) if command == "sacct" else None
+    states = {job: state for job, state in (accounted or {}).items() if state in PLAIN_STATES}
+    doubtful = {job: state for job, state in (accounted or {}).items() if job not in states}
+    if accounted is None or doubtful or due - states.keys():
+        queued = _queued(words[words.index("--name") + 1])
+        if queued is None and accounted is None:
+            return 1
+        if queued is not None:
+            forgotten = due - {job.partition("_")[0] for job in queued}
+            ended = {job: "FAILED" for job in doubtful if doubtful[job] in ENDED_STATES}
+            states = dict.fromkeys(sorted(forgotten), "UNKNOWN") | ended | queued | states
+    for job, state in states.items():
+        print(f"{job}|{'FAILED' if state in ENDED_STATES else state}")
+    return 0
 
 
 def _submit(submitted: Path, words: list[str]) -> int:
@@ -60,20 +85,22 @@ def _submit(submitted: Path, words: list[str]) -> int:
     for line in done.stdout.splitlines():
         if line.strip().isdigit():
             (submitted / line.decode().strip()).touch()
-    return _relay(done)
+    sys.stdout.buffer.write(done.stdout)
+    return done.returncode
 
 
-def _list_jobs(submitted: Path, run: str) -> int:
-    """Print the state of a run's jobs, with UNKNOWN for those that SLURM has forgotten."""
-    due = {job.name for job in submitted.iterdir() if time.time() - job.stat().st_mtime >= GRACE_S}
+def _queued(run: str) -> dict[str, str] | None:
+    """The states of the jobs of a run that the controller still knows. None if it does not answer."""
     # A hidden partition, or a filter from the user's profile, must not make a live job look forgotten.
     environment = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
     query = ["squeue", "--format=%i|%T", "--states=all", "--noheader", "--name", run]
-    done = subprocess.run(query, stdout=subprocess.PIPE, env=environment | {"SQUEUE_ALL": "1"})
-    if _relay(done) == 0:
-        listed = {line.partition("|")[0].partition("_")[0].strip() for line in done.stdout.decode().splitlines()}
-        sys.stdout.buffer.write("".join(f"{job}|UNKNOWN\n" for job in sorted(due - listed)).encode())
-    return done.returncode
+    return _states(query, environment | {"SQUEUE_ALL": "1"})
+
+
+def _states(query: list[str], environment: dict[str, str] | None = None) -> dict[str, str] | None:
+    """Run a command that lists jobs as ID|STATE, and give the first word of each state. None if it fails."""
+    done = subprocess.run(query, capture_output=True, text=True, errors="replace", env=environment)
+    return None if done.returncode else dict(re.findall(r"(?m)^\s*([^|\s]+)\|([A-Z_]+)", done.stdout))
 
 
 if __name__ == "__main__":

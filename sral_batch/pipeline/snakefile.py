@@ -11,7 +11,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -179,12 +179,15 @@ class PlainRun(Run):
         self.settings, out = settings, Path(settings.config.out)
         folder = settings.folder if SYNTAX.isdisjoint(settings.folder) else _link_to(out)
         super().__init__(invocation, out, folder, settings.config.records)
+        self._has_reported = False
 
     @cached_property
     def index(self) -> Index:
         if not self._invocation.is_main:
             return super().index
-        with _plain_errors():
+        from sral_batch.pipeline.news import notifying_of_break
+
+        with _plain_errors(), notifying_of_break(self.settings.config.notify if self._invocation.runs_jobs else None):
             return self._plan()
 
     def _plan(self) -> Index:
@@ -199,26 +202,40 @@ class PlainRun(Run):
         if not dry_run:
             self._prepare_executor()
             os.environ.update(abort.ownership())
-            self._held.callback(self._note_reported, index)
+            self._held.callback(self._at_exit, index)
             if index.is_done:
                 statuses.count_as_run(self._out, only_if_changed=True)
         return index
 
-    def _note_reported(self, index: Index) -> None:
+    def _at_exit(self, index: Index) -> None:
         """If a rule of the user's has failed, it may be the one that tells of the news. So those stay new."""
+        from sral_batch.pipeline.news import notify_of_break
+
         if self._invocation.has_finished:
-            publication.note_reported(self._out, index.key)
+            with suppress(SystemExit), _plain_errors():  # Snakemake's exit status is settled by now.
+                self._report(index)
+        elif not self._has_reported:
+            notify_of_break(self.settings.config.notify, f"Snakemake did not finish. See {self._out / layout.LOGS}")
+
+    def _report(self, index: Index) -> None:
+        from sral_batch.pipeline.news import report_news
+
+        if not self._has_reported:
+            self._has_reported = True
+            if publication.is_published(self._out, index.key):
+                report_news(self.settings.config, self._out, index.key)
 
     def targets(self, wildcards: Any) -> list[str]:
         has_nothing_to_do = self.index.is_done and self._invocation.runs_jobs and not self._invocation.forces_any
         if has_nothing_to_do and self._fails():  # Snakemake would call no handler, and exit with 0.
             print("Nothing to be done: the results are up to date.", file=sys.stderr)
-            publication.note_reported(self._out, self.index.key)
             self.conclude()
         return super().targets(wildcards)
 
     def conclude(self) -> None:
-        """Exit with the status that `fail_on` asks for."""
+        """Report the news, and exit with the status that `fail_on` asks for."""
+        with _plain_errors():
+            self._report(self.index)
         if self._fails():
             fail_on = self.settings.config.fail_on
             print(f"sral-batch: there are {fail_on} findings: see {self._out / layout.REPORT}", file=sys.stderr)

@@ -44,8 +44,7 @@ class Level1File(ProductFile):
     """An open Level-1 measurement file. Raises UnreadableProduct if it is not of the level that its name says."""
 
     def __init__(self, name: ProductName, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
-        super().__init__(measurement, file, limits)
-        self.name = name
+        super().__init__(name, measurement, file, limits)
         self.satellite = self.header.satellite or name.satellite
         """The satellite whose constants apply: the header's, where name and header disagree."""
         if name.level is None:
@@ -94,7 +93,7 @@ class Level1File(ProductFile):
             return np.full(count, np.nan)
         with as_unreadable(self.measurement.content):
             self.require(stem, mode)
-        return self.file.times(name, records) if stem == "time" else self.file.values(name, records)
+        return self.times(name, records) if stem == "time" else self.file.values(name, records)
 
     def stored(
         self, stem: str, mode: Mode, records: NDArray[np.intp] | None = None, across: tuple[int, ...] = ()

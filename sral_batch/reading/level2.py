@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 
 import numpy as np
 
@@ -13,9 +12,11 @@ from sral_batch.config.settings import Limits
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import KU_MODES, Mode, channel_of
+from sral_batch.physics.ground_track import Ends
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.level1 import BAND_STEMS
 from sral_batch.reading.measurement import ProductFile, open_netcdf
+from sral_batch.reading.naming import header_time
 from sral_batch.reading.netcdf import NetcdfFile, axis_length, require_shape
 from sral_batch.reading.sigma0_variables import sigma0_variable
 
@@ -31,9 +32,9 @@ def level2_variable(stem: str, mode: Mode, rate: str = "20") -> str:
 class Level2File(ProductFile):
     """An open Level-2 measurement file. Raises UnreadableProduct if it has neither sigma0 nor a scale factor."""
 
-    def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
-        super().__init__(measurement, file, limits)
-        self.sigma0 = [variable for name in sorted(file.names()) if (variable := sigma0_variable(name))]
+    def __init__(self, name: ProductName, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+        super().__init__(name, measurement, file, limits)
+        self.sigma0 = [variable for each in sorted(file.names()) if (variable := sigma0_variable(each))]
         self.modes = [mode for mode in KU_MODES if level2_variable("scale_factor", mode) in file]
         """The Ku modes that have a scale factor."""
         if not self.sigma0 and not self.modes:
@@ -72,18 +73,22 @@ class Level2File(ProductFile):
         if not self.has(stem, axis) or not self.length(axis):
             return np.full(self.length(axis), np.nan)
         self._require(name := f"{stem}_{axis}", axis)
-        return self.file.times(name) if stem == "time" else self.file.values(name)
+        return self.times(name) if stem == "time" else self.file.values(name)
 
     def measured_s(self) -> tuple[float, float] | None:
         """The header's first_meas_time and last_meas_time, in seconds since 2000. None unless it gives both."""
-        keys = ("first_meas_time", "last_meas_time")
+        first, last = (header_time(self.file, key) for key in ("first_meas_time", "last_meas_time"))
+        return ((first - EPOCH).total_seconds(), (last - EPOCH).total_seconds()) if first and last else None
+
+    def measured_ends(self) -> Ends | None:
+        """The header's first and last position. None unless it gives both."""
+        keys = ("first_meas_lat", "first_meas_lon", "last_meas_lat", "last_meas_lon")
         texts = self.file.attributes(keys)
         try:
-            times = [datetime.fromisoformat(texts[key].removeprefix("UTC=")) for key in keys]
+            first_lat, first_lon, last_lat, last_lon = ends = [float(texts[key]) for key in keys]
         except (KeyError, ValueError):
             return None
-        first, last = ((time.replace(tzinfo=time.tzinfo or UTC) - EPOCH).total_seconds() for time in times)
-        return first, last
+        return (first_lat, first_lon, last_lat, last_lon) if (np.abs(ends) <= (90, 360, 90, 360)).all() else None
 
     def _require(self, name: str, axis: str) -> None:
         require_shape(self.file, name, (self.length(axis),))
@@ -117,4 +122,4 @@ def open_level2(
 ) -> Iterator[Level2File]:
     """Open a copy of a Level-2 product. In a zip or tar that is the best of its files that has not been `tried`."""
     with open_netcdf(source, name.product, limits, with_manifest=with_manifest, tried=tried, place=place) as opened:
-        yield Level2File(*opened, limits)
+        yield Level2File(name, *opened, limits)

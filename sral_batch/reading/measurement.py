@@ -1,38 +1,65 @@
 """Open a product's netCDF measurement file, and identify the products in a file whose name does not say."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from sral_batch.archive import manifest
-from sral_batch.archive.containers import Measurement, Place, may_hold_product, open_file, open_measurement
-from sral_batch.archive.formats import Unrecognised
-from sral_batch.archive.names import UNRANKED, has_product_suffix, level2_rank, uncompressed
+from sral_batch.archive.containers import Measurement, Place, detect_file_format, open_file, open_measurement
+from sral_batch.archive.formats import COMPRESSIONS, Unrecognised
+from sral_batch.archive.names import (
+    UNKNOWN_LEVEL2,
+    UNRANKED,
+    ProductName,
+    has_product_suffix,
+    level2_rank,
+    uncompressed,
+)
 from sral_batch.archive.sources import Source, printable
 from sral_batch.archive.spool import Bytes
 from sral_batch.archive.unpacking import MAX_NESTING, TOO_DEEP, Container, Member, spooled, unpack
 from sral_batch.config.settings import Limits
 from sral_batch.errors import Failure, Reason, UnreadableProduct
+from sral_batch.physics.arrays import Floats, Indices
+from sral_batch.reading.cf import EPOCH_UNIX_S, UndecodableTime
 from sral_batch.reading.header import read_header
+from sral_batch.reading.naming import name_from_header, type_by_variables
 from sral_batch.reading.netcdf import NetcdfFile, as_unreadable
-from sral_batch.reading.sigma0_variables import sigma0_variable
 
-_LEVEL1_VARIABLE = re.compile(r"\w+_l1(a|b|bs)_echo_(sar_ku|plrm|lrm)")
-_LEVEL2_SCALE_FACTOR = re.compile(r"scale_factor_20_(plrm_)?ku")
+COARSE_TIME_S = 64
+"""What float32 leaves of a time in seconds since 2000."""
 
 
 class ProductFile:
     """An open measurement file and its header: what the readers of Level 1 and Level 2 share."""
 
-    def __init__(self, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+    def __init__(self, name: ProductName, measurement: Measurement, file: NetcdfFile, limits: Limits) -> None:
+        self.name = name
         self.measurement = measurement
         self.file = file
         self.header = read_header(file)
         self._limits = limits
         self._lengths: dict[str, int] = {}
+
+    def times(self, variable: str, records: Indices | None = None) -> Floats:
+        """Read times as seconds since 2000. Raises UndecodableTime if their unit is not known.
+
+        Times that state no unit are taken to be in that of the products, if some then fall in the product's period.
+        """
+        with as_unreadable(self.measurement.content):
+            has_unit = self.file.text(variable, "units")
+        if not has_unit and len(known := (values := self.file.values(variable))[np.isfinite(values)]):
+            start, stop = np.subtract((self.header.name or self.name).interval_s, EPOCH_UNIX_S)
+            if not ((known >= start - COARSE_TIME_S) & (known <= stop + COARSE_TIME_S)).any():
+                raise UndecodableTime(
+                    f"{variable} has no units, and as seconds since 2000 it does not fall in the product's period"
+                )
+        return self.file.times(variable, records)
 
     def verify_md5(self) -> bool:
         """Check the file against the MD5 in its manifest. False if none is stated; UnreadableProduct if it differs."""
@@ -93,6 +120,7 @@ class Contents(NamedTuple):
     """The products that a file holds."""
 
     products: list[str]
+    """In stored order."""
     problem: Failure | None = None
     """Why the file may hold products that are not listed."""
     level2_only: bool = False
@@ -119,7 +147,7 @@ def contents_of(source: Source, limits: Limits) -> Contents:
             found += _contents(content, file, limits, MAX_NESTING)
     except UnreadableProduct as error:
         found.append(_Problem(error.reason, str(error), _named_level2(file)))
-    products = sorted({each for each in found if isinstance(each, str)})
+    products = list(dict.fromkeys(each for each in found if isinstance(each, str)))
     problems = sorted((each for each in found if isinstance(each, _Problem)), key=_precedence)
     if not problems:
         return Contents(products)
@@ -127,9 +155,17 @@ def contents_of(source: Source, limits: Limits) -> Contents:
     return Contents(products, Failure(problems[0].reason, printable(problems[0].message)), level2_only)
 
 
+def streamed_products(source: Source, limits: Limits) -> list[str]:
+    """The products of a compressed file in stored order. Empty for any other file, in which they can be sought."""
+    with suppress(UnreadableProduct):
+        if detect_file_format(source.file) in COMPRESSIONS:
+            return contents_of(source, limits).products
+    return []
+
+
 def _precedence(problem: _Problem) -> tuple[bool, bool]:
     """Put first a failure of access, which keeps the result from being stored, and then what may hide Level 1."""
-    return not Failure(problem.reason, problem.message).is_access, problem.level2
+    return not Failure(problem.reason, problem.message).is_transient, problem.level2
 
 
 @contextmanager
@@ -143,13 +179,18 @@ def _naming_level2_file(file: str) -> Iterator[None]:
         raise
 
 
+_identified = WeakKeyDictionary[Member, list[str | _Problem]]()
+"""What each member of an open container holds. One that bears no name is asked for every product."""
+
+
 def _member_holds(product: str, limits: Limits, member: Member) -> bool:
-    for each in _member_contents(member, limits, MAX_NESTING - 1):
-        if each == product:
-            return True
-        if isinstance(each, _Problem) and (failure := Failure(each.reason, each.message)).is_access:
-            raise UnreadableProduct.of(failure)
-    return False
+    if member not in _identified:
+        found = list(_member_contents(member, limits, MAX_NESTING - 1))
+        for problem in (each for each in found if isinstance(each, _Problem)):
+            if (failure := Failure(problem.reason, problem.message)).is_transient:
+                raise UnreadableProduct.of(failure)
+        _identified[member] = found
+    return product in _identified[member]
 
 
 def _contents(content: Bytes, file: str, limits: Limits, depth: int) -> Iterator[str | _Problem]:
@@ -172,9 +213,9 @@ def _container_contents(container: Container, limits: Limits, depth: int) -> Ite
         raise UnreadableProduct(TOO_DEEP, reason=Reason.UNSUPPORTED_FORMAT)
     for member in container.members:
         if (owner := member.owner) is None:
-            if may_hold_product(member):
+            if member.may_hold_product:
                 yield from _member_contents(member, limits, depth - 1)
-        elif may_hold_product(member) or owner not in member.path.name:  # A checksum alone is no product.
+        elif member.may_hold_product or owner not in member.path.name:  # A checksum alone is no product.
             yield owner
 
 
@@ -185,18 +226,20 @@ def _member_contents(member: Member, limits: Limits, depth: int) -> Iterator[str
 
 
 def _netcdf_contents(content: Bytes, file: str) -> Iterator[str | _Problem]:
-    """Yield the product that a netCDF file's header names, or a problem if it is an SRAL file that names none."""
+    """Yield the product that a netCDF file's header tells of, or a problem if it is an SRAL file that tells of none."""
     with as_unreadable(content), closing(NetcdfFile(content)) as netcdf:
         header = read_header(netcdf)
-        variables = [] if header.name else netcdf.names()
-    title, is_level1 = header.title or "", any(map(_LEVEL1_VARIABLE.fullmatch, variables))
-    is_level2 = any(sigma0_variable(name) or _LEVEL2_SCALE_FACTOR.fullmatch(name) for name in variables)
-    if header.name:
-        yield header.name.product
-    elif is_level1 or is_level2 or "SRAL" in title:
+        kind = None if header.name else type_by_variables(netcdf.names())
+        name = name_from_header(netcdf, header, kind) if kind else header.name
+    title = header.title or ""
+    if name:
+        yield name.product
+    elif kind or "SRAL" in title:
         message = "neither its file name nor its product_name attribute is a product's name"
-        is_level2 = is_level2 or "Level 2" in title or _named_level2(file)
-        yield _Problem(Reason.UNIDENTIFIED, message, is_level2 and not is_level1)
+        if kind:
+            message += ", and its header does not give mission_name, first_meas_time and last_meas_time"
+        is_level2 = kind == UNKNOWN_LEVEL2 if kind else "Level 2" in title or _named_level2(file)
+        yield _Problem(Reason.UNIDENTIFIED, message, is_level2)
 
 
 def _named_level2(file: str) -> bool:

@@ -25,6 +25,17 @@ GENERAL_READ_BYTES = 16 << 20
 NC_ENOMEM = -61
 OUT_OF_RESOURCES = (NC_ENOMEM, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
 """The errors of netCDF4 that are not the file's fault. It gives others, such as EPERM, for a read past an image."""
+LOSSY_ATTRIBUTES = (
+    *(
+        f"{hidden}Quantize{method}NumberOfSignificant{unit}"
+        for hidden in ("_", "")
+        for method in ("BitGroom", "GranularBitRound", "BitRound")
+        for unit in ("Digits", "Bits")
+    ),
+    "least_significant_digit", "number_of_significant_digits", "number_of_significant_bits",
+    "quantization_nsd", "quantization_nsb",
+)  # fmt: skip
+"""By these, netCDF, netCDF4-python, NCO and the CF conventions state that a variable's numbers were rounded."""
 # The netCDF library is not thread-safe, even across files.
 _LOCK = threading.RLock()
 
@@ -50,6 +61,8 @@ class NetcdfFile:
         self._hdf5: Hdf5File | None = None
         self.damage: Failure | None = None
         """What is broken in a variable that could be read all the same."""
+        self.lossy: dict[str, str] = {}
+        """The attribute and value by which each variable that has been read states lossy compression, if it does."""
         # Behind a user block every address is shifted, which only the general reader allows for.
         if fast and content.read_at(0, 8) == HDF5_SIGNATURE:
             self._hdf5 = self._resources.enter_context(closing(Hdf5File(content)))
@@ -98,7 +111,10 @@ class NetcdfFile:
     def values(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """Read physical values, with NaN for fill. Raises UnreadableProduct if the variable is damaged."""
         with as_unreadable(self._content):
-            return cf.unpack(self.read(name, records), self.variable(name).attributes)
+            stored = self.read(name, records)
+            if stored.dtype.kind == "f" and (held := self._attributes(name, LOSSY_ATTRIBUTES)):
+                self.lossy[name] = ", ".join(f"{key} = {_text(value)[:20]}" for key, value in held.items())
+            return cf.unpack(stored, self.variable(name).attributes)
 
     def times(self, name: str, records: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """Read times as seconds since 2000. Raises UndecodableTime for a unit or calendar that is not understood."""

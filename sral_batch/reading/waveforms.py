@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from sral_batch.archive.names import collection_baselines
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats, Indices, decibels
 from sral_batch.physics.calibration import version
@@ -44,11 +45,13 @@ def read_pu_db(product: ProductFile, name: str, n_records: int, records: Indices
         if factor in file:
             factors = values_by_record(file, factor, n_records, records)
             pu_db += decibels(np.where(factors > 0, factors, np.nan))
-        elif _needs_factor(product) and "scale_factor" not in attributes:
+        elif _needs_factor(product):
             raise UnreadableProduct(f"the variable {factor} is missing", reason=Reason.MISSING_VARIABLE)
     return pu_db
 
 
 def _needs_factor(product: ProductFile) -> bool:
+    """Whether the header's baseline, or else the least that the name's collection can stand for, has factors."""
     baseline = re.search(r"\.(\d{3}\.\d\d)", product.header.processing_baseline or "", re.ASCII)
-    return baseline is not None and version(baseline[1]) >= FIRST_WITH_FACTOR
+    least, _ = collection_baselines(product.name.collection) or ((0, 0), None)
+    return (version(baseline[1]) if baseline else least) >= FIRST_WITH_FACTOR

@@ -191,6 +191,6 @@ def notes(rows: Sequence[OffsetPeriodRow], summary: Mapping[str, Any]) -> Iterat
 
 
 def write_offsets_csv(path: Path, rows: Sequence[OffsetPeriodRow], summary: Mapping[str, Any]) -> None:
-    """Write the table offset_periods as CSV, below its notes."""
-    rounded = (row | {"offset_db": row["offset_db"] and round(row["offset_db"], 6)} for row in rows)
-    write_csv(path, list(OffsetPeriodRow.__annotations__), rounded, notes(rows, summary))
+    """Write the table offset_periods as CSV, with the notes on each row in a last column."""
+    noted = (dict(row, notes=" ".join(notes([row], summary))) for row in rows)
+    write_csv(path, [*OffsetPeriodRow.__annotations__, "notes"], noted)

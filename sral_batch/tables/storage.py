@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
@@ -218,8 +219,13 @@ def _transposed(layout: pa.Schema, rows: Sequence[Mapping[str, Any]]) -> dict[st
     return {key: [row.get(key) for row in rows] for key in layout.names}
 
 
-def _csv_cell(value: Any) -> Any:
-    """A value as CSV holds it: a time in ISO 8601, and a text that looks like a formula escaped."""
+def _csv_cell(column: str, value: Any) -> Any:
+    """A value as CSV holds it: a time in ISO 8601, and a text that looks like a formula escaped.
+
+    Decibels have four decimals. With three, a spreadsheet that expects a decimal comma reads 0.885 as 885.
+    """
+    if column.endswith("_db") and value is not None:
+        return f"{value:z.4f}" if math.isfinite(value) else None
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%dT%H:%M:%SZ}"
     if isinstance(value, str) and (value.lstrip().startswith(FORMULA_STARTS) or value.startswith(("\t", "\r"))):
@@ -227,13 +233,10 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
-def write_csv(
-    path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]], comments: Iterable[str] = ()
-) -> None:
-    """Write these columns of the rows as CSV, atomically, below a line that begins with # for each comment."""
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write these columns of the rows as CSV with one header row, atomically."""
     text = io.StringIO()
-    text.writelines(f"# {comment}\r\n" for comment in comments)
     writer = csv.writer(text)
     writer.writerow(columns)
-    writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
+    writer.writerows([_csv_cell(column, row.get(column)) for column in columns] for row in rows)
     atomic.write_text(path, text.getvalue())

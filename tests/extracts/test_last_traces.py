@@ -26,6 +26,21 @@ def dangle(path):
     path.symlink_to("nowhere")
 
 
+@pytest.mark.parametrize("narrower", [(), ("--keep-removed",)])
+def test_prune_after_a_narrower_run_spares_what_a_run_with_keep_removed_relies_on(archive, tmp_path, narrower):
+    out, store = tmp_path / "out", tmp_path / "store"
+    _, other, level2 = product(archive), product(archive, satellite="S3B"), making_level2.product(archive)
+    audit(archive, tmp_path / "level2", extracts=store, level="L2")
+    audit(archive, tmp_path / "nightly", extracts=store, keep_removed=True)
+    here("run", archive, "--out", out, "--extracts", store, "--satellite", "S3A", *narrower)
+    everything = extracted(store)
+    assert "Spared: the extracts of 1 product that a run with --keep-removed" in here("prune", out)
+    assert everything - extracted(store) == {level2.stem}
+    assert "Warning: this also frees" in here("prune", out, "--include-removed", "--dry-run")
+    shutil.rmtree(other)
+    assert audit(archive, tmp_path / "nightly", extracts=store, keep_removed=True).row(other)["offset_db"] == 0.42
+
+
 def test_prune_spares_every_last_trace_whatever_the_last_run_selected(archive, tmp_path):
     out, store, other = tmp_path / "out", tmp_path / "store", tmp_path / "other"
     used, unselected = product(archive), product(archive, satellite="S3B")

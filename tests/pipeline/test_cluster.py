@@ -50,6 +50,9 @@ SlurmdPidFile={state}/slurmd.pid
 NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
 PartitionName=closed Nodes={host} Default=YES State=INACTIVE
 PartitionName=audits Nodes={host} State=UP
+PartitionName=urgent Nodes={host} State=UP PriorityTier=10
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
 """
 
 
@@ -181,10 +184,11 @@ def test_a_run_ends_though_slurm_forgets_its_jobs_and_keeps_the_site_with_the_us
             job = psutil.Process(int(held.read_text())).environ()["SLURM_JOB_ID"]
             assert output("squeue", "-h", "-j", job, "-o", "%a %P").split() == ["geo", "audits"]
             # Snakemake sleeps through the job's failure, and must still try it again.
-            os.killpg(process.pid, signal.SIGSTOP)
+            (snakemake,) = psutil.Process(process.pid).children()
+            snakemake.suspend()
             call(["scancel", job])
             wait_for(lambda: job not in output("squeue", "-h", "-t", "all", "-o", "%i").split())
-            os.killpg(process.pid, signal.SIGCONT)
+            snakemake.resume()
             held.unlink()
             log = process.communicate(timeout=600)[0]
         finally:
@@ -192,6 +196,40 @@ def test_a_run_ends_though_slurm_forgets_its_jobs_and_keeps_the_site_with_the_us
                 os.killpg(process.pid, signal.SIGKILL)
     assert process.returncode == 0 and "Trying to restart" in log, log
     assert set(sral_batch.load_tables(tmp_path / "out")["products"]["verdict"]) == {"consistent"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("to", ["the group", "every process"])
+def test_a_signal_cancels_the_jobs_though_sigint_was_ignored_at_the_start(slurm, archive, tmp_path, number, to):
+    (held := product(archive) / "hang.txt").touch()
+    words = ("run", archive, "--out", tmp_path / "out", "--profile", "slurm", "--slurm-partition", "audits")
+    options = {"env": trapped(tmp_path), "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_IGN)}
+    with start(*words, **options) as process:
+        try:
+            wait_for(lambda: held.read_text() or process.poll() is not None)
+            job = psutil.Process(int(held.read_text())).environ()["SLURM_JOB_ID"]
+            for child in psutil.Process(process.pid).children() if to == "every process" else ():
+                child.send_signal(number)
+            os.killpg(process.pid, number)
+            assert process.wait(120)
+            wait_for(lambda: "CANCELLED" in output("squeue", "-h", "-t", "all", "-j", job, "-o", "%T"), 30)
+            assert not output("squeue", "-h")
+        finally:
+            held.unlink()
+
+
+def test_a_job_that_is_preempted_for_good_is_tried_again(slurm, archive, tmp_path):
+    (held := product(archive) / "hang.txt").touch()
+    words = ("run", archive, "--out", tmp_path / "out", "--profile", "slurm", "--slurm-partition", "audits")
+    with start(*words, env=trapped(tmp_path)) as process:
+        try:
+            wait_for(lambda: held.read_text() or process.poll() is not None)
+            job = psutil.Process(int(held.read_text())).environ()["SLURM_JOB_ID"]
+            call(["sbatch", "--wait", "-p", "urgent", "--mem=16000", "-o", os.devnull, "--wrap", "true"], cwd=tmp_path)
+            assert "PREEMPTED" in output("squeue", "-h", "-t", "all", "-j", job, "-o", "%T")
+        finally:
+            held.unlink()
+        assert process.wait(900) == 0, process.stdout.read()
 
 
 def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):
@@ -210,7 +248,7 @@ def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
     (tmp_path / "mail").write_text('#!/bin/sh\n{ echo "$@"; cat; } > draft.txt && mv draft.txt mailed.txt\n')
     (tmp_path / "mail").chmod(0o755)
     (recipe,) = re.findall(r"^#SCRON.*?(?=^```)", (ROOT / "docs/cluster.md").read_text(), re.MULTILINE | re.DOTALL)
-    here = {"=long": f"=audits --chdir={tmp_path}", "$HOME/audit": tmp_path, "|| mail": "|| ./mail"}
+    here = {"=long": f"=audits --chdir={tmp_path}", "$HOME/audit": tmp_path, '"mail ': '"./mail '}
     for theirs, ours in here.items():
         assert theirs in recipe
         recipe = recipe.replace(theirs, str(ours))

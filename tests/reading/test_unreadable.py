@@ -16,7 +16,7 @@ from sral_batch.migrate import failure_reason
 
 import making
 from making import netcdf_of, packed, product
-from running import Run, audit, here, sral, trapped
+from running import Run, audit, here, sral, summary, trapped
 
 
 def assert_reason(row, code):
@@ -220,7 +220,10 @@ def test_a_hostile_product_costs_only_itself(archive, tmp_path):
     assert not list(tmp_path.rglob("escaped"))
     assert sorted(os.listdir(tmp_path / "copies" / tarred.name)) == ["measurement.nc", "xfdumanifest.xml"]
 
-    # Nothing in the products changed, so only the option reads them again.
-    for retry, verdict in ((False, "unreadable"), (True, "consistent")):
-        run = audit(archive, out, retry_unreadable=retry, **limits)
-        assert [run.row(each)["verdict"] for each in (crashing, hanging)] == [verdict] * 2
+    # The crash and the time-out were that night's. The next run tries again, and so does another on these extracts.
+    shutil.copytree(out / "extracts", shared := tmp_path / "shared")
+    for words in ((out,), (tmp_path / "other", "--extracts", shared)):
+        here("run", archive, "--config", tmp_path / "config.yaml", "--out", *words)
+        run = Run(sral_batch.load_tables(words[0]))
+        assert [run.row(each)["verdict"] for each in (crashing, hanging)] == ["consistent"] * 2
+        assert summary(words[0])["n_products_read"] == 2

@@ -133,6 +133,12 @@ def test_a_spreadsheet_takes_no_text_for_a_formula(tmp_path):
     assert (tmp_path / "x.csv").read_text().splitlines()[1] == "'=1+1,' @x,-0.5,\"a,b\""
 
 
+def test_decibels_have_four_decimals_which_no_spreadsheet_takes_for_thousands(tmp_path):
+    values = {"a_db": 0.885, "b_db": -17.602, "c_db": -2e-8, "d_db": float("nan"), "e_db": None, "n": 1200}
+    write_csv(tmp_path / "x.csv", list(values), [values])
+    assert (tmp_path / "x.csv").read_text().splitlines()[1] == "0.8850,-17.6020,0.0000,,,1200"
+
+
 def test_findings_are_capped_by_verdict_and_say_so(archive, tmp_path):
     for at in range(230):
         (archive / f"{making.name(100 + 20 * at)}.zip").touch()

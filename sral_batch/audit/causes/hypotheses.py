@@ -32,6 +32,8 @@ SAMPLE_SIZE = 1000
 """About how many records a robust line is fitted to."""
 TRIMMINGS = 4
 """How often that line is fitted again to the records closest to it."""
+LOSSY_BIAS_DB = 0.15
+"""What three significant digits can make of three fields that hardly vary."""
 CONSTANT_BIAS = "constant_bias"
 UNKNOWN = "unknown"
 NOTHING_FITS = "no known fault brings the records within the tolerance"
@@ -319,6 +321,14 @@ def agc_lag(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant
             yield Variant(evidence.match(used_db - agc_db), detail)
 
 
+def lossy_compression(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
+    """The file states that its numbers were rounded, and the residuals lie about zero, as that would leave them."""
+    if evidence.judgement.lossy:
+        spread_db = float(np.ptp(evidence.residual_db[evidence.compared]))
+        fits = evidence.n_outliers > 0 and abs(evidence.median_db) <= max(spread_db, LOSSY_BIAS_DB)
+        yield Variant(ShiftMatch(evidence.n_compared, 0 if fits else evidence.n_outliers, fits))
+
+
 def isolated_records(evidence: ModeEvidence, other_modes: OtherModes) -> Iterator[Variant]:
     """A few scattered records are wrong, and the rest are right."""
     fits = evidence.n_outliers > 0 and evidence.is_scattered(evidence.is_outlier)
@@ -459,6 +469,7 @@ HYPOTHESES = (
     Hypothesis("sig0_cal_omitted", "sig0_cal left out", partial(sig0_cal_taken, 0)),
     Hypothesis("sig0_cal_reversed", "sig0_cal taken with the wrong sign", partial(sig0_cal_taken, -1)),
     Hypothesis("agc_lag", "the AGC of a neighbouring record", agc_lag, is_uneven=True),
+    Hypothesis("lossy_compression", "the lossy compression that the file states", lossy_compression),
     Hypothesis("isolated_records", "a few scattered records gone wrong", isolated_records, is_uneven=True),
     Hypothesis(CONSTANT_BIAS, "a constant bias that no known fault gives", constant_bias, is_bias=True),
     Hypothesis(

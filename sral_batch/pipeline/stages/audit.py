@@ -1,5 +1,6 @@
 """The audit stage: extract a job's new products, judge all of them, and write its part of the tables."""
 
+import heapq
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from sral_batch.pipeline.manifests import AuditManifest, Fetched
 from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob
+from sral_batch.pipeline.stages.stored_order import in_stored_order
 from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
 from sral_batch.tables.storage import TableWriter
 
@@ -64,7 +66,7 @@ def run(context: Context) -> Outcome:
     if (fetched := _fetched(context)).run == context.index.run:
         items = _with_fetched_entries(items, fetched)
     # Whether a product is superseded depends on the audits of its later issues, so those go first.
-    reissued = sorted((item for item in items if item.later), key=lambda item: item.name.created, reverse=True)
+    reissued = sorted((item for item in items if item.later), key=lambda item: item.name.issue, reverse=True)
     items = [item for item in items if not item.later] + reissued
 
     pool, rows, without_data, n_unreadable = PooledStatistics(), list[ProductRow](), set[str](), 0
@@ -134,9 +136,10 @@ def _audit_in_order(
     Products to read and products to load are batched apart, so a result may have to wait for those before it.
     """
     threads, position = job.context.workers.width(), {item.name: at for at, item in enumerate(items)}
-    batches = pack_batches([item for item in items if item.unread], threads)
-    batches += in_batches([item for item in items if not item.unread], threads)
-    batches.sort(key=lambda batch: position[batch[0].name])
+    unread = [item for item in items if item.unread]
+    unread = in_stored_order(unread, lambda item: (item.name, item.unread[0]), job.settings.limits, job.context.workers)
+    to_read, to_load = pack_batches(unread, threads), in_batches([item for item in items if not item.unread], threads)
+    batches = list(heapq.merge(to_read, to_load, key=lambda batch: position[batch[0].name]))
     waiting: dict[int, ItemResult] = {}
     n_added = 0
 

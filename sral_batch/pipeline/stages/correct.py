@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ from sral_batch.pipeline.manifests import CorrectManifest
 from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context
 from sral_batch.pipeline.stages.downloads import Downloads
+from sral_batch.pipeline.stages.stored_order import in_stored_order
 from sral_batch.reading.level1 import AuditedProduct, audited_products
 from sral_batch.tables.rows.products import CorrectionRow, ProductRow
 from sral_batch.tables.storage import writing
@@ -68,6 +70,7 @@ def run(context: Context) -> Outcome:
     manifest = context.manifest(CorrectManifest)
     products = list(audited_products(cast(list[ProductRow], manifest.rows)).values())
     settings = context.with_run_options(manifest.settings)
+    products = in_stored_order(products, attrgetter("name", "source"), settings.limits, context.workers)
     downloads = Downloads(context, settings.limits) if context.job.downloads else None
     task = partial(_correct, settings, Path(manifest.dest), Path(manifest.drafts), downloads)
     with writing(context.folder, "corrections") as table:

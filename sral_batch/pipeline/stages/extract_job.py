@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from sral_batch import layout
 from sral_batch.catalogue.storage import read_pack_index
 from sral_batch.config.settings import AuditSettings
-from sral_batch.errors import Reason, Unfetched, UnreadableProduct
+from sral_batch.errors import TRANSIENT, Reason, Unfetched, UnreadableProduct
 from sral_batch.extracts import packs
 from sral_batch.extracts.loader import ExtractLoader, ReadLog, StoreConfig, with_loader
 from sral_batch.extracts.model import LOST, Copy, Extract, Location
@@ -25,7 +25,7 @@ from sral_batch.tables.storage import TableWriter, read_table, writing
 Each = TypeVar("Each")
 Result = TypeVar("Result")
 
-RETRIED = (Reason.CHANGED, Reason.NO_ACCESS, Reason.DANGLING_LINK)
+RETRIED = (Reason.CHANGED, *TRANSIENT)
 """A job with a problem of these reasons is repeated by the next run."""
 
 

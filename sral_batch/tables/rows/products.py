@@ -20,7 +20,7 @@ class NameColumns(TypedDict):
     level: str | None
     start: datetime
     stop: datetime
-    created: datetime
+    created: datetime | None
     duration_s: int | None
     cycle: int | None
     relative_orbit: int | None
