@@ -11,13 +11,15 @@ NEW = {"tail": "MR1_R_NT_006", "header": {"processing_baseline": "SR__L1M.006.02
 """The arguments of making.product for an S3A product of 006.02."""
 
 
-def with_waveforms(folder, sar=0.0, plrm=0.0, *, less=0.0, speckle=0.0, gates=128, factor=False):
+def with_waveforms(folder, sar=0.0, plrm=0.0, *, less=0.0, speckle=0.0, gates=128, factor=None):
     """Waveforms that give SIGMA0_DB, with `less` taken off the stored scale factor. `sar` and `plrm` add dB to them.
 
-    Each is a box, whose OCOG amplitude is its height. `factor` stores them as 006.02 does.
+    Each is a box, whose OCOG amplitude is its height. `factor` stores them as 006.02 does, as is the default
+    for that baseline.
     """
     noise = np.random.default_rng(sum(folder.name.encode()))
     with netCDF4.Dataset(making.netcdf_of(folder), "r+") as dataset:
+        factor = ".006.02" in getattr(dataset, "processing_baseline", "") if factor is None else factor
         across = dataset.createDimension("echo_sample_ind", gates)
         for tag, added in (("sar_ku", sar), ("plrm", plrm)):
             scale = dataset[f"scale_factor_ku_l1b_echo_{tag}"]

@@ -159,6 +159,8 @@ def _variable_offsets(
     """Work out one variable's offsets. `evidence` is that of the header's pass, and `whole` judges all the records."""
     sigma0, track = extract.sigma0[variable.name], extract.track_of(variable.name)
     valid, outside = np.isfinite(sigma0.sigma0_db), outside_header(extract, track)
+    if sigma0.corrected_to and not extract.header.name:  # A saved result has no header, and speaks for itself.
+        outside &= np.isfinite(track.time_s)
     own = valid & ~outside
     values = _Values(*(int(np.count_nonzero(mask)) for mask in (own, valid & outside, own & track.in_lrm)))
     bias, obstacle = _bias_of_values(extract, variable, values), _why_no_offset(extract, sigma0)

@@ -67,15 +67,15 @@ def pruning(out: Path, dry_run: bool, include_removed: bool = False) -> Iterator
         last_run = ExtractUse(catalogue, store, archives, run.settings.limits)
         wanted = [entry for product in store.entries for entry in last_run.used(product)]
         traces = [entry for product in store.entries for entry in last_run.last_traces(product)]
-        relied_on = [entry for product in _kept_products(store) for entry in last_run.unreplaced(product)]
+        removed = {entry.product for entry in traces}
+        relied_on = [entry for product in _kept_products(store) - removed for entry in last_run.unreplaced(product)]
         surpluses = list(surplus(store, wanted if include_removed else [*wanted, *traces, *relied_on]))
         damaged = [path for path in store.set_aside() if path.exists()] + [store.folder / n for n in store.damaged]
-        removed = {entry.product for entry in traces}
-        kept = {entry.product for entry in relied_on} - removed
+        kept = {entry.product for entry in relied_on}
         yield Pruning(out, catalogue, store, surpluses, damaged, removed, kept, include_removed)
 
 
-def _kept_products(store: Store) -> list[str]:
+def _kept_products(store: Store) -> set[str]:
     """The store's products that some run with keep_removed has selected."""
     selections = kept_selections(store.folder)
-    return [product for product in store.entries if any(each.selects(known_name(product)) for each in selections)]
+    return {product for product in store.entries if any(each.selects(known_name(product)) for each in selections)}

@@ -72,8 +72,8 @@ def stand_in(submitted: Path, command: str, words: list[str]) -> int:
             return 1
         if queued is not None:
             forgotten = due - {job.partition("_")[0] for job in queued}
-            ended = {job: "FAILED" for job in doubtful if doubtful[job] in ENDED_STATES}
-            states = dict.fromkeys(sorted(forgotten), "UNKNOWN") | ended | queued | states
+            ended = {job: "FAILED" for job in doubtful if doubtful[job] in ENDED_STATES and job not in queued}
+            states = queued | dict.fromkeys(sorted(forgotten), "UNKNOWN") | ended | states
     for job, state in states.items():
         print(f"{job}|{'FAILED' if state in ENDED_STATES else state}")
     return 0

@@ -1,6 +1,8 @@
 """Read a product's waveforms, and reduce each to its power, Pu."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -45,13 +47,14 @@ def read_pu_db(product: ProductFile, name: str, n_records: int, records: Indices
         if factor in file:
             factors = values_by_record(file, factor, n_records, records)
             pu_db += decibels(np.where(factors > 0, factors, np.nan))
-        elif _needs_factor(product):
+        elif _needs_factor(product, attributes):
             raise UnreadableProduct(f"the variable {factor} is missing", reason=Reason.MISSING_VARIABLE)
     return pu_db
 
 
-def _needs_factor(product: ProductFile) -> bool:
-    """Whether the header's baseline, or else the least that the name's collection can stand for, has factors."""
-    baseline = re.search(r"\.(\d{3}\.\d\d)", product.header.processing_baseline or "", re.ASCII)
+def _needs_factor(product: ProductFile, attributes: Mapping[str, Any]) -> bool:
+    """Whether the header's baseline has factors. With none stated, the name's collection and the packing must agree."""
+    if baseline := re.search(r"\.(\d{3}\.\d\d)", product.header.processing_baseline or "", re.ASCII):
+        return version(baseline[1]) >= FIRST_WITH_FACTOR
     least, _ = collection_baselines(product.name.collection) or ((0, 0), None)
-    return (version(baseline[1]) if baseline else least) >= FIRST_WITH_FACTOR
+    return least >= FIRST_WITH_FACTOR and attributes.get("scale_factor", 1) == 1

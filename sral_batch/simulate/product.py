@@ -15,10 +15,12 @@ from sral_batch.archive.names import LEVELS, MEASUREMENT_FILES
 from sral_batch.physics import budget, channels
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import Constants
+from sral_batch.physics.calibration import version
 from sral_batch.physics.channels import C_BAND, SAR, Mode, channel_of
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED
 from sral_batch.reading.level1 import LEVEL_TAGS, VELOCITY_STEMS, modes_of, variable_name
+from sral_batch.reading.waveforms import FIRST_WITH_FACTOR
 from sral_batch.simulate import noise, orbit, waveforms
 from sral_batch.simulate.term_errors import TermError
 
@@ -44,6 +46,7 @@ STORAGE: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     **dict.fromkeys(("oper_instr", "loss_track", "surf_type"), (_BYTE, {})),
     **dict.fromkeys(("agc_ku", "scale_factor_ku", "sig0_cal_ku", "agc_c", "scale_factor_c", "sig0_cal_c"), _DB),
     WAVEFORM_STEM: ({"datatype": "u4", "fill_value": 4294967295}, {"scale_factor": 0.001, "units": "count"}),
+    f"scale_{WAVEFORM_STEM}": ({"datatype": "f4"}, {}),
 }
 """By variable stem: the arguments of netCDF4's createVariable, and the attributes."""
 
@@ -242,6 +245,8 @@ def _axes(spec: Specification) -> Iterator[tuple[str, dict[str, Any]]]:
         values = field_values(spec, mode)
         if spec.echo_source and spec.level != "L1A":
             values[WAVEFORM_STEM] = _waveforms(spec, spec.echo_source, mode)
+            if version(spec.baseline) >= FIRST_WITH_FACTOR:
+                values[f"scale_{WAVEFORM_STEM}"] = np.ones(len(values["time"]))
         is_lrm = in_lrm(spec, values["time"])
         yield variable_name("", spec.level, mode), {stem: each[~is_lrm] for stem, each in values.items()}
         if mode not in ON_GROUND and is_lrm.any():  # LRM has no known constants, so it gets those of PLRM.

@@ -49,7 +49,7 @@ def test_each_hypothesis_is_shown_with_its_fit(archive):
     assert (sar["cause"], sar["other_causes"]) == ("other_calibration", ["sig0_cal_omitted"])
     assert sar["cause_size_db"] == approx(-0.46, abs=0.005)
     shares = {each["cause"]: each["share_matching"] for each in sar["hypotheses"]}
-    assert (len(shares), shares["sig0_cal_omitted"], shares["sig0_cal_reversed"]) == (18, 1, 0)
+    assert (len(shares), shares["sig0_cal_omitted"], shares["sig0_cal_reversed"]) == (19, 1, 0)
 
 
 def test_segments_are_shown_and_an_offset_comes_with_its_warning(archive):

@@ -186,7 +186,7 @@ def test_every_folder_in_the_destination_is_listed_and_none_is_deleted(archive, 
     here("run", archive, "--out", out, "--satellite", "S3A")
     told = here("correct", out, "--to", dest)
     assert "2 corrected" in told and f"Warning: {dest} holds 3 outdated copies" in told and "constant bias" in told
-    expected = {kept: ("corrected", "0.46"), unselected: ("corrected", "0.42"), foreign: ("skipped", "")}
+    expected = {kept: ("corrected", "0.4600"), unselected: ("corrected", "0.4200"), foreign: ("skipped", "")}
     expected |= dict.fromkeys((biased, removed, spoilt), ("outdated", ""))
     assert listed() == {folder.stem: row for folder, row in expected.items()}
     assert {folder: snapshot(folder) for folder in dest.glob("*.SEN3")} == before

@@ -41,7 +41,9 @@ def test_real_products_give_their_known_mean_sigma0(real, start, sar_db, plrm_db
 
 @pytest.mark.parametrize("stored", [{}, {"gates": 256}, {"gates": 256, "factor": True}, {"factor": True}])
 def test_every_record_gets_pu_and_sigma0_however_the_waveforms_are_stored(archive, stored):
-    path = making.packed(with_waveforms(product(archive, **NEW), sar=1.2, **stored), archive / "one.zip")
+    path = making.packed(
+        with_waveforms(product(archive, **NEW if stored.get("factor") else {}), sar=1.2, **stored), archive / "one.zip"
+    )
     data = sral_batch.open_product(path, waveforms=True)
     assert data.sigma0_db.values == approx(np.full(200, 28.2), abs=1e-4)
     assert (data.pu_db + data.scale_factor_db).equals(data.sigma0_db) and data.pu_db.units == "dB"
