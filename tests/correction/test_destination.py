@@ -195,5 +195,5 @@ def test_every_folder_in_the_destination_is_listed_and_none_is_deleted(archive, 
     here("run", archive, "--out", out, "--satellite", "S3A", "--target-calibration", "bc004")
     told = here("correct", out, "--to", dest, status=1)
     assert "1 of 6 products refused" in told and "holds 3 outdated copies" in told
-    expected |= {kept: ("corrected", "0.0"), unselected: ("outdated", ""), spoilt: ("refused", "")}
+    expected |= {kept: ("corrected", "0.0000"), unselected: ("outdated", ""), spoilt: ("refused", "")}
     assert listed() == {folder.stem: row for folder, row in expected.items()}
