@@ -27,7 +27,7 @@ from sral_batch.catalogue.model import FILES, Catalogue, Notes, State, with_sche
 from sral_batch.checks.facts import Facts
 from sral_batch.checks.table import add_checks
 from sral_batch.compare.acceptance import add_acceptance
-from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
+from sral_batch.compare.difference import Allowed, Pair, PairedProduct, compare_scale_factors
 from sral_batch.compare.evidence import gather_evidence
 from sral_batch.compare.pooled import reduce_differences
 from sral_batch.compare.processings import choose_comparisons
@@ -163,4 +163,4 @@ class Replay:
     def _pair_rows(self, pair: Pair, max_delta_db: float) -> Iterator[TableRow]:
         """The rows that a compare job gives for a pair."""
         reference, candidate = (self._audited(name.product)[0] for name in (pair.reference, pair.candidate))
-        return compare_scale_factors(pair, reference, candidate, self.settings, max_delta_db)
+        return compare_scale_factors(pair, reference, candidate, self.settings, Allowed(max_delta_db, {}))

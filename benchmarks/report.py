@@ -20,6 +20,13 @@ from sral_batch.tables.storage import read_frame, table_of, writing
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
 
 
+def states_of(products: pd.DataFrame) -> pd.DataFrame:
+    """The table states for these rows of products, by the verdict of each product's first row."""
+    rows = products.drop_duplicates("product")[["product", "verdict"]]
+    is_sound = rows["verdict"] == "consistent"
+    return rows.assign(state=np.where(is_sound, "consistent", "faulty"), failed_checks=np.where(is_sound, "", "budget"))
+
+
 def mission(example: pd.DataFrame, n: int, faulty_share: float) -> pd.DataFrame:
     """Copies of a product's two rows as half orbits of two satellites. Each faulty row has a message of its own."""
     random = np.random.default_rng(0)
@@ -84,7 +91,7 @@ def main(folder: Path, n: int) -> None:
         rows = mission(example, n, share)
         level = rows["sig0_cal_mean_db"]
         points = rows.assign(series=series, time=rows["start"], sig0_cal_db=level, fit_db=level, left_out=False)
-        for name, frame in (("products", rows), ("trend_points", points)):
+        for name, frame in (("products", rows), ("states", states_of(rows)), ("trend_points", points)):
             with writing(out / "tables", name) as table:
                 table.add_table(table_of(name, frame))
         del rows, points, frame

@@ -63,13 +63,17 @@ min_gap_s: 10.0
 min_covered: 0.99
 # A reprocessing fails where a term of the budget differs by more for 2 s.
 max_delta_db: 0.1
+# By how much a reprocessing is meant to raise the waveforms of a mode, as {sar: 1.2}.
+expect_power_db: {}
+# The calibration that every reprocessed product must be on, as bc006.2.
+expect_calibration: null
 # The smallest step that the changes table reports.
 min_step_db: 0.03
 
 # --- Nightly watch ---
 # The archives are fed continuously: report late track, and NR, ST and NT that differ.
 watch: false
-# The UTC time at which the schedule is judged, for replays and tests. By default now.
+# Leave out products that were created after this UTC time, and judge the schedule at it.
 as_of: null
 # How long after its sensing the track is due, by timeliness. Name any of them.
 due_hours: {NR: 3.0, ST: 48.0, NT: 720.0}

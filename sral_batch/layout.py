@@ -5,6 +5,8 @@ from pathlib import Path
 REPORT = Path("report.html")
 SUMMARY = Path("summary.json")
 OFFSETS_CSV = Path("offsets.csv")
+REDELIVER_CSV = Path("redeliver.csv")
+UNDELIVERED_CSV = Path("undelivered.csv")
 CYCLES_CSV = Path("cycles.csv")
 TABLES = Path("tables")
 FIGURES = Path("figures")

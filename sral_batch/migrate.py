@@ -492,7 +492,7 @@ def identities(extracts: Path) -> list[Json]:
     except (LookupError, TypeError, ValueError):
         return []
     # A file in which nothing was found may have been out of reach, or may hold SRAL's variables under no header.
-    return [each for each in found if each["products"]]
+    return [each for each in found if each["products"] or each["problem"]]
 
 
 def _identity(*row: Any) -> Json:

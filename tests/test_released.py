@@ -289,7 +289,7 @@ def test_its_extracts_serve_without_pu_and_the_c_band_until_they_are_renewed_on_
         and "renews the 2 whose products are there" in printed
     )
     tables = sral_batch.load_tables(out)
-    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 3)
+    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (1, 3)  # Level 2 is read again.
     assert tables["products"].query("mode == 'c' and level == 'L1B'")["reason"].tolist() == ["old_extract"] * 3
     assert tables["pairs"]["delta_power_db"].isna().all() and tables["differences"].empty
 
@@ -481,7 +481,7 @@ def test_results_of_7705614_open_whole_and_a_run_into_them_brings_no_news(made_w
     assert (now["n_products_read"], now["n_new_findings"], now["n_products_left"]) == (0, 0, 0)
     assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
     assert stored.summary.keys() <= now.keys() and stored.summary["finding_counts"] == now["finding_counts"]
-    then = stored.tables | {"findings": stored.tables["findings"].drop(columns="last_seen")}
+    then = stored.tables | {"findings": stored.tables["findings"].drop(columns=["last_seen", "next_step"])}
     assert_whole(tables, then)
 
 

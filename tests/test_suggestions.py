@@ -43,7 +43,8 @@ def test_the_commands_of_the_closing_text_the_next_steps_and_the_report(tmp_path
     shown = {html.unescape(each) for each in COMMAND.findall(page)}
     ids = re.search(r"(?m)^verdict-\w+", pasted(COMMAND.search(output)[0]))[0]
     accept = COMMAND.findall(pasted(f"{COMMAND.search(output)[0]} {ids}"))[-1]
-    assert shown == {accept, *commands.values()}
+    assert {each.split()[1] for each in shown} == {"accept", *commands} and str(tmp_path) not in page
+    assert all("RESULTS" in each or "ARCHIVE" in each for each in shown)
 
     explained = pasted(commands["explain"])
     assert faulty.stem in explained and "within 0.02 dB" in explained

@@ -6,7 +6,9 @@ import pyarrow as pa
 
 from sral_batch.checks.facts import Facts, extent_of, outcomes
 from sral_batch.errors import Reason
-from sral_batch.physics.channels import KU_MODES
+from sral_batch.physics import budget
+from sral_batch.physics.calibration import Calibrations
+from sral_batch.physics.channels import KU_MODES, Mode
 from sral_batch.tables.codes import Fault
 from sral_batch.tables.frames import PROCESSING, is_in
 from sral_batch.tables.rows.compare import POWER, SIGMA0, WAVEFORMS
@@ -23,23 +25,41 @@ SAME_OFFSET_DB = 0.001
 
 
 def calibration(facts: Facts) -> pa.Table:
-    """It is on the calibration that most products of its reprocessing are on. Of two as common, that is the later."""
+    """It is on `expect_calibration`, or else on that of most of its reprocessing."""
     rows = facts.modes
     is_reprocessed = (rows["platform"] == "R") | is_in(rows["product"], facts.candidates["product"])
     rows = rows[is_reprocessed & rows["mode"].isin(KU_MODES) & ~rows["superseded"].astype(bool)]
     carried = rows["fitted_calibration"].mask(rows["reason"] == Reason.NO_ENHANCED_FILE, rows["declared_calibration"])
     rows = rows.assign(carried=carried)[carried.notna()]
+    if expected := facts.results.config.expect_calibration:
+        return _on_expected(rows, facts.results.settings.calibrations, expected)
     if not rows["carried"].nunique() > 1:
         return outcomes(rows, False, None)
     campaign = ["satellite", "product_type", *PROCESSING, "mode"]
     counts = rows.groupby([*campaign, "carried"], dropna=False)["offset_db"].agg(n="size", usual_db="median")
     order = {name: at for at, name in enumerate(facts.results.settings.calibrations.by_name)}
     ranked = counts.reset_index().assign(order=lambda each: each["carried"].map(order))
+    # Of two that are as common, the later counts.
     usual = ranked.sort_values(["n", "order"]).drop_duplicates(campaign, keep="last")
     rows = rows.merge(usual.rename(columns={"carried": "usual"}), how="left", on=campaign)
     size_db = rows["usual_db"] - rows["offset_db"]
     is_other = (rows["carried"] != rows["usual"]) & ~(size_db.abs() < SAME_OFFSET_DB)
     return outcomes(rows, is_other, Fault.MIXED_CALIBRATION, size_db=size_db)
+
+
+def _on_expected(rows: pd.DataFrame, calibrations: Calibrations, name: str) -> pa.Table:
+    """The outcomes of modes that are to be on the calibration with this name. Equal constants are as good."""
+    expected, keys = calibrations.get(name), ["satellite", "mode", "carried"]
+
+    def off_db(satellite: str, mode: Mode, carried: str) -> float:
+        own = calibrations.by_name.get(carried)
+        wanted, has = (each and each.constants(satellite, "A", mode) for each in (expected, own))
+        return budget.offset_db(mode, wanted, has) if wanted and has else np.nan
+
+    kinds = rows[keys].drop_duplicates()
+    rows = rows.merge(kinds.assign(size_db=np.array([off_db(*kind) for kind in kinds.to_numpy()], float)), how="left")
+    is_other = (rows["carried"] != expected.name) & ~(rows["size_db"].abs() < SAME_OFFSET_DB)
+    return outcomes(rows, is_other, Fault.UNEXPECTED_CALIBRATION, size_db=rows["size_db"])
 
 
 def twin_records(facts: Facts) -> pa.Table:

@@ -40,7 +40,7 @@ def run(
         str | None, Option(metavar="COMMAND", help="Give the news, or why the run broke, to this shell command.")
     ] = None,
     watch: Annotated[bool | None, Option(help="Report late track, and NR, ST and NT that differ.")] = None,
-    as_of: Annotated[str | None, Option(metavar="TIME", help="With --watch: judge at this UTC time, not now.")] = None,
+    as_of: Annotated[str | None, Option(metavar="TIME", help="Judge what had been created by this UTC time.")] = None,
     grace_days: Annotated[float | None, Option(metavar="DAYS", help="How late track may be. Default: 3.")] = None,
     strict: Annotated[bool | None, Option(help="Exit with status 3 if a product needs attention.")] = None,
     retry_unreadable: Annotated[bool | None, Option(help="Read the products that failed again.")] = None,
@@ -68,6 +68,12 @@ def run(
     max_delta_db: Annotated[
         float | None, Option(metavar="DB", help="The most by which a term of a reprocessing may differ.")
     ] = None,
+    expect_power_db: Annotated[
+        list[str] | None, Option(metavar="sar=1.2", help="By how much a reprocessing is meant to raise the waveforms.")
+    ] = None,
+    expect_calibration: Annotated[
+        str | None, Option(metavar="NAME", help="The calibration that a reprocessing must be on.")
+    ] = None,
     max_connections: Annotated[int | None, Option(metavar="N", help="Downloads at a time. Default: 4.")] = None,
     profile: options.Profile = "local",
     slurm_account: options.Account = None,
@@ -91,6 +97,7 @@ def run(
             extracts=extracts, keep_removed=keep_removed, catalogue=catalogue, fail_on=fail_on, notify=notify,
             min_covered=min_covered, max_delta_db=max_delta_db, max_connections=max_connections, watch=watch,
             as_of=as_of, grace_days=grace_days, band=band, upgrade_extracts=upgrade_extracts,
+            expect_power_db=expect_power_db, expect_calibration=expect_calibration,
         )  # fmt: skip
         status = run_workflow(chosen, cores, profile, dry_run, context.obj)
     raise typer.Exit(status)

@@ -35,6 +35,8 @@ def demo(
             shutil.rmtree(folder)
         print(f"Simulating an archive in {folder}", flush=True)
         archive.simulate(folder, archive.DEMO, cores or available_cores())
+    if not (out / "second-delivery").exists():
+        archive.simulate_second_delivery(out / "second-delivery", archive.DEMO)
     levels = ["L1B", "L1A", "L2"]
     config = options.configured(None, archives=[folder], out=out, level=levels, sites=[SALAR_DE_UYUNI.name])
     print("Auditing it, and drawing the report", flush=True)

@@ -1,4 +1,4 @@
-"""The verdict on each reprocessing: the tables acceptance, acceptance_cycles and acceptance_faults.
+"""The verdict on each reprocessing: the table acceptance, those that go with it, and joining_offsets.
 
 `evidence` collects the facts, and the table checks says what each product has failed and what could not be checked. The
 first of STATUSES that has a reason against the candidate is its status. It passes if none has.
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,17 @@ import pyarrow.compute as pc
 from sral_batch.compare import sentences
 from sral_batch.compare.coverage import utc_second
 from sral_batch.compare.evidence import ReprocessingEvidence
+from sral_batch.compare.joining import CommonChange, common_changes, joining_offsets, own_differences
 from sral_batch.compare.pooled import pooled_deltas
-from sral_batch.compare.pooled_power import pooled_power
-from sral_batch.compare.processings import NEARLY_ALL
+from sral_batch.compare.pooled_power import QUANTITIES, pooled_power
 from sral_batch.compare.sentences import n_pairs
 from sral_batch.errors import Reason
 from sral_batch.intervals import share_track_with
 from sral_batch.physics.channels import KU, KU_MODES
 from sral_batch.results import Results
-from sral_batch.tables.codes import DIFFERENCE_CHECKS, LOSS_CHECKS, CheckOutcome, Status, Verdict
+from sral_batch.tables.codes import DIFFERENCE_CHECKS, LOSS_CHECKS, CheckOutcome, ProductState, Status, Verdict
 from sral_batch.tables.frames import in_ku_band, is_in, records_of
-from sral_batch.tables.rows.compare import POWER, STATES, AcceptanceRow, Deltas, ModePower
+from sral_batch.tables.rows.compare import STATES, AcceptanceRow, Deltas, ModePower
 from sral_batch.wording import counted, percent
 
 SOUND_REASONS = (
@@ -35,6 +35,21 @@ SOUND_REASONS = (
     Reason.NO_SERIES, Reason.NO_TWIN,
 )  # fmt: skip
 """A check that was not run for one of these had nothing to look at. For any other reason, evidence is lacking."""
+SAME_IN_BOTH_MODES_DB = 0.02
+"""Means of SAR and PLRM that are this close, beyond three errors, are given as one."""
+
+
+class _Reason(NamedTuple):
+    """A reason in words, which may lead up to several particulars."""
+
+    words: str
+    particulars: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        return f"{self.words}: {'; '.join(self.particulars)}" if self.particulars else self.words
+
+    def one_by_one(self) -> list[str]:
+        return [f"{self.words}: {each}" for each in self.particulars] or [self.words]
 
 
 @dataclass(frozen=True)
@@ -46,9 +61,11 @@ class _Case:
     """The checks that its products have failed, in the order of the checks."""
     not_run: pd.DataFrame
     """The checks of its products that lack evidence, and the products of the reference that could not be fetched."""
+    faulty: "pd.Series[str]"
+    """All products of the run that are faulty."""
 
     @classmethod
-    def of(cls, evidence: ReprocessingEvidence, unpassed: pd.DataFrame) -> "_Case":
+    def of(cls, evidence: ReprocessingEvidence, unpassed: pd.DataFrame, faulty: "pd.Series[str]") -> "_Case":
         keys, candidates = evidence.keys, evidence.candidates
         is_between = unpassed["product"].str.startswith(f"{keys['satellite']}_{keys['product_type']}")
         for role in ("reference_processing", "candidate_processing"):
@@ -60,7 +77,40 @@ class _Case:
         is_due = is_in(rows["product"], candidates["product"][candidates["has_reference"]])
         is_unfetched = rows["reason"] == Reason.UNFETCHED
         is_unfetched &= is_in(rows["product"], pd.concat([evidence.references["product"], candidates["product"]]))
-        return cls(evidence, failed, rows[is_due | is_unfetched])
+        return cls(evidence, failed, rows[is_due | is_unfetched], faulty)
+
+    @cached_property
+    def common(self) -> list[CommonChange]:
+        evidence = self.evidence
+        return list(common_changes(evidence.ku_pairs, evidence.differences, evidence.config.max_delta_db))
+
+    @cached_property
+    def own_differences(self) -> pd.DataFrame:
+        return own_differences(self.evidence.differences, self.common)
+
+    @cached_property
+    def sound_but_for_common(self) -> set[str]:
+        """The twins whose only fault is a change that the whole reprocessing has."""
+        sharing = {product for change in self.common for product in change.pairs["candidate"]}
+        others = self.failed["product"][self.failed["check"] != "twin_power"]
+        return sharing - {*others, *self.own_differences["candidate"]} if sharing else sharing
+
+    @cached_property
+    def joining(self) -> pd.DataFrame:
+        """Its rows of joining_offsets."""
+        return joining_offsets(self.evidence.ku_pairs, self.faulty[~self.faulty.isin(self.sound_but_for_common)])
+
+    @cached_property
+    def reasons(self) -> dict[Status, list[_Reason]]:
+        """What speaks against it, by the status that it leads to."""
+        return {
+            status: [each if isinstance(each, _Reason) else _Reason(each) for each in against(self) if each]
+            for status, against in STATUSES.items()
+        }
+
+    @property
+    def status(self) -> Status:
+        return next((status for status, found in self.reasons.items() if found), Status.PASSED)
 
     @cached_property
     def faults(self) -> pd.DataFrame:
@@ -74,19 +124,29 @@ class _Case:
         return self.faults[self.faults["reference_processing"].isna()]
 
 
-def add_acceptance(results: Results, reprocessings: Sequence[ReprocessingEvidence]) -> None:
-    """Add the verdict on each reprocessing, with its faulty products, and its reference's products by cycle."""
+def add_acceptance(results: Results, reprocessings: Sequence[ReprocessingEvidence]) -> "pd.Series[str]":
+    """Add the verdict on each reprocessing, with its faulty products, and its reference's products by cycle.
+
+    Returns the products that no measured offset may rest on.
+    """
+    unsound = faulty = results.frame("states", where=pc.field("state") == ProductState.FAULTY.value)["product"]
     if not reprocessings:
-        return
+        return unsound
     # Most of a mission's rows are of checks that had nothing to look at.
     had_nothing = pc.field("reason").isin(list(map(str, SOUND_REASONS)))
     unpassed = results.frame("unpassed_checks", where=(pc.field("outcome") == CheckOutcome.FAILED.value) | ~had_nothing)
     for evidence in reprocessings:
-        case = _Case.of(evidence, unpassed)
+        case = _Case.of(evidence, unpassed, faulty)
         faults = case.faults[["product", "fault", "check"]].merge(evidence.candidates, how="left")
         results.add("acceptance", [_acceptance_row(case)])
         results.add("acceptance_cycles", _cycles(_with_states(evidence, faults)).assign(**evidence.keys))
         results.add("acceptance_faults", faults.assign(**_times(faults), **evidence.keys))
+        reasons = [words for each in case.reasons.get(case.status, []) for words in each.one_by_one()]
+        results.add("acceptance_reasons", [{**evidence.keys, "reason": words} for words in reasons])
+        if not evidence.level2:
+            results.add("joining_offsets", case.joining)
+        unsound = unsound[~unsound.isin(case.sound_but_for_common)]
+    return unsound
 
 
 def _with_states(evidence: ReprocessingEvidence, faults: pd.DataFrame) -> pd.DataFrame:
@@ -116,16 +176,17 @@ def _cycles(references: pd.DataFrame) -> pd.DataFrame:
 # ---- The reasons against the candidate, in words
 
 
-def _faults(case: _Case) -> Iterator[str]:
+def _faults(case: _Case) -> Iterator[str | _Reason]:
     """No product that was delivered may have failed a check."""
     evidence, config, faults = case.evidence, case.evidence.config, case.faults
-    if case.failed["check"].isin(DIFFERENCE_CHECKS).any():
-        yield (
-            f"it differs by more than max_delta_db, {config.max_delta_db:g} dB, beyond the constants:"
-            f" {sentences.difference_groups(evidence.differences)}"
-        )
-    if (case.failed["reason"] == POWER).any():
-        yield _joining_offsets(evidence)
+    for change in case.common:
+        yield sentences.common_phrase(change, config.expect_power_db)
+    if case.failed["check"].isin(DIFFERENCE_CHECKS).any() and len(case.own_differences):
+        limit = f"it differs by more than max_delta_db, {config.max_delta_db:g} dB, beyond the constants"
+        declared = " and what was declared" * bool(config.expect_power_db)
+        yield _Reason(limit + declared, sentences.difference_phrases(case.own_differences))
+    if case.common:
+        yield sentences.joining_phrase(case.joining)
     if count := len(own := case.own_faults):
         needs = "needs" if count == 1 else "need"
         yield f"{count:,} of the candidate's products {needs} attention ({sentences.fault_counts(own['fault'])})"
@@ -136,18 +197,6 @@ def _faults(case: _Case) -> Iterator[str]:
         yield from _unmatched_pairs(evidence)
     if len(others := faults[~faults["check"].isin([*own["check"], *DIFFERENCE_CHECKS, *LOSS_CHECKS])]):
         yield f"other checks fail in {counted(len(others), 'twin')} ({sentences.fault_counts(others['fault'])})"
-
-
-def _joining_offsets(evidence: ReprocessingEvidence) -> str:
-    """The measured offsets that join the reference's sigma0 to the candidate's, in words. Empty with no waveforms."""
-    pairs, differences = evidence.ku_pairs[evidence.ku_pairs["n_power"].fillna(0) > 0], evidence.differences
-    if pairs.empty:
-        return ""
-    n_differing = differences.drop_duplicates(["reference", "candidate", "mode"])["mode"].value_counts()
-    shares = n_differing / pairs["mode"].value_counts().reindex(n_differing.index)
-    is_uniform = bool((differences["term"] == POWER).all() and (shares >= NEARLY_ALL).all())
-    pooled = pooled_power(pairs, ["reference_calibration", "candidate_calibration", "mode"])
-    return sentences.joining_phrase(pooled, is_uniform)
 
 
 def _shortfall(case: _Case) -> Iterator[str]:
@@ -183,7 +232,7 @@ def _lacks_other_constants(not_run: pd.DataFrame) -> "pd.Series[bool]":
     return ~in_ku_band(not_run) & (not_run["reason"] == Reason.NO_CONSTANTS)
 
 
-STATUSES: dict[Status, Callable[[_Case], Iterator[str]]] = {
+STATUSES: dict[Status, Callable[[_Case], Iterator[str | _Reason]]] = {
     Status.FAILED: _faults,
     Status.INCOMPLETE: _shortfall,
     Status.UNJUDGED: _lack_of_evidence,
@@ -199,6 +248,8 @@ def _not_judged(evidence: ReprocessingEvidence, status: Status) -> Iterator[str]
         yield from _unmatched_pairs(evidence)
     if evidence.config.band != [KU] and (count := _n_other_band_uncompared(evidence.pairs)):
         yield f"the C band was not compared in {counted(count, 'pair')}, for lack of constants or of its records"
+    if evidence.config.expect_power_db and not evidence.ku_pairs["n_power"].fillna(0).any():
+        yield "no waveform was compared, so the declared change of power was not seen"
     if evidence.level2 and evidence.n_compared:
         yield "the differences are those of the scale factor: for sigma0 see level2_pairs"
 
@@ -234,25 +285,24 @@ def _unmatched_pairs(evidence: ReprocessingEvidence) -> Iterator[str]:
 
 def _acceptance_row(case: _Case) -> AcceptanceRow:
     """Judge a reprocessing, and give its row of the acceptance table."""
-    evidence, reasons = case.evidence, {status: list(against(case)) for status, against in STATUSES.items()}
-    status = next((status for status, found in reasons.items() if found), Status.PASSED)
+    evidence, reasons, status = case.evidence, case.reasons, case.status
     period, pairs, differences = evidence.period, evidence.ku_pairs, evidence.differences
-    pooled = pooled_deltas(pairs, ["satellite"]).drop(columns="satellite").to_dict("records")
     trial_start, trial_stop = _longest_delivered(evidence.references) if reasons[Status.INCOMPLETE] else (None, None)
     mended, not_judged = sentences.mended_phrase(evidence.mended), "; ".join(_not_judged(evidence, status))
     advice = sentences.trial_advice(trial_start, trial_stop) if status == Status.INCOMPLETE else ""
-    offsets = _joining_offsets(evidence)
+    offsets = sentences.joining_phrase(case.joining)
     by_term = differences.drop_duplicates(["reference", "candidate", "mode", "term"])
     return AcceptanceRow(
         **evidence.keys,
-        **(cast(Deltas, pooled[0]) if pooled else Deltas(n_matched=0)),
-        **_power_columns(pairs),
+        **_scale_factor_columns(pairs),
+        **_power_columns(pairs, evidence.config.max_delta_db),
+        declared=sentences.declared_phrase(evidence.config),
         joining_offsets=offsets,
         status=status.value,
         passed=status == Status.PASSED,
         delivered=evidence.delivered,
         covered=evidence.covered.share,
-        reasons="; ".join(reasons.get(status, [])),
+        reasons="; ".join(map(str, reasons.get(status, []))),
         message="; ".join(filter(None, (offsets, mended, not_judged, advice))),
         mended=mended,
         not_judged=not_judged,
@@ -273,10 +323,28 @@ def _acceptance_row(case: _Case) -> AcceptanceRow:
     )
 
 
-def _power_columns(pairs: pd.DataFrame) -> ModePower:
-    """The PowerDeltas of the mode whose power differs most, and that `power_mode`. A mean of two would fit neither."""
-    by_mode = records_of(pooled_power(pairs, ["mode"]).rename(columns={"mode": "power_mode"}))
-    return cast(ModePower, max(by_mode, key=lambda row: abs(row["delta_power_db"]), default={}))
+def _scale_factor_columns(pairs: pd.DataFrame) -> Deltas:
+    """The means over both modes, but for those in which the modes differ: a mean of the two would fit neither."""
+    by_mode, pooled = (pooled_deltas(pairs, [key]).drop(columns=key) for key in ("mode", "satellite"))
+    if pooled.empty:
+        return Deltas(n_matched=0)
+    agrees = (by_mode.max() - by_mode.min() <= SAME_IN_BOTH_MODES_DB).to_dict()
+    agrees |= {"n_matched": True, "delta_std_db": agrees["delta_mean_db"]}
+    return cast(Deltas, {key: value for key, value in records_of(pooled)[0].items() if agrees[key]})
+
+
+def _power_columns(pairs: pd.DataFrame, limit_db: float) -> ModePower:
+    """The PowerDeltas of both modes if they agree, or else those of the only `power_mode` that is past the limit."""
+    by_mode = pooled_power(pairs, ["mode"]).rename(columns={"mode": "power_mode"})
+    rows: list[dict[str, Any]]
+    if len(by_mode) and all(
+        np.ptp(by_mode[mean]) <= SAME_IN_BOTH_MODES_DB + 3 * np.linalg.norm(by_mode[error].fillna(0))
+        for mean, error in QUANTITIES.items()
+    ):
+        rows = records_of(pooled_power(pairs, ["satellite"]).drop(columns="satellite"))
+    else:
+        rows = records_of(by_mode[by_mode["delta_power_db"].abs() > limit_db + 3 * by_mode["delta_power_error_db"]])
+    return cast(ModePower, rows[0] if len(rows) == 1 else {})
 
 
 def _worst_delta_db(evidence: ReprocessingEvidence) -> float | None:

@@ -5,7 +5,7 @@ difference. `record_differences` finds where each part is too large.
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar, cast
 
@@ -15,6 +15,7 @@ from sral_batch.archive.names import ProductName
 from sral_batch.compare.accounting import Account
 from sral_batch.compare.collocate import Match, OrderedTrack, match
 from sral_batch.compare.power import PowerTwins, power_columns
+from sral_batch.compare.processings import STREAM_SUFFIX
 from sral_batch.compare.record_differences import difference_rows
 from sral_batch.compare.twins import CalibratedRecords, Twins, calibrated_records
 from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_sigma0
@@ -111,8 +112,15 @@ class PairedProduct:
         return self.once("calibrated", partial(calibrated_records, self.extract, self.rows, settings))
 
 
+class Allowed(NamedTuple):
+    """What twins may differ by: the config keys of these names."""
+
+    max_delta_db: float
+    expect_power_db: dict[str, float]
+
+
 def compare_scale_factors(
-    pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings, max_delta_db: float
+    pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings, allowed: Allowed
 ) -> Iterator[TableRow]:
     """Compare the two products of a pair.
 
@@ -138,7 +146,9 @@ def compare_scale_factors(
             if power := None if columns["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
                 row.update(power_columns(power))  # type: ignore[typeddict-item]
                 row["n_power_lost"] = waveforms["n_lost"] if waveforms else 0
-            yield from difference_rows(columns, twins, power, reference.inputs[mode], max_delta_db)
+                if not pair.candidate_processing.endswith(STREAM_SUFFIX):
+                    power = replace(power, power_db=power.power_db - allowed.expect_power_db.get(mode, 0.0))
+            yield from difference_rows(columns, twins, power, reference.inputs[mode], allowed.max_delta_db)
         else:
             role, lacking = ("candidate", candidate) if old else ("reference", reference)
             row = PairRow(n_matched=0, message=f"the {role} is not auditable: {lacking.rows[mode]['message']}")

@@ -24,7 +24,9 @@ def reduce_differences(results: Results, pairs: pd.DataFrame) -> None:
     """Reduce differences and difference_traces to what is published, with the power that only many pairs show."""
     differences = results.frame("differences")
     if pairs["n_power"].any():
-        shared = shared_differences(pairs, differences, results.config.max_delta_db)
+        expected_db = pairs["mode"].map(results.config.expect_power_db).astype(float).fillna(0.0)
+        judged = pairs.assign(**{mean: pairs[mean] - expected_db for mean in ("delta_power_db", "delta_remaining_db")})
+        shared = shared_differences(judged, differences, results.config.max_delta_db)
         differences = pd.concat([differences, shared], ignore_index=True) if len(shared) else differences
     if differences.empty:
         return

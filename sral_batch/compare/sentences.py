@@ -1,12 +1,15 @@
 """The words for what is wrong with a reprocessing, and for what it has mended."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sral_batch import shell
+from sral_batch.compare.joining import CommonChange
+from sral_batch.config.model import Config
 from sral_batch.errors import Reason
 from sral_batch.tables.codes import Fault
 from sral_batch.tables.frames import records_of
@@ -44,6 +47,11 @@ def n_pairs(rows: pd.DataFrame) -> int:
 
 
 def difference_groups(differences: pd.DataFrame) -> str:
+    """The `difference_phrases` as one."""
+    return "; ".join(difference_phrases(differences))
+
+
+def difference_phrases(differences: pd.DataFrame) -> list[str]:
     """Rows of the table differences in words, grouped by term, size and surface, the most records first."""
     # A difference whose sign changes, as that of a late AGC does, has no one size.
     varies = differences["mean_db"].abs() < differences["size_db"].abs() / 2
@@ -57,7 +65,7 @@ def difference_groups(differences: pd.DataFrame) -> str:
     groups.sort(key=lambda group: -group["n_records"].sum())
     rest = groups[MOST_GROUPS:]
     more = [f"{counted(len(rest), 'other difference')} in {counted(n_pairs(pd.concat(rest)), 'pair')}"] if rest else []
-    return "; ".join([*map(_group_phrase, groups[:MOST_GROUPS]), *more])
+    return [*map(_group_phrase, groups[:MOST_GROUPS]), *more]
 
 
 def _by_size(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -122,23 +130,38 @@ def not_run_phrase(reason: str, n_products: int) -> str:
     )
 
 
-def joining_phrase(pooled: pd.DataFrame, is_uniform: bool) -> str:
-    """The measured offsets of sigma0, from the power pooled by two calibrations and mode, the commonest first."""
-    groups = sorted(
-        pooled.groupby(["reference_calibration", "candidate_calibration"]), key=lambda group: -group[1]["n_power"].sum()
-    )
+def joining_phrase(joining: pd.DataFrame) -> str:
+    """The rows of joining_offsets that are measured on sigma0 in words, the commonest first. Empty if none is."""
+    joining = joining[joining["measured_on"] == "sigma0"]
+    groups = list(joining.groupby(["reference_calibration", "candidate_calibration"]))
+    groups.sort(key=lambda group: -group[1]["n_records"].sum())
     phrases = []
     for (old, new), rows in groups[:MOST_GROUPS]:
         sizes = [
-            f"{with_error(row['delta_sigma0_db'], row['delta_sigma0_error_db'])} in {row['mode'].upper()}"
+            f"{with_error(row['offset_db'], row['error_db'])} in {row['mode'].upper()}"
             for row in in_mode_order(records_of(rows))
         ]
         phrases.append(listed(sizes) + f" ({old} to {new})" * (len(groups) > 1))
-    surface = "over the open ocean" if pooled["power_over_ocean"].all() else "over all surfaces"
-    extent = "" if is_uniform else ", on average but not everywhere"
+    surface = "over the open ocean" if joining["over_ocean"].all() else "over all surfaces"
+    joins = f"as measured {surface}, the reference's sigma0 joins the candidate's by adding {', or '.join(phrases)}"
+    return joins if phrases else ""
+
+
+def common_phrase(change: CommonChange, expected_db: Mapping[Any, float]) -> str:
+    """A change of power that a whole reprocessing has, and how to declare it."""
+    where = f", where {expected_db[change.mode]:+g} dB was declared" if change.mode in expected_db else ""
     return (
-        f"as measured {surface}, the reference's sigma0 joins the candidate's by adding {', or '.join(phrases)}{extent}"
+        f"its {change.mode.upper()} waveforms differ by {change.size_db:+.2f} dB throughout the campaign, in"
+        f" {len(change.pairs):,} of {counted(change.n_compared, 'pair')}{where}: if that is meant, declare it with"
+        f" --expect-power-db {change.mode}={round(change.size_db, 2):g}"
     )
+
+
+def declared_phrase(config: Config) -> str:
+    """What a config declares of a reprocessing. Empty if nothing."""
+    parts = [f"{mode.upper()} waveforms that differ by {db:+g} dB" for mode, db in config.expect_power_db.items()]
+    parts += [f"the calibration {config.expect_calibration}"] if config.expect_calibration else []
+    return f"it is meant to have {listed(parts)}" if parts else ""
 
 
 def mended_phrase(mended: pd.DataFrame) -> str:

@@ -50,6 +50,8 @@ class Named(Protocol):
     def start(self) -> datetime: ...
     @property
     def stop(self) -> datetime: ...
+    @property
+    def created(self) -> datetime: ...
 
 
 class Processing(Strict):
@@ -124,6 +126,16 @@ def _due_hours(given: Any) -> Any:
     )
 
 
+def _by_mode(given: Any) -> Any:
+    """Turn words such as sar=1.2, in a list or separated by commas, into a mapping."""
+    if not isinstance(given, Mapping):
+        words = [word for item in spelling.listed(given) for word in str(item).split(",")]
+        if any("=" not in word for word in words):
+            raise ValueError("give a mode and its decibels, as sar=1.2")
+        given = dict(word.split("=", 1) for word in words)
+    return {_lower(mode): value.strip() if isinstance(value, str) else value for mode, value in given.items()}
+
+
 class Config(Processing):
     """The config of a sral-batch run."""
 
@@ -184,13 +196,19 @@ class Config(Processing):
     max_delta_db: float = Field(
         0.1, gt=0, description="A reprocessing fails where a term of the budget differs by more for 2 s."
     )
+    expect_power_db: Annotated[
+        dict[Literal["sar", "plrm"], Annotated[float, Field(ge=-100, le=100)]], BeforeValidator(_by_mode)
+    ] = Field({}, description="By how much a reprocessing is meant to raise the waveforms of a mode, as {sar: 1.2}.")
+    expect_calibration: CalibrationName | None = Field(
+        None, description="The calibration that every reprocessed product must be on, as bc006.2."
+    )
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 
     watch: bool = Field(
         False, description="The archives are fed continuously: report late track, and NR, ST and NT that differ."
     )
     as_of: Annotated[datetime | None, BeforeValidator(times.start_time)] = Field(
-        None, description="The UTC time at which the schedule is judged, for replays and tests. By default now."
+        None, description="Leave out products that were created after this UTC time, and judge the schedule at it."
     )
     due_hours: Annotated[dict[str, DueHours], BeforeValidator(_due_hours)] = Field(
         DUE_HOURS, description="How long after its sensing the track is due, by timeliness. Name any of them."
@@ -294,7 +312,12 @@ class Config(Processing):
             and (not self.level or name.level in self.level)
             and (not self.cycles or name.cycle in self.cycle_numbers)
             and self.overlaps(name.start, name.stop)
+            and self.was_made(name)
         )
+
+    def was_made(self, name: Named) -> bool:
+        """Whether a product had been created by `as_of`."""
+        return self.as_of is None or name.created <= self.as_of
 
     def overlaps(self, start: datetime, stop: datetime) -> bool:
         """Whether an interval overlaps or touches the selected one."""
@@ -308,9 +331,9 @@ class Config(Processing):
     def audit_settings(self, calibrations: Calibrations | None = None) -> AuditSettings:
         """Gather what an audit needs, with the calibrations loaded. Raises UsageError if a named one is unknown."""
         calibrations = calibrations or load_calibrations(self.calibrations)
-        for key in ("target_calibration", "rcs_calibration"):
+        for key in ("target_calibration", "rcs_calibration", "expect_calibration"):
             try:
-                calibrations.get(getattr(self, key))
+                calibrations.get(getattr(self, key) or DEFAULT_TARGET)
             except UsageError as error:
                 raise UsageError(f"{key}: {error}") from None
         target = calibrations.get(self.target_calibration).name
@@ -319,10 +342,9 @@ class Config(Processing):
             calibrations, self.tolerance_db, target, self.max_outliers, self.verify_md5, limits, tuple(self.band)
         )
 
-    def at_this_hour(self) -> Self:
-        """The config with the clock's last full hour as `as_of`, if it watches and names no time."""
-        hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
-        return self.model_copy(update={"as_of": hour}) if self.watch and self.as_of is None else self
+    def watched_at(self) -> datetime | None:
+        """The time at which the schedule is judged: `as_of`, or else the clock's last full hour. None with no watch."""
+        return (self.as_of or datetime.now(UTC).replace(minute=0, second=0, microsecond=0)) if self.watch else None
 
     def for_results(self) -> dict[str, Any]:
         """Give the keys that can change a result, as JSON values. The others only say how to run."""

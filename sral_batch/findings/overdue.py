@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -28,8 +29,11 @@ LEAST_HOLE_S = 60
 _MEMORIES = TypeAdapter(list[StreamMemory])
 
 
-def add_overdue(results: Results) -> list[Any]:
-    """Add the table overdue, if the run watches the archives. Returns the catalogue's next notes on the streams."""
+def add_overdue(results: Results, time: datetime | None = None) -> list[Any]:
+    """Add the table overdue, if the run watches the archives. Returns the catalogue's next notes on the streams.
+
+    The schedule is judged at `time`, or else at the config's `as_of`.
+    """
     config, catalogue = results.config, results.catalogue
     if not config.watch:
         return catalogue.notes.streams
@@ -37,7 +41,9 @@ def add_overdue(results: Results) -> list[Any]:
     audited = _holes_by_product(results)
     delivered = catalogue.delivered(audited).items()
     products = [Delivered(known_name(product), mtime_s, audited.get(product)) for product, mtime_s in delivered]
-    holes, memories = find_overdue(products, remembered, config, partial(_holds_ocean, results))
+    products = [each for each in products if config.was_made(each.name)]
+    at_the_time = config.model_copy(update={"as_of": time or config.as_of})
+    holes, memories = find_overdue(products, remembered, at_the_time, partial(_holds_ocean, results))
     rows = [
         OverdueRow(
             satellite=hole.stream.satellite,

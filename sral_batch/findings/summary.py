@@ -51,6 +51,7 @@ def summarise(
     faulty = faulty[~is_in(faulty["product"], states["product"][states["state"] == ProductState.REPLACED])]
     summary = {
         "format_version": FORMAT_VERSION,
+        "time": f"{history.time:%Y-%m-%dT%H:%M:%SZ}",
         "n_products": len(states),
         "n_compared": int(products["n_compared"].sum()),
         "n_checked_products": int(states["reason"].isna().sum()),

@@ -1,6 +1,7 @@
 """The manifests, which hold all that each job's result depends on."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from sral_batch.archive.discovery import Problem
@@ -38,6 +39,7 @@ class CompareManifest:
     pairs: list[tuple[ProductName, ProductName, str, str]]
     """The reference and the candidate of each pair, and the labels of their processings."""
     max_delta_db: float
+    expect_power_db: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class RunManifest:
     volumes: Volumes
     catalogued: list[ProductName] | None = None
     """The selected products of the remote archive that `catalogue` names."""
+    watched_at: datetime | None = None
 
 
 @dataclass(frozen=True)

@@ -86,13 +86,14 @@ def make_plan(config: Config, cores: int, read_everything: bool = False) -> Plan
     plan, warnings = planner.plan, selection.warnings + catalogue_warnings
     manifest = manifests.RunManifest(
         settings=planner.settings,
-        config=config.at_this_hour().for_results(),
+        config=config.for_results(),
         problems=found.problems,
         store_problems=selection.store_problems,
         roots=found.roots,
         warnings=warnings,
         volumes=volumes,
         catalogued=catalogued,
+        watched_at=config.watched_at(),
     )
     plan.manifests[layout.RUN_MANIFEST] = text = json_text(manifest)
     listing_hash = digest(batch.serialize() for batch in listing.to_batches())
@@ -319,7 +320,9 @@ def _add_comparisons(planner: _Planner, items: list[Item], audit_of: dict[str, s
         names = list({name: None for pair in pairs for name in pair[:2]})
         audits = sorted({audit_of[name.product] for name in names})
         job = Job(len({pair[1] for pair in pairs}), _loading_mb([by_name[name.product] for name in names]), audits)
-        manifest = manifests.CompareManifest(planner.settings, pairs, config.max_delta_db)
+        manifest = manifests.CompareManifest(
+            planner.settings, pairs, config.max_delta_db, dict(config.expect_power_db.items())
+        )
         planner.add("compare", [pair[1] for pair in pairs], manifest, job)
 
 

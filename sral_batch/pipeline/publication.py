@@ -16,6 +16,8 @@ from sral_batch.tables.schemas import TABLES
 RESULTS = {name: layout.TABLES / f"{name}.parquet" for name in TABLES} | {
     "offsets_csv": layout.OFFSETS_CSV,
     "cycles_csv": layout.CYCLES_CSV,
+    "redeliver_csv": layout.REDELIVER_CSV,
+    "undelivered_csv": layout.UNDELIVERED_CSV,
     "report": layout.REPORT,
     "summary": layout.SUMMARY,
 }

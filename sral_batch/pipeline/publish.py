@@ -18,7 +18,7 @@ from sral_batch.pipeline.publication import RESULTS
 
 RECORDS_MARK = "_sral_batch"
 """The file that shows a records folder to be ours. Parquet readers pass over a name with a leading underscore."""
-MADE_BY_REPORT = (layout.OFFSETS_CSV, layout.CYCLES_CSV, layout.REPORT)
+MADE_BY_REPORT = (layout.OFFSETS_CSV, layout.CYCLES_CSV, layout.REDELIVER_CSV, layout.UNDELIVERED_CSV, layout.REPORT)
 NOTES = (layout.INDEX, layout.PUBLISHED, layout.HALTED)
 
 

@@ -112,7 +112,7 @@ def _status_function(config: Config) -> Callable[[ProductName], str]:
         key = _SELECTED_BY(name)
         return known.get(key) or known.setdefault(key, status(name))
 
-    return status if config.start or config.end else shared_status
+    return status if config.start or config.end or config.as_of else shared_status
 
 
 def _item(listed: Listed, verify_md5: bool) -> Item:
@@ -192,6 +192,8 @@ def _empty_selection_message(known: Sequence[ProductName], config: Config) -> st
         types = ", ".join(sorted({name.product_type for name in known})[:10])
         advice = ". Level 2 is audited with --level L2" if any(name.level == "L2" for name in known) else ""
         return f"no L1B, L1A or L1B-S product was found, only {types}{advice}"
+    if config.as_of and not any(map(config.was_made, supported)):
+        return f"as_of: no product had been created by then. The first was on {min(each.created for each in supported)}"
     kinds = Counter(
         f"{name.satellite} {name.collection} {name.platform} {name.timeliness} {name.level}" for name in supported
     )

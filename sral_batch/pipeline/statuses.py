@@ -45,7 +45,7 @@ def count_as_run(out: Path, n_products_read: int = 0, only_if_changed: bool = Fa
     """
     publication, report = read_publication(out), last_report(out)
     assert publication is not None
-    counts = {"n_products_read": n_products_read}
+    counts: dict[str, Any] = {"n_products_read": n_products_read, "time": f"{now():%Y-%m-%dT%H:%M:%SZ}"}
     if report and report.revision == publication.revision:
         publication = replace(publication, time=max(now(), report.time), reported=True)
         counts["n_products_left"] = 0  # The last run had this very listing.

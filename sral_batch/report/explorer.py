@@ -14,15 +14,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sral_batch.tables.codes import SEVERITY, Verdict
+from sral_batch.report.states import SHOWN_STATES
+from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_level2, modes_in, severities
 
 NAME_LENGTH = 94
-MAX_PRODUCTS = 200_000
+MAX_PRODUCTS = 250_000
 """Beyond this many products, the consistent ones are thinned."""
 MAX_MESSAGE_BYTES = 300_000
 NO_NUMBER = -(2**31)
-QUANTITIES = {"median": "residual_median_db", "worst": "worst_db", "sig0_cal": "sig0_cal_mean_db"}
+QUANTITIES = {
+    "median": "residual_median_db",
+    "worst": "worst_db",
+    "sig0_cal": "sig0_cal_mean_db",
+    "offset": "offset_db",
+}
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,11 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUC
     cause, causes = pd.factorize(rows["cause"])
     message, messages = _messages(rows)
     by_row = {"verdict": rows["rank"].to_numpy(np.int64) + 1, "cause": cause + 1, "message": message + 1}
+    by_row["by record"] = rows["offsets_by_record"].to_numpy(np.int64, na_value=0)
+    failed, failed_checks = pd.factorize(each["failed_checks"])
     columns: dict[str, NDArray[Any]] = {
+        "state": each["state_rank"].to_numpy(),
+        "failed": failed,
         "group": pd.factorize(each["group"])[0],
         "superseded": each["superseded"].fillna(False).to_numpy(bool),
         "absent": ~each["present"].fillna(True).to_numpy(bool),
@@ -87,11 +97,15 @@ def explorer(products: pd.DataFrame, tolerance_db: float, most: int = MAX_PRODUC
         "modes": modes,
         "groups": groups,
         "verdicts": [verdict.value for verdict in Verdict],
+        "states": SHOWN_STATES,
+        "failed": list(failed_checks),
         "causes": list(causes),
         "messages": messages,
         "tolerance": tolerance_db,
     }
-    return Explorer(json.dumps(legend), base64.b64encode(_deflated(planes)).decode(), len(each), n_thinned)
+    return Explorer(
+        json.dumps(legend, ensure_ascii=False), base64.b64encode(_deflated(planes)).decode(), len(each), n_thinned
+    )
 
 
 def _relative_to(modes: list[str]) -> dict[str, str]:
@@ -117,8 +131,8 @@ def _thinned(rows: pd.DataFrame, most: int) -> tuple[pd.DataFrame, int]:
     """Drop consistent products, evenly in time, to leave about `most`. Returns the rows and the number dropped."""
     if len(rows) <= most or (total := rows["product"].nunique()) <= most:
         return rows, 0
-    ordered = rows.assign(rank=rows.groupby("product")["rank"].transform("max")).drop_duplicates("product")
-    consistent = ordered[ordered["rank"] == SEVERITY[Verdict.CONSISTENT]].sort_values("start")["product"]
+    ordered = rows.drop_duplicates("product")
+    consistent = ordered[ordered["shown_state"] == Verdict.CONSISTENT].sort_values("start")["product"]
     room = min(max(most - (total - len(consistent)), most // 25), len(consistent))
     dropped = np.delete(consistent.to_numpy(), np.linspace(0, len(consistent) - 1, room).astype(int))
     return rows[~rows["product"].isin(dropped)], len(dropped)

@@ -13,6 +13,7 @@ from sral_batch import shell
 from sral_batch.findings.modes import by_fault
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.report import sentences
+from sral_batch.report.local_paths import LocalPaths
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.modes import in_mode_order, side_by_side
 from sral_batch.tables.rows.findings import STATUSES, UNSETTLED, FindingRow
@@ -71,11 +72,12 @@ class Entry:
 
 
 @cache
-def templates() -> jinja2.Environment:
-    """The Jinja environment of the report's templates."""
+def templates(paths: LocalPaths) -> jinja2.Environment:
+    """The Jinja environment of the report's templates, which shows none of these paths."""
     return jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
+        finalize=paths,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -100,7 +102,7 @@ def with_findings(page: str, findings: Sequence[FindingRow], summary: Mapping[st
         "most": MOST,
         "not_checked": summary.get("not_checked", []),
     }
-    template = templates().get_template("opening.html")
+    template = templates(LocalPaths.of(summary, out)).get_template("opening.html")
     for slot in SLOTS:
         # Users' text is escaped, so that only the template can have written these comments.
         before, opened, rest = page.partition(f"<!--{slot}-->")

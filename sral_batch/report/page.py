@@ -32,10 +32,12 @@ from sral_batch.report import (
 from sral_batch.report.canvas import Chart, Gallery, Pictures
 from sral_batch.report.explorer import MAX_PRODUCTS, explorer
 from sral_batch.report.listing import Listing, of_text, unless_empty
+from sral_batch.report.local_paths import LocalPaths
 from sral_batch.report.products import (
     MAX_ROWS_PER_VERDICT,
     causes,
     declared_and_fitted,
+    exception_list,
     faulty,
     fitted_constants,
     learnt_constants,
@@ -46,8 +48,9 @@ from sral_batch.report.products import (
     verdicts,
 )
 from sral_batch.report.sentences import calibration_labels
+from sral_batch.report.states import shown_states, with_ocean_offsets, with_states
 from sral_batch.tables.frames import index_in, is_level2, lacks_scale_factor, modes_in
-from sral_batch.tables.rows.periods import OffsetPeriodRow
+from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
 MAX_PAGE_BYTES = 9_000_000
@@ -56,7 +59,7 @@ PRODUCT_COLUMNS = (
     "product", "mode", "verdict", "message", "cause", "satellite", "product_type", "level", "line", "centre",
     "collection", "platform", "timeliness", "start", "stop", "superseded", "present", "declared_calibration",
     "fitted_calibration", "n_compared", "n_segments", "residual_median_db", "residual_min_db", "residual_max_db",
-    "sig0_cal_mean_db", "reason",
+    "sig0_cal_mean_db", "reason", "offset_db", "offsets_by_record",
 )  # fmt: skip
 NAME_COLUMNS = ("satellite", "product_type", "level", "line", "centre", "collection", "platform", "start", "stop")
 HISTOGRAM_REACH_DB = 0.03
@@ -82,19 +85,20 @@ def write_report(
     with canvas.styled(), parallel_map(n_processes) as map_:
         # The other processes draw these while this one makes the rest.
         drawn = map_(_draw, [inputs[level] for level, _ in wanted], [kind for _, kind in wanted])
-        products = source("products", PRODUCT_COLUMNS)
-        lists = _lists(source, products, periods)
+        states = source("states", ["product", "state", "verdict", "failed_checks"])
+        states = states.assign(shown_state=shown_states(states))
+        products = with_states(source("products", PRODUCT_COLUMNS), states)
+        products = with_ocean_offsets(products, source("level2_offsets", ["product", "variable", "offset_db"]))
+        lists = _lists(source, products, states, periods, exceptions)
         levels = {level: _level_content(source, of_level(products, level), level) for level in present}
         timeline = explorer(products, config["tolerance_db"])
         mission = galleries[1](overview.mission_chart(periods, exceptions, list(summary["constants"])))
-        boxes = reprocessings.boxes(
-            source("acceptance"), source("pair_medians"), source("acceptance_cycles"), galleries
-        )
+        boxes = reprocessings.boxes(source, galleries)
         for (level, kind), pictures in zip(wanted, drawn, strict=True):
             levels[level].charts[kind] = pictures
 
     render = partial(
-        findings.templates().get_template("report.html").render,
+        findings.templates(LocalPaths.of(summary, Path(config["out"]))).get_template("report.html").render,
         summary=summary,
         config=config,
         config_text={key: json.dumps(value, ensure_ascii=False) for key, value in config.items()},
@@ -166,6 +170,8 @@ class _LevelContent:
     lists: dict[str, Listing]
     n_compared: int
     n_pairs: int
+    can_show_steps: bool
+    """Whether any series is long enough for a step to be seen."""
     differences_count: str
     """The sentence that counts the intervals that differ."""
     charts: dict[str, Pictures] = field(default_factory=dict)
@@ -179,14 +185,21 @@ def _tolerances_db(tolerance_db: float, calibrations: Calibrations) -> dict[str,
     return {mode: tolerance_db + allowance_db(sums[mode] for sums in sides if mode in sums) for mode in MODES}
 
 
-def _lists(source: ReportTables, products: pd.DataFrame, periods: list[OffsetPeriodRow]) -> dict[str, Listing]:
+def _lists(
+    source: ReportTables,
+    products: pd.DataFrame,
+    states: pd.DataFrame,
+    periods: list[OffsetPeriodRow],
+    exceptions: list[OffsetExceptionRow],
+) -> dict[str, Listing]:
     """The page's tables that cover both levels."""
-    constants, states = source.summary["constants"], source("states", ["product", "state", "verdict"])
+    constants = source.summary["constants"]
     names = products[list(NAME_COLUMNS)].take(index_in(states["product"], products["product"]))
     states = pd.concat([states, names.reset_index(drop=True)], axis=1)
     return {
         "overview": overview.overview_table(states, periods, source("acceptance")),
         "periods": of_text(offsets.period_table(offsets.periods_of(periods), in_full=True), "offset_periods"),
+        "exceptions": exception_list(exceptions),
         "verdicts": verdicts(states),
         "causes": unless_empty(causes, source("causes")),
         "faulty": faulty(products),
@@ -218,7 +231,8 @@ def _level_content(source: ReportTables, products: pd.DataFrame, level: int) -> 
         lists["offsets"] = comparisons.sigma0_offsets(source("level2_offsets", comparisons.OFFSET_COLUMNS))
         lists["sigma0"] = unless_empty(comparisons.sigma0_differences, source("level2_pair_cycles"))
     n_compared, n_pairs = int(products["n_compared"].sum()), len(read("pairs", ["product_type"]))
-    return _LevelContent(lists, n_compared, n_pairs, differences.count_sentence(intervals))
+    can_show_steps = bool(read("drift")["smallest_step_db"].notna().any())
+    return _LevelContent(lists, n_compared, n_pairs, can_show_steps, differences.count_sentence(intervals))
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,21 @@ from typing import Any
 
 import pandas as pd
 
-from sral_batch.audit.causes.hypotheses import explain_cause
+from sral_batch.audit.causes.hypotheses import BY_NAME, explain_cause
 from sral_batch.physics.channels import channel_of
 from sral_batch.report.explorer import worst_residual
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, name, number, time
+from sral_batch.report.offsets import exception_table
 from sral_batch.report.sentences import shortened
-from sral_batch.tables.codes import NEXT_STEP, Verdict
-from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in, severities
+from sral_batch.report.states import FAILED_CHECK, SHOWN_STATES
+from sral_batch.tables.codes import NEXT_STEP, ProductState, Verdict
+from sral_batch.tables.frames import is_level2, lacks_scale_factor, modes_in
+from sral_batch.tables.rows.periods import OffsetExceptionRow
 from sral_batch.wording import cause_figures
 
 MAX_ROWS_PER_VERDICT = 200
-NEXT_STEP_FOR_SEGMENTS = "Take each segment's offset from the segments table, or use records or correct."
+MAX_EXCEPTIONS = 600
+NEXT_STEP_FOR_SEGMENTS = "Take each segment's offset from the list below, or use records or correct."
 CONSTANT_LABELS = {
     "l_ext_db": "L_ext",
     "antenna_gain_db": "G0²",
@@ -27,14 +31,15 @@ CALIBRATION_CELLS = {"name": Cell("Calibration", style="whole"), "satellite": SA
 
 
 def verdicts(worst: pd.DataFrame) -> Listing:
-    """The number of products with each verdict, by processing, from the table states with its products' names."""
+    """The number of products in each state, by processing, from the table states with its products' names."""
     keys = {"level": Cell("Type", style="whole"), "satellite": SATELLITE, "line": Cell("Line")}
     keys |= {"collection": Cell("Collection"), "platform": Cell("Platform")}
     groups = worst.groupby(list(keys), dropna=False)
-    shown = [verdict for verdict in Verdict if verdict != Verdict.UNFETCHED or (worst["verdict"] == verdict).any()]
-    counts = groups["verdict"].value_counts().unstack().reindex(columns=shown).fillna(0).astype(int)
+    rare = (Verdict.UNFETCHED, ProductState.REPLACED)
+    shown = [state for state in SHOWN_STATES if state not in rare or (worst["shown_state"] == state).any()]
+    counts = groups["shown_state"].value_counts().unstack().reindex(columns=shown).fillna(0).astype(int)
     counts["centres"] = groups["centre"].agg(lambda centres: ", ".join(sorted(centres.dropna().unique())))
-    by_verdict = {verdict.value: number(verdict.replace("_", " ")) for verdict in shown}
+    by_verdict = {state: number(state.replace("_", " ")) for state in shown}
     return listing(counts.reset_index(), "products", keys | {"centres": Cell("Centres")} | by_verdict, 100)
 
 
@@ -43,7 +48,7 @@ def causes(table: pd.DataFrame) -> Listing:
     cells = {"cause": Cell("Cause", style="whole"), "satellite": SATELLITE}
     cells |= {"processing": Cell("Processing", style="whole")}
     cells |= {"mode": MODE, "n_products": number("Products"), "period": Cell("Sensed", style="dates")}
-    cells |= {"size_db": db("Size"), "explanation": Cell("Explanation", shortened, "long")}
+    cells |= {"size_db": db("Median residual"), "explanation": Cell("Explanation", shortened, "long")}
     first, last = (table[end].dt.strftime("%Y-%m-%d") for end in ("start", "stop"))
     table = table.assign(period=first.where(first == last, first + " to " + last))
     began = (" Where it began: " + table["header_change"] + ".").where(table["header_change"] != "", "")
@@ -54,7 +59,8 @@ def causes(table: pd.DataFrame) -> Listing:
     ]
     explanation = pd.Series(sentences, table.index)
     table = table.assign(explanation=explanation + began + " Example: " + table["example"])
-    return listing(table, "causes", cells)
+    is_uneven = table["cause"].map(lambda cause: cause in BY_NAME and BY_NAME[cause].is_uneven).astype(bool)
+    return listing(table.assign(size_db=table["size_db"].mask(is_uneven)), "causes", cells)
 
 
 def declared_and_fitted(products: pd.DataFrame) -> Listing:
@@ -69,23 +75,34 @@ def declared_and_fitted(products: pd.DataFrame) -> Listing:
 
 
 def faulty(products: pd.DataFrame) -> Listing:
-    """The products that are not consistent: the worst of each verdict, so that one kind cannot crowd out another."""
-    chosen = (products["verdict"] != Verdict.CONSISTENT) & ~lacks_scale_factor(products)
-    order = products[["verdict"]].assign(
-        size=worst_residual(products).abs(), rank=severities(products), level2=is_level2(products)
+    """The products that are not consistent: the worst of each state, so that one kind cannot crowd out another."""
+    state = products["shown_state"]
+    chosen = (products["verdict"] != Verdict.CONSISTENT) & ~lacks_scale_factor(products) | (state == FAILED_CHECK)
+    chosen &= state != Verdict.CONSISTENT
+    order = products[["shown_state"]].assign(
+        size=worst_residual(products).abs(), rank=products["state_rank"], level2=is_level2(products)
     )
     order = order[chosen].sort_values(["level2", "rank", "size"], ascending=[True, False, False], kind="stable")
-    shown = products.loc[order.groupby(["level2", "verdict"]).head(MAX_ROWS_PER_VERDICT).index]
+    shown = products.loc[order.groupby(["level2", "shown_state"]).head(MAX_ROWS_PER_VERDICT).index]
     shown = shown.assign(
         worst=worst_residual(shown),
-        message=shown["message"].str[:600]
+        message=("It has failed " + shown["failed_checks"] + ". ").where(shown["shown_state"] == FAILED_CHECK, "")
+        + shown["message"].str[:600]
         + shown["present"].map({False: " (No longer in the archive.)"}).fillna("").astype(str),
         next=shown["verdict"].map(NEXT_STEP).mask(shown["n_segments"].fillna(0) > 0, NEXT_STEP_FOR_SEGMENTS),
     )
-    cells = {"product": name("Product"), "mode": MODE, "verdict": Cell("Verdict", style="whole")}
+    cells = {"product": name("Product"), "mode": MODE, "shown_state": Cell("Verdict", style="whole")}
     cells |= {"cause": Cell("Cause", style="whole"), "worst": db("Worst residual", math.inf)}
+    cells |= {"offset_db": db("Own offset")}
     cells |= {"message": Cell("Message", style="long"), "next": Cell("What to do", style="prose")}
     return listing(shown, "products", cells, len(shown), len(order))
+
+
+def exception_list(exceptions: list[OffsetExceptionRow]) -> Listing:
+    """The products for which the offset of their period does not hold, each with its own."""
+    rows = list(map(list, exception_table(exceptions[:MAX_EXCEPTIONS]).rows))
+    cells = [name("Product"), Cell("Add instead (dB)", style="number"), Cell("For", style="long")]
+    return Listing(cells, rows, min(len(exceptions), MAX_EXCEPTIONS), len(exceptions), "offset_exceptions")
 
 
 def segments(table: pd.DataFrame) -> Listing:

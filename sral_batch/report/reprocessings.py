@@ -1,6 +1,6 @@
 """The report's box on each reprocessing: its verdict in words, and its strip of products by cycle."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,10 @@ from sral_batch import shell
 from sral_batch.physics.arrays import Floats
 from sral_batch.report import canvas
 from sral_batch.report.canvas import Chart, Gallery, Picture
+from sral_batch.report.listing import Cell, Listing, listing, name, number
 from sral_batch.report.sentences import typical_phrases
 from sral_batch.tables.codes import Status
-from sral_batch.tables.frames import is_level2, records_of
+from sral_batch.tables.frames import is_in, is_level2, records_of
 from sral_batch.tables.rows.compare import COMPARISON, STATES
 from sral_batch.wording import capitalised, counted, listed, percent, sentence, stream_label
 
@@ -34,6 +35,12 @@ MOST_NUMBERED = 10
 """Up to this many cycles, each bar has its count written on it."""
 MOST_SPACED = 50
 """Up to this many cycles, the bars stand apart."""
+MOST_PRODUCTS = 200
+REDELIVER_CELLS = {
+    "product": name("To deliver again"),
+    "cycle": number("Cycle"),
+    "what": Cell("What is wrong", style="long"),
+}
 MOST_RANGES = 8
 """The most ranges of cycles that a caption names for one state."""
 
@@ -46,20 +53,29 @@ class ReprocessingBox:
     verdict: str
     typical: list[str]
     """What a typical twin differs by, for each pair of calibrations."""
+    reasons: list[str]
+    redeliver: Listing
     facts: list[tuple[str, str]]
     """Each a label and a sentence."""
     trial_options: str
     """The options that select the longest delivered period. Empty if there is none."""
     strip: Picture | None
+    """None for one that has passed, whose bars would tell nothing."""
 
 
-def boxes(
-    acceptance: pd.DataFrame, medians: pd.DataFrame, cycles: pd.DataFrame, galleries: Mapping[int, Gallery]
-) -> list[ReprocessingBox]:
-    """A box for each reprocessing, the gravest first, from acceptance, pair_medians and acceptance_cycles."""
-    found, median_rows, keys = [], records_of(medians), list(COMPARISON)
+def boxes(read: Callable[[str], pd.DataFrame], galleries: Mapping[int, Gallery]) -> list[ReprocessingBox]:
+    """A box for each reprocessing, the gravest first. `read` gives a table by its name."""
+    if (acceptance := read("acceptance")).empty:
+        return []
+    found, median_rows, keys = [], records_of(read("pair_medians")), list(COMPARISON)
+    tables, redeliver = (
+        list(map(read, ("acceptance_cycles", "acceptance_reasons", "acceptance_faults"))),
+        read("redeliver"),
+    )
     for row, level2 in zip(records_of(acceptance), is_level2(acceptance), strict=True):
-        status, own = Status(row["status"]), cycles[(cycles[keys] == [row[key] for key in keys]).all(axis=1)]
+        status = Status(row["status"])
+        own, reasons, faults = (rows[(rows[keys] == [row[key] for key in keys]).all(axis=1)] for rows in tables)
+        rejected = redeliver[is_in(redeliver["product"], faults["product"])]
         verdict = VERDICTS[status].format(candidate=row["candidate_processing"], reference=row["reference_processing"])
         trial = {"start": row["trial_start"], "end": row["trial_stop"]}
         found.append(
@@ -67,9 +83,13 @@ def boxes(
                 status=status,
                 verdict=f"{stream_label(row['satellite'], row['product_type'])}: {verdict}",
                 typical=typical_phrases(row, median_rows),
+                reasons=[sentence(capitalised(each)) for each in reasons["reason"] if each != row["joining_offsets"]],
+                redeliver=listing(rejected, "redeliver", REDELIVER_CELLS, MOST_PRODUCTS),
                 facts=[(label, sentence(text)) for label, text in _facts(row) if text],
                 trial_options=shell.options(trial) if all(trial.values()) else "",
-                strip=galleries[2 if level2 else 1].save(cycle_strip(own)) if len(own) else None,
+                strip=galleries[2 if level2 else 1].save(cycle_strip(own))
+                if len(own) and status != Status.PASSED
+                else None,
             )
         )
     return sorted(found, key=lambda box: list(Status).index(box.status))
@@ -77,13 +97,12 @@ def boxes(
 
 def _facts(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """The labelled statements on a row of the acceptance table. One that does not apply is empty."""
-    yield "Why", capitalised(row["reasons"] or "")
+    yield "Declared", capitalised(row["declared"] or "")
     if row["delivered"] is not None:
         yield "Delivered", f"{percent(row['delivered'])} of the reference has a twin product"
     if row["covered"] is not None:
         yield "Covered", f"{percent(row['covered'])} of the reference's records that count have a valid twin"
-    if row["status"] != Status.FAILED or not row["n_pairs_differing"]:  # Otherwise it may be among the reasons.
-        yield "Sigma0", capitalised(row["joining_offsets"] or "")
+    yield "Sigma0", capitalised(row["joining_offsets"] or "")
     yield "Mended", capitalised(row["mended"] or "")
     yield "Note", capitalised(row["not_judged"] or "")
 

@@ -16,13 +16,15 @@ from sral_batch.tables.codes import Status
 from sral_batch.tables.rows.compare import COMPARISON
 from sral_batch.tables.rows.findings import UNSETTLED
 from sral_batch.tables.storage import read_table
-from sral_batch.wording import capitalised, counted, percent, stream_label
+from sral_batch.wording import capitalised, counted, percent, stream_label, with_error
 
 SCREEN = 34
 """The lines of the closing text. With the two that the demo prints first, they fit a terminal of 36."""
 MOST_MAILED = 20
 """The most findings that a scheduled run mails."""
 MOST_MESSAGE_LINES = 8
+ROUNDING_DB = 0.01
+"""What the rounding of two products can leave in the mean of their difference."""
 
 
 @dataclass
@@ -132,8 +134,23 @@ def _reprocessings(out: Path) -> _Section:
     if not rows:
         return _Section([], [], "")
     head, *lines = TextTable(headings, rows, headings[3:6]).without_empty_columns().aligned(2)
-    foot = ["The offsets above do not join twins that differ by more than their constants."]
-    return _Section(head, lines, "see the report", foot if any(row["n_pairs_differing"] for row in acceptance) else [])
+    foot = list(_remaining(_rows(out, "joining_offsets")))
+    if count := len(read_table(out / layout.TABLES, "redeliver", ["product"])):
+        foot.append(f"To deliver again: {counted(count)}, in {out / layout.REDELIVER_CSV}")
+    return _Section(head, lines, "see the report", foot)
+
+
+def _remaining(joining: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """A sentence on the most that sound twins surely differ by beyond their constants, if they do."""
+    sure = [row for row in joining if abs(row["remaining_db"]) > max(3 * (row["error_db"] or 0), ROUNDING_DB)]
+    if sure:
+        row = max(sure, key=lambda each: abs(each["remaining_db"]))
+        whose = f"{stream_label(row['satellite'], row['product_type'])} {row['candidate_processing']}"
+        more = f", and less in {counted(len(sure) - 1, 'other row')}" if len(sure) > 1 else ""
+        yield from wrapped(
+            f"The offsets above do not join sound twins: {with_error(row['remaining_db'], row['error_db'])} remains"
+            f" beyond the constants in {row['mode'].upper()} of {whose}{more}. Use the table joining_offsets."
+        )
 
 
 def _typical_difference(comparison: Mapping[str, Any], medians: Sequence[Mapping[str, Any]]) -> str:

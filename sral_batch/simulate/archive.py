@@ -93,6 +93,23 @@ def simulate(dest: Path, size: ArchiveSpecification, n_processes: int = 1) -> di
     return truth
 
 
+def simulate_second_delivery(dest: Path, size: ArchiveSpecification) -> None:
+    """Write what the last satellite's reprocessing still owes: its wrong twin again, and its missing pass."""
+    calibrations, satellite = load_calibrations(), size.satellites[-1]
+    truth: dict[str, Any] = {
+        "steps": [],
+        "faults": {},
+        "causes": {},
+        "missing_from_reprocessing": [],
+        "differences": [],
+    }
+    _specifications(size, truth)
+    owed = {*truth["missing_from_reprocessing"], *(each["candidate"] for each in truth["differences"])}
+    for spec in (_reprocessed(each, calibrations) for each in _operational(satellite, size, calibrations, truth)):
+        if spec.name in owed:
+            write_product(replace(spec, made_after=timedelta(days=300)), dest)
+
+
 def _check_request(dest: Path, size: ArchiveSpecification) -> None:
     """Raise UsageError if a satellite or a fault cannot be simulated, or `dest` is not empty."""
     if unknown := set(size.satellites) - set(orbit.KNOWN_CYCLES):

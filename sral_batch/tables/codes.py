@@ -36,7 +36,7 @@ NEXT_STEP = {
     Verdict.NOT_AUDITABLE: "If constants are lacking, add them with the config key calibrations.",
     Verdict.UNFETCHED: "That says nothing of the product. The next run tries again.",
     Verdict.OUTLIERS: "Look its records up in the outliers table, and leave them out of your analysis.",
-    Verdict.OTHER_CALIBRATION: "Use its own offset, from the table offsets, and tell the provider.",
+    Verdict.OTHER_CALIBRATION: "Use its own offset, and not that of its period. Tell the provider.",
     Verdict.UNEXPLAINED: "Apply no offset. Look at it with the command explain, or leave it out.",
     Verdict.UNREADABLE: "Download it again, or mend the cause and run with --retry-unreadable.",
 }
@@ -73,6 +73,7 @@ class Fault(Code):
     COPIES_DISAGREE = "copies_disagree", "Two copies of it have other values in records that both hold"
     STRAY = "stray", "Its sig0_cal lies far off its series"
     MIXED_CALIBRATION = "mixed_calibration", "It is on another calibration than most of its reprocessing"
+    UNEXPECTED_CALIBRATION = "unexpected_calibration", "It is not on the calibration of `expect_calibration`"
     MISNAMED = "misnamed", "Its header is of another satellite than its name, so it is no twin"
     LOST_RECORDS = "lost_records", "The twin has no record where the reference has one, and that is not the marine mask"
     INVALID_RECORDS = "invalid_records", "The twin's records have a fill value or an impossible one"

@@ -15,6 +15,7 @@ from sral_batch.results import Results
 from sral_batch.tables.frames import (
     PROCESSING,
     index_in,
+    is_in,
     is_level2,
     processing_label,
     processing_name,
@@ -41,21 +42,33 @@ MOST_OVERLAP = pd.Timedelta(days=60)
 """NT takes a new baseline a month earlier on the track than NR. Baselines that share more do not follow one another."""
 
 
-def add_sigma0_tables(results: Results) -> None:
-    """Add sigma0_cycles and sigma0_steps, if any product has waveforms."""
-    if not results.frame("products", ["n_sampled"])["n_sampled"].any():
+def add_sigma0_cycles(results: Results) -> None:
+    """Add sigma0_cycles, if any product has waveforms."""
+    if (products := _sampled(results)) is not None:
+        ocean = products[products["n_ocean_sampled"] > 0]
+        cycles = ocean.groupby([*SERIES[:2], *PROCESSING, "mode", "cycle"], dropna=False)
+        results.add("sigma0_cycles", [_cycle_row(rows) for _, rows in cycles])
+
+
+def add_sigma0_steps(results: Results, unsound: "pd.Series[str]") -> None:
+    """Add sigma0_steps, if any product has waveforms. No step is measured on the `unsound` products."""
+    if (products := _sampled(results)) is None:
         return
-    products = results.frame("products", COLUMNS)
-    is_own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
-    products = products[is_own & ~products["superseded"].astype(bool) & products["n_ocean_sampled"].notna()]
+    products = products[~is_in(products["product"], unsound)]
     products = products.assign(baseline=_baselines(products))
-    ocean = products[products["n_ocean_sampled"] > 0]
-    cycles = ocean.groupby([*SERIES[:2], *PROCESSING, "mode", "cycle"], dropna=False)
-    results.add("sigma0_cycles", [_cycle_row(rows) for _, rows in cycles])
     pairs = results.frame("pairs", PAIR_COLUMNS)
     pairs = pairs[(pairs["n_power"].fillna(0) > 0) & ~of_streams(pairs)]
     steps = [row for _, rows in products.groupby([*SERIES[:2], "mode"]) for row in _steps(rows, pairs)]
     results.add("sigma0_steps", sorted(steps, key=lambda row: (row["satellite"], row["product_type"], row["time"])))
+
+
+def _sampled(results: Results) -> pd.DataFrame | None:
+    """The current products that have a sample of waveforms. None if no product has one."""
+    if not results.frame("products", ["n_sampled"])["n_sampled"].any():
+        return None
+    products = results.frame("products", COLUMNS)
+    is_own = products["header_satellite"].isna() | (products["header_satellite"] == products["satellite"])
+    return products[is_own & ~products["superseded"].astype(bool) & products["n_ocean_sampled"].notna()]
 
 
 def _baselines(products: pd.DataFrame) -> "pd.Series[str]":

@@ -12,7 +12,7 @@ from making import FILL, T0, edit, product
 from running import audit, here, summary
 
 DAY = 86_400
-NEVER_DUE = {"watch": True, "as_of": T0}
+NEVER_DUE = {"watch": True, "as_of": T0 + timedelta(days=20), "grace_days": 100}
 
 
 def stream(archive, timeliness, start=0, seconds=20, agc=30.0, **options):
@@ -22,8 +22,10 @@ def stream(archive, timeliness, start=0, seconds=20, agc=30.0, **options):
 @pytest.fixture
 def night(archive, tmp_path):
     def run(day, status):
-        as_of, out = (T0 + timedelta(days=day)).isoformat(), tmp_path / "out"
-        run.printed = here("run", archive, "--out", out, "--watch", "--as-of", as_of, "--fail-on", "new", status=status)
+        """Day 0 stands for a night on which every product has been made, and no track is due."""
+        as_of, out = (T0 + timedelta(days=day or 20)).isoformat(), tmp_path / "out"
+        when = ("--as-of", as_of, "--grace-days", 3 if day else 100)
+        run.printed = here("run", archive, "--out", out, "--watch", *when, "--fail-on", "new", status=status)
         run.findings = sral_batch.load_tables(out, "findings")["findings"]
         return run.findings[["kind", "status"]].values.tolist()
 

@@ -243,7 +243,7 @@ def test_plain_snakemake_submits_to_slurm(slurm, archive, tmp_path):
 
 def test_the_manuals_scrontab_recipe_mails_the_news(slurm, archive, tmp_path):
     product(archive, bias=0.2)
-    (tmp_path / "audit.yaml").write_text(f"archives: {archive}\nslurm_partition: audits\nas_of: 2023-03-05\n")
+    (tmp_path / "audit.yaml").write_text(f"archives: {archive}\nslurm_partition: audits\nas_of: 2023-03-06\n")
     (tmp_path / "venv").symlink_to(sys.prefix)
     (tmp_path / "mail").write_text('#!/bin/sh\n{ echo "$@"; cat; } > draft.txt && mv draft.txt mailed.txt\n')
     (tmp_path / "mail").chmod(0o755)

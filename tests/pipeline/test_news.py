@@ -8,10 +8,10 @@ import pytest
 
 import sral_batch
 
-from making import T0, product
+from making import product
 from running import ROOT, SNAKEMAKE, call, here, start, summary, trapped, unwrapped, wait_for
 
-WATCH = ("--watch", "--as-of", T0.isoformat())
+WATCH = ("--watch", "--as-of", "2023-03-07")
 
 
 @pytest.fixture

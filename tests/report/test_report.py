@@ -15,18 +15,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.report import mission
+from benchmarks.report import mission, states_of
 from sral_batch.report import comparisons, products
 from sral_batch.report.explorer import explorer
 from sral_batch.report.findings import with_findings
 from sral_batch.report.listing import MODE, Cell, db, listing
 from sral_batch.report.offsets import notes, period_table, periods_of
 from sral_batch.report.page import write_report
+from sral_batch.report.states import shown_states, with_states
 from sral_batch.tables.storage import read_frame, table_of, to_frame, write_csv
 
 import making
 from making import product
-from running import audit
+from running import audit, here
 
 HOSTILE = "=1+1</td><script>alert(1)</script>$\\frac{"
 
@@ -56,6 +57,7 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     sections = [
         "overview",
         "answer",
+        "find",
         "offsets",
         "reprocessing",
         "checked",
@@ -311,10 +313,24 @@ def test_a_learnt_calibration_is_marked():
 @pytest.mark.parametrize("share", [0.1, 1])
 def test_the_timeline_thins_only_consistent_products_and_stays_small(demo, share):
     rows = mission(read_frame(demo / "tables", "products").query("level == 'L1B'").head(2), 5000, share)
-    packed = explorer(rows, 0.016, most=1000)
+    packed = explorer(
+        with_states(rows, (states := states_of(rows)).assign(shown_state=shown_states(states))), 0.016, most=1000
+    )
     n = json.loads(packed.legend)["n"]
     letters = np.frombuffer(zlib.decompress(base64.b64decode(packed.packed)), np.uint8)[: 94 * n].reshape(94, n)
     names = {column.tobytes().decode() for column in letters.T}
     assert set(rows["product"][rows["verdict"] != "consistent"]) <= names <= set(rows["product"])
     assert (n, packed.n_thinned) == ((1000, 4000) if share < 1 else (5000, 0))
     assert len(packed.packed) / 5000 * 200_000 < 6e6
+
+
+def test_the_page_holds_no_local_path(tmp_path):
+    archive, elsewhere = tmp_path / "Jo's archive é", tmp_path / "another disk"
+    product(archive, bias=0.2), product(archive / "copy", bias=0.3), product(elsewhere, 100, bias=3.0)
+    (archive / "linked").symlink_to(elsewhere)
+    (archive / "moved.zip").symlink_to("nowhere")
+    here("run", archive, "--out", out := tmp_path / "my results", "--extracts", tmp_path / "store", draw=True)
+    for _ in range(2):  # A run with nothing to do writes the findings again.
+        page = html.unescape((out / "report.html").read_text())
+        assert tmp_path.name not in page and "archive é" not in page and "ARCHIVE/moved.zip" in page
+        here("run", archive, "--out", out, "--extracts", tmp_path / "store")

@@ -86,6 +86,7 @@ def test_the_timeline_is_filtered(page, products):
 
 def test_a_product_is_hovered_zoomed_to_and_clicked(page, products):
     (row,) = products.query("verdict == 'outliers'").drop_duplicates("product").to_dict("records")
+    page.select_option("#explorer-mode", "sar")
     canvas, everything, orange = page.locator("#explorer-canvas"), in_view(page), [0xE6, 0x9F, 0]
     canvas.hover(position=(place := where_drawn(page, orange)))
     tip = page.locator("#explorer-tip").inner_text()
@@ -147,3 +148,54 @@ def test_without_scripts_the_page_is_read_and_offers_no_dead_controls(browser, d
     assert page.locator("#timeline img:visible").count() == 4
     assert page.locator("#explorer-absent").is_visible()
     assert page.locator("select:visible, input:visible").count() == 0
+
+
+def found(page, words):
+    page.fill("#finder-words", words)
+    return page.locator("#finder-results .product").all_inner_texts()
+
+
+def test_any_product_is_found_by_a_part_of_its_name_or_date_with_its_state_and_offset(page, demo, products):
+    sound = products.query("verdict == 'consistent' and satellite == 'S3B' and collection == '005'").iloc[3]
+    for words in (sound["product"], f"/data/{sound['product']}.SEN3", f"s3b {sound['start']:%Y-%m-%d %H:%M} _O_"):
+        (text,) = found(page, words)
+        assert sound["product"] in text and "\nconsistent\n" in text and "own offset +0.420 dB" in text
+    (text,) = found(page, products.query("verdict == 'other_calibration'")["product"].iloc[0][16:47] + " _O_ SRA___")
+    assert "Failed checks: budget" in text and "SAR: own offset -17.602 dB" in text
+    (text,) = found(page, read_frame(demo / "tables", "redeliver")["product"].item())
+    assert "failed_check. Failed checks: twin_scale_factor" in text and "consistent" not in text
+    assert all("own offset of ocean sigma0 +0.885 dB" in text for text in found(page, "WAT _O_NT_005"))
+    assert len(found(page, "S3")) == 20 and page.text_content("#finder-count").startswith("146 of 146")
+
+
+def test_a_product_is_in_one_state_of_the_timeline(page, products):
+    counts = {}
+    for state in page.locator("#explorer-verdict option").all_text_contents()[2:]:
+        page.select_option("#explorer-verdict", state)
+        counts[state] = in_view(page)
+    assert sum(counts.values()) == products.query("level != 'L2'")["product"].nunique() and counts["failed_check"] == 1
+
+
+def test_the_page_prints_every_finding_and_the_filters_that_are_on(browser, demo):
+    page = browser.new_page()
+    page.goto((demo / "report.html").as_uri() + "#findings")
+    page.fill("#filter", "constant_bias")
+    page.evaluate("window.dispatchEvent(new Event('beforeprint'))")
+    page.emulate_media(media="print")
+    printed = page.inner_text("main")
+    assert all(each in printed for each in read_frame(demo / "tables", "findings")["id"])
+    assert "Filter: constant_bias." in printed
+    page.close()
+
+
+@pytest.mark.parametrize("n_more_rows", [0, 40])
+def test_a_small_first_screen_says_if_it_hides_rows(browser, demo, n_more_rows):
+    page = browser.new_page(viewport={"width": 1200, "height": 700})
+    page.goto((demo / "report.html").as_uri())
+    page.locator("#overview tbody").evaluate(
+        "(body, n) => body.append(...Array.from({length: n}, () => body.rows[0].cloneNode(true)))", n_more_rows
+    )
+    page.wait_for_timeout(300)
+    scrolls = page.locator("#overview > .scroll").evaluate("box => box.scrollHeight > box.clientHeight + 1")
+    assert page.locator("#overview-more").is_visible() == scrolls == bool(n_more_rows)
+    page.close()

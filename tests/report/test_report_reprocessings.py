@@ -73,13 +73,13 @@ def test_a_pass_over_land_says_what_it_mended_and_claims_no_ocean(archive, tmp_p
     product(archive, fields={"surf_type": 3}, **NEW)
     box = box_of(report_of(archive, tmp_path))
     assert box.startswith("passed") and "Mended: It has mended 1 product" in box
+    assert not list((tmp_path / "figures").glob("cycles-*"))
     assert "valid ocean records" not in box and "a share of all its valid records" in box
 
 
 def test_the_gravest_box_comes_first_and_only_a_failure_fails():
     rows = [KEYS | {"status": status} for status in ("passed", "unjudged", "incomplete", "failed")]
-    empty = (frame_of_rows(name, []) for name in ("pair_medians", "acceptance_cycles"))
-    boxes = reprocessings.boxes(frame_of_rows("acceptance", rows), *empty, {})
+    boxes = reprocessings.boxes(lambda name: frame_of_rows(name, rows if name == "acceptance" else []), {})
     assert [box.status for box in boxes] == ["failed", "incomplete", "unjudged", "passed"]
     assert ["fails" in box.verdict for box in boxes] == [True, False, False, False]
 

@@ -8,6 +8,8 @@ REPORTED = {
     "page": SRAL.job_file("report", layout.REPORT),
     "offsets": SRAL.job_file("report", layout.OFFSETS_CSV),
     "cycles": SRAL.job_file("report", layout.CYCLES_CSV),
+    "redeliver": SRAL.job_file("report", layout.REDELIVER_CSV),
+    "undelivered": SRAL.job_file("report", layout.UNDELIVERED_CSV),
 }
 FIGURES = SRAL.job_file("report", layout.FIGURES)
 PUBLISHED = {name: SRAL.file(path) for name, path in RESULTS.items()}

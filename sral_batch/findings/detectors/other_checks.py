@@ -29,7 +29,7 @@ WORDINGS = {
     "copies": _Wording("copies that disagree", "Ask the provider which copy is right, and remove the other."),
     "calibration": _Wording(
         "another calibration than most of the reprocessing",
-        "Ask the provider to make it again. Until then use its own offset, from the table offsets.",
+        "Ask the provider to make it again. Until then use its own offset.",
     ),
 }
 

@@ -115,7 +115,7 @@ def _incomplete(rows: list[dict[str, Any]], gaps: pd.DataFrame, least: float) ->
         message=f"{stream_label(first['satellite'], first['product_type'])}: {first['candidate_processing']} is"
         f" incomplete: {'; '.join(shares)}, where min_covered asks for {100 * least:g}%. {capitalised(advice)}",
         title="the reprocessing is incomplete",
-        next_step="Run again as more arrives. The table coverage lists what is still to come, as not_delivered.",
+        next_step="Run again as more arrives. undelivered.csv lists what is still to come.",
         satellite=first["satellite"],
         processing=first["candidate_processing"],
     )
@@ -160,7 +160,7 @@ def detect_failures(scope: Scope) -> Iterator[Detection]:
         what += sorted(set(faulty["fault"][~faulty["check"].isin(DIFFERENCE_CHECKS)]))
         if topic in failed:
             words = f"fails against {row['reference_processing']}: {row['reasons']}"
-            step = "Do not replace the reference yet. The table checks says what is wrong with each product."
+            step = "Do not replace the reference yet. Have the products of redeliver.csv delivered again."
         else:
             words = f"differs from {row['reference_processing']} where both have products: {difference_groups(own)}"
             step = "No offset joins the two. The table differences lists each interval."

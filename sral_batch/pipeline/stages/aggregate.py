@@ -14,6 +14,7 @@ from sral_batch.archive.overlaps import missing
 from sral_batch.audit.causes.grouping import COLUMNS, cause_rows, group_numbers
 from sral_batch.catalogue.inventory import after_audit
 from sral_batch.checks.facts import Facts
+from sral_batch.checks.redeliver import add_redeliver
 from sral_batch.checks.table import add_checks
 from sral_batch.compare import acceptance, pooled
 from sral_batch.compare.evidence import gather_evidence
@@ -29,7 +30,7 @@ from sral_batch.results import Results
 from sral_batch.tables.schemas import AGGREGATED_TABLES, EVERY_TABLE
 from sral_batch.tables.storage import empty_table, read_table, row_groups, schema, writing
 from sral_batch.trends import tables
-from sral_batch.trends.sigma0 import add_sigma0_tables
+from sral_batch.trends.sigma0 import add_sigma0_cycles, add_sigma0_steps
 
 
 def _causes(results: Results) -> None:
@@ -77,7 +78,7 @@ REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
 DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
     (tables.add_trends, add_level2_tables, add_offset_periods),
     (_causes, _offsets),
-    (add_sigma0_tables,),
+    (add_sigma0_cycles,),
 )
 """The functions that derive tables from whole tables, in groups that may run at the same time, the longest first.
 
@@ -104,7 +105,8 @@ def run(context: Context) -> None:
         facts = Facts(own, list(gather_evidence(own)))
         list(derived)
     add_checks(facts)
-    acceptance.add_acceptance(own, facts.reprocessings)
+    add_redeliver(facts)
+    add_sigma0_steps(own, acceptance.add_acceptance(own, facts.reprocessings))
     own.write(AGGREGATED_TABLES)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from sral_batch.compare.difference import Pair, PairedProduct, compare_scale_factors
+from sral_batch.compare.difference import Allowed, Pair, PairedProduct, compare_scale_factors
 from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
@@ -53,7 +53,7 @@ def run(context: Context) -> Outcome:
                 else:
                     tables[name].add_row(row)
 
-        compare = partial(_compare, job.settings, manifest.max_delta_db)
+        compare = partial(_compare, job.settings, Allowed(manifest.max_delta_db, manifest.expect_power_db))
         job.for_each_batch(compare, in_batches(groups, context.workers.width()), write)
         for trace in traces.values():
             tables[TRACES].add_columns(trace)
@@ -66,7 +66,7 @@ def _is_comparable(product: StoredProduct) -> bool:
     return product.is_current and any(row["header_satellite"] in (None, name.satellite) for row in rows.values())
 
 
-def _compare(settings: AuditSettings, max_delta_db: float, loader: ExtractLoader, groups: Sequence[Group]) -> Compared:
+def _compare(settings: AuditSettings, allowed: Allowed, loader: ExtractLoader, groups: Sequence[Group]) -> Compared:
     rows, problems = list[TableRow](), list[ProblemRow]()
 
     def load(product: StoredProduct) -> PairedProduct | None:
@@ -81,6 +81,6 @@ def _compare(settings: AuditSettings, max_delta_db: float, loader: ExtractLoader
         for pair, partner in partners:
             if own and (other := load(partner)):
                 reference, candidate = (own, other) if pair.anchor is pair.reference else (other, own)
-                rows += compare_scale_factors(pair, reference, candidate, settings, max_delta_db)
+                rows += compare_scale_factors(pair, reference, candidate, settings, allowed)
                 rows += compare_sigma0(pair, reference, candidate, settings)
     return rows, problems

@@ -38,7 +38,7 @@ def run(context: Context) -> None:
     with ThreadPoolExecutor(1) as thread:
         audited = thread.submit(_after_audit, discovered, folder, Path(context.index.extracts))
         add_unchecked(results)
-        streams = add_overdue(results)
+        streams = add_overdue(results, manifest.watched_at)
         scope = Scope(results, _earlier_history(Path()), discovered.just_left())
         history = reconcile(scope, datetime.now(UTC))
         catalogue = audited.result()

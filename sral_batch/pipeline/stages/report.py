@@ -5,6 +5,7 @@ from pathlib import Path
 from sral_batch import atomic, layout
 from sral_batch.pipeline.publish import check_room
 from sral_batch.pipeline.stages.context import Context
+from sral_batch.report.delivery_lists import write_delivery_lists
 from sral_batch.report.offsets import write_offsets_csv
 from sral_batch.report.page import write_report
 from sral_batch.tables.storage import read_table
@@ -17,5 +18,6 @@ def run(context: Context) -> None:
     summary = atomic.read_json(tables / layout.SUMMARY)
     figures.mkdir(parents=True, exist_ok=True)
     write_offsets_csv(context.folder / layout.OFFSETS_CSV, read_table(tables, "offset_periods").to_pylist(), summary)
+    write_delivery_lists(tables, context.folder / layout.REDELIVER_CSV, context.folder / layout.UNDELIVERED_CSV)
     write_report(tables, summary, page, figures, cycles, context.workers.n_threads)
     check_room(Path(), context.key)

@@ -1,4 +1,4 @@
-// The timeline of every product, from what report/explorer.py packed. It writes text only, never markup.
+// The timeline of every product and the search for one, from what report/explorer.py packed. It writes text only, never markup.
 (async () => {
   const part = (name) => document.getElementById(`explorer-${name}`);
   const root = document.getElementById("explorer");
@@ -6,7 +6,7 @@
 
   // ---- The products
   const legend = JSON.parse(root.dataset.legend);
-  const { n, modes: MODES, groups, verdicts, tolerance } = legend;
+  const { n, modes: MODES, groups, verdicts, states, tolerance } = legend;
   const [NAME_LENGTH, NO_NUMBER, DAY] = [94, -(2 ** 31), 864e5];
   const text = atob(root.dataset.packed);
   const packed = new Uint8Array(text.length);
@@ -36,7 +36,7 @@
   const STYLES = {
     consistent: ["#0072B2", "dot"], not_auditable: ["#7A8691", "square"], outliers: ["#E69F00", "triangle"],
     other_calibration: ["#CC79A7", "diamond"], unexplained: ["#D55E00", "square"], unreadable: ["#000000", "cross"],
-    unfetched: ["#009E73", "cross"],
+    unfetched: ["#009E73", "cross"], failed_check: ["#7A1F00", "triangle"], replaced: ["#A9B4BE", "diamond"],
   };
   const styleOf = (verdict) => STYLES[verdict] ?? ["#56B4E9", "diamond"];
   let [view, points, values, ranks, range, visible, pinned] = [whole, [], [], [], [0, 0], [], -1];
@@ -45,16 +45,16 @@
     const passes = (key, group) => [group[key], ""].includes(part(key).value);
     const wanted = groups.map((group) => ["level", "satellite", "processing"].every((key) => passes(key, group)));
     const [mode, verdict, quantity] = ["mode", "verdict", "quantity"].map((key) => part(key).value);
-    const allowed = [false, ...verdicts.map((each) => (verdict === "faulty" ? each !== "consistent" : !verdict || each === verdict))];
+    const allowed = states.map((each) => (verdict === "faulty" ? each !== "consistent" : !verdict || each === verdict));
     const [rank, value] = ["verdict", quantity].map((key) => MODES.map((each) => column[`${each} ${key}`]));
     const modes = [...MODES.keys()].filter((m) => !mode || MODES[m] === mode);
     [points, values, ranks] = [[], [], []];
     for (let i = 0; i < n; i++)
-      if (wanted[column.group[i]])
+      if (wanted[column.group[i]] && allowed[column.state[i]])
         for (const m of modes)
-          if (allowed[rank[m][i]]) {
+          if (rank[m][i]) {
             points.push(i);
-            ranks.push(rank[m][i] - 1);
+            ranks.push(column.state[i]);
             values.push(value[m][i] === NO_NUMBER ? NaN : value[m][i] / 1000);
           }
     draw();
@@ -183,10 +183,10 @@
       const key = Math.floor(y / cell) * columns + Math.floor(x / cell);
       if (worst[key] < 0 || ranks[worst[key]] < ranks[at]) worst[key] = at;
     }
-    const byRank = verdicts.map(() => []);
+    const byRank = states.map(() => []);
     for (const at of worst) if (at >= 0) byRank[ranks[at]].push(at);
     byRank.forEach((drawn, rank) => {
-      const [colour, shape] = styleOf(verdicts[rank]);
+      const [colour, shape] = styleOf(states[rank]);
       const own = rank && drawn.length < 2000 ? Math.max(size, 3) + 0.5 : size;
       pen.fillStyle = colour;
       for (const at of drawn) {
@@ -202,6 +202,8 @@
     }
     const day = (t) => new Date(t).toISOString().slice(0, 16).replace("T", " ");
     part("count").value = `${count.toLocaleString("en")} of ${n.toLocaleString("en")} products, ${day(view[0])} to ${day(view[1])} UTC`;
+    const filters = ["level", "satellite", "processing", "mode", "verdict"].filter((key) => part(key).value);
+    part("filtered").textContent = `Filter: ${filters.map((key) => part(key).selectedOptions[0].text).join(", ")}. ${part("count").value}.`;
   }
 
   // ---- Describing a product
@@ -217,19 +219,41 @@
       const of = (key) => column[`${mode} ${key}`][i];
       if (!of("verdict")) continue;
       const number = (key, label) => (of(key) === NO_NUMBER ? "" : `; ${label} ${(of(key) / 1000).toFixed(3)} dB`);
+      const target = groups[column.group[i]].level === "Level 2" ? " of ocean sigma0" : "";
+      const size = of("offset") === NO_NUMBER ? "none" : `${of("offset") < 0 ? "" : "+"}${(of("offset") / 1000).toFixed(3)} dB`;
       const line =
-        verdicts[of("verdict") - 1] + (of("cause") ? `, cause ${legend.causes[of("cause") - 1]}` : "") +
+        `own offset${target} ${of("by record") ? "differs from record to record" : size}; records ` +
+        verdicts[of("verdict") - 1].replace(/^consistent$/, "fit the budget") + (of("cause") ? `, cause ${legend.causes[of("cause") - 1]}` : "") +
         number("median", "median residual") + number("worst", "worst") + number("sig0_cal", "sig0_cal") + "." +
         (withMessage && of("message") ? ` ${legend.messages[of("message") - 1]}` : "");
       lines.set(line, [...(lines.get(line) ?? []), mode.toUpperCase()]);
     }
+    const failed = legend.failed[column.failed[i]];
     const remarks = [column.superseded[i] && "Superseded by a later issue.", column.absent[i] && "No longer in the archive."];
     return element(
       "div", "product", element("div", "name", nameOf(i)),
+      element("div", "", element("strong", "", states[column.state[i]]), failed ? `. Failed checks: ${failed}.` : ""),
       ...[...lines].map(([line, modes]) => element("div", "", element("strong", "", `${modes.join(" and ")}: `), line)),
       ...remarks.filter(Boolean).map((remark) => element("div", "note", remark)),
     );
   }
+
+  // ---- The search. A date or a time is looked for as names spell it.
+  const [finder, MOST_FOUND] = [(name) => document.getElementById(`finder-${name}`), 20];
+  let names;
+  finder("words").addEventListener("input", ({ target }) => {
+    names ??= Array.from({ length: n }, (_, i) => nameOf(i));
+    const words = target.value.toUpperCase().replace(/\S*\/(?=S3)|\.SEN3\S*|\.(ZIP|NC)\b|(?<=\d)Z\b|[-:]/g, "").match(/\S+/g);
+    const found = words ? [...names.keys()].filter((i) => words.every((word) => names[i].includes(word))) : [];
+    // Those sensed then come before those that were only made then.
+    const rank = (i) => Number(!words.some((word) => /^\d{6}/.test(word) && names[i].slice(16, 47).includes(word)));
+    const ranked = found.map((i) => [rank(i), time[i], i]).sort((a, b) => a[0] - b[0] || a[1] - b[1]);
+    finder("results").replaceChildren(...ranked.slice(0, MOST_FOUND).map(([, , i]) => describe(i, true)));
+    const more = found.length > MOST_FOUND ? `. The first ${MOST_FOUND} are shown: type more of the name` : "";
+    finder("count").value = words ? `${found.length.toLocaleString("en")} of ${n.toLocaleString("en")} products${more}` : "";
+    if (words) finder("results").prepend(element("p", "filtered", `Search: ${target.value}. ${finder("count").value}.`));
+  });
+  [document.getElementById("finder").hidden, finder("absent").hidden] = [false, true];
 
   // Faulty products come before the consistent products that they are drawn over.
   function near(x, y, reach) {
@@ -315,8 +339,8 @@
     part("level").value = groups.find((group) => group.processing === target.value)?.level ?? part("level").value;
   });
   part("level").addEventListener("change", () => (part("processing").value = ""));
-  verdicts.forEach((verdict, rank) => {
-    if (!MODES.some((mode) => column[`${mode} verdict`].includes(rank + 1))) return;
+  states.forEach((verdict, rank) => {
+    if (!column.state.includes(rank)) return;
     part("verdict").add(new Option(verdict));
     const swatch = Object.assign(document.createElement("canvas"), { width: 28, height: 28 });
     const small = swatch.getContext("2d");

@@ -6,8 +6,21 @@
   }
   document.addEventListener("click", (event) => unfold(event.target.closest("a")?.hash.slice(1)));
   window.addEventListener("hashchange", () => unfold(location.hash.slice(1)));
-  window.addEventListener("beforeprint", () => document.querySelectorAll("section").forEach(({ id }) => unfold(id)));
+  window.addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((each) => (each.open = true)));
   unfold(location.hash.slice(1));
+})();
+
+// Says so if the first screen has no room for all rows of its table.
+(() => {
+  const [box, note] = [document.querySelector("#overview > .scroll"), document.getElementById("overview-more")];
+  if (!box) return;
+  const observer = new ResizeObserver(() =>
+    requestAnimationFrame(() => {
+      note.textContent = `Not all ${box.querySelectorAll("tbody tr").length} rows fit on this screen: scroll the table.`;
+      note.hidden = box.scrollHeight <= box.clientHeight + 1;
+    }),
+  );
+  for (const each of [box, box.firstElementChild]) observer.observe(each);
 })();
 
 // Sorts and filters the products. It reads and writes text only, never markup.
@@ -30,7 +43,10 @@
       const chosen = !verdict.value || verdictOf(row) === verdict.value;
       row.hidden = !(chosen && words.every((word) => text.includes(word)));
     }
-    document.getElementById("shown").value = `${rows.filter((row) => !row.hidden).length} of ${rows.length} shown`;
+    const shown = `${rows.filter((row) => !row.hidden).length} of ${rows.length} shown`;
+    const chosen = [filter.value.trim(), verdict.value].filter(Boolean).join(", ");
+    document.getElementById("shown").value = shown;
+    document.getElementById("table-filtered").textContent = chosen && `Filter: ${chosen}. ${shown}.`;
   }
 
   function sort(heading) {

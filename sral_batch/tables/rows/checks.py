@@ -49,6 +49,28 @@ class StateRow(TypedDict):
     reason: Annotated[str | None, text("Why none of its records was held to the budget; null if any was")]
 
 
+class RedeliverRow(TypedDict):
+    """A row per current product of a reprocessing that has failed a check. redeliver.csv has the same."""
+
+    product: str
+    cycle: int | None
+    start: datetime
+    stop: datetime
+    what: Annotated[str, text("All that is wrong with it, by how much and where, in words")]
+    checks: Annotated[str, text("The checks that it has failed. The next four columns are of the first")]
+    reason: Annotated[str, text("As in checks")]
+    modes: Annotated[str, text("The modes that have failed; empty for a check of the whole product")]
+    size_db: Annotated[float | None, db("By how much it is off in the worse mode; of a few records, the worst")]
+    n_records: Annotated[int | None, count("The records at fault in that mode; of waveforms, the sampled")]
+    fault_start: Annotated[datetime | None, time("Where its faults begin; null if they have no place within it")]
+    fault_stop: Annotated[datetime | None, time("Where they end")]
+    surface: Annotated[str | None, text("The surface that they lie over, as in differences")]
+    reference: Annotated[str | None, text("The product that it differs from")]
+    satellite: str
+    product_type: str
+    processing: Annotated[str, text("Line, collection and platform, as 'marine 006 R'")]
+
+
 class DefectRow(_Extent, total=False):
     """A row per broken part of an audited product, and per copy that disagrees with the one that counts."""
 

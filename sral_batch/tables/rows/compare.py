@@ -246,6 +246,24 @@ class AcceptanceFaultRow(ComparisonColumns):
     check: Annotated[str, text("The first check that it has failed")]
 
 
+class AcceptanceReasonRow(ComparisonColumns):
+    """A row per reason for the status of a reprocessing."""
+
+    reason: Annotated[str, text("In words")]
+
+
+class JoiningOffsetRow(MedianKeys):
+    """A row per reprocessing of Level 1, pair of calibrations and mode: what joins the two, from the sound twins."""
+
+    offset_db: Annotated[float, db("Add it to the reference's sigma0 to join the candidate's")]
+    error_db: Annotated[float, db("Its standard error")]
+    constants_db: Annotated[float, db("The part of it that is due to the constants")]
+    remaining_db: Annotated[float, db("The rest, as from sig0_cal or the waveforms")]
+    measured_on: Annotated[str, text("sigma0; or scale_factor, where there are no waveforms to show a change of power")]
+    over_ocean: Annotated[bool, flag("It is measured over the open ocean. Otherwise all surfaces count")]
+    n_records: Annotated[int, count("The twins that it is measured on")]
+
+
 class _Verdict(ComparisonColumns):
     status: Annotated[str, text("failed, incomplete, unjudged or passed")]
     passed: Annotated[bool, flag("The status is passed")]
@@ -289,17 +307,16 @@ class _Acceptance(_Verdict, Deltas):
 
 
 class ModePower(PowerDeltas, total=False):
-    """The PowerDeltas of one mode."""
+    """The PowerDeltas of both modes if they agree, or else of the only one whose power is past the limit."""
 
-    power_mode: Annotated[str, text("The mode that the power columns are of: the one that differs most")]
+    power_mode: Annotated[str, text("The mode that the power columns are of; null if they are of both, or null")]
 
 
 class AcceptanceRow(_Acceptance, ModePower):
-    """A row per satellite, product type and two processings. Only the scale factor pools SAR and PLRM."""
+    """A row per satellite, product type and two processings. A mean is null where SAR and PLRM differ in it."""
 
-    joining_offsets: Annotated[
-        str, text("The measured offset of sigma0 in each mode, in words; empty with no waveforms")
-    ]
+    declared: Annotated[str, text("What expect_power_db and expect_calibration ask of it, in words; empty if nothing")]
+    joining_offsets: Annotated[str, text("Its rows of the table joining_offsets in words; empty with no waveforms")]
 
 
 class ValidIntervalRow(TypedDict):
