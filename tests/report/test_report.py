@@ -75,7 +75,7 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     assert "Simulated data." in page and re.search(r"\d+ of \d+ products need attention", page)
     assert "S3A L1B marine 005 O 2025-10-21 2025-12-26 132-134 +0.460" in words(section(page, "offsets"))
     assert "wrong for Level-2 ocean sigma0" in section(page, "overview")
-    assert re.findall(r'<section id="(\w+)"><details open', page) == ["answer"]
+    assert re.findall(r'<section id="(\w+)"><details open', page) == ["answer", "find"]
     assert "characterisation: 006 of 20220426 → 007 of 20220426" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert len(list((demo / "figures").glob("*.svg"))) == page.count("<img")
