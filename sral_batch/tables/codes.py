@@ -73,7 +73,7 @@ class Fault(Code):
     COPIES_DISAGREE = "copies_disagree", "Two copies of it have other values in records that both hold"
     STRAY = "stray", "Its sig0_cal lies far off its series"
     MIXED_CALIBRATION = "mixed_calibration", "It is on another calibration than most of its reprocessing"
-    UNEXPECTED_CALIBRATION = "unexpected_calibration", "It is not on the calibration of `expect_calibration`"
+    UNEXPECTED_CALIBRATION = "unexpected_calibration", "It lies off the expected calibration"
     MISNAMED = "misnamed", "Its header is of another satellite than its name, so it is no twin"
     LOST_RECORDS = "lost_records", "The twin has no record where the reference has one, and that is not the marine mask"
     INVALID_RECORDS = "invalid_records", "The twin's records have a fill value or an impossible one"

@@ -28,7 +28,7 @@ WORDINGS = {
     "intact": _Wording("damage", "Download it again. What could be read of it has been audited."),
     "copies": _Wording("copies that disagree", "Ask the provider which copy is right, and remove the other."),
     "calibration": _Wording(
-        "another calibration than most of the reprocessing",
+        "another calibration than the reprocessing should have",
         "Ask the provider to make it again. Until then use its own offset.",
     ),
 }
