@@ -108,7 +108,7 @@ def _notify_in(config: Path | None) -> str | None:
     from sral_batch.config.yaml_input import read_yaml
 
     with suppress(UsageError):
-        command = read_yaml(config).get("notify") if config else None
+        command = read_yaml(config.expanduser()).get("notify") if config else None
         return command if isinstance(command, str) else None
     return None
 
