@@ -492,7 +492,9 @@ def identities(extracts: Path) -> list[Json]:
     except (LookupError, TypeError, ValueError):
         return []
     # A file in which nothing was found may have been out of reach, or may hold SRAL's variables under no header.
-    return [each for each in found if each["products"] or each["problem"]]
+    # One that was unidentified may be told by the rest of its header.
+    settled = (each for each in found if not (each["problem"] and each["problem"].reason == Reason.UNIDENTIFIED))
+    return [each for each in settled if each["products"] or each["problem"]]
 
 
 def _identity(*row: Any) -> Json:

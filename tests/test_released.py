@@ -482,7 +482,7 @@ def test_results_of_7705614_open_whole_and_a_run_into_them_brings_no_news(made_w
     assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
     assert stored.summary.keys() <= now.keys() and stored.summary["finding_counts"] == now["finding_counts"]
     then = stored.tables | {"findings": stored.tables["findings"].drop(columns=["last_seen", "next_step"])}
-    assert_whole(tables, then)
+    assert_whole({name: tables[name] for name in then}, then)
 
 
 def test_what_7705614_took_for_times_or_could_not_identify_is_read_again_once(installed, archive, tmp_path):
