@@ -44,7 +44,7 @@ def _times_that_have_come(extract: Extract) -> list[Floats]:
     The sigma0 of Level 2 is rightly fill over land.
     """
     if extract.name.level == "L2":
-        tracks = [track.time_s for track in (*extract.modes.values(), *extract.tracks.values())]
+        tracks = [track.time_s for track in extract.all_tracks]
     else:
         tracks = [records.time_s[np.isfinite(records.scale_factor_db)] for records in extract.modes.values()]
     return [time_s for time_s in tracks if len(time_s)]
