@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sral_batch import atomic
+from sral_batch.baselines import baseline_of
 from sral_batch.errors import Failure, Reason
 from sral_batch.versioned_parquet import VersionedParquet
 
@@ -262,6 +263,9 @@ class _LaterColumn(NamedTuple):
 _LATER_COLUMNS = {
     ("products", "present"): _LaterColumn(["verdict"], lambda _: True),
     ("products", "reason"): _LaterColumn(["verdict", "message"], product_reason),
+    ("products", "baseline"): _LaterColumn(
+        ["processing_baseline", "collection"], lambda row: baseline_of(row["processing_baseline"], row["collection"])
+    ),
     ("problems", "reason"): _LaterColumn(["message"], lambda row: failure_reason(row["message"])),
     ("changes", "duration_days"): _LaterColumn(["step_db"], lambda _: 0.0),
     ("changes", "share_seen"): _LaterColumn(["step_db"], lambda _: 1.0),

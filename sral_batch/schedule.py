@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sral_batch.archive.names import LEVELS, ProductName, collection_baselines
+from sral_batch.archive.names import LEVELS, ProductName
 from sral_batch.archive.overlaps import sensing_intervals
+from sral_batch.baselines import collection_baselines
 from sral_batch.config.model import Config
 from sral_batch.intervals import LONGEST_SEAM_S, Interval, IntervalSet, Seconds, as_rows, length_s, shared_s
 from sral_batch.physics.arrays import Floats, Mask

@@ -184,15 +184,6 @@ def _number(text: str) -> int | None:
     return int(digits) if digits.isdigit() else None
 
 
-def collection_baselines(collection: str | None) -> tuple[tuple[int, int], tuple[int, int]] | None:
-    """Give the first and last baseline that a collection can stand for: G62 is 006.02, and 006 is any 006.xx."""
-    if collection and collection.isdigit():
-        return (int(collection), 0), (int(collection), 99)
-    if collection and (match := re.fullmatch(r"G(\d)(\d)", collection)):
-        return (int(match[1]), int(match[2])), (int(match[1]), int(match[2]))
-    return None
-
-
 def uncompressed(file: str) -> str:
     """Strip the suffixes of compression from a file's name, as gunzip and its like would."""
     while file.lower().endswith(COMPRESSED_SUFFIXES):

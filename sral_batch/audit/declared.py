@@ -6,8 +6,9 @@ from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
-from sral_batch.archive.names import ProductName, collection_baselines
+from sral_batch.archive.names import ProductName
 from sral_batch.audit.residuals import ModeResiduals
+from sral_batch.baselines import collection_baselines
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract
 from sral_batch.physics.calibration import (

@@ -17,6 +17,7 @@ from sral_batch.audit.declared import disagreement
 from sral_batch.audit.sampled_sigma0 import sampled_sigma0
 from sral_batch.audit.statistics import BIN_DB, Histogram, Moments
 from sral_batch.audit.verdict import Judgement, judge, with_other_bands
+from sral_batch.baselines import baseline_of
 from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.model import Extract, Reading
@@ -102,6 +103,7 @@ def _base_row(name: ProductName, source: Source, mode: str | None, verdict: Verd
     row.update({"mode": mode, "verdict": verdict.value, "message": message, "offset_db": None})
     row.update({"superseded": False, "present": True, "offsets_by_record": False, "learnt": False})
     row.update({"misnamed": False, "md5_verified": False, "old_extract": False})
+    row["baseline"] = baseline_of(None, name.collection)
     return row
 
 
@@ -115,6 +117,7 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "corrected_to": header.mark,
         "header_satellite": header.satellite,
         "processing_baseline": header.processing_baseline,
+        "baseline": baseline_of(header.processing_baseline, extract.name.collection),
         "ipf_version": header.ipf_version,
         "characterisation": header.characterisation,
         "simulated": header.simulated,

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import NamedTuple
 
-from sral_batch.archive.names import ProductName, collection_baselines
+from sral_batch.archive.names import ProductName
 from sral_batch.archive.overlaps import overlapping, sensing_intervals
+from sral_batch.baselines import collection_baselines
 from sral_batch.config.model import Config, Processing
 from sral_batch.errors import UsageError
 from sral_batch.intervals import share_more_than_seam, share_track

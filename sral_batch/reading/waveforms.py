@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sral_batch.archive.names import collection_baselines
+from sral_batch.baselines import collection_baselines
 from sral_batch.errors import Reason, UnreadableProduct
 from sral_batch.physics.arrays import Floats, Indices, decibels
 from sral_batch.physics.calibration import version

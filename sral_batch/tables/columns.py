@@ -92,6 +92,7 @@ COLUMNS = {
     "mode": text("sar or plrm in the Ku band, or c, whose constants are fitted; null for an unreadable product"),
     "header_satellite": text("The satellite in the header, whose constants are used"),
     "processing_baseline": text("The header's attribute of that name"),
+    "baseline": text("As 006.02, from the header; or else the collection, as 004, where the header states none"),
     "ipf_version": text("Version of IPF-SR-1, from the header"),
     "characterisation": text("The altimeter characterisation file in the header"),
     "simulated": flag("The header says that the data is simulated"),

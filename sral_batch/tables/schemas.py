@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import checks, compare, findings, level2, periods, pooled, products, sigma0, trends
+from sral_batch.tables.rows import checks, compare, findings, level2, periods, pooled, products, series, sigma0, trends
 
 FORMAT_VERSION = 2
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -55,6 +55,9 @@ _OF_A_RUN = {
     "trend_points": table(trends.TrendPointRow),
     "sigma0_cycles": table(sigma0.Sigma0CycleRow),
     "sigma0_steps": table(sigma0.Sigma0StepRow),
+    "sigma0_series": table(series.Sigma0SeriesRow),
+    "satellite_differences": table(series.SatelliteDifferenceRow),
+    "dual_frequency": table(series.DualFrequencyRow),
     "level2_offsets": table(level2.Level2OffsetRow),
     "level2_pairs": table(level2.Level2PairRow),
     "level2_pair_cycles": table(level2.Level2PairCycleRow),

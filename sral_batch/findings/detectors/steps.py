@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sral_batch.archive.names import ProductName, collection_baselines, known_name
+from sral_batch.archive.names import ProductName, known_name
+from sral_batch.baselines import collection_baselines
 from sral_batch.compare.processings import OPERATIONAL
 from sral_batch.findings.detection import (
     DetailFormat,

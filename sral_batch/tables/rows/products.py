@@ -134,7 +134,8 @@ class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
 class ProductRow(_Product, SampledSigma0, total=False):
     """A row per selected product and mode."""
 
-    old_extract: Annotated[bool, flag("Its extract lacks Pu and the C band, which --upgrade-extracts would add")]
+    old_extract: Annotated[bool, flag("Its extract lacks Pu or the C band, which --upgrade-extracts would add")]
+    baseline: str | None
 
 
 class OffsetRow(TypedDict):
