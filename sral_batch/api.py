@@ -83,15 +83,19 @@ def open_records(
     cycles: Selected = None,
     start: str | date | None = None,
     end: str | date | None = None,
+    versions: str = "best",
     superseded: bool = False,
 ) -> xr.Dataset:
     """One satellite's and mode's records in a run, as one lazy Dataset along `time`. No product is opened.
 
-    It holds the variables of `open_product`, and `residual_db` and `offset_db`, as dask arrays. The other keywords
-    select whole products, as the options of a run do. Superseded products are left out unless `superseded`.
+    It holds the variables of `open_product`, and `residual_db`, `offset_db`, `pu_db`, `sigma0_db` and `corrected_db`,
+    as dask arrays. It gives each piece of track once. `versions="all"`, or `superseded=True`, gives every record of
+    every selected product. The other keywords select whole products, as the options of a run do.
     """
     from sral_batch.records import lazy_records  # It needs dask.array, which takes a second to import.
 
+    if versions not in ("best", "all"):
+        raise UsageError(f"versions: {versions!r} is neither 'best' nor 'all'")
     keys = {
         "satellite": satellite, "baseline": baseline, "platform": platform, "timeliness": timeliness, "level": level,
         "line": line, "cycles": cycles, "start": start, "end": end,
@@ -99,7 +103,7 @@ def open_records(
     selection = load_config(options={key: value for key, value in keys.items() if value is not None})
     if len(selection.satellite) != 1:
         raise UsageError("satellite: name one, since the records of two do not lie along one time axis")
-    return lazy_records(Path(results).expanduser().absolute(), selection, _mode(mode), superseded)
+    return lazy_records(Path(results).expanduser().absolute(), selection, _mode(mode), versions == "all" or superseded)
 
 
 def corrected_sigma0(
