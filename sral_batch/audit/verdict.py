@@ -158,7 +158,7 @@ def _judge_other_band(mode: Mode, ku: list[Judgement], extract: Extract, setting
         settings = allowing_for(filter(None, sums), settings)
     (judgement,) = _judge_band(extract, [residuals], declaration, settings)
     if records is None and len(track.time_s):
-        absence = OLD_EXTRACT if extract.is_renewable else NO_BAND
+        absence = OLD_EXTRACT if extract.lacks_bands else NO_BAND
         return replace(judgement, absence=absence, message=absence.message)
     problem = records and extract.bands[mode].problem
     return replace(judgement, message=problem.message) if problem else judgement

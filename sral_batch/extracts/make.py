@@ -19,7 +19,7 @@ from sral_batch.extracts.period import outside_header
 from sral_batch.extracts.stand_ins import USUAL_SIGMA0, combine, is_complete
 from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.budget import satellite_speed_m_s
-from sral_batch.physics.channels import KU_MODES, Mode, channel_of, other_band_modes
+from sral_batch.physics.channels import KU_MODES, PLRM, Mode, channel_of, other_band_modes
 from sral_batch.physics.orbit import speed_from_positions_m_s
 from sral_batch.physics.waveforms import in_sample
 from sral_batch.reading.cf import UndecodableTime
@@ -28,7 +28,7 @@ from sral_batch.reading.level1 import BUDGET_STEMS, VELOCITY_STEMS, Level1File, 
 from sral_batch.reading.level2 import Level2File, open_level2
 from sral_batch.reading.measurement import ProductFile, other_copies
 from sral_batch.reading.netcdf import as_unreadable, values_by_record
-from sral_batch.reading.sigma0_variables import TARGET_ATTRIBUTE, includes, other_unit
+from sral_batch.reading.sigma0_variables import C_BAND_SIGMA0, OCEAN_SIGMA0, TARGET_ATTRIBUTE, includes, other_unit
 from sral_batch.reading.waveforms import read_pu_db
 
 Value = TypeVar("Value")
@@ -93,22 +93,30 @@ def level2_extract(name: ProductName, product: Level2File) -> Extract:
     labels: dict[str, str] = {channel_of(mode).level2_axis: mode for mode in product.modes}
     axes = sorted({variable.axis for variable in product.sigma0} - set(labels))
     tracks = {axis: Track(**_track_fields(product, axis)[0]) for axis in axes}
-    sigma0 = {}
-    for variable in product.sigma0:
-        comment = product.file.text(variable.name, "comment")
-        sigma0[variable.name] = Sigma0(
-            product.values(variable.name, variable.axis),
-            labels.get(variable.axis, variable.axis),
-            comment_has_bias=includes(comment, "system bias"),
-            comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
-            other_unit=other_unit(product.file.text(variable.name, "units")),
-            corrected_to=(product.file.text(variable.name, TARGET_ATTRIBUTE) or "")[:LONGEST_TEXT] or None,
-        )
-    extract = Extract(name, product.header, modes, tracks, sigma0)
+    sigma0 = {each.name: _sigma0(product, each.name, each.axis, labels) for each in product.sigma0}
+    damage = None
+    if C_BAND_SIGMA0 in product.file and OCEAN_SIGMA0[PLRM.mode] in sigma0:
+        c_band, problem = _dispensable(product, lambda: _sigma0(product, C_BAND_SIGMA0, "01", labels))
+        sigma0 |= {C_BAND_SIGMA0: c_band} if c_band else {}
+        damage = problem if problem and problem.reason == Reason.DAMAGED else None
+    extract = Extract(name, product.header, modes, tracks, sigma0, damage=damage)
     if any(track.n_no_time for track in extract.all_tracks):
         extract = replace(extract, measured_ends=product.measured_ends())
     is_joined = any(outside_header(extract, track).any() for track in extract.all_tracks)
     return replace(extract, measured_s=product.measured_s()) if is_joined else extract
+
+
+def _sigma0(product: Level2File, variable: str, axis: str, labels: dict[str, str]) -> Sigma0:
+    """Read a sigma0 variable with what its attributes say. `labels` are those of the tracks that a mode has."""
+    comment = product.file.text(variable, "comment")
+    return Sigma0(
+        product.values(variable, axis),
+        labels.get(axis, axis),
+        comment_has_bias=includes(comment, "system bias"),
+        comment_has_atmosphere=includes(comment, "atmospheric attenuation"),
+        other_unit=other_unit(product.file.text(variable, "units")),
+        corrected_to=(product.file.text(variable, TARGET_ATTRIBUTE) or "")[:LONGEST_TEXT] or None,
+    )
 
 
 def _read(
@@ -167,7 +175,8 @@ def _read_copy(
         around = product.measurement.surroundings()
         for member in product.measurement.zip_members:
             member.read_to_end()
-        extract = replace(extract, damage=product.file.damage or around.damage, lossy=_lossy(product.file.lossy))
+        damage = product.file.damage or around.damage or extract.damage
+        extract = replace(extract, damage=damage, lossy=_lossy(product.file.lossy))
         size, others = product.measurement.content.size, tuple(sorted(around.other_products))
         return Reading(extract, None, size, md5, others), around.other_copies
 

@@ -23,7 +23,7 @@ from sral_batch.reading.header import Header
 
 READER_VERSION = 1
 """Raise it when a product would give another extract than before: every product is then read again."""
-CONTENT_VERSION = 3
+CONTENT_VERSION = 4
 """Raise it when extracts gain something that stored ones can do without, and let `migrate` give those a Lack."""
 SAME_TIME_S = 1e-3
 """No two measurements are closer in time: bursts are 12.7 ms apart."""
@@ -48,6 +48,12 @@ class Lack(StrEnum):
     """Whether its times stated a unit, and the header's positions. That matters only if its times are not its own."""
     SIGMA0_ATTRIBUTES = "sigma0_attributes"
     """The unit of each Level-2 variable, and whether it has been corrected. No offset is sure without them."""
+    C_BAND_SIGMA0 = "c_band_sigma0"
+    """The C band's ocean sigma0 at Level 2."""
+
+
+LACKS_OF_SIGMA0 = frozenset({Lack.SIGMA0_ATTRIBUTES, Lack.C_BAND_SIGMA0})
+"""What reading any Level-2 file again would add, whether or not it has a scale factor."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +201,7 @@ class Extract:
     tracks: dict[str, Track] = field(default_factory=dict)
     """Level 2 alone: the tracks of sigma0 variables that no mode's records share, by axis."""
     sigma0: dict[str, Sigma0] = field(default_factory=dict)
-    """Level 2 alone: the sigma0 variables, by name."""
+    """Level 2 alone: the sigma0 variables by name. They are of the Ku band, but for C_BAND_SIGMA0."""
     measured_s: tuple[float, float] | None = None
     """The header's first and last time, in seconds since 2000. Only for a Level-2 file with records beyond them."""
     measured_ends: Ends | None = None
@@ -214,10 +220,14 @@ class Extract:
     """Empty for a product that has just been read."""
 
     @property
+    def lacks_bands(self) -> bool:
+        """Whether it is too old to hold Pu and the scale factors of the other bands."""
+        return Lack.WAVEFORMS in self.lacks and any(not records.why_not_in_file for records in self.modes.values())
+
+    @property
     def is_renewable(self) -> bool:
         """Whether reading the product again would add Pu, the C band, or what the offsets of Level 2 need."""
-        has_budget = any(not records.why_not_in_file for records in self.modes.values())
-        return (has_budget and Lack.WAVEFORMS in self.lacks) or Lack.SIGMA0_ATTRIBUTES in self.lacks
+        return self.lacks_bands or not LACKS_OF_SIGMA0.isdisjoint(self.lacks)
 
     @property
     def defects(self) -> list[Failure]:
@@ -323,7 +333,7 @@ class Entry(NamedTuple):
         """`Extract.is_renewable`, as far as the entry tells: it does not know which Level-2 file a zip holds."""
         lacks_budget = 0 < level2_rank(os.path.basename(self.file)) < UNRANKED
         lacks_waveforms = Lack.WAVEFORMS in self.lacks and not lacks_budget
-        return self.location is not None and (lacks_waveforms or Lack.SIGMA0_ATTRIBUTES in self.lacks)
+        return self.location is not None and (lacks_waveforms or not LACKS_OF_SIGMA0.isdisjoint(self.lacks))
 
     @property
     def source(self) -> Source:

@@ -48,8 +48,8 @@ OPTIONAL_KEYS = (
     "problem", "time_reason", "damage", "disagreement", "measured_ends", "lossy",
 )  # fmt: skip
 """Fields that are stored only where they are set, so that adding one leaves the checksum of a usual product alone."""
-FIRST_WITH_WAVEFORMS = 2
-"""The `content_version` in an extract's header. It is part of the checksum, so only that of an entry rises."""
+FIRST_WITH_WAVEFORMS, FIRST_WITH_C_BAND_SIGMA0 = 2, 4
+"""The `content_version` in an extract's header. It is part of the checksum, so it rises only with what that holds."""
 ALL_FILL_KEY = "n_hollow"
 """In a block's header, the length of a variable that is all fill and so has no rows."""
 
@@ -240,7 +240,8 @@ def header_of(extract: Extract) -> dict[str, Any]:
     if not extract.bands:
         del content[BANDS]
     if Lack.WAVEFORMS not in extract.lacks:
-        content["content_version"] = FIRST_WITH_WAVEFORMS
+        looked_for_c_band = bool(extract.sigma0) and Lack.C_BAND_SIGMA0 not in extract.lacks
+        content["content_version"] = FIRST_WITH_C_BAND_SIGMA0 if looked_for_c_band else FIRST_WITH_WAVEFORMS
     for part, label, _, arrays in _blocks(extract):
         block = _without_unset(content[part][label])
         content[part][label] = {key: value for key, value in block.items() if key not in arrays}

@@ -157,8 +157,8 @@ def _old_extracts(products: pd.DataFrame) -> Iterator[str]:
         which = "them" if n_present == len(old) else f"the {n_present:,} whose products are there"
         advice = f"--upgrade-extracts renews {which}, by reading or downloading those products again"
         yield (
-            f"{counted(len(old), 'extract')} {'is' if len(old) == 1 else 'are'} old, with no waveforms, C band or"
-            " Level-2 offsets:"
+            f"{counted(len(old), 'extract')} {'is' if len(old) == 1 else 'are'} old, and may lack the waveforms, the"
+            " C band or the offsets of Level 2:"
             f" {advice if n_present else 'their products have left the archives, so none can be renewed'}."
         )
 

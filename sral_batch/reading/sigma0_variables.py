@@ -13,6 +13,10 @@ _DECIBEL = re.compile(r"db|decibels?|0\.1 ?lg\(re 1\)", re.IGNORECASE)
 """The last spelling is that of UDUNITS."""
 TARGET_ATTRIBUTE = "target_calibration"
 """The attribute by which a result of `corrected_sigma0` is known again, once it is in a file."""
+OCEAN_SIGMA0: dict[Mode, str] = {channel.mode: f"sig0_ocean_01_{channel.level2_suffix}" for channel in KU_CHANNELS}
+"""The ocean sigma0 of each mode at 1 Hz, which all three files of a product have."""
+C_BAND_SIGMA0 = "sig0_ocean_01_c"
+"""It takes no offset, and is only read to be held against the Ku band."""
 
 
 class Sigma0Variable(NamedTuple):
