@@ -276,14 +276,57 @@ _LATER_COLUMNS = {
 }
 
 
-def table_column(table: str, field: "pa.Field", n_rows: int, read: Callable[[list[str]], "pa.Table"]) -> "pa.Array":
-    """Make a column that a table's file lacks: from its other columns, which `read` gives by name, or else of nulls."""
+Read = Callable[[list[str]], "pa.Table"]
+"""A function that gives the named columns of a table."""
+
+
+def table_column(
+    table: str, field: "pa.Field", n_rows: int, read: Read, read_products: Read | None = None
+) -> "pa.Array":
+    """Make a column that a table's file lacks: from its other columns and the products table, or else of nulls."""
     import pyarrow as pa
 
+    if field.name == "baseline" and table in _BASELINES and read_products:
+        return _BASELINES[table](read, read_products)
     later = _LATER_COLUMNS.get((table, field.name))
     if later is None:
         return pa.nulls(n_rows, field.type)
     return pa.array([later.of_row(row) for row in read(later.sources).to_pylist()], field.type)
+
+
+def _baselines_of_products(read: Read, read_products: Read) -> "pa.Array":
+    """Look up the baseline of each row's product."""
+    import pyarrow.compute as pc
+
+    products = read_products(["product", "baseline"])
+    return products["baseline"].take(pc.index_in(read(["product"])["product"], products["product"])).combine_chunks()
+
+
+def _baselines_of_periods(read: Read, read_products: Read) -> "pa.Array":
+    """List the baselines of the products in each period, as '005.01, 005.02': a change of baseline cut no period."""
+    import pandas as pd
+    import pyarrow as pa
+
+    processing = ["satellite", "product_type", "line", "collection", "platform"]
+    columns = [*processing, "timeliness", "start", "stop"]
+    products = read_products([*columns, "mode", "superseded", "baseline"]).to_pandas()
+    products = products[products["mode"].notna() & ~products["superseded"]].fillna({"timeliness": ""})
+    periods = read(columns).to_pandas()
+    # Both tables are numbered together, since a key may be null.
+    numbers = pd.concat([periods, products]).groupby(processing, dropna=False).ngroup().to_numpy()
+    by_processing = dict(iter(products.groupby(numbers[len(periods) :])))
+    texts = []
+    for number, period in zip(numbers, periods.itertuples(), strict=False):
+        own = by_processing.get(number, products[:0])
+        own = own[(own["start"] >= period.start) & (own["stop"] <= period.stop)]
+        stated = own.loc[own["timeliness"].isin(period.timeliness.split(", ")), "baseline"].dropna().unique()
+        collection = None if pd.isna(period.collection) else period.collection
+        texts.append(", ".join(sorted(stated)) or baseline_of(None, collection))
+    return pa.array(texts, pa.string())
+
+
+_BASELINES = dict.fromkeys(("offsets", "offset_exceptions", "level2_offsets"), _baselines_of_products)
+_BASELINES["offset_periods"] = _baselines_of_periods
 
 
 # summary.json

@@ -1,8 +1,8 @@
 """The tables offset_periods and offset_exceptions: which offset holds for which dates.
 
 The products of one processing, timeliness and mode or variable form a series in time. The series is cut wherever the
-offset changes. A fault of one or two products does not cut it: those products are exceptions of the period around them.
-Time without products cuts nothing either.
+offset or the baseline changes. A fault of one or two products does not cut it: those products are exceptions of the
+period around them. Time without products cuts nothing either.
 """
 
 from collections import Counter
@@ -46,7 +46,8 @@ NO_OFFSET = np.inf
 """Stands for a null offset where offsets are compared, since NaN would not equal itself."""
 
 OF_PROCESSING = ["satellite", "product_type", *PROCESSING]
-ABOUT = ["product", *OF_PROCESSING, "timeliness", "start", "stop", "cycle"]
+OF_PERIOD = [*OF_PROCESSING, "baseline", "mode", "variable"]
+ABOUT = ["product", *OF_PROCESSING, "baseline", "timeliness", "start", "stop", "cycle"]
 PRODUCT_COLUMNS = [
     *ABOUT, "mode", "superseded", "verdict", "cause", "reason", "offset_db", "fitted_calibration", "learnt",
     "header_satellite", "n_no_constants",
@@ -74,7 +75,7 @@ def periods_and_exceptions(load: Load, target: str) -> tuple[list[OffsetPeriodRo
         rows = pd.concat([rows, _level2(products[counts & level2], offsets)], ignore_index=True)
     if rows.empty:
         return [], []
-    rows = _with_periods(_with_unread_in_every_mode(rows))
+    rows = _with_periods(_with_unread_in_every_mode(rows.assign(is_unread=rows["mode"].isna())))
     periods = _period_rows(rows, target)
     return periods, _exception_rows(rows, periods)
 
@@ -95,9 +96,14 @@ def _faults(products: pd.DataFrame) -> "pd.Series[str]":
     ])  # fmt: skip
 
 
+def level1_offsets_db(rows: pd.DataFrame) -> "pd.Series[float]":
+    """The offset that holds for all records of each row of the products table. Null if some records lack constants."""
+    return rows["offset_db"].mask(rows["n_no_constants"].fillna(0) > 0)
+
+
 def _level1(rows: pd.DataFrame) -> pd.DataFrame:
-    """The offsets of Level-1 rows that hold records of their mode. One with records that lack constants has none."""
-    offset_db = rows["offset_db"].mask(rows["n_no_constants"].fillna(0) > 0)
+    """The offsets of Level-1 rows that hold records of their mode, and their faults."""
+    offset_db = level1_offsets_db(rows)
     cause = rows["cause"].mask(offset_db.isna() & rows["cause"].isna(), OTHER_CAUSE)
     variable = pd.Series(None, rows.index, "str")
     return rows[[*ABOUT, "mode", "calibration", "learnt"]].assign(offset_db=offset_db, cause=cause, variable=variable)
@@ -122,7 +128,7 @@ def _level2(products: pd.DataFrame, offsets: pd.DataFrame) -> pd.DataFrame:
 
 def _with_unread_in_every_mode(rows: pd.DataFrame) -> pd.DataFrame:
     """Repeat each product that cannot be read for every mode and variable of its processing, or else for both modes."""
-    is_unread = rows["mode"].isna()
+    is_unread = rows["is_unread"]
     if not is_unread.any():
         return rows
     held = rows.loc[~is_unread, [*OF_PROCESSING, "mode", "variable"]].drop_duplicates()
@@ -155,18 +161,42 @@ def _with_periods(rows: pd.DataFrame) -> pd.DataFrame:
     timeliness = pd.factorize(rows["timeliness"], sort=True)[0]
     order = np.lexsort((unix_seconds(rows["start"]), timeliness, kind))
     rows, kind, timeliness = rows.iloc[order], kind[order], timeliness[order]
-    offsets_db = np.nan_to_num(rows["offset_db"].to_numpy(float).round(6), nan=NO_OFFSET)
-    causes = pd.factorize(rows["cause"])[0]
-    lengths, periods_db = list[int](), list[float]()
-    for first, end in _equal_ranges(kind):
-        series = (slice(first + start, first + stop) for start, stop in _equal_ranges(timeliness[first:end]))
-        periods = [period for each in series for period in _cut(list(_runs(offsets_db[each], causes[each])))]
-        if len({period.offset_db for period in periods}) == 1 and periods[0].offset_db != NO_OFFSET:
-            periods = [periods[0]._replace(length=end - first)]
-        lengths += [period.length for period in periods]
-        periods_db += [period.offset_db for period in periods]
-    period = np.repeat(np.arange(len(lengths)), lengths)
-    return rows.assign(period=period, is_exception=offsets_db != np.array(periods_db)[period])
+    series = _range_numbers(kind, timeliness)
+    rows = rows.assign(baseline=_baselines(rows, series))
+    baseline = pd.factorize(rows["baseline"], use_na_sentinel=False)[0]
+    offsets_db, causes = comparable_db(rows["offset_db"]), pd.factorize(rows["cause"])[0]
+    cuts = [
+        period
+        for first, end in _equal_ranges(_range_numbers(series, baseline))
+        for period in _cut(list(_runs(offsets_db[first:end], causes[first:end])))
+    ]
+    cut = np.repeat(np.arange(len(cuts)), [each.length for each in cuts])
+    period_db = pd.Series(np.array([each.offset_db for each in cuts])[cut])
+    # Where a processing has one offset throughout, each of its baselines has one period for every timeliness.
+    has_one_offset = (period_db.groupby(kind).transform("nunique") == 1) & (period_db != NO_OFFSET)
+    keys = [kind, baseline, np.where(has_one_offset, -1, cut)]
+    period = period_db.groupby(keys, sort=False).ngroup().to_numpy()
+    return rows.assign(period=period, is_exception=offsets_db != period_db.to_numpy())
+
+
+def comparable_db(offsets_db: "pd.Series[float]") -> Floats:
+    """Offsets as numbers that are equal where the offsets are the same, with NO_OFFSET for null."""
+    return np.nan_to_num(offsets_db.to_numpy(float).round(6), nan=NO_OFFSET)
+
+
+def _baselines(rows: pd.DataFrame, series: Indices) -> "pd.Series[str]":
+    """The baseline of each of the sorted rows.
+
+    An unread product shows only its collection, so it takes the baseline before it in its series, or else after it.
+    """
+    stated = rows["baseline"].mask(rows["is_unread"]).groupby(series)
+    return stated.ffill().fillna(stated.bfill()).fillna(rows["baseline"])
+
+
+def _range_numbers(*columns: NDArray[Any]) -> Indices:
+    """Number the ranges of neighbouring rows that are equal in all these columns, from 0."""
+    changes = np.any([values[1:] != values[:-1] for values in columns], axis=0)
+    return np.concatenate([[0], np.cumsum(changes)])
 
 
 def _runs(offsets_db: Floats, causes: Indices) -> Iterator[_Run]:
@@ -208,7 +238,7 @@ def _equal_ranges(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
 
 def _period_rows(rows: pd.DataFrame, target: str) -> list[OffsetPeriodRow]:
     """A row for each period, in the order of their numbers."""
-    keys = ["period", *OF_PROCESSING, "mode", "variable", "is_exception", "timeliness", "cause", "calibration"]
+    keys = ["period", *OF_PERIOD, "is_exception", "timeliness", "cause", "calibration"]
     table = pa.table({key: rows[key] for key in (*keys, "start", "stop", "cycle", "offset_db", "learnt")})
     tallies = table.group_by(keys, use_threads=False).aggregate([
         ([], "count_all"), ("start", "min"), ("stop", "max"), ("cycle", "min"), ("cycle", "max"),
@@ -223,7 +253,7 @@ def _period_row(tallies: list[dict[str, Any]], target: str) -> OffsetPeriodRow:
     regular = [each for each in tallies if not each["is_exception"]]
     first = regular[0]
     offset_db = first["offset_db_first"]
-    row = {key: first[key] for key in (*OF_PROCESSING, "mode", "variable")} | _extent(tallies)
+    row = {key: first[key] for key in OF_PERIOD} | _extent(tallies)
     row |= {
         "processing": processing_name(first),
         "offset_db": offset_db,
@@ -262,7 +292,7 @@ def _exception_rows(rows: pd.DataFrame, periods: list[OffsetPeriodRow]) -> list[
     if not rows["is_exception"].any():
         return []
     columns = ["period", *(key for key in OffsetExceptionRow.__annotations__ if key != "processing")]
-    found = records_of(rows.loc[rows["is_exception"], columns])
+    found = records_of(rows.loc[rows["is_exception"], columns].sort_values("period", kind="stable"))
     for row in found:
         row["processing"], row["timeliness"] = periods[row.pop("period")]["processing"], row["timeliness"] or ""
     return cast(list[OffsetExceptionRow], found)

@@ -24,7 +24,7 @@ from sral_batch.findings.summary_file import read_summary
 from sral_batch.physics.calibration import Calibrations
 from sral_batch.tables.rows.findings import FindingRow
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
-from sral_batch.tables.storage import read_frame, read_table, table_path
+from sral_batch.tables.storage import open_table, read_frame, read_table, table_path
 
 FILE_COLUMNS = ("product", "file", "file_size", "file_mtime_ns")
 
@@ -69,10 +69,12 @@ class FinishedRun:
             yield from batch.to_pylist()
 
     def offset_periods(self) -> tuple[list[OffsetPeriodRow], list[OffsetExceptionRow]]:
-        """Read the periods of the offsets and their exceptions, or work them out if the results lack that table."""
+        """Read the periods of the offsets and their exceptions, or work them out if the results lack any of that."""
         tables = self.out / layout.TABLES
         if table_path(tables, "offset_periods").exists():
-            return list(self.rows("offset_periods")), list(self.rows("offset_exceptions"))
+            with open_table(tables, "offset_periods") as file:
+                if set(file.schema_arrow.names) >= set(OffsetPeriodRow.__annotations__):
+                    return list(self.rows("offset_periods")), list(self.rows("offset_exceptions"))
         from sral_batch.offset_periods import periods_and_exceptions  # It needs pandas.
 
         return periods_and_exceptions(partial(read_frame, tables), self.config.target_calibration)

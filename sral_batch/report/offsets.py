@@ -70,6 +70,7 @@ def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     def line_of(row: OffsetPeriodRow) -> tuple[object, ...]:
         return (
             processing_of(row),
+            row["baseline"],
             row["timeliness"],
             row["start"],
             row["stop"],
@@ -119,8 +120,13 @@ def _short_names(variables: set[str], others: set[str]) -> list[str]:
 
 
 def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
-    """A row for each period. `in_full` names every Level-2 variable, and gives times where days will not do."""
-    headings = ["Offsets", "Processing", "From", "To", "Cycles", ADD, "Products", "Exceptions", "For"]
+    """A row for each period. `in_full` names every Level-2 variable, and gives times where days will not do.
+
+    The baselines have a column where they say more than the collections do.
+    """
+    has_baselines = any(period.row["baseline"] != period.row["collection"] for period in periods)
+    headings = ["Offsets", "Processing", *["Baseline"] * has_baselines, "From", "To", "Cycles", ADD]
+    headings += ["Products", "Exceptions", "For"]
     rows, with_times = [], _changing_within_a_day(periods) if in_full else set()
     for period in periods:
         row, variables = period.row, [each["variable"] for each in period.rows if each["variable"]]
@@ -130,9 +136,9 @@ def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
         remark = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
         pattern = "%Y-%m-%d %H:%M" if _series(period) in with_times else "%Y-%m-%d"
         rows.append([
-            stream_label(row["satellite"], row["product_type"]), period.processing, f"{row['start']:{pattern}}",
-            f"{row['stop']:{pattern}}", cycles, period.offset, period.count("n_products"), period.count("n_exceptions"),
-            applies_to + remark,
+            stream_label(row["satellite"], row["product_type"]), period.processing,
+            *[row["baseline"] or ""] * has_baselines, f"{row['start']:{pattern}}", f"{row['stop']:{pattern}}", cycles,
+            period.offset, period.count("n_products"), period.count("n_exceptions"), applies_to + remark,
         ])  # fmt: skip
     return TextTable(headings, rows, {ADD, "Products", "Exceptions"})
 

@@ -51,6 +51,7 @@ class Level2OffsetRow(Sigma0Offset):
     collection: str | None
     processing_baseline: str | None
     superseded: bool
+    baseline: str | None
 
 
 class OwnOffsetRow(Sigma0Offset):

@@ -19,7 +19,7 @@ class _Series(TypedDict):
 
 
 class OffsetPeriodRow(_Series):
-    """A row per satellite, product type, processing, mode or Level-2 variable, and unbroken period of one offset."""
+    """A row per satellite, product type, processing, baseline, mode or Level-2 variable, and period of one offset."""
 
     first_cycle: Annotated[int | None, count("The lowest cycle among its products")]
     last_cycle: Annotated[int | None, count("The highest")]
@@ -35,6 +35,7 @@ class OffsetPeriodRow(_Series):
     line: str | None
     collection: str | None
     platform: str | None
+    baseline: Annotated[str | None, text("As 006.02; or the collection, as 004, where its headers state none")]
 
 
 class OffsetExceptionRow(_Series):
@@ -43,3 +44,4 @@ class OffsetExceptionRow(_Series):
     product: str
     offset_db: Annotated[float | None, db("Its own offset, if it has one")]
     cause: Annotated[str, text("Its fault, or the reason why it could not be read or audited")]
+    baseline: Annotated[str | None, text("That of its period")]

@@ -136,6 +136,9 @@ class ProductRow(_Product, SampledSigma0, total=False):
 
     old_extract: Annotated[bool, flag("Its extract lacks Pu or the C band, which --upgrade-extracts would add")]
     baseline: str | None
+    first_time: Annotated[datetime | None, time("Time of the mode's earliest record, where start is rounded")]
+    last_time: Annotated[datetime | None, time("Time of its latest record")]
+    n_isolated: Annotated[int, count("Records that fit another calibration than their segment, or than the product")]
 
 
 class OffsetRow(TypedDict):
@@ -151,6 +154,7 @@ class OffsetRow(TypedDict):
     target_calibration: str
     offset_db: float
     learnt: Learnt
+    baseline: str | None
 
 
 class _Record(TypedDict):
