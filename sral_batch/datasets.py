@@ -35,6 +35,14 @@ TIME_ATTRIBUTES = {"standard_name": "time", "long_name": "Time (UTC)"}
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "altitude_m": "height_above_reference_ellipsoid"}
 
 SIGMA0_NAME = "surface_backwards_scattering_coefficient_of_radar_wave"
+_SIGMA0 = {"units": "dB", "standard_name": SIGMA0_NAME}
+_OF_NO_TABLE = {
+    "pu_db": {"units": "dB", "long_name": "10 log10 Pu: the waveform's OCOG amplitude"},
+    "sigma0_db": _SIGMA0 | {"long_name": "Sigma0 from Pu and the scale factor, with no atmosphere"},
+    "corrected_db": _SIGMA0 | {"long_name": "Sigma0 plus the offset, with no atmosphere"},
+    "product_number": {"units": "1", "long_name": "The product's line in the attribute products, from 0"},
+}
+"""The attributes of the variables that are no column of a table."""
 _EVIDENCE = {"fitted": "its scale factors fit it", "corrected": "its attributes say so"}
 _ATMOSPHERE = {True: "corrected", False: "not corrected", None: "not stated"}
 
@@ -45,16 +53,8 @@ def budget_inputs(extract: Extract, mode: Mode, records: Records, with_power: bo
     variables = {key: record_variable(key, values) for key in _INPUTS if (values := getattr(records, key)) is not None}
     if with_power:
         pu_db = np.empty(0) if records.pu_db is None else records.pu_db
-        variables["pu_db"] = "time", pu_db, {"units": "dB", "long_name": "10 log10 Pu: the waveform's OCOG amplitude"}
-        described = {
-            "standard_name": SIGMA0_NAME,
-            "long_name": "Sigma0 from Pu and the scale factor, with no atmosphere",
-        }
-        variables["sigma0_db"] = (
-            "time",
-            budget.sigma0_db(pu_db, records.scale_factor_db, 0.0),
-            {"units": "dB"} | described,
-        )
+        variables["pu_db"] = record_variable("pu_db", pu_db)
+        variables["sigma0_db"] = record_variable("sigma0_db", budget.sigma0_db(pu_db, records.scale_factor_db, 0.0))
     about = {
         "Conventions": "CF-1.8",
         "product": extract.name.product,
@@ -144,8 +144,8 @@ def record_variable(key: str, values: Any) -> Variable:
         name, meanings = _FLAGS[key]
         flags = {"flag_values": np.arange(len(meanings), dtype=np.float64), "flag_meanings": " ".join(meanings)}
         return "time", values, {"long_name": name} | flags
-    if key == "product_number":
-        return "time", values, {"units": "1", "long_name": "The product's line in the attribute products, from 0"}
+    if key in _OF_NO_TABLE:
+        return "time", values, dict(_OF_NO_TABLE[key])
     standard = {"standard_name": _STANDARD_NAMES[key]} if key in _STANDARD_NAMES else {}
     return "time", values, {"units": COLUMNS[key].unit, "long_name": COLUMNS[key].description} | standard
 

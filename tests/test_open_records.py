@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from sral_batch import RunError, UsageError, open_records, records
+from sral_batch import RunError, UsageError, open_records
 from sral_batch.extracts import packs
+from sral_batch.records import dataset as records
 
 import making
 from making import product

@@ -12,9 +12,10 @@ from sral_batch.audit.verdict import Judgement, judge
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.agreement import disagreement
-from sral_batch.extracts.model import Disagreement, Extract, Lack, Reading
+from sral_batch.extracts.model import Disagreement, Extract, Reading
 from sral_batch.extracts.period import outside_period
 from sral_batch.extracts.stand_ins import combine
+from sral_batch.reading.sigma0_variables import C_BAND_SIGMA0
 from sral_batch.tables.codes import SEVERITY
 
 ANOTHER_COPY = "; another copy: "
@@ -144,8 +145,8 @@ def _is_partly_broken(reading: Reading) -> bool:
 
 
 def _one_only_lacks(one: Extract, other: Extract) -> bool:
-    """Whether one of two extracts lacks the waveforms, and they agree in all that both hold."""
-    if (Lack.WAVEFORMS in one.lacks) == (Lack.WAVEFORMS in other.lacks):
+    """Whether one of two extracts is too old to hold all that the other does, and they agree in the rest."""
+    if one.is_renewable == other.is_renewable:
         return False
 
     def same(own: object, theirs: object) -> bool:
@@ -163,7 +164,8 @@ def _one_only_lacks(one: Extract, other: Extract) -> bool:
 def _ku_inputs(extract: Extract) -> Extract:
     """Strip an extract of all that another may lack: Pu, the other bands and the number of LRM records."""
     modes = {mode: replace(each, pu_db=None, waveform_problem=None) for mode, each in extract.modes.items()}
-    return replace(extract, modes=modes, bands={}, n_lrm=None, lacks=())
+    sigma0 = {name: each for name, each in extract.sigma0.items() if name != C_BAND_SIGMA0}
+    return replace(extract, modes=modes, sigma0=sigma0, bands={}, n_lrm=None, lacks=())
 
 
 def _usable(copy: CopyReading, settings: AuditSettings) -> Reading:

@@ -56,6 +56,8 @@ class ProductAudit:
     modes: list[ModeAudit]
     other_rows: list[TableRow] = field(default_factory=list)
     """Rows of other tables than products, each with its table's name."""
+    other_columns: list[tuple[str, Columns]] = field(default_factory=list)
+    """The same, for rows that come as a block of columns."""
 
 
 def summarise_product(

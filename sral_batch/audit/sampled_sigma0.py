@@ -4,7 +4,9 @@ import numpy as np
 
 from sral_batch.audit.verdict import Judgement
 from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.model import Records
 from sral_batch.physics import budget
+from sral_batch.physics.arrays import Floats, Indices
 from sral_batch.physics.waveforms import over_open_ocean
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.products import SampledSigma0
@@ -20,24 +22,39 @@ def sampled_sigma0(judgement: Judgement, settings: AuditSettings) -> SampledSigm
     records = judgement.residuals.records
     if records.pu_db is None:
         return {}
-    at = np.flatnonzero(np.isfinite(records.pu_db))
-    at = at[np.isfinite(records.scale_factor_db[at])]
-    sigma0_db = budget.sigma0_db(records.pu_db[at], records.scale_factor_db[at], 0.0)
-    row = SampledSigma0(n_sampled=len(at), n_ocean_sampled=0)
+    _, sampled_db = _sample(records)
+    at, sigma0_db, offsets_db = ocean_sample(judgement, settings)
+    row = SampledSigma0(n_sampled=len(sampled_db), n_ocean_sampled=len(at))
+    if len(sampled_db):
+        row["sigma0_mean_db"] = float(sampled_db.mean())
     if len(at):
-        row["sigma0_mean_db"] = float(sigma0_db.mean())
+        row["ocean_sigma0_db"] = float(sigma0_db.mean())
+        row["ocean_error_db"] = OCEAN_SCATTER_DB / len(np.unique(records.time_s[at] // SAME_WEATHER_S)) ** 0.5
+    if np.isfinite(offsets_db).any():
+        row["ocean_corrected_db"] = float((sigma0_db + offsets_db).mean())
+    return row
+
+
+def ocean_sample(judgement: Judgement, settings: AuditSettings) -> tuple[Indices, Floats, Floats]:
+    """The positions, sigma0 and offsets of the sampled records over the open ocean. The mode must have waveforms.
+
+    If some have an offset, the others are left out. The delivered and the corrected mean then differ by that alone.
+    """
+    records = judgement.residuals.records
+    at, sigma0_db = _sample(records)
     if judgement.verdict == Verdict.CONSISTENT and judgement.offset_db is not None:
         offsets_db = np.where(np.isfinite(judgement.residual_db[at]), judgement.offset_db, np.nan)
     else:
         offsets_db = judgement.matching_offsets_db(settings)[at]
     chosen = over_open_ocean(records.surface[at], records.lat[at])
-    # Both means are over the same records, so that they differ by the offset alone.
     if (corrected := chosen & np.isfinite(offsets_db)).any():
         chosen = corrected
-        row["ocean_corrected_db"] = float((sigma0_db + offsets_db)[chosen].mean())
-    if chosen.any():
-        row["n_ocean_sampled"] = int(np.count_nonzero(chosen))
-        row["ocean_sigma0_db"] = float(sigma0_db[chosen].mean())
-        n_independent = len(np.unique(records.time_s[at[chosen]] // SAME_WEATHER_S))
-        row["ocean_error_db"] = OCEAN_SCATTER_DB / n_independent**0.5
-    return row
+    return at[chosen], sigma0_db[chosen], offsets_db[chosen]
+
+
+def _sample(records: Records) -> tuple[Indices, Floats]:
+    """The positions and the sigma0 of the records that have Pu and a scale factor."""
+    assert records.pu_db is not None
+    at = np.flatnonzero(np.isfinite(records.pu_db))
+    at = at[np.isfinite(records.scale_factor_db[at])]
+    return at, budget.sigma0_db(records.pu_db[at], records.scale_factor_db[at], 0.0)

@@ -4,7 +4,7 @@ An audit job writes the intervals in which each product has valid records (the v
 writes the ranges of each reference's valid records that have a twin (the twin_ranges table).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -73,22 +73,26 @@ def off_ocean(surface: Floats) -> Mask:
     return off
 
 
-def valid_interval_rows(extract: Extract, judgements: list[Judgement]) -> Iterator[TableRow]:
-    """A product's rows of the valid_intervals table, for each mode that has a valid record."""
+def valid_tracks(extract: Extract, judgements: list[Judgement]) -> dict[str, OrderedTrack]:
+    """The valid records of each judged mode: those with every input at Level 1, and with a sigma0 at Level 2."""
     modes: dict[str, OrderedTrack] = {}
     for judgement in judgements:
         residuals = judgement.residuals
         all_valid = residuals.n_valid == residuals.n_records
         valid = np.ones(residuals.n_records, bool) if all_valid else valid_inputs(residuals.records)
         modes[residuals.mode] = OrderedTrack(residuals.records, valid)
-    modes |= valid_sigma0(extract)
-    for mode in list(modes):
-        if (ordered := modes.pop(mode)).usable.any():  # Popped, to free its cached arrays after use.
-            for row in _interval_rows(extract.name, mode, _with_times_filled(ordered, extract.name)):
+    return modes | valid_sigma0(extract)
+
+
+def valid_interval_rows(name: ProductName, valid: Mapping[str, OrderedTrack]) -> Iterator[TableRow]:
+    """A product's rows of the valid_intervals table, for each of its `valid_tracks` that has a valid record."""
+    for mode, ordered in valid.items():
+        if ordered.usable.any():
+            for row in _interval_rows(name, mode, with_times_filled(ordered, name)):
                 yield "valid_intervals", row
 
 
-def _with_times_filled(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
+def with_times_filled(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
     """Give each record that lacks a usable time one between its neighbours', or else one from the product's name."""
     time, (start_s, stop_s) = ordered.track.time_s, sensing_s(name)
     if ordered.is_increasing and start_s - MAX_TIME_ERROR_S < time[0] and time[-1] < stop_s + MAX_TIME_ERROR_S:
@@ -113,7 +117,7 @@ def _interval_rows(name: ProductName, mode: str, ordered: OrderedTrack) -> Itera
     """Split one mode's valid records at holes and coasts, and give a row for each interval."""
     time, surface = ordered.time_s, ordered.of_records(ordered.track.surface)
     ocean, land = surface == OCEAN, off_ocean(surface)
-    holes = _holes(ordered.steps_s, ordered.spacing_s)
+    holes = after_holes(ordered.steps_s, ordered.spacing_s)
     firsts = np.union1d(np.r_[0, holes], _coasts(land))
     ends = np.r_[firsts[1:], len(time)]
     last_s = time[ends - 1]
@@ -134,7 +138,7 @@ def _interval_rows(name: ProductName, mode: str, ordered: OrderedTrack) -> Itera
         )
 
 
-def _holes(steps: Floats, spacing_s: float) -> Indices:
+def after_holes(steps: Floats, spacing_s: float) -> Indices:
     """Positions of the records that follow a hole in time: every long hole, and the longest of the short ones."""
     found = np.flatnonzero(steps > spacing_s + max(spacing_s / 2, MIN_HOLE_S))
     n_long = int(np.count_nonzero(steps[found] >= LONG_HOLE_S))

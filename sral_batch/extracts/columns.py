@@ -95,6 +95,7 @@ def open_writer(stream: IO[bytes]) -> pq.ParquetWriter:
         column_encoding={column: encoding for column, encoding in encodings.items() if encoding != DICTIONARY},
         write_statistics=["product"],  # With them a reader finds one product without reading the others.
         write_batch_size=WRITE_BATCH,
+        write_page_checksum=True,
     )
 
 

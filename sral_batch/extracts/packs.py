@@ -5,13 +5,14 @@ A block is one of an extract's modes, tracks, sigma0 variables or other bands. d
 
 import base64
 import json
+import os
 import time
 import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from sys import intern
 from typing import Any
@@ -27,11 +28,15 @@ from sral_batch.errors import Failure, Reason, SralBatchError, UsageError
 from sral_batch.extracts.columns import FIELDS, decode, open_writer, round_in_place, rows_of
 from sral_batch.extracts.model import Entry, Extract, Lack, Location, Md5Check
 from sral_batch.physics.arrays import Floats
+from sral_batch.physics.channels import Mode
 
 PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 BANDS = PARTS[-1]
 """Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
+
+SHARED_BY_BANDS = ("time_s", "lat", "lon", "surface", "op_mode", "altitude_m", "side")
+"""The fields that another band takes from that mode."""
 
 FORMAT_VERSION = 2
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
@@ -41,6 +46,8 @@ MD5_VERIFIED, MD5_NOT_STATED = "verified", "not stated"
 _MD5_STATES = {None: None, MD5_VERIFIED: Md5Check(True), MD5_NOT_STATED: Md5Check(False)}
 
 HEADERS_KEY = "sral_batch_headers"
+PAGE_CHECKSUMS_KEY = "sral_batch_page_checksums"
+"""A pack has it if each of its pages has a checksum, so that one column can be trusted without the others."""
 OTHER_PRODUCTS_KEY = "strays"
 """The stored key of an entry's `other_products`."""
 OPTIONAL_KEYS = (
@@ -88,7 +95,7 @@ class PackWriter:
         if not self._entries:
             return
         packed = base64.b64encode(zlib.compress(json.dumps(self._headers).encode())).decode()
-        content = index_metadata(self._entries, self.name) | {HEADERS_KEY: packed}
+        content = index_metadata(self._entries, self.name) | {HEADERS_KEY: packed, PAGE_CHECKSUMS_KEY: "true"}
         self._writer().add_key_value_metadata(content)
         self._open.close()
         atomic.flush(self._draft)
@@ -121,6 +128,38 @@ def load(folder: Path, product: str, location: Location) -> Extract:
         return extract
 
 
+def load_field(folder: Path, product: str, location: Location, mode: Mode, key: str) -> Floats | None:
+    """Load one field of a mode's records, as `load` would give it. None if the mode has no such field."""
+    path = folder / location.pack
+    with _faults_as_damage(path), path.open("rb") as stream:
+        status = os.fstat(stream.fileno())
+        footer, every = _footer(path, status.st_size, status.st_mtime_ns)
+        if every is None:
+            values: Floats | None = getattr(load(folder, product, location).records(mode), key)
+            return values
+        held = every[location.number]
+        header = held["about"]
+        if (header["name"], held["extract"]) != (product, location.checksum):
+            raise ValueError(f"it does not hold the extract of {product}")
+        band = header.get(BANDS, {}).get(mode)
+        part, label = (
+            (BANDS, mode) if band and key not in SHARED_BY_BANDS else ("modes", band["track"] if band else mode)
+        )
+        if key not in header[part][label]["fields"]:
+            return None
+        stored, rows = FIELDS[_field_of(part, label, key)], _rows_of_blocks(header)[label]
+        file = pq.ParquetFile(stream, metadata=footer, page_checksum_verification=True)
+        column = file.read_row_group(held["row_group"], [stored.column], use_threads=False)[0]
+        return decode(column[rows].combine_chunks(), stored)
+
+
+@lru_cache(32)
+def _footer(path: Path, size: int, mtime_ns: int) -> tuple[pq.FileMetaData, list[dict[str, Any]] | None]:
+    """Read a pack's footer and `headers`, once for its size and time. The headers are None without page checksums."""
+    with open_pack(path) as file:
+        return file.metadata, headers(file) if PAGE_CHECKSUMS_KEY.encode() in (file.metadata.metadata or {}) else None
+
+
 def read_entries(path: Path) -> list[Entry]:
     """Read a pack's entries, and check them against their checksum. A Parquet file that is no pack has none.
 
@@ -140,10 +179,16 @@ def read_entries(path: Path) -> list[Entry]:
 
 @contextmanager
 def open_pack(path: Path) -> Iterator[pq.ParquetFile]:
-    """Open a pack. Any fault of its content within the block raises DamagedExtract; a failing disk stays an OSError."""
+    """Open a pack, with `_faults_as_damage` for the block."""
+    with _faults_as_damage(path), path.open("rb") as stream:
+        yield pq.ParquetFile(stream)
+
+
+@contextmanager
+def _faults_as_damage(path: Path) -> Iterator[None]:
+    """Raise DamagedExtract for any fault of a pack's content within the block. A failing disk stays an OSError."""
     try:
-        with path.open("rb") as stream:
-            yield pq.ParquetFile(stream)
+        yield
     except FileNotFoundError:
         raise DamagedExtract(f"{path} is missing") from None
     except (pa.ArrowException, OSError, LookupError, TypeError, ValueError, zlib.error) as error:
@@ -304,17 +349,21 @@ def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
         if table is None or stored.column in table.column_names
     }
     content: dict[str, Any] = header | {part: {} for part in PARTS}
-    rows, end = dict[str, slice](), 0
+    rows = _rows_of_blocks(header)
     for part, label, block in _block_headers(header):
-        if part == BANDS:
-            rows[label] = rows[block["track"]]
-        else:
-            rows[label] = slice(end, end := end + block["n_rows"])
         arrays = {key: values[_field_of(part, label, key)][rows[label]] for key in block["fields"]}
         if ALL_FILL_KEY in block:
             arrays = {key: np.full(block[ALL_FILL_KEY], np.nan) for key in block["fields"]}
         content[part][label] = block | arrays
     return _extract_adapter().validate_python(content)
+
+
+def _rows_of_blocks(header: dict[str, Any]) -> dict[str, slice]:
+    """Find the rows that each block of an extract fills, by its label."""
+    rows, end = dict[str, slice](), 0
+    for part, label, block in _block_headers(header):
+        rows[label] = rows[block["track"]] if part == BANDS else slice(end, end := end + block["n_rows"])
+    return rows
 
 
 def _block_headers(header: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:

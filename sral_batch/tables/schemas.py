@@ -3,7 +3,19 @@
 from collections.abc import Mapping
 
 from sral_batch.tables.columns import Table, table
-from sral_batch.tables.rows import checks, compare, findings, level2, periods, pooled, products, series, sigma0, trends
+from sral_batch.tables.rows import (
+    checks,
+    compare,
+    findings,
+    level2,
+    periods,
+    pooled,
+    products,
+    profiles,
+    series,
+    sigma0,
+    trends,
+)
 
 FORMAT_VERSION = 2
 """Raised when a column goes or changes its meaning. A table or column that is added leaves it alone."""
@@ -39,6 +51,8 @@ _OF_A_RUN = {
     "pair_medians": table(compare.PairMedianRow),
     "differences": table(compare.DifferenceRow, "compare"),
     "difference_traces": table(compare.DifferenceTraceRow, "compare"),
+    "twin_profiles": table(profiles.TwinProfileRow),
+    "twin_sums": table(profiles.TwinSumRow, "compare", published=False),
     "twin_losses": table(compare.TwinLossRow, "compare"),
     "coverage": table(compare.CoverageRow),
     "acceptance": table(compare.AcceptanceRow),
@@ -55,6 +69,8 @@ _OF_A_RUN = {
     "trend_points": table(trends.TrendPointRow),
     "sigma0_cycles": table(sigma0.Sigma0CycleRow),
     "sigma0_steps": table(sigma0.Sigma0StepRow),
+    "record_intervals": table(series.RecordIntervalRow, "audit"),
+    "ocean_blocks": table(series.OceanRow, "audit", published=False),
     "sigma0_series": table(series.Sigma0SeriesRow),
     "satellite_differences": table(series.SatelliteDifferenceRow),
     "dual_frequency": table(series.DualFrequencyRow),
@@ -82,7 +98,10 @@ AGGREGATED_TABLES = tuple(name for name in _OF_A_RUN if name not in FINDINGS_TAB
 OTHER_TABLES = {"records": table(products.RecordRow), "corrections": table(products.CorrectionRow)}
 """The tables that the commands records and correct write."""
 
-EVERY_TABLE: dict[str, Table] = _OF_A_RUN | OTHER_TABLES
+_IN_PARTS = {"ocean_seconds": table(series.OceanRow, "audit", published=False)}
+"""The tables that are too large to be joined. They are read from the jobs' parts, where they are needed."""
+
+EVERY_TABLE: dict[str, Table] = _OF_A_RUN | OTHER_TABLES | _IN_PARTS
 
 
 def tables_of(stage: str) -> list[str]:

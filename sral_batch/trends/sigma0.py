@@ -22,20 +22,18 @@ from sral_batch.tables.frames import (
     records_of,
     unix_seconds,
 )
+from sral_batch.trends.errors import ORBIT_S, error_from_scatter
 
 SERIES = ["satellite", "product_type", "line", "mode"]
 COLUMNS = [
     "product", *SERIES, "collection", "platform", "cycle", "start", "stop", "superseded", "header_satellite",
-    "processing_baseline", "declared_calibration", "offset_db", "n_ocean_sampled", "ocean_sigma0_db",
+    "baseline", "declared_calibration", "offset_db", "n_ocean_sampled", "ocean_sigma0_db",
     "ocean_corrected_db", "ocean_error_db",
 ]  # fmt: skip
 PAIR_COLUMNS = [
     "reference", "candidate", "mode", "candidate_processing", "n_power", "power_over_ocean", "delta_sigma0_db",
     "delta_sigma0_error_db",
 ]  # fmt: skip
-BLOCKS_S = (27 * 86_400, 86_400, 6_060)
-"""A cycle, a day and an orbit. An error comes from the longest of which there are enough: weather lasts for days."""
-FEWEST_BLOCKS = 6
 WINDOW = pd.Timedelta(days=365)
 """A step is taken between this much before it and after it, so that the seasons cancel."""
 MOST_OVERLAP = pd.Timedelta(days=60)
@@ -73,7 +71,7 @@ def _sampled(results: Results) -> pd.DataFrame | None:
 
 def _baselines(products: pd.DataFrame) -> "pd.Series[str]":
     """Each product's baseline, as 005.01. Older headers state none, and the declared calibration stands in."""
-    stated = products["processing_baseline"].str.extract(r"\.(\d{3}\.\d\d)", expand=False)
+    stated = products["baseline"].where(products["baseline"].str.contains(".", regex=False))
     return stated.fillna(products["declared_calibration"]).fillna("")
 
 
@@ -92,16 +90,13 @@ class _Mean(NamedTuple):
         share = counts / counts.sum()
         delivered_db, corrected_db = (products[f"ocean_{key}_db"].to_numpy(float) for key in ("sigma0", "corrected"))
         values_db = delivered_db if np.isnan(corrected_db).any() else corrected_db
-        deviations_db, time_s = share * (values_db - share @ values_db), unix_seconds(products["start"])
-        # The timelinesses of one track share its weather, so their errors add up within an orbit.
-        orbits = np.unique(time_s // BLOCKS_S[-1], return_inverse=True)[1]
-        error_db = np.linalg.norm(np.bincount(orbits, share * products["ocean_error_db"].to_numpy(float)))
-        for block_s in BLOCKS_S:
-            sums_db = np.bincount(np.unique((time_s - time_s.min()) // block_s, return_inverse=True)[1], deviations_db)
-            if len(sums_db) >= FEWEST_BLOCKS:
-                error_db = np.linalg.norm(sums_db) * np.sqrt(len(sums_db) / (len(sums_db) - 1))
-                break
-        return cls(int(counts.sum()), float(share @ delivered_db), float(share @ corrected_db), float(error_db))
+        time_s = unix_seconds(products["start"])
+        if measured := error_from_scatter(share, values_db, time_s):
+            error_db = measured.error_db
+        else:  # The timelinesses of one track share its weather, so their errors add up within an orbit.
+            orbits = np.unique(time_s // ORBIT_S, return_inverse=True)[1]
+            error_db = float(np.linalg.norm(np.bincount(orbits, share * products["ocean_error_db"].to_numpy(float))))
+        return cls(int(counts.sum()), float(share @ delivered_db), float(share @ corrected_db), error_db)
 
 
 def _cycle_row(products: pd.DataFrame) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from sral_batch.physics.channels import MODES
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import is_in, records_of
 from sral_batch.tables.modes import in_mode_order
+from sral_batch.tables.rows.series import KU_MINUS_C, SATELLITE_DIFFERENCE
 from sral_batch.trends.ramps import LEAD_DAYS
 from sral_batch.trends.screening import RAMP_DAYS
 from sral_batch.trends.series import ADJOINING, HEADER_FIELDS, LEAST_HIDING_GAP
@@ -49,13 +50,24 @@ SHOWN_DOUBT_DB = 0.02
 """A size that may be off by more is given with its uncertainty."""
 STREAM = ["satellite", "product_type", "line", "collection", "platform", "timeliness"]
 """The columns that products share with their neighbours in time."""
-QUANTITIES = {"residual": "the scale factor", "sig0_cal": "sig0_cal", "system_bias": "the system bias"}
+QUANTITIES = {
+    "residual": "the scale factor",
+    "sig0_cal": "sig0_cal",
+    "system_bias": "the system bias",
+    SATELLITE_DIFFERENCE: "the satellites' difference in ocean sigma0",
+    KU_MINUS_C: "Ku minus C",
+}
+DAILY = (SATELLITE_DIFFERENCE, KU_MINUS_C)
+"""The quantities that are fitted as daily means. In their noise, the estimate of a step's place may move by days."""
+DAILY_REACH = timedelta(days=RAMP_DAYS)
 NEXT_STEPS = {
     "residual": "Look at the verdicts on both sides of it before you join them.",
     "sig0_cal": "Look for an event of the instrument or a new auxiliary file on that date. No offset removes it.",
     "baseline": "Apply the offsets before you join both sides. It needs no decision.",
     "ramp": "Look for an event of the instrument on that date. No offset removes it.",
     "system_bias": "No offset from constants joins ocean sigma0 across it. Measure it on twins: level2_pair_cycles.",
+    SATELLITE_DIFFERENCE: "Either satellite may have moved: look at sig0_cal and Ku minus C of both on that date.",
+    KU_MINUS_C: "Either band may have moved: look for an event of the instrument, and at another satellite's sigma0.",
 }
 EXPECTED = "baseline"
 """Stands for the quantity in a topic: a change of baseline is one finding, however many quantities step."""
@@ -311,6 +323,8 @@ def _step(
     if after.created < before.created:
         switch = [(second, first) for first, second in switch]
     reach = _neighbour_start(before, -REACH, starts), _neighbour_start(after, REACH, starts)
+    if change["quantity"] in DAILY:
+        reach = reach[0] - DAILY_REACH, reach[1] + DAILY_REACH
     baselines = "from {} to {}".format(*meeting) if meeting else ""
     return _Step(change, before, after, reach, changed, baselines, tuple(switch), forward)
 
@@ -408,6 +422,8 @@ def _cause(step: _Step) -> str:
     """A sentence on what changes in the headers at a step."""
     if step.forward:
         return "That is the expected change of baseline, from {} to {}.".format(*step.forward)
+    if step.row["quantity"] in DAILY and not step.header_changes:
+        return "No baseline changes there."
     if not step.header_changes:
         return "No header changes there."
     changes = {field: f"{old} -> {new}" for field, (old, new) in step.header_changes.items()}
@@ -526,6 +542,7 @@ def _is_same_sharp_step(old: Description, interval: tuple[datetime, datetime], s
 def fitted_again(scope: Scope, members: pd.DataFrame) -> Mask:
     """Which steps the run's fit would have found again, or are gone. With fewer products, a fit may miss one."""
     as_much = selects_as_much_of_satellite(scope, members, DETAIL)
+    as_much &= ~DETAIL.matches(members, quantity=SATELLITE_DIFFERENCE) | scope.selects_as_much(members)
     before = scope.read(members["other"]) | scope.other_gone(members)
     large = (members["size_db"].abs() >= scope.config.min_step_db).to_numpy(bool)
     return (as_much & large & before & scope.read(members["product"])) | scope.gone(members)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -18,6 +19,7 @@ from sral_batch.checks.redeliver import add_redeliver
 from sral_batch.checks.table import add_checks
 from sral_batch.compare import acceptance, pooled
 from sral_batch.compare.evidence import gather_evidence
+from sral_batch.compare.profiles import add_twin_profiles
 from sral_batch.config.model import Config
 from sral_batch.execution.workers import parallel_map
 from sral_batch.level2.sources import add_level2_tables
@@ -27,6 +29,8 @@ from sral_batch.pipeline.json_files import read_record
 from sral_batch.pipeline.manifests import RunManifest
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.results import Results
+from sral_batch.series.tables import add_series
+from sral_batch.tables.frames import is_in
 from sral_batch.tables.schemas import AGGREGATED_TABLES, EVERY_TABLE
 from sral_batch.tables.storage import empty_table, read_table, row_groups, schema, writing
 from sral_batch.trends import tables
@@ -76,7 +80,7 @@ REDUCTIONS: dict[str, Callable[[Iterable[pa.Table]], Iterator[pa.Table]]] = {
 }
 """The tables whose parts are not simply put end to end."""
 DERIVATIONS: tuple[tuple[Callable[[Results], None], ...], ...] = (
-    (tables.add_trends, add_level2_tables, add_offset_periods),
+    (tables.add_trends, add_level2_tables, add_twin_profiles, add_offset_periods),
     (_causes, _offsets),
     (add_sigma0_cycles,),
 )
@@ -93,7 +97,7 @@ def run(context: Context) -> None:
     index, n_processes = context.index, context.workers.n_threads
     folder, manifest = layout.job_folder("tables", context.key), read_record(RunManifest, layout.RUN_MANIFEST)
     results = partial(Results, folder, Config.model_validate(manifest.config), manifest.settings)
-    joins = {name: partial(_join, index, name, folder) for name, table in EVERY_TABLE.items() if table.stage}
+    joins = {name: partial(_join, index, name, folder) for name in AGGREGATED_TABLES if EVERY_TABLE[name].stage}
     later = [joins.pop(name) for name in FOR_THE_REPORT]
     _call_all(list(joins.values()), n_processes)
     later += [partial(_write_inventory, manifest, folder), partial(_write_problems, index, manifest, folder)]
@@ -107,6 +111,7 @@ def run(context: Context) -> None:
     add_checks(facts)
     add_redeliver(facts)
     add_sigma0_steps(own, acceptance.add_acceptance(own, facts.reprocessings))
+    add_series(own, partial(_ocean_seconds, index))
     own.write(AGGREGATED_TABLES)
 
 
@@ -123,6 +128,13 @@ def _join(index: Index, name: str, folder: Path) -> None:
     with writing(folder, name) as joined:
         for part in REDUCTIONS.get(name, iter)(parts):
             joined.add_table(part)
+
+
+def _ocean_seconds(index: Index, products: "pd.Series[str]") -> Iterator[pa.Table]:
+    """Read the table ocean_seconds of each audit job that has any of these products."""
+    for folder in (layout.job_folder("audit", key) for key in index.jobs["audit"]):
+        if is_in(products, read_table(folder, "copies", ["product"])["product"]).any():
+            yield from row_groups(folder, "ocean_seconds")
 
 
 def _write_problems(index: Index, manifest: RunManifest, folder: Path) -> None:

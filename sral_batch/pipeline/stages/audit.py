@@ -13,7 +13,7 @@ from sral_batch.audit import copies
 from sral_batch.audit.defects import defect_rows
 from sral_batch.audit.holes import hole_rows
 from sral_batch.audit.rows import PooledStatistics, ProductAudit, summarise_product, unreadable_product
-from sral_batch.compare.valid_records import valid_interval_rows
+from sral_batch.compare.valid_records import valid_interval_rows, valid_tracks
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Failure, Reason, Unfetched
 from sral_batch.execution.workers import in_batches
@@ -30,6 +30,8 @@ from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob
 from sral_batch.pipeline.stages.stored_order import in_stored_order
+from sral_batch.series.ocean import ocean_tables
+from sral_batch.series.placing import record_interval_rows
 from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
 from sral_batch.tables.storage import TableWriter
 
@@ -210,7 +212,10 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
         else:
             audit = summarise_product(chosen, reading, choice.judgements, settings)
             audit.other_rows += defect_rows(choice, [each.source for each in loaded])
-            audit.other_rows += valid_interval_rows(reading.extract, choice.judgements)
+            valid = valid_tracks(reading.extract, choice.judgements)
+            audit.other_rows += valid_interval_rows(item.name, valid)
+            audit.other_rows += (("record_intervals", row) for row in record_interval_rows(reading.extract, valid))
+            audit.other_columns += ocean_tables(reading.extract, choice.judgements, settings)
             audit.other_rows += hole_rows(reading.extract)
             audit.other_rows += offset_rows(reading.extract, choice.judgements, settings)
             n_valid = copies.count_values(reading.extract, choice.judgements).own
@@ -268,3 +273,5 @@ def _write_product(result: ItemResult, tables: dict[str, TableWriter]) -> None:
         tables["copies"].add_row(copy)
     for name, row in result.audit.other_rows:
         tables[name].add_row(row)
+    for name, columns in result.audit.other_columns:
+        tables[name].add_columns(columns)

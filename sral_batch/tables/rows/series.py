@@ -25,7 +25,7 @@ class RecordIntervalRow(TypedDict):
     """A row per product, mode and interval that it has records in. The one series is cut from these."""
 
     product: str
-    mode: str
+    mode: Annotated[str, text("sar or plrm. The C band has the records of PLRM")]
     start_s: Annotated[float, _seconds("Time of the first record")]
     stop_s: Annotated[float, _seconds("Time of the last record")]
     is_valid: Annotated[bool, flag("False for the interval of all the mode's records, with its holes and its fill")]

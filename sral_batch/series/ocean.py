@@ -1,0 +1,139 @@
+"""The sigma0 of one product over the open ocean, reduced to the rows of the tables ocean_blocks and ocean_seconds.
+
+A mission's series is made of blocks. Their seconds are read only where another product takes part of a block, and where
+two satellites fly in tandem.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sral_batch.audit.sampled_sigma0 import SAME_WEATHER_S, ocean_sample
+from sral_batch.audit.verdict import Judgement
+from sral_batch.compare.collocate import OrderedTrack
+from sral_batch.config.settings import AuditSettings
+from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.period import outside_header
+from sral_batch.level2.offsets import why_not_db
+from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.channels import PLRM
+from sral_batch.physics.waveforms import over_open_ocean
+from sral_batch.reading.sigma0_variables import C_BAND_SIGMA0, OCEAN_SIGMA0
+from sral_batch.series.placing import placed
+from sral_batch.tables.rows.series import KU_MINUS_C
+
+BLOCK_S = 600
+"""A block lies within one such interval, counted from 2000, and so within one day."""
+LEAST_BREAK_S = 5
+"""A block of sigma0 also ends at land. Another processing may reach further inland, and would else cut it."""
+KU_RANGE_DB = (6.0, 27.0)
+"""The limits within which the Radar Altimeter Database System (RADS) keeps the ocean sigma0 of Level 2."""
+C_BAND_RANGE_DB = (11.0, 11.6)
+"""Wind moves both bands. At one sigma0 of the C band, their difference follows the instrument."""
+ROUNDING_DB = 1e-4
+"""A value on a limit is within it, also if it was unpacked in single precision."""
+
+
+class _Values(NamedTuple):
+    """One mode's values over the open ocean, in order of time."""
+
+    mode: str
+    time_s: Floats
+    lat: Floats
+    lon: Floats
+    sigma0_db: Floats
+    offset_db: Floats
+
+
+def ocean_tables(
+    extract: Extract, judgements: list[Judgement], settings: AuditSettings
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The name and the columns of a product's part of each table. It has none without values over the open ocean."""
+    found = _of_level2(extract) if extract.name.level == "L2" else _of_level1(extract, judgements, settings)
+    if modes := [values for values in found if len(values.time_s)]:
+        for table, firsts_of in (("ocean_blocks", _block_firsts), ("ocean_seconds", _second_firsts)):
+            parts = [_means(values, firsts_of(values)) for values in modes]
+            columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+            yield table, columns | {"product": extract.name.product}
+
+
+def _of_level1(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[_Values]:
+    """The sampled sigma0 of each mode that has waveforms."""
+    for judgement in judgements:
+        records = judgement.residuals.records
+        if records.pu_db is not None:
+            at, sigma0_db, offset_db = ocean_sample(judgement, settings)
+            yield _in_order(extract, judgement.residuals.mode, records, at, sigma0_db, offset_db)
+
+
+def _of_level2(extract: Extract) -> Iterator[_Values]:
+    """The edited ocean sigma0 of each mode at 1 Hz, and Ku minus C. Their offsets are settled later."""
+    for mode, variable in OCEAN_SIGMA0.items():
+        if variable not in extract.sigma0 or why_not_db(ku := extract.sigma0[variable]):
+            continue
+        track = extract.track_of(variable)
+        is_kept = over_open_ocean(track.surface, track.lat) & _within(ku.sigma0_db, KU_RANGE_DB)
+        is_kept &= ~track.in_lrm & ~outside_header(extract, track)
+        yield _kept(extract, mode, track, is_kept, ku.sigma0_db)
+        c_band = extract.sigma0.get(C_BAND_SIGMA0)
+        # A variable that corrected_sigma0 has changed is no longer as delivered.
+        if mode == PLRM.mode and c_band and c_band.track == ku.track and not (ku.corrected_to or why_not_db(c_band)):
+            is_kept &= _within(c_band.sigma0_db, C_BAND_RANGE_DB)
+            yield _kept(extract, KU_MINUS_C, track, is_kept, ku.sigma0_db - c_band.sigma0_db)
+
+
+def _within(values_db: Floats, limits_db: tuple[float, float]) -> Mask:
+    return np.asarray((values_db >= limits_db[0] - ROUNDING_DB) & (values_db <= limits_db[1] + ROUNDING_DB))
+
+
+def _kept(extract: Extract, mode: str, track: Track, is_kept: Mask, values_db: Floats) -> _Values:
+    at = np.flatnonzero(is_kept)
+    return _in_order(extract, mode, track, at, values_db[at], np.full(len(at), np.nan))
+
+
+def _in_order(extract: Extract, mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db: Floats) -> _Values:
+    """Put the values of the records at these rising positions in order of time, with a repeated record once."""
+    is_chosen = np.zeros(len(track.lat), bool)
+    is_chosen[at] = True
+    ordered = placed(extract, OrderedTrack(track, is_chosen))
+    records, order = ordered.records, np.searchsorted(at, ordered.records)
+    return _Values(mode, ordered.time_s, track.lat[records], track.lon[records], sigma0_db[order], offset_db[order])
+
+
+def _firsts(labels: Floats) -> Indices:
+    """The first position of each range of equal labels."""
+    return np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+
+
+def _second_firsts(values: _Values) -> Indices:
+    return _firsts(np.floor(values.time_s))
+
+
+def _block_firsts(values: _Values) -> Indices:
+    firsts, seconds = _firsts(values.time_s // BLOCK_S), _second_firsts(values)
+    if values.mode == KU_MINUS_C or len(seconds) < 2:
+        return firsts
+    steps_s = np.diff(values.time_s[seconds])
+    return np.union1d(firsts, seconds[1:][steps_s > max(LEAST_BREAK_S, 1.5 * np.median(steps_s))])
+
+
+def _means(values: _Values, firsts: Indices) -> dict[str, Any]:
+    """The columns of the rows that begin at these positions."""
+    ends = np.r_[firsts[1:], len(values.time_s)]
+    counts, middles = ends - firsts, (firsts + ends) // 2
+    # In real files Ku minus C is independent from one second to the next, and sigma0 is not.
+    weather = np.arange(len(values.time_s)) if values.mode == KU_MINUS_C else _firsts(values.time_s // SAME_WEATHER_S)
+    n_alike = np.diff(weather, append=len(values.time_s))
+    return {
+        "mode": np.full(len(firsts), values.mode, object),
+        "start_s": values.time_s[firsts],
+        "stop_s": values.time_s[ends - 1],
+        "time_s": values.time_s[middles],
+        "lat": values.lat[middles],
+        "lon": values.lon[middles],
+        "n_records": counts,
+        "sigma0_db": np.add.reduceat(values.sigma0_db, firsts) / counts,
+        "offset_db": np.add.reduceat(values.offset_db, firsts) / counts,
+        "n_independent": np.add.reduceat(np.repeat(1 / n_alike, n_alike), firsts),
+    }

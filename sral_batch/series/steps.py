@@ -1,0 +1,72 @@
+"""Find the steps in the difference of two satellites and in Ku minus C, with the fit that sig0_cal has.
+
+Each is fitted as daily means, and each baseline by itself, so that a change of baseline makes no step.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sral_batch.reading import cf
+from sral_batch.tables.frames import PROCESSING, changed_fields, records_of
+from sral_batch.tables.rows.trends import ChangeRow, SeriesKeys
+from sral_batch.trends.changepoints import MIN_PRODUCTS, fit_series
+from sral_batch.trends.errors import DAY_S
+from sral_batch.trends.tables import DOUBT_SIGMAS
+
+MIXED = -1
+"""The version of a mean over several baselines."""
+LEAST_WEIGHT = 0.25
+"""The fit takes all days to be equally noisy. So one with less than this share of the usual weight is left out."""
+_TOTALS = {
+    "start_s": "min", "stop_s": "max", "weight": "sum", "n_records": "sum", "n_independent": "sum", "rank": "first",
+    "last_rank": "last",
+}  # fmt: skip
+
+
+def daily_means(points: pd.DataFrame, keys: Sequence[str] = ()) -> pd.DataFrame:
+    """Pool points, which are in order of time, into a row for each `day` and each value of the columns `keys`.
+
+    Columns in dB are averaged by the `weight`, and are NaN if any value is. A version that varies becomes MIXED. `rank`
+    and `last_rank` are those of the day's first and last product.
+    """
+    points = points.assign(
+        day=(points["time_s"] // DAY_S).astype(np.int64), last_rank=points.get("last_rank", points["rank"])
+    )
+    days = points.groupby(["day", *keys], dropna=False, as_index=False)
+    rows = days.agg({key: total for key, total in _TOTALS.items() if key in points})
+    day, weight = days.ngroup().to_numpy(), points["weight"].to_numpy(float)
+    for key in points.columns:
+        if key.endswith("_db"):
+            rows[key] = np.bincount(day, weight * points[key].to_numpy()) / rows["weight"]
+        elif key.endswith("version"):
+            least, greatest = days[key].min()[key], days[key].max()[key]
+            rows[key] = least.where(least == greatest, MIXED)
+    return rows
+
+
+def step_rows(
+    keys: SeriesKeys, quantity: str, days: pd.DataFrame, products: pd.DataFrame, min_step_db: float
+) -> Iterator[ChangeRow]:
+    """A row of the changes table for each step in the `value_db` of some `daily_means` of one baseline."""
+    days = days[days["weight"] >= LEAST_WEIGHT * days["weight"].median()]
+    if len(days) < MIN_PRODUCTS:
+        return
+    time_s = (days["start_s"] + days["stop_s"]).to_numpy() / 2
+    for step in fit_series(time_s, days["value_db"].to_numpy(), min_step_db).steps:
+        old, new = records_of(products.take([days["last_rank"].iloc[step.before], days["rank"].iloc[step.after]]))
+        # Nothing here is a mean of ten days, as sig0_cal is. A ramp is a step whose day is not sure.
+        yield ChangeRow(
+            **keys,
+            quantity=quantity,
+            time=cf.to_datetime(days["start_s"].iloc[step.after]),
+            step_db=step.seen_db,
+            drift_doubt_db=DOUBT_SIGMAS * step.error_db,
+            product_before=old["product"],
+            product_after=new["product"],
+            header_changes=changed_fields(old, new, PROCESSING),
+            duration_days=0.0,
+            time_doubt_days=None,
+            share_seen=1.0,
+        )

@@ -1,0 +1,133 @@
+"""The ocean values of a run with each piece of track once, from the blocks and seconds that the audit jobs wrote."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sral_batch.physics.arrays import Floats, Indices
+from sral_batch.physics.channels import KU_MODES, PLRM
+from sral_batch.reading.sigma0_variables import OCEAN_SIGMA0
+from sral_batch.results import Results
+from sral_batch.series import choice
+from sral_batch.series.choice import Choice
+from sral_batch.tables.frames import PROCESSING, index_in, processing_name, records_of
+from sral_batch.tables.rows.series import KU_MINUS_C
+from sral_batch.tables.storage import empty_table
+
+MODES = (*KU_MODES, KU_MINUS_C)
+ReadSeconds = Callable[["pd.Series[str]"], Iterable[pa.Table]]
+"""A function that gives the parts of ocean_seconds that hold the rows of these products, and others."""
+
+
+@dataclass(frozen=True)
+class OceanTrack:
+    """One satellite's values in one mode, with each piece of track once."""
+
+    keys: dict[str, Any]
+    """The columns that its products share, and `mode`."""
+    blocks: pd.DataFrame
+    """The columns of ocean_blocks in order of time, with `rank` in the place of product and mode, and `cycle`."""
+    seconds: Callable[[Indices], pd.DataFrame]
+    """A function that gives the same of ocean_seconds, for the products of these ranks."""
+
+
+@dataclass(frozen=True)
+class OceanValues:
+    """The ocean values of all the products of a run. It must have its table states."""
+
+    results: Results
+    read_seconds: ReadSeconds
+
+    @cached_property
+    def products(self) -> pd.DataFrame:
+        """The `choice.ranked` products with their cycle, their `processing` in words, and their `version`.
+
+        That is a number which those share that are of one line and baseline.
+        """
+        modes = self.results.frame("products", [*choice.COLUMNS, "cycle"])
+        products = choice.ranked(modes, self.results.frame("states", ["product", "state", "verdict"]))
+        processings = products.groupby(PROCESSING, dropna=False, sort=False)
+        names = pd.array([processing_name(row) for row in records_of(processings.head(1))], "str")
+        versions = products.groupby(["line", "baseline"], dropna=False).ngroup()
+        return products.assign(processing=names.take(processings.ngroup().to_numpy()), version=versions)
+
+    def tracks(self, keys: Sequence[str], modes: Sequence[str]) -> Iterator[OceanTrack]:
+        """The track of each group of products that share these columns, in each of these modes that has values."""
+        blocks = self._blocks[self._blocks["mode"].isin([MODES.index(mode) for mode in modes])]
+        if blocks.empty:
+            return
+        group = self.products.groupby(list(keys), dropna=False).ngroup().to_numpy()
+        intervals = self._intervals
+        interval_group, block_group = (group[rows["rank"].to_numpy()] for rows in (intervals, blocks))
+        for (number, code), own in blocks.groupby([block_group, "mode"]):
+            mode = MODES[int(str(code))]
+            along = MODES.index(PLRM.mode if mode == KU_MINUS_C else mode)
+            chosen = Choice.of(intervals[(interval_group == number) & (intervals["mode"] == along)])
+            (shared,) = records_of(self.products[list(keys)].take([own["rank"].iloc[0]]))
+            yield self._track(shared | {"mode": mode}, own, chosen)
+
+    def _track(self, keys: dict[str, Any], blocks: pd.DataFrame, chosen: Choice) -> OceanTrack:
+        """Take the blocks that are chosen whole, and the chosen seconds of those that are cut."""
+
+        def seconds(ranks: Indices) -> pd.DataFrame:
+            parts = []
+            for part in (empty_table("ocean_seconds"), *self.read_seconds(self.products["product"].take(ranks))):
+                rows = self._numbered(part.filter(pc.field("mode") == keys["mode"]))
+                is_chosen = chosen.owners[chosen.piece_at(rows["time_s"].to_numpy())] == rows["rank"]
+                parts.append(rows[is_chosen & rows["rank"].isin(ranks)])
+            return self._completed(pd.concat(parts), keys["mode"])
+
+        is_whole, has_any = chosen.owns(*(blocks[key].to_numpy() for key in ("rank", "start_s", "stop_s")))
+        cut = np.unique(blocks["rank"][has_any & ~is_whole])
+        rows = self._completed(blocks[is_whole & ~blocks["rank"].isin(cut)], keys["mode"])
+        if len(cut):
+            rows = pd.concat([rows, seconds(cut)]).sort_values("time_s", ignore_index=True)
+        return OceanTrack(keys, rows, seconds)
+
+    def _completed(self, rows: pd.DataFrame, mode: str) -> pd.DataFrame:
+        """Put rows of one mode in order of time, and give them their cycle and any offset of Level 2."""
+        ranks = rows["rank"].to_numpy()
+        offset_db = rows["offset_db"].to_numpy()
+        if mode in self._level2_offsets_db:
+            offset_db = np.where(np.isnan(offset_db), self._level2_offsets_db[mode][ranks], offset_db)
+        rows = rows.drop(columns="mode").assign(offset_db=offset_db, cycle=self.products["cycle"].array.take(ranks))
+        return rows.sort_values("time_s", ignore_index=True)
+
+    @cached_property
+    def _level2_offsets_db(self) -> dict[str, Floats]:
+        """By mode and rank, the offset of a Level-2 product's ocean sigma0 at 1 Hz. NaN for any other."""
+        found: dict[str, Floats] = {}
+        if (self.products["level"] == "L2").any():
+            table = self.results.table("level2_offsets", ["product", "variable", "offset_db"])
+            for mode, variable in OCEAN_SIGMA0.items():
+                own = table.filter(pc.field("variable") == variable)
+                at = index_in(self.products["product"], own["product"])
+                found[mode] = np.r_[own["offset_db"].to_numpy(), np.nan][at]
+        return found
+
+    @cached_property
+    def _blocks(self) -> pd.DataFrame:
+        return self._read("ocean_blocks")
+
+    @cached_property
+    def _intervals(self) -> pd.DataFrame:
+        return self._read("record_intervals")
+
+    def _read(self, name: str) -> pd.DataFrame:
+        parts = (empty_table(name), *self.results.row_groups(name))
+        return pd.concat(map(self._numbered, parts), ignore_index=True)
+
+    def _numbered(self, rows: pa.Table) -> pd.DataFrame:
+        """The rows of the products that have a rank, with that and the position in MODES for their two texts."""
+        names = rows["product"].combine_chunks().dictionary_encode()
+        ranks = index_in(names.dictionary, self.products["product"]) if len(rows) else np.zeros(0, np.int64)
+        columns = {key: rows[key].to_numpy() for key in rows.column_names if key not in ("product", "mode")}
+        columns |= {"rank": ranks[names.indices.to_numpy()], "mode": index_in(rows["mode"], MODES).astype(np.int8)}
+        frame = pd.DataFrame(columns, copy=False)
+        return frame[frame["rank"] >= 0]
