@@ -19,7 +19,7 @@ from sral_batch.errors import UsageError
 from sral_batch.execution.workers import parallel_map
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.physics.channels import C_BAND, SAR, Mode
+from sral_batch.physics.channels import C_BAND, KU_MODES, SAR, Mode
 from sral_batch.simulate import orbit
 from sral_batch.simulate.faults import FAULTS, Processor
 from sral_batch.simulate.level2 import Kind, write_level2
@@ -30,11 +30,14 @@ from sral_batch.tables.codes import Verdict
 TRUTH = "simulated.json"
 FORMAT_VERSION = 1
 BEGINNING = datetime(2025, 10, 1, tzinfo=UTC)
+YEAR = timedelta(days=365.25)
 SIG0_CAL_DB = {"S3A": 2.1, "S3B": 0.9}
 DRIFT_DB_PER_YEAR = {"S3A": 0.20, "S3B": 0.12}
 SIG0_CAL_STEP_DB = 0.10
 REPROCESSED_SIG0_CAL_DB = 0.07
 WRONG_AGC_DB, WRONG_AGC_LASTS = 1.0, timedelta(seconds=90)
+TANDEM_DB, TANDEM_PASSES, TANDEM_RECORDS = 0.2, 4, 3030
+"""The leader's sigma0 is higher by this much. With a record a second, no sampled second of either is empty."""
 FEWEST_FOR_STEPS = 12
 """A satellite with fewer passes gets no step in sig0_cal and no change of baseline."""
 PRODUCTS_A_PROCESS = 8
@@ -59,10 +62,12 @@ class ArchiveSpecification:
     """Whether the products have waveforms and the C band."""
     wrong_twin: bool = False
     """Whether one reprocessed product of the last satellite has a wrong AGC for a while, as has its scale factor."""
+    tandem: bool = False
+    """Whether a satellite with no constants flies a few passes in tandem, in a further cycle. It needs waveforms."""
 
 
 DEMO = ArchiveSpecification(
-    causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True, waveforms=True, wrong_twin=True
+    causes=("l_ext_only", "calibration_switch", "agc_lag"), level2=True, waveforms=True, wrong_twin=True, tandem=True
 )
 
 
@@ -77,7 +82,7 @@ def simulate(dest: Path, size: ArchiveSpecification, n_processes: int = 1) -> di
     }
     atomic.write_json(dest / TRUTH, truth)
     truth |= {"drift_db_per_year": DRIFT_DB_PER_YEAR, "steps": [], "faults": {}, "causes": {}}
-    truth |= {"missing_from_reprocessing": [], "differences": []}
+    truth |= {"missing_from_reprocessing": [], "differences": [], "tandems": []}
     level1, level2 = _specifications(size, truth)
 
     cut_off = [truth["faults"].get(spec.name) == Verdict.UNREADABLE for spec in level1]
@@ -102,6 +107,7 @@ def simulate_second_delivery(dest: Path, size: ArchiveSpecification) -> None:
         "causes": {},
         "missing_from_reprocessing": [],
         "differences": [],
+        "tandems": [],
     }
     _specifications(size, truth)
     owed = {*truth["missing_from_reprocessing"], *(each["candidate"] for each in truth["differences"])}
@@ -136,6 +142,8 @@ def _specifications(
         mirrors = list(_mirror_passes(operational)) if satellite == "S3A" else []
         if is_last:
             level1 += _passes_with_causes(operational[-1], size.causes, calibrations, truth)
+        if size.tandem:
+            level1 += _tandem_passes(operational[-1], truth)
         if is_last and size.wrong_twin and reprocessed:
             _add_wrong_twin(reprocessed, truth)
         if is_first and size.faults:
@@ -184,9 +192,7 @@ def _operational(
         # Sparse passes shift a little, so that their tracks do not all coincide.
         number += at * 7 % (orbit.PASSES // size.passes)
         start = orbit.pass_start(satellite, cycle, number)
-        sig0_cal = SIG0_CAL_DB[satellite] + DRIFT_DB_PER_YEAR[satellite] * (
-            (start - BEGINNING) / timedelta(days=365.25)
-        )
+        sig0_cal = SIG0_CAL_DB[satellite] + DRIFT_DB_PER_YEAR[satellite] * ((start - BEGINNING) / YEAR)
         spec = Specification(
             satellite,
             cycle,
@@ -279,6 +285,27 @@ def _passes_with_causes(
             verdict = Verdict.OUTLIERS if few else Verdict.UNEXPLAINED
         truth["causes"][spec.name], truth["faults"][spec.name] = cause, verdict.value
         yield from (spec, after(2 * at + 2))
+
+
+def _tandem_passes(last: Specification, truth: dict[str, Any]) -> Iterator[Specification]:
+    """Specify passes of the cycle after `last`, each with that of the satellite that flies ahead, if one does.
+
+    The leader's products are made with the follower's constants, which the audit does not know to be its own.
+    """
+    for leader, (satellite, lead_s) in orbit.TANDEMS.items():
+        if satellite != last.satellite:
+            continue
+        truth["tandems"].append(
+            {"satellite": leader, "reference_satellite": satellite, "lag_s": -lead_s, "delta_sigma0_db": TANDEM_DB}
+        )
+        for number in range(1, orbit.PASSES, -(-orbit.PASSES // TANDEM_PASSES)):
+            start = orbit.pass_start(satellite, last.cycle + 1, number)
+            ageing_db = DRIFT_DB_PER_YEAR[satellite] * ((start - last.start) / YEAR)
+            spec = replace(last, cycle=last.cycle + 1, pass_number=number, start=start, n_records=TANDEM_RECORDS)
+            spec = replace(spec, sig0_cal_db=last.sig0_cal_db + ageing_db, chunked=False)
+            ahead = replace(spec, satellite=leader, cycle=1, start=start - timedelta(seconds=lead_s))
+            truth["faults"][ahead.name] = Verdict.NOT_AUDITABLE.value
+            yield from (spec, replace(ahead, power_db=dict.fromkeys(KU_MODES, TANDEM_DB)))
 
 
 def _faulty_scale_factors(

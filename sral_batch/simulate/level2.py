@@ -14,9 +14,10 @@ from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import KU_MODES, SAR, channel_of
 from sral_batch.physics.orbit import earth_fixed_m
+from sral_batch.physics.waveforms import over_open_ocean
 from sral_batch.reading.cf import EPOCH
 from sral_batch.reading.header import SIMULATED, SOURCES
-from sral_batch.simulate import orbit
+from sral_batch.simulate import noise, orbit
 from sral_batch.simulate.product import SPACING_S, STORAGE, Specification
 
 Kind = Literal["enhanced", "standard", "reduced"]
@@ -29,6 +30,8 @@ ECHO_POWER_DB = {"sar": 36, "plrm": 45}
 NEW_POWER_DB = {"sar": 1.2, "plrm": 0.0}
 """Made up: the change in retracked power that the new biases would all but cancel."""
 ATMOSPHERE_DB = 0.2
+KU_MINUS_C_DB, C_SCATTER_DB = -0.1, 0.1
+"""Ocean sigma0 in PLRM less that in the C band, and its scatter. Both are near those of real products."""
 _SHORT = {"datatype": "i2", "fill_value": 32767}, STORAGE["agc_ku"][1]
 _CORRECTIONS = "Simulated. Instrumental corrections included: AGC errors, internal calibration"
 _OCEAN_CORRECTIONS = f"{_CORRECTIONS}, atmospheric attenuation and system bias"
@@ -58,11 +61,12 @@ def write_level2(
 
 
 def _lead_s(source: Specification, seconds: float) -> float:
-    """The time from the source's start to the interval of `seconds` that has the most ocean."""
+    """The time from the source's start to the interval of `seconds` that has the most open ocean."""
     start_s = round((source.start - EPOCH).total_seconds())
     count = max(int(source.duration_s // seconds), 1)
     times = start_s + np.linspace(0, count * seconds, count * 10, endpoint=False)
-    ocean = orbit.scene(source.satellite, times)["surf_type"] == 0
+    scene = orbit.scene(source.satellite, times)
+    ocean = over_open_ocean(scene["surf_type"], scene["lat"])
     return float(ocean.reshape(count, -1).sum(axis=1).argmax() * seconds)
 
 
@@ -122,6 +126,9 @@ def _write_axis(dataset: netCDF4.Dataset, source: Specification, axis: str, time
         power_db += np.random.default_rng(list(source.name.encode())).normal(0, 0.03, len(time_s))
         ocean = budget.sigma0_db(power_db, scale, ATMOSPHERE_DB) + _biases_db(source)[mode]
         write(f"sig0_ocean_{tag}", ocean, _SHORT, comment=_OCEAN_CORRECTIONS)
+        if axis == "01" and mode != SAR.mode:
+            scatter_db = C_SCATTER_DB * noise.centred(time_s, source.satellite, "c")
+            write("sig0_ocean_01_c", ocean - KU_MINUS_C_DB + scatter_db, _SHORT, comment=_OCEAN_CORRECTIONS)
         if axis == SAR.level2_axis:
             power_db -= NEW_POWER_DB[mode] * (source.baseline >= NEW_BASELINE)
             write(f"sig0_ocog_{tag}", budget.sigma0_db(power_db, scale, 0), _SHORT, comment=_CORRECTIONS)

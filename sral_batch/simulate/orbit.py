@@ -25,6 +25,8 @@ KNOWN_CYCLES = {
     "S3A": (96, datetime(2023, 2, 22, 21, 30, tzinfo=UTC)),
     "S3B": (77, datetime(2023, 3, 4, 21, 30, tzinfo=UTC)),
 }
+TANDEMS = {"S3C": ("S3B", 30.0)}
+"""A satellite that flies on another's track, that other, and by how many seconds it leads."""
 
 
 def pass_start(satellite: str, cycle: int, number: int) -> datetime:
@@ -58,7 +60,14 @@ def _position_m(elapsed_s: Floats) -> Floats:
     return np.asarray(np.array(direction) * ORBIT_RADIUS_M)
 
 
+def on_track_of(satellite: str, time_s: Floats) -> tuple[str, Floats]:
+    """The satellite whose track this one flies, and when that is at the same places. Itself, unless it is in tandem."""
+    owner, lead_s = TANDEMS.get(satellite, (satellite, 0.0))
+    return owner, time_s + lead_s
+
+
 def _elapsed_s(satellite: str, time_s: Floats) -> Floats:
+    satellite, time_s = on_track_of(satellite, time_s)
     return time_s - (KNOWN_CYCLES[satellite][1] - EPOCH).total_seconds()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import N_BINS, Mode
 from sral_batch.physics.waveforms import OCEAN, ocog_amplitude_db
-from sral_batch.simulate import noise
+from sral_batch.simulate import noise, orbit
 
 OCEAN_SIGMA0_DB = {"sar": 27.3, "plrm": 11.0}
 SPECKLE_DB = {"sar": 0.3, "plrm": 0.1}
@@ -18,9 +18,10 @@ LEADING_EDGE, DECAY_GATES = 44, 60
 
 
 def sigma0_db(mode: Mode, values: Mapping[str, Any], satellite: str) -> Floats:
-    """The sigma0 of a mode's records on the reference constants: weather, and noise that twins at one time share."""
+    """A mode's sigma0 on the reference constants: weather that a tandem shares, and noise that twins do."""
     time_s = values["time"]
-    weather_db = 1.2 * np.sin(time_s / 61) + 0.5 * np.sin(time_s / 7)
+    along_s = orbit.on_track_of(satellite, time_s)[1]
+    weather_db = 1.2 * np.sin(along_s / 61) + 0.5 * np.sin(along_s / 7)
     scatter_db = np.where(values["surf_type"] == OCEAN, SPECKLE_DB[mode], ROUGH_DB)
     return np.asarray(OCEAN_SIGMA0_DB[mode] + weather_db + scatter_db * noise.centred(time_s * 1e3, satellite, mode))
 
