@@ -53,7 +53,7 @@ class Account:
 
     def of_absent_band(self, mode: str, reference: OrderedTrack) -> Iterator[TableRow]:
         """The row on a band that the reference has, and the twin's extract lacks."""
-        if self.candidate.is_renewable:
+        if self.candidate.lacks_bands:
             return self.rows(_unknown(mode, RECORDS))
         is_due = self._is_due(reference)
         return self.rows(_counted(mode, RECORDS, reference, is_due, {Fault.LOST_RECORDS: np.flatnonzero(is_due)}))
