@@ -16,6 +16,7 @@ from sral_batch.compare.accounting import Account
 from sral_batch.compare.collocate import Match, OrderedTrack, match
 from sral_batch.compare.power import PowerTwins, power_columns
 from sral_batch.compare.processings import STREAM_SUFFIX
+from sral_batch.compare.profile_sums import pair_sums
 from sral_batch.compare.record_differences import difference_rows
 from sral_batch.compare.twins import CalibratedRecords, Twins, calibrated_records
 from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_sigma0
@@ -124,7 +125,7 @@ def compare_scale_factors(
 ) -> Iterator[TableRow]:
     """Compare the two products of a pair.
 
-    Yields its rows of pairs, differences, difference_traces, twin_losses and twin_ranges.
+    Yields its rows of pairs, differences, difference_traces, twin_losses, twin_ranges and twin_sums.
     """
     columns, matches = pair.columns(), dict[str, Match]()
     account = Account(columns, pair.within_s, reference.extract, candidate.extract, candidate.inputs)
@@ -146,6 +147,7 @@ def compare_scale_factors(
             if power := None if columns["seam"] else PowerTwins.of(twins, reference.inputs[mode]):
                 row.update(power_columns(power))  # type: ignore[typeddict-item]
                 row["n_power_lost"] = waveforms["n_lost"] if waveforms else 0
+                yield from pair_sums(columns, mode, new.records, power.twins.new, power.remaining().power_db)
                 if not pair.candidate_processing.endswith(STREAM_SUFFIX):
                     power = replace(power, power_db=power.power_db - allowed.expect_power_db.get(mode, 0.0))
             yield from difference_rows(columns, twins, power, reference.inputs[mode], allowed.max_delta_db)

@@ -1,6 +1,6 @@
 """Measure how Level-2 sigma0 differs between two products of the same track. A compare job does this."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 
 import numpy as np
@@ -8,20 +8,27 @@ from numpy.typing import NDArray
 
 from sral_batch.compare.collocate import FEW_MATCHES, Match, OrderedTrack, match
 from sral_batch.compare.difference import Pair, PairedProduct
-from sral_batch.config.settings import AuditSettings
+from sral_batch.compare.profile_sums import pair_sums
 from sral_batch.extracts.model import Extract, Track
 from sral_batch.extracts.period import outside_header
 from sral_batch.level2.offsets import why_not_db
+from sral_batch.physics.arrays import Floats
 from sral_batch.physics.waveforms import OCEAN
 from sral_batch.reading.sigma0_variables import Sigma0Variable, sigma0_variable
 from sral_batch.tables.rows.level2 import DifferenceRow
 from sral_batch.tables.schemas import TableRow
 
+OwnOffsets = Mapping[tuple[str, str], float | None]
+"""By product and variable, the offset in dB that the product alone shows."""
+
 
 def compare_sigma0(
-    pair: Pair, reference: PairedProduct, candidate: PairedProduct, settings: AuditSettings
+    pair: Pair, reference: PairedProduct, candidate: PairedProduct, offsets_db: OwnOffsets
 ) -> Iterator[TableRow]:
-    """A row of level2_differences for each sigma0 variable that has a value in either product of a pair."""
+    """A row of level2_differences for each sigma0 variable that has a value in either product of a pair.
+
+    A variable that has an offset in both also gets its twin_sums, of what those offsets leave.
+    """
     extracts = {"reference": reference.extract, "candidate": candidate.extract}
     valued = {
         label: {name for name, each in extract.sigma0.items() if np.isfinite(each.sigma0_db).any()}
@@ -45,7 +52,12 @@ def compare_sigma0(
             yield "level2_differences", row | _no_difference(why)
         else:
             twins = matched(*(extract.sigma0[variable.name].track for extract in extracts.values()))
-            yield "level2_differences", row | _difference(reference.extract, candidate.extract, variable, twins)
+            difference, delta_db = _difference(reference.extract, candidate.extract, variable, twins)
+            yield "level2_differences", row | difference
+            old_db, new_db = (offsets_db.get((each.name.product, variable.name)) for each in extracts.values())
+            if difference["n_matched"] and old_db is not None and new_db is not None:
+                track = candidate.extract.track_of(variable.name)
+                yield from pair_sums(pair.columns(), variable.mode, track, twins.candidate, delta_db + new_db - old_db)
 
 
 def _ordered_track(product: PairedProduct, label: str) -> OrderedTrack:
@@ -54,27 +66,34 @@ def _ordered_track(product: PairedProduct, label: str) -> OrderedTrack:
     return product.once(("level2", label), lambda: OrderedTrack(track, ~track.in_lrm & ~outside_header(extract, track)))
 
 
-def _difference(reference: Extract, candidate: Extract, variable: Sigma0Variable, twins: Match) -> DifferenceRow:
-    """The mean and spread of candidate minus reference over the twins. Ocean sigma0 counts over the ocean alone."""
+def _difference(
+    reference: Extract, candidate: Extract, variable: Sigma0Variable, twins: Match
+) -> tuple[DifferenceRow, Floats]:
+    """Candidate minus reference: the mean and spread over the twins, and each twin's value, or NaN if it has none.
+
+    Ocean sigma0 counts over the ocean alone.
+    """
     name = variable.name
     old, new = reference.track_of(name), candidate.track_of(name)
+    delta_db = candidate.sigma0[name].sigma0_db[twins.candidate] - reference.sigma0[name].sigma0_db[twins.reference]
     if not len(twins):
         in_lrm = old.in_lrm.all() or new.in_lrm.all()
-        return _no_difference("one side is all in LRM, which the note does not cover" if in_lrm else twins.message)
-    delta = candidate.sigma0[name].sigma0_db[twins.candidate] - reference.sigma0[name].sigma0_db[twins.reference]
-    usable = np.isfinite(delta)
-    if not usable.any():
-        return _no_difference("no matched record is valid on both sides")
-    if variable.is_ocean and not (usable := usable & _over_ocean(old, new, twins)).any():
-        return _no_difference("no matched valid record is known to be over the ocean")
-    delta = delta[usable]
-    few = f"only {len(delta)} matched with a value" if len(delta) < min(FEW_MATCHES, len(twins)) else ""
-    return DifferenceRow(
-        n_matched=len(delta),
-        delta_mean_db=float(delta.mean()),
-        delta_std_db=float(delta.std()),
+        reason = "one side is all in LRM, which the note does not cover" if in_lrm else twins.message
+        return _no_difference(reason), delta_db
+    if not np.isfinite(delta_db).any():
+        return _no_difference("no matched record is valid on both sides"), delta_db
+    if variable.is_ocean:
+        delta_db = np.where(_over_ocean(old, new, twins), delta_db, np.nan)
+    if not len(usable_db := delta_db[np.isfinite(delta_db)]):
+        return _no_difference("no matched valid record is known to be over the ocean"), delta_db
+    few = f"only {len(usable_db)} matched with a value" if len(usable_db) < min(FEW_MATCHES, len(twins)) else ""
+    row = DifferenceRow(
+        n_matched=len(usable_db),
+        delta_mean_db=float(usable_db.mean()),
+        delta_std_db=float(usable_db.std()),
         message="; ".join(filter(None, (twins.message, few))),
     )
+    return row, delta_db
 
 
 def _no_difference(reason: str) -> DifferenceRow:

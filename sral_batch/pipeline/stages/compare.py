@@ -5,19 +5,23 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from sral_batch import layout
 from sral_batch.compare.difference import Allowed, Pair, PairedProduct, compare_scale_factors
+from sral_batch.compare.profile_sums import TWIN_SUMS, JobSums
 from sral_batch.compare.record_differences import TRACE_KEYS, trace_rank
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import UnreadableProduct
 from sral_batch.execution.workers import in_batches
 from sral_batch.extracts.loader import ExtractLoader
-from sral_batch.level2.differences import compare_sigma0
+from sral_batch.level2.differences import OwnOffsets, compare_sigma0
 from sral_batch.pipeline.manifests import CompareManifest
 from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.tables.rows.products import ProblemRow
+from sral_batch.tables.rows.profiles import OCEAN_AT_1_HZ
 from sral_batch.tables.schemas import TableRow
+from sral_batch.tables.storage import read_table
 
 Compared = tuple[list[TableRow], list[ProblemRow]]
 TRACES = "difference_traces"
@@ -41,6 +45,7 @@ def run(context: Context) -> Outcome:
             by_anchor[pair.anchor.product].append((pair, products[pair.partner.product]))
     groups = [Group(products[anchor], partners) for anchor, partners in by_anchor.items()]
     traces: dict[tuple[object, ...], Mapping[str, Any]] = {}
+    sums = JobSums()
     with job.writing() as tables:
 
         def write(_: object, compared: Compared) -> None:
@@ -50,14 +55,27 @@ def run(context: Context) -> Outcome:
                 if name == TRACES:
                     key = tuple(row[column] for column in TRACE_KEYS)
                     traces[key] = min(traces.get(key, row), row, key=trace_rank)
+                elif name == TWIN_SUMS:
+                    sums.add(row)
                 else:
                     tables[name].add_row(row)
 
-        compare = partial(_compare, job.settings, Allowed(manifest.max_delta_db, manifest.expect_power_db))
+        allowed = Allowed(manifest.max_delta_db, manifest.expect_power_db)
+        compare = partial(_compare, job.settings, allowed, _ocean_offsets_db(context))
         job.for_each_batch(compare, in_batches(groups, context.workers.width()), write)
         for trace in traces.values():
             tables[TRACES].add_columns(trace)
+        for block in sums.blocks():
+            tables[TWIN_SUMS].add_columns(block)
     return job.finish()
+
+
+def _ocean_offsets_db(context: Context) -> OwnOffsets:
+    """The offsets of Level 2's ocean sigma0 at 1 Hz, from the audit jobs that this job follows."""
+    folders = (layout.job_folder("audit", key) for key in context.job.audits)
+    parts = (read_table(folder, "level2_own_offsets", ["product", "variable", "offset_db"]) for folder in folders)
+    rows = (row for part in parts for row in part.to_pylist())
+    return {(row["product"], row["variable"]): row["offset_db"] for row in rows if row["variable"] in OCEAN_AT_1_HZ}
 
 
 def _is_comparable(product: StoredProduct) -> bool:
@@ -66,7 +84,9 @@ def _is_comparable(product: StoredProduct) -> bool:
     return product.is_current and any(row["header_satellite"] in (None, name.satellite) for row in rows.values())
 
 
-def _compare(settings: AuditSettings, allowed: Allowed, loader: ExtractLoader, groups: Sequence[Group]) -> Compared:
+def _compare(
+    settings: AuditSettings, allowed: Allowed, offsets_db: OwnOffsets, loader: ExtractLoader, groups: Sequence[Group]
+) -> Compared:
     rows, problems = list[TableRow](), list[ProblemRow]()
 
     def load(product: StoredProduct) -> PairedProduct | None:
@@ -82,5 +102,5 @@ def _compare(settings: AuditSettings, allowed: Allowed, loader: ExtractLoader, g
             if own and (other := load(partner)):
                 reference, candidate = (own, other) if pair.anchor is pair.reference else (other, own)
                 rows += compare_scale_factors(pair, reference, candidate, settings, allowed)
-                rows += compare_sigma0(pair, reference, candidate, settings)
+                rows += compare_sigma0(pair, reference, candidate, offsets_db)
     return rows, problems
