@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from sral_batch import atomic
+from sral_batch.physics.arrays import Floats
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. Shapes and dashes repeat their message.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -136,6 +137,12 @@ def panel(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
+def axes_at(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Add a pair of axes at a place that is given in inches."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
 def label(axes: Axes, x_label: str, y_label: str) -> None:
     """Label the axes at fixed places. To find places itself, matplotlib would lay out every tick again."""
     figure, place = axes.figure, axes.get_position()
@@ -191,6 +198,17 @@ def residual_axis(axes: Axes, tolerance_db: float, least_db: float, greatest_db:
     axes.set_ylabel(f"{axes.get_ylabel()}, log beyond the band")
 
 
+def bar_ends_db(means_db: Floats, errors_db: Floats) -> tuple[Floats, Floats]:
+    """The lower and upper ends of error bars, as far as an axis should hold them. A mean that is NaN has none.
+
+    A bar of more than three times the median is cut to that, so that one poor mean does not flatten the others.
+    """
+    means_db, errors_db = (each[np.isfinite(means_db)] for each in (means_db, errors_db))
+    known_db = errors_db[np.isfinite(errors_db)]
+    reach_db = np.nan_to_num(errors_db).clip(0, 3 * np.median(known_db) if len(known_db) else 0)
+    return means_db - reach_db, means_db + reach_db
+
+
 def days(times: "pd.Series[Any]") -> Any:
     """Times as matplotlib's day numbers."""
     return dates.date2num(times.dt.tz_convert(None).to_numpy())
@@ -201,10 +219,15 @@ def middle_days(rows: pd.DataFrame) -> Any:
     return (days(rows["start"]) + days(rows["stop"])) / 2
 
 
-def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
-    """Set the x axis to these days and at least three on either side, with ticks in years, months or days."""
+def time_limits(first_day: float, last_day: float) -> tuple[float, float]:
+    """The ends of an axis that shows these days, and at least three on either side."""
     margin = max(0.04 * (last_day - first_day), 3)
-    left, right = first_day - margin, last_day + margin
+    return first_day - margin, last_day + margin
+
+
+def time_axis(axes: Axes, first_day: float, last_day: float) -> None:
+    """Set the x axis to the `time_limits` of these days, with ticks in years, months or days."""
+    left, right = time_limits(first_day, last_day)
     axes.set_xlim(left, right)
     locator = dates.AutoDateLocator(minticks=3, maxticks=MAX_DATE_TICKS, interval_multiples=False)
     locator.set_axis(axes.xaxis)

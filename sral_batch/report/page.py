@@ -20,14 +20,17 @@ from sral_batch.report import (
     comparisons,
     cross_sections,
     differences,
+    dual_frequency,
     findings,
     offsets,
     overview,
     reprocessings,
     residuals,
+    satellites,
     sentences,
     sigma0,
     trends,
+    twin_profiles,
 )
 from sral_batch.report.canvas import Chart, Gallery, Pictures
 from sral_batch.report.explorer import MAX_PRODUCTS, explorer
@@ -51,6 +54,7 @@ from sral_batch.report.sentences import calibration_labels
 from sral_batch.report.states import shown_states, with_ocean_offsets, with_states
 from sral_batch.tables.frames import index_in, is_level2, lacks_scale_factor, modes_in
 from sral_batch.tables.rows.periods import OffsetExceptionRow, OffsetPeriodRow
+from sral_batch.tables.rows.series import KU_MINUS_C, SATELLITE_DIFFERENCE
 from sral_batch.tables.storage import read_frame, read_table, row_groups, to_frame, write_csv
 
 MAX_PAGE_BYTES = 9_000_000
@@ -64,9 +68,11 @@ PRODUCT_COLUMNS = (
 NAME_COLUMNS = ("satellite", "product_type", "level", "line", "centre", "collection", "platform", "start", "stop")
 HISTOGRAM_REACH_DB = 0.03
 """Residuals are clipped to this for the histograms. It lies beyond the edge of the plot."""
-SHARED_KINDS = ("timelines", "sig0_cal", "histograms", "map", "traces")
-FIGURE_KINDS = {1: (*SHARED_KINDS, "sigma0", "differences", "passes", "latitude", "surface", "sites"), 2: SHARED_KINDS}
+SHARED_KINDS = ("timelines", "sig0_cal", "histograms", "map", "traces", "twins", "sigma0", "satellites")
+FIGURE_KINDS = {1: (*SHARED_KINDS, "differences", "passes", "sites"), 2: (*SHARED_KINDS, "dual_frequency")}
 """The kinds of figure that the page shows of each processing level."""
+FEWER_FIGURES = {"traces": differences.MAX_TRACES, "twins": twin_profiles.MAX_FIGURES}
+"""The kinds of which the page shows fewer than usual."""
 
 
 def write_report(
@@ -216,8 +222,13 @@ def _level_content(source: ReportTables, products: pd.DataFrame, level: int) -> 
     """The tables and counts that the page shows of one level."""
     read = partial(source.of_level, level)
     intervals = read("differences", differences.COLUMNS)
+    changes = read("changes")
+    of_satellites, of_bands = (changes["quantity"] == each for each in (SATELLITE_DIFFERENCE, KU_MINUS_C))
     lists = {
-        "steps": unless_empty(trends.steps, read("changes")),
+        "steps": unless_empty(trends.steps, changes[~of_satellites & ~of_bands]),
+        "satellite_steps": unless_empty(trends.steps, changes[of_satellites]),
+        "band_steps": unless_empty(trends.steps, changes[of_bands]),
+        "satellites": unless_empty(satellites.latest, read("satellite_differences")),
         "slopes": trends.slopes(read("drift"), read("trend")),
         "medians": unless_empty(comparisons.medians, read("pair_medians")),
         "means": unless_empty(comparisons.means, read("pair_cycles")),
@@ -266,6 +277,7 @@ class _FigureInputs:
 def _draw(inputs: _FigureInputs, kind: str) -> Pictures:
     """Draw the figures of one kind, save their files, and return them as the page embeds them."""
     source, rows, config = inputs.source, inputs.rows, inputs.source.summary["config"]
+    target = sentences.target_label(source.summary)
     charts: dict[str, Callable[[], Iterable[Chart]]] = {
         "timelines": lambda: residuals.residual_timelines(inputs.cycles, inputs.changes, inputs.tolerances_db),
         "sig0_cal": lambda: trends.figures(rows("trend_points", trends.POINT_COLUMNS), rows("trend"), inputs.changes),
@@ -274,16 +286,15 @@ def _draw(inputs: _FigureInputs, kind: str) -> Pictures:
         ),
         "traces": lambda: differences.trace_figures(rows("difference_traces"), config["max_delta_db"]),
         "map": lambda: residuals.world_map(rows("cells")) if inputs.has_map else (),
-        "sigma0": lambda: sigma0.figures(
-            source("sigma0_cycles"), source("sigma0_steps"), sentences.target_label(source.summary)
-        ),
+        "twins": lambda: twin_profiles.figures(rows("twin_profiles")),
+        "sigma0": lambda: sigma0.figures(rows("sigma0_series"), target),
+        "satellites": lambda: satellites.figures(rows("satellite_differences"), inputs.changes, target),
+        "dual_frequency": lambda: dual_frequency.figures(rows("dual_frequency"), inputs.changes),
         "differences": lambda: comparisons.difference_figures(rows("pairs", comparisons.PAIR_COLUMNS)),
         "passes": lambda: residuals.passes(rows("passes"), config["tolerance_db"]),
-        "latitude": lambda: residuals.by_latitude(rows("profiles"), inputs.styles, inputs.tolerances_db),
-        "surface": lambda: residuals.by_surface(rows("profiles"), inputs.styles, inputs.tolerances_db),
         "sites": lambda: cross_sections.site_timelines(source("rcs_passes")),
     }
-    return inputs.gallery(charts[kind](), differences.MAX_TRACES if kind == "traces" else canvas.MAX_CHARTS)
+    return inputs.gallery(charts[kind](), FEWER_FIGURES.get(kind, canvas.MAX_CHARTS))
 
 
 def _scope(products: pd.DataFrame, summary: dict[str, Any]) -> str:

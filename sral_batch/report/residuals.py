@@ -1,9 +1,7 @@
-"""Figures of the residual: histograms, single passes, by latitude and surface, on the map, and over time."""
+"""Figures of the residual: histograms, single passes, on the map, and over time."""
 
-import json
 from collections.abc import Iterator, Mapping
 from itertools import cycle
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +10,15 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from sral_batch.archive.names import LEVELS
-from sral_batch.audit.statistics import BIN_DB, CELL_DEG, N_BANDS, N_COLUMNS, SURFACES
+from sral_batch.audit.statistics import BIN_DB, CELL_DEG
 from sral_batch.config.settings import DEFAULT_TOLERANCE_DB, NOTE_LIMIT_DB
 from sral_batch.physics.channels import MODES, channel_of
-from sral_batch.report import canvas
+from sral_batch.report import canvas, world
 from sral_batch.report.canvas import Chart
 from sral_batch.report.listing import TYPE
-from sral_batch.tables.frames import modes_in, pool
+from sral_batch.tables.frames import modes_in
 from sral_batch.wording import counted, mode_names
 
-SURFACE_LABELS = dict(zip(SURFACES, ("ocean", "lake", "ice", "land", "unknown"), strict=True))
 MAX_MARKED_CELLS = 3000
 
 
@@ -120,61 +117,6 @@ def passes(table: pd.DataFrame, tolerance_db: float) -> Iterator[Chart]:
         yield Chart(canvas.slug("pass", role), figure, f"{title}, {mode_names(modes_in(rows))}", product)
 
 
-def _pooled(rows: pd.DataFrame, key: str) -> pd.DataFrame:
-    return pool(rows, ["group", key], "n_within", "residual_mean_db", "residual_std_db")
-
-
-def by_latitude(
-    profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerances_db: Mapping[str, float]
-) -> Iterator[Chart]:
-    """For each mode, the mean and standard deviation of the residual by latitude."""
-    bands = (np.arange(N_BANDS) + 0.5) * CELL_DEG - 90
-    for mode, rows in _by_mode(profiles[profiles["n_within"] > 0]):
-        figure, axes = canvas.panel(
-            f"{channel_of(mode).label}: by latitude", "Latitude (degrees north)", "Mean residual (dB)"
-        )
-        for label, series in _pooled(rows, "lat").groupby("group"):
-            # Bands with no data break the line.
-            mean, std = (
-                series.set_index("lat")[column].reindex(bands) for column in ("residual_mean_db", "residual_std_db")
-            )
-            axes.vlines(bands, mean - std, mean + std, color=styles[label]["color"], alpha=0.3, linewidth=2)
-            axes.plot(bands, mean, **styles[label], linewidth=1, markersize=2 if len(series) > 15 else 4.5, label=label)
-        axes.set(xlim=(-90, 90), xticks=range(-90, 91, 30))
-        canvas.residual_axis(axes, tolerances_db[mode], 0, 0)
-        canvas.legend(axes)
-        yield Chart(f"latitude-{mode}", figure, f"Mean {mode.upper()} residual by latitude")
-
-
-def by_surface(
-    profiles: pd.DataFrame, styles: dict[Any, dict[str, Any]], tolerances_db: Mapping[str, float]
-) -> Iterator[Chart]:
-    """For each mode, the mean and standard deviation of the residual by surface type."""
-    for mode, rows in _by_mode(profiles):
-        if not rows["n_within"].sum():
-            continue
-        figure, axes = canvas.panel(f"{channel_of(mode).label}: by surface type", "", "Mean residual (dB)")
-        totals = rows.groupby("surface")[["n_within", "n_outliers"]].sum()
-        surfaces = [surface for surface in SURFACES if surface in totals.index]
-        groups = _pooled(rows, "surface").groupby("group")
-        for at, (label, series) in enumerate(groups):
-            place = series["surface"].map(surfaces.index) + (at - (len(groups) - 1) / 2) * 0.5 / len(groups)
-            style: dict[str, Any] = styles[label] | {"linestyle": "none", "markersize": 4.5}
-            axes.errorbar(
-                place, series["residual_mean_db"], series["residual_std_db"], linewidth=1, label=label, **style
-            )
-        share = 100 * totals["n_outliers"] / totals.sum(axis=1)
-        axes.set_xticks(
-            range(len(surfaces)),
-            [f"{SURFACE_LABELS[surface]}\n{share[surface]:.3g}% outliers" for surface in surfaces],
-            fontsize=8,
-        )
-        axes.set_xlim(-0.5, len(surfaces) - 0.5)
-        canvas.residual_axis(axes, tolerances_db[mode], 0, 0)
-        canvas.legend(axes)
-        yield Chart(f"surface-{mode}", figure, f"Mean {mode.upper()} residual by surface type")
-
-
 def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
     """The map of the cells that products cross, with those that have outliers marked."""
     cells = cells.groupby(["lat", "lon"], as_index=False)[["n_products", "n_outliers"]].sum().astype(float)
@@ -182,22 +124,12 @@ def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
         return
     figure = Figure(figsize=(9.6, 5.1))
     axes = figure.add_axes((0.065, 0.13, 0.83, 0.78))
-    grid = np.full((N_BANDS, N_COLUMNS), np.nan)
     covered = cells[cells["n_products"] > 0]
-    grid[((covered["lat"] + 90) // CELL_DEG).astype(int), ((covered["lon"] + 180) // CELL_DEG).astype(int)] = covered[
-        "n_products"
-    ]
     blues = LinearSegmentedColormap.from_list("coverage", ["#A9D3EE", "#08437E"])
     most = max(2.0, *covered["n_products"].nlargest(1))
-    image = axes.imshow(
-        grid, cmap=blues, origin="lower", extent=(-180, 180, -90, 90), interpolation="none", vmin=1, vmax=most
-    )
+    image = world.draw_cells(axes, covered, "n_products", CELL_DEG, cmap=blues, vmin=1, vmax=most)
     bar = figure.colorbar(image, figure.add_axes((0.91, 0.2, 0.015, 0.64)), label=f"Products per {CELL_DEG}° cell")
     bar.ax.locator_params(axis="y", integer=True)
-    lines = json.loads(Path(__file__).with_name("coastlines.json").read_text())["lines"]
-    axes.plot(
-        *np.array([point for line in lines for point in (*line, (np.nan, np.nan))]).T, color="#444444", linewidth=0.5
-    )
     if len(covered) < 40:  # A few cells are easy to overlook.
         axes.plot(
             covered["lon"],
@@ -215,9 +147,7 @@ def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
         axes.plot(
             marked["lon"], marked["lat"], "x", color=canvas.COLOURS[1], markersize=size, label="cell with outliers"
         )
-    axes.set(xlim=(-180, 180), ylim=(-90, 90), xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
     axes.set(xlabel="Longitude (degrees east)", ylabel="Latitude (degrees north)")
-    axes.spines[:].set_visible(True)
     axes.set_title("Coverage and outliers", pad=8)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
@@ -226,7 +156,7 @@ def world_map(cells: pd.DataFrame) -> Iterator[Chart]:
         if len(faulty) > MAX_MARKED_CELLS
         else ""
     )
-    yield Chart("map", figure, "World map of coverage and outliers", f"Coastlines: Natural Earth.{capped}", wide=True)
+    yield Chart("map", figure, "World map of coverage and outliers", world.CREDIT + capped, wide=True)
 
 
 def _processing_labels(cycles: pd.DataFrame) -> "pd.Series[Any]":

@@ -1,22 +1,22 @@
 """The report's figures and table of ocean sigma0 over the mission, as delivered and on the target's constants."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
-from sral_batch.physics.channels import MODES
-from sral_batch.report import canvas
+from sral_batch.physics.channels import KU_MODES
+from sral_batch.report import canvas, cycle_plot
 from sral_batch.report.canvas import Chart
+from sral_batch.report.cycle_plot import Points
 from sral_batch.report.listing import MODE, SATELLITE, TYPE, Cell, Listing, day, db, listing, number
-from sral_batch.wording import stream_label
+from sral_batch.tables.frames import is_level2
+from sral_batch.wording import counted, stream_label
 
-DELIVERED, CORRECTED = canvas.COLOURS[1], canvas.COLOURS[0]
-OFF_SCALE_DB = 3.0
-"""A delivered mean further than this from its corrected one is drawn at the edge, or 18 dB would flatten 0.4 dB."""
-MOST_LABELLED = 4
+DELIVERED: dict[str, Any] = {"color": canvas.COLOURS[1], "markerfacecolor": "none", "markeredgewidth": 0.7}
+CORRECTED: dict[str, Any] = {"color": canvas.COLOURS[0], "markeredgewidth": 0.3}
+SWATCH = {"linestyle": "-", "linewidth": 4, "solid_capstyle": "butt"}
+"""How a legend shows a colour, with no symbol that a processing could have."""
 
 
 def steps(table: pd.DataFrame) -> Listing:
@@ -28,64 +28,50 @@ def steps(table: pd.DataFrame) -> Listing:
     return listing(table.assign(**sides), "sigma0_steps", cells)
 
 
-def figures(cycles: pd.DataFrame, changes: pd.DataFrame, target: str) -> Iterator[Chart]:
-    """For each satellite, product type and mode, both means by cycle, from sigma0_cycles and sigma0_steps."""
-    for (satellite, product_type), of_type in cycles.groupby(["satellite", "product_type"]):
-        for mode in MODES:
-            if (rows := of_type[of_type["mode"] == mode]).empty:
-                continue
-            title = f"{stream_label(str(satellite), str(product_type))} {mode.upper()}: ocean sigma0"
-            figure, axes = canvas.panel(title, "Middle of each cycle's data (UTC)", "Mean sigma0 (dB)")
-            _draw_means(axes, rows, target)
-            canvas.time_axis(axes, canvas.days(rows["start"]).min(), canvas.days(rows["stop"]).max())
-            keys = changes[["satellite", "product_type", "mode"]] == [satellite, product_type, mode]
-            _mark_changes(axes, changes[keys.all(axis=1) & (changes["measured_on"] == "series")])
-            canvas.legend(axes)
-            yield Chart(canvas.slug("sigma0", satellite, str(product_type)[5:], mode), figure, title)
-
-
-def _draw_means(axes: Axes, rows: pd.DataFrame, target: str) -> None:
-    """Draw both series. A reprocessing has squares, and the operational products circles."""
-    delivered_db, corrected_db, error_db = (
-        rows[f"{key}_db"].to_numpy(float) for key in ("sigma0", "corrected", "error")
-    )
-    off_scale = np.abs(delivered_db - corrected_db) > OFF_SCALE_DB
-    shown = np.r_[delivered_db[~off_scale], corrected_db - error_db, corrected_db + error_db]
-    low, high = np.nanmin(shown), np.nanmax(shown)
-    margin = max(0.1 * (high - low), 0.05)
-    axes.set_ylim(low - margin, high + 3 * margin)
-    days, size = canvas.middle_days(rows), 3 if len(rows) > 40 else 5.5
-    is_reprocessed = (rows["platform"] == "R").to_numpy(bool)
-    bars_db = np.where(np.isnan(corrected_db), delivered_db, corrected_db)
-    axes.vlines(days, bars_db - error_db, bars_db + error_db, color=CORRECTED, alpha=0.3, linewidth=0.8)
-    for chosen, marker, suffix in ((~is_reprocessed, "o", ""), (is_reprocessed, "s", ", reprocessed")):
-        if (delivered := chosen & ~off_scale).any():
-            style: dict[str, Any] = {
-                "color": DELIVERED,
-                "markerfacecolor": "none",
-                "markeredgewidth": 0.7,
-                "markersize": 1.4 * size,
-            }
-            axes.plot(days[delivered], delivered_db[delivered], marker, label=f"as delivered{suffix}", **style)
-        if (corrected := chosen & np.isfinite(corrected_db)).any():
-            label = f"on {target}{suffix}"
-            axes.plot(days[corrected], corrected_db[corrected], marker, color=CORRECTED, markersize=size, label=label)
-    for sign, marker, edge_db in ((1, "^", high + 0.6 * margin), (-1, "v", low - 0.6 * margin)):
-        if (beyond := off_scale & (sign * (delivered_db - corrected_db) > 0)).any():
-            label = f"as delivered, {np.median((delivered_db - corrected_db)[beyond]):+.1f} dB"
-            axes.plot(
-                days[beyond], np.full(beyond.sum(), edge_db), marker, color=DELIVERED, markersize=size, label=label
-            )
-
-
-def _mark_changes(axes: Axes, changes: pd.DataFrame) -> None:
-    """Draw a dotted line at each change of baseline, with what remains there."""
-    if changes.empty:
+def figures(series: pd.DataFrame, target: str) -> Iterator[Chart]:
+    """For each satellite, product type and mode of sigma0_series, both means by cycle."""
+    if series.empty:
         return
-    where, days = axes.get_xaxis_transform(), canvas.days(changes["time"])
-    axes.vlines(days, 0, 1, transform=where, color=canvas.INK, linestyle=":", linewidth=1, label="change of baseline")
-    for day_number, row in zip(days, changes.itertuples(), strict=True) if len(changes) <= MOST_LABELLED else ():
-        axes.annotate(
-            f"{row.remaining_db:+z.2f} ± {row.error_db:.2f}\ndB remain", (day_number, 1), (-3, -1), where,
-            "offset points", ha="right", va="top", fontsize=7, color=canvas.INK,
-        )  # fmt: skip
+    series = series.assign(processing=cycle_plot.leading(series["processings"]))
+    symbols = cycle_plot.symbols(series["processing"])
+    for (satellite, product_type, mode), rows in in_figure_order(series, ["satellite", "product_type"]):
+        title = f"{stream_label(satellite, product_type)} {mode.upper()}: ocean sigma0"
+        points, legend = delivered_and_corrected(rows, ("sigma0_db", "corrected_db"), "processing", symbols, target)
+        is_mixed = (rows["processings"].fillna("") != rows["processing"]).to_numpy(bool)
+        if is_mixed.any():
+            legend["several processings"] = {"marker": "|", "color": cycle_plot.SHADE, "markeredgewidth": 5}
+        events, shaded = cycle_plot.baseline_events(rows), canvas.middle_days(rows)[is_mixed]
+        figure, caption = cycle_plot.cycle_figure(title, "Mean sigma0 (dB)", rows, points, legend, events, shaded)
+        if n_faulty := int(rows["n_faulty"].sum()):
+            caption += f" The means include {counted(n_faulty, 'faulty product')}, whose track no sound one has."
+        yield Chart(canvas.slug("sigma0", satellite, product_type[5:], mode), figure, title, caption.strip())
+
+
+def in_figure_order(rows: pd.DataFrame, keys: list[str]) -> Iterator[tuple[tuple[str, ...], pd.DataFrame]]:
+    """The rows of each key and Ku mode, with SAR first."""
+    for key, of_key in rows.groupby(keys):
+        for mode in KU_MODES:
+            if len(of_mode := of_key[of_key["mode"] == mode]):
+                yield (*map(str, key), mode), of_mode
+
+
+def delivered_and_corrected(
+    rows: pd.DataFrame, columns: tuple[str, str], kind: str, symbols: Mapping[str, object], target: str
+) -> tuple[list[Points], dict[str, dict[str, Any]]]:
+    """The points of two columns of means, as delivered and on the `target`, and their legend.
+
+    The colour tells the two apart, and the column `kind` chooses each row's symbol.
+    """
+    corrected = f"filled: on {target}{', no system bias' * bool(is_level2(rows).any())}"
+    styles = zip(columns, ("hollow: as delivered", corrected), (DELIVERED, CORRECTED), strict=True)
+    shown = [(column, label, style) for column, label, style in styles if rows[column].notna().any()]
+    legend: dict[str, dict[str, Any]] = {label: {"color": style["color"], **SWATCH} for _, label, style in shown}
+    points = []
+    for name, own in rows.groupby(kind):
+        marker = symbols[str(name)]
+        legend[str(name)] = {"marker": marker, "color": canvas.INK}
+        day, error_db = canvas.middle_days(own), own["error_db"].to_numpy(float)
+        points += [
+            Points(day, own[key].to_numpy(float), error_db, style | {"marker": marker}) for key, _, style in shown
+        ]
+    return points, legend

@@ -28,6 +28,7 @@ from sral_batch.report.listing import (
 )
 from sral_batch.tables.frames import records_of
 from sral_batch.tables.modes import SAME_DB, in_mode_order, merge_modes
+from sral_batch.tables.rows.series import KU_MINUS_C, SATELLITE_DIFFERENCE
 from sral_batch.trends.series import ADJOINING, LEAST_HIDING_GAP
 from sral_batch.wording import counted, mode_names
 
@@ -39,7 +40,7 @@ MAX_STEP_LABELS = 8
 
 def steps(changes: pd.DataFrame) -> Listing:
     """The changes table: each step or ramp, and what changed in the headers there."""
-    cells = {"satellite": SATELLITE, "product_type": TYPE, "mode": MODE, "quantity": Cell("Quantity")}
+    cells = {"satellite": SATELLITE, "product_type": TYPE, "mode": MODE, "what": Cell("Quantity")}
     cells |= {"when": Cell("Time (UTC)"), "step_db": db("Step", 2 * SAME_DB)}
     cells |= {"duration_days": Cell("Shape", lambda days: f"ramp of {days:g} days" if days else "sharp", "whole")}
     if (changes["share_seen"] < 1).any():
@@ -47,7 +48,15 @@ def steps(changes: pd.DataFrame) -> Listing:
     cells |= {"drift_doubt_db": number("Doubt (dB)", ".3f", math.inf)}
     cells |= {"header_changes": Cell("What changed", header_changes, "long")}
     shown = changes.head(len(MODES) * MAX_ROWS)
-    return listing(shown.assign(when=list(map(_when, records_of(shown)))), "changes", cells, total=len(changes))
+    rows = records_of(shown)
+    shown = shown.assign(what=list(map(_what, rows)), when=list(map(_when, rows)))
+    return listing(shown, "changes", cells, total=len(changes))
+
+
+def _what(change: dict[str, Any]) -> str:
+    """The quantity of a row of the changes table. A difference names its two sides."""
+    differences = {SATELLITE_DIFFERENCE: f"sigma0 {change['series']}", KU_MINUS_C: "Ku minus C"}
+    return differences.get(change["quantity"], str(change["quantity"]))
 
 
 def _when(change: dict[str, Any]) -> str:
@@ -55,9 +64,10 @@ def _when(change: dict[str, Any]) -> str:
     before, moment = known_name(change["product_before"]), change["time"]
     if change["duration_days"]:
         return f"from about {moment:%Y-%m-%d}"
+    is_daily = change["quantity"] in (SATELLITE_DIFFERENCE, KU_MINUS_C)  # These are fitted as daily means.
     if moment - before.stop <= ADJOINING:
-        return f"{moment:%Y-%m-%d %H:%M}"
-    pattern = "%Y-%m-%d" if moment - before.start >= LEAST_HIDING_GAP else "%Y-%m-%d %H:%M"
+        return f"about {moment:%Y-%m-%d}" if is_daily else f"{moment:%Y-%m-%d %H:%M}"
+    pattern = "%Y-%m-%d" if is_daily or moment - before.start >= LEAST_HIDING_GAP else "%Y-%m-%d %H:%M"
     return f"between {before.start:{pattern}} and {moment:{pattern}}"
 
 

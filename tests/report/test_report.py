@@ -63,6 +63,7 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
         "checked",
         "timeline",
         "sigma0",
+        "satellites",
         "ageing",
         "residuals",
         "migration",
@@ -86,13 +87,14 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
 def test_the_overview_has_a_row_per_satellite_and_processing_whose_counts_add_up(demo):
     body = section((demo / "report.html").read_text(), "overview").split("<tbody>")[1]
     rows = [dict(re.findall(r'data-label="([^"]+)">([^<]*)', row)) for row in body.split("<tr>")[1:]]
-    level1 = [(row["Satellite"], row["Processing"], row["Add to SAR (dB)"], row["Reprocessing"]) for row in rows[:6]]
+    level1 = [(row["Satellite"], row["Processing"], row["Add to SAR (dB)"], row["Reprocessing"]) for row in rows[:7]]
     assert level1 == [
         ("S3A", "marine 005 O", "+0.460 *", ""), ("S3A", "marine 006 O", "+0.000 *", ""),
         ("S3A", "marine 006 R", "+0.000", "incomplete"), ("S3B", "marine 005 O", "+0.420", ""),
         ("S3B", "marine 006 O", "+0.000 *", ""), ("S3B", "marine 006 R", "+0.000", "failed"),
+        ("S3C", "marine 006 O", "none", ""),
     ]  # fmt: skip
-    assert (rows[6]["Level"], rows[6]["Add to SAR (dB)"]) == ("L2", "ocean\xa0+0.885; others\xa0+0.460")
+    assert (rows[7]["Level"], rows[7]["Add to SAR (dB)"]) == ("L2", "ocean\xa0+0.885; others\xa0+0.460")
     parts = [sum(int(row[key]) for key in ("Consistent", "Faulty", "Not audited")) for row in rows]
     assert parts == [int(row["Products"]) for row in rows] and sum(parts) == len(list(demo.glob("archive/**/*.SEN3")))
     assert ">005: +0.420<" in (demo / "figures/offsets.svg").read_text()

@@ -165,7 +165,7 @@ def test_any_product_is_found_by_a_part_of_its_name_or_date_with_its_state_and_o
     (text,) = found(page, read_frame(demo / "tables", "redeliver")["product"].item())
     assert "failed_check. Failed checks: twin_scale_factor" in text and "consistent" not in text
     assert all("own offset of ocean sigma0 +0.885 dB" in text for text in found(page, "WAT _O_NT_005"))
-    assert len(found(page, "S3")) == 20 and page.text_content("#finder-count").startswith("146 of 146")
+    assert len(found(page, "S3")) == 20 and page.text_content("#finder-count").startswith("154 of 154")
 
 
 def test_a_product_is_in_one_state_of_the_timeline(page, products):
