@@ -60,11 +60,16 @@ def test_it_holds_each_record_with_its_residual_and_offset(data):
 
 def test_nothing_is_loaded_until_it_is_asked_for_and_then_only_its_chunk(results, monkeypatch):
     monkeypatch.setattr(records, "RECORDS_A_CHUNK", 50)
-    with mock.patch.object(packs, "load", wraps=packs.load) as load:
+    with (
+        mock.patch.object(packs, "load", wraps=packs.load) as load,
+        mock.patch.object(packs, "load_field", wraps=packs.load_field) as load_field,
+    ):
         data = open_records(results, satellite="S3A", mode="plrm", baseline=5)
         mean = (data.scale_factor_db + data.offset_db).where(data.lat > 0).mean()
         assert repr(data) and isinstance(mean.data, dask.array.Array) and "speed_m_s" not in data
-        assert load.call_count == 0
+        assert load.call_count == load_field.call_count == 0
+        data.agc_db.data[100:].mean().compute()
+        assert (load.call_count, load_field.call_count) == (0, 1)
         data.residual_db.data[100:].mean().compute()
         assert load.call_count == 1
 
@@ -84,7 +89,7 @@ def test_it_is_grouped_by_month_and_written_to_netcdf(data, tmp_path):
     np.testing.assert_array_equal(written.offset_db, data.offset_db)
 
 
-def test_the_selection_is_that_of_a_run_and_track_that_counts_twice_is_warned_of(results):
+def test_the_selection_is_that_of_a_run(results):
     def length(**selection):
         return open_records(results, satellite="S3A", mode="sar", **selection).sizes["time"]
 
@@ -93,9 +98,7 @@ def test_the_selection_is_that_of_a_run_and_track_that_counts_twice_is_warned_of
         40,
         60,
     )
-    for selection, expected in (({}, 220), ({"cycles": 81, "superseded": True}, 160)):
-        with pytest.warns(UserWarning, match="more than once"):
-            assert length(**selection) == expected
+    assert (length(), length(versions="all"), length(cycles=81, superseded=True)) == (180, 300, 160)
 
 
 @pytest.mark.parametrize(

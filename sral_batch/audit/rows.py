@@ -112,6 +112,8 @@ def _base_row(name: ProductName, source: Source, mode: str | None, verdict: Verd
 def _product_row(extract: Extract, source: Source, judgement: Judgement, settings: AuditSettings) -> ProductRow:
     """One mode's row of the products table, without the statistics of its residuals."""
     header, residuals = extract.header, judgement.residuals
+    times_s = residuals.records.time_s
+    times_s = times_s[np.isfinite(times_s)] if residuals.records.n_no_time else times_s
     return _base_row(extract.name, source, residuals.mode, judgement.verdict, judgement.message) | {
         "offset_db": judgement.offset_db,
         "reason": judgement.reason and judgement.reason.value,
@@ -137,6 +139,9 @@ def _product_row(extract: Extract, source: Source, judgement: Judgement, setting
         "n_lrm_axis": extract.n_lrm or 0,
         "n_nominal_speed": residuals.n_nominal_speed,
         "n_segments": len(judgement.segments),
+        "n_isolated": judgement.segmentation.n_isolated if judgement.segmentation else 0,
+        "first_time": cf.to_datetime(times_s.min()) if len(times_s) else None,
+        "last_time": cf.to_datetime(times_s.max()) if len(times_s) else None,
         "offsets_by_record": judgement.is_mixed and judgement.has_offsets,
         "learnt": judgement.is_learnt,
         "old_extract": extract.is_renewable,

@@ -4,7 +4,7 @@ A mission's series is made of blocks. Their seconds are read only where another 
 two satellites fly in tandem.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ ROUNDING_DB = 1e-4
 """A value on a limit is within it, also if it was unpacked in single precision."""
 
 
-class _Values(NamedTuple):
+class OceanSample(NamedTuple):
     """One mode's values over the open ocean, in order of time."""
 
     mode: str
@@ -51,14 +51,19 @@ def ocean_tables(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name and the columns of a product's part of each table. It has none without values over the open ocean."""
     found = _of_level2(extract) if extract.name.level == "L2" else _of_level1(extract, judgements, settings)
-    if modes := [values for values in found if len(values.time_s)]:
+    return tables_of_samples(extract.name.product, found)
+
+
+def tables_of_samples(product: str, samples: Iterable[OceanSample]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The same as `ocean_tables`, from the product's values in each mode."""
+    if modes := [values for values in samples if len(values.time_s)]:
         for table, firsts_of in (("ocean_blocks", _block_firsts), ("ocean_seconds", _second_firsts)):
             parts = [_means(values, firsts_of(values)) for values in modes]
             columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            yield table, columns | {"product": extract.name.product}
+            yield table, columns | {"product": product}
 
 
-def _of_level1(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[_Values]:
+def _of_level1(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[OceanSample]:
     """The sampled sigma0 of each mode that has waveforms."""
     for judgement in judgements:
         records = judgement.residuals.records
@@ -67,7 +72,7 @@ def _of_level1(extract: Extract, judgements: list[Judgement], settings: AuditSet
             yield _in_order(extract, judgement.residuals.mode, records, at, sigma0_db, offset_db)
 
 
-def _of_level2(extract: Extract) -> Iterator[_Values]:
+def _of_level2(extract: Extract) -> Iterator[OceanSample]:
     """The edited ocean sigma0 of each mode at 1 Hz, and Ku minus C. Their offsets are settled later."""
     for mode, variable in OCEAN_SIGMA0.items():
         if variable not in extract.sigma0 or why_not_db(ku := extract.sigma0[variable]):
@@ -87,18 +92,20 @@ def _within(values_db: Floats, limits_db: tuple[float, float]) -> Mask:
     return np.asarray((values_db >= limits_db[0] - ROUNDING_DB) & (values_db <= limits_db[1] + ROUNDING_DB))
 
 
-def _kept(extract: Extract, mode: str, track: Track, is_kept: Mask, values_db: Floats) -> _Values:
+def _kept(extract: Extract, mode: str, track: Track, is_kept: Mask, values_db: Floats) -> OceanSample:
     at = np.flatnonzero(is_kept)
     return _in_order(extract, mode, track, at, values_db[at], np.full(len(at), np.nan))
 
 
-def _in_order(extract: Extract, mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db: Floats) -> _Values:
+def _in_order(
+    extract: Extract, mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db: Floats
+) -> OceanSample:
     """Put the values of the records at these rising positions in order of time, with a repeated record once."""
     is_chosen = np.zeros(len(track.lat), bool)
     is_chosen[at] = True
     ordered = placed(extract, OrderedTrack(track, is_chosen))
     records, order = ordered.records, np.searchsorted(at, ordered.records)
-    return _Values(mode, ordered.time_s, track.lat[records], track.lon[records], sigma0_db[order], offset_db[order])
+    return OceanSample(mode, ordered.time_s, track.lat[records], track.lon[records], sigma0_db[order], offset_db[order])
 
 
 def _firsts(labels: Floats) -> Indices:
@@ -106,11 +113,11 @@ def _firsts(labels: Floats) -> Indices:
     return np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
 
 
-def _second_firsts(values: _Values) -> Indices:
+def _second_firsts(values: OceanSample) -> Indices:
     return _firsts(np.floor(values.time_s))
 
 
-def _block_firsts(values: _Values) -> Indices:
+def _block_firsts(values: OceanSample) -> Indices:
     firsts, seconds = _firsts(values.time_s // BLOCK_S), _second_firsts(values)
     if values.mode == KU_MINUS_C or len(seconds) < 2:
         return firsts
@@ -118,7 +125,7 @@ def _block_firsts(values: _Values) -> Indices:
     return np.union1d(firsts, seconds[1:][steps_s > max(LEAST_BREAK_S, 1.5 * np.median(steps_s))])
 
 
-def _means(values: _Values, firsts: Indices) -> dict[str, Any]:
+def _means(values: OceanSample, firsts: Indices) -> dict[str, Any]:
     """The columns of the rows that begin at these positions."""
     ends = np.r_[firsts[1:], len(values.time_s)]
     counts, middles = ends - firsts, (firsts + ends) // 2

@@ -130,11 +130,13 @@ def read_table(folder: Path, name: str, columns: Sequence[str] | None = None) ->
     wanted = list(columns or schema(name).names)
     if name not in migrate.FIRST_TABLES and not table_path(folder, name).exists():
         return empty_table(name).select(wanted)
+    read_products = partial(read_table, folder, "products")
     with open_table(folder, name) as file:
         read, stored = partial(file.read, use_threads=False), set(file.schema_arrow.names)
         table = read([column for column in wanted if column in stored])
         for field in (schema(name).field(column) for column in wanted if column not in stored):
-            table = table.append_column(field, migrate.table_column(name, field, file.metadata.num_rows, read))
+            made = migrate.table_column(name, field, file.metadata.num_rows, read, read_products)
+            table = table.append_column(field, made)
     return table.select(wanted)
 
 

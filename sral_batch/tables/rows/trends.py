@@ -18,7 +18,12 @@ class SeriesKeys(TypedDict):
 class ChangeRow(SeriesKeys):
     """A row per step or ramp in a time series."""
 
-    quantity: Annotated[str, text("residual (under fixed_calibration), sig0_cal, or a Level-2 system_bias")]
+    quantity: Annotated[
+        str,
+        text(
+            "residual (under fixed_calibration), sig0_cal, satellite_difference, or at Level 2 system_bias or ku_minus_c"
+        ),
+    ]
     time: Annotated[datetime, time("Start of the first product after a sharp step; the time at which a ramp begins")]
     step_db: Annotated[float, db("After minus before, less the drift in between. Of a ramp, its whole size")]
     drift_doubt_db: Annotated[float, db("How much of it drift and noise could account for: three standard errors")]
