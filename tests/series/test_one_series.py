@@ -160,7 +160,7 @@ def test_any_time_goes_to_the_best_product_with_valid_records_there(claims):
 
 def test_the_series_is_made_of_the_same_choice_and_says_of_what(archive):
     with_waveforms(product(archive, 0, 200, tail="MAR_O_NT_004"), sar=0.02)
-    with_waveforms(product(archive, 0, 200, tail="MAR_O_ST_004"), sar=3)
+    with_waveforms(product(archive, 0, 200, tail="MAR_O_ST_004"), sar=-0.02)
     with_waveforms(product(archive, 50, 130, **NEW), less=0.46)
     with_waveforms(product(archive, 30 * DAY, 50, cycle=81, fields={"lat": 10.0}))
     with_waveforms(product(archive, 31 * DAY, 50, cycle=81, fields={"lat": 10.0}, bias=0.2))

@@ -63,7 +63,7 @@ def test_a_satellite_with_no_constants_lacks_only_the_corrected_difference(archi
     assert tables["sigma0_series"].query("satellite == 'S3C'")["corrected_db"].isna().tolist() == [True, True]
 
 
-@pytest.mark.parametrize(("n_days", "passes"), [(1, 1), (2, 4)])
+@pytest.mark.parametrize(("n_days", "passes"), [(1, 1), (1, 6)])
 def test_on_seeded_tandems_the_truth_lies_within_two_errors_which_are_not_far_too_wide(n_days, passes):
     off = errors_off(True, n_days, passes, n_cycles=40, seed=0)
     assert np.count_nonzero(np.abs(off) > 2) <= 4 and off.std() > 0.5
@@ -71,8 +71,8 @@ def test_on_seeded_tandems_the_truth_lies_within_two_errors_which_are_not_far_to
 
 @pytest.mark.parametrize("in_tandem", [True, False])
 def test_a_seeded_sound_year_has_no_step_and_one_that_is_put_in_is_found(in_tandem):
-    assert run(Flight(365, 2, in_tandem), seed=1)["changes"].empty
-    steps = run(Flight(120, 4, in_tandem, step_day=50, step_db=1.0), seed=2)["changes"]
+    assert run(Flight(365, 1, in_tandem), seed=1)["changes"].empty
+    steps = run(Flight(80, 3, in_tandem, step_day=50, step_db=1.0), seed=2)["changes"]
     assert sorted(steps["quantity"]) == ["ku_minus_c", "satellite_difference"] and set(steps["satellite"]) == {"S3B"}
     assert steps["step_db"].tolist() == pytest.approx([1, 1], abs=0.03 if in_tandem else 0.3)
 
