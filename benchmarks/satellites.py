@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.trends import DAY_S, red_noise
+from benchmarks.trends import DAY_S, MIN_STEP_DB, red_noise
 from sral_batch.archive.names import known_name
 from sral_batch.config.files import load_config
 from sral_batch.physics.arrays import Floats
@@ -24,9 +24,12 @@ from sral_batch.physics.waveforms import over_open_ocean
 from sral_batch.reading.cf import EPOCH
 from sral_batch.results import Results
 from sral_batch.series.ocean import OceanSample, tables_of_samples
+from sral_batch.series.steps import step_rows
 from sral_batch.series.tables import add_series
 from sral_batch.simulate import orbit
+from sral_batch.tables.frames import PROCESSING
 from sral_batch.tables.rows.series import KU_MINUS_C
+from sral_batch.tables.rows.trends import SeriesKeys
 from sral_batch.tables.schemas import TableRow
 from sral_batch.tables.storage import row_groups, writing
 
@@ -153,8 +156,20 @@ def _steps(flight: Flight, runs: int, step_db: float) -> str:
     return "; ".join(f"{key}: {false} false, {found} of {runs} found" for key, (false, found) in sorted(counts.items()))
 
 
+def false_steps_in_short_series(n_days: int, count: int) -> int:
+    """Count the steps that are found in so many series of white noise, each of so many days."""
+    random, start_s = np.random.default_rng(n_days), np.arange(n_days) * DAY_S
+    days = pd.DataFrame({"start_s": start_s, "stop_s": start_s, "weight": 1, "rank": 0, "last_rank": 0})
+    products = pd.DataFrame([dict.fromkeys(["product", *PROCESSING], "")])
+    keys = SeriesKeys(satellite="S3B", product_type="", series="", mode="plrm")
+    series = (days.assign(value_db=random.normal(0, 0.3, n_days)) for _ in range(count))
+    return sum(len(list(step_rows(keys, KU_MINUS_C, each, products, MIN_STEP_DB))) for each in series)
+
+
 def main() -> None:
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    for n_days in (4, 7, 14, 40):
+        print(f"{false_steps_in_short_series(n_days, 25 * runs)} false steps in {25 * runs} series of {n_days} days")
     for in_tandem in (True, False):
         method = "tandem" if in_tandem else "ocean_mean"
         for n_days, passes in ((1, 1), (1, 12), (4, 6), (20, 3)):

@@ -8,17 +8,22 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sral_batch.compare.power import as_normal
+from sral_batch.physics.arrays import Floats
 from sral_batch.reading import cf
 from sral_batch.tables.frames import PROCESSING, changed_fields, records_of
 from sral_batch.tables.rows.trends import ChangeRow, SeriesKeys
 from sral_batch.trends.changepoints import MIN_PRODUCTS, fit_series
 from sral_batch.trends.errors import DAY_S
+from sral_batch.trends.screening import ROUNDING_DB, Step
 from sral_batch.trends.tables import DOUBT_SIGMAS
 
 MIXED = -1
 """The version of a mean over several baselines."""
 LEAST_WEIGHT = 0.25
 """The fit takes all days to be equally noisy. So one with less than this share of the usual weight is left out."""
+SIGMAS = 4.0
+"""A step must be as unlikely in the days' own scatter as this many standard deviations are."""
 _TOTALS = {
     "start_s": "min", "stop_s": "max", "weight": "sum", "n_records": "sum", "n_independent": "sum", "rank": "first",
     "last_rank": "last",
@@ -54,7 +59,8 @@ def step_rows(
     if len(days) < MIN_PRODUCTS:
         return
     time_s = (days["start_s"] + days["stop_s"]).to_numpy() / 2
-    for step in fit_series(time_s, days["value_db"].to_numpy(), min_step_db).steps:
+    values_db = days["value_db"].to_numpy()
+    for step in _sure(fit_series(time_s, values_db, min_step_db).steps, values_db):
         old, new = records_of(products.take([days["last_rank"].iloc[step.before], days["rank"].iloc[step.after]]))
         # Nothing here is a mean of ten days, as sig0_cal is. A ramp is a step whose day is not sure.
         yield ChangeRow(
@@ -70,3 +76,20 @@ def step_rows(
             time_doubt_days=None,
             share_seen=1.0,
         )
+
+
+def _sure(steps: list[Step], values_db: Floats) -> Iterator[Step]:
+    """Those of a fit's steps that stand out from the scatter between days, by Student's t.
+
+    The fit takes its noise for known. That holds for sig0_cal, whose noise is small, but not for a few days of weather.
+    """
+    changes_db = np.sort(np.abs(np.delete(np.diff(values_db), [step.after - 1 for step in steps])))
+    changes_db = changes_db[: len(changes_db) - len(changes_db) // 20]  # A long series may have a few bad days.
+    freedom = 2 * len(changes_db) / 3  # Each day is in two differences.
+    if freedom < 1:
+        return
+    scatter_db = max(float(np.sqrt(np.mean(changes_db**2) / 2)), ROUNDING_DB)
+    n_days = np.maximum(np.diff([0, *(step.after for step in steps), len(values_db)]), 1)
+    for step, n_before, n_after in zip(steps, n_days, n_days[1:], strict=False):
+        if as_normal(step.seen_db / (scatter_db * np.sqrt(1 / n_before + 1 / n_after)), freedom) > SIGMAS:
+            yield step

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from benchmarks.satellites import Flight, errors_off, run
+from benchmarks.satellites import Flight, errors_off, false_steps_in_short_series, run
 
 import making
 import making_level2
@@ -75,6 +75,10 @@ def test_a_seeded_sound_year_has_no_step_and_one_that_is_put_in_is_found(in_tand
     steps = run(Flight(80, 3, in_tandem, step_day=50, step_db=1.0), seed=2)["changes"]
     assert sorted(steps["quantity"]) == ["ku_minus_c", "satellite_difference"] and set(steps["satellite"]) == {"S3B"}
     assert steps["step_db"].tolist() == pytest.approx([1, 1], abs=0.03 if in_tandem else 0.3)
+
+
+def test_a_few_days_of_weather_make_no_step():
+    assert false_steps_in_short_series(6, 40) == 0
 
 
 def test_ku_minus_c_is_that_of_the_real_files(real, archive):
