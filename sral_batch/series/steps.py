@@ -13,7 +13,7 @@ from sral_batch.physics.arrays import Floats
 from sral_batch.reading import cf
 from sral_batch.tables.frames import PROCESSING, changed_fields, records_of
 from sral_batch.tables.rows.trends import ChangeRow, SeriesKeys
-from sral_batch.trends.changepoints import MIN_PRODUCTS, fit_series
+from sral_batch.trends.changepoints import MIN_PRODUCTS, SeriesFit, fit_series
 from sral_batch.trends.errors import DAY_S
 from sral_batch.trends.screening import ROUNDING_DB, Step
 from sral_batch.trends.tables import DOUBT_SIGMAS
@@ -24,6 +24,8 @@ LEAST_WEIGHT = 0.25
 """The fit takes all days to be equally noisy. So one with less than this share of the usual weight is left out."""
 SIGMAS = 4.0
 """A step must be as unlikely in the days' own scatter as this many standard deviations are."""
+MOST_DAYS = 30
+"""A step's size is that between the means of so many days of data before and after it."""
 _TOTALS = {
     "start_s": "min", "stop_s": "max", "weight": "sum", "n_records": "sum", "n_independent": "sum", "rank": "first",
     "last_rank": "last",
@@ -60,14 +62,14 @@ def step_rows(
         return
     time_s = (days["start_s"] + days["stop_s"]).to_numpy() / 2
     values_db = days["value_db"].to_numpy()
-    for step in _sure(fit_series(time_s, values_db, min_step_db).steps, values_db):
+    for step in _sure(fit_series(time_s, values_db, min_step_db), values_db, min_step_db):
         old, new = records_of(products.take([days["last_rank"].iloc[step.before], days["rank"].iloc[step.after]]))
         # Nothing here is a mean of ten days, as sig0_cal is. A ramp is a step whose day is not sure.
         yield ChangeRow(
             **keys,
             quantity=quantity,
             time=cf.to_datetime(days["start_s"].iloc[step.after]),
-            step_db=step.seen_db,
+            step_db=step.size_db,
             drift_doubt_db=DOUBT_SIGMAS * step.error_db,
             product_before=old["product"],
             product_after=new["product"],
@@ -78,18 +80,24 @@ def step_rows(
         )
 
 
-def _sure(steps: list[Step], values_db: Floats) -> Iterator[Step]:
-    """Those of a fit's steps that stand out from the scatter between days, by Student's t.
+def _sure(fit: SeriesFit, values_db: Floats, min_step_db: float) -> Iterator[Step]:
+    """Measure a fit's steps on the days around each, and keep those that stand out from the scatter by Student's t.
 
-    The fit takes its noise for known. That holds for sig0_cal, whose noise is small, but not for a few days of weather.
+    The fit takes its noise for known, and the size of a large step from its nearest neighbours. That is right for
+    sig0_cal, whose noise is small, but not for days of weather.
     """
-    changes_db = np.sort(np.abs(np.delete(np.diff(values_db), [step.after - 1 for step in steps])))
+    changes_db = np.sort(np.abs(np.delete(np.diff(values_db), [step.after - 1 for step in fit.steps])))
     changes_db = changes_db[: len(changes_db) - len(changes_db) // 20]  # A long series may have a few bad days.
     freedom = 2 * len(changes_db) / 3  # Each day is in two differences.
     if freedom < 1:
         return
     scatter_db = max(float(np.sqrt(np.mean(changes_db**2) / 2)), ROUNDING_DB)
-    n_days = np.maximum(np.diff([0, *(step.after for step in steps), len(values_db)]), 1)
-    for step, n_before, n_after in zip(steps, n_days, n_days[1:], strict=False):
-        if as_normal(step.seen_db / (scatter_db * np.sqrt(1 / n_before + 1 / n_after)), freedom) > SIGMAS:
-            yield step
+    firsts, lasts = [0, *(step.after for step in fit.steps)], [*(step.before for step in fit.steps), len(values_db)]
+    for step, first, last in zip(fit.steps, firsts, lasts[1:], strict=False):
+        before = fit.kept[(fit.kept >= first) & (fit.kept <= step.before)][-MOST_DAYS:]
+        after = fit.kept[(fit.kept >= step.after) & (fit.kept <= last)][:MOST_DAYS]
+        if len(before) and len(after):
+            size_db = float(values_db[after].mean() - values_db[before].mean())
+            error_db = scatter_db * float(np.sqrt(1 / len(before) + 1 / len(after)))
+            if abs(size_db) >= min_step_db and as_normal(size_db / error_db, freedom) > SIGMAS:
+                yield Step(step.before, step.after, size_db, error_db)
