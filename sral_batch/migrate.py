@@ -171,12 +171,16 @@ def pack_entry(stored: Json) -> Json:
         entry["md5_reason"] = _code(entry["md5"], entry.get("md5_reason"))
     entry["passed_over"] = [(_code(message, code), message) for code, message in entry["passed_over"]]
     entry["lacks"] = _LACKS_BY_CONTENT_VERSION.get(entry["content_version"], ())
+    is_level2 = entry["product"][4:8] == "SR_2"
     # A file that has its manifest's MD5 has not been corrected.
-    if "waveforms" in entry["lacks"] and entry["product"][4:8] == "SR_2" and entry["md5"] != "verified":
+    if is_level2 and "waveforms" in entry["lacks"] and entry["md5"] != "verified":
         entry["lacks"] += ("sigma0_attributes",)
+    if is_level2 and entry["content_version"] < _FIRST_WITH_C_BAND_SIGMA0:
+        entry["lacks"] += ("c_band_sigma0",)
     return entry
 
 
+_FIRST_WITH_C_BAND_SIGMA0 = 4
 _LACKS_BY_CONTENT_VERSION = {
     0: ("time_units", "waveforms", "lrm_count"),
     1: ("time_units", "waveforms"),
@@ -198,6 +202,8 @@ def extract_header(stored: Json) -> Json:
     lacks, modes = [], dict(stored["modes"])
     if "content_version" not in stored:
         lacks += ["waveforms", "sigma0_attributes"] if stored["sigma0"] else ["waveforms"]
+    if stored["sigma0"] and stored.get("content_version", 0) < _FIRST_WITH_C_BAND_SIGMA0:
+        lacks.append("c_band_sigma0")
     for mode, records in stored["modes"].items():
         if hides_access_failure(records["time_problem"]):
             lacks.append("times")
