@@ -40,7 +40,8 @@ def pair_sums(
     if not counts.any():
         return
     blocks = np.unique(track.time_s[twins] // SAMPLE_EVERY_S, return_inverse=True)[1]
-    values_db, blocks = (np.broadcast_to(each, places.shape)[counts] for each in (delta_db, blocks))
+    records = np.nonzero(counts)[1]
+    values_db, blocks = delta_db[records], blocks[records]
     occupied, place = np.unique(places[counts], return_inverse=True)
     n_records, sum_db = np.bincount(place), np.bincount(place, values_db)
     place_of_block, block = np.unique(blocks * N_PLACES + place, return_inverse=True)

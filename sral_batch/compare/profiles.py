@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from sral_batch.compare.profile_sums import KEYS, TWIN_SUMS, place_columns
+from sral_batch.compare.record_differences import STEP_DB
 from sral_batch.physics.arrays import Floats
 from sral_batch.results import Results
 from sral_batch.tables.frames import is_in
@@ -14,6 +15,8 @@ from sral_batch.tables.rows.profiles import OCEAN_AT_1_HZ, PROFILE_KEYS, SUMS
 
 BY_PLACE = [*PROFILE_KEYS, "place"]
 SAME_OFFSET_DB = 1e-6
+ROUNDING_DB = STEP_DB / np.sqrt(6)
+"""The standard deviation of the difference of two values that are stored in steps."""
 
 
 def add_twin_profiles(results: Results) -> None:
@@ -33,7 +36,8 @@ def profile_rows(sums: pd.DataFrame) -> pd.DataFrame:
     """The rows of twin_profiles, from rows of twin_sums that have been summed by place.
 
     Neighbouring twins can share their noise, and a pair can have an error of its own. So the error of a mean is the
-    largest that the scatter gives: between twins, between blocks of 20 s, or between pairs.
+    largest that the scatter gives: between twins, between blocks of 20 s, or between pairs. Twins that agree to the
+    last digit still have their rounding, which a block may share.
     """
     total = {name: sums[name].to_numpy(float) for name in SUMS}
     n_records, mean_db = total["n_records"], total["sum_db"] / total["n_records"]
@@ -44,6 +48,7 @@ def profile_rows(sums: pd.DataFrame) -> pd.DataFrame:
         return np.where(n_clusters > 1, scatter * n_clusters / (n_clusters - 1).clip(1), 0)
 
     variances = [variance(n_records, total["record_squares"], total["sum_db"], n_records)]
+    variances.append(ROUNDING_DB**2 / total["n_blocks"])
     for kind in ("block", "pair"):
         parts = (total[f"{kind}_{part}"] for part in ("squares", "products", "weights"))
         variances.append(variance(total[f"n_{kind}s"], *parts))

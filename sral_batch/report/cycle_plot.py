@@ -31,6 +31,7 @@ SYMBOLS = ("o", "s", "D", "^", "v", "P", "X", "*", "<", ">", "p", "d")
 LETTERS = "ABCEFGHJKLMNPRSTUWYZ"
 STEP_LINE: dict[str, Any] = {"color": canvas.INK, "linestyle": "--", "linewidth": 1}
 BASELINE_LINE: dict[str, Any] = {"color": "#888888", "linestyle": ":", "linewidth": 0.8}
+LEGEND_SYMBOL: dict[str, Any] = {"linestyle": "none", "markersize": 5.5}
 SHADE = "#D5DCE2"
 
 
@@ -127,7 +128,7 @@ def cycle_figure(
     write(LEFT + DATA_WIDTH / 2, bottom - 0.28, "Middle of each cycle's data (UTC)", ha="center", va="top")
     for event, x, row in labels:
         write(x, bottom + DATA_HEIGHT + 0.04 + row * LABEL_ROW, event.label, fontsize=LABEL_POINTS, color=canvas.INK)
-    handles = [Line2D([], [], **{"linestyle": "none", "markersize": 5.5} | style) for style in entries.values()]
+    handles = [Line2D([], [], **LEGEND_SYMBOL | style) for style in entries.values()]
     figure.legend(
         handles, list(entries), loc="upper center", bbox_to_anchor=(0.5, legend_height / height), ncols=n_columns,
         columnspacing=1.2, handletextpad=0.5, labelspacing=0.3, borderaxespad=0,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from sral_batch.audit.statistics import SURFACES
@@ -60,8 +61,9 @@ def _figure(rows: pd.DataFrame, has_others: bool) -> Chart:
         latitude.set_title(f"{mode.upper()}: {counted(_n_twins(of_mode), 'twin')}", fontsize=9, pad=4)
         is_last = at == len(modes) - 1
         canvas.label(latitude, "Latitude (degrees north)" * is_last, "Difference (dB)")
-        _draw_profiles(latitude, surface, views[BY_LATITUDE], views[BY_SURFACE])
-        _draw_map(cells, bar, views[BY_CELL])
+        centre_db = _centre_db(views[BY_SURFACE], views[BY_CELL])
+        _draw_profiles(latitude, surface, views[BY_LATITUDE], views[BY_SURFACE], centre_db)
+        _draw_map(cells, bar, views[BY_CELL], centre_db)
         cells.set_xlabel("Longitude (degrees east)" * is_last)
     old, new = rows.iloc[0][TIMELINESSES]
     caption = f"{new} minus {old}, which has most twins; the table has the other timelinesses. " * has_others
@@ -69,11 +71,24 @@ def _figure(rows: pd.DataFrame, has_others: bool) -> Chart:
     return Chart(stem, figure, f"{title}, by latitude, by surface and on a map", caption + world.CREDIT, wide=True)
 
 
-def _draw_profiles(latitude: Axes, surface: Axes, bands: pd.DataFrame, surfaces: pd.DataFrame) -> None:
+def _centre_db(surfaces: pd.DataFrame, cells: pd.DataFrame) -> float:
+    """What the scales are set about: 0, or the mean of all twins if that is so large that it would hide a pattern."""
+    mean_db = float(np.average(surfaces["delta_sigma0_db"], weights=surfaces["n_records"].to_numpy(float)))
+    return mean_db if abs(mean_db) > 2 * _reach_db(cells, mean_db) else 0.0
+
+
+def _reach_db(cells: pd.DataFrame, centre_db: float) -> float:
+    """How far the colours must reach to either side of a centre."""
+    return max(LEAST_REACH_DB, float((cells["delta_sigma0_db"] - centre_db).abs().quantile(COLOURED_SHARE)))
+
+
+def _draw_profiles(
+    latitude: Axes, surface: Axes, bands: pd.DataFrame, surfaces: pd.DataFrame, centre_db: float
+) -> None:
     """Draw the means by latitude and by surface on one scale. A mean with no error is hollow."""
     both = pd.concat([bands, surfaces])
     lows_db, highs_db = canvas.bar_ends_db(both["delta_sigma0_db"].to_numpy(float), both["error_db"].to_numpy(float))
-    low, high = lows_db.min(initial=-LEAST_REACH_DB), highs_db.max(initial=LEAST_REACH_DB)
+    low, high = lows_db.min(initial=centre_db - LEAST_REACH_DB), highs_db.max(initial=centre_db + LEAST_REACH_DB)
     for axes, rows, places in ((latitude, bands, bands["lat"]), (surface, surfaces, np.arange(len(surfaces)))):
         place, mean_db, error_db = (np.asarray(x, float) for x in (places, rows["delta_sigma0_db"], rows["error_db"]))
         style: dict[str, Any] = {"color": canvas.COLOURS[0], "markersize": 3 if axes is latitude else 5}
@@ -90,14 +105,14 @@ def _draw_profiles(latitude: Axes, surface: Axes, bands: pd.DataFrame, surfaces:
     surface.tick_params(labelleft=False)
 
 
-def _draw_map(axes: Axes, bar: Axes, cells: pd.DataFrame) -> None:
-    """Draw the cells in colours that are white at no difference, with their median error in the title."""
-    reach_db = max(LEAST_REACH_DB, cells["delta_sigma0_db"].abs().quantile(COLOURED_SHARE))
+def _draw_map(axes: Axes, bar: Axes, cells: pd.DataFrame, centre_db: float) -> None:
+    """Draw the cells in colours that are white at the centre, with their median error in the title."""
     colours = colormaps["RdBu_r"].with_extremes(bad=NO_TWINS)
-    image = world.draw_cells(
-        axes, cells, "delta_sigma0_db", PLACE_DEG, thinning=5, cmap=colours, vmin=-reach_db, vmax=reach_db
-    )
-    axes.figure.colorbar(image, bar, extend="both", label="dB").ax.locator_params(axis="y", nbins=4)
+    scale = CenteredNorm(centre_db, _reach_db(cells, centre_db))
+    image = world.draw_cells(axes, cells, "delta_sigma0_db", PLACE_DEG, thinning=5, cmap=colours, norm=scale)
+    axes.figure.colorbar(
+        image, bar, extend="both", label="dB" + ", white is the mean" * bool(centre_db)
+    ).ax.locator_params(axis="y", nbins=4)
     errors_db = cells["error_db"].dropna()
     error = f", median error {errors_db.median():.3f} dB" if len(errors_db) else ""
     axes.set_title(f"Cells of {PLACE_DEG}°{error}", fontsize=9, pad=4)

@@ -47,6 +47,12 @@ def test_the_truth_lies_within_two_errors_whichever_twins_share_their_noise(grou
     assert 0.9 < (bands["delta_sigma0_db"].abs() < 2 * bands["error_db"]).mean() < 0.995
 
 
+def test_twins_that_agree_to_the_last_digit_still_have_the_error_of_their_rounding():
+    (table,) = profiles([0 * TIME_S + 0.07])
+    rounding_db = np.std(np.subtract(*np.random.default_rng(0).uniform(-0.005, 0.005, (2, 100_000))))
+    assert table.query("surface == 'ocean'")["error_db"].item() == approx(rounding_db / np.sqrt(101), rel=0.02)
+
+
 def test_a_pole_and_the_date_line_have_a_cell_and_a_lost_position_has_only_a_surface():
     lat, lon, surface = np.array([[90, -90, np.nan, 1], [180, 360, 0, np.nan], [2, 2, np.nan, 9]])
     (table,) = profiles([[1, 2, 3, 4]], Track(np.zeros(4), lat, lon, surface))
@@ -84,10 +90,12 @@ def test_level_2_shows_what_constants_and_system_bias_leave_over_the_ocean(archi
     assert list(rows["delta_sigma0_db"]) == approx([0.25, 0.25], abs=0.011)
 
 
-def test_a_cycle_is_left_out_where_level_1_overrules_the_offset_of_a_twin(archive):
-    for start, cycle, wrong_db in ((0, 80, 0.46), (3029, 81, 0)):
+@pytest.mark.parametrize("n_sound", [0, 1])
+def test_a_cycle_is_left_out_where_level_1_overrules_the_offset_of_a_twin(archive, n_sound):
+    for start, cycle, wrong_db in [(0, 80, 0.46), (3029, 81, 0)][: 1 + n_sound]:
         source = product(archive, start, cycle=cycle, bias=wrong_db)
         making_level2.product(archive, start, cycle=cycle, files=["standard"], shift=wrong_db, sources=[source])
         making_level2.product(archive, start, cycle=cycle, **making_level2.G62)
     rows = audit(archive, level=["L1B", "L2"])["twin_profiles"].query("by == 'surface'")
-    assert list(rows["n_pairs"]) == [1, 1] and list(rows["delta_sigma0_db"]) == approx([0, 0], abs=0.011)
+    assert list(rows["n_pairs"]) == [1, 1] * n_sound
+    assert list(rows["delta_sigma0_db"]) == approx([0, 0] * n_sound, abs=0.011)

@@ -190,7 +190,7 @@ def test_the_page_prints_every_finding_and_the_filters_that_are_on(browser, demo
 
 @pytest.mark.parametrize("n_more_rows", [0, 40])
 def test_a_small_first_screen_says_if_it_hides_rows(browser, demo, n_more_rows):
-    page = browser.new_page(viewport={"width": 1200, "height": 700})
+    page = browser.new_page(viewport={"width": 1200, "height": 750})
     page.goto((demo / "report.html").as_uri())
     page.locator("#overview tbody").evaluate(
         "(body, n) => body.append(...Array.from({length: n}, () => body.rows[0].cloneNode(true)))", n_more_rows

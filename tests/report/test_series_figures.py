@@ -183,6 +183,21 @@ def profiles(timeliness="NT", n_records=5_000_000):
     return [keys | place | {"mode": mode, "n_records": n_records} for place in sized for mode in ("sar", "plrm")]
 
 
+def test_a_large_difference_that_all_twins_share_does_not_hide_their_pattern():
+    rows = frame_of_rows("twin_profiles", profiles())
+    (chart,) = twin_profiles.figures(rows.assign(delta_sigma0_db=rows["delta_sigma0_db"] + 1.2))
+    latitude, _, cells, *_ = chart.figure.axes
+    assert latitude.get_ylim() == pytest.approx((1.12, 1.28), abs=0.02)
+    assert cells.images[0].get_clim() == pytest.approx((1.12, 1.28), abs=0.01)
+    assert "dB, white is the mean" in readable_texts(chart)
+
+
+def test_twins_with_no_position_are_still_shown_by_surface():
+    rows = frame_of_rows("twin_profiles", [row | {"error_db": None} for row in profiles() if row["by"] == "surface"])
+    (chart,) = twin_profiles.figures(rows)
+    assert {"ocean", "lake", "Cells of 5°"} < set(readable_texts(chart))
+
+
 def test_one_figure_shows_a_comparison_by_latitude_and_on_the_map_from_its_commonest_timelinesses():
     few = [row | {"delta_sigma0_db": 5} for row in profiles("ST", n_records=3)]
     (chart,) = twin_profiles.figures(frame_of_rows("twin_profiles", profiles() + few))

@@ -3,6 +3,7 @@
 from typing import Annotated, TypedDict
 
 from sral_batch.tables.columns import Column, count, db, text
+from sral_batch.tables.rows.compare import ComparisonColumns
 
 PLACE_DEG = 5
 """The width of a band of latitude, and of a cell of the map."""
@@ -11,13 +12,9 @@ OCEAN_AT_1_HZ = ("sig0_ocean_01_ku", "sig0_ocean_01_plrm_ku")
 """The variables of Level 2 whose twins count."""
 
 
-class ProfileKeys(TypedDict):
+class ProfileKeys(ComparisonColumns):
     """The columns by which twins are pooled. Timelinesses stay apart, since they share the twins of one track."""
 
-    satellite: str
-    product_type: str
-    reference_processing: str
-    candidate_processing: str
     reference_timeliness: str | None
     candidate_timeliness: str | None
     mode: Annotated[str, text("sar or plrm")]
