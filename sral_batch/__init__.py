@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         sigma0_db,
         specular_rcs_dbsqm,
     )
+    from sral_batch.lookup.at import offsets_at
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "load_tables",
     "max_rcs_dbsqm",
     "offset_db",
+    "offsets_at",
     "open_product",
     "open_records",
     "rcs_dbsqm",
@@ -51,7 +53,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # The API needs xarray and pandas, which every job and reader process would otherwise pay for.
     if name in __all__:
-        return getattr(import_module("sral_batch.api"), name)
+        return getattr(import_module("sral_batch.lookup.at" if name == "offsets_at" else "sral_batch.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -286,13 +286,11 @@ Read = Callable[[list[str]], "pa.Table"]
 """A function that gives the named columns of a table."""
 
 
-def table_column(
-    table: str, field: "pa.Field", n_rows: int, read: Read, read_products: Read | None = None
-) -> "pa.Array":
+def table_column(table: str, field: "pa.Field", n_rows: int, read: Read, read_products: Read) -> "pa.Array":
     """Make a column that a table's file lacks: from its other columns and the products table, or else of nulls."""
     import pyarrow as pa
 
-    if field.name == "baseline" and table in _BASELINES and read_products:
+    if field.name == "baseline" and table in _BASELINES:
         return _BASELINES[table](read, read_products)
     later = _LATER_COLUMNS.get((table, field.name))
     if later is None:

@@ -181,7 +181,7 @@ def _with_periods(rows: pd.DataFrame) -> pd.DataFrame:
 
 def comparable_db(offsets_db: "pd.Series[float]") -> Floats:
     """Offsets as numbers that are equal where the offsets are the same, with NO_OFFSET for null."""
-    return np.nan_to_num(offsets_db.to_numpy(float).round(6), nan=NO_OFFSET)
+    return np.asarray(np.nan_to_num(offsets_db.to_numpy(float).round(6), nan=NO_OFFSET))
 
 
 def _baselines(rows: pd.DataFrame, series: Indices) -> "pd.Series[str]":

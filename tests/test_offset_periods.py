@@ -33,6 +33,9 @@ KINDS = {
     "s": {"verdict": "unexplained", "cause": "constant_bias", "superseded": True},
     "B": {"verdict": "consistent", "offset_db": 0.46, "fitted_calibration": "bc004", "n_no_constants": 50},
     "m": {"verdict": "consistent", "offset_db": 0.42, "fitted_calibration": "bc004", "header_satellite": "S3B"},
+    "1": {"verdict": "consistent", "offset_db": 0.46, "fitted_calibration": "bc004", "baseline": "005.01"},
+    "2": {"verdict": "consistent", "offset_db": 0.46, "fitted_calibration": "bc004", "baseline": "005.02"},
+    "3": {"verdict": "consistent", "offset_db": 0.0, "fitted_calibration": "bc006.2", "baseline": "005.03"},
 }  # fmt: skip
 """The SAR row of a product, by the letter that stands for it in a series."""
 
@@ -40,7 +43,9 @@ KINDS = {
 def cut(**series):
     """The periods and exceptions of a product a day, for each timeliness."""
     rows = [
-        known_name(name(86400 * day, tail=f"MAR_O_{timeliness}_005")).columns() | {"mode": "sar"} | KINDS[letter]
+        known_name(name(86400 * day, tail=f"MAR_O_{timeliness}_005")).columns()
+        | {"mode": "sar", "baseline": "005"}
+        | KINDS[letter]
         for timeliness, letters in series.items()
         for day, letter in enumerate(letters)
     ]
@@ -95,6 +100,21 @@ def test_timelinesses_share_a_row_only_with_one_offset_throughout():
         ("NR", 4, 0.46), ("NR", 7, 0.0), ("NT", 4, 0.46), ("NT", 5, 0.0),
     ]  # fmt: skip
     assert not exceptions
+
+
+@pytest.mark.parametrize(
+    ("series", "expected"),
+    [
+        ({"NT": "11222"}, [("005.01", "NT", 2, 0), ("005.02", "NT", 3, 0)]),
+        ({"NT": "u1u1u22u"}, [("005.01", "NT", 5, 3), ("005.02", "NT", 3, 1)]),
+        ({"NR": "1112", "NT": "1u22"}, [("005.01", "NR, NT", 5, 1), ("005.02", "NR, NT", 3, 0)]),
+        ({"NT": "2232"}, [("005.02", "NT", 2, 0), ("005.03", "NT", 1, 0), ("005.02", "NT", 1, 0)]),
+    ],
+)
+def test_a_baseline_has_its_own_periods_in_which_unread_products_stay_exceptions(series, expected):
+    periods, exceptions = cut(**series)
+    assert [(it["baseline"], it["timeliness"], it["n_products"], it["n_exceptions"]) for it in periods] == expected
+    assert [row["baseline"] for row in exceptions] == [name for name, *_, count in expected for _ in range(count)]
 
 
 def test_a_series_with_a_thousand_faults_is_still_one_small_picture():

@@ -154,6 +154,10 @@ def test_its_results_give_their_offsets_by_period_and_say_what_they_lack(stored)
     printed = unwrapped(here("offsets", stored.out))
     assert "S3B L1B marine 005 O 2023-03-04 2023-03-04 61 +0.420 1 0 SAR, PLRM" in printed
     assert f"{making.name(3000)} none SAR, PLRM (unexplained)" in unwrapped(here("offsets", stored.out, "--exceptions"))
+    times = [making.T0 + pd.Timedelta(seconds=start + 5) for start in (100, 3000, 3100, 3300, 3500)]
+    offsets_db = sral_batch.offsets_at(stored.out, times, satellite="S3A", mode="sar")
+    assert offsets_db.tolist() == approx([0.46, float("nan"), 0, float("nan"), float("nan")], nan_ok=True)
+    assert set(sral_batch.load_tables(stored.out, "offsets")["offsets"]["baseline"]) == {"005", "006.02"}
     assert "no table of findings" in here("findings", stored.out, status=2)
     with pytest.raises(sral_batch.UsageError, match="no extract"):
         sral_batch.open_records(stored.out, satellite="S3B", mode="sar")

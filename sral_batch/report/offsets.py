@@ -21,6 +21,15 @@ from sral_batch.wording import stream_label
 NOTE = "EUM/RSP/TEN/23/1376566"
 ADD = "Add (dB)"
 NO_OFFSET = "none"
+LEVEL1_NOTES = (
+    "Level 1: add the offset to the Ku-band scale factor or to a sigma0 that was derived with it.",
+    "A Level-1 offset is not for Level-2 ocean sigma0: its system bias changes with the baseline too.",
+)
+LIMITS_NOTE = (
+    "An offset makes up for the constants alone. It is no absolute calibration. It removes no step of sig0_cal or of"
+    " the waveforms. It is not for the C band."
+)
+LEARNT_NOTE = "An offset that is marked as learnt rests on constants that were fitted and are not published."
 
 
 @dataclass(frozen=True)
@@ -170,30 +179,31 @@ def exception_table(exceptions: Iterable[OffsetExceptionRow]) -> TextTable:
     return TextTable(["Exception", ADD, "For"], rows, {ADD})
 
 
+def source_note(target: str, version: str) -> str:
+    """The sentence on where offsets come from, given the label of their target and the version of sral-batch."""
+    return (
+        f"Offsets to the {target} constants by EUMETSAT's Sentinel-3 SRAL Radar Budget Equation ({NOTE} v1A)."
+        f" Computed with sral-batch {version}."
+    )
+
+
 def notes(rows: Sequence[OffsetPeriodRow], summary: Mapping[str, Any]) -> Iterator[str]:
     """The sentences that go with these offsets wherever they are published: their source, and what they are not for."""
     levels = {LEVELS[row["product_type"]] == "L2" for row in rows}
-    yield (
-        f"Offsets to the {target_label(summary)} constants by EUMETSAT's Sentinel-3 SRAL Radar Budget Equation ({NOTE}"
-        f" v1A). Computed with sral-batch {summary['versions']['sral-batch']}. Times are UTC."
-    )
+    yield f"{source_note(target_label(summary), summary['versions']['sral-batch'])} Times are UTC."
     if summary["n_simulated"]:
         yield "These are offsets of simulated data."
     if False in levels:
-        yield "Level 1: add the offset to the Ku-band scale factor or to a sigma0 that was derived with it."
-        yield "A Level-1 offset is not for Level-2 ocean sigma0: its system bias changes with the baseline too."
+        yield from LEVEL1_NOTES
     if True in levels:
         yield (
             "Level 2: add the offset to the variable that it names. That also takes out the system bias. So the result"
             " is not what a later baseline publishes and not what a wind model expects."
         )
-    yield (
-        "An offset makes up for the constants alone. It is no absolute calibration. It removes no step of sig0_cal or"
-        " of the waveforms. It is not for the C band."
-    )
+    yield LIMITS_NOTE
     yield "It holds for the audited products: not for the exceptions and not for superseded issues."
     if any(row["learnt"] for row in rows):
-        yield "An offset that is marked as learnt rests on constants that were fitted and are not published."
+        yield LEARNT_NOTE
 
 
 def write_offsets_csv(path: Path, rows: Sequence[OffsetPeriodRow], summary: Mapping[str, Any]) -> None:
