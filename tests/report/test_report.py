@@ -74,7 +74,7 @@ def test_the_demo_report_has_its_sections_in_order_and_its_files(demo):
     ]
     assert re.findall(r'<section id="(\w+)"', page) == sections
     assert "Simulated data." in page and re.search(r"\d+ of \d+ products need attention", page)
-    assert "S3A L1B marine 005 O 2025-10-21 2025-12-26 132-134 +0.460" in words(section(page, "offsets"))
+    assert "S3A L1B marine 005 O 005.02 2025-10-21 2025-12-26 132-134 +0.460" in words(section(page, "offsets"))
     assert "wrong for Level-2 ocean sigma0" in section(page, "overview")
     assert re.findall(r'<section id="(\w+)"><details open', page) == ["answer", "find"]
     assert "characterisation: 006 of 20220426 → 007 of 20220426" in page
@@ -303,7 +303,7 @@ def test_a_learnt_calibration_is_marked():
     period = {"satellite": "S3C", "product_type": "SR_1_SRA___", "processing": "marine 006 O", "timeliness": "NT"}
     period |= {"mode": "sar", "start": making.T0, "stop": making.T0, "offset_db": 0.1, "learnt": True}
     period |= {"n_products": 3, "n_exceptions": 0} | dict.fromkeys(("variable", "cause", "first_cycle", "last_cycle"))
-    period |= {"line": "marine", "collection": "006", "platform": "O"}
+    period |= {"line": "marine", "collection": "006", "platform": "O", "baseline": "006.02"}
     assert period_table(periods_of([period]), in_full=False).rows[0][-1] == "SAR (learnt)"
     summary = {"constants": known, "config": {"target_calibration": "mine"}, "versions": {"sral-batch": "1"}}
     assert "the mine (learnt) constants" in next(notes([period], summary))
