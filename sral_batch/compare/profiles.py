@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 from sral_batch.compare.profile_sums import KEYS, TWIN_SUMS, place_columns
 from sral_batch.compare.record_differences import STEP_DB
 from sral_batch.physics.arrays import Floats
+from sral_batch.reading.sigma0_variables import OCEAN_SIGMA0
 from sral_batch.results import Results
 from sral_batch.tables.frames import is_in
-from sral_batch.tables.rows.profiles import OCEAN_AT_1_HZ, PROFILE_KEYS, SUMS
+from sral_batch.tables.rows.profiles import PROFILE_KEYS, SUMS
 
 BY_PLACE = [*PROFILE_KEYS, "place"]
 SAME_OFFSET_DB = 1e-6
@@ -64,7 +65,7 @@ def _revised_cycles(results: Results) -> pd.DataFrame:
 
     A compare job knows only a product's own offset, and one pair cannot be taken out of a sum again.
     """
-    of_ocean, columns = pc.field("variable").isin(OCEAN_AT_1_HZ), ["product", "variable", "offset_db"]
+    of_ocean, columns = pc.field("variable").isin(list(OCEAN_SIGMA0.values())), ["product", "variable", "offset_db"]
     own, final = (results.frame(name, columns, of_ocean) for name in ("level2_own_offsets", "level2_offsets"))
     both = own.dropna().merge(final, on=["product", "variable"], suffixes=("", "_final"))
     revised = both["product"][~((both["offset_db"] - both["offset_db_final"]).abs() <= SAME_OFFSET_DB)]

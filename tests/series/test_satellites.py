@@ -3,24 +3,24 @@
 import shutil
 from datetime import timedelta
 
+import making_level2
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from making_waveforms import with_waveforms
 
 from benchmarks.satellites import Flight, errors_off, false_steps_in_short_series, run
 
 import making
-import making_level2
 from making import T0
-from making_waveforms import with_waveforms
 from running import audit
 
 DAY = 86400
 
 
 def flown(archive, satellite, start, *, late=0, east=0.0, added=0.0, seconds=300, **naming):
-    """A pass that reaches each place `late` seconds after `start` would, and sees a weather that belongs to the place."""
+    """A pass that reaches each place `late` seconds after `start` would, and sees the weather of that place."""
     along = np.arange(20 * seconds) / 20
     place = {"lat": -10 + 0.058 * along, "lon": 30 + east + 0.01 * along}
     folder = making.product(archive, start + late, seconds, satellite=satellite, fields=place, **naming)

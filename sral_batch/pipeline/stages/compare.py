@@ -18,8 +18,8 @@ from sral_batch.pipeline.manifests import CompareManifest
 from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
+from sral_batch.reading.sigma0_variables import OCEAN_SIGMA0
 from sral_batch.tables.rows.products import ProblemRow
-from sral_batch.tables.rows.profiles import OCEAN_AT_1_HZ
 from sral_batch.tables.schemas import TableRow
 from sral_batch.tables.storage import read_table
 
@@ -74,8 +74,8 @@ def _ocean_offsets_db(context: Context) -> OwnOffsets:
     """The offsets of Level 2's ocean sigma0 at 1 Hz, from the audit jobs that this job follows."""
     folders = (layout.job_folder("audit", key) for key in context.job.audits)
     parts = (read_table(folder, "level2_own_offsets", ["product", "variable", "offset_db"]) for folder in folders)
-    rows = (row for part in parts for row in part.to_pylist())
-    return {(row["product"], row["variable"]): row["offset_db"] for row in rows if row["variable"] in OCEAN_AT_1_HZ}
+    rows = (row for part in parts for row in part.to_pylist() if row["variable"] in OCEAN_SIGMA0.values())
+    return {(row["product"], row["variable"]): row["offset_db"] for row in rows}
 
 
 def _is_comparable(product: StoredProduct) -> bool:

@@ -8,8 +8,6 @@ from sral_batch.tables.rows.compare import ComparisonColumns
 PLACE_DEG = 5
 """The width of a band of latitude, and of a cell of the map."""
 BY_LATITUDE, BY_SURFACE, BY_CELL = "latitude", "surface", "cell"
-OCEAN_AT_1_HZ = ("sig0_ocean_01_ku", "sig0_ocean_01_plrm_ku")
-"""The variables of Level 2 whose twins count."""
 
 
 class ProfileKeys(ComparisonColumns):

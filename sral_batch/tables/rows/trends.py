@@ -20,9 +20,7 @@ class ChangeRow(SeriesKeys):
 
     quantity: Annotated[
         str,
-        text(
-            "residual (under fixed_calibration), sig0_cal, satellite_difference, or at Level 2 system_bias or ku_minus_c"
-        ),
+        text("residual (under fixed_calibration), sig0_cal, satellite_difference, system_bias or ku_minus_c"),
     ]
     time: Annotated[datetime, time("Start of the first product after a sharp step; the time at which a ramp begins")]
     step_db: Annotated[float, db("After minus before, less the drift in between. Of a ramp, its whole size")]
