@@ -152,7 +152,7 @@ def test_its_results_open_whole(stored):
 
 def test_its_results_give_their_offsets_by_period_and_say_what_they_lack(stored):
     printed = unwrapped(here("offsets", stored.out))
-    assert "S3B L1B marine 005 O 2023-03-04 2023-03-04 61 +0.420 1 0 SAR, PLRM" in printed
+    assert "S3B L1B marine 005 O 005 2023-03-04 2023-03-04 61 +0.420 1 0 SAR, PLRM" in printed
     assert f"{making.name(3000)} none SAR, PLRM (unexplained)" in unwrapped(here("offsets", stored.out, "--exceptions"))
     times = [making.T0 + pd.Timedelta(seconds=start + 5) for start in (100, 3000, 3100, 3300, 3500)]
     offsets_db = sral_batch.offsets_at(stored.out, times, satellite="S3A", mode="sar")

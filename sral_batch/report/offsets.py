@@ -41,6 +41,8 @@ class Period:
     """Its modes, or its Level-2 retrackers, as 'SAR, PLRM' or 'SAR ocean'."""
     timeliness: str
     """Empty unless its processing has rows for several."""
+    baseline: str | None
+    """None unless its processing has rows for several."""
 
     @property
     def row(self) -> OffsetPeriodRow:
@@ -50,6 +52,13 @@ class Period:
     @property
     def processing(self) -> str:
         return f"{self.row['processing']} {self.timeliness}".strip()
+
+    @property
+    def short_name(self) -> str:
+        """Its processing, as 'marine 005 O', or as 'marine 005.01 O' where that has several baselines."""
+        row = self.row
+        words = row["line"], self.baseline or row["collection"], row["platform"], self.timeliness
+        return " ".join(filter(None, words))
 
     @property
     def offset(self) -> str:
@@ -71,10 +80,11 @@ def offset_text(offset_db: float | None) -> str:
 def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     """Group the rows of offset_periods into lines, by product type and satellite, and then in order of time."""
     processing_of = itemgetter("satellite", "product_type", "processing")
-    variables, timelinesses = defaultdict(set), defaultdict(set)
+    variables, timelinesses, baselines = defaultdict(set), defaultdict(set), defaultdict(set)
     for row in rows:
         variables[processing_of(row)].add((row["mode"], row["variable"] or ""))
         timelinesses[processing_of(row)].add(row["timeliness"])
+        baselines[processing_of(row)].add(row["baseline"])
 
     def line_of(row: OffsetPeriodRow) -> tuple[object, ...]:
         return (
@@ -91,7 +101,8 @@ def periods_of(rows: Sequence[OffsetPeriodRow]) -> list[Period]:
     for shared in merge_modes(in_mode_order(sorted(rows, key=lambda row: row["variable"] or "")), line_of):
         processing = processing_of(shared[0])
         timeliness = shared[0]["timeliness"] if len(timelinesses[processing]) > 1 else ""
-        periods.append(Period(shared, _applies_to(shared, variables[processing]), timeliness))
+        baseline = shared[0]["baseline"] if len(baselines[processing]) > 1 else None
+        periods.append(Period(shared, _applies_to(shared, variables[processing]), timeliness, baseline))
     return sorted(periods, key=_order)
 
 
@@ -131,9 +142,10 @@ def _short_names(variables: set[str], others: set[str]) -> list[str]:
 def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
     """A row for each period. `in_full` names every Level-2 variable, and gives times where days will not do.
 
-    The baselines have a column where they say more than the collections do.
+    It also gives the baselines a column, where they say more than the collections do. Without it there is no room for
+    that, and a baseline takes the place of a collection that has several.
     """
-    has_baselines = any(period.row["baseline"] != period.row["collection"] for period in periods)
+    has_baselines = in_full and any(period.row["baseline"] != period.row["collection"] for period in periods)
     headings = ["Offsets", "Processing", *["Baseline"] * has_baselines, "From", "To", "Cycles", ADD]
     headings += ["Products", "Exceptions", "For"]
     rows, with_times = [], _changing_within_a_day(periods) if in_full else set()
@@ -145,7 +157,7 @@ def period_table(periods: Sequence[Period], in_full: bool) -> TextTable:
         remark = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
         pattern = "%Y-%m-%d %H:%M" if _series(period) in with_times else "%Y-%m-%d"
         rows.append([
-            stream_label(row["satellite"], row["product_type"]), period.processing,
+            stream_label(row["satellite"], row["product_type"]), period.processing if in_full else period.short_name,
             *[row["baseline"] or ""] * has_baselines, f"{row['start']:{pattern}}", f"{row['stop']:{pattern}}", cycles,
             period.offset, period.count("n_products"), period.count("n_exceptions"), applies_to + remark,
         ])  # fmt: skip

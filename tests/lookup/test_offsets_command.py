@@ -87,7 +87,8 @@ def results(tmp_path_factory):
         product(archive, 86400 * day, 2, header={"processing_baseline": f"SR__L1M.{baseline}.00"})
     (archive / f"{name(86400, 2)}.zip").touch()
     product(archive, 0, 2, satellite="S3B", tail="MAR_O_ST_004")
-    here("run", archive, "--out", archive.with_name("results"))
+    screen = here("run", archive, "--out", archive.with_name("results"))
+    assert re.findall(r"L1B +(marine \S+ O) +2023", screen) == ["marine 005.01 O", "marine 005.02 O", "marine 004 O"]
     return archive.with_name("results")
 
 
