@@ -23,7 +23,7 @@ HALF_RECORD_S = 0.01
 """A piece reaches this far past the time of its outermost record, which is less than half way to the next."""
 _COLUMNS = [
     "product", *SPELLINGS, "collection", "mode", "start", "stop", "first_time", "last_time", "created", "duration_s",
-    "superseded", "reason", "offset_db", "fitted_calibration", "misnamed", "header_satellite", "n_no_constants",
+    "superseded", "reason", "offset_db", "fitted_calibration", "header_satellite", "n_no_constants",
     "n_compared", "n_isolated",
 ]  # fmt: skip
 
@@ -45,9 +45,8 @@ def read_pieces(out: Path, mode: Mode, variable: str | None) -> pd.DataFrame:
         rows = _with_segments(rows, read_frame(tables, "segments"), mode)
     else:
         rows = _with_intervals(_level2(products, tables, mode, variable))
-    # A misnamed product may hold another satellite's records, or those of other times.
     other_satellite = rows["header_satellite"].notna() & (rows["header_satellite"] != rows["satellite"])
-    offsets_db = rows["offset_db"].mask(rows["misnamed"].fillna(False) | other_satellite)
+    offsets_db = rows["offset_db"].mask(other_satellite)
     return rows.assign(offset_db=comparable_db(offsets_db)).reset_index(drop=True)
 
 
