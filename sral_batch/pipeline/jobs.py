@@ -1,4 +1,4 @@
-"""The program that every rule runs: `python -m sral_batch.pipeline.jobs RESULTS RULE THREADS [KEY]`."""
+"""Run one job of a rule, in a process of its own. `job_client` is how the rules get here."""
 
 import os
 import pkgutil
@@ -65,7 +65,3 @@ def main(out: str, stage: str, threads: str, key: str | None = None) -> None:
     except Exception as error:
         traceback.print_exc()
         sys.exit(f"{ERROR_PREFIX}{type(error).__name__}: {error} (see {layout.log_file(stage, key).absolute()})")
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -19,7 +19,7 @@ from sral_batch import bundle, layout, shell
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.machine import available_cores, ensure_home
-from sral_batch.pipeline import abort, slurm
+from sral_batch.pipeline import abort, job_server, slurm
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.json_files import write_record
@@ -136,10 +136,13 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         # The user's options come last and win. Ours end with a flag, so that theirs may begin with a target.
         words = [*launch.options(), "--config", f"index={index}", "--ignore-incomplete", *launch.passed_on()]
         submitted = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sral-batch-jobs-")))
+        environment = os.environ | abort.ownership() | {slurm.SUBMITTED_VARIABLE: str(submitted)}
+        if not (launch.dry_run or launch.may_submit):
+            environment |= stack.enter_context(job_server.serving(plan.out, plan.index.correcting))
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "snakemake", *words],
             cwd=folder,
-            env=os.environ | abort.ownership() | {slurm.SUBMITTED_VARIABLE: str(submitted)},
+            env=environment,
             # A signal to our process group must not reach it: see `_stop`.
             process_group=0 if launch.may_submit else None,
             stdin=subprocess.DEVNULL,

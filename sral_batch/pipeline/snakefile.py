@@ -134,7 +134,7 @@ class Run:
         As a function of the outputs it is not among the params whose change makes Snakemake repeat a job: a moved
         installation changes no result.
         """
-        command = shlex.join([sys.executable, "-P", "-m", "sral_batch.pipeline.jobs", str(self._out), rule])
+        command = shlex.join([sys.executable, "-P", "-m", "sral_batch.pipeline.job_client", str(self._out), rule])
         return lambda wildcards, output: command
 
     def threads(self, stage: str) -> OfJob:
@@ -191,7 +191,11 @@ class PlainRun(Run):
             return self._plan()
 
     def _plan(self) -> Index:
-        from sral_batch.pipeline import session, statuses  # A cluster job need not wait for their libraries.
+        from sral_batch.pipeline import (
+            job_server,
+            session,
+            statuses,
+        )  # A cluster job need not wait for their libraries.
 
         invocation, config, dest = self._invocation, self.settings.config, self.settings.correct_to
         cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), not invocation.runs_jobs
@@ -202,6 +206,8 @@ class PlainRun(Run):
         if not dry_run:
             self._prepare_executor()
             os.environ.update(abort.ownership())
+            if not (index.is_done or invocation.submits_jobs):
+                os.environ.update(self._held.enter_context(job_server.serving(self._out, index.correcting)))
             self._held.callback(self._at_exit, index)
             if index.is_done:
                 statuses.count_as_run(self._out, only_if_changed=True)
