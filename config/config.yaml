@@ -2,7 +2,7 @@
 # Relative paths start at this file's folder. Where a list is shown, one value will do.
 
 # --- Input and output ---
-# Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Only read.
+# Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Read only.
 archives: []
 # The folder for the results.
 out: results
@@ -10,7 +10,7 @@ out: results
 extracts: null
 # Also audit the extracts of products that have left the archives.
 keep_removed: false
-# A remote archive. The products that it lists and yours lack are a finding.
+# A remote archive to compare yours with. Products that it lists and you lack are a finding.
 catalogue: null
 
 # --- Selection ---
@@ -38,9 +38,9 @@ band: [ku]
 # --- Audit ---
 # The largest residual that still matches.
 tolerance_db: 0.016
-# What the offsets lead to.
+# The calibration that the offsets lead to.
 target_calibration: bc006.2
-# A file of further constants, laid over the shipped ones.
+# A file of further constants, which add to or overrule the shipped ones.
 calibrations: null
 # The most records that the outliers table lists per product and mode.
 max_outliers: 100
@@ -52,16 +52,16 @@ verify_md5: false
 # --- Migration ---
 # Compare processings that cover the same track.
 compare: true
-# One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be named too.
-# By default the older collection, or else O.
+# The processing to compare against, such as {baseline: 004, platform: O}. It may also name
+# timeliness and line. By default the older collection, or else platform O.
 reference: null
-# The other side. Name both sides or neither.
+# The processing to compare with the reference. Name both or neither.
 candidate: null
 # Shorter gaps in coverage are ignored, unless a whole product is missing.
 min_gap_s: 10.0
-# A reprocessing passes only if this share of the reference's ocean has twins.
+# A reprocessing passes only if this share of the reference's ocean records have twins.
 min_covered: 0.99
-# A reprocessing fails where a term of the budget differs by more for 2 s.
+# A reprocessing fails where a term of the budget, or the power, differs by more than this for 2 s.
 max_delta_db: 0.1
 # By how much a reprocessing is meant to raise the waveforms of a mode, as {sar: 1.2}.
 expect_power_db: {}
@@ -71,13 +71,13 @@ expect_calibration: null
 min_step_db: 0.03
 
 # --- Nightly watch ---
-# The archives are fed continuously: report late track, and NR, ST and NT that differ.
+# For archives that grow every day: report overdue products, and NR, ST and NT that differ.
 watch: false
-# Leave out products that were created after this UTC time, and judge the schedule at it.
+# Leave out products that were created after this UTC time, and judge what was overdue then.
 as_of: null
-# How long after its sensing the track is due, by timeliness. Name any of them.
+# The hours after sensing at which data are due, by timeliness. Name only those to change.
 due_hours: {NR: 3.0, ST: 48.0, NT: 720.0}
-# Track is overdue this long after it was due.
+# Missing data are reported this many days after they were due.
 grace_days: 3.0
 
 # --- Radar cross section ---
@@ -118,16 +118,16 @@ s3_endpoint: null
 ca_bundle: null
 
 # --- Running ---
-# Exit with status 3 if a product needs attention.
+# Exit with status 3 if a product has failed a check, or could not be downloaded.
 strict: false
 # Exit with status 3 if there is a finding that is new, or open (which includes new).
 fail_on: null
-# A shell command that gets the news on its standard input, and the cause if the run breaks.
+# A shell command that gets the new findings on its standard input, or the cause if the run breaks.
 # Findings stay new until it has succeeded.
 notify: null
-# Read the products that failed last time again.
+# Try again to read the products that were unreadable last time.
 retry_unreadable: false
-# Read, or download, the products again whose extracts lack the waveforms and the C band.
+# Read or download products again if their extracts are from an earlier release that kept less.
 upgrade_extracts: false
 # Where downloads go, and large zip and tar members are unpacked. By default the system's TMPDIR.
 scratch: null

@@ -141,7 +141,7 @@ class Config(Processing):
 
     archives: Annotated[list[str], BeforeValidator(spelling.listed)] = Field(
         [],
-        description="Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Only read.",
+        description="Folders of any depth, single products, s3://BUCKET/PREFIX or eumetsat:COLLECTION. Read only.",
     )
     out: str = Field("results", min_length=1, description="The folder for the results.")
     extracts: str | None = Field(
@@ -149,7 +149,7 @@ class Config(Processing):
     )
     keep_removed: bool = Field(False, description="Also audit the extracts of products that have left the archives.")
     catalogue: str | None = Field(
-        None, description="A remote archive. The products that it lists and yours lack are a finding."
+        None, description="A remote archive to compare yours with. Products that it lists and you lack are a finding."
     )
 
     satellite: Annotated[list[str], BeforeValidator(each(spelling.satellite))] = Field(
@@ -172,8 +172,10 @@ class Config(Processing):
         [KU], description="ku, or [ku, c] to audit the C band too, whose constants are fitted and not published."
     )
     tolerance_db: float = Field(DEFAULT_TOLERANCE_DB, gt=0, description="The largest residual that still matches.")
-    target_calibration: CalibrationName = Field(DEFAULT_TARGET, description="What the offsets lead to.")
-    calibrations: str | None = Field(None, description="A file of further constants, laid over the shipped ones.")
+    target_calibration: CalibrationName = Field(DEFAULT_TARGET, description="The calibration that the offsets lead to.")
+    calibrations: str | None = Field(
+        None, description="A file of further constants, which add to or overrule the shipped ones."
+    )
     max_outliers: int = Field(
         DEFAULT_MAX_OUTLIERS, ge=0, description="The most records that the outliers table lists per product and mode."
     )
@@ -183,18 +185,25 @@ class Config(Processing):
     compare: bool = Field(True, description="Compare processings that cover the same track.")
     reference: Processing | None = Field(
         None,
-        description="One side of the comparison, as {baseline: 004, platform: O}; timeliness and line may be"
-        " named too. By default the older collection, or else O.",
+        description="The processing to compare against, such as {baseline: 004, platform: O}. It may also name"
+        " timeliness and line. By default the older collection, or else platform O.",
     )
-    candidate: Processing | None = Field(None, description="The other side. Name both sides or neither.")
+    candidate: Processing | None = Field(
+        None, description="The processing to compare with the reference. Name both or neither."
+    )
     min_gap_s: float = Field(
         10.0, ge=0, description="Shorter gaps in coverage are ignored, unless a whole product is missing."
     )
     min_covered: float = Field(
-        0.99, ge=0, le=1, description="A reprocessing passes only if this share of the reference's ocean has twins."
+        0.99,
+        ge=0,
+        le=1,
+        description="A reprocessing passes only if this share of the reference's ocean records have twins.",
     )
     max_delta_db: float = Field(
-        0.1, gt=0, description="A reprocessing fails where a term of the budget differs by more for 2 s."
+        0.1,
+        gt=0,
+        description="A reprocessing fails where a term of the budget, or the power, differs by more than this for 2 s.",
     )
     expect_power_db: Annotated[
         dict[Literal["sar", "plrm"], Annotated[float, Field(ge=-100, le=100)]], BeforeValidator(_by_mode)
@@ -205,15 +214,18 @@ class Config(Processing):
     min_step_db: float = Field(0.03, gt=0, description="The smallest step that the changes table reports.")
 
     watch: bool = Field(
-        False, description="The archives are fed continuously: report late track, and NR, ST and NT that differ."
+        False, description="For archives that grow every day: report overdue products, and NR, ST and NT that differ."
     )
     as_of: Annotated[datetime | None, BeforeValidator(times.start_time)] = Field(
-        None, description="Leave out products that were created after this UTC time, and judge the schedule at it."
+        None, description="Leave out products that were created after this UTC time, and judge what was overdue then."
     )
     due_hours: Annotated[dict[str, DueHours], BeforeValidator(_due_hours)] = Field(
-        DUE_HOURS, description="How long after its sensing the track is due, by timeliness. Name any of them."
+        DUE_HOURS,
+        description="The hours after sensing at which data are due, by timeliness. Name only those to change.",
     )
-    grace_days: float = Field(3.0, ge=0, le=3650, description="Track is overdue this long after it was due.")
+    grace_days: float = Field(
+        3.0, ge=0, le=3650, description="Missing data are reported this many days after they were due."
+    )
 
     sites: Annotated[list[SiteEntry], BeforeValidator(_sites)] = Field(
         [],
@@ -252,19 +264,22 @@ class Config(Processing):
         None, description="A PEM file of private certificate authorities, trusted for S3 and the Data Store."
     )
 
-    strict: bool = Field(False, description="Exit with status 3 if a product needs attention.")
+    strict: bool = Field(
+        False, description="Exit with status 3 if a product has failed a check, or could not be downloaded."
+    )
     fail_on: Annotated[Literal["new", "open"] | None, BeforeValidator(_lower)] = Field(
         None, description="Exit with status 3 if there is a finding that is new, or open (which includes new)."
     )
     notify: str | None = Field(
         None,
         pattern=r"\S",
-        description="A shell command that gets the news on its standard input, and the cause if the run breaks."
-        " Findings stay new until it has succeeded.",
+        description="A shell command that gets the new findings on its standard input, or the cause if the run"
+        " breaks. Findings stay new until it has succeeded.",
     )
-    retry_unreadable: bool = Field(False, description="Read the products that failed last time again.")
+    retry_unreadable: bool = Field(False, description="Try again to read the products that were unreadable last time.")
     upgrade_extracts: bool = Field(
-        False, description="Read, or download, the products again whose extracts lack the waveforms and the C band."
+        False,
+        description="Read or download products again if their extracts are from an earlier release that kept less.",
     )
     scratch: str | None = Field(
         None,

@@ -9,7 +9,9 @@ from sral_batch.tables.columns import Column, count, db, flag, text, time
 class _Extent(TypedDict, total=False):
     mode: Annotated[str | None, text("sar, plrm or c; null for a check of the whole product")]
     size_db: Annotated[float | None, db("By how much it is off, where the fault has a size")]
-    n_records: Annotated[int | None, count("The records at fault, where they are counted; of waveforms, the sampled")]
+    n_records: Annotated[
+        int | None, count("The records at fault, where they are counted; for waveforms, the sampled records")
+    ]
     start: Annotated[datetime | None, time("Where the fault begins; null if it has no place within the product")]
     stop: Annotated[datetime | None, time("Where it ends")]
 
@@ -28,25 +30,22 @@ class CheckRow(_Outcome, _Extent, total=False):
 
     surface: Annotated[str | None, text("The surface that the fault of a twin lies over, as in differences")]
     other: Annotated[str | None, text("The product that it differs from")]
-    reference_processing: Annotated[str | None, text("Of a check between two processings, the reference; else null")]
-    candidate_processing: Annotated[str | None, text("Of such a check, the candidate")]
+    reference_processing: Annotated[str | None, text("For a check between two processings, the reference; else null")]
+    candidate_processing: Annotated[str | None, text("For a check between two processings, the candidate")]
     superseded: bool
 
 
 class StateRow(TypedDict):
-    """A row per selected product, with what its checks come to."""
+    """A row per selected product, with the overall result of its checks."""
 
     product: str
     state: Annotated[
         str,
-        text(
-            "faulty if it has failed a check, or replaced if a sound later issue supersedes it; else consistent if"
-            " every mode that it has fits the budget, and else not_audited"
-        ),
+        text("consistent, faulty, replaced or not_audited; see checks.md"),
     ]
     verdict: Annotated[str, text("The worst verdict of the modes that it has")]
     failed_checks: Annotated[str, text("The checks that it has failed, as 'budget, twin_power'; empty if none")]
-    reason: Annotated[str | None, text("Why none of its records was held to the budget; null if any was")]
+    reason: Annotated[str | None, text("Why none of its records was compared with the budget; null if any was")]
 
 
 class RedeliverRow(TypedDict):
@@ -57,11 +56,13 @@ class RedeliverRow(TypedDict):
     start: datetime
     stop: datetime
     what: Annotated[str, text("All that is wrong with it, by how much and where, in words")]
-    checks: Annotated[str, text("The checks that it has failed. The next four columns are of the first")]
+    checks: Annotated[str, text("The checks that it has failed. The next four columns describe the first of them")]
     reason: Annotated[str, text("As in checks")]
     modes: Annotated[str, text("The modes that have failed; empty for a check of the whole product")]
-    size_db: Annotated[float | None, db("By how much it is off in the worse mode; of a few records, the worst")]
-    n_records: Annotated[int | None, count("The records at fault in that mode; of waveforms, the sampled")]
+    size_db: Annotated[
+        float | None, db("By how much it is off in the worse mode; if only some records are off, the worst of them")
+    ]
+    n_records: Annotated[int | None, count("The records at fault in that mode; for waveforms, the sampled records")]
     fault_start: Annotated[datetime | None, time("Where its faults begin; null if they have no place within it")]
     fault_stop: Annotated[datetime | None, time("Where they end")]
     surface: Annotated[str | None, text("The surface that they lie over, as in differences")]

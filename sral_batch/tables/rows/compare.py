@@ -10,7 +10,7 @@ MIXED_SURFACES = "mixed"
 """The `surface` of a difference that lies over several."""
 STATES = ("passed", "differing", "missing", "unjudged")
 """What can have become of a product of the reference."""
-Seam = Annotated[bool, flag("The two products are neighbours, and share only the seconds by which their cuts differ")]
+Seam = Annotated[bool, flag("The products are of neighbouring passes, and overlap only by a few seconds")]
 Term = Annotated[str, text("agc, sig0_cal, geometry, unexplained, power, or sigma0 for their sum")]
 POWER = "power"
 """The term of a difference in Pu. It is no part of the scale factor."""
@@ -54,12 +54,18 @@ class Deltas(TypedDict, total=False):
 class PowerDeltas(TypedDict, total=False):
     """The mean difference in Pu and in sigma0 over the sampled twins, candidate minus reference."""
 
-    n_power: Annotated[int, count("Sampled twins in the next four means; null unless both products have waveforms")]
+    n_power: Annotated[
+        int, count("Sampled twins behind delta_power_db and delta_sigma0_db; null unless both have waveforms")
+    ]
     delta_power_db: Annotated[float, db("Mean Pu, candidate minus reference")]
-    delta_power_error_db: Annotated[float, db("Its standard error")]
-    delta_sigma0_db: Annotated[float, db("Mean sigma0 as delivered: add it to the reference to join the two")]
-    delta_sigma0_error_db: Annotated[float, db("Its standard error")]
-    power_over_ocean: Annotated[bool, flag("Those twins are over the open ocean. If none is, all surfaces count")]
+    delta_power_error_db: Annotated[float, db("Standard error of delta_power_db")]
+    delta_sigma0_db: Annotated[
+        float, db("Mean sigma0 as delivered, candidate minus reference. Add it to the reference to join the two")
+    ]
+    delta_sigma0_error_db: Annotated[float, db("Standard error of delta_sigma0_db")]
+    power_over_ocean: Annotated[
+        bool, flag("The twins of n_power are over the open ocean. False if there were none, and all surfaces count")
+    ]
 
 
 class PairPower(PowerDeltas, total=False):
@@ -92,7 +98,7 @@ class _Pair(_PairKeys, Deltas, Overlap, PairCycleKeys, total=False):
 
 
 class PairRow(_Pair, PairPower, total=False):
-    """A row per two products that share track, and mode."""
+    """A row per pair of products that overlap in time, and mode."""
 
 
 class PooledPairs(TypedDict):
@@ -104,7 +110,7 @@ class PooledPairs(TypedDict):
 
 
 class PairCycleRow(PairCycleKeys, PooledPairs, Deltas, PowerDeltas):
-    """A row per two processings, the candidate's cycle and mode, pooled over records."""
+    """A row per pair of processings, cycle of the candidate and mode, pooled over records."""
 
 
 class CoverageRow(TypedDict):
@@ -125,10 +131,7 @@ class CoverageRow(TypedDict):
     in_period: Annotated[bool, flag("It reaches into the period that acceptance judges")]
     reason: Annotated[
         str,
-        text(
-            "The candidate's product is not_delivered, is unusable, leaves out land, or has lost the records. Or the"
-            " candidate has added what the reference lacks"
-        ),
+        text("not_delivered, unusable, lost, land or added; see migration.md"),
     ]
 
 
@@ -153,10 +156,12 @@ class MedianKeys(ComparisonColumns):
 
 
 class PairMedianRow(MedianKeys):
-    """A row per two processings, their calibrations and mode: what a typical twin product differs by."""
+    """A row per pair of processings, pair of calibrations and mode: the difference in a typical pair of products."""
 
     n_pairs: Annotated[int, count("Pairs with matched records, without seams")]
-    delta_median_db: Annotated[float, db("delta_mean_db of the middle pair, or the lower of two. Its parts follow")]
+    delta_median_db: Annotated[
+        float, db("delta_mean_db of the median pair; with an even number, the lower of the two. Its parts follow")
+    ]
     delta_constants_db: float
     delta_agc_db: float
     delta_sig0_cal_db: float
@@ -176,7 +181,10 @@ class _Difference(TypedDict):
     term: Term
     size_db: Annotated[
         float,
-        db("Candidate minus reference: the median size of those records, with the sign of most; for power the mean"),
+        db(
+            "Candidate minus reference: the median size over the differing records, with the sign of most"
+            " of them. For power, the mean"
+        ),
     ]
     n_records: Annotated[int, count("The records that are off by more than max_delta_db; for power, the sampled twins")]
 
@@ -186,7 +194,7 @@ class DifferenceRow(_Difference, ComparisonColumns):
 
     mean_db: Annotated[float, db("Mean over those records. It is near 0 where the sign changes, as with a late AGC")]
     largest_db: Annotated[float, db("The largest among them")]
-    n_intervals: Annotated[int, count("All intervals of this term in this pair and mode, listed or not")]
+    n_intervals: Annotated[int, count("The number of intervals of this term in this pair and mode, listed or not")]
     cycle: Annotated[int | None, count("The candidate's cycle")]
     seam: Seam
 
@@ -194,9 +202,7 @@ class DifferenceRow(_Difference, ComparisonColumns):
 class DifferenceTraceRow(_Difference, ComparisonColumns):
     """A row per sampled twin in and around the largest difference of each comparison and term, for the report."""
 
-    weight_db: Annotated[
-        float, db("The sum of that difference's absolute size over its records, by which it was chosen")
-    ]
+    weight_db: Annotated[float, db("The absolute difference summed over its records. The largest such sum was chosen")]
     time: datetime
     lat: float
     reference_db: Annotated[float, db("The term in the reference; for unexplained, its residual")]
@@ -209,12 +215,12 @@ class _Loss(TypedDict):
     candidate: str
     mode: str
     what: Annotated[str, text("records; waveforms, of the sample; or at Level 2 sigma0, over the ocean")]
-    n_due: Annotated[int, count("The reference's valid ones in the period that both products' names cover")]
-    n_lost: Annotated[int, count("Those that the twin does not account for")]
+    n_due: Annotated[int, count("How many valid ones the reference has in the period that both products' names cover")]
+    n_lost: Annotated[int, count("How many of those the twin does not account for")]
     n_ocean_due: Annotated[int, count("As n_due, without those that are known to be off the ocean")]
-    n_ocean_lost: Annotated[int, count("As n_lost, among those")]
+    n_ocean_lost: Annotated[int, count("How many of n_ocean_due the twin does not account for")]
     lost_s: Annotated[float, Column("real", "s", "The time that the lost ones stand for")]
-    reason: Annotated[str | None, text("What befell most of them, or why nothing is known; null if none is lost")]
+    reason: Annotated[str | None, text("How most of them were lost, or why that is not known; null if none is lost")]
     start: Annotated[datetime | None, time("Time of the first that is lost")]
     stop: Annotated[datetime | None, time("Time of the last")]
     surface: Annotated[str | None, text("The surface that they lie over, as in differences")]
@@ -230,7 +236,9 @@ class AcceptanceCycleRow(ComparisonColumns):
     cycle: int | None
     start: datetime
     stop: datetime
-    n_passed: Annotated[int, count("Those that were compared with a twin product, and nothing is wrong")]
+    n_passed: Annotated[
+        int, count("The reference's products that were compared with a twin product, and nothing is wrong")
+    ]
     n_differing: Annotated[int, count("Those whose twin product has failed a check")]
     n_missing: Annotated[int, count("Those that have no twin product")]
     n_unjudged: Annotated[int, count("The rest, of which nothing could be compared")]
@@ -242,7 +250,7 @@ class AcceptanceFaultRow(ComparisonColumns):
     product: str
     start: datetime
     stop: datetime
-    fault: Annotated[str, text("unreadable, or else the reason for which it has failed that check")]
+    fault: Annotated[str, text("unreadable, or else the reason for which it has failed the check")]
     check: Annotated[str, text("The first check that it has failed")]
 
 
@@ -253,10 +261,10 @@ class AcceptanceReasonRow(ComparisonColumns):
 
 
 class JoiningOffsetRow(MedianKeys):
-    """A row per reprocessing of Level 1, pair of calibrations and mode: what joins the two, from the sound twins."""
+    """A row per reprocessing of Level 1, pair of calibrations and mode: the offset measured on sound twins."""
 
     offset_db: Annotated[float, db("Add it to the reference's sigma0 to join the candidate's")]
-    error_db: Annotated[float, db("Its standard error")]
+    error_db: Annotated[float, db("Standard error of offset_db")]
     constants_db: Annotated[float, db("The part of it that is due to the constants")]
     remaining_db: Annotated[float, db("The rest, as from sig0_cal or the waveforms")]
     measured_on: Annotated[str, text("sigma0; or scale_factor, where there are no waveforms to show a change of power")]
@@ -288,17 +296,20 @@ class _Verdict(ComparisonColumns):
 
 
 class _Acceptance(_Verdict, Deltas):
-    n_reference_records: Annotated[int, count("The records of which covered is a share")]
+    n_reference_records: Annotated[int, count("The reference's records that covered is a share of")]
     n_pairs: Annotated[int, count("Pairs of products with matched records")]
     n_pairs_differing: Annotated[int, count("Those that have a row in differences")]
     worst_delta_db: Annotated[
-        float | None, db("The largest size_db in differences; with none, a pair's largest mean of the three terms")
+        float | None,
+        db("The largest size_db in differences; with none, a pair's largest mean of AGC + sig0_cal + geometry"),
     ]
     n_gaps: Annotated[int, count("The candidate's gaps in the period, not counting land")]
     n_need_attention: Annotated[int, count("The candidate's products that have a fault of their own")]
     n_reference_outside: Annotated[int, count("The reference's products that lie wholly outside the period")]
-    n_candidate_outside: Annotated[int, count("The same for the candidate")]
-    n_differences: Annotated[int, count("The intervals that differ, those past the cap of differences included")]
+    n_candidate_outside: Annotated[int, count("The candidate's products that lie wholly outside the period")]
+    n_differences: Annotated[
+        int, count("The intervals that differ, including any that the table differences has no room for")
+    ]
     n_mended: Annotated[int, count("The reference's products that are at fault where their twin product is sound")]
     mended: Annotated[str, text("Their faults, in words; empty if there is none")]
     not_judged: Annotated[str, text("What was not judged, in words; empty if all was")]
@@ -309,11 +320,13 @@ class _Acceptance(_Verdict, Deltas):
 class ModePower(PowerDeltas, total=False):
     """The PowerDeltas of both modes if they agree, or else of the only one whose power is past the limit."""
 
-    power_mode: Annotated[str, text("The mode that the power columns are of; null if they are of both, or null")]
+    power_mode: Annotated[
+        str, text("The mode that the power columns describe; null if they hold for both, or are null")
+    ]
 
 
 class AcceptanceRow(_Acceptance, ModePower):
-    """A row per satellite, product type and two processings. A mean is null where SAR and PLRM differ in it."""
+    """A row per satellite, product type and pair of processings. A mean is null if SAR and PLRM disagree on it."""
 
     declared: Annotated[str, text("What expect_power_db and expect_calibration ask of it, in words; empty if nothing")]
     joining_offsets: Annotated[str, text("Its rows of the table joining_offsets in words; empty with no waveforms")]

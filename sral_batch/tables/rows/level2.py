@@ -18,11 +18,7 @@ class Sigma0Offset(TypedDict):
     calibration: Annotated[str | None, text("The calibration that the variable carries; null if it is not known")]
     calibration_by: Annotated[
         str | None,
-        text(
-            "fitted, from its own enhanced file; else level1, from the audited products that its header names;"
-            " else declared, from its baseline; or corrected, from the attributes of `corrected_sigma0`."
-            " Null with the calibration"
-        ),
+        text("How the calibration is known: corrected, fitted, level1 or declared; see level2.md. Null if it is not"),
     ]
     constants_db: Annotated[float | None, db("The target minus that calibration")]
     system_bias_db: Annotated[
@@ -105,7 +101,9 @@ class _Total(TypedDict, total=False):
 
 class _Parts(TypedDict, total=False):
     delta_constants_db: Annotated[float | None, db("The part due to the calibrations' constants; null if unknown")]
-    delta_system_bias_db: Annotated[float | None, db("The part due to the system bias; null if unknown")]
+    delta_system_bias_db: Annotated[
+        float | None, db("The part of the difference that is due to the system bias; null if unknown")
+    ]
     delta_unexplained_db: Annotated[
         float | None, db("The rest: waveforms, retracker, atmosphere and rounding. Null unless both parts are known")
     ]
@@ -116,7 +114,7 @@ class _Remark(TypedDict, total=False):
 
 
 class DifferenceRow(_PairKeys, _Total, Level2CycleKeys, Overlap, _Remark, total=False):
-    """A row per two Level-2 products and variable, before their calibrations are settled."""
+    """A row per pair of Level-2 products and variable, before their calibrations are settled."""
 
 
 class _Calibrations(TypedDict, total=False):
@@ -125,11 +123,11 @@ class _Calibrations(TypedDict, total=False):
 
 
 class Level2PairRow(_PairKeys, _Total, _Parts, Level2CycleKeys, _Calibrations, Overlap, _Remark, total=False):
-    """A row per two Level-2 products that share track, and sigma0 variable."""
+    """A row per pair of Level-2 products that overlap in time, and sigma0 variable."""
 
 
 class Level2PairCycleRow(Level2CycleKeys, _Calibrations, PooledPairs, _Total, _Parts):
-    """A row per two Level-2 processings, the candidate's cycle and variable, pooled over records."""
+    """A row per pair of Level-2 processings, cycle of the candidate and variable, pooled over records."""
 
 
 LEVEL2_CYCLE_KEYS = (*Level2CycleKeys.__annotations__, *_Calibrations.__annotations__)

@@ -73,14 +73,14 @@ class CycleRow(CycleKeys):
 
 
 class HistogramRow(CycleKeys):
-    """A row per row of cycles and occupied bin of the residual."""
+    """The histogram of the residual for each row of the table cycles: a row per bin that is not empty."""
 
     residual_db: Annotated[float, db("Centre of the bin: 0.0001 dB wide up to 1 dB, 0.001 dB up to 32 dB, then 1 dB")]
     n_records: int
 
 
 class ProfileRow(CycleKeys):
-    """A row per row of cycles, 2-degree band of latitude and surface type."""
+    """Each row of the table cycles, split by 2-degree band of latitude and by surface type."""
 
     lat: float
     surface: Annotated[str, text("ocean, enclosed_sea_or_lake, continental_ice, land or unknown")]
@@ -96,17 +96,20 @@ class CellRow(TypedDict):
     satellite: str
     lat: float
     lon: Annotated[float, Column("real", "degrees_east", "Longitude of the cell's centre, -180 to 180")]
-    n_products: Annotated[int, count("Products that cross it, by 200 points of each track")]
+    n_products: Annotated[int, count("Products that cross the cell, judged from 200 points of each track")]
     n_outliers: int
     processing_level: Annotated[int, count("1 or 2")]
 
 
 class PassRow(TypedDict):
-    """A row per group of consecutive records of an example product's pass."""
+    """The residual along the pass of a few example products: a row per group of consecutive records."""
 
-    role: Annotated[str, text("typical (the longest consistent product), or worst and a verdict")]
+    role: Annotated[
+        str, text("Why it is an example: typical (the longest consistent product), or the worst with some verdict")
+    ]
     score: Annotated[
-        float, Column("real", "1", "What it was chosen by: records if typical, else the largest residual in dB")
+        float,
+        Column("real", "1", "What it was chosen by: its number of records if typical, else its largest residual in dB"),
     ]
     product: str
     mode: str

@@ -5,7 +5,7 @@ from typing import Annotated, TypedDict
 
 from sral_batch.tables.columns import Column, count, db, flag, text, time
 
-SLOPE = "Of follows_agc, follows_altitude or follows_time: in dB per dB, per km or per second"
+SLOPE = "For follows_agc, follows_altitude or follows_time: in dB per dB, per km or per second"
 Learnt = Annotated[
     bool, flag("Its constants, or the target's, are not published: learnt by fit, or those of the C band")
 ]
@@ -45,7 +45,9 @@ class InventoryRow(NameColumns, FileColumns):
     """A row per copy of a product that was found."""
 
     status: str
-    message: Annotated[str, text("Why a duplicate is not the same as the copy that counts; empty if it is")]
+    message: Annotated[
+        str, text("How a duplicate differs from the copy that the results come from; empty if it does not")
+    ]
 
 
 class CopyRow(TypedDict):
@@ -101,15 +103,17 @@ class SampledSigma0(TypedDict, total=False):
 
     n_sampled: Annotated[int, count("Records with Pu and a scale factor; null with no waveforms, or an old extract")]
     sigma0_mean_db: Annotated[float, db("Their mean sigma0 as delivered, over all surfaces, with no atmosphere")]
-    n_ocean_sampled: Annotated[int, count("Those over the open ocean; if some have an offset, only these")]
+    n_ocean_sampled: Annotated[
+        int, count("The sampled records over the open ocean; if only some have an offset, just those")
+    ]
     ocean_sigma0_db: Annotated[float, db("Their mean sigma0 as delivered")]
     ocean_corrected_db: Annotated[float, db("The same on the target's constants; null with no offset")]
-    ocean_error_db: Annotated[float, db("The usual error of such a mean, from the weather")]
+    ocean_error_db: Annotated[float, db("The standard error of that mean, assuming the usual scatter of ocean sigma0")]
 
 
 class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     unpacked_size: int
-    present: Annotated[bool, flag("False if it has left the archive, and is here by keep_removed")]
+    present: Annotated[bool, flag("False if it has left the archive, and is listed only because of keep_removed")]
     n_no_time: Annotated[int, count("Records whose time is a fill value, or lost. They are audited, but not paired")]
     n_no_position: Annotated[int, count("Records whose latitude or longitude is a fill value, or lost")]
     n_repeated: Annotated[int, count("Records that have the time and place of an earlier one. They are in n_records")]
@@ -122,7 +126,7 @@ class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
     md5_verified: Annotated[bool, flag("The run had verify_md5, and the file matches the MD5 in its manifest")]
     learnt: Learnt
     offsets_by_record: Annotated[bool, flag("It mixes calibrations: offset_db is null, but each record has an offset")]
-    n_segments: Annotated[int, count("Its rows in the segments table: 0 unless it switches calibration")]
+    n_segments: Annotated[int, count("The number of its rows in the segments table: 0 unless it switches calibration")]
     cause: Annotated[
         str | None, text("The most specific fault that the records fit; null if consistent or not audited")
     ]
@@ -134,9 +138,13 @@ class _Product(_Outcome, NameColumns, _Audit, FileColumns, total=False):
 class ProductRow(_Product, SampledSigma0, total=False):
     """A row per selected product and mode."""
 
-    old_extract: Annotated[bool, flag("Its extract lacks Pu or the C band, which --upgrade-extracts would add")]
+    old_extract: Annotated[
+        bool, flag("Its extract is from an earlier release, and lacks something that --upgrade-extracts would add")
+    ]
     baseline: str | None
-    first_time: Annotated[datetime | None, time("Time of the mode's earliest record, where start is rounded")]
+    first_time: Annotated[
+        datetime | None, time("Time of the mode's earliest record. start comes from the name, and is rounded")
+    ]
     last_time: Annotated[datetime | None, time("Time of its latest record")]
     n_isolated: Annotated[int, count("Records that fit another calibration than their segment, or than the product")]
 
@@ -170,7 +178,7 @@ class _Record(TypedDict):
 
 
 class OutlierRow(_Record):
-    """A row per record past the tolerance: the worst max_outliers of each product and mode."""
+    """A row per record whose residual exceeds the tolerance: the worst max_outliers of each product and mode."""
 
     altitude_m: float
     speed_m_s: float | None
@@ -185,7 +193,7 @@ class RecordRow(_Record):
     corrected_db: float | None
     calibration: str | None
     fitted_calibration: Annotated[
-        str | None, text("What the record fits, or else its neighbours; null if nothing does")
+        str | None, text("The calibration that the record fits, or else that of its neighbours; null if there is none")
     ]
     collection: str | None
     platform: str | None
@@ -209,12 +217,16 @@ class UncheckedRow(TypedDict):
     processing: Annotated[str | None, text("As 'marine 005 O'; at Level 2, 'L2 marine 005 O'")]
     reason: Annotated[str, text("Why, as a code")]
     n_products: Annotated[int, count("Products of which no record was checked. Each counts in one row")]
-    n_records: Annotated[int | None, count("Records, over all modes, of those and of n_partial; null if none was read")]
+    n_records: Annotated[
+        int | None, count("Unchecked records of n_products and n_partial, over all modes; null if none was read")
+    ]
     start: datetime | None
     stop: datetime | None
     n_partial: Annotated[int, count("Further products, in which only some records or a mode have this reason")]
     modes: Annotated[str, text("The modes concerned, as 'sar, plrm'; empty if all are")]
-    n_unlisted: Annotated[int, count("Not in the inventory: missing or unmounted products, or paths in problems")]
+    n_unlisted: Annotated[
+        int, count("Items that the inventory lacks: missing or unmounted products, or paths in problems")
+    ]
 
 
 class CorrectionRow(TypedDict, total=False):
@@ -230,7 +242,7 @@ class CorrectionRow(TypedDict, total=False):
 
 
 class CauseRow(TypedDict):
-    """A row per cause, satellite, processing and mode, with biases of different sizes apart."""
+    """A row per cause, satellite, processing and mode. Biases of different sizes have separate rows."""
 
     cause: Annotated[str, text("What the records are consistent with; see causes.md")]
     satellite: str
@@ -256,11 +268,11 @@ class SegmentRow(TypedDict):
 
     product: str
     mode: Annotated[str, text("sar, plrm or c")]
-    start: Annotated[datetime | None, time("Time of its first record that has one")]
-    stop: Annotated[datetime | None, time("Time of its last record that has one")]
+    start: Annotated[datetime | None, time("Time of its first record with a valid time")]
+    stop: Annotated[datetime | None, time("Time of its last record with a valid time")]
     first_record: Annotated[int, count("Position in the product, from 0")]
     last_record: Annotated[int, count("Position of its last record; the next segment begins after it")]
-    fitted_calibration: Annotated[str, text("What the segment's records match")]
+    fitted_calibration: Annotated[str, text("The calibration that the segment's records match")]
     offset_db: float | None
 
 
@@ -268,7 +280,9 @@ class MissingRow(NameColumns):
     """A row per selected product that the catalogue lists and the archives lack."""
 
     older_issue: Annotated[bool, flag("The archives hold an earlier issue of it, of the same processing")]
-    held: Annotated[str | None, text("The latest other issue of it that they hold, earlier or later")]
+    held: Annotated[
+        str | None, text("The latest issue of it that the archives do hold, whether earlier or later than this one")
+    ]
 
 
 class _Over(TypedDict):

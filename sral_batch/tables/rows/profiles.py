@@ -52,8 +52,10 @@ class TwinSumRow(ProfileKeys, Sums):
 
 
 class TwinProfileRow(ProfileKeys):
-    """A row per two processings, mode and place: what twins differ by in sigma0 beyond the constants, and at Level 2
-    beyond the system bias too. Each twin is in a band of latitude, over a surface type, and in a cell of the map.
+    """A row per pair of processings, mode and place.
+
+    It has the difference of twins in sigma0 beyond the constants, and at Level 2 beyond the system bias too. Each twin
+    counts three times: in a band of latitude, over a surface type, and in a cell of the map.
     """
 
     by: Annotated[str, text(f"The kind of place: {BY_LATITUDE}, {BY_SURFACE} or {BY_CELL}")]
@@ -67,4 +69,4 @@ class TwinProfileRow(ProfileKeys):
     delta_sigma0_db: Annotated[float, db("The mean of candidate minus reference, beyond the constants")]
     error_db: Annotated[float | None, db("Its standard error; null if the twins lie within 20 s of one pair")]
     n_records: Annotated[int, count("Sampled twins at Level 1, and twins of ocean sigma0 at 1 Hz at Level 2")]
-    n_pairs: Annotated[int, count("The pairs of products that they are of")]
+    n_pairs: Annotated[int, count("The pairs of products that those twins come from")]

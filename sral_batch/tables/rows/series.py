@@ -22,13 +22,15 @@ def _seconds(description: str) -> Column:
 
 
 class RecordIntervalRow(TypedDict):
-    """A row per product, mode and interval that it has records in. The one series is cut from these."""
+    """A row per product, mode and interval with records. The best product for each time is chosen from these."""
 
     product: str
     mode: Annotated[str, text("sar or plrm. The C band has the records of PLRM")]
     start_s: Annotated[float, _seconds("Time of the first record")]
     stop_s: Annotated[float, _seconds("Time of the last record")]
-    is_valid: Annotated[bool, flag("False for the interval of all the mode's records, with its holes and its fill")]
+    is_valid: Annotated[
+        bool, flag("True for an interval of valid records; false for the one row that spans all the mode's records")
+    ]
 
 
 class OceanRow(TypedDict):
@@ -64,17 +66,21 @@ class Sigma0SeriesRow(TypedDict):
     ]
     error_db: Annotated[float, db("Standard error of either mean, from the weather")]
     processings: Annotated[
-        str, text("What it is made of, as 'marine 006 R, marine 005 O', the one with most records first")
+        str, text("Where its records come from, such as 'marine 006 R, marine 005 O', the largest share first")
     ]
     baselines: Baselines
     n_products: int
-    n_faulty: Annotated[int, count("Those of them that have failed a check: no sound product has their track")]
-    n_left_out: Annotated[int, count("Further products that have no offset, where others have one")]
+    n_faulty: Annotated[
+        int, count("Its products that have failed a check. They are used where no sound product has the track")
+    ]
+    n_left_out: Annotated[
+        int, count("Products left out of the means because they have no offset, while others have one")
+    ]
     n_records: Annotated[int, count("Sampled records at Level 1, and records at 1 Hz at Level 2")]
 
 
 class SatelliteDifferenceRow(TypedDict):
-    """A row per two satellites, product type, mode and cycle: ocean sigma0 of the later minus that of the earlier."""
+    """A row per pair of satellites, product type, mode and cycle: ocean sigma0 of the later minus the earlier."""
 
     satellite: Annotated[str, text("The later satellite")]
     reference_satellite: Annotated[str, text("The earlier one")]
@@ -86,18 +92,21 @@ class SatelliteDifferenceRow(TypedDict):
     method: Annotated[
         str, text("tandem: at the same places, minutes apart. ocean_mean: between their means of the same days")
     ]
-    delta_sigma0_db: Annotated[float, db("As delivered")]
+    delta_sigma0_db: Annotated[float, db("The difference of sigma0 as delivered")]
     delta_corrected_db: Annotated[
         float | None, db("With both on the target's constants, and no system bias; null if either has no offset")
     ]
     error_db: Annotated[float, db("Standard error of either difference")]
     lag_s: Annotated[
-        float | None, Column("real", "s", "In tandem, by how much the later satellite follows; negative if it leads")
+        float | None,
+        Column("real", "s", "In tandem, the time by which the later satellite follows the other; negative if it leads"),
     ]
-    n_days: Annotated[int, count("The days that it rests on")]
-    n_records: Annotated[int, count("The later satellite's records that it rests on")]
+    n_days: Annotated[int, count("The number of days that it is measured on")]
+    n_records: Annotated[int, count("The later satellite's records that it is measured on")]
     baselines: Baselines
-    reference_baselines: Annotated[str, text("The same for the earlier satellite")]
+    reference_baselines: Annotated[
+        str, text("The baselines of the earlier satellite's products, the one with most records first")
+    ]
 
 
 class DualFrequencyRow(TypedDict):
@@ -115,7 +124,7 @@ class DualFrequencyRow(TypedDict):
     start: FirstRecord
     stop: LastRecord
     ku_minus_c_db: Annotated[float, db("The mean over the open ocean. It includes both bands' system biases")]
-    error_db: Annotated[float, db("Its standard error")]
+    error_db: Annotated[float, db("Standard error of ku_minus_c_db")]
     n_records: Annotated[int, count("Records at 1 Hz")]
     n_products: int
     baselines: Baselines

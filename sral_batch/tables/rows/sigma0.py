@@ -22,7 +22,9 @@ class Sigma0CycleRow(TypedDict):
     start: datetime
     stop: datetime
     n_products: int
-    n_left_out: Annotated[int, count("Further products that have no offset, where others have one")]
+    n_left_out: Annotated[
+        int, count("Products left out of the means because they have no offset, while others have one")
+    ]
     n_records: Annotated[int, count("Sampled records")]
     sigma0_db: Annotated[float, db("Their mean sigma0 as delivered")]
     corrected_db: Annotated[float | None, db("The same on the target's constants; null if no product has an offset")]
@@ -30,16 +32,16 @@ class Sigma0CycleRow(TypedDict):
 
 
 class Sigma0StepRow(TypedDict):
-    """A row per change of baseline and mode: how ocean sigma0 steps, and what the offsets leave of that."""
+    """A row per change of baseline and mode: the step of ocean sigma0, before and after the offsets are added."""
 
     satellite: str
     product_type: str
     mode: Annotated[str, text("sar or plrm")]
     time: Annotated[datetime, time("Start of the later baseline's first product")]
-    processing_before: Annotated[str, text("As 'marine 005 O'")]
-    baseline_before: Annotated[str, text("As 005.01, or else the declared calibration")]
-    processing_after: Annotated[str, text("The same for the later one")]
-    baseline_after: Annotated[str, text("The same for the later one")]
+    processing_before: Annotated[str, text("The earlier processing, such as 'marine 005 O'")]
+    baseline_before: Annotated[str, text("The earlier baseline, such as 005.01, or else the declared calibration")]
+    processing_after: Annotated[str, text("The later processing")]
+    baseline_after: Annotated[str, text("The later baseline, or else the declared calibration")]
     measured_on: Annotated[str, text("twins; or series: the means of up to a year before and after")]
     n_records: Annotated[int, count("Sampled twins, or the sampled records of both sides")]
     step_db: Annotated[float, db("Later minus earlier, as delivered")]

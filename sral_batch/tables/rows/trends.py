@@ -24,20 +24,21 @@ class ChangeRow(SeriesKeys):
     ]
     time: Annotated[datetime, time("Start of the first product after a sharp step; the time at which a ramp begins")]
     step_db: Annotated[float, db("After minus before, less the drift in between. Of a ramp, its whole size")]
-    drift_doubt_db: Annotated[float, db("How much of it drift and noise could account for: three standard errors")]
+    drift_doubt_db: Annotated[float, db("How much of step_db drift and noise could account for: three standard errors")]
     product_before: Annotated[
         str, text("The last product before the step, or the first of a series that begins on the ramp")
     ]
     product_after: Annotated[
         str, text("The first product after the step, or the last of a series that ends on the ramp")
     ]
-    header_changes: Annotated[str, text("What differs between the two in name and header; empty if nothing does")]
+    header_changes: Annotated[str, text("How those two products differ in name and header; empty if they do not")]
     duration_days: Annotated[float, Column("real", "day", "0 for a sharp step, and 10 for a ramp")]
     time_doubt_days: Annotated[
-        float | None, Column("real", "day", "Of a ramp: by how much its time may be off, at three standard errors")
+        float | None, Column("real", "day", "For a ramp: the uncertainty of its time, at three standard errors")
     ]
     share_seen: Annotated[
-        float, Column("real", "1", "The part of a ramp that the series holds. Under 1, step_db is extrapolated")
+        float,
+        Column("real", "1", "The share of a ramp that lies within the series. If under 1, step_db is extrapolated"),
     ]
 
 
@@ -58,9 +59,11 @@ class DriftRow(SeriesKeys):
     drift_error_db_per_year: Annotated[float | None, _rate("Its standard error, and no less than rounding allows")]
     smallest_step_db: Annotated[
         float | None,
-        db("The smallest sharp step of sig0_cal that could have been seen anywhere in it; null if none could"),
+        db("The smallest sharp step of sig0_cal that would be found wherever it lay; null if none would"),
     ]
-    typical_step_db: Annotated[float | None, db("The same at its median place, away from long gaps and the ends")]
+    typical_step_db: Annotated[
+        float | None, db("The same at the series' median place, away from long gaps and the ends")
+    ]
     typical_ramp_db: Annotated[float | None, db("The same for a ramp; null if the series is too short to hold one")]
     n_left_out: Annotated[int, count("Single outlying products, which the fit leaves out")]
 
@@ -72,7 +75,7 @@ class TrendRow(SeriesKeys):
     time: Annotated[datetime, time("Mean start of the cycle's products")]
     n_products: Annotated[int, count("Products in the fit")]
     sig0_cal_db: Annotated[float, db("Mean sig0_cal of those products; fit_db if there is none")]
-    fit_db: Annotated[float, db("Mean of the fit at them: ageing, yearly cycle, steps and ramps")]
+    fit_db: Annotated[float, db("Mean of the fit at those products: ageing, yearly cycle, steps and ramps")]
     drift_db_per_year: Annotated[
         float | None, _rate("Slope of the ageing at that time, without the yearly cycle and the steps")
     ]
