@@ -42,7 +42,7 @@ generate: $(VENV)/.ready
 	$(VENV)/bin/python tools/generate.py
 
 bench: $(VENV)/.ready
-	$(VENV)/bin/python -m benchmarks cycle zips zipped_cycle pairs nights spread faulty length rcs
+	$(VENV)/bin/python -m benchmarks
 
 bench-campaigns: $(VENV)/.ready
 	$(VENV)/bin/python -m benchmarks.campaigns

@@ -1,63 +1,83 @@
-"""Time whole commands on simulated archives. The other modules with a `main` are run by their own names."""
+"""Time whole commands beside their baselines on simulated archives, and print one Markdown table.
+
+The other modules with a `main` are run by their own names.
+"""
 
 import argparse
 import compileall
-import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import inputs
 from benchmarks.archives import Archives
-from benchmarks.cases import HERE, Bench
+from benchmarks.bench import Bench, plain_script
+from benchmarks.cases import CASES, WAYS_IN
+from benchmarks.measuring import DoesNotCount
+from benchmarks.table import Row, markdown
 from sral_batch.bundle import PACKAGE
-
-CASES = (
-    "cycle", "release", "zips", "zipped_cycle", "pairs", "nights", "spread", "faulty", "length", "rcs",
-    "memory", "mission_night", "mission", "faulty_mission",
-)  # fmt: skip
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    listing = (
+        f"  {name:<16}{case.rows.__doc__} [{', '.join(map(str, case.sizes))}]" + " *" * (name in WAYS_IN)
+        for name, case in CASES.items()
+    )
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog="\n".join(["cases, with their sizes:", *listing]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("cases", nargs="+", choices=CASES)
+    add("cases", nargs="*", default=list(WAYS_IN), help="default: those with a * below")
+    add("--size", choices=("small", "large"), help="only this input of each case that has two")
+    add("--count", type=int, help="this size in place of a case's own, which is in products unless it says otherwise")
+    add("--rounds", type=int, default=1, help="time everything so often, and give the medians")
     add("--cores", type=int, default=2)
-    add("--products", type=int, default=770, help="in a cycle: for cycle, zipped_cycle, pairs, nights and faulty")
-    add("--commit", default="7705614", help="for release and mission_night: the commit to hold this checkout against")
-    add("--rounds", type=int, default=4, help="for release: how often each is timed")
-    add("--zips", type=int, default=150, help="how many zips")
-    add("--nights", type=int, default=27, help="how many nightly runs")
-    add("--spread", type=int, default=200, help="how many products to spread over cycles")
-    add("--long", type=int, default=40, help="how many products of ten times the length")
-    add("--mission", type=int, nargs="+", default=[20_000, 200_000], help="the sizes of the missions, even numbers")
-    add("--tens", type=int, default=13, help="for memory and mission_night: tens of cycles; 13 are 200,200 products")
-    add("--records", type=int, default=inputs.HALF_ORBIT_RECORDS, help="in each mode of a simulated product")
+    add("--records", type=int, default=inputs.HALF_ORBIT_RECORDS, help="in each mode of a simulated half orbit")
     add("--product", type=Path, help="an S3B half-orbit measurement.nc, in place of the simulated one")
-    add("--plain", type=Path, default=HERE / "plain_xarray.py", help="another baseline script")
-    add("--no-plain", dest="plain", action="store_const", const=None, help="leave the baseline out")
+    add("--standard", type=Path, help="a marine S3A Level-2 file of 005, in place of the simulated standard one")
+    add("--plain", type=Path, default=plain_script("xarray"), help="another baseline script for Level 1")
+    add("--commit", default="7705614", help="for release and mission_night: the commit to hold this checkout against")
     add("--extracts", type=Path, help="keep a mission's extracts here, so that the next time reads no product")
-    add("--keep", type=Path, help="keep the inputs and the last results here, and use those inputs again (30 GB)")
-    add("--prepare", action="store_true", help="only build the inputs, in the folder of --keep")
+    add("--keep", type=Path, help="keep the inputs here, and use them again (15 GB)")
     options = parser.parse_args()
-    if options.prepare and not options.keep:
-        parser.error("--prepare needs --keep")
+    if unknown := [name for name in options.cases if name not in CASES]:
+        parser.error(f"no such case: {', '.join(unknown)}")
     return options
+
+
+def chosen(options: argparse.Namespace) -> Iterator[tuple[str, int]]:
+    """The name and the size of each case to run."""
+    part = {"small": slice(1), "large": slice(-1, None), None: slice(None)}[options.size]
+    for name in options.cases:
+        for size in [options.count] if options.count else CASES[name].sizes[part]:
+            yield name, size
 
 
 def main() -> None:
     options = parse()
     compileall.compile_dir(PACKAGE, quiet=1)  # As pip does, and as a first run does where it may.
+    rows, failures = list[Row](), list[str]()
     with tempfile.TemporaryDirectory() as scratch:
         top = (options.keep or Path(scratch)).absolute()
-        archives = Archives(top / "inputs", options.records, options.product)
-        for case in options.cases:
-            print(f"{case}: {getattr(Bench, case).__doc__}", flush=True)
-            folder = top / "runs" / case
-            run = getattr(Bench(archives, folder, options), case)()
-            if not options.prepare:
-                shutil.rmtree(folder, ignore_errors=True)
-                folder.mkdir(parents=True)
-                run()
+        archives = Archives(top / "inputs", options.records, options.product, options.standard)
+        for turn in range(options.rounds):
+            bench = Bench(archives, top / "runs", options, turn)
+            for name, size in chosen(options):
+                print(f"{name}, {size:,}: {CASES[name].rows.__doc__}", flush=True)
+                bench.begin(name)
+                try:
+                    rows += CASES[name].rows(bench, size) or []
+                except DoesNotCount as failure:
+                    failures.append(f"{name}, {size:,}: {failure}")
+                    print(f"  FAILED: {failure}", flush=True)
+            bench.clear()
+    if rows:
+        print(f"\n{markdown(rows)}")
+    if failures:
+        raise SystemExit("\n".join(["These have no row, since their figures do not count:", *failures]))
 
 
 main()

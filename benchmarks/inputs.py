@@ -18,6 +18,9 @@ from sral_batch.simulate.product import CHUNK, Specification, write_product
 
 HALF_ORBIT_RECORDS = 61_000
 HALF_ORBIT_BURSTS = 235_000
+KU_SCALE_FACTORS, WAVEFORMS = (
+    [f"{stem}_ku_l1b_echo_{tag}" for tag in ("sar_ku", "plrm")] for stem in ("scale_factor", "i2q2_meas")
+)
 REAL_VARIABLES = 185
 FIRST_CYCLE = 10
 TWIN_OFFSET_DB = 0.42
@@ -69,9 +72,11 @@ def full_l1b(folder: Path, records: int = HALF_ORBIT_RECORDS) -> Path:
     return path
 
 
-def full_l1a(folder: Path) -> Path:
+def full_l1a(folder: Path, n_bursts: int) -> Path:
     """Gaussian noise for I/Q, at the strength that makes a half orbit 2.5 GB."""
-    path = write_product(replace(specification(0, HALF_ORBIT_BURSTS), level="L1A"), folder, with_echoes=False)
+    spec = specification(0, n_bursts)
+    spec = replace(spec, level="L1A", duration_s=spec.duration_s * n_bursts / HALF_ORBIT_BURSTS)
+    path = write_product(spec, folder, with_echoes=False)
     noise = np.rint(RANDOM.normal(0, 7.5, (2003, 64, 128))).astype(np.int8)
     with netCDF4.Dataset(path, "r+") as dataset:
         axes = (
@@ -81,21 +86,32 @@ def full_l1a(folder: Path) -> Path:
         )
         for part, samples in (("i", noise), ("q", noise[::-1])):
             variable = _add(dataset, f"{part}_meas_ku_l1a_echo_sar_ku", "i1", axes, 127)
-            for first in range(0, HALF_ORBIT_BURSTS, 2000):
-                count = min(2000, HALF_ORBIT_BURSTS - first)
+            for first in range(0, n_bursts, 2000):
+                count = min(2000, n_bursts - first)
                 variable[first : first + count] = np.roll(samples, first, axis=0)[:count]
     return path
 
 
-def shifted(file: Path, path: Path, shift_db: Callable[[int], Any], **header: str) -> Path:
-    """A copy with `shift_db(number of records)` added to both scale factors."""
+def add_factors(dataset: netCDF4.Dataset, factors: Callable[[int], Any]) -> None:
+    """Give the Ku waveforms a factor for each record, as 006.02 has. `factors` takes the number of records."""
+    for name in WAVEFORMS:
+        _add(dataset, f"scale_{name}", "f4", dataset[name].dimensions[:1])[:] = factors(len(dataset[name]))
+
+
+def shifted(file: Path, path: Path, shift_db: Callable[[int], Any]) -> None:
+    """Write a copy with `shift_db(number of records)` added to both scale factors."""
     shutil.copyfile(file, path)
     with netCDF4.Dataset(path, "r+") as dataset:
-        dataset.setncatts(header)
-        for tag in ("sar_ku", "plrm"):
-            variable = dataset[f"scale_factor_ku_l1b_echo_{tag}"]
-            variable[:] = variable[:] + shift_db(len(variable))
-    return path
+        for name in KU_SCALE_FACTORS:
+            dataset[name][:] = dataset[name][:] + shift_db(len(dataset[name]))
+
+
+def reprocessed(file: Path, path: Path) -> None:
+    """Write a product's twin of 006.02."""
+    shifted(file, path, lambda _: TWIN_OFFSET_DB)
+    with netCDF4.Dataset(path, "r+") as dataset:
+        dataset.processing_baseline = "SR__L1M.006.02.00"
+        add_factors(dataset, np.ones)
 
 
 FAULTS: dict[str, Callable[[int], Any]] = {
@@ -142,19 +158,21 @@ def twin_archive(file: Path, twin: Path, folder: Path, count: int) -> Path:
     return folder
 
 
-def zipped(file: Path, path: Path) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.write(
-            file, f"{path.stem}.SEN3/{file.name if file.name.startswith('measurement') else 'measurement.nc'}"
-        )
-    return path
-
-
-def zipped_archive(file: Path, folder: Path, count: int) -> Path:
+def copied_archive(file: Path, folder: Path, count: int) -> None:
+    """Products that share no file, so that none is cached for being another's link."""
     for index in range(count):
-        zipped(file, folder / f"{specification(index, 1).name}.zip")
-    return folder
+        (product := folder / f"{specification(index, 1).name}.SEN3").mkdir()
+        shutil.copyfile(file, product / "measurement.nc")
+
+
+def zipped_archive(file: Path, folder: Path, count: int) -> None:
+    """A zip for each product, with its folder inside. All names are as long, so one is deflated and then renamed."""
+    first, *others = (specification(index, 1).name for index in range(count))
+    with zipfile.ZipFile(folder / f"{first}.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as packed:
+        packed.write(file, f"{first}.SEN3/measurement.nc")
+    content = (folder / f"{first}.zip").read_bytes()
+    for name in others:
+        (folder / f"{name}.zip").write_bytes(content.replace(f"{first}.SEN3/".encode(), f"{name}.SEN3/".encode()))
 
 
 def mission(folder: Path, count: int, all_faulty: bool = False) -> Path:

@@ -66,21 +66,19 @@ def prepare(version: Version, count: int) -> None:
         version.run("the night before", reads=BEFORE)
 
 
-def time_runs(earlier: Version, today: Version, count: int) -> None:
-    """Time the three runs of two prepared versions in turn, and print today's share of the earlier one's time."""
+def time_runs(earlier: Version, today: Version, count: int) -> dict[str, list[Cost]]:
+    """Time the three runs of two prepared versions in turn. Returns the costs of both, by what the user does."""
     versions, costs = (earlier, today), {}
     with _continued(today.archive, count, BEFORE):
-        costs["dry run"] = [version.run("dry run", "--dry-run") for version in versions]
-        costs["no change"] = [version.run("no change", reads=0) for version in versions]
+        costs["`run --dry-run`"] = [version.run("dry run", "--dry-run") for version in versions]
+        costs["`run` with no change"] = [version.run("no change", reads=0) for version in versions]
     with _continued(today.archive, count, BEFORE + A_NIGHT):
-        costs[f"{A_NIGHT} new"] = [version.run(f"{A_NIGHT} new", reads=A_NIGHT) for version in versions]
+        costs[f"`run` with {A_NIGHT} new"] = [version.run("the night", reads=A_NIGHT) for version in versions]
     columns = ["product", "mode", "verdict", "offset_db"]
     then, now = (load_tables(version.out, "products")["products"][columns] for version in versions)
     expect(now["product"].nunique() == count + BEFORE + A_NIGHT, "products are missing")
     expect(now.equals(then), "the versions differ in a verdict or an offset")
-    for label, (old, new) in costs.items():
-        wall, cpu = new.wall_s / old.wall_s, new.cpu_s / old.cpu_s
-        print(f"    {label}: {wall:.2f} of {earlier.label}'s wall time, and {cpu:.2f} of its CPU time")
+    return costs
 
 
 @contextmanager

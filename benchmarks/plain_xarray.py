@@ -45,6 +45,8 @@ def summarise(with_sigma0: bool, path: Path) -> list[list[object]]:
                 error = error[np.isfinite(error)]
                 row = [path.parent.stem, label, error.size, error.mean(), np.median(error), error.min(), error.max()]
                 if with_sigma0 and band == "ku":
+                    if (factor := f"scale_i2q2_meas_ku_l1b_echo_{tag}") in dataset:
+                        scale = scale + 10 * np.log10(dataset[factor].to_numpy().astype(float))
                     row.append(mean_sigma0_db(dataset[f"i2q2_meas_ku_l1b_echo_{tag}"], data["time"], scale))
                 rows.append(row)
     return rows

@@ -1,20 +1,11 @@
-"""The report of a simulated mission: its size, and the time to write it, to open it and to zoom it.
+"""The tables of a simulated mission for its report, and the time to open that report and to zoom it."""
 
-python -m benchmarks.report FOLDER [PRODUCTS]
-"""
-
-import resource
 import shutil
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from sral_batch import atomic
-from sral_batch.report.page import write_report
 from sral_batch.tables.storage import read_frame, table_of, writing
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
@@ -77,34 +68,16 @@ def in_chromium(page: Path) -> str:
     return f"open in {opened / 1000:.1f} s, drawn again in {zoomed / 1000:.2f} s"
 
 
-def main(folder: Path, n: int) -> None:
-    """Write and open the report of `n` simulated products. The pooled tables stay the demo's."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if not (folder / "demo").exists():
-        subprocess.run([sys.executable, "-m", "sral_batch", "demo"], cwd=folder, check=True, capture_output=True)
-    products = read_frame(folder / "demo/tables", "products")
+def write_mission_tables(demo: Path, out: Path, n: int, faulty_share: float) -> None:
+    """Write the tables and the summary of `n` simulated products. All that is not by product stays the demo's."""
+    shutil.copytree(demo / "tables", out / "tables")
+    shutil.copy(demo / "summary.json", out)
+    products = read_frame(demo / "tables", "products")
     example = products[(products["level"] == "L1B") & (products["verdict"] == "consistent")].head(2)
-    series = read_frame(folder / "demo/tables", "drift").query("product_type == 'SR_1_SRA___'")["series"].iloc[0]
-    for share in (0.01, 1):
-        out = folder / f"faulty-{share}"
-        shutil.copytree(folder / "demo/tables", out / "tables", dirs_exist_ok=True)
-        rows = mission(example, n, share)
-        level = rows["sig0_cal_mean_db"]
-        points = rows.assign(series=series, time=rows["start"], sig0_cal_db=level, fit_db=level, left_out=False)
-        for name, frame in (("products", rows), ("states", states_of(rows)), ("trend_points", points)):
-            with writing(out / "tables", name) as table:
-                table.add_table(table_of(name, frame))
-        del rows, points, frame
-        began, page = time.process_time(), out / "report.html"
-        write_report(
-            out / "tables", atomic.read_json(folder / "demo/summary.json"), page, out / "figures", out / "c.csv"
-        )
-        print(
-            f"{n:,} products, {share:.0%} faulty: {page.stat().st_size / 1e6:.1f} MB,"
-            f" written in {time.process_time() - began:.1f} s of CPU, {in_chromium(page)}"
-        )
-    print(f"Peak memory, with the simulation: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 200_000)
+    series = read_frame(demo / "tables", "drift").query("product_type == 'SR_1_SRA___'")["series"].iloc[0]
+    rows = mission(example, n, faulty_share)
+    level = rows["sig0_cal_mean_db"]
+    points = rows.assign(series=series, time=rows["start"], sig0_cal_db=level, fit_db=level, left_out=False)
+    for name, frame in (("products", rows), ("states", states_of(rows)), ("trend_points", points)):
+        with writing(out / "tables", name) as table:
+            table.add_table(table_of(name, frame))
