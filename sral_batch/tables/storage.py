@@ -1,5 +1,6 @@
 """Write and read tables as Parquet, with their schemas and format version, and write them as CSV."""
 
+import base64
 import csv
 import io
 import math
@@ -31,6 +32,8 @@ TYPES = {
     "flag": pa.bool_(),
     "time": pa.timestamp("us", tz="UTC"),
 }
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+"""Text as positions in a list of its distinct values, which is how Parquet stores it."""
 VERSION_KEY = b"sral_batch_format_version"
 ROW_BATCH = 2_000
 """Single rows are converted to Arrow this many at a time."""
@@ -96,7 +99,7 @@ class TableWriter:
 
     def _write_buffer(self) -> None:
         if self._n_buffered:
-            self._file.write_table(pa.concat_tables(self._buffer))
+            self._file.write_table(pa.concat_tables(self._buffer).unify_dictionaries())
         self._buffer, self._n_buffered = [], 0
 
 
@@ -105,19 +108,46 @@ def table_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.parquet"
 
 
-@contextmanager
-def writing_file(path: Path, name: str) -> Iterator[TableWriter]:
+def writing_file(path: Path, name: str) -> AbstractContextManager[TableWriter]:
     """Write the table `name` to a file, which is replaced only if the block succeeds."""
+    return _writing(path, schema(name))
+
+
+def write_long_blocks(
+    path: Path, name: str, blocks: Iterable[Mapping[str, Any]], few_valued: Sequence[str] = ()
+) -> None:
+    """Write a table from blocks of many rows, each as in `add_columns`. It reads back as one of `writing_file` does.
+
+    It is twice as fast or more, since a text that stands for a whole block is never spelt out row by row, and no
+    dictionary is tried on numbers but those of the columns `few_valued`.
+    """
+    plain = schema(name)
+    coded = pa.schema(field.with_type(CODED_TEXT) if field.type == TYPES["text"] else field for field in plain)
+    in_dictionaries = [*(field.name for field in coded if field.type == CODED_TEXT), *few_valued]
+    # Readers take the types from this key. With pyarrow's own, they would give categories in place of text.
+    metadata = plain.metadata | {b"ARROW:schema": base64.b64encode(plain.serialize())}
+    with _writing(path, coded, metadata, store_schema=False, use_dictionary=in_dictionaries) as table:
+        for block in blocks:
+            table.add_columns(block)
+
+
+@contextmanager
+def _writing(
+    path: Path, layout: pa.Schema, metadata: Mapping[bytes, bytes] | None = None, **options: Any
+) -> Iterator[TableWriter]:
+    """Write a file atomically, with further metadata and options for pyarrow's writer."""
     # The least and greatest text of a row group help no query, and take long to find.
-    ranged = [field.name for field in schema(name) if field.type != TYPES["text"]]
+    ranged = [field.name for field in layout if field.type not in (TYPES["text"], CODED_TEXT)]
     with (
         atomic.replacing(path) as draft,
         draft.open("wb") as stream,
-        pq.ParquetWriter(stream, schema(name), compression="zstd", write_statistics=ranged) as file,
+        pq.ParquetWriter(stream, layout, compression="zstd", write_statistics=ranged, **options) as file,
     ):
         writer = TableWriter(file)
         yield writer
         writer.flush()
+        if metadata:
+            file.add_key_value_metadata(metadata)
 
 
 def writing(folder: Path, name: str) -> AbstractContextManager[TableWriter]:
@@ -203,6 +233,8 @@ def _from_columns(layout: pa.Schema, columns: Mapping[str, Any]) -> pa.Table:
         values = columns[field.name]
         if isinstance(values, np.ndarray | list):
             return _array(values, field.type)
+        if field.type == CODED_TEXT and values is not None:
+            return pa.DictionaryArray.from_arrays(np.zeros(length, np.int32), _array([values], TYPES["text"]))
         return pa.repeat(_array([values], field.type)[0], length)
 
     return pa.Table.from_arrays(list(map(column, layout)), schema=layout)

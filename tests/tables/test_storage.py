@@ -1,8 +1,13 @@
 """Tables as they are written and read back."""
 
+import io
 from datetime import UTC, datetime, timedelta, timezone
 
+import duckdb
+import fastparquet
 import numpy as np
+import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -54,3 +59,38 @@ def test_a_table_with_no_rows_has_its_columns(tmp_path):
         pass
     stored = pq.read_table(table_path(tmp_path, "pairs"))
     assert len(stored) == 0 and stored.schema.equals(storage.schema("pairs"))
+
+
+READERS = {
+    "pyarrow": pd.read_parquet,
+    "duckdb": lambda path: duckdb.execute("select * from read_parquet(?)", [str(path)]).df(),
+    "polars": lambda path: pl.read_parquet(path).to_pandas(),
+    "fastparquet": lambda path: fastparquet.ParquetFile(io.BytesIO(path.read_bytes())).to_pandas(),
+}
+
+
+def block_of_records(length, mode, fitted):
+    """Columns of the records table, with fill among the numbers."""
+    random = np.random.default_rng(length)
+    columns = dict.fromkeys(storage.schema("records").names)
+    for key in ("lat", "residual_db", "scale_factor_db"):
+        columns[key] = np.where(random.random(length) < 0.1, np.nan, random.normal(size=length).round(2))
+    times = np.datetime64("2023-03-04", "us") + np.cumsum(2 ** (np.arange(length) % 33))
+    about = {"product": "é", "mode": mode, "fitted_calibration": fitted, "superseded": False}
+    return columns | about | {"record": np.arange(length), "time": times}
+
+
+@pytest.mark.parametrize("lengths", [(30_000, 500, 40), (0, 7, 0), (0, 0, 0)])
+@pytest.mark.parametrize("reader", READERS)
+def test_long_blocks_read_back_as_any_table_does(tmp_path, reader, lengths):
+    by_record = np.resize(np.array(["bc004", None, "bc006.2"], object), lengths[1])
+    blocks = list(map(block_of_records, lengths, ("sar", "plrm", "c"), ("bc005", by_record, None)))
+    storage.write_long_blocks(long := tmp_path / "long.parquet", "records", blocks, ["scale_factor_db"])
+    with writing(tmp_path, "records") as table:
+        for block in blocks:
+            table.add_columns(block)
+    usual = table_path(tmp_path, "records")
+    pd.testing.assert_frame_equal(READERS[reader](long), READERS[reader](usual), check_exact=True)
+    assert len(READERS[reader](long)) == sum(lengths)
+    assert pq.read_schema(long).equals(pq.read_schema(usual), check_metadata=True)
+    assert pl.read_parquet_schema(long) == pl.read_parquet_schema(usual)

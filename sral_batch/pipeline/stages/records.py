@@ -15,7 +15,10 @@ from sral_batch.pipeline.outcomes import Outcome
 from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob, StoredProduct
 from sral_batch.tables.rows.products import ProblemRow
-from sral_batch.tables.storage import writing_file
+from sral_batch.tables.storage import write_long_blocks
+
+FEW_VALUED = ("scale_factor_db", "offset_db", "corrected_db")
+"""Products store scale factors in steps of 0.01 dB, so a pass has some hundreds of values in these columns."""
 
 
 def run(context: Context) -> Outcome:
@@ -42,7 +45,5 @@ def _write_records(
             continue
         # Readers cannot join a null partition to numbered ones, so a name with no cycle goes to cycle 0.
         path = root / f"satellite={name.satellite}" / f"cycle={name.cycle or 0}" / f"{name.product}.parquet"
-        with writing_file(path, "records") as table:
-            for block in record_blocks(extract, not product.is_current, settings):
-                table.add_columns(block)
+        write_long_blocks(path, "records", record_blocks(extract, not product.is_current, settings), FEW_VALUED)
     return problems
