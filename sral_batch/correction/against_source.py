@@ -40,7 +40,7 @@ def difference_from_source(copy: ExistingCopy, draft: Draft) -> str | None:
     """
     for file in sorted(copy.present & draft.files.files.keys() - {copy.measurement}):
         path = copy.folder / file
-        if not path.is_file() or manifest.md5(file_blocks(path)) != draft.files.files[file][1]:
+        if not path.is_file() or manifest.md5(file_blocks(path)) != draft.files.source_digest(file):
             return f"{file} differs from the source's"
     if copy.mark:
         try:

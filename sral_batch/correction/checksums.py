@@ -28,19 +28,28 @@ _ANY_SEAL = re.compile(rb"\n?%s\n?" % (_SEAL.strip() % rb"[0-9a-f]{32}"))
 
 @dataclass
 class DraftFiles:
-    """The folder of a copy in the making, with the size and MD5 that each of its files had in the source."""
+    """The folder of a copy in the making, with the size that each of its files had in the source."""
 
     folder: Path
-    files: dict[str, tuple[int, str]] = field(default_factory=dict)
+    files: dict[str, int] = field(default_factory=dict)
+    _digests: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def write_file(self, file: str, blocks: Iterable[bytes]) -> None:
-        """Write one file of the source into the folder, and note its size and MD5."""
-        digest = hashlib.md5(usedforsecurity=False)
+        """Write one file of the source into the folder, and note its size."""
         with (self.folder / file).open("wb") as stream:
-            for block in blocks:
-                digest.update(block)
-                stream.write(block)
-            self.files[file] = stream.tell(), digest.hexdigest()
+            stream.writelines(blocks)
+            self.files[file] = stream.tell()
+
+    def source_digest(self, file: str, algorithm: str = "md5") -> str:
+        """The checksum that a file had in the source. Ask before the file is edited.
+
+        It is computed only when it is first needed, since it takes longer than the copy and its edits together.
+        """
+        if (file, algorithm) not in self._digests:
+            digest = hashlib.new(algorithm, usedforsecurity=False)
+            with (self.folder / file).open("rb") as stream:
+                self._digests[file, algorithm] = hashlib.file_digest(stream, lambda: digest).hexdigest()
+        return self._digests[file, algorithm]
 
     def verify(self, source_manifest: bytes | None, measurement: str, known_as: str) -> list[str]:
         """Check the unedited files against the manifest and any checksum files, and return notes on what was not
@@ -64,12 +73,10 @@ class DraftFiles:
 
     def drop_outdated(self, measurement: str) -> list[str]:
         """Remove further manifests, checksum files and text that gives the measurement's size or MD5. Return a note."""
-        size, digest = self.files[measurement]
-        size_or_md5 = re.compile(rf"{digest}|\b{size}\b".encode(), re.IGNORECASE)
         dropped = [
             file
             for file in self.files
-            if file != measurement and (_is_checksum_or_manifest(file) or size_or_md5.search(self._text_of(file)))
+            if file != measurement and (_is_checksum_or_manifest(file) or self._describes(file, measurement))
         ]
         for file in dropped:
             (self.folder / file).unlink()
@@ -79,23 +86,21 @@ class DraftFiles:
     def write_manifest(self, source_manifest: bytes | None, measurement: str) -> None:
         """Write the copy's manifest, once the measurement file has been edited."""
         path = self.folder / measurement
-        files = self.files | {measurement: (path.stat().st_size, manifest.md5(file_blocks(path)))}
+        files = {file: (size, self.source_digest(file)) for file, size in self.files.items() if file != measurement}
+        files[measurement] = path.stat().st_size, manifest.md5(file_blocks(path))
         content = manifest.updated(source_manifest and unsealed(source_manifest), dict(sorted(files.items())))
         (self.folder / manifest.NAME).write_bytes(_sealed(content))
 
     def _check(self, file: str, statement: StatedFile, stated_by: str) -> bool:
         """Raise UnreadableProduct if a file contradicts a stated size or checksum. True if a checksum was compared."""
-        size, digest = self.files[file]
+        size = self.files[file]
         damaged = "the source is damaged, or was changed: "
         if statement.size not in (None, size):
             message = f"{damaged}{file} has {size} bytes, but {stated_by} says {statement.size}"
             raise UnreadableProduct(message, reason=Reason.MD5_MISMATCH)
         if not statement.digest or statement.algorithm not in _ALGORITHMS:
             return False
-        if statement.algorithm != "md5":
-            with (self.folder / file).open("rb") as stream:
-                digest = hashlib.file_digest(stream, statement.algorithm).hexdigest()
-        if digest != statement.digest:
+        if (digest := self.source_digest(file, statement.algorithm)) != statement.digest:
             kind = statement.algorithm.upper()
             raise UnreadableProduct(
                 f"{damaged}the {kind} of {file} is {digest}, but {stated_by} says {statement.digest[:128]}",
@@ -115,9 +120,16 @@ class DraftFiles:
                 if name == uncompressed(name):  # The copy holds it unpacked.
                     yield StatedFile(name, None, algorithm, found["digest"].lower())
 
+    def _describes(self, file: str, measurement: str) -> bool:
+        """Whether a file is text that gives the size or the MD5 of the unedited measurement file."""
+        if not (text := self._text_of(file)):
+            return False
+        size_or_md5 = rf"{self.source_digest(measurement)}|\b{self.files[measurement]}\b"
+        return re.search(size_or_md5.encode(), text, re.IGNORECASE) is not None
+
     def _text_of(self, file: str) -> bytes:
         """The content of a text file. Empty for a large or binary file."""
-        content = (self.folder / file).read_bytes() if self.files[file][0] <= manifest.MAX_SIZE else b""
+        content = (self.folder / file).read_bytes() if self.files[file] <= manifest.MAX_SIZE else b""
         return b"" if b"\0" in content else content
 
 

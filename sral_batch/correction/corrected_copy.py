@@ -1,6 +1,7 @@
 """Write the corrected copy of a Level-1 product, in which each Ku scale factor has its own offset added."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -104,8 +105,11 @@ def finish_draft(draft: Draft, origin: Origin, settings: AuditSettings) -> Corre
     }
     edits = [edit for edit in draft.edits if edit.changes_any]
     edit_file(path, edits, marks, None if draft.is_marked and not edits else history)
-    _read_back(path, draft, settings.limits)
-    draft.files.write_manifest(draft.source_manifest, path.name)
+    with ThreadPoolExecutor(1) as thread:  # The disk takes the file while it is read back and hashed.
+        flushed = thread.submit(atomic.flush, path)
+        _read_back(path, draft, settings.limits)
+        draft.files.write_manifest(draft.source_manifest, path.name)
+        flushed.result()
     for each in draft.files.folder.iterdir():
         atomic.flush(each)
     return draft.row

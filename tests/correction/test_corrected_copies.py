@@ -1,9 +1,11 @@
 """One product's copy: what is added to which record, and what its manifest states. No workflow runs here."""
 
+import errno
 import lzma
 import re
 import shutil
 import zipfile
+from unittest import mock
 
 import netCDF4
 import numpy as np
@@ -59,6 +61,22 @@ def test_nothing_in_a_copy_states_the_sizes_or_checksums_of_its_source(archive):
 
 
 @pytest.mark.parametrize("released", [False, True])
+def test_text_that_gives_the_md5_of_a_source_with_no_checksum_is_left_out(archive):
+    folder = unsigned(product(archive))
+    (folder / "download.log").write_text(f"done: {md5(netcdf_of(folder)).upper()}")
+    copy = correct(archive)[1] / folder.name
+    assert {path.name for path in copy.iterdir()} == {"measurement.nc", "xfdumanifest.xml"}
+
+
+def test_a_copy_that_the_disk_does_not_take_is_not_put_in_place(archive, monkeypatch):
+    folder = product(archive)
+    # Linux reports a failed write to one fsync alone.
+    monkeypatch.setattr("os.fsync", mock.Mock(side_effect=[OSError(errno.ENOSPC, "No space left"), None, None]))
+    with pytest.raises(OSError, match="No space left"):
+        correct(archive)
+    assert not list(archive.parent.glob(f"*-copies/**/{folder.name}"))
+
+
 def test_each_record_gets_its_own_offset_once(archive, released):
     done = {
         product(archive, 100 * at, bias=0.46 * already): already
