@@ -60,7 +60,6 @@ def test_nothing_in_a_copy_states_the_sizes_or_checksums_of_its_source(archive):
         assert "EOPMetadata.xml, download.json, manifest.xml, measurement.nc.md5" in dataset.history
 
 
-@pytest.mark.parametrize("released", [False, True])
 def test_text_that_gives_the_md5_of_a_source_with_no_checksum_is_left_out(archive):
     folder = unsigned(product(archive))
     (folder / "download.log").write_text(f"done: {md5(netcdf_of(folder)).upper()}")
@@ -77,6 +76,7 @@ def test_a_copy_that_the_disk_does_not_take_is_not_put_in_place(archive, monkeyp
     assert not list(archive.parent.glob(f"*-copies/**/{folder.name}"))
 
 
+@pytest.mark.parametrize("released", [False, True])
 def test_each_record_gets_its_own_offset_once(archive, released):
     done = {
         product(archive, 100 * at, bias=0.46 * already): already
