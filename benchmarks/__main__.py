@@ -6,6 +6,7 @@ The other modules with a `main` are run by their own names.
 import argparse
 import compileall
 import tempfile
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +14,6 @@ from benchmarks import inputs
 from benchmarks.archives import Archives
 from benchmarks.bench import Bench, plain_script
 from benchmarks.cases import CASES, WAYS_IN
-from benchmarks.measuring import DoesNotCount
 from benchmarks.table import Row, markdown
 from sral_batch.bundle import PACKAGE
 
@@ -41,7 +41,7 @@ def parse() -> argparse.Namespace:
     add("--plain", type=Path, default=plain_script("xarray"), help="another baseline script for Level 1")
     add("--commit", default="7705614", help="for release and mission_night: the commit to hold this checkout against")
     add("--extracts", type=Path, help="keep a mission's extracts here, so that the next time reads no product")
-    add("--keep", type=Path, help="keep the inputs here, and use them again (15 GB)")
+    add("--keep", type=Path, help="keep the inputs here, and use them again. The default cases need 25 GB")
     options = parser.parse_args()
     if unknown := [name for name in options.cases if name not in CASES]:
         parser.error(f"no such case: {', '.join(unknown)}")
@@ -70,9 +70,9 @@ def main() -> None:
                 bench.begin(name)
                 try:
                     rows += CASES[name].rows(bench, size) or []
-                except DoesNotCount as failure:
+                except Exception as failure:  # The other cases' figures are still worth having.
                     failures.append(f"{name}, {size:,}: {failure}")
-                    print(f"  FAILED: {failure}", flush=True)
+                    traceback.print_exc()
             bench.clear()
     if rows:
         print(f"\n{markdown(rows)}")

@@ -29,7 +29,7 @@ KINDS = {
 READING = ("audit", "shard job", "reader")
 
 
-class DoesNotCount(SystemExit):
+class DoesNotCount(Exception):
     """A command failed, or did not do the work that it is timed for."""
 
 

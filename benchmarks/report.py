@@ -15,7 +15,8 @@ def states_of(products: pd.DataFrame) -> pd.DataFrame:
     """The table states for these rows of products, by the verdict of each product's first row."""
     rows = products.drop_duplicates("product")[["product", "verdict"]]
     is_sound = rows["verdict"] == "consistent"
-    return rows.assign(state=np.where(is_sound, "consistent", "faulty"), failed_checks=np.where(is_sound, "", "budget"))
+    state, failed_checks = np.where(is_sound, "consistent", "faulty"), np.where(is_sound, "", "budget")
+    return rows.assign(state=state, failed_checks=failed_checks, reason=None)
 
 
 def mission(example: pd.DataFrame, n: int, faulty_share: float) -> pd.DataFrame:
