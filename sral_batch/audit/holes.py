@@ -52,5 +52,7 @@ def _times_that_have_come(extract: Extract) -> list[Floats]:
 
 def _usual_step_s(time_s: Floats) -> float:
     """The median time between a track's distinct times. 0 if it has only one."""
-    steps_s = np.diff(np.unique(time_s))
+    steps_s = np.diff(time_s)
+    if not (steps_s > 0).all():
+        steps_s = np.diff(np.unique(time_s))
     return float(np.median(steps_s)) if len(steps_s) else 0.0

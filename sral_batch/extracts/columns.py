@@ -118,17 +118,19 @@ def encode(values: Floats, stored: ColumnFormat) -> pa.Array:
     """Convert a field's rounded values to its column, with null for NaN."""
     missing = np.isnan(values)
     if stored.per_unit:
-        steps = values * stored.per_unit
-        steps[missing] = 0
-        numbers = np.rint(steps, out=steps).astype(stored.dtype)
-        numbers += stored.origin
+        steps = values if stored.per_unit == 1 else np.rint(values * stored.per_unit)
+        with np.errstate(invalid="ignore"):  # What NaN becomes is never written.
+            numbers = steps.astype(stored.dtype)
+        if stored.origin:
+            numbers += stored.origin
     else:
         numbers = values
-    return _wrapped(numbers, stored.kind, missing)
+    return _wrapped(numbers, stored.kind, missing if missing.any() else None)
 
 
-def decode(array: pa.Array, stored: ColumnFormat) -> Floats:
-    """Decode a column to a field's values, with NaN for null."""
+def decode(column: pa.ChunkedArray, stored: ColumnFormat) -> Floats:
+    """Decode a column to a field's values, with NaN for null. They may be a read-only view of it."""
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if array.type != stored.kind:
         raise ValueError(f"{stored.column} is of type {array.type}")
     valid, data = array.buffers()
@@ -136,9 +138,10 @@ def decode(array: pa.Array, stored: ColumnFormat) -> Floats:
     numbers = np.frombuffer(data, stored.dtype, rows.stop)[rows]
     if stored.origin:
         numbers = numbers - stored.origin
-    values: Floats = numbers / stored.per_unit if stored.per_unit else numbers.copy()
+    values: Floats = numbers / stored.per_unit if stored.per_unit else numbers
     if array.null_count:
-        values[np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows] == 0] = np.nan
+        is_valid = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows].view(np.bool_)
+        return np.where(is_valid, values, np.nan)
     return values
 
 

@@ -150,7 +150,7 @@ def load_field(folder: Path, product: str, location: Location, mode: Mode, key: 
         stored, rows = FIELDS[_field_of(part, label, key)], _rows_of_blocks(header)[label]
         file = pq.ParquetFile(stream, metadata=footer, page_checksum_verification=True)
         column = file.read_row_group(held["row_group"], [stored.column], use_threads=False)[0]
-        return decode(column[rows].combine_chunks(), stored)
+        return decode(column[rows], stored)
 
 
 @lru_cache(32)
@@ -344,7 +344,7 @@ def columns_of(header: dict[str, Any]) -> list[str]:
 def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
     """Rebuild an extract from its rows and its header. `table` is None for an extract with no record."""
     values = {
-        key: np.empty(0) if table is None else decode(table[stored.column].combine_chunks(), stored)
+        key: np.empty(0) if table is None else decode(table[stored.column], stored)
         for key, stored in FIELDS.items()
         if table is None or stored.column in table.column_names
     }

@@ -11,6 +11,8 @@ from sral_batch.reading.cf import EPOCH_UNIX_S
 
 BREAK_S = 1.5
 """A step in time that is longer than this separates two passes. Records come at least once a second."""
+FAR_S = 300
+"""No rounding puts a time this far outside its period."""
 
 
 def sensing_s(name: ProductName) -> tuple[float, float]:
@@ -27,8 +29,11 @@ def outside_period(time_s: Floats, name: ProductName, measured_s: tuple[float, f
     outside if any other record is.
     """
     start, stop = sensing_s(name)
-    if not (time_s < start - NAME_PRECISION_S).any() and not (time_s > stop + NAME_PRECISION_S).any():
+    earliest, latest = np.fmin.reduce(time_s, initial=np.inf), np.fmax.reduce(time_s, initial=-np.inf)
+    if earliest >= start - NAME_PRECISION_S and latest <= stop + NAME_PRECISION_S:
         return np.zeros(len(time_s), bool)
+    if latest < start - FAR_S or earliest > stop + FAR_S:
+        return np.ones(len(time_s), bool)
     # Times that were stored as float32 are rounded to about a minute.
     is_coarse = np.array_equal(time_s, time_s.astype(np.float32), equal_nan=True)
     leeway_s = NAME_PRECISION_S + is_coarse * float(np.spacing(np.float32(stop)))

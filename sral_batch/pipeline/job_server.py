@@ -71,7 +71,7 @@ class _Job(socketserver.StreamRequestHandler):
     def handle(self) -> None:
         from sral_batch.pipeline import jobs
 
-        self.server.socket.close()
+        os.close(self.server.fileno())
         _, streams, _, _ = socket.recv_fds(self.connection, 1, len(STANDARD_STREAMS))
         for theirs, ours in zip(streams, STANDARD_STREAMS, strict=True):
             os.dup2(theirs, ours)

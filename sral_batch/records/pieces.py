@@ -14,6 +14,7 @@ from sral_batch.audit.verdict import judge
 from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.compare.valid_records import valid_tracks
 from sral_batch.config.model import Config
+from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract, Location
@@ -22,9 +23,10 @@ from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
 from sral_batch.series import choice
 from sral_batch.series.choice import Choice
-from sral_batch.series.placing import placed, record_interval_rows
+from sral_batch.series.placing import placed, placed_modes, record_interval_rows
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.frames import index_in, is_in, records_of
+from sral_batch.tables.rows.series import RecordIntervalRow
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 from sral_batch.wording import counted
 
@@ -152,8 +154,12 @@ def _record_intervals(run: FinishedRun, rows: pd.DataFrame, mode: Mode) -> pd.Da
         intervals = read_frame(run.out / layout.TABLES, "record_intervals")
     else:
         extracts = (product.extract(run.extracts) for product in _products(run, rows))
-        found = (record_interval_rows(each, valid_tracks(each, judge(each, run.settings))) for each in extracts)
-        intervals = frame_of_rows("record_intervals", [row for own in found for row in own])
+        found = [row for extract in extracts for row in _intervals_of(extract, run.settings)]
+        intervals = frame_of_rows("record_intervals", found)
     intervals = intervals[intervals["mode"] == mode]
     intervals = intervals.assign(rank=index_in(intervals["product"], rows["product"]))
     return intervals[intervals["rank"] >= 0]
+
+
+def _intervals_of(extract: Extract, settings: AuditSettings) -> Iterator[RecordIntervalRow]:
+    return record_interval_rows(extract, placed_modes(extract, valid_tracks(extract, judge(extract, settings))))

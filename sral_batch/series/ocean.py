@@ -4,7 +4,7 @@ A mission's series is made of blocks. Their seconds are read only where another 
 two satellites fly in tandem.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +47,13 @@ class OceanSample(NamedTuple):
 
 
 def ocean_tables(
-    extract: Extract, judgements: list[Judgement], settings: AuditSettings
+    extract: Extract, judgements: list[Judgement], in_time: Mapping[str, OrderedTrack], settings: AuditSettings
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The name and the columns of a product's part of each table. It has none without values over the open ocean."""
-    found = _of_level2(extract) if extract.name.level == "L2" else _of_level1(extract, judgements, settings)
+    """The name and the columns of a product's part of each table. It has none without values over the open ocean.
+
+    `in_time` are its `placed_modes`.
+    """
+    found = _of_level2(extract) if extract.name.level == "L2" else _of_level1(judgements, in_time, settings)
     return tables_of_samples(extract.name.product, found)
 
 
@@ -63,13 +66,14 @@ def tables_of_samples(product: str, samples: Iterable[OceanSample]) -> Iterator[
             yield table, columns | {"product": product}
 
 
-def _of_level1(extract: Extract, judgements: list[Judgement], settings: AuditSettings) -> Iterator[OceanSample]:
+def _of_level1(
+    judgements: list[Judgement], in_time: Mapping[str, OrderedTrack], settings: AuditSettings
+) -> Iterator[OceanSample]:
     """The sampled sigma0 of each mode that has waveforms."""
     for judgement in judgements:
-        records = judgement.residuals.records
-        if records.pu_db is not None:
-            at, sigma0_db, offset_db = ocean_sample(judgement, settings)
-            yield _in_order(extract, judgement.residuals.mode, records, at, sigma0_db, offset_db)
+        if judgement.residuals.records.pu_db is not None:
+            mode = judgement.residuals.mode
+            yield _in_order(mode, in_time[mode].track, *ocean_sample(judgement, settings))
 
 
 def _of_level2(extract: Extract) -> Iterator[OceanSample]:
@@ -94,18 +98,16 @@ def _within(values_db: Floats, limits_db: tuple[float, float]) -> Mask:
 
 def _kept(extract: Extract, mode: str, track: Track, is_kept: Mask, values_db: Floats) -> OceanSample:
     at = np.flatnonzero(is_kept)
-    return _in_order(extract, mode, track, at, values_db[at], np.full(len(at), np.nan))
+    in_time = placed(extract, OrderedTrack(track, is_kept)).track
+    return _in_order(mode, in_time, at, values_db[at], np.full(len(at), np.nan))
 
 
-def _in_order(
-    extract: Extract, mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db: Floats
-) -> OceanSample:
-    """Put the values of the records at these rising positions in order of time, with a repeated record once."""
-    is_chosen = np.zeros(len(track.lat), bool)
-    is_chosen[at] = True
-    ordered = placed(extract, OrderedTrack(track, is_chosen))
-    records, order = ordered.records, np.searchsorted(at, ordered.records)
-    return OceanSample(mode, ordered.time_s, track.lat[records], track.lon[records], sigma0_db[order], offset_db[order])
+def _in_order(mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db: Floats) -> OceanSample:
+    """Put the values of some records of a `placed` track in order of time, with a repeated record once."""
+    chosen = Track(track.time_s[at], track.lat[at], track.lon[at], track.surface[at])
+    order = OrderedTrack(chosen, np.ones(len(at), bool)).records
+    columns = chosen.time_s, chosen.lat, chosen.lon, sigma0_db, offset_db
+    return OceanSample(mode, *(values[order] for values in columns))
 
 
 def _firsts(labels: Floats) -> Indices:

@@ -28,14 +28,19 @@ def placed(extract: Extract, ordered: OrderedTrack) -> OrderedTrack:
     return with_times_filled(ordered, name) if len(outside) else ordered
 
 
-def record_interval_rows(extract: Extract, valid: Mapping[str, OrderedTrack]) -> Iterator[RecordIntervalRow]:
-    """A product's rows of the table record_intervals, from the `valid_tracks` of its modes."""
-    for mode, ordered in valid.items():
-        own, intervals_s = placed(extract, ordered), []
+def placed_modes(extract: Extract, valid: Mapping[str, OrderedTrack]) -> dict[str, OrderedTrack]:
+    """Place the `valid_tracks` of a product's modes."""
+    return {mode: placed(extract, ordered) for mode, ordered in valid.items()}
+
+
+def record_interval_rows(extract: Extract, in_time: Mapping[str, OrderedTrack]) -> Iterator[RecordIntervalRow]:
+    """A product's rows of the table record_intervals, from its `placed_modes`."""
+    for mode, own in in_time.items():
+        intervals_s = []
         if len(own.time_s):
             holes = np.sort(after_holes(own.steps_s, own.spacing_s))
             intervals_s = np.column_stack([own.time_s[np.r_[0, holes]], own.time_s[np.r_[holes - 1, -1]]]).tolist()
-        others = (track for track in _tracks_of(extract, mode) if track is not ordered.track)
+        others = (track for track in _tracks_of(extract, mode) if track is not own.track)
         tracks = [own, *(placed(extract, OrderedTrack(it, np.ones(len(it.lat), bool))) for it in others)]
         if not (times_s := [each.track.time_s for each in tracks if len(each.usable)]):
             continue

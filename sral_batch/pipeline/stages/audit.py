@@ -31,7 +31,7 @@ from sral_batch.pipeline.stages.context import Context, problem_row
 from sral_batch.pipeline.stages.extract_job import ExtractJob
 from sral_batch.pipeline.stages.stored_order import in_stored_order
 from sral_batch.series.ocean import ocean_tables
-from sral_batch.series.placing import record_interval_rows
+from sral_batch.series.placing import placed_modes, record_interval_rows
 from sral_batch.tables.rows.products import CopyRow, ProblemRow, ProductRow
 from sral_batch.tables.storage import TableWriter
 
@@ -214,8 +214,9 @@ def audit_item(loader: ExtractLoader, item: Item, settings: AuditSettings, unfet
             audit.other_rows += defect_rows(choice, [each.source for each in loaded])
             valid = valid_tracks(reading.extract, choice.judgements)
             audit.other_rows += valid_interval_rows(item.name, valid)
-            audit.other_rows += (("record_intervals", row) for row in record_interval_rows(reading.extract, valid))
-            audit.other_columns += ocean_tables(reading.extract, choice.judgements, settings)
+            in_time = placed_modes(reading.extract, valid)
+            audit.other_rows += (("record_intervals", row) for row in record_interval_rows(reading.extract, in_time))
+            audit.other_columns += ocean_tables(reading.extract, choice.judgements, in_time, settings)
             audit.other_rows += hole_rows(reading.extract)
             audit.other_rows += offset_rows(reading.extract, choice.judgements, settings)
             n_valid = copies.count_values(reading.extract, choice.judgements).own
