@@ -27,11 +27,11 @@ from sral_batch.series.ocean import OceanSample, tables_of_samples
 from sral_batch.series.steps import step_rows
 from sral_batch.series.tables import add_series
 from sral_batch.simulate import orbit
-from sral_batch.tables.frames import PROCESSING
+from sral_batch.tables.frames import PROCESSING, is_in
 from sral_batch.tables.rows.series import KU_MINUS_C
 from sral_batch.tables.rows.trends import SeriesKeys
 from sral_batch.tables.schemas import TableRow
-from sral_batch.tables.storage import row_groups, writing
+from sral_batch.tables.storage import read_table, writing
 
 BEGIN = datetime(2024, 1, 1, tzinfo=UTC)
 BEGIN_S, PASS_S = (BEGIN - EPOCH).total_seconds(), orbit.PASS.total_seconds()
@@ -65,7 +65,8 @@ def run(flight: Flight, seed: int) -> dict[str, pd.DataFrame]:
             for name, rows in _rows(flight, np.random.default_rng(seed)):
                 (tables[name].add_columns if name.startswith("ocean") else tables[name].add_row)(rows)
         results = Results(folder, config, config.audit_settings())
-        add_series(results, lambda _: row_groups(folder, "ocean_seconds"))
+        seconds = read_table(folder, "ocean_seconds")
+        add_series(results, lambda products: [seconds.filter(is_in(seconds["product"], products))])
         return {name: results.frame(name) for name in ("satellite_differences", "dual_frequency", "changes")}
 
 

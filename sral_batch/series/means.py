@@ -26,7 +26,8 @@ def with_offsets_only(track: OceanTrack) -> OceanTrack:
     """
 
     def kept(rows: pd.DataFrame) -> pd.DataFrame:
-        return rows[rows["offset_db"].notna() | ~rows["cycle"].fillna(-1).isin(corrected_cycles)]
+        is_kept = rows["offset_db"].notna() | ~rows["cycle"].fillna(-1).isin(corrected_cycles)
+        return rows if is_kept.all() else rows[is_kept]
 
     corrected_cycles = track.blocks["cycle"][track.blocks["offset_db"].notna()].fillna(-1).unique()
     return replace(track, blocks=kept(track.blocks), seconds=lambda ranks: kept(track.seconds(ranks)))
@@ -92,9 +93,10 @@ def extent(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def made_of(by_rank: "pd.Series[str]", ranks: "pd.Series[int]", share: Floats) -> str:
-    """List the values that a column has for the products of these ranks, the one with the largest share first."""
-    codes, values = pd.factorize(by_rank.take(ranks.to_numpy()), use_na_sentinel=False)
-    return ", ".join(values[at] for at in np.argsort(-np.bincount(codes, share), kind="stable") if pd.notna(values[at]))
+    """List the values that a categorical column has for the products of these ranks, the one with the largest share first."""
+    values, codes = by_rank.cat.categories, by_rank.cat.codes.to_numpy()[ranks.to_numpy()]
+    totals = np.bincount(codes + 1, share, len(values) + 1)[1:]
+    return ", ".join(values[at] for at in np.argsort(-totals, kind="stable") if totals[at])
 
 
 def _error_db(rows: pd.DataFrame, values_db: Floats, usual_scatter_db: float) -> float:

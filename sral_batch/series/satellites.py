@@ -72,7 +72,7 @@ def difference_row(comparison: Comparison, products: pd.DataFrame) -> dict[str, 
 
 def _same_days(blocks: pd.DataFrame, others: pd.DataFrame, products: pd.DataFrame) -> pd.DataFrame:
     """A point for each day, and cycle of the later satellite, on which both have values."""
-    own = daily_means(_with_means_to_take(blocks, products), ["cycle"])
+    own = daily_means(_with_means_to_take(blocks, products), by_cycle=True)
     theirs = daily_means(_with_means_to_take(others, products))
     days = own.join(theirs.set_index("day").add_prefix("reference_"), on="day", how="inner")
     variance = OCEAN_SCATTER_DB**2 * (1 / days["n_independent"] + 1 / days["reference_n_independent"])

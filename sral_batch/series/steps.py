@@ -3,7 +3,7 @@
 Each is fitted as daily means, and each baseline by itself, so that a change of baseline makes no step.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -26,31 +26,30 @@ SIGMAS = 4.0
 """A step must be as unlikely in the days' own scatter as this many standard deviations are."""
 MOST_DAYS = 30
 """A step's size is that between the means of so many days of data before and after it."""
-_TOTALS = {
-    "start_s": "min", "stop_s": "max", "weight": "sum", "n_records": "sum", "n_independent": "sum", "rank": "first",
-    "last_rank": "last",
-}  # fmt: skip
+_TOTALS = {"start_s": np.minimum, "stop_s": np.maximum, "weight": np.add, "n_records": np.add, "n_independent": np.add}
 
 
-def daily_means(points: pd.DataFrame, keys: Sequence[str] = ()) -> pd.DataFrame:
-    """Pool points, which are in order of time, into a row for each `day` and each value of the columns `keys`.
+def daily_means(points: pd.DataFrame, by_cycle: bool = False) -> pd.DataFrame:
+    """Pool points, which are in order of time, into a row for each `day`, or for its part in each `cycle`.
 
     Columns in dB are averaged by the `weight`, and are NaN if any value is. A version that varies becomes MIXED. `rank`
     and `last_rank` are those of the day's first and last product.
     """
-    points = points.assign(
-        day=(points["time_s"] // DAY_S).astype(np.int64), last_rank=points.get("last_rank", points["rank"])
-    )
-    days = points.groupby(["day", *keys], dropna=False, as_index=False)
-    rows = days.agg({key: total for key, total in _TOTALS.items() if key in points})
-    day, weight = days.ngroup().to_numpy(), points["weight"].to_numpy(float)
+    day = (points["time_s"].to_numpy() // DAY_S).astype(np.int64)
+    cycle = points["cycle"].to_numpy(int, na_value=-1) * by_cycle
+    firsts = np.flatnonzero(np.r_[True, (day[1:] != day[:-1]) | (cycle[1:] != cycle[:-1])])
+    lasts, weight = np.r_[firsts[1:], len(day)] - 1, points["weight"].to_numpy(float)
+    rows = {"day": day[firsts], "cycle": points["cycle"].array.take(firsts), "rank": points["rank"].to_numpy()[firsts]}
+    rows["last_rank"] = points.get("last_rank", points["rank"]).to_numpy()[lasts]
     for key in points.columns:
-        if key.endswith("_db"):
-            rows[key] = np.bincount(day, weight * points[key].to_numpy()) / rows["weight"]
+        if key in _TOTALS:
+            rows[key] = _TOTALS[key].reduceat(points[key].to_numpy(), firsts)
+        elif key.endswith("_db"):
+            rows[key] = np.add.reduceat(weight * points[key].to_numpy(), firsts) / np.add.reduceat(weight, firsts)
         elif key.endswith("version"):
-            least, greatest = days[key].min()[key], days[key].max()[key]
-            rows[key] = least.where(least == greatest, MIXED)
-    return rows
+            least, greatest = (each.reduceat(points[key].to_numpy(), firsts) for each in (np.minimum, np.maximum))
+            rows[key] = np.where(least == greatest, least, MIXED)
+    return pd.DataFrame(rows)
 
 
 def step_rows(

@@ -21,16 +21,16 @@ def add_series(results: Results, read_seconds: ReadSeconds) -> None:
     if not len(results.table("ocean_blocks", ["n_records"])):
         return
     values, steps = OceanValues(results, read_seconds), list[ChangeRow]()
-    alike = defaultdict(list)
-    for track in values.tracks(["satellite", "product_type"], KU_MODES):
-        results.add("sigma0_series", means.sigma0_rows(track, values.products))
-        alike[track.keys["product_type"], track.keys["mode"]].append(means.with_offsets_only(track))
-    for tracks in alike.values():
-        for reference, track in combinations(tracks, 2):
+    for mode in KU_MODES:
+        alike = defaultdict(list)
+        for track in values.tracks(["satellite", "product_type"], mode):
+            results.add("sigma0_series", means.sigma0_rows(track, values.products))
+            alike[track.keys["product_type"]].append(means.with_offsets_only(track))
+        for reference, track in (pair for tracks in alike.values() for pair in combinations(tracks, 2)):
             steps += _add_differences(values, track, reference)
-    for track in values.tracks(["satellite", "product_type", *PROCESSING], [KU_MINUS_C]):
+    for track in values.tracks(["satellite", "product_type", *PROCESSING], KU_MINUS_C):
         results.add("dual_frequency", means.dual_frequency_rows(track, values.products))
-    for track in values.tracks(["satellite", "product_type", "line", "baseline"], [KU_MINUS_C]):
+    for track in values.tracks(["satellite", "product_type", "line", "baseline"], KU_MINUS_C):
         steps += _steps_of_ku_minus_c(values, track)
     if steps:
         results.add("changes", [*results.table("changes").to_pylist(), *steps])
@@ -38,12 +38,13 @@ def add_series(results: Results, read_seconds: ReadSeconds) -> None:
 
 def _add_differences(values: OceanValues, track: OceanTrack, reference: OceanTrack) -> Iterator[ChangeRow]:
     """Add the rows of satellite_differences for two tracks, and yield their steps."""
-    keys, days = track.keys | {"reference_satellite": reference.keys["satellite"]}, []
+    keys, rows, days = track.keys | {"reference_satellite": reference.keys["satellite"]}, [], []
     for comparison in satellites.comparisons(track, reference, values.products):
-        values.results.add("satellite_differences", [keys | satellites.difference_row(comparison, values.products)])
+        rows.append(keys | satellites.difference_row(comparison, values.products))
         days.append(daily_means(comparison.points).assign(method=comparison.method))
     if not days:
         return
+    values.results.add("satellite_differences", rows)
     every = pd.concat(days).sort_values("start_s")
     every = every[(every["version"] != MIXED) & (every["reference_version"] != MIXED)]
     corrected_db = every["delta_corrected_db"]

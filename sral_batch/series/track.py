@@ -1,8 +1,10 @@
 """The ocean values of a run with each piece of track once, from the blocks and seconds that the audit jobs wrote."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -55,29 +57,30 @@ class OceanValues:
         processings = products.groupby(PROCESSING, dropna=False, sort=False)
         names = pd.array([processing_name(row) for row in records_of(processings.head(1))], "str")
         versions = products.groupby(["line", "baseline"], dropna=False).ngroup()
-        return products.assign(processing=names.take(processings.ngroup().to_numpy()), version=versions)
+        products = products[
+            ["product", "satellite", "product_type", "level", *PROCESSING, "baseline", "cycle", "standing"]
+        ]
+        processing = pd.Categorical(names.take(processings.ngroup().to_numpy()))
+        return products.assign(processing=processing, version=versions).astype({"baseline": "category"})
 
-    def tracks(self, keys: Sequence[str], modes: Sequence[str]) -> Iterator[OceanTrack]:
-        """The track of each group of products that share these columns, in each of these modes that has values."""
-        blocks = self._blocks[self._blocks["mode"].isin([MODES.index(mode) for mode in modes])]
-        if blocks.empty:
+    def tracks(self, keys: Sequence[str], mode: str) -> Iterator[OceanTrack]:
+        """The track in one mode of each group of products that share these columns, and have values."""
+        if (blocks := self._blocks[mode]).empty:
             return
-        group = self.products.groupby(list(keys), dropna=False).ngroup().to_numpy()
-        intervals = self._intervals
+        group = self.products.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+        intervals = self._intervals[PLRM.mode if mode == KU_MINUS_C else mode]
         interval_group, block_group = (group[rows["rank"].to_numpy()] for rows in (intervals, blocks))
-        for (number, code), own in blocks.groupby([block_group, "mode"]):
-            mode = MODES[int(str(code))]
-            along = MODES.index(PLRM.mode if mode == KU_MINUS_C else mode)
-            chosen = Choice.of(intervals[(interval_group == number) & (intervals["mode"] == along)])
-            (shared,) = records_of(self.products[list(keys)].take([own["rank"].iloc[0]]))
-            yield self._track(shared | {"mode": mode}, own, chosen)
+        for number in np.unique(block_group):
+            (shared,) = records_of(self.products[list(keys)].take([np.argmax(group == number)]))
+            chosen = Choice.of(intervals[interval_group == number])
+            yield self._track(shared | {"mode": mode}, blocks[block_group == number], chosen)
 
     def _track(self, keys: dict[str, Any], blocks: pd.DataFrame, chosen: Choice) -> OceanTrack:
         """Take the blocks that are chosen whole, and the chosen seconds of those that are cut."""
 
         def seconds(ranks: Indices) -> pd.DataFrame:
             parts = []
-            for part in (empty_table("ocean_seconds"), *self.read_seconds(self.products["product"].take(ranks))):
+            for part in chain([empty_table("ocean_seconds")], self.read_seconds(self.products["product"].take(ranks))):
                 rows = self._numbered(part.filter(pc.field("mode") == keys["mode"]))
                 is_chosen = chosen.owners[chosen.piece_at(rows["time_s"].to_numpy())] == rows["rank"]
                 parts.append(rows[is_chosen & rows["rank"].isin(ranks)])
@@ -96,7 +99,7 @@ class OceanValues:
         offset_db = rows["offset_db"].to_numpy()
         if mode in self._level2_offsets_db:
             offset_db = np.where(np.isnan(offset_db), self._level2_offsets_db[mode][ranks], offset_db)
-        rows = rows.drop(columns="mode").assign(offset_db=offset_db, cycle=self.products["cycle"].array.take(ranks))
+        rows = rows.assign(offset_db=offset_db, cycle=self.products["cycle"].array.take(ranks))
         return rows.sort_values("time_s", ignore_index=True)
 
     @cached_property
@@ -112,22 +115,26 @@ class OceanValues:
         return found
 
     @cached_property
-    def _blocks(self) -> pd.DataFrame:
-        return self._read("ocean_blocks")
+    def _blocks(self) -> dict[str, pd.DataFrame]:
+        return self._by_mode("ocean_blocks")
 
     @cached_property
-    def _intervals(self) -> pd.DataFrame:
-        return self._read("record_intervals")
+    def _intervals(self) -> dict[str, pd.DataFrame]:
+        return self._by_mode("record_intervals")
 
-    def _read(self, name: str) -> pd.DataFrame:
-        parts = (empty_table(name), *self.results.row_groups(name))
-        return pd.concat(map(self._numbered, parts), ignore_index=True)
+    def _by_mode(self, name: str) -> dict[str, pd.DataFrame]:
+        """Read a table's `_numbered` rows. Its texts would take more memory than the rest, so it comes in parts."""
+        parts = defaultdict(list)
+        for rows in chain([empty_table(name)], self.results.row_groups(name)):
+            numbered, modes = self._numbered(rows), index_in(rows["mode"], MODES)
+            for at, mode in enumerate(MODES):
+                parts[mode].append(numbered[modes[numbered.index] == at])
+        return {mode: pd.concat(parts.pop(mode), ignore_index=True) for mode in MODES}
 
     def _numbered(self, rows: pa.Table) -> pd.DataFrame:
-        """The rows of the products that have a rank, with that and the position in MODES for their two texts."""
+        """The numbers in the rows of the products that have a rank, with that. The index is each row's position."""
         names = rows["product"].combine_chunks().dictionary_encode()
         ranks = index_in(names.dictionary, self.products["product"]) if len(rows) else np.zeros(0, np.int64)
         columns = {key: rows[key].to_numpy() for key in rows.column_names if key not in ("product", "mode")}
-        columns |= {"rank": ranks[names.indices.to_numpy()], "mode": index_in(rows["mode"], MODES).astype(np.int8)}
-        frame = pd.DataFrame(columns, copy=False)
+        frame = pd.DataFrame(columns | {"rank": ranks[names.indices.to_numpy()]}, copy=False)
         return frame[frame["rank"] >= 0]

@@ -14,7 +14,7 @@ from sral_batch.physics.arrays import Floats, Mask
 from sral_batch.physics.channels import KU_MODES, MODES
 from sral_batch.tables.codes import SEVERITY
 
-Texts: TypeAlias = "pd.Series[Any] | Sequence[str] | pa.Array"
+Texts: TypeAlias = "pd.Series[Any] | Sequence[str] | pa.Array | pa.ChunkedArray"
 
 PROCESSING = ["line", "collection", "platform"]
 """The columns that name a processing."""
@@ -89,13 +89,17 @@ def intervals_of(rows: pd.DataFrame) -> Floats:
     return np.column_stack([unix_seconds(rows["start"]), unix_seconds(rows["stop"])])
 
 
-def index_in(values: "pd.Series[Any]", among: Texts) -> NDArray[np.int64]:
+def index_in(values: Texts, among: Texts) -> NDArray[np.int64]:
     """Each text's first position in `among`, or -1. Done in Arrow: pandas would make a Python object of every text."""
-    ours, theirs = (pa.array(each, from_pandas=True).cast(pa.large_string()) for each in (values, among))
-    return np.array(pc.index_in(ours, theirs).fill_null(-1), np.int64)
+    return np.array(pc.index_in(_in_arrow(values), _in_arrow(among)).fill_null(-1), np.int64)
 
 
-def is_in(values: "pd.Series[Any]", among: Texts) -> Mask:
+def _in_arrow(texts: Texts) -> "pa.Array | pa.ChunkedArray":
+    # pa.array would take a chunked array apart into Python objects.
+    return (texts if isinstance(texts, pa.ChunkedArray) else pa.array(texts, from_pandas=True)).cast(pa.large_string())
+
+
+def is_in(values: Texts, among: Texts) -> Mask:
     """For each text, whether `among` has it."""
     return index_in(values, among) >= 0
 

@@ -108,10 +108,12 @@ def run(context: Context) -> None:
         pooled.add_pair_tables(own)
         facts = Facts(own, list(gather_evidence(own)))
         list(derived)
-    add_checks(facts)
-    add_redeliver(facts)
-    add_sigma0_steps(own, acceptance.add_acceptance(own, facts.reprocessings))
-    add_series(own, partial(_ocean_seconds, index))
+        add_checks(facts)
+        own.write([])  # The series is chosen by the products' states.
+        series = map_(_derive, [results], [[partial(add_series, read_seconds=partial(_ocean_seconds, index))]])
+        add_redeliver(facts)
+        add_sigma0_steps(own, acceptance.add_acceptance(own, facts.reprocessings))
+        list(series)
     own.write(AGGREGATED_TABLES)
 
 
