@@ -1,17 +1,17 @@
 """The commands `explain` and `rcs`, which look at one product without Snakemake, and what they print."""
 
+import os
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from sral_batch import atomic
-from sral_batch.archive.sources import lies_in_product
 from sral_batch.cli import options
-from sral_batch.config.spelling import is_remote
 from sral_batch.errors import UnreadableProduct, UsageError
-from sral_batch.physics.channels import channel_of
 from sral_batch.wording import say
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ def explain(
 
     One record's radar budget is given term by term.
     """
+    _fork_reader("sral_batch.extracts.make")
     from sral_batch.archive.sources import printable
     from sral_batch.audit.explain import explanation_of
     from sral_batch.level2.offsets import explain_offsets
@@ -97,6 +98,7 @@ def rcs(
     cores: options.Cores = None,
 ) -> None:
     """Compute the radar cross section of each burst of an L1A product."""
+    _fork_reader("sral_batch.rcs")
     from sral_batch.config.sites import Box, Site, built_in_site
     from sral_batch.execution.machine import available_cores, ignore_matplotlib_settings
     from sral_batch.rcs import RcsRequest, pass_means
@@ -136,8 +138,24 @@ def rcs(
         print(f"Plot: {plot}")
 
 
+def _fork_reader(module: str) -> None:
+    """Import the module that reads the product, and fork a reader, which then need not import it all again.
+
+    A program that has loaded HDF5 before it calls the command cannot be forked safely, and gets a new interpreter.
+    """
+    from sral_batch.execution.readers import ENVIRONMENT, fork_readers
+
+    if sys.modules.keys().isdisjoint({"h5py", "netCDF4"}):
+        os.environ.update(ENVIRONMENT)
+        import_module(module)
+        fork_readers(1)
+
+
 def _check_target(target: Path, product: Path) -> None:
     """Raise UsageError unless `target` is a local file outside every product."""
+    from sral_batch.archive.sources import lies_in_product
+    from sral_batch.config.spelling import is_remote
+
     if is_remote(target):
         raise UsageError("nothing is written to a store: name a file on a disk")
     real = target.resolve()
@@ -164,6 +182,7 @@ def _read_cross_sections(product: str, config: "Config", request: "RcsRequest", 
 
 
 def _print_explanation(explanation: dict[str, Any]) -> None:
+    from sral_batch.physics.channels import channel_of
     from sral_batch.report.text_tables import wrapped
 
     def label(name: str | None) -> str:

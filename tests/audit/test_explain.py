@@ -6,7 +6,7 @@ from pytest import approx
 
 import making
 from making import product
-from running import here
+from running import here, sral
 
 
 def test_the_terms_add_up_beside_the_stored_value(archive):
@@ -23,6 +23,11 @@ def test_the_terms_add_up_beside_the_stored_value(archive):
     budget = plrm["budget"]
     assert [sum(budget["terms_db"].values()), budget["recomputed_db"]] == approx([-0.9173] * 2, abs=5e-5)
     assert (budget["stored_db"], budget["time"]) == (approx(-0.46), "2023-03-04T12:00:00.850000Z")
+
+
+def test_the_command_with_its_forked_reader_prints_the_same_and_nothing_more(archive):
+    folder = product(archive)
+    assert sral("explain", folder) == here("explain", folder)
 
 
 def test_the_worst_record_is_shown_unless_one_is_named(archive):
