@@ -1,8 +1,9 @@
 """Learn a calibration from a finished run's extracts, and write its file. No product is opened."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import lies_in_product
 from sral_batch.audit.estimate_constants import (
     FittedConstants,
+    ImpliedSum,
     SeveralSums,
     VaryingRecords,
     estimate_constants,
@@ -24,8 +26,10 @@ from sral_batch.config.calibrations import UNDECLARED, check_new_name, load_cali
 from sral_batch.config.model import SELECTION_LISTS, Config
 from sral_batch.config.yaml_input import MAX_BYTES
 from sral_batch.errors import UsageError
+from sral_batch.execution.machine import available_cores
+from sral_batch.execution.workers import parallel_map
 from sral_batch.extracts import packs
-from sral_batch.extracts.model import Extract
+from sral_batch.extracts.model import Entry, Extract
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.findings import commands
 from sral_batch.physics.calibration import Calibrations
@@ -36,6 +40,8 @@ from sral_batch.tables.storage import read_frame
 
 MAX_PRODUCTS = 1000
 """The most products of one satellite to fit. More would not improve the sum, only slow the command."""
+PRODUCTS_A_PROCESS = 20
+"""Fewer do not pay for the start of a process."""
 MARK = "# Learnt by sral-batch fit, not published."
 PREAMBLE = f"""{MARK}
 #
@@ -49,6 +55,8 @@ PREAMBLE = f"""{MARK}
 #
 # Use it with --calibrations FILE. Fitting to this file again keeps its other calibrations.
 """
+
+SumsOf = Callable[[Extract], Iterator[ImpliedSum]]
 
 
 @dataclass
@@ -91,8 +99,9 @@ def fit_calibration(
     # The file takes the place of the run's own, so products will declare what the shipped calibrations say.
     shipped, tolerance = load_calibrations(), tolerance_db or run.settings.tolerance_db
     named_bands = selection.band if "band" in selection.model_fields_set else []
-    bands, extracts = named_bands or run.config.band, _extracts(run, tried, fitted.lost)
-    found = (each for extract in extracts for each in implied_sums(extract, shipped, tolerance, bands))
+    bands = named_bands or run.config.band
+    sums_of = partial(implied_sums, calibrations=shipped, tolerance_db=tolerance, bands=bands)
+    found, fitted.lost = _stored_sums(run, tried, sums_of)
     if not (sums := selected_sums(found, selection, side)):
         raise UsageError(
             f"the selected products have no valid record{f' from side {side}' if side else ''}."
@@ -198,20 +207,25 @@ def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return kept
 
 
-def _extracts(run: FinishedRun, rows: list[dict[str, Any]], lost: list[str]) -> Iterator[Extract]:
-    """Load the extracts of these products, and add those that have none to `lost`."""
-    store = run.store()
-    for row in rows:
-        entry = run.entry(store, row)
-        try:
-            if entry and entry.location:
-                yield packs.load(store.folder, row["product"], entry.location)
-                continue
-        except DamagedExtract:
-            pass
-        lost.append(row["product"])
+def _stored_sums(run: FinishedRun, rows: list[dict[str, Any]], sums_of: SumsOf) -> tuple[list[ImpliedSum], list[str]]:
+    """The sums in the extracts of these products, in their order, and the products that have no sound extract."""
+    store, products = run.store(), [row["product"] for row in rows]
+    entries = [run.entry(store, row) for row in rows]
+    wanted = len(rows) // PRODUCTS_A_PROCESS
+    with parallel_map(min(wanted, available_cores()) if wanted > 1 else 1) as map_:
+        found = list(map_(partial(_sums_in_extract, store.folder, sums_of), products, entries))
+    lost = [product for product, sums in zip(products, found, strict=True) if sums is None]
     if len(lost) == len(rows):
         raise UsageError(f"{run.extracts} holds no sound extract of these products: run the audit again to make them")
+    return [each for sums in found for each in sums or ()], lost
+
+
+def _sums_in_extract(folder: Path, sums_of: SumsOf, product: str, entry: Entry | None) -> list[ImpliedSum] | None:
+    """The sums of one product. None if its extract is missing or damaged."""
+    try:
+        return list(sums_of(packs.load(folder, product, entry.location))) if entry and entry.location else None
+    except DamagedExtract:
+        return None
 
 
 def _entry(lessons: list[FittedConstants], simulated: bool) -> dict[str, Any]:

@@ -238,6 +238,23 @@ def test_from_a_run_to_a_file_and_back(archive, tmp_path):
     assert "real (learnt)" in output and "real (learnt)" in (out / "report.html").read_text()
 
 
+def test_several_processes_learn_the_same_and_name_a_lost_extract(archive, tmp_path, monkeypatch):
+    out, one, several = tmp_path / "results", tmp_path / "one.yaml", tmp_path / "several.yaml"
+    lost = making.product(archive, 0, 2)
+    here("run", archive, "--out", out)
+    (pack,) = (out / "extracts").glob("*.parquet")
+    kept = [making.product(archive, day * DAY, 2) for day in (1, 2, 3)]
+    here("run", archive, "--out", out)
+    pack.unlink()
+    fit(out, "--name", "x", "--to", one)
+    monkeypatch.setattr("sral_batch.pipeline.fit.PRODUCTS_A_PROCESS", 1)
+    monkeypatch.setattr("sral_batch.pipeline.fit.available_cores", lambda: 2)
+    assert f"no sound extract of 1 product, such as {lost.stem}" in fit(out, "--name", "x", "--to", several)
+    assert several.read_text() == one.read_text()
+    stated = yaml.safe_load(several.read_text())["calibrations"]["x"]["learnt"]["S3A"]["A"]
+    assert stated["products"] == [folder.stem for folder in kept]
+
+
 def test_a_learnt_calibration_cannot_pass_for_a_published_one(tmp_path):
     entry = {"sar": {"sum_db": 1, "uncertainty_db": 0}, "declared": [], "start": "2024-01-01", "stop": "2024-01-01"}
     learnt = {"citation": "x", "learnt": {"S3C": {"A": entry}}}
