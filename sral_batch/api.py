@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
-import xarray as xr
 
-from sral_batch import datasets, layout, shell
+from sral_batch import layout, shell
 from sral_batch.config import spelling
 from sral_batch.config.calibrations import load_calibrations
 from sral_batch.config.files import load_config
@@ -26,6 +25,9 @@ from sral_batch.pipeline.one_product import read_one_product
 from sral_batch.tables.schemas import TABLES
 from sral_batch.tables.storage import frame_of_rows, read_frame, table_path
 
+if TYPE_CHECKING:  # It takes a third of a second to import, which not every function needs.
+    import xarray as xr
+
 PathLike: TypeAlias = str | os.PathLike[str]
 Selected: TypeAlias = str | int | Sequence[str | int] | None
 """The values of a key that selects products. None selects all."""
@@ -38,7 +40,7 @@ def open_product(
     waveforms: bool = False,
     chunks: int | None = None,
     config: PathLike | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """One mode of a product (folder, zip, tar or netCDF file) as a CF Dataset along `time`.
 
     It holds `scale_factor_db`, `altitude_m`, `speed_m_s` (SAR only), `agc_db`, `sig0_cal_db`, `side` and
@@ -48,6 +50,8 @@ def open_product(
     Here and wherever a path is taken, it may be an address, and `config` a config file, of which only the
     keys on limits and remote archives count.
     """
+    from sral_batch import datasets
+
     mode = _mode(mode)
     settings = AuditSettings(load_calibrations(), limits=_limits(config))
     product = read_one_product(path, settings, as_in_a_run=False, needed=[], every_pu_of=mode if waveforms else None)
@@ -85,7 +89,7 @@ def open_records(
     end: str | date | None = None,
     versions: str = "best",
     superseded: bool = False,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """One satellite's and mode's records in a run, as one lazy Dataset along `time`. No product is opened.
 
     It holds the variables of `open_product`, and `residual_db`, `offset_db`, `pu_db`, `sigma0_db` and `corrected_db`,
@@ -113,13 +117,15 @@ def corrected_sigma0(
     target: str = DEFAULT_TARGET,
     calibrations: PathLike | None = None,
     config: PathLike | None = None,
-) -> xr.DataArray:
+) -> "xr.DataArray":
     """A Level-2 product's Ku-band sigma0 on the target's constants, with no system bias, in dB along `time`.
 
     The attributes say what was added and on what evidence: `offset_db`, `constants_db`, `system_bias_db`,
     `calibration` and `calibration_by`. Raises UsageError, with the reason, where there is no offset. Values
     that have none, as those of other passes in a joined file, become NaN with a warning.
     """
+    from sral_batch import datasets
+
     settings = _settings(config, calibrations, target_calibration=target)
     product = read_one_product(path, settings, as_in_a_run=False, needed=[variable])
     extract, judgements = product.judged()
@@ -288,6 +294,8 @@ def _constants(calibration: str, satellite: str, side: str, mode: Mode, file: Pa
 
 def _labelled(values: Values, name: str, units: str, long_name: str) -> Values:
     """Give an xarray result its own name and unit, in place of its first input's. Other values pass through."""
+    import xarray as xr
+
     if isinstance(values, xr.DataArray):
         values = values.rename(name)
         values.attrs = {"units": units, "long_name": long_name}

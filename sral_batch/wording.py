@@ -6,7 +6,6 @@ from math import isnan
 from typing import TYPE_CHECKING
 
 from sral_batch.archive.names import LEVELS
-from sral_batch.physics.channels import MODES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +66,8 @@ def listed(items: list[str]) -> str:
 def mode_names(modes: Iterable[str | None]) -> str:
     """The modes that are among these, each once and in their usual order, as 'SAR and PLRM'."""
     present = set(modes)
+    from sral_batch.physics.channels import MODES  # The command loads numpy only after it has set its threads.
+
     return listed([mode.upper() for mode in MODES if mode in present])
 
 

@@ -13,7 +13,7 @@ FEW_REPEATS = 10
 
 
 def readable(facts: Facts) -> pa.Table:
-    """It can be read, and has its manifest's MD5 if that is verified."""
+    """It can be read. With `--verify-md5`, its MD5 is also the one in its manifest."""
     rows = facts.products
     return outcomes(rows, rows["verdict"] == Verdict.UNREADABLE, rows["reason"])
 

@@ -22,7 +22,7 @@ def sig0_cal(facts: Facts) -> pa.Table:
 
 
 def streams(facts: Facts) -> pa.Table:
-    """With `--watch`: it agrees with the other streams of its track, or a third stream shows it to be right."""
+    """With `--watch`: it agrees with the NR, ST or NT products of its track, or a third shows the other wrong."""
     if not facts.results.config.watch:
         return empty_table("checks")
     pairs = stream_pairs(facts.results)

@@ -25,7 +25,7 @@ SAME_OFFSET_DB = 0.001
 
 
 def calibration(facts: Facts) -> pa.Table:
-    """It is on `expect_calibration`, or else on that of most of its reprocessing."""
+    """It is on `expect_calibration` if that is set, and else on the calibration of most of its reprocessing."""
     rows = facts.modes
     is_reprocessed = (rows["platform"] == "R") | is_in(rows["product"], facts.candidates["product"])
     rows = rows[is_reprocessed & rows["mode"].isin(KU_MODES) & ~rows["superseded"].astype(bool)]
@@ -63,7 +63,7 @@ def _on_expected(rows: pd.DataFrame, calibrations: Calibrations, name: str) -> p
 
 
 def twin_records(facts: Facts) -> pa.Table:
-    """It accounts for `min_covered` of its reference's records, and of those over the ocean."""
+    """It accounts for a share of `min_covered` of its reference's records, both in all and over the ocean."""
     if not facts.reprocessings:
         return empty_table("checks")
     rows = _accounted(facts, facts.losses[facts.losses["what"] != WAVEFORMS])
@@ -74,7 +74,7 @@ def twin_records(facts: Facts) -> pa.Table:
 
 
 def twin_waveforms(facts: Facts) -> pa.Table:
-    """It has `min_covered` of the sampled waveforms that its reference has."""
+    """It has a share of `min_covered` of the sampled waveforms that its reference has."""
     if not facts.reprocessings:
         return empty_table("checks")
     rows = _accounted(facts, facts.losses[facts.losses["what"] == WAVEFORMS])
@@ -82,7 +82,7 @@ def twin_waveforms(facts: Facts) -> pa.Table:
 
 
 def twin_scale_factor(facts: Facts) -> pa.Table:
-    """No term of its scale factor but the constants differs from its reference's by more than `max_delta_db`."""
+    """Apart from the constants, each term of its scale factor is within `max_delta_db` of its reference's."""
     if not facts.reprocessings and facts.pairs.empty:
         return empty_table("checks")
     pairs, lacking = facts.pairs, facts.modes[facts.modes["reason"] == Reason.NO_CONSTANTS]
@@ -98,7 +98,7 @@ def twin_scale_factor(facts: Facts) -> pa.Table:
 
 
 def twin_power(facts: Facts) -> pa.Table:
-    """Neither the power of its waveforms nor its sigma0 beyond the constants differs by more than `max_delta_db`."""
+    """Its waveforms' power, and its sigma0 beyond the constants, are within `max_delta_db` of its reference's."""
     if not facts.reprocessings and facts.pairs.empty:
         return empty_table("checks")
     pairs = facts.pairs[facts.pairs["mode"].isin(KU_MODES)]

@@ -68,10 +68,12 @@ def serving(out: Path, correcting: bool) -> Iterator[dict[str, str]]:
 class _Job(socketserver.StreamRequestHandler):
     """One job, in a fork of the server."""
 
+    server: "_Server"
+
     def handle(self) -> None:
         from sral_batch.pipeline import jobs
 
-        os.close(self.server.fileno())
+        self.server.socket.close()
         _, streams, _, _ = socket.recv_fds(self.connection, 1, len(STANDARD_STREAMS))
         for theirs, ours in zip(streams, STANDARD_STREAMS, strict=True):
             os.dup2(theirs, ours)

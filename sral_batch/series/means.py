@@ -93,7 +93,7 @@ def extent(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def made_of(by_rank: "pd.Series[str]", ranks: "pd.Series[int]", share: Floats) -> str:
-    """List the values that a categorical column has for the products of these ranks, the one with the largest share first."""
+    """List the values that a categorical column has for the products of these ranks, the commonest first."""
     values, codes = by_rank.cat.categories, by_rank.cat.codes.to_numpy()[ranks.to_numpy()]
     totals = np.bincount(codes + 1, share, len(values) + 1)[1:]
     return ", ".join(values[at] for at in np.argsort(-totals, kind="stable") if totals[at])
