@@ -40,7 +40,7 @@ from sral_batch.tables.storage import read_frame
 
 MAX_PRODUCTS = 1000
 """The most products of one satellite to fit. More would not improve the sum, only slow the command."""
-PRODUCTS_A_PROCESS = 20
+PRODUCTS_A_PROCESS = 10
 """Fewer do not pay for the start of a process."""
 MARK = "# Learnt by sral-batch fit, not published."
 PREAMBLE = f"""{MARK}
