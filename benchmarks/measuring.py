@@ -26,7 +26,8 @@ KINDS = {
     "-m snakemake": "snakemake",
 }
 """By a part of the command line, for the processes that are no fork of the job server."""
-READING = ("audit", "shard job", "reader")
+READING = ("job server", "audit", "shard job", "reader")
+"""The processes that make up a job. It shares its libraries with the server, so that counts too."""
 
 
 class DoesNotCount(Exception):
