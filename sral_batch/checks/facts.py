@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from sral_batch.compare.evidence import ReprocessingEvidence
 from sral_batch.compare.streams import of_streams
-from sral_batch.physics.arrays import Indices
+from sral_batch.physics.arrays import Indices, Mask
 from sral_batch.results import Results
 from sral_batch.tables.codes import CheckOutcome
-from sral_batch.tables.frames import PROCESSING, index_in
+from sral_batch.tables.frames import PROCESSING, index_in, is_in
 from sral_batch.tables.storage import schema
 
 COLUMNS = (
@@ -76,6 +76,11 @@ class Facts:
     def references(self) -> pd.DataFrame:
         """The `references` of all reprocessings, each with its PROCESSINGS."""
         return _joined((each.references, each) for each in self.reprocessings)
+
+    def is_reprocessed(self, names: "pd.Series[str]") -> Mask:
+        """Which of these products are of platform R, or are a candidate by the config."""
+        on_platform = self.products["product"][self.products["platform"] == "R"]
+        return np.asarray(is_in(names, on_platform) | is_in(names, self.candidates["product"]))
 
     def numbers(self, names: "pd.Series[str]") -> Indices:
         """The position in `products` of each of these products."""

@@ -28,11 +28,9 @@ Row = Mapping[str, Any]
 
 def add_redeliver(facts: Facts) -> None:
     """Add the table. The checks must have been run. A product that a later issue supersedes is not asked for again."""
-    results, products = facts.results, facts.products
+    results = facts.results
     failed = results.frame("unpassed_checks", where=pc.field("outcome") == CheckOutcome.FAILED.value)
-    is_reprocessed = is_in(failed["product"], products["product"][products["platform"] == "R"])
-    is_reprocessed |= is_in(failed["product"], facts.candidates["product"])
-    if (failed := failed[is_reprocessed & ~failed["superseded"].astype(bool)]).empty:
+    if (failed := failed[facts.is_reprocessed(failed["product"]) & ~failed["superseded"].astype(bool)]).empty:
         return
     own = results.frame("products", COLUMNS)
     own = own[is_in(own["product"], failed["product"])]

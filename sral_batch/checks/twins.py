@@ -27,7 +27,7 @@ SAME_OFFSET_DB = 0.001
 def calibration(facts: Facts) -> pa.Table:
     """It is on `expect_calibration` if that is set, and else on the calibration of most of its reprocessing."""
     rows = facts.modes
-    is_reprocessed = (rows["platform"] == "R") | is_in(rows["product"], facts.candidates["product"])
+    is_reprocessed = facts.is_reprocessed(rows["product"])
     rows = rows[is_reprocessed & rows["mode"].isin(KU_MODES) & ~rows["superseded"].astype(bool)]
     carried = rows["fitted_calibration"].mask(rows["reason"] == Reason.NO_ENHANCED_FILE, rows["declared_calibration"])
     rows = rows.assign(carried=carried)[carried.notna()]
