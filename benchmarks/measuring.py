@@ -24,6 +24,7 @@ KINDS = {
     "jobs publish": "publish",
     "pipeline.jobs": "shard job",
     "-m snakemake": "snakemake",
+    "snakemake_process": "snakemake",
 }
 """By a part of the command line, for the processes that are no fork of the job server."""
 READING = ("job server", "audit", "shard job", "reader")

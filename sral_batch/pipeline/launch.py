@@ -4,7 +4,6 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
 from collections import deque
@@ -19,7 +18,7 @@ from sral_batch import bundle, layout, shell
 from sral_batch.config.model import Config
 from sral_batch.errors import RunError, UsageError
 from sral_batch.execution.machine import available_cores, ensure_home
-from sral_batch.pipeline import abort, job_server, slurm
+from sral_batch.pipeline import abort, job_server, slurm, snakemake_process
 from sral_batch.pipeline.index import CLUSTER_THREADS
 from sral_batch.pipeline.jobs import ERROR_PREFIX
 from sral_batch.pipeline.json_files import write_record
@@ -139,16 +138,8 @@ def run_snakemake(plan: Plan, launch: Launch, tick: Callable[[], None]) -> None:
         environment = os.environ | abort.ownership() | {slurm.SUBMITTED_VARIABLE: str(submitted)}
         if not (launch.dry_run or launch.may_submit):
             environment |= stack.enter_context(job_server.serving(plan.out, plan.index.correcting))
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "snakemake", *words],
-            cwd=folder,
-            env=environment,
-            # A signal to our process group must not reach it: see `_stop`.
-            process_group=0 if launch.may_submit else None,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-        )
+        # A signal to our process group must not reach a Snakemake that submits jobs: see `_stop`.
+        process = snakemake_process.start(words, folder, environment, own_group=launch.may_submit)
         output = _Output(None if launch.dry_run else plan.out / LOG, launch.echoes)
         reader = threading.Thread(target=output.take, args=(process.stdout,), daemon=True)
         reader.start()
