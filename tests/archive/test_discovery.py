@@ -136,6 +136,7 @@ def test_each_form_gives_the_clean_result(archive, tmp_path):
     run = audit(archive)
     found, clean = (numbers(each).set_index("product").rename(forms) for each in (run, audit(tmp_path / "tidy")))
     clean.loc["cut down", ["n_no_time", "n_no_position"]] = 40
+    clean.loc["cut down", ["first_time", "last_time"]] = pd.NaT
     pd.testing.assert_frame_equal(found, clean, atol=1e-9)
     assert set(clean["verdict"]) == {"consistent"}
     assert run["inventory"]["status"].tolist() == ["selected"] * len(FORMS)
