@@ -31,7 +31,7 @@ from sral_batch.compare.difference import Allowed, Pair, PairedProduct, compare_
 from sral_batch.compare.evidence import gather_evidence
 from sral_batch.compare.pooled import reduce_differences
 from sral_batch.compare.processings import choose_comparisons
-from sral_batch.compare.valid_records import valid_interval_rows
+from sral_batch.compare.valid_records import valid_interval_rows, valid_tracks
 from sral_batch.config.model import Config
 from sral_batch.extracts.make import level1_extract
 from sral_batch.extracts.model import Extract, Reading
@@ -158,7 +158,8 @@ class Replay:
         rows: list[TableRow] = [("products", mode.row) for mode in modes]
         rows.append(("inventory", {**extract.name.columns(), **source.columns(), "status": "selected", "message": ""}))
         paired = PairedProduct(extract, {str(mode.row["mode"]): mode.row for mode in modes})
-        return paired, [*rows, *valid_interval_rows(extract, judgements), *hole_rows(extract)]
+        rows += valid_interval_rows(extract.name, valid_tracks(extract, judgements))
+        return paired, [*rows, *hole_rows(extract)]
 
     def _pair_rows(self, pair: Pair, max_delta_db: float) -> Iterator[TableRow]:
         """The rows that a compare job gives for a pair."""
