@@ -27,6 +27,7 @@ from sral_batch.config.spelling import checked_address
 from sral_batch.errors import RunError, Unfetched, UsageError
 
 PREFIX = "sral-batch-fetch-"
+DONE_SUFFIX = ".done.tmp"
 LOCK = "lock"
 ABANDONED_S = 2 * 86400
 """The age at which a folder is removed if its lock proves nothing: on another host, or where there are no locks."""
@@ -164,6 +165,9 @@ def scratch_folder(scratch: str | None) -> Iterator[Path]:
                 (folder / "new").rename(folder / LOCK)
             yield folder
     finally:
+        # A kill during the removal may leave the folder without its lock, so its name says that it is done with.
+        with suppress(OSError):
+            folder = folder.rename(folder.with_suffix(DONE_SUFFIX))
         shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -181,7 +185,9 @@ def _host() -> str:
 
 
 def _is_free(folder: Path) -> bool:
-    """Whether a folder was made on this host and is no longer locked. Raises OSError if its lock is held or gone."""
+    """Whether a folder is done with, or was made on this host and is unlocked. Raises OSError if that is unknown."""
+    if folder.name.endswith(DONE_SUFFIX):
+        return True
     if not folder.name.startswith(f"{PREFIX}{_host()}-"):
         return False
     with (folder / LOCK).open("r+b") as lock:

@@ -541,10 +541,15 @@ def test_a_service_that_is_down_is_given_up(remote, monkeypatch):
     assert len(remote.server.requests("GET")) == 3 + 3 + 1 + 1
 
 
-def test_the_scratch_of_a_killed_process_is_removed_and_that_of_a_live_one_is_not(scratch):
+@pytest.mark.parametrize(
+    "in_the_folder",
+    ["os.kill(os.getpid(), 9)", "os.rmdir = lambda *_, **__: os.kill(os.getpid(), 9)"],
+    ids=["while it downloads", "while it clears up"],
+)
+def test_the_scratch_of_a_killed_process_is_removed_and_that_of_a_live_one_is_not(scratch, in_the_folder):
     killed = (
         "import os, sys; from sral_batch.archive.remote.services import scratch_folder\n"
-        "with scratch_folder(sys.argv[1]): os.kill(os.getpid(), 9)"
+        f"with scratch_folder(sys.argv[1]): {in_the_folder}"
     )
     subprocess.run([sys.executable, "-c", killed, scratch], check=False)
     with scratch_folder(str(scratch)) as live:
