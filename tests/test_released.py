@@ -486,6 +486,8 @@ def test_results_of_7705614_open_whole_and_a_run_into_them_brings_no_news(made_w
     assert packs_of(stored.out) == packs and (stored.out / "accepted.txt").read_bytes() == decisions
     assert stored.summary.keys() <= now.keys() and stored.summary["finding_counts"] == now["finding_counts"]
     then = stored.tables | {"findings": stored.tables["findings"].drop(columns=["last_seen", "next_step"])}
+    is_level2 = then["products"]["product"].str.contains("_SR_2_")  # Their extracts lack the C band's sigma0.
+    then["products"] = then["products"].assign(old_extract=then["products"]["old_extract"] | is_level2)
     assert_whole({name: tables[name] for name in then}, then)
 
 
@@ -515,8 +517,11 @@ def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(
     release.sral("correct", out, "--to", dest)
     copy, rows = snapshot(dest / first.name), pd.read_parquet(out / "extracts")
 
-    here(*run, "--upgrade-extracts")
-    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 0)
+    here(*run)
+    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (0, 1)
+    here(*run, "--upgrade-extracts")  # That of Level 2 lacks the C band's sigma0.
+    assert (summary(out)["n_products_read"], summary(out)["n_old_extracts"]) == (1, 0)
+    upgraded = set(pd.read_parquet(out / "extracts")["extract"])
     here("correct", out, "--to", dest)
     assert statuses(dest)[first.stem] == "corrected" and snapshot(dest / first.name) == copy
 
@@ -527,14 +532,16 @@ def test_extracts_md5_checks_and_copies_of_7705614_are_kept_and_mix_with_todays(
     assert summary(out)["n_products_read"] == 4
     mixed = pd.read_parquet(out / "extracts")
     assert set(mixed["product"]) == {first.stem, full.stem, level2.stem, later.stem}
-    kept = mixed[mixed["product"] != later.stem].reset_index(drop=True)
+    assert set(mixed["extract"][mixed["product"] != later.stem]) == upgraded
+    kept = mixed[mixed["extract"].isin(rows["extract"])].reset_index(drop=True)
     labels = dict.fromkeys(("product", "extract", "mode"), "str")
     pd.testing.assert_frame_equal(kept.astype(labels), rows.astype(labels))
 
     release.sral("run", archive, "--out", tmp_path / "theirs", "--extracts", out / "extracts")
     assert summary(tmp_path / "theirs")["n_products_read"] == 0
     here(*run, "--extracts", tmp_path / "renewed")
-    assert set(pd.read_parquet(tmp_path / "renewed")["extract"]) == set(mixed["extract"])
+    outdated = set(rows["extract"][rows["product"] == level2.stem])
+    assert set(pd.read_parquet(tmp_path / "renewed")["extract"]) == set(mixed["extract"]) - outdated
 
 
 def test_what_7705614_remembered_of_volumes_streams_files_and_pruning_is_in_the_catalogue(installed, tmp_path):

@@ -32,7 +32,10 @@ def start(words: Sequence[str], folder: Path, environment: Mapping[str, str], ow
 
     With `own_group`, a signal to this process's group does not reach it.
     """
-    process = _waiting.pop() if _waiting and not own_group else _new_process(own_group)
+    if own_group and _waiting:  # That one is in this process's group, and cannot leave it.
+        with _waiting.pop() as unfit:
+            unfit.kill()
+    process = _waiting.pop() if _waiting else _new_process(own_group)
     request = {"words": list(words), "folder": str(folder.absolute()), "environment": dict(environment)}
     assert process.stdin
     with suppress(BrokenPipeError), process.stdin:  # If it has failed already, its output says why.
