@@ -191,11 +191,8 @@ class PlainRun(Run):
             return self._plan()
 
     def _plan(self) -> Index:
-        from sral_batch.pipeline import (
-            job_server,
-            session,
-            statuses,
-        )  # A cluster job need not wait for their libraries.
+        # A cluster job need not wait for their libraries.
+        from sral_batch.pipeline import job_server, session, statuses
 
         invocation, config, dest = self._invocation, self.settings.config, self.settings.correct_to
         cores, dry_run = min(invocation.cores or CLUSTER_THREADS, available_cores()), not invocation.runs_jobs

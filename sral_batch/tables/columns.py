@@ -79,6 +79,7 @@ COLUMNS = {
     "relative_orbit": count("Orbit within the cycle"),
     "frame": count("The name's frame field: the pass, since baseline 006.02"),
     "centre": text("Processing centre"),
+    "processing": text("Line, collection and platform, as 'marine 005 O'"),
     "line": text("marine or land; an unknown centre is a line of its own"),
     "platform": text("O operational, R reprocessed"),
     "timeliness": text("NR, ST or NT"),

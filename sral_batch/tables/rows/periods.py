@@ -10,7 +10,7 @@ from sral_batch.tables.rows.products import Learnt
 class _Series(TypedDict):
     satellite: str
     product_type: str
-    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'")]
+    processing: str
     timeliness: Annotated[str, text("NR, ST or NT; several, as 'NR, ST, NT', where they have one offset throughout")]
     mode: Annotated[str, text("sar or plrm")]
     variable: Annotated[str | None, text("The Level-2 sigma0 variable; null at Level 1")]

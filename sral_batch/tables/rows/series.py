@@ -116,7 +116,7 @@ class DualFrequencyRow(TypedDict):
 
     satellite: str
     product_type: str
-    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'")]
+    processing: str
     line: str | None
     collection: str | None
     platform: str | None

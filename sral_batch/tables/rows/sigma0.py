@@ -13,7 +13,7 @@ class Sigma0CycleRow(TypedDict):
 
     satellite: str
     product_type: str
-    processing: Annotated[str, text("Line, collection and platform, as 'marine 005 O'")]
+    processing: str
     line: str | None
     collection: str | None
     platform: str | None
