@@ -17,7 +17,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from sral_batch.errors import Reason
-from sral_batch.physics.arrays import Floats, Indices
+from sral_batch.physics.arrays import Floats, Indices, run_starts
 from sral_batch.physics.channels import KU_MODES
 from sral_batch.results import Results
 from sral_batch.tables.codes import NEEDS_ATTENTION, Verdict
@@ -195,8 +195,8 @@ def _baselines(rows: pd.DataFrame, series: Indices) -> "pd.Series[str]":
 
 def _range_numbers(*columns: NDArray[Any]) -> Indices:
     """Number the ranges of neighbouring rows that are equal in all these columns, from 0."""
-    changes = np.any([values[1:] != values[:-1] for values in columns], axis=0)
-    return np.concatenate([[0], np.cumsum(changes)])
+    starts = run_starts(*columns)
+    return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(columns[0])))
 
 
 def _runs(offsets_db: Floats, causes: Indices) -> Iterator[_Run]:
@@ -230,7 +230,7 @@ def _cut(runs: list[_Run]) -> list[_Run]:
 
 def _equal_ranges(values: NDArray[Any]) -> Iterator[tuple[int, int]]:
     """The first position and the end of each range of equal values."""
-    return pairwise([0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)])
+    return pairwise([*run_starts(values).tolist(), len(values)])
 
 
 # ---- The rows

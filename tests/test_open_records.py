@@ -60,18 +60,15 @@ def test_it_holds_each_record_with_its_residual_and_offset(data):
 
 def test_nothing_is_loaded_until_it_is_asked_for_and_then_only_its_chunk(results, monkeypatch):
     monkeypatch.setattr(records, "RECORDS_A_CHUNK", 50)
-    with (
-        mock.patch.object(packs, "load", wraps=packs.load) as load,
-        mock.patch.object(packs, "load_field", wraps=packs.load_field) as load_field,
-    ):
+    with mock.patch.object(packs, "load", wraps=packs.load) as load:
         data = open_records(results, satellite="S3A", mode="plrm", baseline=5)
         mean = (data.scale_factor_db + data.offset_db).where(data.lat > 0).mean()
         assert repr(data) and isinstance(mean.data, dask.array.Array) and "speed_m_s" not in data
-        assert load.call_count == load_field.call_count == 0
+        assert load.call_count == 0
         data.agc_db.data[100:].mean().compute()
-        assert (load.call_count, load_field.call_count) == (0, 1)
+        assert [call.args[-1] for call in load.call_args_list] == [{"agc_db"}]
         data.residual_db.data[100:].mean().compute()
-        assert load.call_count == 1
+        assert load.call_count == 2
 
 
 @pytest.mark.parametrize("where", [5, -1, slice(95, 105), slice(3, None, 49), slice(None, None, -7), [170, 2, 99]])

@@ -13,7 +13,6 @@ from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.declared import declare
@@ -22,7 +21,7 @@ from sral_batch.config.model import Config
 from sral_batch.errors import UsageError
 from sral_batch.extracts.model import Extract, Records
 from sral_batch.physics import budget
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice, middle_values, run_starts
 from sral_batch.physics.calibration import SIDES, Calibrations, Learnt, LearntSum
 from sral_batch.physics.channels import KU, MODES, Mode, channel_of, other_band_modes
 from sral_batch.reading.cf import EPOCH
@@ -39,6 +38,8 @@ OUTLYING_SHARE = 0.1
 """Up to this share of the products may lie off the common sum, one here and one there, and are left out."""
 WIDEST_GROUP = 1.5
 """The widest spread of one calibration's sums, in tolerances. Rounding can put two products 0.02 dB apart."""
+FIELDS_USED = ("time_s", "scale_factor_db", "altitude_m", "speed_m_s", "agc_db", "sig0_cal_db", "side", "op_mode")
+"""All that `implied_sums` takes from the records."""
 
 
 class StoredValues(NamedTuple):
@@ -140,36 +141,38 @@ def implied_sums(
             if not len(valid):
                 continue
             key = extract.name, declared, extract.satellite, side, mode
-            segments = _steady_segments(implied_db[valid], tolerance_db)
+            segments = _steady_segments(implied_db[as_slice(valid)], tolerance_db)
             if not segments:
                 yield ImpliedSum(*key, extract.name.start, extract.name.stop, len(valid), None)
             for segment in segments:
-                kept = valid[segment]
+                kept = as_slice(valid[segment])
                 interval = _interval(records.time_s[kept]) if len(segments) > 1 else None
                 start, stop = interval or (extract.name.start, extract.name.stop)
-                yield ImpliedSum(
-                    *key, start, stop, len(kept), float(implied_db[kept].mean()), _stored_values(records, kept)
-                )
+                sums_db = implied_db[kept]
+                yield ImpliedSum(*key, start, stop, len(sums_db), float(sums_db.mean()), _stored_values(records, kept))
 
 
-def _steady_segments(implied_db: Floats, tolerance_db: float) -> list[NDArray[np.intp]]:
-    """The indices of the records that share one sum, or of each of two, without outliers. Empty if they vary."""
+def _steady_segments(implied_db: Floats, tolerance_db: float) -> list[Mask]:
+    """Masks of the records that share one sum, or each of two, without outliers. Empty if they vary."""
     near = _near_middle(implied_db, tolerance_db)
-    remaining = np.flatnonzero(~near)
-    if len(remaining) >= FEWEST_RECORDS and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
-        second = _near_middle(implied_db[remaining], tolerance_db)
-        if second.mean() >= STEADY_SHARE:
-            return [np.flatnonzero(near), remaining[second]]
-    return [np.flatnonzero(near)] if near.mean() >= STEADY_SHARE else []
+    n_near = np.count_nonzero(near)
+    if len(near) - n_near >= FEWEST_RECORDS and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
+        second = ~near
+        second[~near] = _near_middle(implied_db[~near], tolerance_db)
+        if np.count_nonzero(second) / (len(near) - n_near) >= STEADY_SHARE:
+            return [near, second]
+    return [near] if n_near / len(near) >= STEADY_SHARE else []
 
 
-def _near_middle(values_db: Floats, tolerance_db: float) -> NDArray[np.bool_]:
+def _near_middle(values_db: Floats, tolerance_db: float) -> Mask:
     """Mask of the values within the tolerance of their centre, which is the mean of those near the median.
 
     The median itself is one record's value, which rounding may have put at the edge.
     """
-    median = np.quantile(values_db, 0.5, method="nearest")
-    middle = values_db[np.abs(values_db - median) <= tolerance_db].mean()
+    if np.ptp(values_db) <= tolerance_db:
+        return np.ones(len(values_db), bool)
+    median, _ = middle_values(values_db)
+    middle = values_db.mean(where=np.abs(values_db - median) <= tolerance_db)
     return np.asarray(np.abs(values_db - middle) <= tolerance_db)
 
 
@@ -181,10 +184,12 @@ def _interval(time_s: Floats) -> tuple[datetime, datetime] | None:
     return EPOCH + timedelta(seconds=known.min()), EPOCH + timedelta(seconds=known.max())
 
 
-def _stored_values(records: Records, kept: NDArray[np.intp]) -> tuple[StoredValues, ...]:
+def _stored_values(records: Records, kept: Indices | slice) -> tuple[StoredValues, ...]:
     def counted(values_db: Floats) -> StoredValues:
-        steps, counts = np.unique(np.rint(values_db[kept] / STORAGE_STEP_DB), return_counts=True)
-        return StoredValues(steps, counts / len(kept))
+        # Neighbours mostly have the same value, so only one of each run is sorted.
+        starts = run_starts(values_db := values_db[kept])
+        steps, which = np.unique(np.rint(values_db[starts] / STORAGE_STEP_DB), return_inverse=True)
+        return StoredValues(steps, np.bincount(which, np.diff(starts, append=len(values_db))) / len(values_db))
 
     return tuple(map(counted, (records.scale_factor_db, records.agc_db, records.sig0_cal_db)))
 

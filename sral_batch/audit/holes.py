@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sral_batch.extracts.model import Extract
+from sral_batch.extracts.model import Extract, Records, Track
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import sensing_s
-from sral_batch.intervals import LONGEST_SEAM_S
+from sral_batch.intervals import LONGEST_SEAM_S, IntervalSet
 from sral_batch.physics.arrays import Floats
 from sral_batch.tables.rows.checks import HoleRow
 from sral_batch.tables.schemas import TableRow
@@ -18,41 +19,36 @@ LEAST_STEPS = 3
 
 def hole_rows(extract: Extract) -> Iterator[TableRow]:
     """A product's rows of the table holes. It has none if its records cannot be placed in time."""
-    tracks = _times_that_have_come(extract)
-    if extract.n_lrm or not tracks or any(np.isnan(time_s).any() for time_s in tracks):
+    tracks = _records_that_have_come(extract)
+    if extract.n_lrm or not tracks or any(each.track.n_no_time for each in tracks):
         return
-    start_s, stop_s = sensing_s(extract.name)
-    time_s = np.sort(np.concatenate(tracks), kind="stable").clip(start_s, stop_s)
-    edges_s = np.r_[start_s, time_s, stop_s]
-    steps_s = np.diff(edges_s)
-    if steps_s.max() <= LONGEST_SEAM_S:
-        return
-    least_s = max(LONGEST_SEAM_S, LEAST_STEPS * min(map(_usual_step_s, tracks)))
-    for at in np.flatnonzero(steps_s > least_s).tolist():
-        row = HoleRow(
-            product=extract.name.product,
-            start_s=float(edges_s[at]) + (at > 0) * RECORD_S,
-            stop_s=float(edges_s[at + 1]),
-            at_an_end=at in (0, len(steps_s) - 1),
-        )
-        yield "holes", row
+    period_s = sensing_s(extract.name)
+    least_s = max(LONGEST_SEAM_S, LEAST_STEPS * min(each.spacing_s for each in tracks))
+    ends_s = np.concatenate([_unbroken_s(each, least_s) for each in tracks]).clip(*period_s)
+    come = IntervalSet(ends_s + np.array([0, RECORD_S]))
+    for start_s, stop_s in IntervalSet([period_s]) - come:
+        if stop_s - start_s > least_s:
+            at_an_end = bool(stop_s <= ends_s.min() or start_s > ends_s.max())
+            yield "holes", HoleRow(product=extract.name.product, start_s=start_s, stop_s=stop_s, at_an_end=at_an_end)
 
 
-def _times_that_have_come(extract: Extract) -> list[Floats]:
-    """The times of each track that has records: at Level 1 those with a scale factor, and at Level 2 all.
+def _records_that_have_come(extract: Extract) -> list[OrderedTrack]:
+    """Each track that has records: at Level 1 those with a scale factor, and at Level 2 all.
 
     The sigma0 of Level 2 is rightly fill over land.
     """
-    if extract.name.level == "L2":
-        tracks = [track.time_s for track in extract.all_tracks]
-    else:
-        tracks = [records.time_s[np.isfinite(records.scale_factor_db)] for records in extract.modes.values()]
-    return [time_s for time_s in tracks if len(time_s)]
+    is_level2 = extract.name.level == "L2"
+    tracks = extract.all_tracks if is_level2 else map(_with_scale_factor, extract.modes.values())
+    return [OrderedTrack(track, np.ones(len(track.time_s), bool)) for track in tracks if len(track.time_s)]
 
 
-def _usual_step_s(time_s: Floats) -> float:
-    """The median time between a track's distinct times. 0 if it has only one."""
-    steps_s = np.diff(time_s)
-    if not (steps_s > 0).all():
-        steps_s = np.diff(np.unique(time_s))
-    return float(np.median(steps_s)) if len(steps_s) else 0.0
+def _with_scale_factor(records: Records) -> Track:
+    if (has_one := np.isfinite(records.scale_factor_db)).all():
+        return records
+    return Track(records.time_s[has_one], records.lat[has_one], records.lon[has_one], records.surface[has_one])
+
+
+def _unbroken_s(ordered: OrderedTrack, longest_step_s: float) -> Floats:
+    """The first and the last time of each part of a track that has no longer step than this, as rows."""
+    before_breaks = np.flatnonzero(ordered.steps_s > longest_step_s)
+    return np.column_stack([ordered.time_s[np.r_[0, before_breaks + 1]], ordered.time_s[np.r_[before_breaks, -1]]])

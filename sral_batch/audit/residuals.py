@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sral_batch.extracts.model import Records
 from sral_batch.physics import budget
-from sral_batch.physics.arrays import Floats, Mask
+from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.physics.budget import Constants
 from sral_batch.physics.calibration import SIDES, Calibration
 from sral_batch.physics.channels import Mode, channel_of
@@ -104,12 +104,12 @@ class ModeResiduals:
         residual: Floats = self.implied_db - (whole[0] if whole else self.constants_db(calibration))
         return residual
 
-    def recomputed_db(self, calibration: Calibration, positions: NDArray[np.intp]) -> Floats:
+    def recomputed_db(self, calibration: Calibration, positions: Indices | slice) -> Floats:
         """The scale factor of equation 10 for the records at these positions, even where the stored one is fill."""
-        records, values = self.records, np.full(len(positions), np.nan)
+        records = self.records
         with np.errstate(all="ignore"):
             varying = self.geometry_db[positions] + records.agc_db[positions] + records.sig0_cal_db[positions]
-        covered = np.isfinite(varying) & ~records.in_lrm[positions]
+        values, covered = np.full(len(varying), np.nan), np.isfinite(varying) & ~records.in_lrm[positions]
         for flag, side in enumerate(SIDES):
             if constants := self.constants(calibration, side):
                 usable = (records.side[positions] == flag) & covered

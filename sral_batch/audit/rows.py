@@ -21,7 +21,7 @@ from sral_batch.baselines import baseline_of
 from sral_batch.config.settings import NOTE_LIMIT_DB, AuditSettings
 from sral_batch.errors import Failure, Reason
 from sral_batch.extracts.model import Extract, Reading
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, Indices, middle_values
 from sral_batch.reading import cf
 from sral_batch.tables.codes import Verdict
 from sral_batch.tables.rows.pooled import CYCLE_KEYS, QUANTILES
@@ -164,7 +164,7 @@ def _with_statistics(row: ProductRow, judgement: Judgement, settings: AuditSetti
     if not moments.count:
         return ModeAudit(row)
 
-    median = float(np.median(residual))
+    median = sum(middle_values(residual)) / 2
     # The first fit is the reference calibration's, where the satellite has it.
     fixed = next(iter(judgement.fits.values()))
     row["residual_mean_db"] = moments.mean
@@ -216,7 +216,7 @@ def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -
     for judgement in with_other_bands(judge(extract, settings), extract, settings):
         residuals, offsets = judgement.residuals, judgement.record_offsets_db(settings)
         yield {
-            **record_columns(judgement, settings, np.arange(residuals.n_records)),
+            **record_columns(judgement, settings, slice(None)),
             **about,
             "mode": residuals.mode,
             "offset_db": offsets,
@@ -227,12 +227,12 @@ def record_blocks(extract: Extract, superseded: bool, settings: AuditSettings) -
         }
 
 
-def record_columns(judgement: Judgement, settings: AuditSettings, positions: NDArray[np.intp]) -> dict[str, Any]:
+def record_columns(judgement: Judgement, settings: AuditSettings, positions: Indices | slice) -> dict[str, Any]:
     """The time, position, residual and budget inputs of the records at these positions, as columns."""
     residuals, records = judgement.residuals, judgement.residuals.records
     calibration = settings.calibrations.get(judgement.calibration) if judgement.calibration else None
     return {
-        "record": positions,
+        "record": np.arange(residuals.n_records)[positions],
         "time": cf.to_datetime64(records.time_s[positions]),
         "lat": records.lat[positions],
         "lon": records.lon[positions],

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, run_starts
 
 BIN_DB = 1e-4
 # Past these sizes the bins widen, so that a wild product cannot make a histogram as long as itself.
@@ -133,7 +133,7 @@ def profile(residual_db: Floats, is_outlier: NDArray[np.bool_], lat: Floats, sur
     edge = lat + 90
     edge /= CELL_DEG
     np.floor(edge, out=edge)
-    starts = np.concatenate(([0], np.flatnonzero((edge[1:] != edge[:-1]) | (surface[1:] != surface[:-1])) + 1))
+    starts = run_starts(edge, surface)
     counts, outliers = np.diff(starts, append=len(lat)), np.zeros(len(starts))
     if is_outlier.any():
         residual_db, outliers = np.where(is_outlier, 0, residual_db), np.add.reduceat(is_outlier, starts, dtype=float)

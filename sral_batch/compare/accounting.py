@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from sral_batch.compare.collocate import STEP_SHARE, Match, OrderedTrack, lie_apart
+from sral_batch.compare.collocate import STEP_SHARE, Match, lie_apart
 from sral_batch.compare.surfaces import surface_name, surface_numbers
 from sral_batch.compare.valid_records import MIN_HOLE_S, off_ocean
 from sral_batch.errors import Reason
 from sral_batch.extracts.model import Extract, Lack, Records
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import outside_period
 from sral_batch.physics.arrays import Floats, Indices, Mask, as_slice
 from sral_batch.physics.channels import KU_MODES

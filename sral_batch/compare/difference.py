@@ -13,7 +13,7 @@ import numpy as np
 
 from sral_batch.archive.names import ProductName
 from sral_batch.compare.accounting import Account
-from sral_batch.compare.collocate import Match, OrderedTrack, match
+from sral_batch.compare.collocate import Match, match
 from sral_batch.compare.power import PowerTwins, power_columns
 from sral_batch.compare.processings import STREAM_SUFFIX
 from sral_batch.compare.profile_sums import pair_sums
@@ -23,6 +23,7 @@ from sral_batch.compare.valid_records import RankedRecords, valid_inputs, valid_
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import Reason
 from sral_batch.extracts.model import Extract
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import sensing_s
 from sral_batch.intervals import is_seam
 from sral_batch.physics.arrays import Indices

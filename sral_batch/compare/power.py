@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.compare.twins import LONGEST_SPACING_S, SAME_INSTANT_S, Twins
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.physics.arrays import Floats, Indices, Mask, Values
 from sral_batch.physics.waveforms import SAMPLE_EVERY_S, over_open_ocean
 from sral_batch.tables.rows.compare import PairPower

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sral_batch.compare.collocate import NOMINAL_SPACING_S, OrderedTrack
 from sral_batch.compare.power import PowerTwins, differing_twins
 from sral_batch.compare.surfaces import surface_name, surface_numbers
 from sral_batch.compare.twins import LONGEST_SPACING_S, SAME_INSTANT_S, Twins
+from sral_batch.extracts.ordered import NOMINAL_SPACING_S, OrderedTrack
 from sral_batch.physics import budget
 from sral_batch.physics.arrays import Floats, Indices, Mask
 from sral_batch.reading.cf import to_datetime, to_datetime64

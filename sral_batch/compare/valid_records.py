@@ -12,11 +12,11 @@ import numpy as np
 
 from sral_batch.archive.names import ProductName
 from sral_batch.audit.verdict import Judgement
-from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.extracts.model import Extract, Records, Track
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import sensing_s
 from sral_batch.intervals import expand_ranges
-from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.arrays import Floats, Indices, Mask, run_starts
 from sral_batch.physics.waveforms import OCEAN
 from sral_batch.reading.sigma0_variables import sigma0_variable
 from sral_batch.tables.rows.compare import TwinRangeRow, ValidIntervalRow
@@ -95,11 +95,10 @@ def valid_interval_rows(name: ProductName, valid: Mapping[str, OrderedTrack]) ->
 def with_times_filled(ordered: OrderedTrack, name: ProductName) -> OrderedTrack:
     """Give each record that lacks a usable time one between its neighbours', or else one from the product's name."""
     time, (start_s, stop_s) = ordered.track.time_s, sensing_s(name)
-    if ordered.is_increasing and start_s - MAX_TIME_ERROR_S < time[0] and time[-1] < stop_s + MAX_TIME_ERROR_S:
+    earliest_s, latest_s = start_s - MAX_TIME_ERROR_S, stop_s + MAX_TIME_ERROR_S
+    if ordered.track.is_increasing and earliest_s < time[0] and time[-1] < latest_s:
         return ordered
-    known = np.flatnonzero(
-        (time > start_s - MAX_TIME_ERROR_S) & (time < stop_s + MAX_TIME_ERROR_S) & (not ordered.is_coarse)
-    )
+    known = np.flatnonzero((time > earliest_s) & (time < latest_s) & (not ordered.is_coarse))
     if len(known) == len(time):
         return ordered
     if len(known):
@@ -147,7 +146,7 @@ def after_holes(steps: Floats, spacing_s: float) -> Indices:
 
 def _coasts(land: Mask) -> Indices:
     """Positions of the records at which ocean and land alternate. Of many, those beside the longest unbroken parts."""
-    found = np.flatnonzero(land[1:] != land[:-1]) + 1
+    found = run_starts(land)[1:]
     lengths = np.diff(np.r_[0, found, len(land)])
     return found[np.argsort(-np.maximum(lengths[:-1], lengths[1:]), kind="stable")[:MAX_COASTS]]
 
@@ -164,7 +163,7 @@ class RankedRecords:
     def _rank(self) -> Indices | None:
         """The rank of each record of the track. None if every rank equals the position in the track."""
         records, length = self.ordered.records, len(self.ordered.usable)
-        if self.ordered.is_increasing and len(records) == length:
+        if self.ordered.track.is_increasing and len(records) == length:
             return None
         rank = np.zeros(length, np.intp)
         rank[records] = np.arange(len(records))

@@ -4,7 +4,7 @@ Arrays are float64, with NaN for fill.
 """
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -78,6 +78,16 @@ class Track:
         return Track(self.time_s, self.lat, self.lon, self.surface, op_mode=self.op_mode)
 
     @cached_property
+    def steps_s(self) -> Floats:
+        """The time from each record to the next, in stored order."""
+        return np.diff(self.time_s)
+
+    @cached_property
+    def is_increasing(self) -> bool:
+        """Whether every record has a time, later than that of the one before. This usual case needs no sorting."""
+        return len(self.steps_s) > 0 and bool(self.steps_s.min() > SAME_TIME_S)
+
+    @cached_property
     def n_no_time(self) -> int:
         """The number of records with no time."""
         return int(np.count_nonzero(np.isnan(self.time_s)))
@@ -123,13 +133,14 @@ class Records(Track):
 
     def without_records(self) -> "Records":
         """The same kind of mode, with no record."""
-        arrays: dict[str, Any] = {key: each[:0] for key, each in vars(self).items() if isinstance(each, np.ndarray)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        arrays: dict[str, Any] = {key: each[:0] for key, each in values.items() if isinstance(each, np.ndarray)}
         return replace(self, **arrays, waveform_problem=None)
 
     @property
     def n_repeated(self) -> int:
         """The number of records that have the time and the place of an earlier one."""
-        if len(self.time_s) < 2 or np.diff(self.time_s).min() > SAME_TIME_S:
+        if len(self.time_s) < 2 or self.is_increasing:
             return 0
         order = np.lexsort((self.altitude_m, self.lat, self.time_s))
         time, lat, lon, altitude = (

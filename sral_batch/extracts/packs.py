@@ -9,13 +9,13 @@ import os
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
 from functools import cache, lru_cache
 from pathlib import Path
 from sys import intern
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -34,9 +34,6 @@ PARTS = ("modes", "tracks", "sigma0", "bands")
 """The members of an Extract that hold blocks of records, by a label that is unique in the product."""
 BANDS = PARTS[-1]
 """Its blocks have no rows. They fill columns of their own, in the rows of the mode that is their track."""
-
-SHARED_BY_BANDS = ("time_s", "lat", "lon", "surface", "op_mode", "altitude_m", "side")
-"""The fields that another band takes from that mode."""
 
 FORMAT_VERSION = 2
 VERSION_KEY, ENTRIES_KEY, CRC_KEY = "sral_batch_extracts_version", "sral_batch_entries", "sral_batch_entries_crc32"
@@ -116,48 +113,49 @@ class PackWriter:
         return self._file
 
 
-def load(folder: Path, product: str, location: Location) -> Extract:
-    """Load a product's extract from a pack. Raises DamagedExtract unless every number is the one that was written."""
-    with open_pack(folder / location.pack) as file:
-        held = headers(file)[location.number]
+def load(folder: Path, product: str, location: Location, only: Collection[str] | None = None) -> Extract:
+    """Load a product's extract from a pack. Raises DamagedExtract unless every number is the one that was written.
+
+    With `only`, which is some `fields_of` its modes, the other arrays need not be read, and may be all NaN.
+    """
+    path = folder / location.pack
+    with _faults_as_damage(path), path.open("rb") as stream:
+        status = os.fstat(stream.fileno())
+        footer = _footer(path, status.st_size, status.st_mtime_ns)
+        held = footer.headers[location.number]
         header, group = held["about"], held["row_group"]
-        table = None if group is None else file.read_row_group(group, columns_of(header), use_threads=False)
-        extract = from_table(table, migrate.extract_header(header))
-        if (extract.name.product, checksum(extract, header)) != (product, location.checksum):
+        is_whole = only is None or not footer.has_page_checksums
+        columns = [FIELDS[key].column for key in _filled_fields(header) if is_whole or key in (only or ())]
+        file = pq.ParquetFile(stream, metadata=footer.metadata, page_checksum_verification=not is_whole)
+        table = None if group is None else file.read_row_group(group, columns, use_threads=False)
+        # No checksum covers the footer's names and counts, and pyarrow gives what it finds by them.
+        if table is not None and table.shape != (_n_rows(header), len(columns)):
+            raise ValueError(f"the extract of {product} lacks rows or columns")
+        extract = _from_table(table, migrate.extract_header(header))
+        crc = checksum(extract, header) if is_whole else held["extract"]
+        if (extract.name.product, crc) != (product, location.checksum):
             raise ValueError(f"the extract of {product} fails its checksum")
         return extract
 
 
-def load_field(folder: Path, product: str, location: Location, mode: Mode, key: str) -> Floats | None:
-    """Load one field of a mode's records, as `load` would give it. None if the mode has no such field."""
-    path = folder / location.pack
-    with _faults_as_damage(path), path.open("rb") as stream:
-        status = os.fstat(stream.fileno())
-        footer, every = _footer(path, status.st_size, status.st_mtime_ns)
-        if every is None:
-            values: Floats | None = getattr(load(folder, product, location).records(mode), key)
-            return values
-        held = every[location.number]
-        header = held["about"]
-        if (header["name"], held["extract"]) != (product, location.checksum):
-            raise ValueError(f"it does not hold the extract of {product}")
-        band = header.get(BANDS, {}).get(mode)
-        part, label = (
-            (BANDS, mode) if band and key not in SHARED_BY_BANDS else ("modes", band["track"] if band else mode)
-        )
-        if key not in header[part][label]["fields"]:
-            return None
-        stored, rows = FIELDS[_field_of(part, label, key)], _rows_of_blocks(header)[label]
-        file = pq.ParquetFile(stream, metadata=footer, page_checksum_verification=True)
-        column = file.read_row_group(held["row_group"], [stored.column], use_threads=False)[0]
-        return decode(column[rows], stored)
+def fields_of(modes: Iterable[Mode], keys: Collection[str]) -> set[str]:
+    """The keys in FIELDS under which these fields of the modes' `Records` are stored."""
+    return {f"{mode}_{key}" if f"{mode}_{key}" in FIELDS else key for mode in modes for key in keys}
 
 
-@lru_cache(32)
-def _footer(path: Path, size: int, mtime_ns: int) -> tuple[pq.FileMetaData, list[dict[str, Any]] | None]:
-    """Read a pack's footer and `headers`, once for its size and time. The headers are None without page checksums."""
+class _Footer(NamedTuple):
+    """What a pack says of all its extracts."""
+
+    metadata: pq.FileMetaData
+    headers: list[dict[str, Any]]
+    has_page_checksums: bool
+
+
+@lru_cache(8)
+def _footer(path: Path, size: int, mtime_ns: int) -> _Footer:
+    """Read a pack's footer, once for its size and time."""
     with open_pack(path) as file:
-        return file.metadata, headers(file) if PAGE_CHECKSUMS_KEY.encode() in (file.metadata.metadata or {}) else None
+        return _Footer(file.metadata, headers(file), PAGE_CHECKSUMS_KEY.encode() in (file.metadata.metadata or {}))
 
 
 def read_entries(path: Path) -> list[Entry]:
@@ -335,27 +333,32 @@ def _field_of(part: str, label: str, key: str) -> str:
     return f"{label}_{key}" if part == BANDS else key
 
 
-def columns_of(header: dict[str, Any]) -> list[str]:
-    """List the columns that the extract with this header fills."""
+def _filled_fields(header: dict[str, Any]) -> list[str]:
+    """The keys in FIELDS of the columns that the extract with this header fills."""
     used = {_field_of(part, label, key) for part, label, block in _block_headers(header) for key in block["fields"]}
-    return [stored.column for key, stored in FIELDS.items() if key in used]
+    return [key for key in FIELDS if key in used]
 
 
-def from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
-    """Rebuild an extract from its rows and its header. `table` is None for an extract with no record."""
-    values = {
-        key: np.empty(0) if table is None else decode(table[stored.column], stored)
-        for key, stored in FIELDS.items()
-        if table is None or stored.column in table.column_names
-    }
-    content: dict[str, Any] = header | {part: {} for part in PARTS}
+def _from_table(table: pa.Table | None, header: dict[str, Any]) -> Extract:
+    """Rebuild an extract from its rows and its header. `table` is None for an extract with no record.
+
+    An array whose column the table lacks is all NaN.
+    """
     rows = _rows_of_blocks(header)
+    columns = dict(zip(table.column_names, table.columns, strict=True)) if table is not None else {}
+    values = {key: decode(columns[stored.column], stored) for key, stored in FIELDS.items() if stored.column in columns}
+    unread = np.broadcast_to(np.nan, _n_rows(header))
+    content: dict[str, Any] = header | {part: {} for part in PARTS}
     for part, label, block in _block_headers(header):
-        arrays = {key: values[_field_of(part, label, key)][rows[label]] for key in block["fields"]}
+        arrays = {key: values.get(_field_of(part, label, key), unread)[rows[label]] for key in block["fields"]}
         if ALL_FILL_KEY in block:
             arrays = {key: np.full(block[ALL_FILL_KEY], np.nan) for key in block["fields"]}
         content[part][label] = block | arrays
     return _extract_adapter().validate_python(content)
+
+
+def _n_rows(header: dict[str, Any]) -> int:
+    return max((rows.stop for rows in _rows_of_blocks(header).values()), default=0)
 
 
 def _rows_of_blocks(header: dict[str, Any]) -> dict[str, slice]:

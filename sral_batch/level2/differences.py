@@ -6,10 +6,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sral_batch.compare.collocate import FEW_MATCHES, Match, OrderedTrack, match
+from sral_batch.compare.collocate import FEW_MATCHES, Match, match
 from sral_batch.compare.difference import Pair, PairedProduct
 from sral_batch.compare.profile_sums import pair_sums
 from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import outside_header
 from sral_batch.level2.offsets import why_not_db
 from sral_batch.physics.arrays import Floats

@@ -1,7 +1,7 @@
 """Learn a calibration from a finished run's extracts, and write its file. No product is opened."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from sral_batch import __version__, atomic, layout, shell
 from sral_batch.archive.names import ProductName, known_name
 from sral_batch.archive.sources import lies_in_product
 from sral_batch.audit.estimate_constants import (
+    FIELDS_USED,
     FittedConstants,
     ImpliedSum,
     SeveralSums,
@@ -33,7 +34,7 @@ from sral_batch.extracts.model import Entry, Extract
 from sral_batch.extracts.packs import DamagedExtract
 from sral_batch.findings import commands
 from sral_batch.physics.calibration import Calibrations
-from sral_batch.physics.channels import channel_of
+from sral_batch.physics.channels import KU_MODES, MODES, channel_of
 from sral_batch.pipeline.baseline_warnings import baseline_warnings
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
 from sral_batch.tables.storage import read_frame
@@ -101,7 +102,7 @@ def fit_calibration(
     named_bands = selection.band if "band" in selection.model_fields_set else []
     bands = named_bands or run.config.band
     sums_of = partial(implied_sums, calibrations=shipped, tolerance_db=tolerance, bands=bands)
-    found, fitted.lost = _stored_sums(run, tried, sums_of)
+    found, fitted.lost = _stored_sums(run, tried, sums_of, bands)
     if not (sums := selected_sums(found, selection, side)):
         raise UsageError(
             f"the selected products have no valid record{f' from side {side}' if side else ''}."
@@ -207,23 +208,30 @@ def _thinned(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return kept
 
 
-def _stored_sums(run: FinishedRun, rows: list[dict[str, Any]], sums_of: SumsOf) -> tuple[list[ImpliedSum], list[str]]:
+def _stored_sums(
+    run: FinishedRun, rows: list[dict[str, Any]], sums_of: SumsOf, bands: Collection[str]
+) -> tuple[list[ImpliedSum], list[str]]:
     """The sums in the extracts of these products, in their order, and the products that have no sound extract."""
     store, products = run.store(), [row["product"] for row in rows]
     entries = [run.entry(store, row) for row in rows]
+    fields = packs.fields_of(
+        [mode for mode in MODES if mode in KU_MODES or channel_of(mode).band in bands], FIELDS_USED
+    )
     wanted = len(rows) // PRODUCTS_A_PROCESS
     with parallel_map(min(wanted, available_cores()) if wanted > 1 else 1) as map_:
-        found = list(map_(partial(_sums_in_extract, store.folder, sums_of), products, entries))
+        found = list(map_(partial(_sums_in_extract, store.folder, fields, sums_of), products, entries))
     lost = [product for product, sums in zip(products, found, strict=True) if sums is None]
     if len(lost) == len(rows):
         raise UsageError(f"{run.extracts} holds no sound extract of these products: run the audit again to make them")
     return [each for sums in found for each in sums or ()], lost
 
 
-def _sums_in_extract(folder: Path, sums_of: SumsOf, product: str, entry: Entry | None) -> list[ImpliedSum] | None:
+def _sums_in_extract(
+    folder: Path, fields: Collection[str], sums_of: SumsOf, product: str, entry: Entry | None
+) -> list[ImpliedSum] | None:
     """The sums of one product. None if its extract is missing or damaged."""
     try:
-        return list(sums_of(packs.load(folder, product, entry.location))) if entry and entry.location else None
+        return list(sums_of(packs.load(folder, product, entry.location, fields))) if entry and entry.location else None
     except DamagedExtract:
         return None
 

@@ -24,7 +24,7 @@ from sral_batch.physics.arrays import Floats
 from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.pipeline.finished import FinishedRun
 from sral_batch.reading import cf
-from sral_batch.records.pieces import Piece, Product, needing_extracts, selected_pieces
+from sral_batch.records.pieces import Piece, Product, selected_pieces
 
 RECORDS_A_CHUNK = 500_000
 """A chunk holds whole pieces, and ends once it has so many records."""
@@ -52,8 +52,9 @@ class _Chunk:
         """A field of the records."""
 
         def of_product(product: Product) -> Floats | None:
-            with needing_extracts():
-                return packs.load_field(self.folder, product.name, product.location, self.mode, key)
+            extract = product.extract(self.folder, packs.fields_of([self.mode], [key]))
+            values: Floats | None = getattr(extract.records(self.mode), key)
+            return values
 
         return self._joined(of_product)
 

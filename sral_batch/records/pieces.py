@@ -1,7 +1,6 @@
 """Find the records that a selection from a finished run consists of. Only a product that is cut has to be loaded."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +10,13 @@ import pandas as pd
 from sral_batch import layout
 from sral_batch.archive.names import known_name
 from sral_batch.audit.verdict import judge
-from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.compare.valid_records import valid_tracks
 from sral_batch.config.model import Config
 from sral_batch.config.settings import AuditSettings
 from sral_batch.errors import RunError, UsageError
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Extract, Location
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.physics.arrays import Indices, as_slice
 from sral_batch.physics.channels import Mode, channel_of
 from sral_batch.pipeline.finished import FILE_COLUMNS, FinishedRun
@@ -44,9 +43,12 @@ class Product(NamedTuple):
     simulated: bool
     location: Location
 
-    def extract(self, folder: Path) -> Extract:
-        with needing_extracts():
-            return packs.load(folder, self.name, self.location)
+    def extract(self, folder: Path, only: Collection[str] | None = None) -> Extract:
+        """Load it as `packs.load` does. Raises RunError, with what to do, if it is missing or damaged."""
+        try:
+            return packs.load(folder, self.name, self.location, only)
+        except packs.DamagedExtract as error:
+            raise RunError(f"{error}: run the audit again, and then open the records again") from None
 
 
 class Piece(NamedTuple):
@@ -59,15 +61,6 @@ class Piece(NamedTuple):
     @property
     def n_records(self) -> int:
         return len(range(self.product.n_records)[self.at] if isinstance(self.at, slice) else self.at)
-
-
-@contextmanager
-def needing_extracts() -> Iterator[None]:
-    """Raise RunError, with what to do, for an extract that is missing or damaged."""
-    try:
-        yield
-    except packs.DamagedExtract as error:
-        raise RunError(f"{error}: run the audit again, and then open the records again") from None
 
 
 def selected_pieces(run: FinishedRun, selection: Config, mode: Mode, every_version: bool) -> list[Piece]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sral_batch.extracts.model import SAME_TIME_S
 from sral_batch.intervals import IntervalSet, expand_ranges
-from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.arrays import Floats, Indices, Mask, run_starts
 from sral_batch.tables.codes import MISFITS, ProductState, Verdict
 from sral_batch.tables.frames import PROCESSING, in_ku_band, index_in, intervals_of, is_in
 
@@ -119,8 +119,8 @@ class Choice:
 
     @classmethod
     def _joined(cls, edges_s: Floats, owners: Indices) -> "Choice":
-        is_first = np.r_[True, owners[1:] != owners[:-1]]
-        return cls(np.r_[edges_s[:-1][is_first], np.inf], owners[is_first])
+        firsts = run_starts(owners)
+        return cls(np.r_[edges_s[firsts], np.inf], owners[firsts])
 
     def _without_slivers(self, long_ranks: Indices) -> "Choice":
         """Take all pieces from those of these products that have won nothing but slivers."""

@@ -11,7 +11,7 @@ from sral_batch.audit.sampled_sigma0 import OCEAN_SCATTER_DB
 from sral_batch.physics.arrays import Floats
 from sral_batch.reading import cf
 from sral_batch.series.choice import FAULTY
-from sral_batch.series.track import OceanTrack
+from sral_batch.series.track import NO_CYCLE, OceanTrack
 from sral_batch.tables.frames import processing_name
 from sral_batch.trends.errors import error_from_scatter
 
@@ -26,17 +26,17 @@ def with_offsets_only(track: OceanTrack) -> OceanTrack:
     """
 
     def kept(rows: pd.DataFrame) -> pd.DataFrame:
-        is_kept = rows["offset_db"].notna() | ~rows["cycle"].fillna(-1).isin(corrected_cycles)
+        is_kept = rows["offset_db"].notna() | ~rows["cycle"].isin(corrected_cycles)
         return rows if is_kept.all() else rows[is_kept]
 
-    corrected_cycles = track.blocks["cycle"][track.blocks["offset_db"].notna()].fillna(-1).unique()
+    corrected_cycles = track.blocks["cycle"][track.blocks["offset_db"].notna()].unique()
     return replace(track, blocks=kept(track.blocks), seconds=lambda ranks: kept(track.seconds(ranks)))
 
 
 def sigma0_rows(track: OceanTrack, products: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """One track's rows of sigma0_series. `products` are those of `OceanValues`."""
-    n_chosen = track.blocks.groupby("cycle", dropna=False)["rank"].nunique()
-    cycles = with_offsets_only(track).blocks.groupby("cycle", dropna=False)
+    n_chosen = track.blocks.groupby("cycle")["rank"].nunique()
+    cycles = with_offsets_only(track).blocks.groupby("cycle")
     for n_all, (_, rows) in zip(n_chosen, cycles, strict=True):
         share, delivered_db = shares(rows["n_records"]), rows["sigma0_db"].to_numpy()
         corrected_db = delivered_db + rows["offset_db"].to_numpy()
@@ -57,7 +57,7 @@ def sigma0_rows(track: OceanTrack, products: pd.DataFrame) -> Iterator[dict[str,
 
 def dual_frequency_rows(track: OceanTrack, products: pd.DataFrame) -> Iterator[dict[str, Any]]:
     """The rows of dual_frequency for the track of one processing."""
-    for _, rows in track.blocks.groupby("cycle", dropna=False):
+    for _, rows in track.blocks.groupby("cycle"):
         share, values_db = shares(rows["n_records"]), rows["sigma0_db"].to_numpy()
         yield {
             **track.keys,
@@ -85,7 +85,7 @@ def extent(rows: pd.DataFrame) -> dict[str, Any]:
     """The columns cycle, start, stop and n_records, for the blocks of one cycle."""
     cycle = rows["cycle"].iloc[0]
     return {
-        "cycle": None if pd.isna(cycle) else int(cycle),
+        "cycle": None if cycle == NO_CYCLE else int(cycle),
         "start": cf.to_datetime(rows["start_s"].min()),
         "stop": cf.to_datetime(rows["stop_s"].max()),
         "n_records": int(rows["n_records"].sum()),

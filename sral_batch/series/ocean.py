@@ -4,6 +4,7 @@ A mission's series is made of blocks. Their seconds are read only where another 
 two satellites fly in tandem.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,12 +12,12 @@ import numpy as np
 
 from sral_batch.audit.sampled_sigma0 import SAME_WEATHER_S, ocean_sample
 from sral_batch.audit.verdict import Judgement
-from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.config.settings import AuditSettings
 from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import outside_header
 from sral_batch.level2.offsets import why_not_db
-from sral_batch.physics.arrays import Floats, Indices, Mask
+from sral_batch.physics.arrays import Floats, Indices, Mask, run_starts
 from sral_batch.physics.channels import PLRM
 from sral_batch.physics.waveforms import over_open_ocean
 from sral_batch.reading.sigma0_variables import C_BAND_SIGMA0, OCEAN_SIGMA0
@@ -59,11 +60,15 @@ def ocean_tables(
 
 def tables_of_samples(product: str, samples: Iterable[OceanSample]) -> Iterator[tuple[str, dict[str, Any]]]:
     """The same as `ocean_tables`, from the product's values in each mode."""
-    if modes := [values for values in samples if len(values.time_s)]:
-        for table, firsts_of in (("ocean_blocks", _block_firsts), ("ocean_seconds", _second_firsts)):
-            parts = [_means(values, firsts_of(values)) for values in modes]
-            columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-            yield table, columns | {"product": product}
+    by_table = defaultdict(list)
+    for values in samples:
+        if len(values.time_s):
+            seconds = run_starts(np.floor(values.time_s))
+            by_table["ocean_blocks"].append(_means(values, _block_firsts(values, seconds)))
+            by_table["ocean_seconds"].append(_means(values, seconds))
+    for table, parts in by_table.items():
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        yield table, columns | {"product": product}
 
 
 def _of_level1(
@@ -110,17 +115,9 @@ def _in_order(mode: str, track: Track, at: Indices, sigma0_db: Floats, offset_db
     return OceanSample(mode, *(values[order] for values in columns))
 
 
-def _firsts(labels: Floats) -> Indices:
-    """The first position of each range of equal labels."""
-    return np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
-
-
-def _second_firsts(values: OceanSample) -> Indices:
-    return _firsts(np.floor(values.time_s))
-
-
-def _block_firsts(values: OceanSample) -> Indices:
-    firsts, seconds = _firsts(values.time_s // BLOCK_S), _second_firsts(values)
+def _block_firsts(values: OceanSample, seconds: Indices) -> Indices:
+    """The position of each block's first value, from that of each second's."""
+    firsts = run_starts(values.time_s // BLOCK_S)
     if values.mode == KU_MINUS_C or len(seconds) < 2:
         return firsts
     steps_s = np.diff(values.time_s[seconds])
@@ -132,7 +129,8 @@ def _means(values: OceanSample, firsts: Indices) -> dict[str, Any]:
     ends = np.r_[firsts[1:], len(values.time_s)]
     counts, middles = ends - firsts, (firsts + ends) // 2
     # In real files Ku minus C is independent from one second to the next, and sigma0 is not.
-    weather = np.arange(len(values.time_s)) if values.mode == KU_MINUS_C else _firsts(values.time_s // SAME_WEATHER_S)
+    is_independent = values.mode == KU_MINUS_C
+    weather = np.arange(len(values.time_s)) if is_independent else run_starts(values.time_s // SAME_WEATHER_S)
     n_alike = np.diff(weather, append=len(values.time_s))
     return {
         "mode": np.full(len(firsts), values.mode, object),

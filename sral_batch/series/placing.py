@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from sral_batch.compare.collocate import OrderedTrack
 from sral_batch.compare.valid_records import after_holes, with_times_filled
 from sral_batch.extracts.model import Extract, Track
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.extracts.period import outside_period, sensing_s
 from sral_batch.physics.channels import channel_of
 from sral_batch.reading.sigma0_variables import sigma0_variable

@@ -40,13 +40,13 @@ def comparisons(track: OceanTrack, reference: OceanTrack, products: pd.DataFrame
         return
     days = _same_days(track.blocks, reference.blocks, products)
     near = track.blocks[tandem.may_be_in_tandem(track.blocks, reference.blocks)]
-    for cycle in np.union1d(days["cycle"].fillna(-1), near["cycle"].fillna(-1)):
+    for cycle in np.union1d(days["cycle"], near["cycle"]):
         in_tandem = None
-        if len(near_in_cycle := near[near["cycle"].fillna(-1) == cycle]):
+        if len(near_in_cycle := near[near["cycle"] == cycle]):
             in_tandem = _same_places(*_seconds_around(near_in_cycle, track, reference), products)
         if in_tandem is not None and len(in_tandem) > FEWEST_CROSSINGS:
             yield Comparison(TANDEM, in_tandem)
-        elif len(own := days[days["cycle"].fillna(-1) == cycle]):
+        elif len(own := days[days["cycle"] == cycle]):
             yield Comparison(OCEAN_MEAN, own)
 
 
@@ -97,8 +97,8 @@ def _with_means_to_take(blocks: pd.DataFrame, products: pd.DataFrame) -> pd.Data
 
 def _seconds_around(near: pd.DataFrame, track: OceanTrack, reference: OceanTrack) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Both satellites' seconds on the days of some blocks of one cycle: the later one's of that cycle alone."""
-    days, cycle = np.unique(near["time_s"] // DAY_S), near["cycle"].fillna(-1).iloc[0]
-    own = track.blocks[(track.blocks["time_s"] // DAY_S).isin(days) & (track.blocks["cycle"].fillna(-1) == cycle)]
+    days, cycle = np.unique(near["time_s"] // DAY_S), near["cycle"].iloc[0]
+    own = track.blocks[(track.blocks["time_s"] // DAY_S).isin(days) & (track.blocks["cycle"] == cycle)]
     reach_s = 2 * tandem.LONGEST_LAG_S
     theirs = reference.blocks["time_s"].between(own["time_s"].min() - reach_s, own["time_s"].max() + reach_s)
     return track.seconds(np.unique(own["rank"])), reference.seconds(np.unique(reference.blocks["rank"][theirs]))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sral_batch.compare.power import as_normal
-from sral_batch.physics.arrays import Floats
+from sral_batch.physics.arrays import Floats, run_starts
 from sral_batch.reading import cf
 from sral_batch.tables.frames import PROCESSING, changed_fields, records_of
 from sral_batch.tables.rows.trends import ChangeRow, SeriesKeys
@@ -36,10 +36,9 @@ def daily_means(points: pd.DataFrame, by_cycle: bool = False) -> pd.DataFrame:
     and `last_rank` are those of the day's first and last product.
     """
     day = (points["time_s"].to_numpy() // DAY_S).astype(np.int64)
-    cycle = points["cycle"].to_numpy(int, na_value=-1) * by_cycle
-    firsts = np.flatnonzero(np.r_[True, (day[1:] != day[:-1]) | (cycle[1:] != cycle[:-1])])
+    firsts = run_starts(day, points["cycle"].to_numpy()) if by_cycle else run_starts(day)
     lasts, weight = np.r_[firsts[1:], len(day)] - 1, points["weight"].to_numpy(float)
-    rows = {"day": day[firsts], "cycle": points["cycle"].array.take(firsts), "rank": points["rank"].to_numpy()[firsts]}
+    rows = {"day": day[firsts], "cycle": points["cycle"].to_numpy()[firsts], "rank": points["rank"].to_numpy()[firsts]}
     rows["last_rank"] = points.get("last_rank", points["rank"]).to_numpy()[lasts]
     for key in points.columns:
         if key in _TOTALS:

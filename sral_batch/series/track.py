@@ -22,6 +22,8 @@ from sral_batch.tables.frames import PROCESSING, index_in, processing_name, reco
 from sral_batch.tables.rows.series import KU_MINUS_C
 from sral_batch.tables.storage import empty_table
 
+NO_CYCLE = -1
+"""The cycle of a product whose name gives none."""
 MODES = (*KU_MODES, KU_MINUS_C)
 ReadSeconds = Callable[["pd.Series[str]"], Iterable[pa.Table]]
 """A function that gives the parts of ocean_seconds that hold the rows of these products, and others."""
@@ -61,7 +63,8 @@ class OceanValues:
             ["product", "satellite", "product_type", "level", *PROCESSING, "baseline", "cycle", "standing"]
         ]
         processing = pd.Categorical(names.take(processings.ngroup().to_numpy()))
-        return products.assign(processing=processing, version=versions).astype({"baseline": "category"})
+        cycle = products["cycle"].to_numpy(int, na_value=NO_CYCLE)
+        return products.assign(processing=processing, version=versions, cycle=cycle).astype({"baseline": "category"})
 
     def tracks(self, keys: Sequence[str], mode: str) -> Iterator[OceanTrack]:
         """The track in one mode of each group of products that share these columns, and have values."""
@@ -99,7 +102,7 @@ class OceanValues:
         offset_db = rows["offset_db"].to_numpy()
         if mode in self._level2_offsets_db:
             offset_db = np.where(np.isnan(offset_db), self._level2_offsets_db[mode][ranks], offset_db)
-        rows = rows.assign(offset_db=offset_db, cycle=self.products["cycle"].array.take(ranks))
+        rows = rows.assign(offset_db=offset_db, cycle=self.products["cycle"].to_numpy()[ranks])
         return rows.sort_values("time_s", ignore_index=True)
 
     @cached_property

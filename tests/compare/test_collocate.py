@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sral_batch.compare.collocate import OrderedTrack, match, nearest_in_time
+from sral_batch.compare.collocate import match, nearest_in_time
 from sral_batch.compare.valid_records import RankedRecords, n_in_union
 from sral_batch.extracts.model import Records, Track
+from sral_batch.extracts.ordered import OrderedTrack
 
 STEP = 0.0497
 ALL = np.arange(500)

@@ -5,11 +5,12 @@ import pytest
 from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
-from sral_batch.compare.collocate import OrderedTrack, match
+from sral_batch.compare.collocate import match
 from sral_batch.compare.power import PowerTwins, power_columns
 from sral_batch.compare.record_differences import difference_rows
 from sral_batch.compare.twins import CalibratedRecords, Twins
 from sral_batch.extracts.model import Records
+from sral_batch.extracts.ordered import OrderedTrack
 
 import making
 from making import product

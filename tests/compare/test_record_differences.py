@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from sral_batch.compare.collocate import OrderedTrack, match
+from sral_batch.compare.collocate import match
 from sral_batch.compare.record_differences import difference_rows
 from sral_batch.compare.twins import CalibratedRecords, Twins
 from sral_batch.extracts.model import Records
+from sral_batch.extracts.ordered import OrderedTrack
 from sral_batch.reading.cf import EPOCH
 
 from making import bc004_db

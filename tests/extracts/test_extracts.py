@@ -2,10 +2,12 @@
 
 import hashlib
 import os
+import re
 import shutil
 from collections import namedtuple
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import duckdb
 import making_level2
@@ -123,6 +125,27 @@ def test_a_flipped_bit_gives_the_right_numbers_or_none(one_pack, share):
         assert pack.name in str(error)
     finally:
         pack.write_bytes(whole)
+
+
+def test_a_flipped_bit_gives_the_right_numbers_or_none_also_where_few_columns_are_read(one_pack, tmp_path):
+    pack, expected = one_pack
+    (entry,), whole = packs.read_entries(pack), pack.read_bytes()
+    column = pq.read_metadata(pack).row_group(0).column(columns.SCHEMA.get_field_index("altitude_100um"))
+    in_its_page = range(column.data_page_offset, column.data_page_offset + 60)
+    in_its_names = [found.start() for found in re.finditer(b"altitude_100um", whole)]
+    in_row_counts = [found.start() + 1 for found in re.finditer(b"\x16\xf0\x01", whole)]  # 120 in Thrift.
+    assert in_its_names and in_row_counts
+    n_refused = 0
+    for at in (*in_its_page, *in_its_names, *in_row_counts):
+        (folder := tmp_path / str(at)).mkdir()
+        flip(Path(shutil.copy(pack, folder)), at)
+        try:
+            loaded = packs.load(folder, entry.product, entry.location, packs.fields_of(["sar"], ["altitude_m"]))
+        except DamagedExtract:
+            n_refused += 1
+        else:
+            np.testing.assert_equal(loaded.modes["sar"].altitude_m, expected.modes["sar"].altitude_m)
+    assert n_refused > 30
 
 
 def damage_records(pack):
