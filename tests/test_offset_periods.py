@@ -4,7 +4,6 @@ import re
 import shutil
 from itertools import pairwise
 
-import making_level2
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -17,6 +16,7 @@ from sral_batch.report.overview import mission_chart
 from sral_batch.report.text_tables import TextTable
 from sral_batch.tables.storage import frame_of_rows
 
+import making_level2
 from making import T0, name, product
 from running import here
 

@@ -10,13 +10,11 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-import making_level2
 import netCDF4
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from making_waveforms import NEW, with_c_band, with_waveforms
 from pytest import approx
 
 import sral_batch
@@ -24,7 +22,9 @@ from sral_batch.config.files import load_config
 from sral_batch.config.model import Config
 
 import making
+import making_level2
 from making import product, snapshot
+from making_waveforms import NEW, with_c_band, with_waveforms
 from running import ROOT, SRAL, assert_same_tables, audit, call, here, sral, summary, unwrapped
 
 pytestmark = pytest.mark.released

@@ -4,7 +4,6 @@ import html
 import re
 import shutil
 
-import making_level2
 import numpy as np
 import pytest
 import yaml
@@ -15,6 +14,7 @@ import sral_batch
 from sral_batch import shell
 
 import making
+import making_level2
 from running import here, pasted, shell_words
 
 ODD = 'it\'s  a "$HOME"\u00a0é!'

@@ -2,18 +2,18 @@
 
 import json
 
-import making_level2
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
-from making_waveforms import NEW, with_c_band
 from pytest import approx
 
 import sral_batch
 
 import making
+import making_level2
 from making import product
+from making_waveforms import NEW, with_c_band
 from running import audit, here, pasted, summary
 
 SCALE_FACTOR = "scale_factor_c_l1b_echo_plrm"

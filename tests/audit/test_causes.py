@@ -7,7 +7,6 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from making_extracts import AGC_DB, ALTITUDE_M, AT, SETTINGS, TIME_S, extract, within
 from pytest import approx
 
 from sral_batch.audit.causes.diagnosis import diagnose
@@ -18,6 +17,7 @@ from sral_batch.config.calibrations import load_calibrations
 from sral_batch.tables.storage import frame_of_rows
 
 import making
+from making_extracts import AGC_DB, ALTITUDE_M, AT, SETTINGS, TIME_S, extract, within
 from running import ROOT, audit
 
 GROUND_DB = 10 * np.log10(6371e3 / (6371e3 + ALTITUDE_M))

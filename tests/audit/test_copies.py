@@ -2,7 +2,6 @@
 
 import os
 
-import making_level2
 import netCDF4
 import pytest
 
@@ -10,6 +9,7 @@ import sral_batch
 from sral_batch.pipeline import grouping
 
 import making
+import making_level2
 from making import FILL, product
 from running import audit
 

@@ -3,7 +3,6 @@
 import math
 import shutil
 
-import making_level2
 import numpy as np
 import pytest
 import yaml
@@ -25,6 +24,7 @@ from sral_batch.pipeline.one_product import read_one_product
 from sral_batch.reading.header import Header
 
 import making
+import making_level2
 from running import here
 
 DAY = 86400

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 
-import making
-import making_extracts
 import numpy as np
 import pytest
 
 from sral_batch.archive.names import known_name
 from sral_batch.audit.holes import hole_rows
 from sral_batch.extracts.model import Records
+
+import making
+import making_extracts
 
 START_S = making_extracts.TIME_S[0]
 LENGTH_S = 3000

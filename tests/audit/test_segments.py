@@ -8,7 +8,6 @@ import hypothesis
 import hypothesis.strategies as st
 import numpy as np
 import pytest
-from making_extracts import ALTITUDE_M, AT, SETTINGS, N, extract, within
 from pytest import approx
 
 from sral_batch.audit.rows import record_blocks
@@ -16,6 +15,7 @@ from sral_batch.audit.verdict import judge
 from sral_batch.config.calibrations import load_calibrations
 
 import making
+from making_extracts import ALTITUDE_M, AT, SETTINGS, N, extract, within
 from running import audit
 
 OLD, NEW = ("bc004", 0.46), ("bc006.2", 0)

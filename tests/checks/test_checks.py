@@ -6,12 +6,10 @@ import zipfile
 from datetime import timedelta
 
 import h5py
-import making_level2
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from making_waveforms import NEW, with_c_band, with_waveforms
 from pytest import approx
 
 import sral_batch
@@ -19,7 +17,9 @@ from sral_batch.checks import CHECKS
 from sral_batch.checks.facts import outcomes
 
 import making
+import making_level2
 from making import FILL, T0, edit, netcdf_of, product
+from making_waveforms import NEW, with_c_band, with_waveforms
 from running import audit, here
 
 SCALE_FACTORS = ("scale_factor_ku_l1b_echo_sar_ku", "scale_factor_ku_l1b_echo_plrm")

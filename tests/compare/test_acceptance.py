@@ -6,13 +6,13 @@ One run holds all the cases. Each has a processing centre of its own, and so is 
 from datetime import timedelta
 from functools import partial
 
-import making_level2 as level2
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import making
+import making_level2 as level2
 from making import FILL, T0, edit, product
 from running import audit
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
 from sral_batch.compare.collocate import match
@@ -14,6 +13,7 @@ from sral_batch.extracts.ordered import OrderedTrack
 
 import making
 from making import product
+from making_waveforms import NEW, with_waveforms
 from running import audit, here
 
 CLOCK_S, SAR_S, SECONDS = 0.0509, 0.0497, 3000

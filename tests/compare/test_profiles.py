@@ -1,17 +1,17 @@
 """Where twins differ in sigma0: the sums on tracks made in memory, and then the table of a run."""
 
-import making_level2
 import numpy as np
 import pandas as pd
 import pytest
-from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
 from sral_batch.compare.profile_sums import KEYS, JobSums, pair_sums
 from sral_batch.compare.profiles import profile_rows
 from sral_batch.extracts.model import Track
 
+import making_level2
 from making import product
+from making_waveforms import NEW, with_waveforms
 from running import audit
 
 PAIR = dict.fromkeys(KEYS, "x") | {"seam": False}

@@ -5,13 +5,13 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
 import sral_batch
 
 import making
 from making import T0, product
+from making_waveforms import NEW, with_waveforms
 from running import audit, here, summary, unwrapped
 
 TROPICS = {"lat": np.linspace(0, 2, 800), "agc_ku": 30.0}

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from itertools import count, cycle
 from pathlib import Path
 
-import making_level2
 import netCDF4
 import pytest
 
@@ -31,6 +30,7 @@ from sral_batch.migrate import hides_access_failure
 from sral_batch.reading.measurement import contents_of
 
 import making
+import making_level2
 from making import product
 from running import audit
 

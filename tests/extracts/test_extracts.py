@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import duckdb
-import making_level2
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -37,6 +36,7 @@ from sral_batch.pipeline.items import Item
 from sral_batch.pipeline.stages.audit import pack_batches
 
 import making
+import making_level2
 from making import product
 from running import assert_same_tables, audit, sral, start, summary, trapped, wait_for
 

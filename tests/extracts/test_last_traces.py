@@ -3,7 +3,6 @@
 import os
 import shutil
 
-import making_level2
 import pytest
 
 from sral_batch.extracts import store as store_module
@@ -12,6 +11,7 @@ from sral_batch.pipeline import prune
 from sral_batch.tables.storage import read_frame
 
 import making
+import making_level2
 from making import product
 from running import audit, here
 

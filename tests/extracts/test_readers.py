@@ -4,17 +4,17 @@ from contextlib import closing
 
 import duckdb
 import fastparquet
-import making_extracts
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
 import pytest
-from making_extracts import N
 
 from sral_batch.extracts import packs
 from sral_batch.extracts.model import Entry
 
+import making_extracts
+from making_extracts import N
 from running import audit
 
 RANDOM = np.random.default_rng(1)

@@ -3,12 +3,11 @@
 import re
 import shutil
 
-import making_level2
-
 import sral_batch
 from sral_batch.report import products
 
 import making
+import making_level2
 from running import audit, here, summary, unwrapped
 
 DAY = 86_400

@@ -5,13 +5,13 @@ import shutil
 from collections import Counter
 from unittest import mock
 
-import making_level2
 import numpy as np
 import pytest
 
 from sral_batch.pipeline.stages import aggregate
 
 import making
+import making_level2
 from making import FILL, add_lrm, edit, netcdf_of, product
 from running import audit, here, summary
 

@@ -4,7 +4,6 @@ import json
 import shutil
 from contextlib import nullcontext
 
-import making_level2 as level2
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ import sral_batch
 from sral_batch import corrected_sigma0
 
 import making
+import making_level2 as level2
 from running import audit, here
 
 OCEAN, OCOG = "sig0_ocean_20_ku", "sig0_ocog_20_ku"

@@ -3,12 +3,10 @@
 import json
 import shutil
 
-import making_level2 as level2
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from making_level2 import G62
 from pytest import approx
 
 import sral_batch
@@ -16,6 +14,8 @@ from sral_batch.migrate import product_reason
 from sral_batch.reading.sigma0_variables import includes
 
 import making
+import making_level2 as level2
+from making_level2 import G62
 from running import audit, here
 
 OCEAN, PLRM, OCOG = "sig0_ocean_20_ku", "sig0_ocean_20_plrm_ku", "sig0_ocog_20_ku"

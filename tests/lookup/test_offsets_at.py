@@ -7,7 +7,6 @@ import sys
 from datetime import date, timedelta, timezone
 
 import cftime
-import making_level2
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from numpy.testing import assert_allclose
 
 from sral_batch import UsageError, load_tables, offsets_at
 
+import making_level2
 from making import T0, name, product
 from running import call, here
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from making_level2 import SPEED, positions
 from pytest import approx
 
 import sral_batch
 from sral_batch.physics.orbit import speed_from_positions_m_s
+
+from making_level2 import SPEED, positions
 
 STEP_S = 0.0497
 

@@ -2,19 +2,19 @@
 
 import shutil
 
-import making_level2 as level2
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from making_waveforms import with_waveforms
 from pytest import approx
 
 from sral_batch import UnreadableProduct, UsageError, corrected_sigma0, open_product
 
 import making
+import making_level2 as level2
 from making import T0, netcdf_of, product
+from making_waveforms import with_waveforms
 from running import audit
 
 OCEAN = "sig0_ocean_20_ku"

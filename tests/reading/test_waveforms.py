@@ -5,7 +5,6 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
-from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
 import sral_batch
@@ -13,6 +12,7 @@ from sral_batch.physics.waveforms import in_sample, ocog_amplitude_db
 
 import making
 from making import product
+from making_waveforms import NEW, with_waveforms
 from running import audit
 
 SAR = "i2q2_meas_ku_l1b_echo_sar_ku"

@@ -10,7 +10,6 @@ import zlib
 from datetime import UTC, datetime
 from pathlib import Path
 
-import making_level2
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +25,7 @@ from sral_batch.report.states import shown_states, with_states
 from sral_batch.tables.storage import read_frame, table_of, to_frame, write_csv
 
 import making
+import making_level2
 from making import product
 from running import audit, here
 

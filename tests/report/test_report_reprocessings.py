@@ -2,7 +2,6 @@
 
 from datetime import UTC, datetime, timedelta
 
-import making_level2
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -13,6 +12,7 @@ from sral_batch.report import canvas, comparisons, differences, reprocessings
 from sral_batch.report.page import write_report
 from sral_batch.tables.storage import frame_of_rows
 
+import making_level2
 from making import product
 from running import audit
 

@@ -4,10 +4,9 @@ import re
 import shutil
 import sys
 
-import making_level2
-
 import sral_batch
 
+import making_level2
 from making import name, product
 from running import call, here
 

@@ -2,20 +2,20 @@
 
 import shutil
 
-import making_level2
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from making_waveforms import NEW, SIGMA0_DB, with_c_band, with_waveforms
 
 from sral_batch import RunError, UsageError, open_records
 from sral_batch.series.choice import NOBODY, Choice
 
 import making
+import making_level2
 from making import product
+from making_waveforms import NEW, SIGMA0_DB, with_c_band, with_waveforms
 from running import audit
 
 T0 = np.datetime64("2023-03-04T12")

@@ -3,17 +3,17 @@
 import shutil
 from datetime import timedelta
 
-import making_level2
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from making_waveforms import with_waveforms
 
 from benchmarks.satellites import Flight, errors_off, false_steps_in_short_series, run
 
 import making
+import making_level2
 from making import T0
+from making_waveforms import with_waveforms
 from running import audit
 
 DAY = 86400

@@ -1,12 +1,12 @@
 """Mean ocean sigma0 by cycle, and what remains at a change of baseline."""
 
 import numpy as np
-from making_waveforms import NEW, with_waveforms
 from pytest import approx
 
 import sral_batch
 
 from making import product
+from making_waveforms import NEW, with_waveforms
 from running import audit, here, summary, unwrapped
 
 CYCLE_S = 27 * 86_400

@@ -5,7 +5,6 @@ import os
 import signal
 
 import distributed
-import making_level2
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +14,7 @@ from sral_batch.errors import Unfetched, UsageError
 from sral_batch.extracts.store import Store, pack_names
 
 import making
+import making_level2
 from running import assert_same_tables, audit, here, sral, start, summary, wait_for
 from servers import COLLECTION, KEY, SECRET, eumdac_environment
 
