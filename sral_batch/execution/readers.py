@@ -98,10 +98,10 @@ def _run_call(function: Any, arguments: tuple[Any, ...], seconds: float) -> tupl
 def _tune_malloc() -> None:
     """Keep freed memory in the heap: glibc would return each array's pages, and fault them in again for the next.
 
-    It still returns the arrays of very long products, which would otherwise leave the heap full of holes.
+    32 MB is the most that glibc allows. It takes in a half orbit's waveforms, where they are stored as one chunk.
     """
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
         mallopt(M_TRIM_THRESHOLD, 160 << 20)
 
 
