@@ -246,7 +246,7 @@ def _array(values: Any, kind: pa.DataType) -> pa.Array:
     is_list_of_integers = pa.types.is_integer(kind) and isinstance(values, list)
     if is_list_of_integers and any(isinstance(each, float) and each % 1 > 0 for each in values):
         raise pa.ArrowInvalid("a column of integers was given a fraction")
-    # pyarrow's search for NaN takes ten times as long as numpy's.
+    # pyarrow's search for NaN takes far longer than numpy's.
     has_no_nan = isinstance(values, np.ndarray) and values.dtype.kind == "f" and not np.isnan(values).any()
     return pa.array(values, kind, from_pandas=not has_no_nan)
 
