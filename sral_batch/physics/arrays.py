@@ -1,6 +1,5 @@
 """The array types of the package, and the conversions that the equations share."""
 
-import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,9 +11,6 @@ Floats: TypeAlias = NDArray[np.float64]
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
-
-DB_PER_LN = 10 / math.log(10)
-"""numpy's natural logarithm takes half the time of its log10."""
 
 
 def as_slice(records: Indices) -> Indices | slice:
@@ -50,4 +46,4 @@ def float64(values: Values) -> Values:
 
 def decibels(ratio: Values) -> Values:
     """10 log10 of a ratio, in float64."""
-    return DB_PER_LN * np.log(float64(ratio))
+    return 10 * np.log10(float64(ratio))
