@@ -155,13 +155,13 @@ def implied_sums(
 def _steady_segments(implied_db: Floats, tolerance_db: float) -> list[Mask]:
     """Masks of the records that share one sum, or each of two, without outliers. Empty if they vary."""
     near = _near_middle(implied_db, tolerance_db)
-    n_near = np.count_nonzero(near)
-    if len(near) - n_near >= FEWEST_RECORDS and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
-        second = ~near
-        second[~near] = _near_middle(implied_db[~near], tolerance_db)
-        if np.count_nonzero(second) / (len(near) - n_near) >= STEADY_SHARE:
+    remaining = ~near
+    if np.count_nonzero(remaining) >= FEWEST_RECORDS and np.count_nonzero(np.diff(near)) <= MOST_SWITCHES:
+        second = np.zeros_like(near)
+        second[remaining] = _near_middle(implied_db[remaining], tolerance_db)
+        if second[remaining].mean() >= STEADY_SHARE:
             return [near, second]
-    return [near] if n_near / len(near) >= STEADY_SHARE else []
+    return [near] if near.mean() >= STEADY_SHARE else []
 
 
 def _near_middle(values_db: Floats, tolerance_db: float) -> Mask:

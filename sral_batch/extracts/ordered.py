@@ -47,9 +47,10 @@ class OrderedTrack:
     @cached_property
     def is_coarse(self) -> bool:
         """Whether most records share their time with one taken elsewhere, as when times are stored as float32."""
-        return not self.track.is_increasing and 2 * int(
-            np.count_nonzero(self._same_time_as_previous(self.timed)[1])
-        ) > len(self.timed)
+        if self.track.is_increasing:
+            return False
+        _, elsewhere = self._same_time_as_previous(self.timed)
+        return 2 * int(np.count_nonzero(elsewhere)) > len(self.timed)
 
     @cached_property
     def records(self) -> Indices:

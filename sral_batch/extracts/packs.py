@@ -140,7 +140,7 @@ def load(folder: Path, product: str, location: Location, only: Collection[str] |
 
 def fields_of(modes: Iterable[Mode], keys: Collection[str]) -> set[str]:
     """The keys in FIELDS under which these fields of the modes' `Records` are stored."""
-    return {f"{mode}_{key}" if f"{mode}_{key}" in FIELDS else key for mode in modes for key in keys}
+    return {own if (own := _field_of(BANDS, mode, key)) in FIELDS else key for mode in modes for key in keys}
 
 
 class _Footer(NamedTuple):
